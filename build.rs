@@ -1,0 +1,44 @@
+//! Compiles `runtime/` so that the library can embed it.
+//!
+//! The runtime is built from plain sources with `rustc`, because `cargo package` leaves out any
+//! folder that has a manifest of its own.
+
+use std::env;
+use std::path::PathBuf;
+use std::process::Command;
+
+fn main() {
+    let target = env::var("TARGET").expect("cargo sets TARGET");
+    assert!(
+        target.starts_with("x86_64") && target.contains("linux-gnu"),
+        "prep-gdb runs on x86-64 Linux with glibc only, not on {target}"
+    );
+    println!("cargo::rerun-if-changed=runtime");
+    let object = ["--crate-type=lib", "--emit=obj"];
+    compile("clock", "clock.o", &object);
+    compile("page", "page.o", &object);
+    compile(
+        "preload",
+        "preload.so",
+        &[
+            "--crate-type=cdylib",
+            "-Clink-arg=-nostartfiles",
+            "-Clink-arg=-Wl,-soname,libprep_gdb.so",
+            "-Cstrip=debuginfo",
+        ],
+    );
+}
+
+fn compile(name: &str, output: &str, flags: &[&str]) {
+    let out = PathBuf::from(env::var_os("OUT_DIR").expect("cargo sets OUT_DIR"));
+    let status = Command::new(env::var_os("RUSTC").expect("cargo sets RUSTC"))
+        .arg(format!("runtime/{name}.rs"))
+        .args(["--edition=2024", "-Copt-level=2", "-Cpanic=abort"])
+        .args(["-Ccodegen-units=1", "-Crelocation-model=pic"])
+        .args(flags)
+        .arg("-o")
+        .arg(out.join(output))
+        .status()
+        .expect("rustc starts");
+    assert!(status.success(), "runtime/{name}.rs did not compile");
+}

@@ -1,0 +1,66 @@
+//! What the runtime and the engine agree on. Both compile this file.
+//!
+//! Stored schedules count the runtime's ticks and name places in the engine's page, so a change to
+//! where it ticks, or to these numbers, needs a new schedule format version.
+
+/// Offset from the thread pointer of the ticks left until the deadline.
+///
+/// This word and the next are `unused_vgetcpu_cache` in glibc's thread control block, whose layout
+/// is frozen. A fixed slot gives every module of a process the same clock, whatever stripping,
+/// version scripts, static linking or `dlopen` do to symbols.
+pub const REMAINING: u64 = 0x38;
+/// Offset of the deadline. The clock reads `deadline - remaining`. In a program that runs on its
+/// own both start at zero, so the countdown goes negative and never expires.
+pub const DEADLINE: u64 = 0x40;
+
+/// One tick: `dec qword fs:[REMAINING]; jnz +1; int3`.
+pub const TICK: [u8; 12] = [0x64, 0x48, 0xff, 0x0c, 0x25, 0x38, 0, 0, 0, 0x75, 0x01, 0xcc];
+/// Length of the `dec` in [`TICK`].
+pub const TICK_DECREMENT: u64 = 9;
+
+/// Owner of the ELF note that marks a module built with the clock.
+pub const NOTE_OWNER: &[u8] = b"prep-gdb";
+
+/// The engine's page of code. It lies just under AddressSanitizer's shadow memory, in a range that
+/// all the sanitizers leave to the program.
+pub const PAGE: u64 = 0x7ff0_0000;
+/// `syscall; int3`: where the engine makes calls on a thread's behalf.
+pub const STUB: u64 = PAGE;
+/// `int3`: the guard, and the way out of the kernel for a thread stopped in a call.
+pub const GUARD: u64 = PAGE + 0x08;
+/// A `syscall` after which the parent traps and the child spins, so that a new thread does nothing
+/// even where GDB lets it run.
+pub const CLONE_STUB: u64 = PAGE + 0x10;
+/// A `syscall` after which the parent traps and the child process jumps to [`CHILD_RESUMES`].
+pub const FORK_STUB: u64 = PAGE + 0x20;
+/// Calls made below this address and above [`PAGE`] pass the seccomp filter.
+pub const UNFILTERED_END: u64 = PAGE + 0x200;
+/// Stand-ins for the vDSO's functions.
+pub const CLOCK_GETTIME: u64 = PAGE + 0x40;
+pub const GETTIMEOFDAY: u64 = PAGE + 0x100;
+pub const TIME: u64 = PAGE + 0x220;
+pub const GETCPU: u64 = PAGE + 0x230;
+pub const GETRANDOM: u64 = PAGE + 0x240;
+
+/// Writable memory after the page of code.
+pub const DATA: u64 = PAGE + 0x1000;
+pub const DATA_SIZE: u64 = 0x4_0000;
+/// While `next < end`, clock reads go through the batch instead of stopping the thread.
+pub const BATCH_NEXT: u64 = DATA;
+pub const BATCH_END: u64 = DATA + 8;
+/// Non-zero: readings come from the batch. Zero: they come from the kernel and are added to it.
+pub const BATCH_FEEDS: u64 = DATA + 16;
+pub const CHILD_RESUMES: u64 = DATA + 24;
+pub const BATCH: u64 = DATA + 0x100;
+/// Readings in a batch, 16 bytes each.
+pub const BATCH_CAPACITY: u64 = 1024;
+/// Room for the arguments of the engine's own calls.
+pub const SCRATCH: u64 = DATA + 0x5000;
+pub const SCRATCH_SIZE: u64 = DATA + DATA_SIZE - SCRATCH;
+
+/// The name under which the preloaded library appears among a program's modules.
+pub const PRELOAD_NAME: &str = "libprep_gdb.so";
+/// Where the preloaded library and the loader's cache are mapped, so that their sizes, which differ
+/// from machine to machine, move no other address.
+pub const PRELOAD_ADDRESS: u64 = 0x7fe0_0000;
+pub const LOADER_CACHE_ADDRESS: u64 = 0x7f00_0000;

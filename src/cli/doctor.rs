@@ -1,0 +1,123 @@
+//! `doctor`: each thing that prep-gdb needs is tried, not looked up.
+
+use std::path::Path;
+use std::process::Command;
+use std::rc::Rc;
+
+use crate::console;
+use crate::engine::{Conduct, Engine, Journal, Setup, Stage};
+use crate::error::{Error, Result};
+use crate::replay::Onward;
+use crate::report::printable;
+use crate::schedule::Outcome;
+use crate::target::gdb::Session;
+use crate::target::{Alarm, Launch, find_program};
+
+fn start_true(for_gdb: bool) -> Result<Engine> {
+    let file = find_program(Path::new("/bin/true"))?;
+    let launch = Launch { file, arguments: vec![b"true".to_vec()], ..Launch::default() };
+    let setup =
+        Setup { launch, conduct: Conduct { for_gdb, ..Conduct::default() }, ..Setup::default() };
+    Stage::launch(&setup, (None, None), Rc::new(Alarm::new()?))?.start(&setup, Journal::default())
+}
+
+fn run_to_success(mut engine: Engine) -> Result<Engine> {
+    engine.run(&mut Onward::default())?;
+    match engine.outcome() {
+        Some(Outcome::Exit(0)) => Ok(engine),
+        other => {
+            Err(Error::new(format!("/bin/true ended with {}", other.unwrap_or(Outcome::Stopped))))
+        }
+    }
+}
+
+fn try_gdb(gdb: Option<&Path>) -> Result<String> {
+    let mut session = Session::start(gdb, false)?;
+    let version = session.capture("show version")?.unwrap_or_default();
+    let mut engine = start_true(true)?;
+    engine.hand_over(Rc::new(session.into()))?;
+    run_to_success(engine)?;
+    Ok(version.lines().next().unwrap_or_default().to_owned())
+}
+
+fn version_of(tool: &str, help: &str) -> Result<String> {
+    let output =
+        Command::new(tool).arg("--version").output().ok().filter(|output| output.status.success());
+    let first = output.and_then(|output| {
+        String::from_utf8_lossy(&output.stdout).lines().next().map(str::to_owned)
+    });
+    first.ok_or_else(|| Error::new("not found").help(help))
+}
+
+pub fn run(gdb: Option<&Path>) -> Result<u8> {
+    let mut traced = start_true(false).and_then(run_to_success);
+    let mut checks = vec![(
+        true,
+        "ptrace",
+        traced.as_ref().map(|_| "a program can be traced".to_owned()).map_err(Clone::clone),
+    )];
+    if let Ok(engine) = &mut traced {
+        let verdict = |holds: bool, yes: &str, no: &str, help: &str| {
+            if holds { Ok(yes.to_owned()) } else { Err(Error::new(no).help(help)) }
+        };
+        let docker = "in Docker, add --security-opt seccomp=unconfined";
+        let filtered = engine.target.as_ptrace().is_some_and(|target| target.is_filtered());
+        checks.extend([
+            (
+                false,
+                "addresses",
+                verdict(
+                    engine.notes.is_empty(),
+                    "randomisation can be turned off",
+                    "randomisation stays on, so addresses differ between runs",
+                    docker,
+                ),
+            ),
+            (
+                false,
+                "seccomp",
+                verdict(
+                    filtered,
+                    "only the calls that matter stop a thread",
+                    "not available, so every call stops its thread",
+                    docker,
+                ),
+            ),
+            (
+                false,
+                "preload",
+                verdict(
+                    engine.space.modules().iter().any(|module| module.is_preload()),
+                    "stock programs get the clock",
+                    "the library was not loaded, so stock programs switch only at system calls",
+                    "use glibc, and mount /proc without hidepid",
+                ),
+            ),
+        ]);
+    }
+    checks.extend([
+        (true, "gdb", try_gdb(gdb)),
+        (false, "cc", version_of("cc", "for `prep-gdb cc`: apt-get install gcc")),
+        (false, "c++", version_of("c++", "for `prep-gdb c++`: apt-get install g++")),
+        (false, "cargo", version_of("cargo", "for `prep-gdb cargo`: install Rust with rustup")),
+    ]);
+    let mut text = String::new();
+    for (required, name, result) in &checks {
+        let (label, colour, said) = match result {
+            Ok(said) => ("ok     ", console::GREEN, said.clone()),
+            Err(error) if *required => ("missing", console::RED, error.to_string()),
+            Err(error) => ("limited", console::YELLOW, error.to_string()),
+        };
+        text += &format!(
+            "{}  {name:<10} {}\n",
+            console::paint(label, colour, &std::io::stdout()),
+            printable(&said).replace('\n', "\n       ")
+        );
+    }
+    console::print(&text)?;
+    Ok(if checks.iter().any(|(required, _, result)| *required && result.is_err()) {
+        125
+    } else {
+        0
+    })
+}

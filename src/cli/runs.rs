@@ -1,0 +1,173 @@
+//! `record` and `replay`.
+
+use std::io::IsTerminal;
+use std::path::Path;
+use std::rc::Rc;
+
+use super::args::{Invocation, RecordArgs, ReplayArgs, RunArgs, bytes};
+use super::schedules;
+use crate::console;
+use crate::engine::RunReport;
+use crate::error::{Error, Result};
+use crate::mapping::SyscallMap;
+use crate::prompt::{self, Opening};
+use crate::record::{Recording, Scheduler};
+use crate::replay::{AtEnd, Replay, Subject, find_images};
+use crate::report::{self, shell_path};
+use crate::schedule::{Outcome, OutputFile, Schedule, signal_name};
+use crate::sys::requests;
+use crate::target::{Launch, find_program};
+
+pub fn launch(invocation: &Invocation, run: &RunArgs) -> Result<Launch> {
+    let file = find_program(Path::new(&invocation.words[0]))?;
+    Ok(Launch {
+        file,
+        arguments: bytes(&invocation.words),
+        environment: bytes(&run.environment),
+        recorded: None,
+    })
+}
+
+/// Finds out before a long run, and not after it, that a result cannot be saved.
+pub fn check_outputs<'a>(
+    paths: impl IntoIterator<Item = &'a std::path::PathBuf>,
+    program: &Path,
+) -> Result<()> {
+    for path in paths
+        .into_iter()
+        .filter(|path| path.metadata().map_or(true, |meta| meta.is_file() || meta.is_dir()))
+    {
+        if path
+            .canonicalize()
+            .is_ok_and(|path| program.canonicalize().is_ok_and(|program| program == path))
+        {
+            return Err(Error::new(format!(
+                "cannot write {}: it is the program itself",
+                path.display()
+            )));
+        }
+        OutputFile::create(path)?;
+    }
+    Ok(())
+}
+
+/// Tells the user how a run ended, and returns the exit status. `told` is set if the prompt has.
+fn conclude(report: &RunReport, run: &RunArgs, told: bool) -> Result<u8> {
+    report.notes.iter().for_each(console::note);
+    match (&report.message, report.outcome) {
+        _ if told => {}
+        (Some(message), Outcome::Diverged) => console::error(message),
+        (Some(message), _) => console::say(message),
+        (None, Outcome::Stopped) => {
+            let cause = requests::pending()
+                .map(|signal| format!(" by {}", signal_name(signal)))
+                .unwrap_or_default();
+            console::say(format!("stopped{cause}\n{}", report::run::threads(&report.threads)));
+        }
+        (None, _) => report::run::ending(report).into_iter().for_each(console::say),
+    }
+    if let Some(path) = &run.report {
+        report::json::save(path, &report::json::run(report))?;
+    }
+    let interrupted = requests::pending().filter(|_| report.outcome == Outcome::Stopped);
+    Ok(interrupted.map_or(report.outcome.exit_status(), |signal| 128 + signal as u8))
+}
+
+pub fn record(args: &RecordArgs) -> Result<u8> {
+    let launch = launch(&args.invocation, &args.run)?;
+    check_outputs([&args.output].into_iter().chain(&args.run.report), &launch.file)?;
+    let seeded = args.seed.is_some() || args.slice.is_some();
+    let scheduler =
+        args.scheduler.unwrap_or(if seeded { Scheduler::Random } else { Scheduler::Os });
+    if scheduler == Scheduler::Os && seeded {
+        console::warn("the os scheduler takes no seed: the kernel decides");
+    }
+    let seed = args.seed.unwrap_or_else(|| {
+        crate::dice::Dice::new(crate::sys::time_stamp(), 0).below(1_000_000_000)
+    });
+    let recording = Recording {
+        launch,
+        output: args.output.clone(),
+        scheduler,
+        seed,
+        slice: args.slice,
+        timeout: args.run.timeout,
+    };
+    let report = recording.run()?;
+    let status = conclude(&report, &args.run, false)?;
+    // A script that compares the program's standard error wants nothing of ours in it.
+    if std::io::stderr().is_terminal() || !matches!(report.outcome, Outcome::Exit(_)) {
+        let (program, output) =
+            (shell_path(Path::new(&args.invocation.words[0])), shell_path(&args.output));
+        console::say(format!(
+            "saved {output} ({}); to debug it: prep-gdb replay {program} {output} --debug",
+            report::show::counts(report.tally)
+        ));
+    }
+    Ok(status)
+}
+
+pub fn replay(args: &ReplayArgs) -> Result<u8> {
+    let interactive = args.controlled || args.debug;
+    let mut schedule = match &args.schedule {
+        Some(path) => {
+            schedules::check_order(&args.program, path).and_then(|()| schedules::open(path))?
+        }
+        None if interactive => Schedule::default(),
+        None => {
+            return Err(Error::new("replay needs PROG and SCHEDULE").help(
+                "without a schedule, add --controlled or --debug to experiment from nothing",
+            ));
+        }
+    };
+    let given_none = std::env::args_os().next_back().is_some_and(|last| last == "--");
+    let arguments = (given_none || !args.arguments.is_empty()).then(|| bytes(&args.arguments));
+    let subject = Subject {
+        program: args.program.clone(),
+        arguments,
+        environment: bytes(&args.run.environment),
+    };
+    check_outputs(args.output.iter().chain(&args.run.report), &subject.file()?)?;
+    if args.carry_over {
+        schedule = super::checks::carry_over(&subject, schedule, args.run.timeout)?;
+    }
+    let mut setup = subject.setup(&schedule)?;
+    if let Some(path) = &args.syscall_map {
+        setup.map = SyscallMap::load(path)?;
+        setup.map.check_against(
+            &schedule,
+            &find_images(
+                &schedule,
+                Some(&setup.launch.file),
+                args.schedule.as_deref().unwrap_or(path),
+            ),
+        )?;
+    }
+    let recorded = schedule.header.as_ref().map(|header| {
+        header.wrapper.as_ref().map_or(&header.program, |wrapper| &wrapper.invocation)
+    });
+    let other_arguments = subject.arguments.is_some()
+        && recorded.is_some_and(|recorded| recorded.arguments != setup.launch.arguments);
+    let replay = Replay {
+        setup,
+        schedule: Rc::new(schedule),
+        target: args.engine,
+        gdb: args.gdb.clone(),
+        stdin: args.stdin.clone(),
+        at_end: args.at_end,
+        output: args.output.clone(),
+        timeout: args.run.timeout,
+        other_arguments,
+    };
+    let on_terminal = std::io::stdin().is_terminal() && std::io::stdout().is_terminal();
+    let holds =
+        args.at_end.map_or(on_terminal, |at_end| at_end == AtEnd::Hold) && replay.is_open_ended();
+    let opening = match () {
+        () if args.controlled => Opening::Controlled,
+        () if holds && !args.debug => Opening::Hold,
+        () if args.debug || !args.commands.is_empty() => Opening::Debug,
+        () => return conclude(&replay.run()?, &args.run, false),
+    };
+    let (report, told) = prompt::run(&replay, opening, &args.commands)?;
+    conclude(&report, &args.run, told)
+}

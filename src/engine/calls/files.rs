@@ -1,0 +1,443 @@
+//! Files. They stay live: the schedule keeps only a fingerprint of each one that is read, so that a
+//! divergence can name the file that changed. It keeps no path, since paths carry environment values.
+
+use std::ffi::OsStr;
+use std::fs::{self, File, Metadata};
+use std::io::Read;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::path::{Path, PathBuf};
+
+use xxhash_rust::xxh3::Xxh3;
+
+use super::{Action, Clocked, Handled, Request, handled, is};
+use crate::abi;
+use crate::engine::Engine;
+use crate::engine::thread::Restart;
+use crate::engine::watch::EMULATED;
+use crate::error::{Error, Result};
+use crate::mapping::Image;
+use crate::schedule::{Answer, Entry, Start};
+use crate::target::{Breakpoint, Call, Process, When};
+
+/// Of a larger file, only this much is hashed, with its size and time.
+const MAX_HASHED: u64 = 64 << 20;
+const TCGETS2: u32 = 0x802c_542a;
+
+/// The requests of `ioctl` that ask about a stream, with the sizes of their answers.
+const QUESTIONS: [(u32, u64); 5] = [
+    (libc::TCGETS as u32, 36),
+    (TCGETS2, 44),
+    (libc::TIOCGWINSZ as u32, 8),
+    (libc::TIOCGPGRP as u32, 4),
+    (libc::FIONREAD as u32, 4),
+];
+const REQUESTS: &[u32] = &[
+    QUESTIONS[0].0,
+    QUESTIONS[1].0,
+    QUESTIONS[2].0,
+    QUESTIONS[3].0,
+    QUESTIONS[4].0,
+    libc::TCSETS as u32,
+    libc::TCSETSW as u32,
+    libc::TCSETSF as u32,
+];
+const COMMANDS: &[u32] = &[libc::F_GETFL as u32, libc::F_SETLKW as u32, libc::F_OFD_SETLKW as u32];
+const STANDARD: When = When::AtMost(0, 2);
+
+pub(super) const CALLS: &[Handled] = &[
+    handled(libc::SYS_open, "open", open).clocked(Clocked::OutsideLoader),
+    handled(libc::SYS_openat, "openat", open).clocked(Clocked::OutsideLoader),
+    handled(libc::SYS_mmap, "mmap", map).when(When::Not(4, u32::MAX)).clocked(Clocked::Never),
+    handled(libc::SYS_fstat, "fstat", |engine, call| engine.about_stream(call, call[1], 144))
+        .when(STANDARD),
+    handled(libc::SYS_newfstatat, "newfstatat", |engine, call| {
+        engine.about_stream(call, call[2], 144)
+    })
+    .when(STANDARD),
+    handled(libc::SYS_statx, "statx", |engine, call| engine.about_stream(call, call[4], 256))
+        .when(STANDARD),
+    handled(libc::SYS_lseek, "lseek", |engine, call| engine.about_stream(call, 0, 0))
+        .when(STANDARD),
+    handled(libc::SYS_ioctl, "ioctl", control).when(When::OneOf(1, REQUESTS)),
+    handled(libc::SYS_fcntl, "fcntl", fcntl).when(When::OneOf(1, COMMANDS)),
+    handled(libc::SYS_flock, "flock", |engine, call| {
+        engine.without_waiting(call, 1, libc::LOCK_NB, libc::EAGAIN, Restart::OnRequest)
+    }),
+    handled(libc::SYS_msgsnd, "msgsnd", |engine, call| {
+        engine.without_waiting(call, 3, libc::IPC_NOWAIT, libc::EAGAIN, Restart::Never)
+    }),
+    handled(libc::SYS_msgrcv, "msgrcv", |engine, call| {
+        engine.without_waiting(call, 4, libc::IPC_NOWAIT, libc::ENOMSG, Restart::Never)
+    }),
+    handled(libc::SYS_semop, "semop", semaphore),
+    handled(libc::SYS_semtimedop, "semtimedop", semaphore),
+];
+
+/// Device and inode.
+type Identity = (u64, u64);
+
+#[derive(Clone, Default)]
+pub(in crate::engine) struct Files {
+    /// What the program inherited: its standard streams, and any other descriptor.
+    streams: Vec<Identity>,
+    stdin: Option<Identity>,
+    /// Standard input is a file, and so stays live.
+    stdin_is_file: bool,
+    /// A descriptor on one of the process's own files under /proc, whose length depends on paths.
+    unclocked: Option<i32>,
+    /// The files that differ from the recording's.
+    pub changed: Vec<String>,
+    /// Bytes written to the streams.
+    pub written: u64,
+    /// A call may have made some descriptor ready.
+    pub stirred: bool,
+    pub socket_pairs: Vec<u64>,
+    pub uses_tcp: bool,
+    pub listens: bool,
+    pub connects: bool,
+    pub has_forked: bool,
+    /// Child processes that have not been waited for.
+    pub children: u32,
+    /// Another process may see some of its memory.
+    pub shares_memory: bool,
+    /// It has done something that two runs at once could get in each other's way with.
+    pub has_effects: bool,
+}
+
+impl Files {
+    pub fn inherited(process: &Process, start: &mut Start, is_replay: bool) -> Self {
+        let identity =
+            |file: i32| process.descriptor_metadata(file).map(|meta| (meta.dev(), meta.ino()));
+        let stdin_file = fingerprint(Path::new(&process.descriptor(0)));
+        let mut changed = Vec::new();
+        if !is_replay {
+            start.stdin_file = stdin_file;
+        } else if start.stdin_file.is_some() && stdin_file.is_none() {
+            changed.push(
+                "standard input (it was a file; give it again with `<` or --stdin)".to_owned(),
+            );
+        } else if start.stdin_file != stdin_file {
+            changed.push(format!("{} (standard input)", process.descriptor_name(0).display()));
+        }
+        let is_live = |file: i32| {
+            file > 2 && process.descriptor_metadata(file).is_some_and(|meta| meta.is_file())
+        };
+        let streams = process
+            .descriptors()
+            .into_iter()
+            .filter(|&file| !is_live(file))
+            .filter_map(identity)
+            .collect();
+        Self {
+            streams,
+            stdin: identity(0),
+            stdin_is_file: stdin_file.is_some(),
+            changed,
+            ..Self::default()
+        }
+    }
+
+    pub fn is_stream(&self, meta: &Metadata) -> bool {
+        self.streams.contains(&(meta.dev(), meta.ino()))
+            && !(self.stdin_is_file && self.is_stdin(meta))
+    }
+
+    pub fn is_stdin(&self, meta: &Metadata) -> bool {
+        self.stdin == Some((meta.dev(), meta.ino()))
+    }
+
+    /// Whether real time must pass for something outside the process to answer.
+    pub fn has_outside_peers(&self) -> bool {
+        self.children > 0 || (self.connects && !self.listens)
+    }
+}
+
+/// Of a regular file with real contents.
+fn fingerprint(path: &Path) -> Option<u64> {
+    let meta = fs::metadata(path).ok().filter(Metadata::is_file)?;
+    let (mut hasher, mut chunk) = (Xxh3::new(), vec![0; meta.len().min(1 << 16) as usize]);
+    let mut file = File::open(path).ok()?.take(meta.len().min(MAX_HASHED));
+    while let Ok(length @ 1..) = file.read(&mut chunk) {
+        hasher.update(&chunk[..length]);
+    }
+    if meta.len() > MAX_HASHED {
+        hasher.update(&[meta.len().to_le_bytes(), meta.mtime().to_le_bytes()].concat());
+    }
+    // Short, because there is one for each file that is opened; it only ever explains a divergence.
+    Some((hasher.digest() & 0xfff_ffff).max(1))
+}
+
+impl Engine {
+    /// The files that the program read and that are not as they were in the recording.
+    pub fn changed_files(&self) -> &[String] {
+        &self.model.files.changed
+    }
+
+    /// Bytes that the program has written to its inherited streams.
+    pub fn output_bytes(&self) -> u64 {
+        self.model.files.written
+    }
+
+    /// Whether it writes files or listens on a socket.
+    pub fn has_effects(&self) -> bool {
+        self.model.files.has_effects
+    }
+
+    /// A path by which we can reach the program's `name`.
+    pub(super) fn resolve_path(&self, folder: i32, name: &OsStr) -> PathBuf {
+        let process = self.target.process();
+        match Path::new(name).strip_prefix("/proc/self") {
+            Ok(rest) => Path::new(&process.path("")).join(rest),
+            _ if name.is_empty() => process.descriptor(folder).into(),
+            _ if folder == libc::AT_FDCWD => Path::new(&process.path("cwd")).join(name),
+            _ => Path::new(&process.descriptor(folder)).join(name),
+        }
+    }
+
+    pub(super) fn is_unclocked_read(&self, call: &Call) -> bool {
+        call.number == libc::SYS_read
+            && self.model.files.unclocked == Some(call.int(0))
+            && describes_process(&self.target.process().descriptor_name(call.int(0)))
+    }
+
+    /// A path under /proc with the real ids in place of those that the program sees.
+    fn real_proc_path(&self, name: &[u8]) -> Option<String> {
+        let parts: Vec<&str> =
+            std::str::from_utf8(name).ok()?.strip_prefix("/proc/")?.split('/').collect();
+        let translate = |(index, part): (usize, &&str)| match part.parse() {
+            Ok(id) if index == 0 || parts[index - 1] == "task" => {
+                self.model.ids.real(id).to_string()
+            }
+            _ => (*part).to_owned(),
+        };
+        Some(format!(
+            "/proc/{}\0",
+            parts.iter().enumerate().map(translate).collect::<Vec<_>>().join("/")
+        ))
+    }
+
+    /// A call whose answer, for an inherited stream, depends on how the program was started.
+    fn about_stream(&mut self, call: &Call, address: u64, size: u64) -> Result<Action> {
+        let is_stream = self
+            .target
+            .process()
+            .descriptor_metadata(call.int(0))
+            .is_some_and(|meta| self.model.files.is_stream(&meta));
+        if let Some(result) = self.feed(&[(address, size)]) {
+            if call.number == libc::SYS_lseek && self.model.files.written >= self.conduct.muted {
+                self.call(call)?;
+            }
+            return Ok(Action::Return(result));
+        }
+        if !is_stream {
+            return Ok(Action::Pass);
+        }
+        let result = self.call(call)?;
+        Ok(Action::Return(self.keep(result, &[(address, size)])))
+    }
+
+    /// A call that has a flag, in argument `at`, which makes it fail with `busy` instead of waiting.
+    fn without_waiting(
+        &mut self,
+        request: &Request,
+        at: usize,
+        flag: i32,
+        busy: i32,
+        restart: Restart,
+    ) -> Result<Action> {
+        if request.int(at) & flag != 0 {
+            return Ok(Action::Pass);
+        }
+        let call = request.with(at, request[at] | flag as u64);
+        self.keep_trying(request, restart, |engine| {
+            Ok(Some(engine.call(&call)?).filter(|&result| !is(result, busy)))
+        })
+    }
+
+    pub(in crate::engine) fn load_module(
+        &mut self,
+        image: &'static Image,
+        bias: u64,
+    ) -> Result<()> {
+        let (module, is_new) = self.space.load(image, bias);
+        let stem = |name: &str| name.split(".so").next().unwrap_or_default().to_owned();
+        let recorded = self.expected.iter().find(|recorded| recorded.id == image.id);
+        let namesake = self
+            .expected
+            .iter()
+            .skip(1)
+            .find(|recorded| stem(&recorded.name()) == stem(&image.name()));
+        if let (None, Some(namesake), false) =
+            (recorded, namesake, module.is_preload() || module.index == 0)
+        {
+            return Err(Error::new(format!(
+                "{} is not the library that was recorded: it was rebuilt or updated",
+                image.path.display()
+            ))
+            .detail("recorded", format!("build id {}", namesake.id))
+            .detail("found", format!("build id {}", image.id))
+            .help("add --carry-over to follow the schedule by its source lines, or record again"));
+        }
+        self.map
+            .admit(&recorded.map_or_else(|| image.name(), |recorded| recorded.name()), &module)?;
+        if is_new && self.journal.is_kept() {
+            self.journal.write(&Entry::Module(crate::engine::launch::module(
+                &image.path,
+                image.id.clone(),
+                bias,
+            )))?;
+        }
+        if !module.is_loader() && !image.name().starts_with("libc.") {
+            for &offset in image.random_instructions() {
+                self.plant(Breakpoint::at(module.address(offset)), EMULATED)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// These hold paths and environment values, so they are neither recorded nor counted.
+pub(super) fn describes_process(path: &Path) -> bool {
+    let private = ["maps", "smaps", "environ", "cmdline", "mountinfo", "mounts", "mem", "auxv"];
+    path.starts_with("/proc") && private.iter().any(|name| path.ends_with(name))
+}
+
+fn open(engine: &mut Engine, request: &Request) -> Result<Action> {
+    let at = usize::from(request.number == libc::SYS_openat);
+    let (name, flags) = (engine.target.process().string(request[at]), request.int(at + 1));
+    let mut call = request.call;
+    let in_proc = engine.real_proc_path(&name);
+    if let Some(path) = &in_proc {
+        engine.target.process().write(abi::SCRATCH, path.as_bytes());
+        call = call.with(at, abi::SCRATCH);
+    }
+    let name = Path::new(OsStr::from_bytes(&name));
+    let path = engine
+        .resolve_path(if at == 1 { request.int(0) } else { libc::AT_FDCWD }, name.as_os_str());
+    let is_special = in_proc.is_some() || name.starts_with("/sys") || name.starts_with("/dev");
+    if !is_special
+        && flags & (libc::O_NONBLOCK | libc::O_PATH) == 0
+        && fs::metadata(&path).is_ok_and(|meta| meta.file_type().is_fifo())
+    {
+        return open_fifo(engine, request, at);
+    }
+    let result = engine.call(&call)?;
+    engine.mix(&[u8::from(result < 0)]);
+    if result >= 0 && describes_process(name) {
+        engine.model.files.unclocked = Some(result as i32);
+    }
+    let writes = flags & libc::O_ACCMODE != libc::O_RDONLY;
+    let private = flags & libc::O_TMPFILE == libc::O_TMPFILE;
+    engine.model.files.has_effects |=
+        writes && !private && (!is_special || name.starts_with("/dev/shm"));
+    let reads = flags & libc::O_ACCMODE != libc::O_WRONLY
+        && flags & (libc::O_TRUNC | libc::O_EXCL | libc::O_DIRECTORY) == 0;
+    if reads && !is_special && (engine.journal.is_kept() || engine.is_replaying()) {
+        let found = (result >= 0)
+            .then(|| fingerprint(Path::new(&engine.target.process().descriptor(result as i32))));
+        let found = found.flatten().unwrap_or(0);
+        let recorded = engine.answer(|answer| match answer {
+            Answer::File(recorded) => Some(*recorded),
+            _ => None,
+        });
+        if recorded.is_some_and(|recorded| recorded != found) {
+            engine.model.files.changed.push(name.display().to_string());
+        }
+        engine.log(Answer::File(found));
+    }
+    Ok(Action::Return(result))
+}
+
+/// A writer waits for a reader. A reader does not wait here, but in its first `read`.
+fn open_fifo(engine: &mut Engine, request: &Request, at: usize) -> Result<Action> {
+    let call = request.with(at + 1, request[at + 1] | libc::O_NONBLOCK as u64);
+    (engine.model.files.stirred, engine.model.files.has_effects) = (true, true);
+    engine.keep_trying(request, Restart::OnRequest, |engine| {
+        let result = engine.call(&call)?;
+        if result >= 0 {
+            engine.call(&Call::new(
+                libc::SYS_fcntl,
+                &[result as u64, libc::F_SETFL as u64, request[at + 1]],
+            ))?;
+            engine.retry_soon();
+        }
+        Ok(Some(result).filter(|&result| !is(result, libc::ENXIO)))
+    })
+}
+
+fn map(engine: &mut Engine, request: &Request) -> Result<Action> {
+    let (protection, flags, file, offset) =
+        (request.int(2), request.int(3), request.int(4), request[5]);
+    let in_loader =
+        engine.space.locate(request.registers.pc()).is_some_and(|(module, _)| module.is_loader());
+    engine.model.files.shares_memory |=
+        flags & libc::MAP_SHARED != 0 && protection & libc::PROT_WRITE != 0;
+    let executable = protection & libc::PROT_EXEC != 0;
+    if flags & libc::MAP_ANONYMOUS != 0 || !(executable || (in_loader && request[0] == 0)) {
+        return Ok(Action::Pass);
+    }
+    let mut path = engine.target.process().descriptor_name(file);
+    let mut call = request.call;
+    let is_preload = path.to_string_lossy().starts_with(&format!("/memfd:{}", abi::PRELOAD_NAME));
+    if is_preload {
+        path = abi::PRELOAD_NAME.into();
+    }
+    if request[0] == 0 && (is_preload || path.ends_with("ld.so.cache")) {
+        call =
+            call.with(0, if is_preload { abi::PRELOAD_ADDRESS } else { abi::LOADER_CACHE_ADDRESS });
+    }
+    let address = engine.call(&call)?;
+    if executable
+        && address >= 0
+        && let Ok(image) =
+            Image::open_as(Path::new(&engine.target.process().descriptor(file)), &path)
+        && let Some(segment) =
+            image.segments.iter().find(|s| s.executable && s.file.start & !0xfff == offset)
+    {
+        engine
+            .load_module(image, (address as u64).wrapping_sub(segment.addresses.start & !0xfff))?;
+    }
+    Ok(Action::Return(address))
+}
+
+fn control(engine: &mut Engine, request: &Request) -> Result<Action> {
+    match QUESTIONS.iter().find(|(question, _)| *question == request[1] as u32) {
+        Some(&(_, size)) => {
+            engine.input(&[(request[2], size)], |engine| engine.call(request)).map(Action::Return)
+        }
+        None => engine.about_stream(request, 0, 0),
+    }
+}
+
+fn fcntl(engine: &mut Engine, request: &Request) -> Result<Action> {
+    let trying = match request.int(1) {
+        libc::F_SETLKW => request.with(1, libc::F_SETLK as u64),
+        libc::F_OFD_SETLKW => request.with(1, libc::F_OFD_SETLK as u64),
+        _ => return engine.about_stream(request, 0, 0),
+    };
+    let is_free = |result: &i64| !is(*result, libc::EAGAIN) && !is(*result, libc::EACCES);
+    engine.keep_trying(request, Restart::OnRequest, |engine| {
+        Ok(Some(engine.call(&trying)?).filter(is_free))
+    })
+}
+
+/// System V semaphores. An operation with a time-out is tried only once.
+fn semaphore(engine: &mut Engine, request: &Request) -> Result<Action> {
+    let operations =
+        engine.target.process().read_some(request[1], 6 * request[2].min(500) as usize);
+    let impatient = operations.chunks(6).any(|operation| {
+        operation.get(5).is_some_and(|flags| i32::from(*flags) << 8 & libc::IPC_NOWAIT != 0)
+    });
+    let timed = request.number == libc::SYS_semtimedop && request[3] != 0;
+    engine.keep_trying(request, Restart::Never, |engine| {
+        engine.target.process().write_words(abi::SCRATCH, &[0, 0]);
+        let result = engine.call(&Call::new(
+            libc::SYS_semtimedop,
+            &[request[0], request[1], request[2], abi::SCRATCH],
+        ))?;
+        Ok(Some(result).filter(|&result| {
+            impatient || (timed && request.earlier.is_some()) || !is(result, libc::EAGAIN)
+        }))
+    })
+}

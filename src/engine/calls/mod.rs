@@ -1,0 +1,440 @@
+//! The system calls that the engine handles, a file for each family.
+//!
+//! A handler says what becomes of a call. One that cannot finish blocks: the thread is parked at the
+//! transition address, and the call is completed, or its handler asked again, when the thread's turn
+//! comes. A call that is in no table here never stops the thread.
+
+mod clocks;
+mod files;
+mod futex;
+mod machine;
+mod poll;
+mod process;
+mod signal;
+mod sockets;
+mod threads;
+mod timers;
+mod transfer;
+
+use std::sync::LazyLock;
+use std::time::{Duration, Instant};
+
+pub(super) use self::files::Files;
+pub(super) use self::futex::Futexes;
+pub(super) use self::process::Ids;
+pub(super) use self::timers::Timer;
+use super::thread::{Awaited, Restart, State, Wait};
+use super::time::{Deadline, SECOND};
+use super::{Engine, Happened, Point, Trouble};
+use crate::abi;
+use crate::error::{Error, Result};
+use crate::schedule::{Answer, End, Outcome, ThreadId};
+use crate::target::{Call, Filter, Reg, Registers, Returned, Stop, When};
+
+/// What a call costs in logical time.
+const CALL_COST: u64 = 2_000;
+
+/// How the engine behaves where the uses of a run differ.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Conduct {
+    /// The process is going to be handed to GDB.
+    pub for_gdb: bool,
+    /// An `exec` before the first thread makes the program a wrapper, and starts the schedule anew.
+    pub follows_exec: bool,
+    /// Nobody outside is going to send a signal or type anything.
+    pub sealed: bool,
+    /// Ctrl-C is left to the prompt.
+    pub survives_interrupt: bool,
+    /// This many bytes of output have been shown before, and are dropped.
+    pub muted: u64,
+    /// How long the recording took, which bounds how long replay waits for the outside.
+    pub recorded_seconds: u64,
+}
+
+/// What becomes of a call.
+enum Action {
+    Return(i64),
+    /// The kernel makes it, and the result is of no interest.
+    Pass,
+    Block(Wait),
+    /// The thread has been sent somewhere else.
+    Moved,
+    ExitThread,
+    Finish(Outcome),
+    /// The `exec` of a program that had threads: what follows is outside the schedule.
+    RunOut(Call),
+    Replaced,
+}
+
+fn fail(errno: i32) -> Result<Action> {
+    Ok(Action::Return(-i64::from(errno)))
+}
+
+fn is(result: i64, errno: i32) -> bool {
+    result == -i64::from(errno)
+}
+
+/// A call, and what is known from the last attempt at it.
+struct Request {
+    call: Call,
+    /// The registers at its resumption address.
+    registers: Registers,
+    earlier: Option<Wait>,
+    /// Its time is up.
+    expired: bool,
+}
+
+impl std::ops::Deref for Request {
+    type Target = Call;
+
+    fn deref(&self) -> &Call {
+        &self.call
+    }
+}
+
+type Handler = fn(&mut Engine, &Request) -> Result<Action>;
+
+/// Whether a call moves the clock. Those whose number depends on the machine must not.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Clocked {
+    Always,
+    /// The loader's search for libraries is passed straight on.
+    OutsideLoader,
+    Never,
+}
+
+struct Handled {
+    number: i64,
+    name: &'static str,
+    handler: Handler,
+    when: When,
+    clocked: Clocked,
+}
+
+const fn handled(number: i64, name: &'static str, handler: Handler) -> Handled {
+    Handled { number, name, handler, when: When::Always, clocked: Clocked::Always }
+}
+
+impl Handled {
+    const fn when(self, when: When) -> Self {
+        Self { when, ..self }
+    }
+
+    const fn clocked(self, clocked: Clocked) -> Self {
+        Self { clocked, ..self }
+    }
+}
+
+fn all() -> impl Iterator<Item = &'static Handled> {
+    let families = [
+        clocks::CALLS,
+        files::CALLS,
+        futex::CALLS,
+        machine::CALLS,
+        poll::CALLS,
+        process::CALLS,
+        signal::CALLS,
+        sockets::CALLS,
+        threads::CALLS,
+        timers::CALLS,
+        transfer::CALLS,
+    ];
+    families.into_iter().flatten()
+}
+
+fn lookup(number: i64) -> Option<&'static Handled> {
+    static TABLE: LazyLock<Vec<Option<&Handled>>> = LazyLock::new(|| {
+        (0..512).map(|number| all().find(|entry| entry.number == number)).collect()
+    });
+    *TABLE.get(number as usize)?
+}
+
+pub(super) fn filter() -> &'static Filter {
+    static FILTER: LazyLock<Filter> =
+        LazyLock::new(|| Filter::new(all().map(|entry| (entry.number, entry.when))));
+    &FILTER
+}
+
+pub fn call_name(number: i64) -> &'static str {
+    lookup(number).map_or("a system call", |entry| entry.name)
+}
+
+impl Engine {
+    /// The running thread has come to a call that the filter names.
+    pub(super) fn reach_call(&mut self, call: Call, registers: Registers) -> Result<Happened> {
+        // As the instruction leaves them, also for a thread that has not really run it.
+        let registers =
+            registers.with(Reg::Rcx, registers.pc()).with(Reg::R11, registers[Reg::Flags]);
+        let entry = lookup(call.number)
+            .ok_or_else(|| Error::new(format!("system call {} has no handler", call.number)))?;
+        let in_loader =
+            || self.space.locate(registers.pc()).is_some_and(|(module, _)| module.is_loader());
+        let ignored = entry.clocked == Clocked::OutsideLoader
+            && (in_loader() || self.is_unclocked_read(&call));
+        if !ignored && entry.clocked != Clocked::Never {
+            self.close_batch();
+            self.running_mut().entering = Some((call, registers));
+            let told =
+                std::mem::replace(&mut self.thread_mut(self.running().thread).told_of_call, true);
+            return Ok(if told {
+                Happened::Nothing
+            } else {
+                Happened::At(Point::BeforeCall(call))
+            });
+        }
+        let request = Request { call, registers, earlier: None, expired: false };
+        let action = if ignored { Action::Pass } else { (entry.handler)(self, &request)? };
+        (self.running_mut().counted, self.running_mut().hits, self.model.watches.moved) =
+            (false, None, true);
+        let result = match action {
+            Action::Pass if self.can_pass() => {
+                self.running_mut().passing = Some(call);
+                return Ok(Happened::Nothing);
+            }
+            Action::Moved => return Ok(Happened::Nothing),
+            Action::Return(result) => result,
+            _ => self.call(&call)?,
+        };
+        self.set_result(registers, result)?;
+        Ok(Happened::Nothing)
+    }
+
+    pub(super) fn count_call(&mut self, number: i64) {
+        self.close_batch();
+        self.thread_mut(self.running().thread).clock.calls += 1;
+        self.mix(&number.to_le_bytes());
+        self.model.time.spend(CALL_COST);
+        self.begin_epoch(None);
+        let running = self.running_mut();
+        running.counted = true;
+        running.probe.note_call();
+    }
+
+    pub(super) fn handle_call(&mut self, call: Call, registers: Registers) -> Result<Happened> {
+        self.count_call(call.number);
+        let streak = &mut self.model.inputs.clock_streak;
+        *streak = if clocks::reads_clock(call.number) { streak.saturating_add(1) } else { 0 };
+        self.attempt(&Request { call, registers, earlier: None, expired: false })
+    }
+
+    /// Goes on with a call that blocked, when neither a wake nor a signal has decided its result.
+    pub(super) fn resume_call(
+        &mut self,
+        call: Call,
+        registers: Registers,
+        wait: Wait,
+        expired: bool,
+    ) -> Result<Happened> {
+        let result = match wait.what {
+            Awaited::Futex { .. } if expired && wait.deadline.is_none() => {
+                return self.wake_spuriously(call, registers);
+            }
+            Awaited::Futex { .. } | Awaited::Lock { .. } if expired => -i64::from(libc::ETIMEDOUT),
+            Awaited::Futex { address, shared: Some(value), .. } => self
+                .await_outside("another process to change a futex", |engine| {
+                    Ok((engine.target.process().int(address) != Some(value)).then_some(0))
+                })?,
+            Awaited::Futex { .. } | Awaited::Sleep => 0,
+            _ => return self.attempt(&Request { call, registers, earlier: Some(wait), expired }),
+        };
+        self.return_from(call, registers, result)
+    }
+
+    fn attempt(&mut self, request: &Request) -> Result<Happened> {
+        let (thread, Request { call, registers, .. }) = (self.running().thread, request);
+        let handler = lookup(call.number).map(|entry| entry.handler);
+        let action = handler.map_or(Ok(Action::Pass), |handler| handler(self, request))?;
+        let leaving = Some((*call, *registers));
+        Ok(match action {
+            Action::Return(result) => return self.return_from(*call, *registers, result),
+            Action::Pass if self.can_pass() => {
+                self.running_mut().passing = Some(*call);
+                self.stand_at(registers.pc());
+                Happened::At(Point::AfterCall(*call))
+            }
+            Action::Pass => {
+                let result = self.call(call)?;
+                return self.return_from(*call, *registers, result);
+            }
+            Action::Block(wait) => {
+                self.park(thread, call, registers)?;
+                if wait.mask.is_some() {
+                    self.model.signals.suspects.push(thread);
+                }
+                self.thread_mut(thread).state =
+                    State::Waiting(Box::new(Wait { call: leaving, ..wait }));
+                Happened::Over(End::Blocked)
+            }
+            Action::Moved => {
+                let pc = self.pc(thread)?;
+                self.stand_at(pc);
+                Happened::At(Point::AfterCall(*call))
+            }
+            Action::ExitThread => {
+                self.running_mut().entering = leaving;
+                Happened::Over(End::Exited)
+            }
+            Action::Finish(outcome) => {
+                self.running_mut().entering = leaving;
+                self.conclude(outcome);
+                Happened::Over(End::Finished)
+            }
+            Action::RunOut(call) => {
+                self.running_mut().entering = Some((call, *registers));
+                Happened::Over(End::Finished)
+            }
+            Action::Replaced => Happened::Replaced,
+        })
+    }
+
+    fn can_pass(&self) -> bool {
+        self.target.stop(self.running().thread) == Stop::Entry
+    }
+
+    fn set_result(&mut self, registers: Registers, result: i64) -> Result<()> {
+        self.target.set_registers(
+            self.running().thread,
+            registers.at(registers.pc()).with(Reg::Rax, result as u64),
+        )
+    }
+
+    pub(super) fn return_from(
+        &mut self,
+        call: Call,
+        registers: Registers,
+        result: i64,
+    ) -> Result<Happened> {
+        self.set_result(registers, result)?;
+        self.running_mut().progressed = true;
+        self.stand_at(registers.pc());
+        Ok(Happened::At(Point::AfterCall(call)))
+    }
+
+    /// The engine has just put the running thread here, which begins an epoch.
+    pub(super) fn stand_at(&mut self, pc: u64) {
+        self.begin_epoch(Some(pc));
+        self.running_mut().anchor = (self.clock(), pc);
+        let thread = self.thread_mut(self.running().thread);
+        (thread.told_of_watch, thread.told_of_call) = (false, false);
+    }
+
+    /// Makes a call that was left for the kernel to make on the thread's way.
+    pub(super) fn complete_passing_call(&mut self) -> Result<()> {
+        let Some(call) = self.model.running.as_mut().and_then(|running| running.passing.take())
+        else {
+            return Ok(());
+        };
+        let registers = self.registers(self.running().thread)?;
+        let result = self.call(&call)?;
+        self.set_result(registers, result)
+    }
+
+    fn inject(&mut self, thread: ThreadId, call: &Call, stub: u64) -> Result<Returned> {
+        let mut met = Vec::new();
+        let returned = self.target.inject(thread, call, stub, &mut met)?;
+        self.receive_all(thread, met);
+        Ok(returned)
+    }
+
+    /// Makes a call in any stopped thread. It can fail with `EINTR`.
+    pub(super) fn call_once(&mut self, thread: ThreadId, call: &Call) -> Result<i64> {
+        match self.inject(thread, call, abi::STUB)? {
+            Returned::Value(result) => Ok(result),
+            Returned::Exec => Err(Error::new("the program was replaced unexpectedly")),
+        }
+    }
+
+    /// Makes a call in the running thread. A signal does not interrupt it.
+    pub(super) fn call(&mut self, call: &Call) -> Result<i64> {
+        let thread = self.running().thread;
+        loop {
+            let result = self.call_once(thread, call)?;
+            if !is(result, libc::EINTR) {
+                return Ok(result);
+            }
+        }
+    }
+
+    /// Tries until something that happened in the recording has happened again.
+    fn await_outside(
+        &mut self,
+        what: &str,
+        mut attempt: impl FnMut(&mut Self) -> Result<Option<i64>>,
+    ) -> Result<i64> {
+        let patience =
+            Duration::from_secs(self.conduct.recorded_seconds.saturating_mul(3).min(1 << 30) + 10);
+        let (began, mut pause) = (Instant::now(), Duration::from_micros(50));
+        loop {
+            if let Some(result) = attempt(self)? {
+                return Ok(result);
+            }
+            if let Some(outcome) = self.must_stop() {
+                self.conclude(outcome);
+            } else if began.elapsed() > patience {
+                self.unanswered(format!("it waited {} seconds for {what}", patience.as_secs()));
+            }
+            if self.outcome.is_some() {
+                return Ok(-i64::from(libc::EINTR));
+            }
+            self.nap(self.running().thread, &[], pause)?;
+            pause = (pause * 2).min(Duration::from_secs(1));
+        }
+    }
+
+    fn unanswered(&mut self, what: String) {
+        self.give_up(Outcome::Diverged, Trouble::Unanswered(what));
+    }
+
+    /// Blocks a call whose blocking is an input, because it depends on the outside.
+    fn block_on(&mut self, wait: Wait) -> Result<Action> {
+        self.log(Answer::Blocked);
+        Ok(Action::Block(wait))
+    }
+
+    /// A call that can only be tried again. `attempt` gives `None` while it would block.
+    fn keep_trying(
+        &mut self,
+        request: &Request,
+        restart: Restart,
+        mut attempt: impl FnMut(&mut Self) -> Result<Option<i64>>,
+    ) -> Result<Action> {
+        let wait = Wait::new(Awaited::Retry, None, restart);
+        if self.blocked_in_recording() {
+            return self.block_on(wait);
+        }
+        let result = match self.recorded_value() {
+            Some(_) => Some(
+                self.await_outside(&format!("{} to finish", call_name(request.number)), attempt)?,
+            ),
+            None => attempt(self)?,
+        };
+        let Some(result) = result else { return self.block_on(wait) };
+        self.log(Answer::Live(result));
+        Ok(Action::Return(result))
+    }
+
+    /// A `timespec`, or with `unit` 1000 a `timeval`, in nanoseconds. The error is an `errno`.
+    fn read_time(&self, address: u64, unit: u64) -> Result<u64, i32> {
+        let [seconds, rest] = self.target.process().words(address).ok_or(libc::EFAULT)?;
+        if (seconds as i64) < 0 || rest >= SECOND / unit {
+            return Err(libc::EINVAL);
+        }
+        Ok(seconds.saturating_mul(SECOND).saturating_add(rest * unit))
+    }
+
+    fn write_time(&self, address: u64, nanoseconds: i128, unit: u64) -> i64 {
+        let words = [
+            (nanoseconds / i128::from(SECOND)) as u64,
+            (nanoseconds % i128::from(SECOND)) as u64 / unit,
+        ];
+        self.target.process().write_words(address, &words).map_or(-i64::from(libc::EFAULT), |()| 0)
+    }
+
+    /// The deadline of a relative time-out, which stays the same when the call is tried again.
+    fn deadline_of(&self, request: &Request, length: Option<u64>) -> Option<Deadline> {
+        match &request.earlier {
+            Some(earlier) => earlier.deadline,
+            None => length.map(|length| self.model.time.after(length)),
+        }
+    }
+}

@@ -1,0 +1,148 @@
+//! The calls that send, unblock and wait for signals.
+
+use super::{Action, Handled, Request, fail, handled, is};
+use crate::abi;
+use crate::engine::Engine;
+use crate::engine::signals::bit;
+use crate::engine::thread::{Awaited, Restart, Wait};
+use crate::error::Result;
+use crate::schedule::{Outcome, SignalInfo};
+use crate::target::{Call, Event, Resume, When};
+
+const SIGINFO_SIZE: u64 = 32;
+
+pub(super) const CALLS: &[Handled] = &[
+    handled(libc::SYS_kill, "kill", send),
+    handled(libc::SYS_tkill, "tkill", send),
+    handled(libc::SYS_tgkill, "tgkill", send),
+    handled(libc::SYS_rt_sigqueueinfo, "rt_sigqueueinfo", send),
+    handled(libc::SYS_rt_tgsigqueueinfo, "rt_tgsigqueueinfo", send),
+    // A signal that is unblocked must be handled before the call returns, so that needs a position.
+    handled(libc::SYS_rt_sigprocmask, "rt_sigprocmask", unblock)
+        .when(When::Not(0, libc::SIG_BLOCK as u32)),
+    handled(libc::SYS_rt_sigreturn, "rt_sigreturn", leave_handler),
+    handled(libc::SYS_rt_sigpending, "rt_sigpending", pending),
+    handled(libc::SYS_pause, "pause", |_, _| {
+        Ok(Action::Block(Wait::new(Awaited::Sleep, None, Restart::Never)))
+    }),
+    handled(libc::SYS_rt_sigsuspend, "rt_sigsuspend", suspend),
+    handled(libc::SYS_rt_sigtimedwait, "rt_sigtimedwait", timed_wait),
+];
+
+fn send(engine: &mut Engine, request: &Request) -> Result<Action> {
+    let two_ids = matches!(request.number, libc::SYS_tgkill | libc::SYS_rt_tgsigqueueinfo);
+    let to_thread = two_ids || request.number == libc::SYS_tkill;
+    let (id, signal) = (request.int(usize::from(two_ids)), request.int(1 + usize::from(two_ids)));
+    let thread = engine.thread_with_tid(id);
+    if thread.is_some() && signal == libc::SIGKILL {
+        return Ok(Action::Finish(Outcome::Signal(signal as u8)));
+    }
+    match thread.filter(|_| to_thread) {
+        Some(thread) if engine.thread(thread).has_exited() => return fail(libc::ESRCH),
+        Some(thread) => engine.model.signals.suspects.push(thread),
+        None => engine.model.signals.process_suspected = true,
+    }
+    if request.number == libc::SYS_rt_tgsigqueueinfo {
+        engine.model.signals.directed |= bit(signal);
+    }
+    let result =
+        engine.call(&engine.model.ids.translate(request, if two_ids { 0b11 } else { 0b1 }))?;
+    // Whether another process is still there is up to the outside.
+    Ok(Action::Return(if thread.is_some() { result } else { engine.agree(result) }))
+}
+
+fn unblock(engine: &mut Engine, _: &Request) -> Result<Action> {
+    engine.model.signals.recheck = true;
+    Ok(Action::Pass)
+}
+
+fn leave_handler(engine: &mut Engine, request: &Request) -> Result<Action> {
+    let thread = engine.running().thread;
+    engine.model.signals.recheck = true;
+    engine.settle(thread)?;
+    engine.target.set_registers(thread, request.at_stub(request.registers, abi::STUB))?;
+    while engine.pc(thread)? == abi::STUB {
+        if let Event::Signal(info) = engine.target.resume(thread, Resume::Step)? {
+            engine.receive(thread, info);
+        }
+    }
+    Ok(Action::Moved)
+}
+
+fn pending(engine: &mut Engine, request: &Request) -> Result<Action> {
+    let result = engine.input(&[(request[0], 8)], |engine| {
+        let thread = engine.running().thread;
+        let sets = engine.signal_sets(thread);
+        let pending = (sets.pending | engine.model.signals.held_for(thread)) & sets.blocked;
+        Ok(engine
+            .target
+            .process()
+            .write_words(request[0], &[pending])
+            .map_or(-i64::from(libc::EFAULT), |()| 0))
+    });
+    result.map(Action::Return)
+}
+
+fn suspend(engine: &mut Engine, request: &Request) -> Result<Action> {
+    let Some(mask) = engine.target.process().word(request[0]) else { return fail(libc::EFAULT) };
+    Ok(Action::Block(Wait { mask: Some(mask), ..Wait::new(Awaited::Sleep, None, Restart::Never) }))
+}
+
+fn timed_wait(engine: &mut Engine, request: &Request) -> Result<Action> {
+    let Some(set) = engine.target.process().word(request[0]) else { return fail(libc::EFAULT) };
+    let length = match (request[2] != 0).then(|| engine.read_time(request[2], 1)).transpose() {
+        Ok(length) => length,
+        Err(errno) => return fail(errno),
+    };
+    let wait =
+        Wait::new(Awaited::Signals(set), engine.deadline_of(request, length), Restart::Never);
+    if engine.blocked_in_recording() {
+        return engine.block_on(wait);
+    }
+    // Made in replay too, so that the kernel's queue does not fill up.
+    let info = engine.take_waited_signal(request[0], set)?;
+    let buffers = [(request[1], SIGINFO_SIZE)];
+    if let Some(result) = engine.feed(&buffers) {
+        return Ok(Action::Return(result));
+    }
+    let result = match info {
+        Some(SignalInfo { number, code, fields: [first, second] }) => {
+            engine
+                .target
+                .process()
+                .write_words(request[1], &[number as u64, u64::from(code as u32), first, second]);
+            number.into()
+        }
+        None if request.expired || length == Some(0) => -i64::from(libc::EAGAIN),
+        None => return engine.block_on(wait),
+    };
+    Ok(Action::Return(engine.keep(result, &buffers)))
+}
+
+impl Engine {
+    fn take_waited_signal(&mut self, set_address: u64, set: u64) -> Result<Option<SignalInfo>> {
+        let thread = self.running().thread;
+        if let Some(info) = self.model.signals.take_one_of(thread, set) {
+            return Ok(Some(info));
+        }
+        self.target.process().write_words(abi::SCRATCH, &[0, 0]);
+        let result = self.call(&Call::new(
+            libc::SYS_rt_sigtimedwait,
+            &[set_address, abi::SCRATCH + 16, abi::SCRATCH, 8],
+        ))?;
+        if is(result, libc::EAGAIN) {
+            return Ok(self.model.signals.take_one_of(thread, set));
+        }
+        Ok(self.target.process().words(abi::SCRATCH + 16).filter(|_| result > 0).map(
+            |[_, code, first, second]| {
+                let mut info = SignalInfo {
+                    number: result as i32,
+                    code: code as i32,
+                    fields: [first, second],
+                };
+                self.model.ids.disguise_sender(&mut info);
+                info
+            },
+        ))
+    }
+}

@@ -1,0 +1,454 @@
+//! Reading and writing.
+//!
+//! | descriptor | in the schedule | in replay |
+//! |---|---|---|
+//! | a file | nothing | live |
+//! | an inherited stream, a terminal, a timer, /proc, /dev/urandom | what was read | fed back |
+//! | a pipe, socket or eventfd | how many bytes moved, and when it blocked | live, in the same pieces |
+//!
+//! Nothing here blocks in the kernel, except a write to an inherited stream.
+
+use std::fs::Metadata;
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::time::{Duration, Instant};
+
+use super::{Action, Clocked, Handled, Request, handled, is};
+use crate::abi;
+use crate::engine::Engine;
+use crate::engine::inputs::Buffer;
+use crate::engine::thread::{Awaited, Restart, Wait};
+use crate::error::{Error, Result};
+use crate::schedule::Answer;
+use crate::target::Call;
+
+const MAX_BUFFERS: u64 = 1024;
+/// The most that one call takes from an input, or that is hashed at a time.
+const MAX_PIECE: u64 = 1 << 20;
+/// TCP's buffers are not quite the same size in every run, so a write goes in pieces of this size
+/// while `poll` says that a third of the buffer is free. Then it also fits in replay.
+const TCP_PIECE: u64 = 16 << 10;
+/// Offsets in a `msghdr`.
+const MESSAGE_BUFFERS: u64 = 16;
+const MESSAGE_CONTROL_LENGTH: u64 = 40;
+
+pub(super) const CALLS: &[Handled] = &[
+    handled(libc::SYS_read, "read", transfer).clocked(Clocked::OutsideLoader),
+    handled(libc::SYS_readv, "readv", transfer),
+    handled(libc::SYS_recvfrom, "recvfrom", transfer),
+    handled(libc::SYS_recvmsg, "recvmsg", transfer),
+    handled(libc::SYS_write, "write", transfer),
+    handled(libc::SYS_writev, "writev", transfer),
+    handled(libc::SYS_sendto, "sendto", transfer),
+    handled(libc::SYS_sendmsg, "sendmsg", transfer),
+    handled(libc::SYS_pwrite64, "pwrite64", write_at),
+    handled(libc::SYS_pwritev, "pwritev", write_at),
+];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Kind {
+    File,
+    Stream,
+    Random,
+    /// Read without waiting, but different every time.
+    Volatile,
+    /// Can keep a reader waiting, and is different every time.
+    Device,
+    Channel,
+}
+
+struct Transfer {
+    call: Call,
+    file: i32,
+    writes: bool,
+    buffers: Vec<Buffer>,
+    total: u64,
+    /// Which argument has the socket flags.
+    flags_at: Option<usize>,
+}
+
+impl Transfer {
+    fn of(engine: &Engine, call: &Call) -> Option<Self> {
+        let process = engine.target.process();
+        let vector = |[address, count]: [u64; 2]| {
+            (0..count)
+                .map(|index| {
+                    process
+                        .words(address.wrapping_add(16 * index))
+                        .filter(|_| count <= MAX_BUFFERS)
+                        .map(Buffer::from)
+                })
+                .collect()
+        };
+        let (buffers, flags_at): (Option<Vec<Buffer>>, _) = match call.number {
+            libc::SYS_readv | libc::SYS_writev | libc::SYS_pwritev => {
+                (vector([call[1], call[2]]), None)
+            }
+            libc::SYS_recvmsg | libc::SYS_sendmsg => {
+                (vector(process.words(call[1].wrapping_add(MESSAGE_BUFFERS))?), Some(2))
+            }
+            libc::SYS_recvfrom | libc::SYS_sendto => (Some(vec![(call[1], call[2])]), Some(3)),
+            _ => (Some(vec![(call[1], call[2])]), None),
+        };
+        let buffers = buffers?;
+        let total = buffers
+            .iter()
+            .try_fold(0_u64, |sum, buffer| sum.checked_add(buffer.1))
+            .filter(|&sum| sum as i64 >= 0)?;
+        let reads = matches!(
+            call.number,
+            libc::SYS_read | libc::SYS_readv | libc::SYS_recvfrom | libc::SYS_recvmsg
+        );
+        Some(Self { call: *call, file: call.int(0), writes: !reads, buffers, total, flags_at })
+    }
+
+    fn has_flag(&self, flag: i32) -> bool {
+        self.flags_at.is_some_and(|at| self.call.int(at) & flag != 0)
+    }
+
+    fn events(&self) -> i16 {
+        if self.writes { libc::POLLOUT } else { libc::POLLIN }
+    }
+
+    /// The buffers of `length` bytes after the first `skip`.
+    fn part(&self, mut skip: u64, mut length: u64) -> Vec<Buffer> {
+        let clip = |&(address, size): &Buffer| {
+            let skipped = skip.min(size);
+            let taken = length.min(size - skipped);
+            (skip, length) = (skip - skipped, length - taken);
+            (taken > 0).then_some((address.wrapping_add(skipped), taken))
+        };
+        self.buffers.iter().filter_map(clip).collect()
+    }
+}
+
+fn write_at(engine: &mut Engine, request: &Request) -> Result<Action> {
+    if let Some(transfer) = Transfer::of(engine, request) {
+        engine.mix_payload(&transfer, 0, transfer.total);
+    }
+    Ok(Action::Pass)
+}
+
+fn transfer(engine: &mut Engine, request: &Request) -> Result<Action> {
+    let described = Transfer::of(engine, request)
+        .zip(engine.target.process().descriptor_metadata(request.int(0)));
+    let Some((transfer, meta)) = described else { return Ok(Action::Pass) };
+    let kind = engine.kind_of(transfer.file, &meta);
+    if transfer.writes && kind != Kind::Channel {
+        engine.mix_payload(&transfer, 0, transfer.total);
+        return if kind == Kind::Stream {
+            engine.write_stream(&transfer, &meta)
+        } else {
+            Ok(engine.feed(&[]).map_or(Action::Pass, Action::Return))
+        };
+    }
+    if kind == Kind::Channel {
+        return engine.use_channel(request, &transfer, &meta);
+    }
+    engine.read_input(request, &transfer, kind, &meta)
+}
+
+impl Engine {
+    fn kind_of(&self, file: i32, meta: &Metadata) -> Kind {
+        let (kind, name) = (meta.file_type(), || self.target.process().descriptor_name(file));
+        let device =
+            kind.is_char_device().then(|| (libc::major(meta.rdev()), libc::minor(meta.rdev())));
+        match device {
+            _ if self.model.files.is_stream(meta) => Kind::Stream,
+            Some((1, 8 | 9)) => Kind::Random,
+            // /dev/null and /dev/zero.
+            Some((1, _)) => Kind::File,
+            Some(_) => Kind::Device,
+            None if kind.is_fifo() || kind.is_socket() => Kind::Channel,
+            None if kind.is_dir() || kind.is_block_device() || meta.blocks() > 0 => Kind::File,
+            None => match name() {
+                name if name.as_os_str() == "anon_inode:[eventfd]" => Kind::Channel,
+                name if name.is_relative() => Kind::Device,
+                name if super::files::describes_process(&name) => Kind::File,
+                name if name.starts_with("/proc") || name.starts_with("/sys") => Kind::Volatile,
+                _ => Kind::File,
+            },
+        }
+    }
+
+    fn mix_payload(&mut self, transfer: &Transfer, skip: u64, length: u64) {
+        for (address, size) in transfer.part(skip, length) {
+            for offset in (0..size).step_by(MAX_PIECE as usize) {
+                let bytes = self
+                    .target
+                    .process()
+                    .read_some(address.wrapping_add(offset), MAX_PIECE.min(size - offset) as usize);
+                self.mix(&bytes);
+                if bytes.is_empty() {
+                    break;
+                }
+            }
+        }
+    }
+
+    fn scatter(&self, transfer: &Transfer, mut bytes: &[u8]) -> i64 {
+        let length = bytes.len().min(transfer.total as usize);
+        for (address, size) in transfer.part(0, length as u64) {
+            let (part, rest) = bytes.split_at(size as usize);
+            if self.target.process().write(address, part).is_none() {
+                return -i64::from(libc::EFAULT);
+            }
+            bytes = rest;
+        }
+        length as i64
+    }
+
+    /// A `preadv2` or `pwritev2` of part of the transfer, at the file's own position.
+    fn vectored(&self, transfer: &Transfer, part: &[Buffer], flags: i32) -> Call {
+        self.target.process().write_words(
+            abi::SCRATCH,
+            &part.iter().flat_map(|&buffer| <[u64; 2]>::from(buffer)).collect::<Vec<_>>(),
+        );
+        let number = if transfer.writes { libc::SYS_pwritev2 } else { libc::SYS_preadv2 };
+        Call::new(
+            number,
+            &[transfer.file as u64, abi::SCRATCH, part.len() as u64, u64::MAX, 0, flags as u64],
+        )
+    }
+
+    /// The reader is outside the process, so all threads can wait for it.
+    fn write_stream(&mut self, transfer: &Transfer, meta: &Metadata) -> Result<Action> {
+        let recorded = self.feed(&[]);
+        let total =
+            recorded.map_or(transfer.total, |result| result.clamp(0, transfer.total as i64) as u64);
+        let mut done = self.conduct.muted.saturating_sub(self.model.files.written).min(total);
+        self.model.files.written += total;
+        if meta.is_file() && done == 0 && recorded.is_none() && self.conduct.sealed {
+            return Ok(Action::Pass);
+        }
+        let (thread, mut error) = (self.running().thread, 0);
+        while done < total && error == 0 && self.must_stop().is_none() {
+            let call = if done == 0 && total == transfer.total {
+                transfer.call
+            } else {
+                self.vectored(transfer, &transfer.part(done, total - done), 0)
+            };
+            self.alarm.set(
+                self.target.process().pid,
+                self.tid(thread),
+                Instant::now() + Duration::from_millis(250),
+            );
+            let result = self.call_once(thread, &call);
+            self.alarm.clear();
+            match result? {
+                moved @ 0.. => done += moved as u64,
+                result if is(result, libc::EAGAIN) => {
+                    drop(self.nap(thread, &[(transfer.file, libc::POLLOUT)], Duration::MAX)?)
+                }
+                result if is(result, libc::EINTR) => {}
+                result => error = result,
+            }
+        }
+        if self.is_replaying() && error != 0 {
+            let cause = std::io::Error::from_raw_os_error(-error as i32);
+            return Err(Error::new(format!("cannot write the program's output: {cause}")));
+        }
+        let result = if done == 0 && error != 0 { error } else { done as i64 };
+        if recorded.is_none() && done < total {
+            self.keep(result, &[]);
+        }
+        Ok(Action::Return(recorded.unwrap_or(result)))
+    }
+
+    fn is_nonblocking(&self, transfer: &Transfer) -> bool {
+        transfer.has_flag(libc::MSG_DONTWAIT)
+            || self.target.process().descriptor_flags(transfer.file) & libc::O_NONBLOCK != 0
+    }
+
+    fn read_input(
+        &mut self,
+        request: &Request,
+        transfer: &Transfer,
+        kind: Kind,
+        meta: &Metadata,
+    ) -> Result<Action> {
+        let wait = Wait::new(
+            Awaited::Files(vec![(transfer.file, libc::POLLIN)]),
+            None,
+            Restart::OnRequest,
+        );
+        if self.blocked_in_recording() {
+            return self.block_on(wait);
+        }
+        let length = transfer.total.min(MAX_PIECE);
+        let is_stdin = self.model.files.is_stdin(meta);
+        let recorded = self.answer(|answer| match answer {
+            Answer::Stream(bytes) => Some(bytes.clone()),
+            _ => None,
+        });
+        if let Some(bytes) = recorded.or_else(|| {
+            self.supplied_stdin(length as usize).filter(|_| is_stdin && kind == Kind::Stream)
+        }) {
+            self.model.inputs.stdin_used += bytes.len();
+            let result = self.scatter(transfer, &bytes);
+            self.log(Answer::Stream(bytes));
+            return Ok(Action::Return(result));
+        }
+        if let Some(result) = self.feed(&transfer.buffers) {
+            self.note_replayed_read(transfer.file);
+            return Ok(Action::Return(result));
+        }
+        match kind {
+            Kind::File => return Ok(Action::Pass),
+            Kind::Random => {
+                let bytes = self.random_bytes(length as usize);
+                return Ok(Action::Return(self.scatter(transfer, &bytes)));
+            }
+            Kind::Stream | Kind::Device
+                if length > 0 && !self.is_ready(transfer.file, libc::POLLIN)? =>
+            {
+                let readable = self.target.process().descriptor_flags(transfer.file)
+                    & libc::O_ACCMODE
+                    != libc::O_WRONLY;
+                if readable && !self.is_nonblocking(transfer) {
+                    return self.block_on(wait);
+                }
+            }
+            _ => {}
+        }
+        let result = self.call(request)?;
+        let filled = transfer.part(0, result.max(0) as u64);
+        if result < 0 || !is_stdin || kind != Kind::Stream {
+            return Ok(Action::Return(self.keep(result, &filled)));
+        }
+        let bytes = filled
+            .iter()
+            .flat_map(|&(address, size)| self.target.process().read_some(address, size as usize));
+        self.log(Answer::Stream(bytes.collect()));
+        Ok(Action::Return(result))
+    }
+
+    /// Moves up to `length` bytes after the first `skip`, without waiting.
+    fn move_part(&mut self, transfer: &Transfer, skip: u64, length: u64) -> Result<i64> {
+        let part = transfer.part(skip, length);
+        let Some(at) = transfer.flags_at else {
+            let result = self.call(&self.vectored(transfer, &part, libc::RWF_NOWAIT))?;
+            if !is(result, libc::EOPNOTSUPP) {
+                return Ok(result);
+            }
+            return self.without_blocking(transfer.file, &self.vectored(transfer, &part, 0));
+        };
+        let flags = transfer.call.int(at) & !libc::MSG_WAITALL | libc::MSG_DONTWAIT;
+        let call = transfer.call.with(at, flags as u64);
+        if at == 3 {
+            let (address, size) = part.first().copied().unwrap_or((call[1], 0));
+            return self.call(&call.with(1, address).with(2, size));
+        }
+        // The kernel answers in the program's own `msghdr`, so that is lent our buffers.
+        let (header, process) = (call[1], self.target.process());
+        let [buffers, count, _, control] =
+            process.words(header + MESSAGE_BUFFERS).unwrap_or_default();
+        self.vectored(transfer, &part, 0);
+        process.write_words(header + MESSAGE_BUFFERS, &[abi::SCRATCH, part.len() as u64]);
+        if skip > 0 {
+            process.write_words(header + MESSAGE_CONTROL_LENGTH, &[0]);
+        }
+        let result = self.call(&call)?;
+        self.target.process().write_words(header + MESSAGE_BUFFERS, &[buffers, count]);
+        if skip > 0 {
+            self.target.process().write_words(header + MESSAGE_CONTROL_LENGTH, &[control]);
+        }
+        Ok(result)
+    }
+
+    /// Moves what can be moved now. The result is a count, or an error if nothing moved.
+    fn move_live(&mut self, transfer: &Transfer, meta: &Metadata, done: u64) -> Result<i64> {
+        let is_tcp = transfer.writes && meta.file_type().is_socket() && self.is_tcp(transfer.file);
+        // A FIFO reads as ended before its first writer has come, but does not poll as ready.
+        let is_named = !transfer.writes
+            && meta.file_type().is_fifo()
+            && self.target.process().descriptor_name(transfer.file).is_absolute();
+        let mut moved = 0;
+        loop {
+            let left = transfer.total - done - moved;
+            let result =
+                match (is_tcp || is_named) && !self.is_ready(transfer.file, transfer.events())? {
+                    true => -i64::from(libc::EAGAIN),
+                    false => self.move_part(
+                        transfer,
+                        done + moved,
+                        if is_tcp { left.min(TCP_PIECE) } else { left },
+                    )?,
+                };
+            moved += result.max(0) as u64;
+            if result <= 0 || !is_tcp || result as u64 >= left {
+                return Ok(if moved > 0 { moved as i64 } else { result });
+            }
+        }
+    }
+
+    /// Moves exactly the recorded number of bytes.
+    fn move_again(&mut self, transfer: &Transfer, done: u64, count: u64) -> Result<()> {
+        let (mut moved, wanted) = (0, count.min(transfer.total - done));
+        let what = format!("descriptor {} to move {wanted} bytes", transfer.file);
+        let result = self.await_outside(&what, |engine| {
+            loop {
+                let result = engine.move_part(transfer, done + moved, wanted - moved)?;
+                let peeked = transfer.has_flag(libc::MSG_PEEK) && (result as u64) < wanted;
+                if is(result, libc::EAGAIN)
+                    || peeked
+                    || (result == 0
+                        && moved < wanted
+                        && !engine.is_ready(transfer.file, libc::POLLIN)?)
+                {
+                    return Ok(None);
+                }
+                moved += result.max(0) as u64;
+                if result <= 0 || moved >= wanted {
+                    return Ok(Some(result));
+                }
+            }
+        })?;
+        if moved < wanted && self.outcome.is_none() {
+            let why = if result == 0 {
+                "it was closed".to_owned()
+            } else {
+                std::io::Error::from_raw_os_error(-result as i32).to_string()
+            };
+            self.unanswered(format!(
+                "descriptor {} moved only {moved} of {wanted} bytes: {why}",
+                transfer.file
+            ));
+        }
+        Ok(())
+    }
+
+    fn use_channel(
+        &mut self,
+        request: &Request,
+        transfer: &Transfer,
+        meta: &Metadata,
+    ) -> Result<Action> {
+        self.model.files.stirred = true;
+        let before = request.earlier.as_ref().map_or(0, |earlier| earlier.done);
+        let recorded = self.recorded_value();
+        let result = match recorded {
+            Some(count @ 1..) => self.move_again(transfer, before, count as u64).map(|()| count)?,
+            // An empty datagram is still a datagram.
+            Some(0) => self.move_part(transfer, before, 0).map(|_| 0)?,
+            Some(error) => error,
+            None => self.move_live(transfer, meta, before)?,
+        };
+        self.log(Answer::Live(result));
+        let moved = (result.max(0) as u64).min(transfer.total - before);
+        // What goes through a socket can hold its port, which is not the same in every run.
+        if transfer.writes && !meta.file_type().is_socket() {
+            self.mix_payload(transfer, before, moved);
+        }
+        self.running_mut().progressed |= moved > 0;
+        let done = before + moved;
+        let wants_all = transfer.writes
+            || (transfer.has_flag(libc::MSG_WAITALL) && !transfer.has_flag(libc::MSG_PEEK));
+        let unfinished =
+            is(result, libc::EAGAIN) || (wants_all && result > 0 && done < transfer.total);
+        if unfinished && !request.expired && !self.is_nonblocking(transfer) {
+            let wait = self.wait_on_descriptor(request, transfer.file, transfer.events())?;
+            return Ok(Action::Block(Wait { done, ..wait }));
+        }
+        Ok(Action::Return(if before > 0 { done as i64 } else { result }))
+    }
+}

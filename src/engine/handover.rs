@@ -1,0 +1,47 @@
+//! Moving a run from ptrace to GDB, and lending it to the user.
+
+use super::Engine;
+use crate::error::Result;
+use crate::target::gdb::{Gdb, SharedSession};
+use crate::target::{Call, Stop};
+
+impl Engine {
+    /// Goes on under GDB. Threads that have exited were kept until now, so that GDB numbers every
+    /// thread as we do.
+    pub fn hand_over(&mut self, session: SharedSession) -> Result<()> {
+        self.complete_passing_call()?;
+        let watched = self.model.watches.addresses();
+        self.target.lift_all(&watched)?;
+        for thread in self.target.threads().threads() {
+            self.settle(thread)?;
+        }
+        if let Some(ptrace) = self.target.as_ptrace() {
+            self.target = Box::new(Gdb::take_over(ptrace, session)?);
+        }
+        self.conduct.for_gdb = false;
+        for thread in std::mem::take(&mut self.model.lingering) {
+            self.retire(thread, &Call::new(libc::SYS_exit, &[]))?;
+        }
+        self.target.plant_all(&watched)
+    }
+
+    /// Leaves every thread where GDB can look at it and call functions in it, none of which counts.
+    pub fn yield_to_user(&mut self) -> Result<()> {
+        self.complete_passing_call()?;
+        if let Some(running) = &mut self.model.running
+            && let Some((call, registers)) = running.entering.take()
+        {
+            let thread = running.thread;
+            self.park(thread, &call, &registers)?;
+        }
+        for thread in self.live().to_vec() {
+            if self.target.stop(thread) != Stop::Signal {
+                self.settle(thread)?;
+            }
+            if self.thread(thread).armed.is_some() {
+                self.suspend_clock(thread)?;
+            }
+        }
+        self.target.as_gdb().map_or(Ok(()), Gdb::yield_to_user)
+    }
+}

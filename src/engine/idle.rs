@@ -1,0 +1,242 @@
+//! Finding out which waits have ended, and what to do when none has.
+
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::time::{Duration, Instant};
+
+use super::signals::bit;
+use super::thread::{Awaited, Wait};
+use super::time::{SECOND, TimeMode};
+use super::{Engine, Trouble};
+use crate::abi;
+use crate::error::Result;
+use crate::schedule::{Outcome, ThreadId};
+use crate::target::Call;
+
+/// How often the outside world is looked at.
+pub const POLL: Duration = Duration::from_millis(10);
+/// Linux delays an acknowledgement by up to 40 ms, even on loopback.
+const TCP_DELAY: Duration = Duration::from_millis(50);
+
+impl Engine {
+    /// Brings [`Self::can_run`] up to date. `thorough` also finds the effects of calls that the
+    /// engine does not see, such as `close`.
+    pub fn refresh(&mut self, thorough: bool) -> Result<()> {
+        let looks_outside = self.time_mode() != TimeMode::Virtual
+            || self.model.files.has_outside_peers()
+            || !self.conduct.sealed;
+        let poll = looks_outside && self.model.time.polled.elapsed() >= POLL;
+        if poll {
+            self.model.time.polled = Instant::now();
+            self.retry_soon();
+        }
+        self.fire_timers()?;
+        if std::mem::take(&mut self.model.files.stirred) || thorough || poll {
+            self.refresh_files(Duration::ZERO)?;
+        }
+        let process = self.target.process();
+        let changed = |(_, wait): &(ThreadId, &Wait)| match &wait.what {
+            Awaited::Memory(reads) => {
+                reads.iter().any(|(at, bytes)| process.read_some(*at, bytes.len()) != *bytes)
+            }
+            Awaited::Futex { address, shared: Some(value), .. } => {
+                poll && process.int(*address) != Some(*value)
+            }
+            _ => false,
+        };
+        for thread in self.waits().filter(changed).map(|(thread, _)| thread).collect::<Vec<_>>() {
+            self.make_ready(thread);
+        }
+        self.refresh_signals(poll)
+    }
+
+    /// When [`Self::refresh`] could next find something that no call of the program has caused.
+    pub fn next_refresh(&self) -> Option<Instant> {
+        self.waits().next()?;
+        let poll = self.model.time.polled + POLL;
+        let deadlines = self.waits().filter_map(|(_, wait)| wait.deadline);
+        let coming = deadlines.map(|deadline| deadline.real).filter(|&at| at > Instant::now());
+        Some(coming.fold(poll, Instant::min))
+    }
+
+    pub(super) fn retry_soon(&mut self) {
+        let retrying = self.waits().filter(|(_, wait)| wait.what == Awaited::Retry);
+        for thread in retrying.map(|(thread, _)| thread).collect::<Vec<_>>() {
+            self.make_ready(thread);
+        }
+    }
+
+    /// Polls the descriptors of every waiting thread, for up to `patience`.
+    fn refresh_files(&mut self, patience: Duration) -> Result<()> {
+        let mut entries = Vec::new();
+        for (thread, wait) in self.waits() {
+            if let Awaited::Files(files) = &wait.what {
+                entries.extend(files.iter().map(|&file| (thread, file)));
+            }
+        }
+        let first = self.waits().next().map(|(thread, _)| thread);
+        let Some(host) = first.filter(|_| !entries.is_empty() || !patience.is_zero()) else {
+            return Ok(());
+        };
+        let files: Vec<_> = entries.iter().map(|&(_, file)| file).collect();
+        for ((thread, _), ready) in entries.iter().zip(self.nap(host, &files, patience)?) {
+            if ready {
+                self.make_ready(*thread);
+            }
+        }
+        Ok(())
+    }
+
+    /// Has `host` poll descriptors, for at most [`POLL`]. A signal ends the nap early. Child
+    /// processes are served meanwhile, which they would not be if we slept ourselves.
+    pub(super) fn nap(
+        &mut self,
+        host: ThreadId,
+        files: &[(i32, i16)],
+        patience: Duration,
+    ) -> Result<Vec<bool>> {
+        let mut ready = Vec::with_capacity(files.len());
+        let mut chunks = files.chunks(1000).peekable();
+        let mut chunk = chunks.next().unwrap_or_default();
+        loop {
+            let patience =
+                if chunks.peek().is_some() { Duration::ZERO } else { patience.min(POLL) };
+            let entries = chunk
+                .iter()
+                .map(|&(file, events)| u64::from(file as u32) | u64::from(events as u16) << 32);
+            let words: Vec<u64> =
+                [0, patience.as_nanos() as u64].into_iter().chain(entries).collect();
+            self.target.process().write_words(abi::SCRATCH, &words);
+            self.call_once(
+                host,
+                &Call::new(
+                    libc::SYS_ppoll,
+                    &[abi::SCRATCH + 16, chunk.len() as u64, abi::SCRATCH, 0, 8],
+                ),
+            )?;
+            let polled = self.target.process().read_some(abi::SCRATCH + 16, 8 * chunk.len());
+            ready.extend(polled.chunks(8).map(|entry| entry[6..] != [0, 0]));
+            match chunks.next() {
+                Some(next) => chunk = next,
+                None => return Ok(ready),
+            }
+        }
+    }
+
+    /// No thread can run: lets time pass, waits for the outside, or ends the run.
+    pub(super) fn idle(&mut self) -> Result<()> {
+        self.model.inputs.replaying = false;
+        self.refresh(true)?;
+        if self.runnable().next().is_some() {
+            return Ok(());
+        }
+        let next = self.next_deadline();
+        let is_virtual = self.time_mode() == TimeMode::Virtual;
+        let awaits_peers = self.model.files.has_outside_peers()
+            && self.waits().any(|(_, wait)| {
+                !matches!(
+                    wait.what,
+                    Awaited::Sleep | Awaited::Lock { .. } | Awaited::Futex { shared: None, .. }
+                )
+            });
+        let hopeless = next.is_none_or(|next| next.length > 3600 * SECOND)
+            || self.model.files.uses_tcp
+                && is_virtual
+                && next.is_some_and(|next| next.length >= SECOND);
+        if hopeless && self.model.files.uses_tcp && self.conduct.sealed {
+            let until = Instant::now() + TCP_DELAY;
+            while Instant::now() < until && self.runnable().next().is_none() {
+                self.refresh_files(POLL)?;
+            }
+            if self.runnable().next().is_some() {
+                return Ok(());
+            }
+        }
+        if self.is_in_deadlock() {
+            // A signal may have come since the last poll.
+            self.refresh_signals(true)?;
+            if self.runnable().next().is_none() {
+                self.conclude(Outcome::Deadlock);
+            }
+            return Ok(());
+        }
+        match next {
+            Some(next) if is_virtual && !awaits_peers => self.model.time.jump_to(next),
+            None if self.conduct.sealed && !awaits_peers => {
+                self.give_up(Outcome::Timeout, Trouble::Livelock)
+            }
+            _ => {
+                self.journal.flush_if_stale()?;
+                let (began, left) =
+                    (Instant::now(), next.map_or(u64::MAX, |next| self.model.time.left(next)));
+                self.refresh_files(Duration::from_nanos(left.max(1)))?;
+                if is_virtual {
+                    self.spend_time(left.min(began.elapsed().as_nanos() as u64));
+                } else if let Some(next) = next.filter(|next| self.model.time.left(*next) == 0) {
+                    self.model.time.jump_to(next);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether every thread waits, and nothing at all can end any of the waits.
+    pub fn is_in_deadlock(&self) -> bool {
+        let stuck =
+            self.waits().filter(|(_, wait)| wait.deadline.is_none()).count() == self.live().len();
+        let Some(&first) = self.live().first().filter(|_| stuck) else { return false };
+        let caught = self.signal_sets(first).caught;
+        let faults = [
+            libc::SIGSEGV,
+            libc::SIGBUS,
+            libc::SIGFPE,
+            libc::SIGILL,
+            libc::SIGABRT,
+            libc::SIGTRAP,
+            libc::SIGSYS,
+            libc::SIGPIPE,
+            32,
+            33,
+        ];
+        let handles_outside = faults.into_iter().fold(caught, |set, fault| set & !bit(fault)) != 0;
+        let shared: Vec<_> =
+            self.target.process().mappings().into_iter().filter(|mapping| mapping.shared).collect();
+        let inside = |(_, wait): (ThreadId, &Wait)| match &wait.what {
+            Awaited::Futex { address, shared: Some(_), .. }
+                if shared.iter().any(|m| m.addresses.contains(address)) =>
+            {
+                false
+            }
+            // Posting a semaphore and writing to a descriptor are the ways for a handler to wake a thread.
+            Awaited::Futex { .. } => !(handles_outside && self.waits_on_semaphore(wait)),
+            Awaited::Lock { .. } => true,
+            Awaited::Files(files) => {
+                !handles_outside
+                    && !files.is_empty()
+                    && files.iter().all(|&(file, _)| self.is_private(file, 0))
+            }
+            Awaited::Sleep | Awaited::Signals(_) | Awaited::Retry | Awaited::Memory(_) => false,
+        };
+        !self.timer_could_help(caught) && self.waits().all(inside)
+    }
+
+    /// Whether only this process can make the descriptor ready.
+    fn is_private(&self, file: i32, depth: u32) -> bool {
+        let (process, files) = (self.target.process(), &self.model.files);
+        let Some(meta) = process.descriptor_metadata(file) else { return false };
+        let name = process.descriptor_name(file);
+        let name = name.to_string_lossy();
+        if files.has_forked || files.is_stream(&meta) {
+            false
+        } else if name == "anon_inode:[eventpoll]" {
+            let info = process.descriptor_info(file);
+            let mut watched = info.lines().filter_map(|line| {
+                line.strip_prefix("tfd:")?.split_whitespace().next()?.parse().ok()
+            });
+            depth < 5 && watched.all(|inner| self.is_private(inner, depth + 1))
+        } else if meta.file_type().is_socket() {
+            files.socket_pairs.contains(&meta.ino())
+        } else {
+            name.starts_with("pipe:") || name == "anon_inode:[eventfd]"
+        }
+    }
+}

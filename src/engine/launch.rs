@@ -1,0 +1,240 @@
+//! From a command to an engine whose program stands at its first instruction.
+
+use std::os::fd::OwnedFd;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::rc::Rc;
+use std::time::Instant;
+
+use super::calls::{self, Conduct, Files, Ids};
+use super::{
+    Choice, Engine, Journal, Model, Point, Policy, Progress, Supply, Thread, TimeMode, Verdict,
+};
+use crate::error::{Error, Result};
+use crate::mapping::{AddressSpace, SyscallMap, portable_path};
+use crate::schedule::{Entry, Header, Invocation, Module, Start, ThreadId, Wrapper};
+use crate::target::ptrace::Ptrace;
+use crate::target::{self, Alarm, Launch, Started, Target};
+
+/// The pid of a run in virtual time that has no recording. It is above every real one.
+const VIRTUAL_PID: i32 = 5_000_000;
+
+/// Everything about a run except its policy.
+#[derive(Clone, Default)]
+pub struct Setup {
+    pub launch: Launch,
+    /// How many `exec` calls of wrappers to go through before the schedule begins.
+    pub execs: u32,
+    /// The `--env` values, for the header.
+    pub environment: Vec<Vec<u8>>,
+    pub scheduler: String,
+    pub seed: Option<u64>,
+    pub time: TimeMode,
+    pub conduct: Conduct,
+    pub supply: Supply,
+    pub map: SyscallMap,
+    /// The modules that the recording had. A different one of the same name is refused.
+    pub expected: Vec<Module>,
+}
+
+/// A process at the first instruction of a program.
+pub struct Stage {
+    target: Box<dyn Target>,
+    alarm: Rc<Alarm>,
+    execs: u32,
+    notes: Vec<String>,
+}
+
+/// Runs a wrapper, which has one thread.
+struct Alone;
+
+impl Policy for Alone {
+    fn choose(&mut self, engine: &mut Engine) -> Result<Choice> {
+        engine.refresh(true)?;
+        Ok(engine.runnable().next().map_or(Choice::Idle, Choice::Run))
+    }
+
+    fn review(&mut self, _: &mut Engine, _: Point) -> Result<Verdict> {
+        Ok(Verdict::Go)
+    }
+}
+
+impl Stage {
+    /// `streams` replace standard input, and standard output and error.
+    pub fn launch(
+        setup: &Setup,
+        streams: (Option<OwnedFd>, Option<OwnedFd>),
+        alarm: Rc<Alarm>,
+    ) -> Result<Self> {
+        let target =
+            Ptrace::launch(&setup.launch, streams, calls::filter(), setup.conduct.for_gdb)?;
+        let mut stage = Self { target: Box::new(target), alarm, execs: 0, notes: Vec::new() };
+        while stage.execs < setup.execs {
+            let conduct = Conduct { follows_exec: true, muted: 0, ..setup.conduct };
+            let live = Setup {
+                time: TimeMode::Real,
+                conduct,
+                launch: Launch { recorded: None, ..setup.launch.clone() },
+                ..Setup::default()
+            };
+            let mut engine = stage.start(&live, Journal::default())?;
+            if let Progress::Ended(outcome) = engine.run(&mut Alone)? {
+                let file = setup.launch.file.display();
+                return Err(Error::new(format!(
+                    "{file} ended with {outcome} before it ran the recorded program"
+                )));
+            }
+            stage = engine.into_stage();
+        }
+        Ok(stage)
+    }
+
+    /// How many wrappers have come before this program.
+    pub fn execs(&self) -> u32 {
+        self.execs
+    }
+
+    pub fn start(mut self, setup: &Setup, journal: Journal) -> Result<Engine> {
+        let ptrace = self
+            .target
+            .as_ptrace()
+            .ok_or_else(|| Error::new("a program can only be started under ptrace"))?;
+        let invented = |observed: Start| Start {
+            pid: VIRTUAL_PID,
+            parent: VIRTUAL_PID - 1,
+            random: [0x5a; 16],
+            ..observed
+        };
+        let choose = |observed: Start| match &setup.launch.recorded {
+            Some(recorded) => recorded.clone(),
+            None if setup.time == TimeMode::Virtual => invented(observed),
+            None => observed,
+        };
+        let mut started = target::prepare(ptrace, &setup.launch, choose)?;
+        let files = Files::inherited(
+            self.target.process(),
+            &mut started.start,
+            setup.launch.recorded.is_some(),
+        );
+        let mut model = Model {
+            threads: vec![Thread { seen_tid: started.start.pid, ..Thread::default() }],
+            live: vec![ThreadId::MAIN],
+            ids: Ids::new(&started.start, self.target.process().pid),
+            files,
+            has_clock_slot: started.has_clock_slot,
+            preload_slot: started.preload_slot,
+            ..Model::default()
+        };
+        (model.time.mode, model.inputs.supply) = (setup.time, setup.supply.clone());
+        let mut engine = Engine {
+            target: self.target,
+            space: AddressSpace::default(),
+            journal,
+            conduct: setup.conduct,
+            notes: self.notes,
+            time_limit: None,
+            model,
+            map: setup.map.clone(),
+            expected: Rc::new(setup.expected.clone()),
+            alarm: self.alarm,
+            outcome: None,
+            trouble: None,
+            began: Instant::now(),
+            execs: self.execs,
+        };
+        if started.randomised {
+            engine.note("address randomisation cannot be turned off here, so addresses will differ between runs (in Docker, use --security-opt seccomp=unconfined)");
+        }
+        if engine.journal.is_kept() {
+            engine.journal.write(&Entry::Header(Box::new(header(setup, &started, self.execs)?)))?;
+        }
+        for (image, bias) in started.modules {
+            engine.load_module(image, bias)?;
+        }
+        Ok(engine)
+    }
+}
+
+pub(super) fn module(path: &Path, id: crate::schedule::BuildId, bias: u64) -> Module {
+    Module { path: portable_path(path).as_os_str().as_bytes().to_vec(), id, bias }
+}
+
+fn header(setup: &Setup, started: &Started, execs: u32) -> Result<Header> {
+    let (image, bias) = started.modules[0];
+    let launched = module(&setup.launch.file, target::identify(&setup.launch.file)?, 0);
+    let wrapper = (execs > 0 || launched.id != image.id).then(|| Wrapper {
+        invocation: Invocation { file: launched, arguments: setup.launch.arguments.clone() },
+        execs,
+    });
+    // What `env NAME=value` has set is in the arguments already, and the program needs it without `env`.
+    let from_wrapper = setup
+        .launch
+        .arguments
+        .iter()
+        .filter(|argument| execs > 0 && started.environment.contains(argument));
+    Ok(Header {
+        scheduler: setup.scheduler.clone(),
+        seed: setup.seed,
+        program: Invocation {
+            file: module(&image.path, image.id.clone(), bias),
+            arguments: started.arguments.clone(),
+        },
+        wrapper,
+        environment: setup.environment.iter().chain(from_wrapper).cloned().collect(),
+        start: started.start.clone(),
+    })
+}
+
+impl Engine {
+    /// After [`Progress::Replaced`].
+    pub fn into_stage(self) -> Stage {
+        let mut notes = self.notes;
+        // A script's children are not news.
+        notes.clear();
+        Stage { target: self.target, alarm: self.alarm, execs: self.execs + 1, notes }
+    }
+
+    /// Whether a copy of the process would share nothing with it that a run could change.
+    pub fn can_duplicate(&self) -> bool {
+        let process = self.target.process();
+        let own_files = process.descriptors().into_iter().any(|file| {
+            process.descriptor_metadata(file).is_none_or(|meta| !self.model.files.is_stream(&meta))
+        });
+        let shares = process.mappings().iter().any(|mapping| mapping.shared && mapping.writable);
+        let files = &self.model.files;
+        self.threads().len() == 1
+            && self.outcome.is_none()
+            && !own_files
+            && !shares
+            && !files.has_forked
+            && !files.has_effects
+            && self.model.time.timers.is_empty()
+            && process.signals(self.tid(ThreadId::MAIN)).pending & !(1 << (libc::SIGSTOP - 1)) == 0
+    }
+
+    /// An engine for a copy of the process. It keeps no journal.
+    pub fn duplicate(&mut self) -> Result<Self> {
+        self.complete_passing_call()?;
+        let ptrace =
+            self.target.as_ptrace().ok_or_else(|| Error::new("only ptrace can copy a process"))?;
+        let target = ptrace.duplicate()?;
+        let mut model = self.model.clone();
+        model.ids.moved_to(target.process().pid);
+        Ok(Self {
+            target: Box::new(target),
+            space: self.space.clone(),
+            journal: Journal::default(),
+            conduct: self.conduct,
+            notes: Vec::new(),
+            time_limit: None,
+            model,
+            map: self.map.clone(),
+            expected: Rc::clone(&self.expected),
+            alarm: Rc::clone(&self.alarm),
+            outcome: None,
+            trouble: None,
+            began: Instant::now(),
+            execs: self.execs,
+        })
+    }
+}

@@ -1,0 +1,297 @@
+//! The one loop behind recording, replay, experiments and search.
+//!
+//! One thread runs at a time. The engine carries it from point to point, and a [`Policy`] says who
+//! runs next and where to stop. What a futex, a sleep, an input or a deadlock means is written here,
+//! once, above both targets. Whatever runs is written down as a schedule, so any run can be replayed.
+
+mod advance;
+mod calls;
+mod clock;
+mod handover;
+mod idle;
+mod inputs;
+mod inspect;
+mod journal;
+mod launch;
+mod signals;
+mod slice;
+mod spin;
+mod summary;
+mod thread;
+mod time;
+mod watch;
+
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+pub use self::calls::{Conduct, call_name};
+pub use self::inputs::{SharedStdin, Supply};
+pub use self::inspect::{Blockage, ThreadReport};
+pub use self::journal::Journal;
+pub use self::launch::{Setup, Stage};
+pub use self::summary::RunReport;
+pub use self::thread::{Awaited, State, Thread, Wait};
+pub use self::time::{Deadline, TimeMode};
+use crate::error::Result;
+use crate::mapping::{AddressSpace, SyscallMap};
+use crate::schedule::{End, Module, Outcome, Slice, Tally, ThreadId};
+use crate::target::{Alarm, Call, Target};
+
+/// A moment at which the running thread is stopped and the policy is asked.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Point {
+    /// The slice has begun. A call that the thread was blocked in has returned.
+    Begun,
+    BeforeCall(Call),
+    AfterCall(Call),
+    /// Its clock has reached the deadline.
+    Deadline,
+    /// It has come to an address that the policy watches.
+    Watch(u64),
+    /// It was stopped from outside, or has taken a single step. A position may or may not name the
+    /// place: see [`Engine::position`].
+    Halted,
+}
+
+pub enum Choice {
+    Run(ThreadId),
+    /// Run the slice's thread with the slice's signal and inputs.
+    Replay(Box<Slice>),
+    /// No thread can run. Wait until one can, or find that none ever will.
+    Idle,
+    End(Outcome),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    Go,
+    /// End the slice here or, if no position names this place, at the next that one does.
+    Switch,
+    /// End the slice between the load and the store of the next instruction.
+    Split,
+}
+
+/// Decides who runs next, and until where.
+pub trait Policy {
+    fn choose(&mut self, engine: &mut Engine) -> Result<Choice>;
+
+    fn review(&mut self, engine: &mut Engine, point: Point) -> Result<Verdict>;
+
+    /// The slice is about to be written down. It ended at `address`.
+    fn closed(&mut self, _: &mut Engine, _slice: &mut Slice, _address: u64) -> Result<()> {
+        Ok(())
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Progress {
+    Running,
+    /// A slice has ended, and the next has not begun.
+    Closed(End),
+    /// The program has called `exec` before it had threads: it was only a wrapper.
+    Replaced,
+    Ended(Outcome),
+}
+
+/// Why a run ended as a time-out or a divergence, where the engine knows more than the policy.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Trouble {
+    /// The thread keeps the others from running, in a loop that no position can name.
+    Starving(ThreadId),
+    /// Every thread spins, or waits for something that will not come.
+    Livelock,
+    /// What the recording had from the outside world did not come.
+    Unanswered(String),
+    /// Something else has ended the process.
+    Killed,
+}
+
+/// What the running thread did when it was last let go.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Happened {
+    Nothing,
+    At(Point),
+    Over(End),
+    Replaced,
+}
+
+/// The part of the engine that a snapshot copies.
+#[derive(Clone, Default)]
+struct Model {
+    threads: Vec<Thread>,
+    /// The threads that have not exited, in order.
+    live: Vec<ThreadId>,
+    running: Option<slice::Running>,
+    /// This thread's slice was ended only to deliver a signal or to bound its size.
+    continuing: Option<ThreadId>,
+    watches: watch::Watches,
+    futexes: calls::Futexes,
+    files: calls::Files,
+    ids: calls::Ids,
+    time: time::Time,
+    signals: signals::Signals,
+    inputs: inputs::Inputs,
+    has_clock_slot: bool,
+    preload_slot: Option<u64>,
+    /// The slices' checks so far, folded together.
+    check: u64,
+    tally: Tally,
+    /// Threads that have exited in the model and not yet in the kernel.
+    lingering: Vec<ThreadId>,
+}
+
+pub struct Engine {
+    pub target: Box<dyn Target>,
+    pub space: AddressSpace,
+    pub journal: Journal,
+    pub conduct: Conduct,
+    /// What the user should be told, in order.
+    pub notes: Vec<String>,
+    /// When the run counts as timed out.
+    pub time_limit: Option<Instant>,
+    model: Model,
+    map: SyscallMap,
+    /// The libraries of the recording that is being replayed.
+    expected: Rc<Vec<Module>>,
+    alarm: Rc<Alarm>,
+    outcome: Option<Outcome>,
+    trouble: Option<Trouble>,
+    began: Instant,
+    /// How many wrappers came before this program.
+    execs: u32,
+}
+
+impl Engine {
+    /// Runs to the end, or to an `exec` that replaces a wrapper.
+    pub fn run(&mut self, policy: &mut dyn Policy) -> Result<Progress> {
+        loop {
+            if let progress @ (Progress::Ended(_) | Progress::Replaced) = self.step(policy)? {
+                return Ok(progress);
+            }
+        }
+    }
+
+    /// Goes on to the next point, or across the next switch.
+    pub fn step(&mut self, policy: &mut dyn Policy) -> Result<Progress> {
+        if let Some(outcome) = self.outcome {
+            return Ok(Progress::Ended(outcome));
+        }
+        let progress = match self.try_step(policy) {
+            Ok(progress) => progress,
+            Err(error) => {
+                self.alarm.clear();
+                let outcome = self.target.death().ok_or(error)?;
+                self.note_death(policy, outcome)?;
+                Progress::Running
+            }
+        };
+        Ok(self.outcome.map_or(progress, Progress::Ended))
+    }
+
+    fn try_step(&mut self, policy: &mut dyn Policy) -> Result<Progress> {
+        if let Some(outcome) = self.must_stop() {
+            self.conclude(outcome);
+        }
+        let happened = match self.model.running {
+            _ if self.outcome.is_some() => Happened::Nothing,
+            Some(_) => self.advance()?,
+            None => self.begin_next(policy)?,
+        };
+        let end = match happened {
+            Happened::Replaced => return Ok(Progress::Replaced),
+            Happened::Over(end) => Some(end),
+            Happened::At(point) if self.outcome.is_none() => self.consult(policy, point)?,
+            _ => None,
+        };
+        let end = match end {
+            None if self.outcome.is_some() && self.model.running.is_some() => self.cut_here()?,
+            None => return Ok(Progress::Running),
+            Some(end) => end,
+        };
+        self.close(policy, end)?;
+        Ok(Progress::Closed(end))
+    }
+
+    fn begin_next(&mut self, policy: &mut dyn Policy) -> Result<Happened> {
+        let choice = match self.model.continuing.take() {
+            Some(thread) => Choice::Run(thread),
+            None => policy.choose(self)?,
+        };
+        match choice {
+            Choice::Run(thread) => return self.begin(thread, None),
+            Choice::Replay(slice) => return self.begin(slice.thread, Some(*slice)),
+            Choice::Idle => self.idle()?,
+            Choice::End(outcome) => self.conclude(outcome),
+        }
+        Ok(Happened::Nothing)
+    }
+
+    /// Whether Ctrl-C or the time limit ends the run.
+    fn must_stop(&self) -> Option<Outcome> {
+        let request = crate::sys::requests::pending();
+        if request.is_some_and(|signal| signal != libc::SIGINT || !self.conduct.survives_interrupt)
+        {
+            return Some(Outcome::Stopped);
+        }
+        self.time_limit.filter(|limit| Instant::now() >= *limit).map(|_| Outcome::Timeout)
+    }
+
+    /// Ends the run. The process stays as it is until [`Self::finish`].
+    pub fn conclude(&mut self, outcome: Outcome) {
+        self.outcome = Some(outcome);
+    }
+
+    /// Takes back an end that was only the end of a schedule.
+    pub fn reopen(&mut self) {
+        self.outcome = None;
+    }
+
+    fn give_up(&mut self, outcome: Outcome, trouble: Trouble) {
+        self.conclude(outcome);
+        self.trouble = Some(trouble);
+    }
+
+    pub fn outcome(&self) -> Option<Outcome> {
+        self.outcome
+    }
+
+    pub fn trouble(&self) -> Option<&Trouble> {
+        self.trouble.as_ref()
+    }
+
+    pub fn was_killed(&self) -> bool {
+        self.trouble == Some(Trouble::Killed)
+    }
+
+    pub fn tally(&self) -> Tally {
+        let mut tally = self.model.tally;
+        tally.threads = self.model.threads.len() as u32;
+        tally
+    }
+
+    /// A hash of every call and all output so far.
+    pub fn check(&self) -> u64 {
+        self.model.check
+    }
+
+    pub fn elapsed(&self) -> Duration {
+        self.began.elapsed()
+    }
+
+    pub fn note(&mut self, note: impl Into<String>) {
+        let note = note.into();
+        if !self.notes.contains(&note) {
+            self.notes.push(note);
+        }
+    }
+
+    /// Ends the process.
+    pub fn finish(&mut self) {
+        self.alarm.clear();
+        let ended_itself = matches!(self.outcome, Some(Outcome::Exit(_) | Outcome::Signal(_)));
+        let ended = self.target.finish(ended_itself && !self.conduct.sealed);
+        if ended > 0 && ended_itself {
+            self.note(format!("{ended} child process(es) outlived the program, and were ended: they cannot run on without prep-gdb"));
+        }
+    }
+}

@@ -1,0 +1,58 @@
+//! Makes thread bugs in Linux programs repeatable.
+//!
+//! prep-gdb is a command-line tool first: see its README. The library offers the command line
+//! itself, and a way to read what a schedule says.
+//!
+//! ```no_run
+//! let schedule = prep_gdb::Schedule::open("bug.bin")?;
+//! println!("{} preemptions", schedule.tally().preemptions);
+//! assert_eq!(schedule.outcome(), Some(prep_gdb::Outcome::Deadlock));
+//! # Ok::<(), prep_gdb::Error>(())
+//! ```
+#![deny(unsafe_code, missing_docs)]
+
+#[path = "../runtime/abi.rs"]
+#[allow(dead_code, reason = "some of it is for the runtime alone")]
+mod abi;
+mod cli;
+mod console;
+mod dice;
+mod engine;
+mod error;
+mod mapping;
+mod mi;
+mod prompt;
+mod record;
+mod replay;
+mod report;
+mod runtime;
+mod schedule;
+mod stepping;
+mod sys;
+mod target;
+
+pub use error::Error;
+pub use schedule::{Outcome, Schedule, Tally};
+
+/// Runs one prep-gdb command, given without the program's name, and returns its exit status.
+///
+/// It takes over the process as the tool does: it handles Ctrl-C, pins the calling thread to a
+/// processor, and for `cc`, `c++` and `cargo` replaces the process with that tool.
+pub fn run<I: IntoIterator<Item: Into<std::ffi::OsString>>>(arguments: I) -> u8 {
+    cli::run(arguments.into_iter().map(Into::into).collect())
+}
+
+#[cfg(test)]
+mod testing {
+    use proptest::test_runner::{Config, RngSeed};
+
+    /// Every run of a property test tries the same cases.
+    pub fn seeded(cases: u32) -> Config {
+        Config {
+            cases,
+            rng_seed: RngSeed::Fixed(1),
+            failure_persistence: None,
+            ..Config::default()
+        }
+    }
+}

@@ -1,0 +1,111 @@
+//! Source lines from DWARF.
+
+use std::borrow::Cow;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+
+use gimli::{EndianSlice, LittleEndian};
+use object::{Object, ObjectSection};
+
+use super::image::Image;
+use super::symbols::demangle;
+use super::variables::Variables;
+
+pub(super) type Reader = EndianSlice<'static, LittleEndian>;
+
+/// A function and a line in it. One address has several where calls were inlined.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Line {
+    pub function: String,
+    pub file: PathBuf,
+    pub line: u32,
+}
+
+/// A run of instructions that belongs to one line.
+pub struct LineRange<'a> {
+    pub offsets: std::ops::Range<u64>,
+    pub file: &'a str,
+    pub line: u32,
+}
+
+pub struct DebugInfo {
+    dwarf: Arc<gimli::Dwarf<Reader>>,
+    context: Mutex<addr2line::Context<Reader>>,
+    variables: OnceLock<Variables>,
+}
+
+impl DebugInfo {
+    pub(super) fn read(image: &Image) -> Option<Self> {
+        let elf = match image.section(".debug_info") {
+            Some(_) => &image.elf,
+            None => &separate_file(image)?.elf,
+        };
+        let load = |id: gimli::SectionId| {
+            let data = elf.section_by_name(id.name()).and_then(|s| s.uncompressed_data().ok());
+            let data: &'static [u8] = match data.unwrap_or_default() {
+                Cow::Borrowed(data) => data,
+                Cow::Owned(data) => data.leak(),
+            };
+            Ok::<_, gimli::Error>(Reader::new(data, LittleEndian))
+        };
+        let dwarf = Arc::new(gimli::Dwarf::load(load).ok()?);
+        let context = Mutex::new(addr2line::Context::from_arc_dwarf(dwarf.clone()).ok()?);
+        Some(Self { dwarf, context, variables: OnceLock::new() })
+    }
+
+    fn context(&self) -> MutexGuard<'_, addr2line::Context<Reader>> {
+        self.context.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Innermost first.
+    pub fn lines_at(&self, offset: u64) -> Vec<Line> {
+        let context = self.context();
+        let Ok(mut frames) = context.find_frames(offset).skip_all_loads() else {
+            return Vec::new();
+        };
+        let mut lines = Vec::new();
+        while let Ok(Some(frame)) = frames.next() {
+            let name = frame.function.as_ref().and_then(|name| name.raw_name().ok());
+            let location = frame.location.as_ref();
+            lines.push(Line {
+                function: name.map(|name| demangle(&name)).unwrap_or_default(),
+                file: location.and_then(|at| at.file).unwrap_or_default().into(),
+                line: location.and_then(|at| at.line).unwrap_or(0),
+            });
+        }
+        lines
+    }
+
+    pub fn for_each_range(&self, offsets: std::ops::Range<u64>, mut visit: impl FnMut(LineRange)) {
+        let context = self.context();
+        let ranges = context.find_location_range(offsets.start, offsets.end).into_iter().flatten();
+        for (start, size, location) in ranges {
+            if let (Some(file), Some(line)) = (location.file, location.line) {
+                visit(LineRange { offsets: start..start.saturating_add(size), file, line });
+            }
+        }
+    }
+
+    /// `.lock` or `[2].balance`: the way from the variable at `start` to the byte `within` it.
+    pub fn member_path(&self, start: u64, within: u64) -> Option<String> {
+        self.variables.get_or_init(|| Variables::index(&self.dwarf)).path(
+            &self.dwarf,
+            start,
+            within,
+        )
+    }
+}
+
+/// Debug information that was split off, beside the module or where distributions install it.
+fn separate_file(image: &Image) -> Option<&'static Image> {
+    let id = image.id.to_string();
+    let (first, rest) = id.split_at_checked(2)?;
+    let mut candidates =
+        vec![PathBuf::from(format!("/usr/lib/debug/.build-id/{first}/{rest}.debug"))];
+    if let (Ok(Some((name, _))), Some(folder)) = (image.elf.gnu_debuglink(), image.path.parent()) {
+        let name = Path::new(std::ffi::OsStr::from_bytes(name));
+        candidates.extend([folder.join(name), folder.join(".debug").join(name)]);
+    }
+    candidates.iter().filter_map(|path| Image::open(path).ok()).find(|found| found.id == image.id)
+}

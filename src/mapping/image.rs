@@ -1,0 +1,200 @@
+//! An ELF file: its identity and layout at once, and its symbols, frames and lines on demand.
+
+use std::collections::HashMap;
+use std::fs::File;
+use std::io;
+use std::ops::Range;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::{LazyLock, Mutex, OnceLock, PoisonError};
+
+use object::read::elf::{ElfFile64, ProgramHeader};
+use object::{LittleEndian, Object, ObjectSection, elf};
+use xxhash_rust::xxh3::xxh3_128;
+
+use super::dwarf::DebugInfo;
+use super::symbols::Symbols;
+use super::unwind::FrameTable;
+use crate::abi;
+use crate::schedule::BuildId;
+
+pub(super) type Elf = ElfFile64<'static, LittleEndian>;
+
+#[derive(Clone, Debug)]
+pub struct Segment {
+    pub addresses: Range<u64>,
+    pub file: Range<u64>,
+    pub executable: bool,
+    pub writable: bool,
+}
+
+/// All addresses here are offsets: the addresses that the file itself gives.
+pub struct Image {
+    pub path: PathBuf,
+    pub id: BuildId,
+    pub segments: Vec<Segment>,
+    pub interpreter: Option<&'static [u8]>,
+    /// It was linked by `prep-gdb cc` or its like.
+    pub has_clock: bool,
+    data: &'static [u8],
+    pub(super) elf: Elf,
+    symbols: OnceLock<Symbols>,
+    frames: OnceLock<FrameTable>,
+    debug_info: OnceLock<Option<DebugInfo>>,
+    random_instructions: OnceLock<Vec<u64>>,
+}
+
+/// Device, inode, size and time of change.
+type FileKey = (u64, u64, u64, i64, i64);
+
+/// Images live as long as the process, so that every run of a search shares what was parsed.
+static IMAGES: LazyLock<Mutex<HashMap<FileKey, &'static Image>>> = LazyLock::new(Mutex::default);
+
+impl Image {
+    pub fn open(path: &Path) -> io::Result<&'static Self> {
+        Self::open_as(path, path)
+    }
+
+    /// Opens `file`, which may be a link under /proc, as the image at `path`.
+    pub fn open_as(file: &Path, path: &Path) -> io::Result<&'static Self> {
+        let file = File::options().read(true).custom_flags(libc::O_NONBLOCK).open(file)?;
+        let meta = file.metadata()?;
+        let key = (meta.dev(), meta.ino(), meta.size(), meta.ctime(), meta.ctime_nsec());
+        let mut images = IMAGES.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(image) = images.get(&key) {
+            return Ok(image);
+        }
+        let mut magic = [0; 4];
+        if !meta.is_file()
+            || io::Read::read_exact(&mut &file, &mut magic).is_err()
+            || magic != elf::ELFMAG
+        {
+            return Err(io::Error::other("it is not an ELF file"));
+        }
+        let image =
+            Self::parse(crate::sys::map_for_ever(&file)?, path).map_err(io::Error::other)?;
+        let image = Box::leak(Box::new(image));
+        images.insert(key, image);
+        Ok(image)
+    }
+
+    fn parse(data: &'static [u8], path: &Path) -> object::Result<Self> {
+        let elf = Elf::parse(data)?;
+        let (mut segments, mut interpreter, mut has_clock) = (Vec::new(), None, false);
+        for header in elf.elf_program_headers() {
+            let endian = LittleEndian;
+            if header.p_type(endian) == elf::PT_LOAD {
+                let span = |start: u64, size: u64| start..start.saturating_add(size);
+                segments.push(Segment {
+                    addresses: span(header.p_vaddr(endian), header.p_memsz(endian)),
+                    file: span(header.p_offset(endian), header.p_filesz(endian)),
+                    executable: header.p_flags(endian).contains(elf::PF_X),
+                    writable: header.p_flags(endian).contains(elf::PF_W),
+                });
+            }
+            interpreter = interpreter.or(header.interpreter(endian, data)?);
+            if let Ok(Some(mut notes)) = header.notes(endian, data) {
+                while let Ok(Some(note)) = notes.next() {
+                    has_clock |= note.name() == abi::NOTE_OWNER;
+                }
+            }
+        }
+        let id = match elf.build_id() {
+            Ok(Some(id)) if !id.is_empty() => BuildId(id.to_vec()),
+            _ => Self::content_id(data),
+        };
+        Ok(Self {
+            path: path.to_owned(),
+            id,
+            segments,
+            interpreter,
+            has_clock,
+            data,
+            elf,
+            symbols: OnceLock::new(),
+            frames: OnceLock::new(),
+            debug_info: OnceLock::new(),
+            random_instructions: OnceLock::new(),
+        })
+    }
+
+    /// The identity of a file that has no build id, such as a script.
+    pub fn content_id(contents: &[u8]) -> BuildId {
+        BuildId(xxh3_128(contents).to_be_bytes().to_vec())
+    }
+
+    pub fn name(&self) -> String {
+        self.path.file_name().unwrap_or_default().to_string_lossy().into_owned()
+    }
+
+    pub fn entry(&self) -> u64 {
+        self.elf.entry()
+    }
+
+    pub fn extent(&self) -> Range<u64> {
+        let ranges = || self.segments.iter().map(|segment| &segment.addresses);
+        ranges().map(|r| r.start).min().unwrap_or(0)..ranges().map(|r| r.end).max().unwrap_or(0)
+    }
+
+    /// The file's code from `offset` to the end of its segment.
+    pub fn code(&self, offset: u64) -> Option<&'static [u8]> {
+        let mut executable = self.segments.iter().filter(|segment| segment.executable);
+        let segment = executable.find(|segment| segment.addresses.contains(&offset))?;
+        let start = segment.file.start.checked_add(offset - segment.addresses.start)?;
+        self.data.get(start as usize..segment.file.end as usize)
+    }
+
+    /// Every place in the code where these bytes stand, at an instruction or not.
+    pub fn find_in_code(&self, bytes: &[u8]) -> Vec<u64> {
+        let starts = self.segments.iter().filter(|s| s.executable).map(|s| s.addresses.start);
+        let search = |start: u64| {
+            let code = self.code(start).unwrap_or_default();
+            memchr::memmem::find_iter(code, bytes).map(move |index| start + index as u64)
+        };
+        starts.flat_map(search).collect()
+    }
+
+    pub(super) fn section(&self, name: &str) -> Option<(u64, &'static [u8])> {
+        let section = self.elf.section_by_name(name)?;
+        Some((section.address(), section.data().ok()?))
+    }
+
+    /// The first dynamic name that starts with `prefix`: a needed library, or a symbol.
+    pub fn dynamic_name(&self, prefix: &str) -> Option<&'static [u8]> {
+        let (_, strings) = self.section(".dynstr")?;
+        let start = memchr::memmem::find(strings, format!("\0{prefix}").as_bytes())? + 1;
+        strings[start..].split(|&byte| byte == 0).next()
+    }
+
+    /// It was built with AddressSanitizer or LeakSanitizer.
+    pub fn checks_leaks(&self) -> bool {
+        let names = ["__asan_init", "__lsan_", "libasan.", "liblsan."];
+        names.iter().any(|name| self.dynamic_name(name).is_some())
+    }
+
+    pub fn symbols(&self) -> &Symbols {
+        self.symbols.get_or_init(|| Symbols::read(&self.elf))
+    }
+
+    pub(super) fn frames(&self) -> &FrameTable {
+        self.frames.get_or_init(|| FrameTable::read(self))
+    }
+
+    pub fn debug_info(&self) -> Option<&DebugInfo> {
+        self.debug_info.get_or_init(|| DebugInfo::read(self)).as_ref()
+    }
+
+    /// Where its `rdrand` and `rdseed` instructions are.
+    pub fn random_instructions(&self) -> &[u64] {
+        self.random_instructions.get_or_init(|| super::code::random_instructions(self))
+    }
+
+    /// The extent of each function that has call frame information.
+    pub fn functions(&self) -> impl Iterator<Item = Range<u64>> {
+        self.frames().functions()
+    }
+
+    pub fn function_around(&self, offset: u64) -> Option<Range<u64>> {
+        self.frames().function_around(offset)
+    }
+}

@@ -1,0 +1,58 @@
+//! From source lines and function names to addresses.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+
+use super::space::AddressSpace;
+
+impl AddressSpace {
+    /// Where a line begins: its first instruction in each function, and in each inlined copy of one.
+    /// `None` if no loaded module has the file. `file` is matched against the end of a path.
+    pub fn line_addresses(&self, file: &str, line: u32) -> Option<Vec<u64>> {
+        let wanted = super::portable_path(Path::new(file));
+        let (mut firsts, mut known) = (BTreeMap::new(), false);
+        for module in self.modules().iter().filter(|module| module.is_own()) {
+            let Some(debug_info) = module.image.debug_info() else { continue };
+            let mut starts = Vec::new();
+            debug_info.for_each_range(module.image.extent(), |range| {
+                if Path::new(range.file).ends_with(&wanted) {
+                    known = true;
+                    starts.extend((range.line == line).then_some(range.offsets.start));
+                }
+            });
+            for offset in starts {
+                let callers: Vec<u32> =
+                    debug_info.lines_at(offset).iter().skip(1).map(|caller| caller.line).collect();
+                let function =
+                    module.image.function_around(offset).map(|range| module.address(range.start));
+                let first = firsts.entry((function, callers)).or_insert(u64::MAX);
+                *first = module.address(offset).min(*first);
+            }
+        }
+        known.then(|| firsts.into_values().collect())
+    }
+
+    /// The entries of the user's functions with this name, with or without their namespaces, or else
+    /// that of a library's.
+    pub fn function_addresses(&self, name: &str) -> Vec<u64> {
+        let (last, qualified) = (name.rsplit("::").next().unwrap_or(name), format!("::{name}"));
+        let mut found = Vec::new();
+        for module in self.modules().iter().filter(|module| module.is_own()) {
+            let candidates = module
+                .image
+                .symbols()
+                .functions()
+                .iter()
+                .filter(|symbol| symbol.raw_name.contains(last));
+            let named = candidates
+                .filter(|symbol| !symbol.raw_name.ends_with(".cold"))
+                .filter(|symbol| symbol.name() == name || symbol.name().ends_with(&qualified));
+            found.extend(named.map(|symbol| module.address(symbol.offset)));
+        }
+        if found.is_empty() {
+            found.extend(self.function_named(name));
+        }
+        found.dedup();
+        found
+    }
+}

@@ -1,0 +1,24 @@
+//! Translations: recorded thread numbers to tids and GDB threadnums, resumption addresses to
+//! transition addresses, and addresses to modules, instructions, stacks, source lines and variables.
+
+mod code;
+mod describe;
+mod dwarf;
+mod image;
+mod lines;
+mod space;
+mod symbols;
+mod sync;
+mod syscall_map;
+mod threads;
+mod unwind;
+mod variables;
+
+pub use code::{Access, AccessKind, Runtime};
+pub use describe::{Author, Frame, line_fingerprint, portable_path, source_line};
+pub use image::Image;
+pub use space::{AddressSpace, Loaded};
+pub use sync::{SYNC_FUNCTIONS, SyncFunction, SyncKind};
+pub use syscall_map::SyscallMap;
+pub use threads::{ThreadMap, Threadnum, Tid};
+pub use unwind::FrameRegisters;

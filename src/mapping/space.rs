@@ -1,0 +1,132 @@
+//! The modules of a running program, and where they are.
+
+use std::ops::Range;
+
+use super::image::Image;
+use crate::schedule::Place;
+
+/// What a module is to the user.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Role {
+    /// The program, or a library that is not installed system-wide.
+    Own,
+    System,
+    Loader,
+    /// Our preloaded library.
+    Preload,
+}
+
+#[derive(Clone)]
+pub struct Loaded {
+    pub image: &'static Image,
+    pub bias: u64,
+    /// Its number in the schedule being written.
+    pub index: u32,
+    extent: Range<u64>,
+    role: Role,
+}
+
+impl Loaded {
+    pub fn address(&self, offset: u64) -> u64 {
+        offset.wrapping_add(self.bias)
+    }
+
+    pub fn is_own(&self) -> bool {
+        self.role == Role::Own
+    }
+
+    pub fn is_loader(&self) -> bool {
+        self.role == Role::Loader
+    }
+
+    pub fn is_preload(&self) -> bool {
+        self.role == Role::Preload
+    }
+}
+
+#[derive(Clone, Default)]
+pub struct AddressSpace {
+    modules: Vec<Loaded>,
+    /// Every image that was ever loaded, by its number in the schedule.
+    seen: Vec<&'static Image>,
+}
+
+impl AddressSpace {
+    /// Adds a module, in place of any that it overlaps. The first is the program. The flag is set if
+    /// the image has not been loaded before.
+    pub fn load(&mut self, image: &'static Image, bias: u64) -> (Loaded, bool) {
+        let name = image.name();
+        let installed = ["/lib", "/lib64", "/usr/lib", "/usr/lib64"];
+        let role = if self.seen.is_empty() {
+            Role::Own
+        } else if name == crate::abi::PRELOAD_NAME {
+            Role::Preload
+        } else if name.starts_with("ld-") {
+            Role::Loader
+        } else if installed.iter().any(|folder| image.path.starts_with(folder))
+            || ["libc.so", "libstd-", "libstdc++.", "libgcc_s."].iter().any(|n| name.starts_with(n))
+        {
+            Role::System
+        } else {
+            Role::Own
+        };
+        let known = self.seen.iter().position(|other| other.id == image.id);
+        let index = known.unwrap_or(self.seen.len()) as u32;
+        if known.is_none() {
+            self.seen.push(image);
+        }
+        let extent = image.extent();
+        let extent = extent.start.wrapping_add(bias)..extent.end.wrapping_add(bias);
+        self.modules.retain(|old| old.extent.end <= extent.start || extent.end <= old.extent.start);
+        let loaded = Loaded { image, bias, index, extent, role };
+        self.modules.push(loaded.clone());
+        (loaded, known.is_none())
+    }
+
+    pub fn modules(&self) -> &[Loaded] {
+        &self.modules
+    }
+
+    pub fn program(&self) -> &Loaded {
+        &self.modules[0]
+    }
+
+    /// The module that holds an address, and the offset in it.
+    pub fn locate(&self, address: u64) -> Option<(&Loaded, u64)> {
+        let module = self.modules.iter().find(|module| module.extent.contains(&address))?;
+        Some((module, address.wrapping_sub(module.bias)))
+    }
+
+    pub fn place(&self, address: u64) -> Place {
+        match self.locate(address) {
+            Some((module, offset)) => Place { module: Some(module.index), offset },
+            None => Place { module: None, offset: address },
+        }
+    }
+
+    /// `module+0xoffset`, or the address itself.
+    pub fn place_name(&self, address: u64) -> String {
+        match self.locate(address) {
+            Some((module, offset)) => format!("{}+{offset:#x}", module.image.name()),
+            None => format!("{address:#x}"),
+        }
+    }
+
+    /// The address of a function, searched for as the loader would, but never in our own library.
+    pub fn function_named(&self, name: &str) -> Option<u64> {
+        let mut modules = self.modules.iter().filter(|m| !m.is_preload() && !m.is_loader());
+        modules.find_map(|m| Some(m.address(m.image.symbols().function_named(name)?.offset)))
+    }
+
+    /// `counter`, `queue.lock` or `table+8`, for an address in a variable with static storage.
+    pub fn variable_name(&self, address: u64) -> Option<String> {
+        let (module, offset) = self.locate(address)?;
+        let symbol = module.image.symbols().variable_at(offset)?;
+        let within = offset - symbol.offset;
+        let debug_info = module.is_own().then(|| module.image.debug_info()).flatten();
+        let path = debug_info.and_then(|info| info.member_path(symbol.offset, within));
+        // Without a type, an offset into something the size of one lock would only be noise.
+        let offset = (within > 0 && symbol.size > 56).then(|| format!("+{within}"));
+        Some(symbol.name() + &path.or(offset).unwrap_or_default())
+    }
+}

@@ -1,0 +1,112 @@
+//! A module's symbol tables.
+
+use std::borrow::Cow;
+
+use object::{Object, ObjectSymbol, ObjectSymbolTable, RelocationTarget, SymbolKind};
+use rustc_hash::FxHashMap;
+
+use super::image::Elf;
+
+#[derive(Clone, Copy)]
+pub struct Symbol {
+    pub offset: u64,
+    pub size: u64,
+    pub raw_name: &'static str,
+}
+
+impl Symbol {
+    pub fn name(&self) -> String {
+        demangle(self.raw_name)
+    }
+}
+
+pub struct Symbols {
+    functions: Vec<Symbol>,
+    variables: Vec<Symbol>,
+    /// The function that each slot of the global offset table is bound to.
+    slots: FxHashMap<u64, &'static str>,
+}
+
+impl Symbols {
+    pub(super) fn read(elf: &Elf) -> Self {
+        let of_kind = |kind: SymbolKind| {
+            let mut found: Vec<Symbol> = (elf.symbols().chain(elf.dynamic_symbols()))
+                .filter(|symbol| symbol.kind() == kind && symbol.is_definition())
+                .filter_map(|symbol| {
+                    let raw_name = symbol.name().ok()?.split('@').next()?;
+                    Some(Symbol { offset: symbol.address(), size: symbol.size(), raw_name })
+                })
+                .collect();
+            // Of several names for one address, the last is the public one: the one without `_`.
+            found.sort_by_key(|s| (s.offset, !s.raw_name.starts_with('_'), !s.raw_name.len()));
+            found
+        };
+        let table = elf.dynamic_symbol_table();
+        let slots = (elf.dynamic_relocations().into_iter().flatten())
+            .filter_map(|(slot, relocation)| match relocation.target() {
+                RelocationTarget::Symbol(index) => {
+                    Some((slot, table.as_ref()?.symbol_by_index(index).ok()?.name().ok()?))
+                }
+                _ => None,
+            })
+            .collect();
+        Self { functions: of_kind(SymbolKind::Text), variables: of_kind(SymbolKind::Data), slots }
+    }
+
+    pub fn function_at(&self, offset: u64) -> Option<Symbol> {
+        covering(&self.functions, offset)
+    }
+
+    pub fn variable_at(&self, offset: u64) -> Option<Symbol> {
+        covering(&self.variables, offset)
+    }
+
+    pub fn functions(&self) -> &[Symbol] {
+        &self.functions
+    }
+
+    pub fn function_named(&self, name: &str) -> Option<Symbol> {
+        self.functions.iter().find(|symbol| symbol.raw_name == name).copied()
+    }
+
+    pub fn slot(&self, offset: u64) -> Option<&'static str> {
+        self.slots.get(&offset).copied()
+    }
+}
+
+fn covering(sorted: &[Symbol], offset: u64) -> Option<Symbol> {
+    let symbol = sorted[..sorted.partition_point(|symbol| symbol.offset <= offset)].last()?;
+    (offset - symbol.offset < symbol.size.max(1)).then_some(*symbol)
+}
+
+/// A name as the source spells it: no parameter list, and none of the suffixes of optimised clones.
+pub fn demangle(raw: &str) -> String {
+    let mangled = raw.starts_with("_Z") || raw.starts_with("_R");
+    if !mangled {
+        return raw.split('.').next().unwrap_or(raw).to_owned();
+    }
+    let name = addr2line::demangle_auto(Cow::Borrowed(raw), None);
+    let name = name.split(" [clone").next().unwrap_or_default();
+    let name = name.strip_suffix(" const").unwrap_or(name);
+    let mut depth = 0;
+    for (index, character) in name.char_indices().rev() {
+        depth += i32::from(character == ')') - i32::from(character == '(');
+        if depth == 0 {
+            return if character == '(' { &name[..index] } else { name }.to_owned();
+        }
+    }
+    name.to_owned()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::demangle;
+
+    #[test]
+    fn names_read_as_in_the_source() {
+        assert_eq!(demangle("_ZN5Queue3popEi"), "Queue::pop");
+        assert_eq!(demangle("_ZNK5Queue4sizeEv"), "Queue::size");
+        assert_eq!(demangle("worker.constprop.0"), "worker");
+        assert_eq!(demangle("_ZN4race4main17h0123456789abcdefE"), "race::main");
+    }
+}

@@ -1,0 +1,16 @@
+//! GDB's machine interface: its output grammar, typed commands, and a connection to a GDB process.
+//!
+//! Nothing here knows of schedules.
+
+mod command;
+mod connection;
+mod parse;
+mod record;
+
+pub use command::Command;
+pub use connection::{Connection, MiError, Patience, Token};
+pub use parse::parse_line;
+pub use record::{AsyncKind, Fields, Record, ResultClass, StreamKind, Value};
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,81 @@
+//! The `os` scheduler: the guard algorithm.
+//!
+//! The program is on one processor, and every runnable thread but the current one is under a guard.
+//! When the kernel runs a guarded thread, it traps; the current thread is stopped, and they change
+//! places. Only the current thread ever runs the program's code, so no switch can be missed.
+
+use std::time::{Duration, Instant};
+
+use crate::engine::{Choice, Engine, Point, Policy, Verdict};
+use crate::error::{Error, Result};
+use crate::schedule::ThreadId;
+use crate::target::ptrace::Ptrace;
+
+/// While the current thread is stopped for us at a call, the kernel runs the guarded ones for want of
+/// anything else. That is no choice of the kernel's, so it counts only once the slice is as old as
+/// one of the kernel's own.
+const QUANTUM: Duration = Duration::from_millis(4);
+/// A slice that has made calls is ended at this age, so that a killed recorder loses little.
+const CHECKPOINT: Duration = Duration::from_millis(250);
+
+#[derive(Default)]
+pub struct Os {
+    began: Option<Instant>,
+    last: Option<ThreadId>,
+    /// How many threads were under a guard at the last look.
+    guarded: usize,
+    /// A trap now is the kernel's own choice.
+    genuine: bool,
+}
+
+fn ptrace(engine: &mut Engine) -> Result<&mut Ptrace> {
+    engine.target.as_ptrace().ok_or_else(|| Error::new("the os scheduler needs the ptrace target"))
+}
+
+/// Returns how many threads there are to guard.
+fn guard_all_but(engine: &mut Engine, spared: Option<ThreadId>) -> Result<usize> {
+    let threads: Vec<ThreadId> =
+        engine.runnable().filter(|&thread| Some(thread) != spared).collect();
+    let target = ptrace(engine)?;
+    threads.iter().for_each(|&thread| target.guard(thread));
+    Ok(threads.len())
+}
+
+impl Policy for Os {
+    fn choose(&mut self, engine: &mut Engine) -> Result<Choice> {
+        engine.refresh(true)?;
+        guard_all_but(engine, self.last)?;
+        let chosen = ptrace(engine)?.await_kernel_choice()?;
+        self.last = chosen.or(self.last.filter(|&last| engine.can_run(last)));
+        Ok(self.last.map_or(Choice::Idle, Choice::Run))
+    }
+
+    fn review(&mut self, engine: &mut Engine, point: Point) -> Result<Verdict> {
+        let now = Instant::now();
+        match point {
+            Point::BeforeCall(_) => return Ok(Verdict::Go),
+            Point::Begun => (self.began, self.genuine) = (Some(now), true),
+            _ => engine.refresh(false)?,
+        }
+        let began = self.began.unwrap_or(now);
+        let before = std::mem::replace(&mut self.guarded, guard_all_but(engine, engine.current())?);
+        let (age, chosen) = (now - began, ptrace(engine)?.kernel_choice().is_some());
+        let switch = match point {
+            Point::Begun => false,
+            Point::AfterCall(call) if call.number == libc::SYS_sched_yield => self.guarded > 0,
+            Point::Halted if chosen && self.genuine => true,
+            _ => (chosen && age >= QUANTUM) || (age >= CHECKPOINT && engine.span().calls > 0),
+        };
+        if let Point::AfterCall(_) = point {
+            // The kernel does choose between a thread that has just been woken and its waker.
+            self.genuine = self.guarded > before;
+        }
+        self.genuine |= age >= QUANTUM;
+        let waiting_its_turn = self.guarded > 0 && (chosen || !self.genuine) && !switch;
+        let alarms = [engine.next_refresh(), waiting_its_turn.then_some(began + QUANTUM)];
+        engine.set_alarm(alarms.into_iter().flatten().min());
+        self.genuine &= !chosen || age >= QUANTUM || switch;
+        ptrace(engine)?.set_guards_urgent(self.genuine && !switch);
+        Ok(if switch { Verdict::Switch } else { Verdict::Go })
+    }
+}

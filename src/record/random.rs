@@ -1,0 +1,140 @@
+//! The `random` scheduler. Nothing but the seed and the program's own progress decides anything.
+
+use iced_x86::{FlowControl, Mnemonic};
+
+use crate::dice::Dice;
+use crate::engine::{Choice, Engine, Point, Policy, Verdict};
+use crate::error::Result;
+use crate::schedule::{Slice, ThreadId};
+
+/// Slices grow with their thread's age, between these bounds in ticks. A short program is then
+/// switched everywhere, and a long one has thousands of switches, not millions.
+const SHORT: u64 = 16;
+const LONG: u64 = 1 << 24;
+/// How far past a tick a preemption can fall, in instructions.
+const REACH: usize = 64;
+/// The thread may take another way than the one to the chosen instruction. It gets this many ticks.
+const DETOUR: u64 = 32;
+/// What a switch costs in logical time.
+const SWITCH_COST: u64 = 10_000;
+
+pub struct Random {
+    dice: Dice,
+    slice: Option<u64>,
+    last: Option<ThreadId>,
+    /// The running slice has been given its length.
+    drawn: bool,
+    /// The instruction at which it is to end.
+    chosen: Option<u64>,
+}
+
+impl Random {
+    pub fn new(seed: u64, slice: Option<u64>) -> Self {
+        Self { dice: Dice::new(seed, 0), slice, last: None, drawn: false, chosen: None }
+    }
+
+    fn others(&self, engine: &mut Engine) -> Result<Vec<ThreadId>> {
+        engine.refresh(true)?;
+        Ok(engine.runnable().filter(|&thread| Some(thread) != self.last).collect())
+    }
+
+    fn draw_length(&mut self, engine: &mut Engine) {
+        self.drawn = engine.live().len() > 1;
+        if self.drawn {
+            let length = match self.slice {
+                Some(about) => about / 2 + self.dice.below(about),
+                None => self.dice.any_size((engine.clock().ticks / 4).clamp(SHORT, LONG)),
+            };
+            engine.allow_ticks(length.max(1));
+            engine.look_for_spins();
+        }
+    }
+
+    /// Any instruction from `pc` up to the next tick.
+    fn draw_instruction(&mut self, engine: &Engine, mut pc: u64) -> Option<u64> {
+        engine.space.locate(pc).filter(|(module, _)| {
+            module.image.has_clock && engine.space.sync_function_at(pc).is_none()
+        })?;
+        let mut ahead = Vec::new();
+        while let Some(instruction) = engine.space.instruction(pc).filter(|_| ahead.len() < REACH) {
+            if !instruction.is_string_instruction() && instruction.mnemonic() != Mnemonic::Syscall {
+                ahead.push(pc);
+            }
+            pc = match instruction.flow_control() {
+                _ if engine.space.is_tick_call(&instruction) => break,
+                FlowControl::ConditionalBranch if self.dice.one_in(2) => instruction.next_ip(),
+                FlowControl::ConditionalBranch | FlowControl::UnconditionalBranch => {
+                    instruction.near_branch_target()
+                }
+                FlowControl::Next | FlowControl::Call | FlowControl::IndirectCall => {
+                    instruction.next_ip()
+                }
+                _ => break,
+            };
+            if engine.space.runtime_at(pc).is_some() {
+                break;
+            }
+        }
+        self.dice.pick(&ahead)
+    }
+
+    fn at_deadline(&mut self, engine: &mut Engine, thread: ThreadId) -> Result<Verdict> {
+        if self.chosen.is_some() {
+            return Ok(Verdict::Switch);
+        }
+        if self.others(engine)?.is_empty() {
+            engine.spend_time(SWITCH_COST);
+            self.draw_length(engine);
+            return Ok(Verdict::Go);
+        }
+        engine.leave_runtime()?;
+        let pc = engine.pc(thread)?;
+        let Some(address) = self.draw_instruction(engine, pc).filter(|&address| address != pc)
+        else {
+            return Ok(Verdict::Switch);
+        };
+        self.chosen = Some(address);
+        engine.watch(address)?;
+        engine.allow_ticks(DETOUR);
+        Ok(Verdict::Go)
+    }
+}
+
+impl Policy for Random {
+    fn choose(&mut self, engine: &mut Engine) -> Result<Choice> {
+        let others = self.others(engine)?;
+        // How often an idle engine asks depends on real time, so it must not use up any dice.
+        let other =
+            if others.len() > 1 { self.dice.pick(&others) } else { others.first().copied() };
+        self.last = other.or(self.last.filter(|&last| engine.can_run(last)));
+        Ok(self.last.map_or(Choice::Idle, Choice::Run))
+    }
+
+    fn review(&mut self, engine: &mut Engine, point: Point) -> Result<Verdict> {
+        let Some(thread) = engine.current() else { return Ok(Verdict::Go) };
+        if point == Point::Begun || (!self.drawn && point != Point::Halted) {
+            self.draw_length(engine);
+        }
+        let switch = match point {
+            Point::Deadline => return self.at_deadline(engine, thread),
+            Point::Watch(_) => true,
+            Point::Begun | Point::Halted => false,
+            _ if !self.drawn => false,
+            Point::AfterCall(call) if call.number == libc::SYS_sched_yield => {
+                !self.others(engine)?.is_empty()
+            }
+            Point::BeforeCall(_) | Point::AfterCall(_) => {
+                let chances = self
+                    .slice
+                    .map_or((4 + engine.clock().calls / 8).min(256), |about| about.max(2));
+                self.dice.one_in(chances) && !self.others(engine)?.is_empty()
+            }
+        };
+        Ok(if switch { Verdict::Switch } else { Verdict::Go })
+    }
+
+    fn closed(&mut self, engine: &mut Engine, _: &mut Slice, _: u64) -> Result<()> {
+        engine.spend_time(SWITCH_COST);
+        self.chosen.take().map_or(Ok(()), |address| engine.unwatch(address))
+    }
+}

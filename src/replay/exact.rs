@@ -1,0 +1,173 @@
+//! Forcing one recorded slice, and checking it.
+//!
+//! The deadline brings the thread to the right tick at full speed. Only then is the replay breakpoint
+//! planted, so a switch costs the same however long its slice is.
+
+use std::time::{Duration, Instant};
+
+use crate::engine::{Engine, Point, Verdict};
+use crate::error::Result;
+use crate::schedule::{End, Schedule, Slice};
+
+/// A slice that took less than a second may use this much processor time in replay.
+const LEAST_BUDGET: Duration = Duration::from_secs(10);
+/// Replay on a slower machine, or under GDB, may take this many times as long.
+const SLOWDOWN: u32 = 20;
+/// After this long, a slice that should be over is checked for an endless loop.
+const SUSPICION: Duration = Duration::from_secs(1);
+
+/// How the run differs from the slice.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Difference {
+    /// It has gone past the end.
+    Overran,
+    /// It is taking far too long to get there.
+    Overdue,
+    Ended(End),
+    /// It came to the right place, with other calls or other output.
+    Contents,
+}
+
+pub struct Exact {
+    pub expected: Slice,
+    /// Which bits of a state's fingerprint must agree.
+    resemblance: u64,
+    planted: Option<u64>,
+    /// The thread's processor time and the time of day, when it was last halted.
+    last_seen: Option<(Duration, Instant)>,
+    used: Duration,
+}
+
+impl Exact {
+    pub fn new(expected: Slice, resemblance: u64) -> Self {
+        Self { expected, resemblance, planted: None, last_seen: None, used: Duration::ZERO }
+    }
+
+    /// Where the slice is to end, once that module has been loaded.
+    pub fn address(&self, engine: &Engine, schedule: &Schedule) -> Option<u64> {
+        let place = schedule.sites[self.expected.site as usize].place;
+        let Some(index) = place.module else { return Some(place.offset) };
+        let recorded = &schedule.modules[index as usize];
+        let is_preload = recorded.path == crate::abi::PRELOAD_NAME.as_bytes();
+        let mut modules = engine.space.modules().iter();
+        Some(
+            modules
+                .find(|module| {
+                    module.image.id == recorded.id || (is_preload && module.is_preload())
+                })?
+                .address(place.offset),
+        )
+    }
+
+    pub fn review(
+        &mut self,
+        engine: &mut Engine,
+        schedule: &Schedule,
+        point: Point,
+    ) -> Result<Result<Verdict, Difference>> {
+        let (span, wanted) = (engine.span(), self.expected.span);
+        if span.calls > wanted.calls || span.ticks > wanted.ticks {
+            return Ok(Err(Difference::Overran));
+        }
+        if let Point::BeforeCall(_) = point {
+            return Ok(match self.expected.end {
+                _ if span.calls < wanted.calls => Ok(Verdict::Go),
+                End::BeforeCall => Ok(Verdict::Switch),
+                _ => Err(Difference::Overran),
+            });
+        }
+        if point == Point::Halted && self.is_overdue(engine) {
+            return Ok(Err(Difference::Overdue));
+        }
+        let at_breakpoint = matches!(
+            self.expected.end,
+            End::Reached { .. } | End::Split { .. } | End::Resembling { .. }
+        );
+        let ticks_left = wanted.ticks - span.ticks;
+        // One tick too many shows at once that the run has left the schedule.
+        engine.allow_ticks(if at_breakpoint && ticks_left > 0 {
+            ticks_left
+        } else {
+            ticks_left.saturating_add(1)
+        });
+        if span == wanted && self.expected.end == End::Spinning {
+            engine.look_for_spins();
+        }
+        match self.address(engine, schedule).filter(|_| span == wanted && at_breakpoint) {
+            Some(address) => self.seek(engine, address, point).map(Ok),
+            None => Ok(Ok(Verdict::Go)),
+        }
+    }
+
+    /// The clock is right. What remains is to count arrivals at the address.
+    fn seek(&mut self, engine: &mut Engine, address: u64, point: Point) -> Result<Verdict> {
+        // GDB is left to find the place itself; ptrace saves that stop.
+        if engine.target.as_ptrace().is_some() {
+            engine.leave_runtime()?;
+        }
+        let counted = self.planted.is_none() || matches!(point, Point::Watch(_));
+        if counted && engine.pc(self.expected.thread)? == address {
+            match (self.expected.end, engine.position()?) {
+                (End::Reached { hits }, found) if found == Some(hits) => {
+                    return Ok(Verdict::Switch);
+                }
+                (End::Split { hits }, found) if found == Some(hits) => return Ok(Verdict::Split),
+                (End::Resembling { state }, _)
+                    if (engine.state_fingerprint()? ^ state) & self.resemblance == 0 =>
+                {
+                    return Ok(Verdict::Switch);
+                }
+                _ => {}
+            }
+        }
+        if self.planted.replace(address).is_none() {
+            engine.watch_position(address)?;
+        }
+        Ok(Verdict::Go)
+    }
+
+    fn is_overdue(&mut self, engine: &mut Engine) -> bool {
+        // At the prompt, the user is the one to lose patience.
+        let Some(time) = engine.processor_time().filter(|_| !engine.conduct.survives_interrupt)
+        else {
+            return false;
+        };
+        if let Some((before, then)) = self.last_seen.replace((time, Instant::now())) {
+            // A thread that is blocked in a call that we do not know uses no time, and must not hang either.
+            self.used += if time > before { time - before } else { then.elapsed() / 4 };
+        }
+        let recorded = Duration::from_secs(self.expected.seconds.into());
+        if self.used > SUSPICION + recorded * 2 {
+            engine.look_for_spins();
+        }
+        self.used > LEAST_BUDGET + recorded * SLOWDOWN
+    }
+
+    pub fn withdraw(&mut self, engine: &mut Engine) -> Result<()> {
+        self.planted.take().map_or(Ok(()), |address| engine.unwatch(address))
+    }
+
+    /// Compares the slice that has run, and gives it what only the recording knew.
+    pub fn compare(
+        &self,
+        engine: &Engine,
+        schedule: &Schedule,
+        actual: &mut Slice,
+        address: u64,
+    ) -> Option<Difference> {
+        let expected = &self.expected;
+        actual.occurrence = expected.occurrence;
+        let same_end = actual.end == expected.end
+            || matches!((expected.end, actual.end), (End::Resembling { .. }, End::Reached { .. }));
+        // A signal that kills the program is delivered wherever the thread happens to stand.
+        let same_place = self.address(engine, schedule) == Some(address)
+            || (expected.end == End::Finished && expected.signal.is_some());
+        if !same_end || !same_place || actual.span != expected.span {
+            return Some(Difference::Ended(actual.end));
+        }
+        expected
+            .check
+            .is_some_and(|check| actual.check != Some(check))
+            .then_some(Difference::Contents)
+    }
+}

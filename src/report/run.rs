@@ -1,0 +1,140 @@
+//! How a run ended, in words.
+
+use std::fmt::Write;
+
+use crate::engine::{RunReport, ThreadReport, Trouble};
+use crate::mapping::{Frame, portable_path, source_line};
+use crate::schedule::{Outcome, ThreadId};
+
+/// A stack is cut after this many frames, and a report after this many groups of threads.
+const MAX_FRAMES: usize = 12;
+const MAX_THREADS: usize = 64;
+
+/// The user's frames, and the library call that leads out of the innermost.
+pub fn stack(frames: &[Frame], indent: &str) -> String {
+    let first = Frame::most_telling(frames).unwrap_or(0);
+    let has_own = frames.iter().any(|frame| !frame.is_library());
+    let named = |frame: &&Frame| !frame.function.contains("+0x");
+    let inner = frames[..first].iter().rev().find(named);
+    let outer = frames[first..].iter().filter(|frame| !has_own || !frame.is_library());
+    let mut text = String::new();
+    for frame in inner.into_iter().chain(outer).take(MAX_FRAMES) {
+        let _ = match frame.line {
+            0 => writeln!(text, "{indent}in {}", frame.function),
+            line => writeln!(
+                text,
+                "{indent}in {} at {}:{line}",
+                frame.function,
+                portable_path(&frame.file).display()
+            ),
+        };
+    }
+    text
+}
+
+/// The text of the line at which a thread stands.
+pub fn line_text(frames: &[Frame]) -> Option<String> {
+    let frame = &frames[Frame::most_telling(frames)?];
+    Some(source_line(&frame.file, frame.line)?.trim().to_owned())
+}
+
+fn thread_list(threads: &[ThreadId]) -> String {
+    let numbers: Vec<String> = threads.iter().map(ToString::to_string).collect();
+    format!("thread{} {}", if threads.len() == 1 { "" } else { "s" }, numbers.join(", "))
+}
+
+/// Each thread with what it waits for. Many threads that are alike are listed together.
+pub fn threads(reports: &[ThreadReport]) -> String {
+    let mut groups: Vec<(Vec<ThreadId>, String)> = Vec::new();
+    for report in reports {
+        let state = report
+            .blockage
+            .as_ref()
+            .map_or("is running".to_owned(), |blockage| format!("waits for {blockage}"));
+        let text = format!(" {state}\n{}", stack(&report.stack, "      "));
+        match groups.iter_mut().find(|group| group.1 == text).filter(|_| reports.len() > 12) {
+            Some(group) => group.0.push(report.thread),
+            None => groups.push((vec![report.thread], text)),
+        }
+    }
+    let mut text: String = groups
+        .iter()
+        .take(MAX_THREADS)
+        .map(|(threads, rest)| format!("  {}{rest}", thread_list(threads)))
+        .collect();
+    if groups.len() > MAX_THREADS {
+        let _ =
+            writeln!(text, "  and {} more; --report lists them all", groups.len() - MAX_THREADS);
+    }
+    text
+}
+
+/// A chain of threads, each of which waits for the next, that comes back to its start.
+pub fn cycle(
+    holder: impl Fn(ThreadId) -> Option<ThreadId>,
+    threads: impl Iterator<Item = ThreadId>,
+) -> Vec<ThreadId> {
+    for start in threads {
+        let mut chain = vec![start];
+        while let Some(next) = chain.last().and_then(|&last| holder(last)) {
+            if let Some(index) = chain.iter().position(|&seen| seen == next) {
+                return chain.split_off(index);
+            }
+            chain.push(next);
+        }
+    }
+    Vec::new()
+}
+
+pub fn deadlock_cycle(reports: &[ThreadReport]) -> Vec<ThreadId> {
+    let holder = |thread: ThreadId| {
+        reports.iter().find(|report| report.thread == thread)?.blockage.as_ref()?.holder
+    };
+    cycle(holder, reports.iter().map(|report| report.thread))
+}
+
+/// What there is to say about an end other than an exit, a divergence or a stop.
+pub fn ending(report: &RunReport) -> Option<String> {
+    let of = |thread: ThreadId| report.threads.iter().find(|candidate| candidate.thread == thread);
+    Some(match (report.outcome, &report.trouble) {
+        (Outcome::Deadlock, _) => {
+            let cycle = deadlock_cycle(&report.threads);
+            let names: Vec<String> = cycle
+                .iter()
+                .chain(cycle.first())
+                .map(|thread| format!("thread {thread}"))
+                .collect();
+            let cycle = if names.is_empty() {
+                String::new()
+            } else {
+                format!("  the cycle: {}\n", names.join(" -> "))
+            };
+            format!("deadlock: no thread can ever run again\n{}{cycle}", threads(&report.threads))
+        }
+        (Outcome::Timeout, Some(Trouble::Starving(thread))) => {
+            let at = of(*thread).map(|starver| starver.site.source.to_string()).unwrap_or_default();
+            format!(
+                "thread {thread} starves the others: it is in a loop at {at} that has no clock, so no position can name a place to preempt it\n{}  help: rebuild with `prep-gdb cc`, `prep-gdb c++` or `prep-gdb cargo`; if the loop does end, give it time with --timeout\n",
+                threads(&report.threads)
+            )
+        }
+        (Outcome::Timeout, Some(Trouble::Livelock)) => format!(
+            "livelock: the threads spin or wait, and none gets anywhere\n{}",
+            threads(&report.threads)
+        ),
+        (Outcome::Timeout, _) => {
+            format!("time-out: the run did not end in time\n{}", threads(&report.threads))
+        }
+        (Outcome::Signal(_), _) => match report.last.and_then(of) {
+            Some(last) => format!(
+                "thread {} was killed by {} at {}\n{}",
+                last.thread,
+                report.outcome,
+                last.site.source,
+                stack(&last.stack, "      ")
+            ),
+            None => format!("the program was killed by {}, from outside\n", report.outcome),
+        },
+        _ => return None,
+    })
+}

@@ -1,0 +1,221 @@
+//! The binary format: a signature, a version, and checksummed blocks of entries.
+//! `docs/formats.md` describes it byte by byte.
+
+use std::io::{self, Write};
+use std::ops::Range;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::model::{Clock, End, Entry, Slice, ThreadId, Turn};
+
+pub const SIGNATURE: &[u8; 8] = b"\x89PREPGDB";
+pub const VERSION: u8 = 1;
+
+/// A block is written when it grows past this, so a killed recorder loses little.
+const BLOCK_SIZE: usize = 32 * 1024;
+
+/// Tags below this are slices: the kind of end in the low three bits, and flags above.
+const FIRST_TAG: u8 = 0x80;
+const HEADER: u8 = 0x80;
+const MODULE: u8 = 0x81;
+const SITE: u8 = 0x82;
+const BIRTH: u8 = 0x83;
+const DIRECTIVE: u8 = 0x84;
+const FINDING: u8 = 0x85;
+const ENDING: u8 = 0x86;
+
+const WOKEN: u8 = 0x08;
+const HAS_INPUTS: u8 = 0x10;
+const TIMED_OUT: u8 = 0x20;
+/// The fields that most slices do without.
+const HAS_RARE: u8 = 0x40;
+
+/// Writes entries as they come.
+pub struct Encoder<W> {
+    output: W,
+    block: Vec<u8>,
+    /// Each checksum starts from the one before, so blocks cannot be lost or reordered unnoticed.
+    chain: u32,
+}
+
+impl<W: Write> Encoder<W> {
+    pub fn new(mut output: W) -> io::Result<Self> {
+        output.write_all(&[SIGNATURE.as_slice(), &[VERSION]].concat())?;
+        Ok(Self { output, block: Vec::new(), chain: VERSION.into() })
+    }
+
+    pub fn write(&mut self, entry: &Entry) -> io::Result<()> {
+        let out = &mut self.block;
+        match entry {
+            Entry::Header(header) => put(out, &(HEADER, header)),
+            Entry::Module(module) => put(out, &(MODULE, module)),
+            Entry::Site(site) => put(out, &(SITE, site)),
+            Entry::Birth(birth) => put(out, &(BIRTH, birth)),
+            Entry::Turn(Turn::Directive(directive)) => put(out, &(DIRECTIVE, directive)),
+            Entry::Turn(Turn::Slice(slice)) => put_slice(out, slice),
+            Entry::Finding(finding) => put(out, &(FINDING, finding)),
+            Entry::Ending(ending) => put(out, &(ENDING, ending)),
+        }?;
+        // The header has a block of its own, so that even the shortest part of a file says what it is.
+        if self.block.len() >= BLOCK_SIZE || matches!(entry, Entry::Header(_)) {
+            self.flush()
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Ends the current block.
+    pub fn flush(&mut self) -> io::Result<()> {
+        if self.block.is_empty() {
+            return Ok(());
+        }
+        let length = u32::try_from(self.block.len()).map_err(io::Error::other)?.to_le_bytes();
+        self.chain = checksum(self.chain, &self.block);
+        let guard = checksum(0, &length).to_le_bytes();
+        let framed = [&length, &guard, self.block.as_slice(), &self.chain.to_le_bytes()].concat();
+        self.block.clear();
+        self.output.write_all(&framed)
+    }
+
+    /// An encoder that goes on from this one's last block. `output` must hold all that it wrote.
+    pub fn continued_in<V>(&self, output: V) -> Encoder<V> {
+        Encoder { output, block: self.block.clone(), chain: self.chain }
+    }
+
+    pub fn output(&mut self) -> &mut W {
+        &mut self.output
+    }
+}
+
+fn checksum(seed: u32, bytes: &[u8]) -> u32 {
+    let mut hasher = crc32fast::Hasher::new_with_initial(seed);
+    hasher.update(bytes);
+    hasher.finalize()
+}
+
+fn put(out: &mut Vec<u8>, value: &impl Serialize) -> io::Result<()> {
+    *out = postcard::to_extend(value, std::mem::take(out)).map_err(io::Error::other)?;
+    Ok(())
+}
+
+fn put_slice(out: &mut Vec<u8>, slice: &Slice) -> io::Result<()> {
+    let (kind, detail) = match slice.end {
+        End::Reached { hits } => (0, Some(hits)),
+        End::Split { hits } => (1, Some(hits)),
+        End::Resembling { state } => (2, Some(state)),
+        End::BeforeCall => (3, None),
+        End::Blocked => (4, None),
+        End::Spinning => (5, None),
+        End::Exited => (6, None),
+        End::Finished => (7, None),
+    };
+    let rare = (slice.signal, slice.occurrence, slice.seconds, slice.check.is_some());
+    let flag = |set: bool, bit: u8| if set { bit } else { 0 };
+    let tag = kind
+        | flag(slice.woken_by.is_some(), WOKEN)
+        | flag(!slice.inputs.is_empty(), HAS_INPUTS)
+        | flag(slice.timed_out, TIMED_OUT)
+        | flag(rare != (None, None, 0, true), HAS_RARE);
+    let [a, b, c, _] = slice.check.unwrap_or(0).to_le_bytes();
+    put(out, &(tag, slice.thread, slice.span.calls, slice.span.ticks, slice.site, [a, b, c]))?;
+    if let Some(detail) = detail {
+        put(out, &detail)?;
+    }
+    if let Some(waker) = slice.woken_by {
+        put(out, &waker)?;
+    }
+    if tag & HAS_INPUTS != 0 {
+        put(out, &slice.inputs)?;
+    }
+    if tag & HAS_RARE != 0 { put(out, &rare) } else { Ok(()) }
+}
+
+fn take<T: DeserializeOwned>(input: &mut &[u8]) -> Option<T> {
+    let (value, rest) = postcard::take_from_bytes(input).ok()?;
+    *input = rest;
+    Some(value)
+}
+
+/// Reads one entry from the front of a block.
+pub fn take_entry(input: &mut &[u8]) -> Option<Entry> {
+    Some(match take(input)? {
+        tag @ ..FIRST_TAG => Entry::Turn(Turn::Slice(take_slice(tag, input)?)),
+        HEADER => Entry::Header(take(input)?),
+        MODULE => Entry::Module(take(input)?),
+        SITE => Entry::Site(take(input)?),
+        BIRTH => Entry::Birth(take(input)?),
+        DIRECTIVE => Entry::Turn(Turn::Directive(take(input)?)),
+        FINDING => Entry::Finding(take(input)?),
+        ENDING => Entry::Ending(take(input)?),
+        _ => return None,
+    })
+}
+
+fn take_slice(tag: u8, input: &mut &[u8]) -> Option<Slice> {
+    let (thread, calls, ticks, site, [a, b, c]): (ThreadId, u64, u64, u32, [u8; 3]) = take(input)?;
+    let end = match tag & 7 {
+        0 => End::Reached { hits: take(input)? },
+        1 => End::Split { hits: take(input)? },
+        2 => End::Resembling { state: take(input)? },
+        3 => End::BeforeCall,
+        4 => End::Blocked,
+        5 => End::Spinning,
+        6 => End::Exited,
+        _ => End::Finished,
+    };
+    let woken_by = if tag & WOKEN != 0 { Some(take(input)?) } else { None };
+    let inputs = if tag & HAS_INPUTS != 0 { take(input)? } else { Vec::new() };
+    let (signal, occurrence, seconds, checked) =
+        if tag & HAS_RARE != 0 { take(input)? } else { (None, None, 0, true) };
+    Some(Slice {
+        thread,
+        woken_by,
+        timed_out: tag & TIMED_OUT != 0,
+        signal,
+        inputs,
+        span: Clock { calls, ticks },
+        end,
+        site,
+        check: checked.then(|| u32::from_le_bytes([a, b, c, 0])),
+        occurrence,
+        seconds,
+    })
+}
+
+/// The whole blocks of a file, all checked.
+pub struct Blocks {
+    pub ranges: Vec<Range<usize>>,
+    /// The file ends in the middle of a block.
+    pub cut: bool,
+}
+
+pub fn split_blocks(file: &[u8]) -> Result<Blocks, String> {
+    match file.strip_prefix(SIGNATURE).map(<[u8]>::first) {
+        None => return Err("its signature is damaged".to_owned()),
+        Some(None) => return Ok(Blocks { ranges: Vec::new(), cut: true }),
+        Some(Some(&VERSION)) => {}
+        Some(Some(version)) => {
+            return Err(format!(
+                "it is damaged, or from a later prep-gdb (format version {version}; this one reads {VERSION})"
+            ));
+        }
+    }
+    let word = |at: usize| Some(u32::from_le_bytes(*file.get(at..)?.first_chunk()?));
+    let (mut at, mut chain, mut ranges) = (SIGNATURE.len() + 1, u32::from(VERSION), Vec::new());
+    let damaged = |at: usize| format!("it is damaged: the block at byte {at} fails its checksum");
+    while let (Some(length), Some(guard)) = (word(at), word(at + 4)) {
+        if guard != checksum(0, &length.to_le_bytes()) {
+            return Err(damaged(at));
+        }
+        let range = at + 8..at + 8 + length as usize;
+        let Some(stored) = word(range.end) else { break };
+        chain = checksum(chain, &file[range.clone()]);
+        if stored != chain {
+            return Err(damaged(at));
+        }
+        at = range.end + 4;
+        ranges.push(range);
+    }
+    Ok(Blocks { ranges, cut: at != file.len() })
+}

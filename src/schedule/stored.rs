@@ -1,0 +1,202 @@
+//! A whole schedule in memory. Its turns stay encoded, so a million of them take a few megabytes.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::binary::{self, Encoder};
+use super::model::{
+    Birth, End, Ending, Entry, Finding, Header, Module, Outcome, Place, Site, Tally, Turn, Until,
+};
+
+/// Far above what Linux lets a process create at once, and low enough to size tables by.
+pub const MAX_THREADS: u32 = 4_000_000;
+
+/// A checked schedule: every index in it is in range.
+#[derive(Clone, Debug, Default)]
+pub struct Schedule {
+    /// Hand-written and foreign schedules have none.
+    pub(crate) header: Option<Header>,
+    pub(crate) modules: Vec<Module>,
+    pub(crate) sites: Vec<Site>,
+    /// Of threads 2, 3 and so on.
+    pub(crate) births: Vec<Birth>,
+    pub(crate) finding: Option<Finding>,
+    pub(crate) ending: Option<Ending>,
+    pub(crate) tally: Tally,
+    /// Every turn is a step, and there is at least one.
+    pub(crate) is_step_list: bool,
+    pub(crate) has_directives: bool,
+    /// Its writer did not get to the end.
+    pub(crate) cut_short: bool,
+    start: Entries,
+}
+
+/// A position in a schedule's entries.
+#[derive(Clone, Debug, Default)]
+pub struct Entries {
+    file: Arc<Vec<u8>>,
+    blocks: Arc<Vec<Range<usize>>>,
+    block: usize,
+    consumed: usize,
+}
+
+impl Entries {
+    /// `Some(None)` is an entry that does not decode.
+    fn decode(&mut self) -> Option<Option<Entry>> {
+        while self.consumed == self.blocks.get(self.block)?.len() {
+            (self.block, self.consumed) = (self.block + 1, 0);
+        }
+        let block = &self.file[self.blocks[self.block].clone()];
+        let mut rest = &block[self.consumed..];
+        let entry = binary::take_entry(&mut rest);
+        self.consumed = block.len() - rest.len();
+        Some(entry)
+    }
+}
+
+impl Iterator for Entries {
+    type Item = Entry;
+
+    fn next(&mut self) -> Option<Entry> {
+        self.decode().flatten()
+    }
+}
+
+/// A position in a schedule's turns.
+#[derive(Clone, Debug, Default)]
+pub struct Turns(Entries);
+
+impl Iterator for Turns {
+    type Item = Turn;
+
+    fn next(&mut self) -> Option<Turn> {
+        self.0.find_map(|entry| match entry {
+            Entry::Turn(turn) => Some(turn),
+            _ => None,
+        })
+    }
+}
+
+impl Schedule {
+    /// Checks a file in the binary format. The error completes "cannot read FILE: ".
+    pub(crate) fn decode(file: Vec<u8>) -> Result<Self, String> {
+        let blocks = binary::split_blocks(&file)?;
+        if blocks.cut && blocks.ranges.is_empty() {
+            return Err("it is truncated before the end of its first block".to_owned());
+        }
+        let start =
+            Entries { file: file.into(), blocks: blocks.ranges.into(), ..Entries::default() };
+        let mut entries = start.clone();
+        let mut schedule = Self { start, is_step_list: true, ..Self::default() };
+        while let Some(entry) = entries.decode() {
+            schedule.admit(entry.ok_or("it is damaged: an entry does not decode")?)?;
+        }
+        if blocks.cut && schedule.ending.is_some() {
+            return Err("it is damaged: there are bytes after its end".to_owned());
+        }
+        schedule.is_step_list &= schedule.has_directives;
+        schedule.tally.threads = schedule.tally.threads.max(schedule.births.len() as u32 + 1);
+        let recorded = schedule.header.is_some() && !schedule.has_directives;
+        schedule.cut_short = blocks.cut || (recorded && schedule.ending.is_none());
+        Ok(schedule)
+    }
+
+    /// Makes a schedule of the entries that `produce` hands over.
+    pub(crate) fn build<E>(
+        produce: impl FnOnce(&mut dyn FnMut(Entry)) -> Result<(), E>,
+    ) -> Result<Result<Self, String>, E> {
+        let mut encoder = Encoder::new(Vec::new());
+        produce(&mut |entry| {
+            if let Some(Err(error)) = encoder.as_mut().ok().map(|encoder| encoder.write(&entry)) {
+                encoder = Err(error);
+            }
+        })?;
+        let bytes = encoder
+            .and_then(|mut encoder| encoder.flush().map(|()| std::mem::take(encoder.output())));
+        let schedule = bytes.map_err(|error| error.to_string()).and_then(Self::decode);
+        Ok(schedule.map(|schedule| Self { cut_short: false, ..schedule }))
+    }
+
+    pub(crate) fn from_entries(entries: impl IntoIterator<Item = Entry>) -> Result<Self, String> {
+        Self::build(|emit| {
+            entries.into_iter().for_each(emit);
+            Ok::<(), String>(())
+        })?
+    }
+
+    fn admit(&mut self, entry: Entry) -> Result<(), String> {
+        let require = |holds: bool, what: &str| if holds { Ok(()) } else { Err(what.to_owned()) };
+        require(self.ending.is_none(), "it goes on after its outcome")?;
+        let known = |place: Place| place.module.is_none_or(|i| (i as usize) < self.modules.len());
+        match entry {
+            Entry::Header(header) => {
+                require(self.header.is_none(), "it has two headers")?;
+                self.header = Some(*header);
+            }
+            Entry::Module(module) => self.modules.push(module),
+            Entry::Site(site) => {
+                require(known(site.place) && known(site.frame), "a site names no module of it")?;
+                self.sites.push(site);
+            }
+            Entry::Birth(birth) => {
+                require(birth.parent.index() <= self.births.len(), "a thread has no parent")?;
+                self.births.push(birth);
+            }
+            Entry::Turn(turn) => {
+                require((1..=MAX_THREADS).contains(&turn.thread().0), "a thread is out of range")?;
+                let could_go_on = match &turn {
+                    Turn::Slice(slice) => {
+                        require((slice.site as usize) < self.sites.len(), "a slice has no site")?;
+                        let never =
+                            matches!(slice.end, End::Reached { hits: 0 } | End::Split { hits: 0 });
+                        require(!never, "a slice ends at hit 0")?;
+                        let signal = slice.signal.map_or(1, |info| info.number);
+                        require((1..=64).contains(&signal), "a signal is out of range")?;
+                        self.is_step_list = false;
+                        slice.end.is_preemption()
+                    }
+                    Turn::Directive(directive) => {
+                        self.has_directives = true;
+                        self.is_step_list &= directive.until == Until::Step;
+                        !matches!(directive.until, Until::Blocks | Until::Ends)
+                    }
+                };
+                self.tally.count(turn.thread(), could_go_on);
+            }
+            Entry::Finding(finding) => self.finding = Some(*finding),
+            Entry::Ending(ending) => self.ending = Some(ending),
+        }
+        Ok(())
+    }
+
+    pub(crate) fn entries(&self) -> Entries {
+        self.start.clone()
+    }
+
+    pub(crate) fn turns(&self) -> Turns {
+        Turns(self.entries())
+    }
+
+    /// The schedule in the binary format.
+    pub(crate) fn bytes(&self) -> &[u8] {
+        &self.start.file
+    }
+
+    /// `module+0xoffset`, or an absolute address.
+    pub(crate) fn place_name(&self, place: Place) -> String {
+        match place.module.and_then(|index| self.modules.get(index as usize)) {
+            Some(module) => format!("{}+{:#x}", module.name(), place.offset),
+            None => format!("{:#x}", place.offset),
+        }
+    }
+
+    /// How the recorded run ended. Hand-written and unfinished schedules do not say.
+    pub fn outcome(&self) -> Option<Outcome> {
+        self.ending.map(|ending| ending.outcome)
+    }
+
+    /// The numbers of threads, switches and preemptions.
+    pub fn tally(&self) -> Tally {
+        self.tally
+    }
+}

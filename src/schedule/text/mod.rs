@@ -1,0 +1,12 @@
+//! The text form: everything that the binary form holds, a statement a line, and the turns that
+//! people write. `docs/formats.md` is its reference.
+
+mod directive;
+mod read;
+mod tokens;
+mod write;
+
+pub use read::{looks_like_text, parse};
+pub use write::{Writer, describe_until};
+
+const VERSION: u64 = 1;

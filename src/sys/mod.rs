@@ -1,0 +1,48 @@
+//! The operating system, where neither `std` nor `nix` has a safe way. All of the crate's `unsafe`
+//! code is in this module.
+#![allow(unsafe_code)]
+
+pub mod ptrace;
+pub mod requests;
+pub mod spawn;
+
+use std::ffi::CString;
+use std::fs::File;
+use std::io;
+
+/// Maps a file for the rest of the process's life.
+pub fn map_for_ever(file: &File) -> io::Result<&'static [u8]> {
+    // SAFETY: the bytes would change if the file were rewritten in place. Linkers and package
+    // managers replace a binary instead, and the kernel refuses writes to one that is running.
+    let map = unsafe { memmap2::Mmap::map(file) }?;
+    Ok(Box::leak(Box::new(map)))
+}
+
+/// Sends any signal, real-time ones too, to one thread. A thread that has gone is no error.
+pub fn signal_thread(pid: i32, tid: i32, signal: i32) {
+    // SAFETY: the call takes no pointers.
+    unsafe { libc::syscall(libc::SYS_tgkill, pid, tid, signal) };
+}
+
+/// The address of a thread's list of robust futexes.
+pub fn robust_list(tid: i32) -> Option<u64> {
+    let (mut head, mut length) = (0_u64, 0_usize);
+    // SAFETY: both pointers are to live words, which is all that the kernel writes.
+    let result = unsafe { libc::syscall(libc::SYS_get_robust_list, tid, &mut head, &mut length) };
+    (result == 0 && head != 0).then_some(head)
+}
+
+/// `TCP`, `UDP`, `UNIX-STREAM` and so on, for a socket's link under /proc.
+pub fn socket_protocol(path: &str) -> String {
+    let Ok(path) = CString::new(path) else { return String::new() };
+    let (name, mut value) = (c"system.sockprotoname", [0_u8; 32]);
+    // SAFETY: both strings end in NUL, and the length is the buffer's.
+    unsafe { libc::getxattr(path.as_ptr(), name.as_ptr(), value.as_mut_ptr().cast(), value.len()) };
+    String::from_utf8_lossy(&value).trim_end_matches('\0').to_owned()
+}
+
+/// The time-stamp counter.
+pub fn time_stamp() -> u64 {
+    // SAFETY: every x86-64 processor has the instruction, and this process never disables it.
+    unsafe { core::arch::x86_64::_rdtsc() }
+}

@@ -1,0 +1,109 @@
+//! `ptrace` and `waitpid` with plain signal numbers: `nix` cannot name real-time signals, and glibc
+//! uses them to cancel threads.
+
+use std::io;
+use std::mem::MaybeUninit;
+
+pub use libc::user_regs_struct as RawRegisters;
+
+/// The ways to let a stopped thread go.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u32)]
+pub enum Go {
+    Continue = libc::PTRACE_CONT,
+    Step = libc::PTRACE_SINGLESTEP,
+    /// Until it enters or leaves a system call.
+    Syscall = libc::PTRACE_SYSCALL,
+    /// Until it enters a system call, which is then not made.
+    Emulate = libc::PTRACE_SYSEMU,
+    Detach = libc::PTRACE_DETACH,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Status {
+    Exited(u8),
+    Killed(i32),
+    Signal(i32),
+    /// Entry to a system call, or return from it.
+    Syscall,
+    /// A `PTRACE_EVENT_*`.
+    Event(i32),
+}
+
+impl Status {
+    pub fn is_death(self) -> bool {
+        matches!(self, Self::Exited(_) | Self::Killed(_))
+    }
+}
+
+/// # Safety
+/// Where the request takes `data` as a pointer, it must be valid for that request's type.
+unsafe fn request(request: u32, tid: i32, data: usize) -> io::Result<()> {
+    // SAFETY: up to the caller.
+    match unsafe { libc::ptrace(request, tid, 0_usize, data) } {
+        -1 => Err(io::Error::last_os_error()),
+        _ => Ok(()),
+    }
+}
+
+/// # Safety
+/// The request must fill in a whole `T`.
+unsafe fn fetch<T>(what: u32, tid: i32) -> io::Result<T> {
+    let mut value = MaybeUninit::<T>::uninit();
+    // SAFETY: the kernel has filled it in when the request succeeds.
+    unsafe { request(what, tid, value.as_mut_ptr() as usize).map(|()| value.assume_init()) }
+}
+
+pub fn go(tid: i32, how: Go, signal: i32) -> io::Result<()> {
+    // SAFETY: `data` is a signal number.
+    unsafe { request(how as u32, tid, signal as usize) }
+}
+
+pub fn set_options(tid: i32, options: i32) -> io::Result<()> {
+    // SAFETY: `data` is a set of flags.
+    unsafe { request(libc::PTRACE_SETOPTIONS, tid, options as usize) }
+}
+
+pub fn registers(tid: i32) -> io::Result<RawRegisters> {
+    // SAFETY: this is the request's type.
+    unsafe { fetch(libc::PTRACE_GETREGS, tid) }
+}
+
+pub fn set_registers(tid: i32, registers: &RawRegisters) -> io::Result<()> {
+    // SAFETY: this is the request's type.
+    unsafe { request(libc::PTRACE_SETREGS, tid, std::ptr::from_ref(registers) as usize) }
+}
+
+/// The `siginfo_t` of the signal that stopped the thread.
+pub fn signal_info(tid: i32) -> io::Result<[u64; 16]> {
+    // SAFETY: a `siginfo_t` is 128 bytes.
+    unsafe { fetch(libc::PTRACE_GETSIGINFO, tid) }
+}
+
+/// Waits for one task, or with `None` for any of this thread's own, so that tracers on other
+/// threads keep their events. Without `block`, `None` means that nothing has happened.
+pub fn wait(tid: Option<i32>, block: bool) -> io::Result<Option<(i32, Status)>> {
+    let flags = libc::__WALL | libc::__WNOTHREAD | if block { 0 } else { libc::WNOHANG };
+    let mut raw = 0;
+    let tid = loop {
+        // SAFETY: the pointer is to a live integer.
+        match unsafe { libc::waitpid(tid.unwrap_or(-1), &mut raw, flags) } {
+            0 => return Ok(None),
+            -1 if io::Error::last_os_error().kind() == io::ErrorKind::Interrupted => {}
+            -1 => return Err(io::Error::last_os_error()),
+            tid => break tid,
+        }
+    };
+    let status = if libc::WIFEXITED(raw) {
+        Status::Exited(libc::WEXITSTATUS(raw) as u8)
+    } else if libc::WIFSIGNALED(raw) {
+        Status::Killed(libc::WTERMSIG(raw))
+    } else if raw >> 16 != 0 {
+        Status::Event(raw >> 16)
+    } else if libc::WSTOPSIG(raw) == libc::SIGTRAP | 0x80 {
+        Status::Syscall
+    } else {
+        Status::Signal(libc::WSTOPSIG(raw))
+    };
+    Ok(Some((tid, status)))
+}

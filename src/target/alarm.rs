@@ -1,0 +1,85 @@
+//! Stops a running thread at a given time, so that no wait on a target is unbounded.
+//!
+//! It sends SIGSTOP, which cannot be blocked and which both targets report and drop.
+
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+use crate::error::{Context, Result};
+use crate::mapping::Tid;
+use crate::sys;
+
+/// How soon Ctrl-C is noticed, and how soon an alarm that was not answered rings again.
+const PATROL: Duration = Duration::from_millis(20);
+
+struct State {
+    /// Process, thread and time.
+    set: Option<(i32, Tid, Instant)>,
+    next_look: Instant,
+    closed: bool,
+}
+
+type Shared = (Mutex<State>, Condvar);
+
+pub struct Alarm {
+    shared: Arc<Shared>,
+    thread: Option<JoinHandle<()>>,
+}
+
+fn lock(shared: &Shared) -> MutexGuard<'_, State> {
+    shared.0.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+impl Alarm {
+    pub fn new() -> Result<Self> {
+        let state = State { set: None, next_look: Instant::now(), closed: false };
+        let shared = Arc::new((Mutex::new(state), Condvar::new()));
+        let watched = Arc::clone(&shared);
+        let thread = std::thread::Builder::new()
+            .name("alarm".into())
+            .spawn(move || watch(&watched))
+            .context("cannot start a thread")?;
+        Ok(Self { shared, thread: Some(thread) })
+    }
+
+    pub fn set(&self, pid: i32, tid: Tid, at: Instant) {
+        let mut state = lock(&self.shared);
+        state.set = Some((pid, tid, at));
+        if at < state.next_look {
+            state.next_look = at;
+            drop(state);
+            self.shared.1.notify_one();
+        }
+    }
+
+    pub fn clear(&self) {
+        lock(&self.shared).set = None;
+    }
+}
+
+fn watch(shared: &Shared) {
+    let mut state = lock(shared);
+    while !state.closed {
+        let now = Instant::now();
+        let mut next_look = if now < state.next_look { state.next_look } else { now + PATROL };
+        if let Some((pid, tid, at)) = &mut state.set {
+            if *at <= now || sys::requests::pending().is_some() {
+                sys::signal_thread(*pid, tid.0, libc::SIGSTOP);
+                *at = now + PATROL;
+            }
+            next_look = (*at).min(now + PATROL);
+        }
+        state.next_look = next_look;
+        state =
+            shared.1.wait_timeout(state, next_look - now).unwrap_or_else(PoisonError::into_inner).0;
+    }
+}
+
+impl Drop for Alarm {
+    fn drop(&mut self) {
+        lock(&self.shared).closed = true;
+        self.shared.1.notify_one();
+        let _ = self.thread.take().map(JoinHandle::join);
+    }
+}

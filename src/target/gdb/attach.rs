@@ -1,0 +1,88 @@
+//! Handing a stopped process from ptrace to GDB.
+
+use nix::sys::signal::Signal;
+use rustc_hash::FxHashMap;
+
+use super::{Gdb, SharedSession, Thread};
+use crate::error::{Error, Result};
+use crate::mapping::{Threadnum, Tid};
+use crate::mi::Command;
+use crate::target::ptrace::Ptrace;
+use crate::target::{Process, Reg, Stop, Target};
+
+impl Gdb {
+    /// Every thread of `from` must be at [`Stop::Signal`], and it must have no breakpoints.
+    pub fn take_over(from: &mut Ptrace, session: SharedSession) -> Result<Self> {
+        let process = Process::open(from.process().pid)?;
+        let names = from.release()?;
+        let stopped = || Thread { stop: Stop::Signal, registers: None, holds_signal: false };
+        let mut target = Self {
+            session,
+            process,
+            filter: from.filter(),
+            threads: names.threads().into_iter().map(|thread| (thread, stopped())).collect(),
+            names,
+            register_numbers: Vec::new(),
+            breakpoints: FxHashMap::default(),
+            unanswered: Vec::new(),
+            newest: None,
+            catching: false,
+            expects_continue: true,
+            death: None,
+        };
+        target.attach()?;
+        Ok(target)
+    }
+
+    fn attach(&mut self) -> Result<()> {
+        let mut session = self.session.borrow_mut();
+        session.keep_news();
+        if let Err(why) = session.mi.attempt(Command::attach(self.process.pid))? {
+            return Err(Error::new(format!("GDB cannot attach to the program: {}", why.trim()))
+                .help("`prep-gdb doctor` checks what this machine allows"));
+        }
+        while session.mi.next_record()?.event("stopped").is_none() {}
+        // This ends the group stop, which new threads would otherwise join. GDB still holds them all.
+        self.process.signal(Signal::SIGCONT);
+        session.execute(Command::set("scheduler-locking on"))?;
+        for handling in ["handle all stop print pass", "handle SIGINT stop print pass"] {
+            session.execute(Command::console(handling))?;
+        }
+        if session.catchpoint.is_none() {
+            let numbers: Vec<String> =
+                self.filter.numbers().map(|number| number.to_string()).collect();
+            session.execute(Command::console(format!("catch syscall {}", numbers.join(" "))))?;
+            let records = session.mi.take_records();
+            let created =
+                records.iter().rev().find_map(|record| record.event("breakpoint-created"));
+            let number = created.and_then(|fields| fields.nested("bkpt")?.number("number"));
+            let number = number.ok_or_else(|| Error::new("GDB cannot catch system calls"))? as u32;
+            session.catchpoint = Some(number);
+            session.hidden.insert(number);
+        }
+
+        let reply = session.execute(Command::register_names())?;
+        let known: Vec<_> = reply.texts("register-names").collect();
+        for (_, name) in Reg::ALL {
+            let number = known.iter().position(|known| known == name);
+            self.register_numbers
+                .push(number.ok_or_else(|| Error::new(format!("GDB has no register ${name}")))?);
+        }
+        for row in session.execute(Command::thread_info())?.rows("threads") {
+            let tid = row.text("target-id").and_then(|name| tid_in(&name));
+            if let (Some(thread), Some(number)) =
+                (tid.and_then(|tid| self.names.thread(tid)), row.number("id"))
+            {
+                self.names.set_threadnum(thread, Threadnum(number as u32));
+            }
+        }
+        session.mi.take_records();
+        Ok(())
+    }
+}
+
+/// The tid in `Thread 0x7ffff7d8a740 (LWP 4711)`, `LWP 4711` or `process 4711`.
+fn tid_in(target_id: &str) -> Option<Tid> {
+    let (_, rest) = target_id.split_once("LWP ").or_else(|| target_id.split_once("process "))?;
+    rest.split(|c: char| !c.is_ascii_digit()).next()?.parse().ok().map(Tid)
+}

@@ -1,0 +1,160 @@
+//! A GDB that is set up for replay. It can outlive a run, and so keeps the user's breakpoints and
+//! settings when the program is started again.
+
+use std::cell::{Cell, RefCell};
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::rc::Rc;
+use std::time::Duration;
+
+use crate::error::{Error, Result};
+use crate::mi::{Command, Connection, Fields, MiError, Patience, Record};
+use crate::sys::{self, spawn};
+use crate::target::process::activity;
+
+/// How long GDB may be silent while it uses no processor time and the program is stopped.
+const SILENCE: Duration = Duration::from_secs(10);
+
+/// What replay depends on. They are set after the user's own start-up files have been read.
+const REQUIRED: [&str; 8] = [
+    "non-stop off",
+    "mi-async off",
+    "pagination off",
+    "confirm off",
+    "width 0",
+    "follow-fork-mode parent",
+    "detach-on-fork on",
+    "print thread-events off",
+];
+
+/// With nobody looking, GDB needs no symbols, and the less it prints the sooner it goes on.
+const UNATTENDED: [&str; 5] = [
+    "auto-solib-add off",
+    "print frame-arguments none",
+    "breakpoint always-inserted on",
+    "displaced-stepping off",
+    "auto-load off",
+];
+
+impl From<MiError> for Error {
+    fn from(error: MiError) -> Self {
+        Self::new(error.to_string())
+    }
+}
+
+/// What the silence of GDB is to be judged by.
+#[derive(Default)]
+pub struct Vigil {
+    /// The `stat` file of the thread that GDB has been told to run.
+    pub(super) running: RefCell<Option<String>>,
+    /// GDB is running a command of the user's, which may take any time and which Ctrl-C interrupts.
+    pub users_command: Cell<bool>,
+}
+
+pub struct Session {
+    pub mi: Connection,
+    pub vigil: Rc<Vigil>,
+    pub interactive: bool,
+    /// What to send in place of the next plain `continue`: a step that the user asked for.
+    pub motion: Option<Command>,
+    /// The records from running the program that are not the engine's business.
+    pub news: Vec<Record>,
+    /// The numbers of all the breakpoints that were ever the engine's or the prompt's.
+    pub hidden: rustc_hash::FxHashSet<u32>,
+    /// The catchpoint on system calls.
+    pub(super) catchpoint: Option<u32>,
+}
+
+pub type SharedSession = Rc<RefCell<Session>>;
+
+impl Session {
+    pub fn start(gdb: Option<&Path>, interactive: bool) -> Result<Self> {
+        let path = gdb.map_or_else(|| PathBuf::from("gdb"), Path::to_owned);
+        let mut command = std::process::Command::new(&path);
+        command.args(["--interpreter=mi3", "--quiet"]);
+        if !interactive {
+            command.args(["--nx", "--readnever"]);
+        }
+        // debuginfod can stall GDB for minutes. A start-up file can still set its URLs and enable it.
+        command.env_remove("DEBUGINFOD_URLS");
+        // In a group of its own, it does not get the terminal's Ctrl-C.
+        command.process_group(0);
+        spawn::die_with_parent(&mut command);
+        let vigil = Rc::new(Vigil::default());
+        let mi = Connection::spawn(command, patience(Rc::clone(&vigil))).map_err(|error| {
+            Error::new(format!("cannot start GDB ({}): {error}", path.display())).help(
+                "install it (`apt-get install gdb`), name it with --gdb, or use --engine ptrace",
+            )
+        })?;
+        let (news, hidden) = Default::default();
+        let mut session =
+            Self { mi, vigil, interactive, motion: None, news, hidden, catchpoint: None };
+        let settings = REQUIRED.iter().chain(if interactive { &[][..] } else { &UNATTENDED });
+        for setting in settings {
+            let reply = session.mi.attempt(Command::set(setting));
+            let reply = reply
+                .map_err(|error| Error::from(error).detail("gdb", path.display().to_string()))?;
+            if let (Err(why), true) = (reply, REQUIRED.contains(setting)) {
+                return Err(Error::new(format!("GDB refused `set {setting}`: {why}")));
+            }
+        }
+        Ok(session)
+    }
+
+    pub fn execute(&mut self, command: Command) -> Result<Fields> {
+        Ok(self.mi.execute(command)?)
+    }
+
+    /// Runs a console command and returns what it printed, or GDB's reason for refusing it.
+    pub fn capture(&mut self, line: &str) -> Result<Result<String, String>> {
+        self.keep_news();
+        let reply = self.mi.attempt(Command::console(line))?;
+        let mut printed = Vec::new();
+        for record in self.mi.take_records() {
+            if let Record::Stream { kind: crate::mi::StreamKind::Console, text } = record {
+                printed.extend(text);
+            }
+        }
+        Ok(reply.map(|_| String::from_utf8_lossy(&printed).into_owned()))
+    }
+
+    /// Moves the records that have piled up to where the prompt finds them.
+    pub fn keep_news(&mut self) {
+        let records = self.mi.take_records();
+        if self.interactive {
+            self.news.extend(records);
+        }
+    }
+
+    /// Plants a breakpoint that the user is not to see.
+    pub fn plant_hidden(&mut self, command: Command) -> Result<u32> {
+        let reply = self.execute(command)?;
+        let number = reply.nested("bkpt").and_then(|breakpoint| breakpoint.number("number"));
+        let number = number.ok_or_else(|| Error::new("GDB did not number a breakpoint"))? as u32;
+        if self.interactive {
+            self.hidden.insert(number);
+        }
+        Ok(number)
+    }
+}
+
+fn patience(vigil: Rc<Vigil>) -> Patience {
+    let mut used = Duration::ZERO;
+    let excused = move |pid: i32| {
+        if vigil.users_command.get() {
+            match sys::requests::pending() {
+                Some(libc::SIGINT) if sys::requests::clear_interrupt() => {
+                    sys::signal_thread(pid, pid, libc::SIGINT)
+                }
+                Some(_) => return false,
+                None => {}
+            }
+            return true;
+        }
+        let running = vigil.running.borrow().as_deref().and_then(activity);
+        let now = activity(&format!("/proc/{pid}/stat")).map_or(used, |(_, time)| time);
+        running.is_some_and(|(state, _)| "RSD".contains(state))
+            || std::mem::replace(&mut used, now) != now
+    };
+    Patience { limit: SILENCE, excused: Box::new(excused) }
+}
