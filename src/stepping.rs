@@ -13,6 +13,9 @@ use crate::target::Reg;
 
 /// A thread that runs this many ticks in one step is taken to be spinning.
 const MAX_TICKS: u64 = 1 << 30;
+/// Every so many ticks, the state at each of the next few is compared, to find a spin sooner.
+const BETWEEN_LOOKS: u64 = 1 << 22;
+const LOOK: usize = 32;
 const MUTEX_SIZE: u64 = 40;
 
 /// How much sleeping and yielding a step goes through before it gives way.
@@ -81,6 +84,20 @@ struct Step {
     notifying: bool,
     /// Where its `pthread_create` returns.
     created_at: Option<u64>,
+    states: Vec<u64>,
+}
+
+impl Step {
+    fn is_spinning(&mut self, engine: &mut Engine) -> Result<bool> {
+        let state = engine.state_fingerprint()?;
+        let repeats = self.states.contains(&state);
+        self.states.push(state);
+        if self.states.len() == LOOK {
+            self.states.clear();
+        }
+        engine.allow_ticks(if self.states.is_empty() { BETWEEN_LOOKS } else { 1 });
+        Ok(engine.live().len() > 1 && (repeats || engine.span().ticks > MAX_TICKS))
+    }
 }
 
 pub struct Stepper {
@@ -116,7 +133,9 @@ impl Stepper {
         };
         let word = engine.target.process().int(object).unwrap_or(0);
         match name {
-            _ if name.contains("try") || name.ends_with("unlock") => false,
+            _ if name.contains("try") || name.ends_with("unlock") || engine.has_signal(thread) => {
+                false
+            }
             _ if name.contains("join") => {
                 engine.thread_at(object).is_some_and(|joined| joined != thread)
             }
@@ -161,7 +180,14 @@ impl Stepper {
     }
 
     pub fn begin(&mut self, thread: ThreadId) -> Choice {
-        self.step = Some(Step { thread, pauses: 0, slept: 0, notifying: false, created_at: None });
+        self.step = Some(Step {
+            thread,
+            pauses: 0,
+            slept: 0,
+            notifying: false,
+            created_at: None,
+            states: Vec::new(),
+        });
         Choice::Run(thread)
     }
 
@@ -174,8 +200,7 @@ impl Stepper {
             (step.pauses, step.slept) =
                 (step.pauses + 1, step.slept.saturating_add(deadline.length));
         }
-        let restless = step.pauses > self.patience.pauses
-            || (step.pauses > 2 && step.slept > self.patience.sleep);
+        let restless = step.pauses > self.patience.pauses || step.slept > self.patience.sleep;
         if wait.is_none() || (sleep.is_some() && !restless) {
             return Ok(Some(Choice::Run(step.thread)));
         }
@@ -236,7 +261,7 @@ impl Stepper {
         let Some(step) = &mut self.step else { return Ok(Verdict::Go) };
         let stand = match point {
             Point::Begun => {
-                engine.allow_ticks(MAX_TICKS);
+                engine.allow_ticks(BETWEEN_LOOKS);
                 if engine.live().len() > 1 {
                     engine.look_for_spins();
                 }
@@ -279,7 +304,7 @@ impl Stepper {
                 return Ok(Verdict::Go);
             }
             Point::AfterCall(call) if call.number == libc::SYS_sched_yield => Stand::Elsewhere,
-            Point::Deadline => Stand::Elsewhere,
+            Point::Deadline if step.is_spinning(engine)? => Stand::Elsewhere,
             _ => return Ok(Verdict::Go),
         };
         self.stands.insert(thread, stand);

@@ -35,7 +35,9 @@ impl Engine {
             self.park(thread, &call, &registers)?;
         }
         for thread in self.live().to_vec() {
-            if self.target.stop(thread) != Stop::Signal {
+            // A signal that is on its way would interrupt a function that the user calls.
+            let sets = self.signal_sets(thread);
+            if self.target.stop(thread) != Stop::Signal || sets.pending & !sets.blocked != 0 {
                 self.settle(thread)?;
             }
             if self.thread(thread).armed.is_some() {

@@ -33,20 +33,30 @@ impl Engine {
         if std::mem::take(&mut self.model.files.stirred) || thorough || poll {
             self.refresh_files(Duration::ZERO)?;
         }
+        self.refresh_memory(poll);
+        self.refresh_signals(poll)
+    }
+
+    /// The part of [`Self::refresh`] that sets off no timer and takes no signal.
+    pub fn look_at_waits(&mut self) -> Result<()> {
+        self.refresh_memory(true);
+        self.refresh_files(Duration::ZERO)
+    }
+
+    fn refresh_memory(&mut self, shared_too: bool) {
         let process = self.target.process();
         let changed = |(_, wait): &(ThreadId, &Wait)| match &wait.what {
             Awaited::Memory(reads) => {
                 reads.iter().any(|(at, bytes)| process.read_some(*at, bytes.len()) != *bytes)
             }
             Awaited::Futex { address, shared: Some(value), .. } => {
-                poll && process.int(*address) != Some(*value)
+                shared_too && process.int(*address) != Some(*value)
             }
             _ => false,
         };
         for thread in self.waits().filter(changed).map(|(thread, _)| thread).collect::<Vec<_>>() {
             self.make_ready(thread);
         }
-        self.refresh_signals(poll)
     }
 
     /// When [`Self::refresh`] could next find something that no call of the program has caused.

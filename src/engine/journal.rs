@@ -128,7 +128,14 @@ impl Engine {
             return Ok(0);
         }
         let label = if end == End::Exited { Some("exit") } else { self.running().label };
-        let key = (self.site_key(thread, address)?, label);
+        let key = match self
+            .running()
+            .recorded_site
+            .filter(|&(_, recorded)| recorded == end && self.is_replaying())
+        {
+            Some((number, _)) => ([address, number.into(), u64::MAX, 0], None),
+            None => (self.site_key(thread, address)?, label),
+        };
         if let Some(&number) = self.journal.numbers.get(&key) {
             return Ok(number);
         }

@@ -241,9 +241,14 @@ impl Engine {
         self.outcome = Some(outcome);
     }
 
-    /// Takes back an end that was only the end of a schedule.
+    /// Takes back an end that the program can go on from.
     pub fn reopen(&mut self) {
-        self.outcome = None;
+        (self.outcome, self.trouble) = (None, None);
+    }
+
+    /// Whether the next step asks the policy who runs.
+    pub fn is_between_turns(&self) -> bool {
+        self.model.running.is_none() && self.model.continuing.is_none() && self.outcome.is_none()
     }
 
     fn give_up(&mut self, outcome: Outcome, trouble: Trouble) {

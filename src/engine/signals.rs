@@ -174,6 +174,10 @@ impl Engine {
         Some((index, effect(&sets, held.info.number)))
     }
 
+    pub fn has_signal(&self, thread: ThreadId) -> bool {
+        self.deliverable(thread).is_some()
+    }
+
     pub(super) fn take_signal(&mut self, thread: ThreadId) -> Option<SignalInfo> {
         self.model.signals.recheck = self.model.signals.any_held();
         loop {

@@ -54,6 +54,8 @@ pub(super) struct Running {
     pub counted: bool,
     /// What the policy calls the place at which the slice ends.
     pub label: Option<&'static str>,
+    /// The recording's number for the site at which it is to end.
+    pub recorded_site: Option<(u32, End)>,
 }
 
 impl Engine {
@@ -68,6 +70,11 @@ impl Engine {
     /// The thread whose slice is in progress.
     pub fn current(&self) -> Option<ThreadId> {
         self.model.running.as_ref().map(|running| running.thread)
+    }
+
+    /// Whether the running thread has entered a call that is still to be handled.
+    pub fn is_in_call(&self) -> bool {
+        self.model.running.as_ref().is_some_and(|running| running.entering.is_some())
     }
 
     /// The running thread's clock.
@@ -98,6 +105,7 @@ impl Engine {
             signal: None,
             inputs: Vec::new(),
             input_bytes: 0,
+            recorded_site: recorded.as_ref().map(|slice| (slice.site, slice.end)),
             feed: recorded.map(|slice| slice.inputs.into()),
             check: 0,
             progressed: false,

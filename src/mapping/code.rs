@@ -128,6 +128,14 @@ impl Image {
         instructions.filter(|found| wanted(found.mnemonic())).map(|found| found.ip()).collect()
     }
 
+    /// The `int3` of every tick in the module.
+    pub fn tick_traps(&self) -> Vec<u64> {
+        self.find_in_code(&abi::TICK)
+            .into_iter()
+            .map(|start| start + abi::TICK.len() as u64 - 1)
+            .collect()
+    }
+
     /// Every transition address in the module.
     pub fn transitions(&self) -> Vec<u64> {
         self.confirm(self.find_in_code(&[0x0f, 0x05]), |mnemonic| mnemonic == Mnemonic::Syscall)

@@ -32,6 +32,24 @@ impl AddressSpace {
         known.then(|| firsts.into_values().collect())
     }
 
+    /// Whether the instruction before this address belongs to another line.
+    pub fn begins_line(&self, address: u64) -> bool {
+        let line = |address: u64| self.frames_at(address).first().map(|frame| frame.line);
+        line(address) != line(address - 1)
+    }
+
+    /// The transition addresses in the function around an address.
+    pub fn transitions_in_function(&self, address: u64) -> Vec<u64> {
+        let function = self.locate(address).and_then(|(module, offset)| {
+            Some(module.image.instructions(module.image.function_around(offset)?, module.bias))
+        });
+        let calls = function
+            .into_iter()
+            .flatten()
+            .filter(|instruction| instruction.mnemonic() == iced_x86::Mnemonic::Syscall);
+        calls.map(|call| call.ip()).collect()
+    }
+
     /// The entries of the user's functions with this name, with or without their namespaces, or else
     /// that of a library's.
     pub fn function_addresses(&self, name: &str) -> Vec<u64> {

@@ -104,6 +104,15 @@ impl AddressSpace {
         }
     }
 
+    pub fn address_of(&self, place: Place) -> Option<u64> {
+        Some(
+            self.modules
+                .iter()
+                .find(|module| Some(module.index) == place.module)?
+                .address(place.offset),
+        )
+    }
+
     /// `module+0xoffset`, or the address itself.
     pub fn place_name(&self, address: u64) -> String {
         match self.locate(address) {

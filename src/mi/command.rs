@@ -57,6 +57,11 @@ impl Command {
         Self::plain("exec-continue --thread").word(threadnum)
     }
 
+    /// `next`, `step`, `until` or `finish`, from this frame.
+    pub fn step_source(how: &'static str, threadnum: u32, frame: u64) -> Self {
+        Self(format!("-exec-{how} --thread {threadnum} --frame {frame}"))
+    }
+
     pub fn step_instruction(threadnum: u32) -> Self {
         Self::plain("exec-step-instruction --thread").word(threadnum)
     }
@@ -81,6 +86,16 @@ impl Command {
             command = command.word("-c").text(condition);
         }
         command.word(format_args!("*{address:#x}"))
+    }
+
+    /// A breakpoint at a location in GDB's own syntax, for one thread or all.
+    pub fn break_at_location(location: &str, threadnum: Option<u32>) -> Self {
+        let command = Self::plain("break-insert");
+        threadnum
+            .into_iter()
+            .fold(command, |command, number| command.word("-p").word(number))
+            .word("--")
+            .text(location)
     }
 
     pub fn break_delete(numbers: &[u32]) -> Self {
@@ -114,6 +129,14 @@ impl Command {
     /// The innermost `depth` frames.
     pub fn frames(depth: u32) -> Self {
         Self::plain("stack-list-frames --no-frame-filters 0").word(depth.saturating_sub(1))
+    }
+
+    pub fn stack_depth() -> Self {
+        Self::plain("stack-info-depth")
+    }
+
+    pub fn select_frame(level: u64) -> Self {
+        Self::plain("stack-select-frame").word(level)
     }
 
     pub fn selected_frame() -> Self {

@@ -7,7 +7,7 @@ use crate::schedule::{Slice, ThreadId};
 use crate::stepping::{Patience, Stepper};
 
 /// These sleeps are real, so a thread that polls must give way soon.
-const PATIENCE: Patience = Patience { pauses: 50, sleep: 3_000_000_000 };
+const PATIENCE: Patience = Patience { pauses: 50, sleep: 5_000_000_000 };
 /// What a step costs in logical time.
 const STEP_COST: u64 = 20_000;
 
@@ -31,7 +31,9 @@ impl Policy for Sync {
         let able: Vec<ThreadId> =
             engine.runnable().filter(|&thread| !self.stepper.is_held_up(engine, thread)).collect();
         let chosen = if able.len() > 1 { self.dice.pick(&able) } else { able.first().copied() };
-        Ok(match chosen.or_else(|| self.stepper.last_resort(engine)) {
+        // Once they are really blocked, the engine can wait for time, or see a deadlock.
+        let held_up = || self.stepper.last_resort(engine).or(engine.runnable().next());
+        Ok(match chosen.or_else(held_up) {
             Some(thread) => {
                 engine.spend_time(STEP_COST);
                 self.stepper.begin(thread)

@@ -72,6 +72,15 @@ impl Follow {
         self.turns.clone()
     }
 
+    /// The turn that is running, if it is one that a person wrote.
+    pub fn directive(&self) -> Option<Directive> {
+        match &self.current {
+            Current::Script(scripted) => Some(scripted.directive.clone()),
+            Current::Step(thread) => Some(Directive { thread: *thread, until: Until::Step }),
+            _ => None,
+        }
+    }
+
     pub fn stand(&self, thread: ThreadId) -> Stand {
         self.stepper.stand(thread)
     }

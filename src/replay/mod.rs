@@ -14,6 +14,7 @@ use std::path::PathBuf;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
+pub use self::divergence::expectation;
 pub use self::follow::Follow;
 pub use self::onward::Onward;
 pub use self::plan::{Match, Subject, find_images};

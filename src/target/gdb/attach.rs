@@ -8,25 +8,29 @@ use crate::error::{Error, Result};
 use crate::mapping::{Threadnum, Tid};
 use crate::mi::Command;
 use crate::target::ptrace::Ptrace;
-use crate::target::{Process, Reg, Stop, Target};
+use crate::target::{Process, Reg, Target};
 
 impl Gdb {
-    /// Every thread of `from` must be at [`Stop::Signal`], and it must have no breakpoints.
+    /// Every thread of `from` must be at a signal stop, and it must have no breakpoints.
     pub fn take_over(from: &mut Ptrace, session: SharedSession) -> Result<Self> {
         let process = Process::open(from.process().pid)?;
         let names = from.release()?;
-        let stopped = || Thread { stop: Stop::Signal, registers: None, holds_signal: false };
+
         let mut target = Self {
             session,
             process,
             filter: from.filter(),
-            threads: names.threads().into_iter().map(|thread| (thread, stopped())).collect(),
+            threads: names
+                .threads()
+                .into_iter()
+                .map(|thread| (thread, Thread::stopped()))
+                .collect(),
             names,
             register_numbers: Vec::new(),
             breakpoints: FxHashMap::default(),
             unanswered: Vec::new(),
             newest: None,
-            catching: false,
+            catchpoint: None,
             expects_continue: true,
             death: None,
         };
@@ -44,23 +48,7 @@ impl Gdb {
         while session.mi.next_record()?.event("stopped").is_none() {}
         // This ends the group stop, which new threads would otherwise join. GDB still holds them all.
         self.process.signal(Signal::SIGCONT);
-        session.execute(Command::set("scheduler-locking on"))?;
-        for handling in ["handle all stop print pass", "handle SIGINT stop print pass"] {
-            session.execute(Command::console(handling))?;
-        }
-        if session.catchpoint.is_none() {
-            let numbers: Vec<String> =
-                self.filter.numbers().map(|number| number.to_string()).collect();
-            session.execute(Command::console(format!("catch syscall {}", numbers.join(" "))))?;
-            let records = session.mi.take_records();
-            let created =
-                records.iter().rev().find_map(|record| record.event("breakpoint-created"));
-            let number = created.and_then(|fields| fields.nested("bkpt")?.number("number"));
-            let number = number.ok_or_else(|| Error::new("GDB cannot catch system calls"))? as u32;
-            session.catchpoint = Some(number);
-            session.hidden.insert(number);
-        }
-
+        session.enforce_settings()?;
         let reply = session.execute(Command::register_names())?;
         let known: Vec<_> = reply.texts("register-names").collect();
         for (_, name) in Reg::ALL {

@@ -24,6 +24,15 @@ struct Thread {
     registers: Option<(Registers, Registers)>,
     /// GDB would deliver a signal to it when it next runs.
     holds_signal: bool,
+    /// Its registers when the program's own code last stopped, and whether it has run a stub since.
+    /// After a stub, GDB no longer knows that a breakpoint there has been reported.
+    reported: Option<(Registers, bool)>,
+}
+
+impl Thread {
+    fn stopped() -> Self {
+        Self { stop: Stop::Signal, registers: None, holds_signal: false, reported: None }
+    }
 }
 
 pub struct Gdb {
@@ -40,7 +49,7 @@ pub struct Gdb {
     unanswered: Vec<Token>,
     /// The thread that GDB has announced last.
     newest: Option<Threadnum>,
-    catching: bool,
+    catchpoint: Option<u32>,
     /// Our own SIGCONT, which ended the hand-over, has not been seen yet.
     expects_continue: bool,
     death: Option<Outcome>,
@@ -98,13 +107,17 @@ impl Gdb {
         Ok(())
     }
 
+    /// Lets GDB see a thread as the engine does.
+    pub fn show_registers(&mut self, thread: ThreadId) -> Result<()> {
+        self.write_registers(thread)?;
+        self.check_replies()
+    }
+
     /// Gives GDB the breakpoints and the catchpoint that it does not have.
     fn arm(&mut self) -> Result<()> {
         let mut session = self.session.borrow_mut();
-        if let (false, Some(number)) =
-            (std::mem::replace(&mut self.catching, true), session.catchpoint)
-        {
-            session.execute(Command::break_enable(number, true))?;
+        if self.catchpoint.is_none() {
+            self.catchpoint = Some(session.catch_calls(self.filter.numbers())?);
         }
         for (breakpoint, number) in self.breakpoints.values_mut().filter(|entry| entry.1.is_none())
         {
@@ -121,19 +134,18 @@ impl Gdb {
     }
 
     /// Makes GDB's view the true one and takes everything of ours out of it, for the user to look.
+    ///
+    /// Ours are thereby always younger than the user's. Of several breakpoints that stop a thread
+    /// together GDB names the oldest, so the user's is never hidden behind one of ours.
     pub fn yield_to_user(&mut self) -> Result<()> {
         for thread in self.names.threads() {
             self.write_registers(thread)?;
             self.thread(thread)?.registers = None;
         }
-        let planted: Vec<u32> =
-            self.breakpoints.values_mut().filter_map(|entry| entry.1.take()).collect();
+        let planted = self.breakpoints.values_mut().filter_map(|entry| entry.1.take());
+        let planted: Vec<u32> = planted.chain(self.catchpoint.take()).collect();
         if !planted.is_empty() {
             self.send(Command::break_delete(&planted));
-        }
-        let catchpoint = self.session.borrow().catchpoint;
-        if let (true, Some(number)) = (std::mem::take(&mut self.catching), catchpoint) {
-            self.send(Command::break_enable(number, false));
         }
         self.check_replies()
     }
@@ -209,8 +221,7 @@ impl Target for Gdb {
             self.newest.take().ok_or_else(|| Error::new("GDB did not announce a new thread"))?;
         self.names.insert(thread, Tid(tid));
         self.names.set_threadnum(thread, threadnum);
-        self.threads
-            .insert(thread, Thread { stop: Stop::Signal, registers: None, holds_signal: false });
+        self.threads.insert(thread, Thread::stopped());
         Ok(())
     }
 
@@ -236,6 +247,9 @@ impl Target for Gdb {
     fn finish(&mut self, _: bool) -> usize {
         if self.death.is_some() {
             return 0;
+        }
+        if self.session.borrow().interactive {
+            let _ = self.yield_to_user();
         }
         let mut session = self.session.borrow_mut();
         // Its tracer must collect the threads before we can collect the process.

@@ -6,7 +6,7 @@ use crate::mapping::Threadnum;
 use crate::mi::{Command, Fields, Record};
 use crate::schedule::{SignalInfo, ThreadId, signal_name, signal_number};
 use crate::target::filter::is_unfiltered;
-use crate::target::{Call, Event, Registers, Resume, Stop};
+use crate::target::{Call, Event, Registers, Resume, Stop, Target};
 
 impl Gdb {
     pub(super) fn run(&mut self, thread: ThreadId, how: Resume) -> Result<Event> {
@@ -18,22 +18,47 @@ impl Gdb {
             (how == Resume::Continue).then(|| self.session.borrow_mut().motion.take()).flatten();
         // A stop that is passed over ends the user's step, and the prompt must hear of that.
         let stepping = motion.is_some();
+        let before = self.registers(thread)?;
         loop {
             let command = match how {
                 Resume::Step => Command::step_instruction(threadnum),
                 _ => motion.take().unwrap_or_else(|| Command::resume(threadnum)),
             };
             let (stopped, registers) = self.until_stop(thread, command)?;
-            let (stop, event) = self.classify(thread, how, &stopped, &registers)?;
-            self.thread(thread)?.stop = stop;
+            let (stop, mut event) = self.classify(thread, how, &stopped, &registers)?;
+            let in_program =
+                matches!(how, Resume::Continue | Resume::Step) && !is_unfiltered(registers.pc());
+            let state = self.thread(thread)?;
+            state.stop = stop;
+            let earlier = match in_program {
+                true => state.reported.replace((registers, false)),
+                false => state
+                    .reported
+                    .as_mut()
+                    .map(|(then, ran_stub)| (*then, std::mem::replace(ran_stub, true))),
+            };
+            // GDB steps over a breakpoint only if the thread last stopped at it.
+            let hit_at_once =
+                stopped.text("reason").is_some_and(|reason| reason == "breakpoint-hit")
+                    && registers.same_state(&before);
+            let repeated = hit_at_once
+                && earlier.is_some_and(|(then, ran_stub)| ran_stub && then.same_state(&registers));
+            if repeated || (hit_at_once && how == Resume::Step) {
+                event = Some(Event::Interrupted);
+            }
+            let mut session = self.session.borrow_mut();
+            let prompt_must_look = in_program && (stepping || session.is_users_stop(&stopped));
+            if (repeated || !in_program) && session.interactive {
+                session.news.pop();
+            }
+            drop(session);
             match event {
                 Some(event) => return Ok(event),
-                None if stepping && stop != Stop::Entry => return Ok(Event::Interrupted),
-                None if stepping => {
-                    self.run(thread, Resume::Return)?;
-                    return Ok(Event::Interrupted);
+                None if !prompt_must_look => {}
+                None if stop == Stop::Entry => {
+                    return self.run(thread, Resume::Return).map(|_| Event::Interrupted);
                 }
-                None => {}
+                None => return Ok(Event::Interrupted),
             }
         }
     }

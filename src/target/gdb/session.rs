@@ -61,8 +61,6 @@ pub struct Session {
     pub news: Vec<Record>,
     /// The numbers of all the breakpoints that were ever the engine's or the prompt's.
     pub hidden: rustc_hash::FxHashSet<u32>,
-    /// The catchpoint on system calls.
-    pub(super) catchpoint: Option<u32>,
 }
 
 pub type SharedSession = Rc<RefCell<Session>>;
@@ -87,8 +85,7 @@ impl Session {
             )
         })?;
         let (news, hidden) = Default::default();
-        let mut session =
-            Self { mi, vigil, interactive, motion: None, news, hidden, catchpoint: None };
+        let mut session = Self { mi, vigil, interactive, motion: None, news, hidden };
         let settings = REQUIRED.iter().chain(if interactive { &[][..] } else { &UNATTENDED });
         for setting in settings {
             let reply = session.mi.attempt(Command::set(setting));
@@ -99,6 +96,51 @@ impl Session {
             }
         }
         Ok(session)
+    }
+
+    /// What a running replay depends on, and the user's commands can change.
+    pub fn enforce_settings(&mut self) -> Result<()> {
+        self.keep_news();
+        for line in [
+            "set scheduler-locking on",
+            "handle all stop print pass",
+            "handle SIGINT stop print pass",
+        ] {
+            self.execute(Command::console(line))?;
+        }
+        self.mi.take_records();
+        Ok(())
+    }
+
+    pub(super) fn catch_calls(&mut self, numbers: impl Iterator<Item = usize>) -> Result<u32> {
+        self.keep_news();
+        let numbers: Vec<String> = numbers.map(|number| number.to_string()).collect();
+        self.execute(Command::console(format!("catch syscall {}", numbers.join(" "))))?;
+        let records = self.mi.take_records();
+        let created = records.iter().rev().find_map(|record| record.event("breakpoint-created"));
+        self.hide(created.unwrap_or(&Fields::default()))
+    }
+
+    fn hide(&mut self, created: &Fields) -> Result<u32> {
+        let number = created.nested("bkpt").and_then(|breakpoint| breakpoint.number("number"));
+        let number = number.ok_or_else(|| Error::new("GDB did not number a breakpoint"))? as u32;
+        if self.interactive {
+            self.hidden.insert(number);
+        }
+        Ok(number)
+    }
+
+    /// Whether a breakpoint, catchpoint or watchpoint of the user's has caused this stop.
+    pub fn is_users_stop(&self, stopped: &Fields) -> bool {
+        let watched = stopped
+            .all("reason")
+            .filter_map(|reason| reason.text())
+            .any(|reason| reason.contains("watchpoint"));
+        self.interactive
+            && (watched
+                || stopped
+                    .number("bkptno")
+                    .is_some_and(|number| !self.hidden.contains(&(number as u32))))
     }
 
     pub fn execute(&mut self, command: Command) -> Result<Fields> {
@@ -129,12 +171,7 @@ impl Session {
     /// Plants a breakpoint that the user is not to see.
     pub fn plant_hidden(&mut self, command: Command) -> Result<u32> {
         let reply = self.execute(command)?;
-        let number = reply.nested("bkpt").and_then(|breakpoint| breakpoint.number("number"));
-        let number = number.ok_or_else(|| Error::new("GDB did not number a breakpoint"))? as u32;
-        if self.interactive {
-            self.hidden.insert(number);
-        }
-        Ok(number)
+        self.hide(&reply)
     }
 }
 

@@ -1,0 +1,240 @@
+//! Running the program until there is something to tell the user.
+
+use std::rc::Rc;
+use std::time::Instant;
+
+use super::step::Stepping;
+use super::{Debugger, Done, refuse, say};
+use crate::console;
+use crate::engine::Progress;
+use crate::mapping::Runtime;
+use crate::mi::{Command, Fields, Record, StreamKind};
+use crate::schedule::{Outcome, ThreadId};
+use crate::sys::requests;
+
+pub(super) enum Goal<'a> {
+    End,
+    Switch(u64),
+    /// Until a hidden breakpoint with this number is hit.
+    Breakpoint(u32),
+    Step(&'a mut Stepping),
+}
+
+pub(super) enum Halt {
+    Switch,
+    /// A breakpoint, catchpoint or watchpoint of the user's.
+    Hit(Fields),
+    /// The goal's breakpoint, or the end of a step.
+    Arrived(ThreadId),
+    Interrupted,
+    Ended(Outcome),
+}
+
+impl Debugger<'_> {
+    /// Puts the run under GDB, if it is not there yet.
+    pub(super) fn attach(&mut self) -> Done {
+        if self.engine.target.as_ptrace().is_some() && !self.engine.live().is_empty() {
+            self.engine.hand_over(Rc::clone(&self.session))?;
+        }
+        self.relay_news()?;
+        self.restore_breakpoints()
+    }
+
+    /// Prints what GDB has printed for the user, and returns the stops that there have been.
+    pub(super) fn relay_news(&mut self) -> Done<Vec<Fields>> {
+        self.gdb().keep_news();
+        let news = std::mem::take(&mut self.gdb().news);
+        let (mut stops, mut printed) = (Vec::new(), false);
+        for record in news {
+            match &record {
+                // A `dprintf` prints just after its hit is counted. All else is GDB's account of a stop.
+                Record::Stream { kind: StreamKind::Console, text } if printed => {
+                    console::print(&String::from_utf8_lossy(text))?
+                }
+                Record::Stream { .. } => {}
+                _ => {
+                    printed = record.event("breakpoint-modified").is_some_and(|fields| {
+                        fields
+                            .nested("bkpt")
+                            .and_then(|breakpoint| breakpoint.text("type"))
+                            .is_some_and(|kind| kind == "dprintf")
+                    })
+                }
+            }
+            printed &= !matches!(&record, Record::Stream { .. });
+            stops.extend(record.event("stopped").cloned());
+        }
+        Ok(stops)
+    }
+
+    /// Where `continue` goes.
+    pub(super) fn usual_goal(&self) -> Goal<'static> {
+        if self.stops_at_switches { Goal::Switch(self.switch + 1) } else { Goal::End }
+    }
+
+    /// Counts a switch if the engine has come to one.
+    fn notice_switch(&mut self) -> Done<bool> {
+        if !self.engine.is_between_turns() {
+            self.at_switch = false;
+            return Ok(false);
+        }
+        let (next, last) = (self.pilot.peek(&mut self.engine)?, self.engine.tally().last_thread());
+        let arrived = !self.at_switch && next.zip(last).is_some_and(|(next, last)| next != last);
+        if arrived {
+            (self.switch, self.at_switch) = (self.engine.tally().switches + 1, true);
+        }
+        Ok(arrived)
+    }
+
+    pub(super) fn drive(&mut self, goal: &mut Goal) -> Done<Halt> {
+        self.engine.time_limit =
+            self.replay.timeout.and_then(|timeout| Instant::now().checked_add(timeout));
+        let under_gdb = self.engine.target.as_gdb().is_some();
+        let mut stops = Vec::new();
+        let halt = loop {
+            if self.notice_switch()?
+                && matches!(goal, Goal::Switch(wanted) if self.switch >= *wanted)
+            {
+                break Halt::Switch;
+            }
+            if let Goal::Step(stepping) = goal
+                && self.guide(stepping, &stops)?
+            {
+                break Halt::Arrived(stepping.thread);
+            }
+            if requests::pending() == Some(libc::SIGINT) {
+                break Halt::Interrupted;
+            }
+            let thread = self.engine.current();
+            let progress = self.engine.step(&mut self.pilot)?;
+            if under_gdb {
+                self.gdb().motion = None;
+                stops = self.relay_news()?;
+            }
+            if let Some(hit) = stops.iter().find(|stop| self.gdb().is_users_stop(stop)) {
+                break Halt::Hit(hit.clone());
+            }
+            if let Progress::Ended(_) = progress {
+                if let Some(follow) = &mut self.pilot.follow {
+                    follow.judge(&mut self.engine);
+                }
+                break Halt::Ended(self.engine.outcome().unwrap_or(Outcome::Stopped));
+            }
+            let hit_ours =
+                |number: u32| stops.iter().any(|stop| stop.number("bkptno") == Some(number.into()));
+            if let (Goal::Breakpoint(number), Some(thread)) = (&goal, thread)
+                && hit_ours(*number)
+            {
+                break Halt::Arrived(thread);
+            }
+        };
+        self.engine.time_limit = None;
+        Ok(halt)
+    }
+
+    /// Runs the program for the user, and says where it has stopped.
+    pub(super) fn proceed(&mut self, goal: &mut Goal) -> Done<Halt> {
+        if let Some(outcome) = self.engine.outcome() {
+            return match self.told_of_end {
+                true => refuse(format!(
+                    "The run has ended with {outcome}. `back`, `goto` or `run` goes back into it."
+                )),
+                false => Ok(Halt::Ended(outcome)),
+            };
+        }
+        let fences = self.fence_software_watchpoints()?;
+        let halt = self.drive(goal);
+        self.delete_hidden(&fences)?;
+        halt
+    }
+
+    pub(super) fn delete_hidden(&self, numbers: &[u32]) -> Done {
+        // GDB has deleted those of a thread that has exited, and says so only in a warning.
+        if !numbers.is_empty() {
+            self.gdb().keep_news();
+            let _ = self.gdb().mi.attempt(Command::break_delete(numbers))?;
+            self.gdb().mi.take_records();
+        }
+        Ok(())
+    }
+
+    /// GDB catches neither a system call nor the deadline's trap while it single-steps, so these get
+    /// breakpoints of their own.
+    pub(super) fn fence(&self, addresses: impl IntoIterator<Item = u64>) -> Done<Vec<u32>> {
+        addresses
+            .into_iter()
+            .map(|address| Ok(self.gdb().plant_hidden(Command::break_at(address, None, None))?))
+            .collect()
+    }
+
+    fn fence_software_watchpoints(&mut self) -> Done<Vec<u32>> {
+        if !self.has_software_watchpoint()? {
+            return Ok(Vec::new());
+        }
+        let in_module = |module: &crate::mapping::Loaded| {
+            let offsets = [module.image.transitions(), module.image.tick_traps()].concat();
+            offsets.into_iter().map(|offset| module.address(offset)).collect::<Vec<_>>()
+        };
+        let in_page = memchr::memmem::find_iter(crate::runtime::page(), &[0x0f, 0x05])
+            .map(|offset| crate::abi::PAGE + offset as u64);
+        let in_page = in_page.filter(|&address| address >= crate::abi::UNFILTERED_END);
+        self.fence(
+            self.engine
+                .space
+                .modules()
+                .iter()
+                .flat_map(in_module)
+                .chain(in_page)
+                .collect::<Vec<_>>(),
+        )
+    }
+
+    /// Takes the running thread out of the runtime, and gives everything to GDB.
+    pub(super) fn come_to_rest(&mut self) -> Done {
+        while let Some(thread) = self.engine.current().filter(|_| self.engine.outcome().is_none()) {
+            let pc = self.engine.pc(thread)?;
+            match self.engine.space.runtime_at(pc) {
+                Some(Runtime::AfterTick { .. }) => self.engine.leave_runtime()?,
+                Some(Runtime::BeforeTick) => {
+                    self.engine.single_step();
+                    self.engine.step(&mut self.pilot)?;
+                }
+                None => break,
+            }
+        }
+        if !self.engine.was_killed() && !self.engine.live().is_empty() {
+            self.engine.yield_to_user()?;
+        }
+        self.relay_news()?;
+        self.restore_last_number()?;
+        for note in std::mem::take(&mut self.engine.notes) {
+            if !self.notes.contains(&note) {
+                say(format!("note: {note}"))?;
+                self.notes.push(note);
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn run_to_main(&mut self) -> Done {
+        let program = self.engine.space.program().clone();
+        let functions = program.image.symbols().functions();
+        // Rust's `main` is a shim that calls the crate's own.
+        let is_rust = functions.iter().any(|symbol| symbol.raw_name.contains("lang_start"));
+        let mut own = functions
+            .iter()
+            .filter(|symbol| is_rust && symbol.raw_name.contains("4main"))
+            .map(|symbol| symbol.name());
+        let name = own
+            .find(|name| name.matches("::").count() == 1 && name.ends_with("::main"))
+            .unwrap_or_else(|| "main".to_owned());
+        let planted = self
+            .gdb()
+            .plant_hidden(Command::break_at_location(&format!("-qualified {name}"), None));
+        let entry = Command::break_at(program.address(program.image.entry()), None, None);
+        let number = planted.or_else(|_| self.gdb().plant_hidden(entry))?;
+        let halt = self.drive(&mut Goal::Breakpoint(number))?;
+        self.delete_hidden(&[number])?;
+        self.announce(halt)
+    }
+}

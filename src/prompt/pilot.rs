@@ -1,0 +1,74 @@
+//! The prompt's policy: the schedule for as long as it is followed, then the user's choices.
+
+use crate::engine::{Choice, Engine, Point, Policy, Verdict};
+use crate::error::Result;
+use crate::replay::{Follow, Onward};
+use crate::schedule::{End, Slice, ThreadId};
+
+pub struct Pilot {
+    /// `None` once the schedule has been left.
+    pub follow: Option<Follow>,
+    onward: Onward,
+    /// A choice that has been made and not yet carried out.
+    pending: Option<Choice>,
+    /// The thread of the last slice, and how that ended.
+    pub last: Option<(ThreadId, End)>,
+    /// Where a thread was when it exited, since it can no longer be asked.
+    pub exited_at: Option<String>,
+}
+
+impl Pilot {
+    pub fn new(follow: Option<Follow>) -> Self {
+        Self { follow, onward: Onward::default(), pending: None, last: None, exited_at: None }
+    }
+
+    fn policy(&mut self) -> &mut dyn Policy {
+        match &mut self.follow {
+            Some(follow) => follow,
+            None => &mut self.onward,
+        }
+    }
+
+    /// Who runs next. The engine must be between turns.
+    pub fn peek(&mut self, engine: &mut Engine) -> Result<Option<ThreadId>> {
+        if self.pending.is_none() {
+            self.pending = Some(self.policy().choose(engine)?);
+        }
+        Ok(self.chosen())
+    }
+
+    pub fn chosen(&self) -> Option<ThreadId> {
+        match self.pending.as_ref()? {
+            Choice::Run(thread) => Some(*thread),
+            Choice::Replay(slice) => Some(slice.thread),
+            Choice::Idle | Choice::End(_) => None,
+        }
+    }
+
+    pub fn leave_schedule(&mut self, engine: &mut Engine) -> Result<()> {
+        self.pending = None;
+        self.follow.take().map_or(Ok(()), |mut follow| follow.withdraw(engine))
+    }
+
+    pub fn force(&mut self, thread: ThreadId) {
+        self.pending = Some(Choice::Run(thread));
+    }
+}
+
+impl Policy for Pilot {
+    fn choose(&mut self, engine: &mut Engine) -> Result<Choice> {
+        self.pending.take().map_or_else(|| self.policy().choose(engine), Ok)
+    }
+
+    fn review(&mut self, engine: &mut Engine, point: Point) -> Result<Verdict> {
+        self.policy().review(engine, point)
+    }
+
+    fn closed(&mut self, engine: &mut Engine, slice: &mut Slice, address: u64) -> Result<()> {
+        self.last = Some((slice.thread, slice.end));
+        if slice.end == End::Exited {
+            self.exited_at = Some(engine.site(slice.thread)?.source.to_string());
+        }
+        self.policy().closed(engine, slice, address)
+    }
+}

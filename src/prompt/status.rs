@@ -1,0 +1,346 @@
+//! Telling the user where the run stands.
+
+use super::drive::{Goal, Halt};
+use super::{Debugger, Done, say};
+use crate::mapping::Author;
+use crate::mi::{Command, Fields};
+use crate::replay::{AtEnd, expectation, standings};
+use crate::report::{self, timeline};
+use crate::schedule::{End, Outcome, ThreadId, Turn, describe_until};
+
+/// How many turns `info schedule` looks ahead.
+const LOOK_AHEAD: usize = 3;
+
+impl Debugger<'_> {
+    /// Prints the selected frame as GDB does at a stop.
+    pub(super) fn show_frame(&self, line_only: bool, with_address: bool) -> Done {
+        let printed = self.capture("frame")?;
+        let (head, line) = printed.split_once('\n').unwrap_or((&printed, ""));
+        let head = head.split_once(' ').map_or(head, |(_, rest)| rest.trim_start());
+        let address = head
+            .split_once(" in ")
+            .map(|(address, _)| address)
+            .filter(|address| with_address && address.starts_with("0x"));
+        match address {
+            _ if line.is_empty() || !line_only => say(format!("{head}\n{line}"))?,
+            Some(address) => say(format!("{address}\t{line}"))?,
+            None => say(line)?,
+        }
+        Ok(())
+    }
+
+    pub(super) fn show_displays(&self) -> Done {
+        let shown = self.gdb().capture("display")?.unwrap_or_else(|why| why);
+        if !shown.is_empty() {
+            say(shown)?;
+        }
+        Ok(())
+    }
+
+    /// Selects a thread, and its innermost frame in the user's own code.
+    pub(super) fn select_own_frame(&mut self, thread: ThreadId) -> Done {
+        self.ask(Command::thread_select(thread.0))?;
+        let frames = self.ask(Command::frames(64))?;
+        let is_own = |frame: &&Fields| {
+            let in_own_module = frame
+                .number("addr")
+                .and_then(|address| self.engine.space.locate(address))
+                .is_some_and(|(module, _)| module.is_own());
+            let by_file = frame.text("fullname").map(|file| Author::of_file(&file) == Author::User);
+            in_own_module
+                && by_file.unwrap_or_else(|| {
+                    Author::of_symbol(&frame.text("func").unwrap_or_default()) == Author::Presumed
+                })
+        };
+        let level = frames.rows("stack").find(is_own).and_then(|frame| frame.number("level"));
+        self.ask(Command::select_frame(level.unwrap_or(0))).map(drop)
+    }
+
+    fn show_thread(&mut self, thread: Option<ThreadId>) -> Done {
+        let live = self.engine.live();
+        if let Some(thread) =
+            thread.filter(|thread| live.contains(thread)).or(live.first().copied())
+        {
+            self.select_own_frame(thread)?;
+            self.show_frame(false, false)?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn continue_to(&mut self, mut goal: Goal) -> Done {
+        let halt = self.proceed(&mut goal)?;
+        self.announce(halt)
+    }
+
+    pub(super) fn announce(&mut self, halt: Halt) -> Done {
+        self.come_to_rest()?;
+        match halt {
+            Halt::Switch => self.announce_switch()?,
+            Halt::Hit(stop) => return self.announce_hit(&stop),
+            Halt::Arrived(thread) => self.show_thread(Some(thread))?,
+            Halt::Interrupted => {
+                let thread = self
+                    .engine
+                    .current()
+                    .or(self.pilot.chosen())
+                    .or(self.engine.tally().last_thread());
+                if crate::sys::requests::pending().is_some() {
+                    say(format!(
+                        "\nInterrupted{}.",
+                        thread.map(|thread| format!(" in thread {thread}")).unwrap_or_default()
+                    ))?;
+                }
+                self.show_thread(thread)?;
+            }
+            Halt::Ended(outcome) => return self.announce_end(outcome),
+        }
+        self.show_displays()
+    }
+
+    fn of_total(&self) -> String {
+        let counted = self.pilot.follow.as_ref().filter(|follow| !follow.schedule.has_directives);
+        counted.map(|follow| format!(" of {}", follow.schedule.tally.switches)).unwrap_or_default()
+    }
+
+    /// `thread 2 at queue.c:58 (pop)`, and the text of that line.
+    fn whereabouts(&mut self, thread: ThreadId) -> Done<(String, Option<String>)> {
+        let (site, stack) = (self.engine.site(thread)?, self.engine.stack(thread)?);
+        let frames = self
+            .engine
+            .space
+            .address_of(site.frame)
+            .map(|address| self.engine.space.frames_at(address))
+            .unwrap_or(stack);
+        let text =
+            report::run::line_text(&frames).map(|text| format!("{}\t{text}", site.source.line));
+        Ok((format!("thread {thread} at {}", site.source), text))
+    }
+
+    pub(super) fn announce_switch(&mut self) -> Done {
+        let stopped = match self.pilot.last {
+            Some((thread, End::Exited)) => format!(
+                "thread {thread} exits at {}",
+                self.pilot.exited_at.clone().unwrap_or_default()
+            ),
+            Some((thread, end)) => {
+                let site = self.engine.site(thread)?;
+                let holder = self
+                    .engine
+                    .blockage(thread)
+                    .and_then(|blockage| blockage.holder)
+                    .map(|holder| format!(", waiting for thread {holder}"));
+                format!(
+                    "thread {thread} {} at {}{}",
+                    timeline::what_happened(end, &site),
+                    site.source,
+                    holder.unwrap_or_default()
+                )
+            }
+            None => String::new(),
+        };
+        say(format!("Switch {}{}: {stopped}", self.switch, self.of_total()))?;
+        self.announce_next()
+    }
+
+    pub(super) fn announce_next(&mut self) -> Done {
+        let Some(next) = self.pilot.chosen().or(self.engine.current()) else { return Ok(()) };
+        let (place, text) = self.whereabouts(next)?;
+        let others: Vec<String> = self
+            .engine
+            .runnable()
+            .filter(|&other| other != next)
+            .map(|other| other.to_string())
+            .collect();
+        let choice = self.pilot.follow.is_none() && !others.is_empty();
+        let choice = if choice {
+            format!("; `switch` can choose {} instead", others.join(", "))
+        } else {
+            String::new()
+        };
+        say(format!("Next: {place}{choice}\n{}", text.unwrap_or_default()))?;
+        self.select_own_frame(next)?;
+        // This also tells `list` where to begin.
+        self.capture("frame").map(drop)
+    }
+
+    fn announce_hit(&mut self, stop: &Fields) -> Done {
+        let thread = stop.number("thread-id").unwrap_or(1) as u32;
+        self.ask(Command::thread_select(thread))?;
+        let watchpoint = ["wpt", "hw-rwpt", "hw-awpt"].iter().find_map(|key| stop.nested(key));
+        let gdb_number = watchpoint
+            .and_then(|watchpoint| watchpoint.number("number"))
+            .or(stop.number("wpnum"))
+            .or(stop.number("bkptno"));
+        let number = self.breakpoints.shown(gdb_number.unwrap_or(0) as u32);
+        self.script.queued = self.breakpoints.commands(number);
+        if let Some(lines) = self
+            .script
+            .queued
+            .as_mut()
+            .filter(|lines| lines.first().is_some_and(|first| first.trim() == "silent"))
+        {
+            lines.remove(0);
+            return Ok(());
+        }
+        let value = |key: &str, label: &str| {
+            Some(format!("{label} = {}\n", stop.nested("value")?.text(key)?))
+        };
+        let head = match (watchpoint, stop.text("reason").as_deref()) {
+            (Some(watchpoint), _) => {
+                let values =
+                    [value("old", "Old value"), value("new", "New value"), value("value", "Value")];
+                format!(
+                    "Thread {thread} hit watchpoint {number}: {}\n\n{}",
+                    watchpoint.text("exp").unwrap_or_default(),
+                    String::from_iter(values.into_iter().flatten())
+                )
+            }
+            (_, Some("watchpoint-scope")) => format!(
+                "Watchpoint {number} deleted because the program has left the block in\nwhich its expression is valid.\n"
+            ),
+            (_, Some("breakpoint-hit"))
+                if stop.text("disp").is_some_and(|disposition| disposition == "del") =>
+            {
+                format!("Thread {thread} hit Temporary breakpoint {number}, ")
+            }
+            (_, Some("breakpoint-hit")) => format!("Thread {thread} hit Breakpoint {number}, "),
+            (_, reason) => format!(
+                "Thread {thread} hit Catchpoint {number} ({} {}), ",
+                reason.unwrap_or_default(),
+                stop.text("syscall-name").unwrap_or_default()
+            ),
+        };
+        crate::console::print(&format!("\n{}", report::printable(&head)))?;
+        self.show_frame(false, false)?;
+        self.show_displays()
+    }
+
+    fn announce_end(&mut self, outcome: Outcome) -> Done {
+        if let Some(follow) =
+            self.pilot.follow.as_mut().filter(|follow| follow.exhausted || follow.failure.is_some())
+        {
+            let message = follow.failure.take();
+            let is_live = !self.engine.live().is_empty()
+                && self.pilot.last.is_none_or(|(_, end)| end != End::Finished);
+            let quiet = self.replay.at_end == Some(AtEnd::Resume) && message.is_none();
+            self.diverged |= message.is_some();
+            match message {
+                Some(message) => say(format!("error: {message}"))?,
+                None if quiet => {}
+                None => say(standings(&mut self.engine, follow)?.to_string())?,
+            }
+            if self.replay.at_end == Some(AtEnd::Terminate) && !self.diverged {
+                return Err(super::Fault::Quit);
+            }
+            self.told_of_end = !is_live;
+            if !is_live {
+                return Ok(());
+            }
+            self.engine.reopen();
+            self.branch_off()?;
+            if quiet {
+                return self.continue_to(self.usual_goal());
+            }
+            say(
+                "From here you choose: `switch T` runs a thread, and `continue` lets them all run. Threads have GDB's numbers.",
+            )?;
+            return self.show_thread(self.engine.tally().last_thread());
+        }
+        self.told_of_end = true;
+        let summary = self.engine.summary();
+        let Some(text) = report::run::ending(&summary) else {
+            return Ok(say(format!("[The program has ended with {outcome}]"))?);
+        };
+        say(text)?;
+        if !self.engine.was_killed() {
+            let cycle = report::run::deadlock_cycle(&summary.threads);
+            self.show_thread(
+                summary
+                    .last
+                    .filter(|last| cycle.is_empty() || cycle.contains(last))
+                    .or(cycle.first().copied()),
+            )?;
+            self.show_displays()?;
+        }
+        Ok(())
+    }
+
+    /// `goto end`: the run is over, but the user has not seen that yet.
+    pub(super) fn announce_brink(&mut self, outcome: Outcome) -> Done {
+        self.come_to_rest()?;
+        say(format!("At the end, after switch {}: just before {outcome}.", self.switch))?;
+        self.show_thread(self.engine.tally().last_thread())?;
+        self.show_displays()
+    }
+
+    pub(super) fn info_schedule(&mut self) -> Done {
+        let position = match (self.engine.outcome(), self.switch) {
+            (Some(outcome), switch) => format!("At the end ({outcome}), after switch {switch}"),
+            (None, switch) if self.at_switch => format!("At switch {switch}"),
+            (None, 0) => "At the start, after switch 0".to_owned(),
+            (None, switch) => format!("After switch {switch}"),
+        };
+        let mut text = format!(
+            "{position}{}, {}.\n",
+            self.of_total(),
+            if self.pilot.follow.is_some() { "on the schedule" } else { "off the schedule" }
+        );
+        if let Some(follow) = &self.pilot.follow {
+            let current = follow
+                .slice()
+                .cloned()
+                .map(Turn::Slice)
+                .or(follow.directive().map(Turn::Directive));
+            for (index, turn) in
+                current.into_iter().chain(follow.upcoming()).take(LOOK_AHEAD).enumerate()
+            {
+                let what = match &turn {
+                    Turn::Slice(slice) => format!("is to {}", expectation(&follow.schedule, slice)),
+                    Turn::Directive(directive) => {
+                        format!("runs: {}", describe_until(&directive.until))
+                    }
+                };
+                text += &format!(
+                    "{} thread {} {what}\n",
+                    if index == 0 { "Next:" } else { "Then:" },
+                    turn.thread()
+                );
+            }
+        }
+        self.look_around()?;
+        let next = self.engine.current().or(self.pilot.chosen());
+        for thread in (0..self.engine.threads().len()).map(ThreadId::from_index) {
+            let state = match self.engine.blockage(thread).filter(|_| !self.engine.can_run(thread))
+            {
+                _ if self.engine.thread(thread).has_exited() => "has finished".to_owned(),
+                Some(blockage) => {
+                    format!("waits for {blockage}, at {}", self.engine.site(thread)?.source)
+                }
+                None => format!("can run, at {}", self.engine.site(thread)?.source),
+            };
+            text += &format!(
+                "{} thread {thread} {state}\n",
+                if next == Some(thread) { '*' } else { ' ' }
+            );
+        }
+        Ok(say(text)?)
+    }
+
+    /// Finds out which threads can run, without changing the run or what the user has selected.
+    pub(super) fn look_around(&mut self) -> Done {
+        if self.engine.outcome().is_some()
+            || !self.engine.live().iter().any(|&thread| self.engine.thread(thread).wait().is_some())
+        {
+            return Ok(());
+        }
+        let thread = self.selected_thread()?;
+        let level = self
+            .ask(Command::selected_frame())?
+            .nested("frame")
+            .and_then(|frame| frame.number("level"));
+        self.engine.look_at_waits()?;
+        self.come_to_rest()?;
+        self.ask(Command::thread_select(thread.0))?;
+        self.ask(Command::select_frame(level.unwrap_or(0))).map(drop)
+    }
+}

@@ -1,0 +1,232 @@
+//! Leaving the schedule, and going back in it.
+//!
+//! There is no way back but to run again. That is done under ptrace, with the output that has been
+//! seen muted, and GDB takes over at the goal. It is the same GDB, so it keeps what the user has set.
+
+use std::io::IsTerminal;
+use std::path::Path;
+use std::rc::Rc;
+
+use super::drive::{Goal, Halt};
+use super::pilot::Pilot;
+use super::{Debugger, Done, refuse, say};
+use crate::engine::{Engine, Journal, Setup, Supply};
+use crate::error::{Error, Result};
+use crate::replay::Replay;
+use crate::report;
+use crate::schedule::{End, Entry, Format, Outcome, Schedule, Slice, ThreadId, Turn};
+
+/// Up to this many switches ahead, going on under GDB is quicker than starting again.
+const NEAR: u64 = 50;
+
+pub(super) struct Branch {
+    schedule: Rc<Schedule>,
+    /// The last switch that it shares with the branch before it.
+    from: u64,
+    /// How much of its output the user has seen.
+    shown: u64,
+}
+
+impl Branch {
+    pub fn original(schedule: Rc<Schedule>) -> Self {
+        Self { schedule, from: 0, shown: 0 }
+    }
+}
+
+fn launch(replay: &Replay, muted: u64) -> Result<Engine> {
+    let mut setup = Setup { supply: Supply::of(&replay.schedule), ..replay.setup.clone() };
+    (setup.conduct.for_gdb, setup.conduct.survives_interrupt, setup.conduct.muted) =
+        (true, true, muted);
+    replay.start(&setup, Journal::in_memory(), std::io::stdin().is_terminal())
+}
+
+pub(super) fn start(replay: &Replay, branch: &Branch) -> Result<(Engine, Pilot)> {
+    let follow = branch.schedule.turns().next().map(|_| replay.follow(Rc::clone(&branch.schedule)));
+    Ok((launch(replay, branch.shown)?, Pilot::new(follow)))
+}
+
+fn is_uncounted(turn: &Turn) -> bool {
+    matches!(turn, Turn::Slice(Slice { end: End::Resembling { .. }, .. }))
+}
+
+impl Debugger<'_> {
+    /// What has run so far. Where the user has stopped a thread at a place whose hits nobody counted,
+    /// the program is run again, unseen, to count them.
+    fn history(&mut self) -> Result<Schedule> {
+        let finding = self.replay.schedule.finding.clone().filter(|_| self.branches.len() == 1);
+        let history = self.engine.history(finding.clone())?;
+        if !history.turns().any(|turn| is_uncounted(&turn)) {
+            return Ok(history);
+        }
+        let history = Rc::new(history);
+        // The whole state; the registers alone, in case the user has changed memory.
+        for resemblance in [u64::MAX, u64::MAX << 32] {
+            let (mut engine, mut follow) =
+                (launch(self.replay, u64::MAX)?, self.replay.follow(Rc::clone(&history)));
+            (follow.resemblance, engine.conduct.survives_interrupt) = (resemblance, false);
+            engine.run(&mut follow)?;
+            if follow.failure.is_none()
+                && (follow.exhausted || engine.outcome() == history.outcome())
+            {
+                return engine.history(finding);
+            }
+        }
+        say(
+            "warning: a place where you switched could not be found again, so the saved run may differ",
+        )?;
+        let first_visit = |entry: Entry| match entry {
+            Entry::Turn(Turn::Slice(slice @ Slice { end: End::Resembling { .. }, .. })) => {
+                Entry::Turn(Turn::Slice(Slice { end: End::Reached { hits: 1 }, ..slice }))
+            }
+            other => other,
+        };
+        Schedule::from_entries(history.entries().map(first_visit)).map_err(Error::new)
+    }
+
+    pub(super) fn save(&mut self, path: &Path) -> Done {
+        let history = self.history()?;
+        history.save(path, Format::Bin).or_else(|error| refuse(error.to_string()))?;
+        say(format!("Saved {} ({}).", path.display(), report::show::counts(history.tally)))?;
+        if self.tampered {
+            say(
+                "warning: you have changed memory or called a function. That is not saved, so the saved run may differ.",
+            )?;
+        }
+        Ok(())
+    }
+
+    /// From here on the run is an experiment.
+    pub(super) fn branch_off(&mut self) -> Done {
+        if self.pilot.follow.is_some() {
+            self.note_shown();
+            let schedule = Rc::new(Schedule::default());
+            self.branches.push(Branch { schedule, from: self.switch, shown: 0 });
+        }
+        self.engine.conduct.muted = 0;
+        Ok(self.pilot.leave_schedule(&mut self.engine)?)
+    }
+
+    fn note_shown(&mut self) {
+        if let Some(branch) = self.branches.last_mut() {
+            branch.shown = branch.shown.max(self.engine.output_bytes());
+        }
+    }
+
+    pub(super) fn switch_to(&mut self, argument: &str) -> Done {
+        let Ok(thread) = argument.parse().map(ThreadId) else {
+            return refuse("Usage: switch THREAD");
+        };
+        if thread.index() >= self.engine.threads().len() {
+            return refuse(format!(
+                "Thread {thread} does not exist. `info schedule` lists the threads."
+            ));
+        }
+        if self.engine.thread(thread).has_exited() {
+            return refuse(format!("Thread {thread} cannot run: it has finished."));
+        }
+        self.look_around()?;
+        let is_timed =
+            self.engine.thread(thread).wait().is_some_and(|wait| wait.deadline.is_some());
+        let is_next = self.pilot.chosen() == Some(thread);
+        if let Some(blockage) = self.engine.blockage(thread).filter(|_| !is_timed && !is_next) {
+            return refuse(format!(
+                "Thread {thread} cannot run: it is blocked. It waits for {blockage}, at {}.",
+                self.engine.site(thread)?.source
+            ));
+        }
+        if let Some(outcome) = self.engine.outcome() {
+            return refuse(format!("The run has ended with {outcome}. Go `back` first."));
+        }
+        let left = if self.pilot.follow.is_some() { "Leaving the schedule. " } else { "" };
+        let expires =
+            if is_timed && !self.engine.can_run(thread) { ", once its time is up" } else { "" };
+        self.branch_off()?;
+        if self.engine.current() != Some(thread) {
+            self.engine.switch_now(&mut self.pilot)?;
+            self.pilot.force(thread);
+            let tally = self.engine.tally();
+            self.at_switch = tally.last_thread().is_some_and(|last| last != thread);
+            self.switch = tally.switches + u64::from(self.at_switch);
+        }
+        self.come_to_rest()?;
+        say(format!("{left}Thread {thread} runs next{expires}."))?;
+        self.select_own_frame(thread)?;
+        self.show_frame(false, false)
+    }
+
+    /// Starts the run again, on the latest branch that has this switch.
+    fn restart(&mut self, switch: u64) -> Done {
+        self.note_shown();
+        while self.branches.len() > 1
+            && self.branches.last().is_some_and(|branch| switch <= branch.from)
+        {
+            self.branches.pop();
+            self.pilot.follow.get_or_insert_with(|| self.replay.follow(Rc::default()));
+        }
+        if self.pilot.follow.is_none() {
+            let history = Rc::new(self.history()?);
+            self.branches
+                .last_mut()
+                .into_iter()
+                .for_each(|branch| branch.schedule = Rc::clone(&history));
+        }
+        if std::mem::take(&mut self.tampered) {
+            say("note: your changes to memory, and your function calls, are not made again")?;
+        }
+        self.remember_breakpoints()?;
+        self.engine.finish();
+        let Some(branch) = self.branches.last() else { return Ok(()) };
+        (self.engine, self.pilot) = start(self.replay, branch)?;
+        (self.switch, self.at_switch, self.told_of_end, self.diverged) = (0, false, false, false);
+        Ok(())
+    }
+
+    /// `None` is the end.
+    pub(super) fn go_to(&mut self, switch: Option<u64>) -> Done {
+        let counted = self
+            .pilot
+            .follow
+            .as_ref()
+            .map(|follow| &follow.schedule)
+            .filter(|schedule| !schedule.has_directives);
+        let total = counted.map(|schedule| schedule.tally.switches);
+        if let Some((switch, total)) = switch.zip(total).filter(|(switch, total)| switch > total) {
+            return refuse(format!(
+                "There is no switch {switch}: the schedule has {total}. `goto end` goes to its end."
+            ));
+        }
+        let is_ahead = switch.is_none_or(|switch| switch > self.switch);
+        let is_near = switch.or(total).is_none_or(|switch| switch <= self.switch + NEAR);
+        let mut halt = None;
+        if switch == Some(self.switch) && self.at_switch {
+            halt = Some(Halt::Switch);
+        } else if !is_ahead || (!is_near && !self.tampered) {
+            self.restart(switch.unwrap_or(u64::MAX))?;
+        }
+        if switch == Some(0) {
+            self.attach()?;
+            let silenced = self.silence_breakpoints()?;
+            self.run_to_main()?;
+            return self.unsilence(&silenced);
+        }
+        let silenced = self.silence_breakpoints()?;
+        let halt =
+            halt.map_or_else(|| self.drive(&mut switch.map_or(Goal::End, Goal::Switch)), Ok)?;
+        self.unsilence(&silenced)?;
+        self.attach()?;
+        match halt {
+            Halt::Ended(outcome @ (Outcome::Exit(_) | Outcome::Signal(_) | Outcome::Deadlock))
+                if switch.is_none() =>
+            {
+                self.told_of_end = false;
+                self.announce_brink(outcome)
+            }
+            halt => self.announce(halt),
+        }
+    }
+
+    /// From within a slice, the first switch back is the one that began it.
+    pub(super) fn go_back(&mut self, count: u64) -> Done {
+        self.go_to(Some((self.switch + u64::from(!self.at_switch)).saturating_sub(count)))
+    }
+}
