@@ -14,11 +14,13 @@
 #[path = "../runtime/abi.rs"]
 #[allow(dead_code, reason = "some of it is for the runtime alone")]
 mod abi;
+mod check;
 mod cli;
 mod console;
 mod dice;
 mod engine;
 mod error;
+mod explore;
 mod mapping;
 mod mi;
 mod prompt;
@@ -27,6 +29,7 @@ mod replay;
 mod report;
 mod runtime;
 mod schedule;
+mod spin_watch;
 mod stepping;
 mod sys;
 mod target;

@@ -9,13 +9,13 @@ use crate::engine::{Awaited, Choice, Engine, Point, Verdict};
 use crate::error::Result;
 use crate::mapping::{Access, SyncFunction, SyncKind};
 use crate::schedule::{AFTER_CREATE, End, Slice, ThreadId};
+use crate::spin_watch::SpinWatch;
 use crate::target::Reg;
 
 /// A thread that runs this many ticks in one step is taken to be spinning.
 const MAX_TICKS: u64 = 1 << 30;
 /// Every so many ticks, the state at each of the next few is compared, to find a spin sooner.
 const BETWEEN_LOOKS: u64 = 1 << 22;
-const LOOK: usize = 32;
 const MUTEX_SIZE: u64 = 40;
 
 /// How much sleeping and yielding a step goes through before it gives way.
@@ -84,18 +84,13 @@ struct Step {
     notifying: bool,
     /// Where its `pthread_create` returns.
     created_at: Option<u64>,
-    states: Vec<u64>,
+    spin: SpinWatch,
 }
 
 impl Step {
     fn is_spinning(&mut self, engine: &mut Engine) -> Result<bool> {
-        let state = engine.state_fingerprint()?;
-        let repeats = self.states.contains(&state);
-        self.states.push(state);
-        if self.states.len() == LOOK {
-            self.states.clear();
-        }
-        engine.allow_ticks(if self.states.is_empty() { BETWEEN_LOOKS } else { 1 });
+        let repeats = self.spin.repeats(engine)?;
+        engine.allow_ticks(if repeats { BETWEEN_LOOKS } else { self.spin.ticks(BETWEEN_LOOKS) });
         Ok(engine.live().len() > 1 && (repeats || engine.span().ticks > MAX_TICKS))
     }
 }
@@ -131,23 +126,7 @@ impl Stepper {
             Stand::Waiting { mutex } => ("mutex_lock", mutex),
             _ => return false,
         };
-        let word = engine.target.process().int(object).unwrap_or(0);
-        match name {
-            _ if name.contains("try") || name.ends_with("unlock") || engine.has_signal(thread) => {
-                false
-            }
-            _ if name.contains("join") => {
-                engine.thread_at(object).is_some_and(|joined| joined != thread)
-            }
-            _ if name.contains("mutex_") || name.starts_with("mtx_") => {
-                engine.mutex_holder(object).is_some_and(|holder| holder != thread)
-            }
-            // In glibc's rwlock, bit 1 is set by a writer and the bits from 3 count the readers.
-            _ if name.ends_with("rdlock") => word & 2 != 0,
-            _ if name.ends_with("wrlock") => word & !5 != 0,
-            "pthread_spin_lock" => word != 1,
-            _ => name.starts_with("sem_") && word == 0,
-        }
+        engine.is_held_up(thread, name, object)
     }
 
     /// Whether a step for this thread would get it anywhere.
@@ -186,7 +165,7 @@ impl Stepper {
             slept: 0,
             notifying: false,
             created_at: None,
-            states: Vec::new(),
+            spin: SpinWatch::default(),
         });
         Choice::Run(thread)
     }

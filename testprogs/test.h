@@ -81,3 +81,14 @@ static inline sigset_t mask_one(int how, int signal) {
     pthread_sigmask(how, &set, NULL);
     return set;
 }
+
+/* A program in bugs/ is its own corrected twin when it is built with -DFIXED. */
+#ifdef FIXED
+#define FIX(statement) statement
+#define FIX_IF(condition) if (condition)
+#define BUG(statement)
+#else
+#define FIX(statement)
+#define FIX_IF(condition)
+#define BUG(statement) statement
+#endif

@@ -1,7 +1,248 @@
-use crate::{error::*, replay::Subject, schedule::Schedule};
-pub fn check(_: &super::args::CheckArgs) -> Result<u8> {
-    Err(Error::new("not built yet"))
+//! `check`, and `replay --carry-over`.
+
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::mpsc;
+use std::time::{Duration, Instant};
+
+use serde_json::json;
+
+use super::args::{CheckArgs, bytes};
+use super::{runs, schedules, searches};
+use crate::check::{Check, Conclusion};
+use crate::console;
+use crate::error::{Context, Error, Result};
+use crate::replay::{Subject, find_images};
+use crate::report::junit::Case;
+use crate::report::{self, count, explain, printable};
+use crate::schedule::{Format, Schedule};
+use crate::target::{cpu_count, pin_to_cpu};
+
+/// In a folder, these are not schedules.
+const OTHER_FILES: [&str; 14] = [
+    "md", "rst", "html", "json", "png", "c", "cc", "cpp", "h", "rs", "sh", "log", "earlier", "toml",
+];
+
+/// If a recording's standard input was a file and ours is one, a way to open it for each run.
+pub fn stdin_file(schedule: &Schedule) -> Option<PathBuf> {
+    let path = PathBuf::from(format!("/proc/{}/fd/0", std::process::id()));
+    schedule.header.as_ref()?.start.stdin_file.map(|_| path).filter(|path| path.is_file())
 }
-pub fn carry_over(_: &Subject, _: Schedule, _: Option<std::time::Duration>) -> Result<Schedule> {
-    Err(Error::new("not built yet"))
+
+pub fn carry_over(
+    subject: &Subject,
+    schedule: Schedule,
+    timeout: Option<Duration>,
+) -> Result<Schedule> {
+    let criteria =
+        schedule.finding.as_ref().map(|finding| finding.criteria.clone()).unwrap_or_default();
+    let checked = Check { subject, criteria, timeout, stdin_file: stdin_file(&schedule) }
+        .run(schedule.clone())?;
+    let carried = match checked.conclusion {
+        Conclusion::Stale => {
+            return Err(Error::new(format!(
+                "the schedule cannot be carried over to this build: {}",
+                checked.reason
+            )));
+        }
+        Conclusion::Fails(bug) if checked.carried_over => bug.schedule,
+        Conclusion::Passes(Some(forced)) => forced,
+        _ => return Ok(schedule),
+    };
+    console::note(format!(
+        "carried over to this build, so this is not the recorded run: {}",
+        checked.reason
+    ));
+    Ok(carried)
+}
+
+fn collect(path: &Path, depth: u32, found: &mut Vec<PathBuf>) -> Result<()> {
+    if !path.is_dir() {
+        found.push(path.to_owned());
+        return Ok(());
+    }
+    let entries =
+        std::fs::read_dir(path).with_context(|| format!("cannot read {}", path.display()))?;
+    let mut inside: Vec<PathBuf> = entries.flatten().map(|entry| entry.path()).collect();
+    inside.sort();
+    for entry in inside {
+        let name = entry.file_name().unwrap_or_default().to_string_lossy();
+        let is_other = name.starts_with(['.'])
+            || name.starts_with("README")
+            || entry.extension().is_some_and(|end| OTHER_FILES.iter().any(|other| end == *other));
+        if !is_other && (entry.is_file() || (entry.is_dir() && depth < 32 && !entry.is_symlink())) {
+            collect(&entry, depth + 1, found)?;
+        }
+    }
+    Ok(())
+}
+
+fn check_one(args: &CheckArgs, subject: &Subject, path: &Path, saved: &Path) -> Result<Case> {
+    let began = Instant::now();
+    let (schedule, format) = Schedule::open_with_format(path)?;
+    let criteria = searches::criteria(
+        &args.failure,
+        schedule.finding.as_ref().map(|finding| &finding.criteria),
+    );
+    let checked =
+        Check { subject, criteria, timeout: args.run.timeout, stdin_file: stdin_file(&schedule) }
+            .run(schedule)?;
+    let mut case = Case {
+        name: path.display().to_string(),
+        verdict: "stale",
+        reason: checked.reason,
+        details: String::new(),
+        saved: None,
+        took: Duration::ZERO,
+    };
+    let current = match &checked.conclusion {
+        Conclusion::Stale => None,
+        Conclusion::Passes(forced) => {
+            case.verdict = "passes";
+            forced.as_ref()
+        }
+        Conclusion::Fails(bug) => {
+            let debugged = if checked.carried_over { saved } else { path };
+            if checked.carried_over {
+                std::fs::create_dir_all(&args.save_to)
+                    .with_context(|| format!("cannot write {}", args.save_to.display()))?;
+                bug.schedule.save(saved, Format::Bin)?;
+            }
+            let images = find_images(&bug.schedule, Some(&subject.file()?), path);
+            let explanation = explain::bug(&bug.schedule, &bug.report, &bug.output, &images);
+            case.details = format!(
+                "{explanation}To open it in GDB:\n  {}\n",
+                explain::debug_command(&args.program, debugged)
+            );
+            (case.verdict, case.saved) = ("fails", Some(debugged.to_owned()));
+            Some(&bug.schedule)
+        }
+    };
+    if let Some(current) = current.filter(|_| args.update && checked.carried_over) {
+        current.save(path, if format == Format::Steps { Format::Text } else { format })?;
+        case.reason += "; updated";
+    }
+    Ok(Case { took: began.elapsed(), ..case })
+}
+
+/// Where the failure of each schedule would be saved. No two have the same name.
+fn saved_names(folder: &Path, paths: &[PathBuf]) -> Vec<PathBuf> {
+    let name = |(index, path): (usize, &PathBuf)| {
+        let mut stem = path.file_stem().unwrap_or_default().to_owned();
+        let clashes = paths[..index].iter().any(|other| other.file_stem() == path.file_stem())
+            || path.parent() == Some(folder);
+        stem.push(if clashes { format!("-{}.bin", index + 1) } else { ".bin".to_owned() });
+        folder.join(stem)
+    };
+    paths.iter().enumerate().map(name).collect()
+}
+
+fn summary(cases: &[Case], took: Duration) -> String {
+    let (mut text, stdout) = (String::new(), std::io::stdout());
+    let failed: Vec<&Case> = cases.iter().filter(|case| case.verdict != "passes").collect();
+    if !failed.is_empty() {
+        text += "\nfailures:\n";
+        text.extend(failed.iter().map(|case| {
+            printable(&format!(
+                "\n---- {} {} ----\n{}\n{}",
+                case.name, case.verdict, case.reason, case.details
+            ))
+            .into_owned()
+        }));
+    }
+    let number = |verdict: &str| cases.iter().filter(|case| case.verdict == verdict).count();
+    let result = if failed.is_empty() {
+        console::paint("ok", console::GREEN, &stdout)
+    } else {
+        console::paint("FAILED", console::RED, &stdout)
+    };
+    text + &format!(
+        "\ntest result: {result}. {} passed; {} failed; {} stale; finished in {:.2}s\n",
+        number("passes"),
+        number("fails"),
+        number("stale"),
+        took.as_secs_f64()
+    )
+}
+
+pub fn check(args: &CheckArgs) -> Result<u8> {
+    let began = Instant::now();
+    let subject = Subject {
+        program: args.program.clone(),
+        arguments: None,
+        environment: bytes(&args.run.environment),
+    };
+    let mut paths = Vec::new();
+    args.schedules.iter().try_for_each(|path| {
+        schedules::check_order(&args.program, path).and_then(|()| collect(path, 0, &mut paths))
+    })?;
+    runs::check_outputs(args.junit.iter().chain(&args.run.report), &subject.file()?)?;
+    if paths.is_empty() {
+        return Err(Error::new(format!("there is no schedule in {}", args.schedules[0].display())));
+    }
+    console::print(&format!("\nrunning {}\n", count(paths.len() as u64, "schedule")))?;
+    let (saved, next, (done, results)) =
+        (saved_names(&args.save_to, &paths), AtomicUsize::new(0), mpsc::channel());
+    let jobs = args.jobs.map_or_else(cpu_count, |jobs| jobs as usize).min(paths.len());
+    let (mut cases, mut errors) = (Vec::new(), Vec::new());
+    std::thread::scope(|scope| {
+        for job in 0..jobs {
+            let (done, paths, saved, next, subject) =
+                (done.clone(), &paths, &saved, &next, &subject);
+            scope.spawn(move || {
+                pin_to_cpu((jobs > 1).then_some(job));
+                let mut indices = std::iter::repeat_with(|| next.fetch_add(1, Ordering::Relaxed))
+                    .take_while(|&index| index < paths.len());
+                indices.try_for_each(|index| {
+                    done.send((index, check_one(args, subject, &paths[index], &saved[index]))).ok()
+                })
+            });
+        }
+        drop(done);
+        results.into_iter().try_for_each(|(index, result)| {
+            let case = result.unwrap_or_else(|error| {
+                errors.push(error.clone());
+                let name = paths[index].display().to_string();
+                Case {
+                    name,
+                    verdict: "stale",
+                    reason: format!("it could not be checked: {error}"),
+                    details: String::new(),
+                    saved: None,
+                    took: Duration::ZERO,
+                }
+            });
+            let colour = if case.verdict == "passes" { console::GREEN } else { console::RED };
+            let why =
+                if case.verdict == "passes" { format!(": {}", case.reason) } else { String::new() };
+            let line = format!(
+                "test {} ... {}{}\n",
+                printable(&case.name),
+                console::paint(case.verdict, colour, &std::io::stdout()),
+                printable(&why)
+            );
+            cases.push((index, case));
+            console::print(&line)
+        })
+    })?;
+    cases.sort_by_key(|(index, _)| *index);
+    let cases: Vec<Case> = cases.into_iter().map(|(_, case)| case).collect();
+    console::print(&summary(&cases, began.elapsed()))?;
+    if let Some(path) = &args.junit {
+        report::junit::save(&args.program.display().to_string(), &cases, path)?;
+    }
+    if let Some(path) = &args.run.report {
+        let result = |case: &Case| {
+            let saved = case.saved.as_ref().map(|path| path.to_string_lossy().into_owned());
+            json!({"schedule": case.name, "verdict": case.verdict, "reason": case.reason, "saved": saved, "seconds": case.took.as_secs_f64()})
+        };
+        report::json::save(
+            path,
+            &json!({"results": cases.iter().map(result).collect::<Vec<_>>()}),
+        )?;
+    }
+    errors
+        .into_iter()
+        .next()
+        .map_or(Ok(u8::from(cases.iter().any(|case| case.verdict != "passes"))), Err)
 }

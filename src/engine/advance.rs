@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use iced_x86::Mnemonic;
 
-use super::watch::{EMULATED, POLICY, PROBE};
+use super::watch::{EMULATED, PROBE, REPORTED};
 use super::{Engine, Happened, Point};
 use crate::abi;
 use crate::error::Result;
@@ -37,7 +37,7 @@ impl Engine {
         let registers = self.registers(thread)?;
         let (pc, passing) = (registers.pc(), self.running().passing.is_some());
         let owners = self.model.watches.owners(pc);
-        if owners & POLICY != 0
+        if owners & REPORTED != 0
             && !std::mem::replace(&mut self.thread_mut(thread).told_of_watch, true)
         {
             self.complete_passing_call()?;
@@ -75,9 +75,13 @@ impl Engine {
         if how == Resume::Step && self.target.stop(thread) != Stop::Signal {
             self.settle(thread)?;
         }
+        let first_look = self.first_look();
         let (running, ticks) = (self.running(), self.clock().ticks);
         let deadline = if running.seeking { Some(ticks + 1) } else { running.deadline };
-        let alarms = [running.alarm, running.probe.due(running.seeking), self.time_limit];
+        // A step ends by itself, and an alarm that is already due would keep it from ever being taken.
+        let alarms =
+            [running.alarm, running.probe.due(running.seeking, first_look), self.time_limit]
+                .map(|at| at.filter(|_| how != Resume::Step));
         let alarm = alarms.into_iter().flatten().fold(Instant::now() + HEARTBEAT, Instant::min);
         self.arm_clock(thread, deadline)?;
         let before = self.registers(thread)?;
@@ -119,6 +123,7 @@ impl Engine {
                         || (just_returned && registers.pc() == before.pc()))
             }
         };
+        self.running_mut().probe.moved |= !unmoved;
         self.model.watches.stepped &= how == Resume::Step || unmoved;
         if ticked {
             let elapsed = ticks.wrapping_sub(self.clock().ticks);
@@ -161,7 +166,7 @@ impl Engine {
         Ok(if at_tick && running.deadline == Some(ticks) {
             self.set_deadline(None);
             Happened::At(Point::Deadline)
-        } else if owners & POLICY != 0 && !unmoved {
+        } else if owners & REPORTED != 0 && !unmoved {
             self.thread_mut(thread).told_of_watch = true;
             Happened::At(Point::Watch(pc))
         } else if event == Event::Done && owners & PROBE == 0 {

@@ -132,6 +132,21 @@ impl Engine {
         }
     }
 
+    /// Whether a thread waits for a child process or a server, which takes real time.
+    pub fn awaits_peers(&self) -> bool {
+        let is_inside = |wait: &Wait| {
+            matches!(
+                wait.what,
+                Awaited::Sleep | Awaited::Lock { .. } | Awaited::Futex { shared: None, .. }
+            )
+        };
+        self.model.files.has_outside_peers() && !self.waits().all(|(_, wait)| is_inside(wait))
+    }
+
+    pub fn declare_livelock(&mut self) {
+        self.give_up(Outcome::Timeout, Trouble::Livelock);
+    }
+
     /// No thread can run: lets time pass, waits for the outside, or ends the run.
     pub(super) fn idle(&mut self) -> Result<()> {
         self.model.inputs.replaying = false;
@@ -141,13 +156,7 @@ impl Engine {
         }
         let next = self.next_deadline();
         let is_virtual = self.time_mode() == TimeMode::Virtual;
-        let awaits_peers = self.model.files.has_outside_peers()
-            && self.waits().any(|(_, wait)| {
-                !matches!(
-                    wait.what,
-                    Awaited::Sleep | Awaited::Lock { .. } | Awaited::Futex { shared: None, .. }
-                )
-            });
+        let awaits_peers = self.awaits_peers();
         let hopeless = next.is_none_or(|next| next.length > 3600 * SECOND)
             || self.model.files.uses_tcp
                 && is_virtual
@@ -171,9 +180,7 @@ impl Engine {
         }
         match next {
             Some(next) if is_virtual && !awaits_peers => self.model.time.jump_to(next),
-            None if self.conduct.sealed && !awaits_peers => {
-                self.give_up(Outcome::Timeout, Trouble::Livelock)
-            }
+            None if self.conduct.sealed && !awaits_peers => self.declare_livelock(),
             _ => {
                 self.journal.flush_if_stale()?;
                 let (began, left) =

@@ -119,6 +119,12 @@ impl Engine {
         self.model.inputs.replaying
     }
 
+    /// Whether the last many calls have all been reads of a clock.
+    pub fn is_watching_the_clock(&self) -> bool {
+        let streak = self.model.inputs.clock_streak;
+        streak > 0 && streak.is_multiple_of(BATCH_AFTER)
+    }
+
     /// From here on the running slice gets live inputs.
     pub fn leave_recording(&mut self) {
         self.model.inputs.replaying = false;

@@ -10,13 +10,14 @@ use crate::mapping::{Access, Author, Frame, FrameRegisters};
 use crate::schedule::{Site, ThreadId, Witness};
 use crate::target::{Call, Reg, Registers};
 
+/// The most memory that a deep fingerprint reads.
+const MAX_HASHED: u64 = 32 << 20;
 const MAX_FRAMES: usize = 64;
 /// How much of a stack is read at a time.
 const WINDOW: u64 = 1024;
 /// Offsets of the owner's tid in glibc's mutex, and of the writer's in its rwlock.
-const MUTEX_OWNER: u64 = 8;
+pub(super) const MUTEX_OWNER: u64 = 8;
 const RWLOCK_WRITER: u64 = 24;
-const CONTROL_BLOCK_SIZE: u64 = 0x900;
 /// A rwlock's waiters sleep on one of the words at these offsets.
 const RWLOCK_FUTEXES: [u64; 3] = [8, 12, 0];
 
@@ -125,29 +126,22 @@ impl Engine {
         access.address(|register| registers.for_address(register))
     }
 
-    /// Equal keys give equal sites. This is all that is worked out at most switches.
-    pub(super) fn site_key(&mut self, thread: ThreadId, address: u64) -> Result<SiteKey> {
-        let registers = self.registers(thread)?;
-        let mut users_code = std::mem::take(&mut self.journal.users_code);
-        let mut is_users = |address: u64| {
-            *users_code.entry(address).or_insert_with(|| {
-                let has_lines = self
-                    .space
-                    .locate(address)
-                    .is_some_and(|(m, _)| m.is_own() && m.image.debug_info().is_some());
-                let enough = if has_lines { Author::User } else { Author::Presumed };
-                self.space.frames_at(address).iter().any(|frame| frame.author <= enough)
-            })
-        };
-        let (mut path, mut found) = (0, false);
+    /// A hash of a thread's stack as far as the user's code, and whether there is any. Threads at the
+    /// same place in the user's source have the same context, whatever wrappers they are inside.
+    pub fn context(&mut self, thread: ThreadId) -> Result<(u64, bool)> {
+        let (registers, mut path) = (self.registers(thread)?, 0);
         for frame in self.unwind_from(&registers) {
-            path = xxh3_64_with_seed(&frame.pc.to_le_bytes(), path);
-            found = is_users(frame.inside());
-            if found {
-                break;
+            path = xxh3_64_with_seed(&self.space.place(frame.pc).offset.to_le_bytes(), path);
+            if self.space.is_users_code(frame.inside()) {
+                return Ok((path, true));
             }
         }
-        self.journal.users_code = users_code;
+        Ok((path, false))
+    }
+
+    /// Equal keys give equal sites. This is all that is worked out at most switches.
+    pub fn site_key(&mut self, thread: ThreadId, address: u64) -> Result<SiteKey> {
+        let (registers, (path, found)) = (self.registers(thread)?, self.context(thread)?);
         let object = self.object_of(thread, &registers).filter(|&object| {
             self.space.locate(object).is_some_and(|(module, offset)| {
                 module.image.symbols().variable_at(offset).is_some_and(|s| offset - s.offset < 4096)
@@ -301,24 +295,6 @@ impl Engine {
         Some(Blockage { what, holder })
     }
 
-    /// The live thread that holds one of glibc's mutexes.
-    pub fn mutex_holder(&self, mutex: u64) -> Option<ThreadId> {
-        let owner = self
-            .target
-            .process()
-            .int(mutex.wrapping_add(MUTEX_OWNER))
-            .filter(|&owner| owner != 0)?;
-        self.thread_with_tid(owner as i32).filter(|&holder| !self.thread(holder).has_exited())
-    }
-
-    /// The live thread that a `pthread_t` stands for: the address of its control block.
-    pub fn thread_at(&self, handle: u64) -> Option<ThreadId> {
-        self.live()
-            .iter()
-            .copied()
-            .find(|&thread| self.thread(thread).clear_tid.wrapping_sub(handle) < CONTROL_BLOCK_SIZE)
-    }
-
     fn describe_futex(&self, wait: &Wait, address: u64) -> (String, Option<ThreadId>) {
         if let Some(&joined) =
             self.live().iter().find(|&&other| self.thread(other).clear_tid == address)
@@ -380,6 +356,29 @@ impl Engine {
             holder: report.blockage.and_then(|blockage| blockage.holder),
         };
         Ok(self.reports()?.into_iter().map(witness).collect())
+    }
+
+    /// [`Self::state_fingerprint`] with all writable memory except the threads' stacks.
+    pub fn deep_fingerprint(&mut self) -> Result<u64> {
+        let mut hash = self.state_fingerprint()?;
+        // A thread's control block, and so its clock, is in the same mapping as its stack.
+        let mut spared = vec![crate::abi::DATA];
+        for thread in self.target.threads().threads() {
+            let registers = self.registers(thread)?;
+            spared.extend([registers[Reg::Rsp], registers[Reg::ThreadPointer]]);
+        }
+        let (process, mut budget) = (self.target.process(), MAX_HASHED);
+        for mapping in process
+            .mappings()
+            .into_iter()
+            .filter(|m| m.writable && !spared.iter().any(|address| m.addresses.contains(address)))
+        {
+            let size = (mapping.addresses.end - mapping.addresses.start).min(budget / 4);
+            hash =
+                xxh3_64_with_seed(&process.read_some(mapping.addresses.start, size as usize), hash);
+            budget -= size;
+        }
+        Ok(hash)
     }
 
     /// A hash of the running thread's registers in the high half, and of its innermost frames and the

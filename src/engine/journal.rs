@@ -37,7 +37,7 @@ impl Write for Sink {
 }
 
 /// The addresses that decide what a site says.
-pub(super) type SiteKey = [u64; 4];
+pub type SiteKey = [u64; 4];
 
 /// By default nothing is kept, and no time is spent on describing sites.
 #[derive(Default)]
@@ -47,8 +47,6 @@ pub struct Journal {
     site_count: u32,
     flushed: Option<Instant>,
     seconds: u64,
-    /// Whether the code at an address is the user's.
-    pub(super) users_code: FxHashMap<u64, bool>,
 }
 
 impl Journal {

@@ -32,6 +32,8 @@ pub struct Setup {
     pub time: TimeMode,
     pub conduct: Conduct,
     pub supply: Supply,
+    /// For many runs of a recording whose standard input was a file: that file.
+    pub stdin_file: Option<std::path::PathBuf>,
     pub map: SyscallMap,
     /// The modules that the recording had. A different one of the same name is refused.
     pub expected: Vec<Module>,
@@ -87,11 +89,6 @@ impl Stage {
             stage = engine.into_stage();
         }
         Ok(stage)
-    }
-
-    /// How many wrappers have come before this program.
-    pub fn execs(&self) -> u32 {
-        self.execs
     }
 
     pub fn start(mut self, setup: &Setup, journal: Journal) -> Result<Engine> {
@@ -186,6 +183,11 @@ fn header(setup: &Setup, started: &Started, execs: u32) -> Result<Header> {
 }
 
 impl Engine {
+    /// How many wrappers came before this program.
+    pub fn execs(&self) -> u32 {
+        self.execs
+    }
+
     /// After [`Progress::Replaced`].
     pub fn into_stage(self) -> Stage {
         let mut notes = self.notes;

@@ -19,6 +19,7 @@ use crate::target::{Breakpoint, Reg, Registers, Resume};
 
 /// A look costs a few stops, so it waits this long at first, and then twice as long each time.
 const FIRST_LOOK: Duration = Duration::from_micros(500);
+const FIRST_LOOK_UNDER_GDB: Duration = Duration::from_millis(10);
 const LAST_LOOK: Duration = Duration::from_millis(100);
 /// How often a thread that keeps others waiting has its loop analysed.
 const STALL: Duration = Duration::from_secs(1);
@@ -37,6 +38,8 @@ pub(super) struct Probe {
     stalls: u32,
     /// A breakpoint is waiting for the thread to come round to this state.
     expected: Option<(Clock, Registers)>,
+    /// It has run since then.
+    pub moved: bool,
 }
 
 impl Probe {
@@ -49,8 +52,8 @@ impl Probe {
         (self.pause, self.next) = (Duration::ZERO, None);
     }
 
-    pub fn due(&self, seeking: bool) -> Option<Instant> {
-        (self.eager || seeking).then(|| self.next.unwrap_or_else(|| Instant::now() + FIRST_LOOK))
+    pub fn due(&self, seeking: bool, first_look: Duration) -> Option<Instant> {
+        (self.eager || seeking).then(|| self.next.unwrap_or_else(|| Instant::now() + first_look))
     }
 }
 
@@ -156,6 +159,10 @@ impl Engine {
         self.running_mut().probe.eager = true;
     }
 
+    pub(super) fn first_look(&mut self) -> Duration {
+        if self.target.as_gdb().is_some() { FIRST_LOOK_UNDER_GDB } else { FIRST_LOOK }
+    }
+
     pub(super) fn cancel_probe(&mut self) -> Result<()> {
         match self.running_mut().probe.expected.take() {
             Some((_, registers)) => self.lift(registers.pc(), PROBE),
@@ -168,7 +175,8 @@ impl Engine {
         let halted = Happened::At(Point::Halted);
         let (thread, clock, now) = (self.running().thread, self.clock(), Instant::now());
         let registers = self.registers(thread)?;
-        let expected = self.running().probe.expected;
+        let first_look = self.first_look();
+        let expected = self.running().probe.expected.filter(|_| self.running().probe.moved);
         let seeking = self.running().seeking;
         let probe = &mut self.running_mut().probe;
         if !probe.eager && !seeking {
@@ -179,7 +187,7 @@ impl Engine {
         probe.stalls += u32::from(stalled);
         let look = probe.next.is_none_or(|next| now >= next);
         if look {
-            probe.pause = (probe.pause * 2).clamp(FIRST_LOOK, LAST_LOOK);
+            probe.pause = (probe.pause * 2).clamp(first_look, LAST_LOOK);
             probe.next = Some(now + probe.pause);
         }
         let came_round = expected.filter(|(_, then)| then.pc() == registers.pc());
@@ -196,7 +204,8 @@ impl Engine {
             !next.is_string_instruction() && next.mnemonic() != Mnemonic::Syscall
         });
         if look && came_round.is_none() && plain && steppable {
-            self.running_mut().probe.expected = Some((clock, registers));
+            let probe = &mut self.running_mut().probe;
+            (probe.expected, probe.moved) = (Some((clock, registers)), false);
             self.plant(Breakpoint::at(pc), PROBE)?;
         }
         Ok(halted)
@@ -258,7 +267,9 @@ impl Engine {
         loop {
             match self.run_once(Resume::Step)? {
                 Happened::Nothing => return Ok(None),
-                Happened::At(Point::Halted) if self.registers(thread)?.same_state(&before) => {}
+                Happened::At(Point::Halted)
+                    if self.registers(thread)?.same_state(&before)
+                        && crate::sys::requests::pending().is_none() => {}
                 happened => return Ok(Some(happened)),
             }
         }

@@ -174,6 +174,11 @@ impl Engine {
         self.model.time.earliest(waits.chain(self.timer_deadlines()))
     }
 
+    /// When the next timer is due, in logical time.
+    pub fn next_timer(&self) -> Option<u64> {
+        self.timer_deadlines().map(|deadline| deadline.at).min()
+    }
+
     pub(super) fn pass_time_until(&mut self, deadline: Deadline) -> Result<()> {
         self.model.time.jump_to(deadline);
         while self.model.time.left(deadline) > 0 && self.must_stop().is_none() {

@@ -11,12 +11,15 @@ use crate::error::Result;
 use crate::target::Breakpoint;
 
 /// Who wants a breakpoint. Several can want the same one.
-pub(super) const POLICY: u8 = 1;
+const POLICY: u8 = 1;
 pub(super) const PROBE: u8 = 2;
 /// An instruction that is emulated.
 pub(super) const EMULATED: u8 = 4;
 /// Where a condition wait that was woken for no reason returns.
 pub(super) const RETURN: u8 = 8;
+/// A policy that only looks on, wrapped around another.
+const OBSERVER: u8 = 16;
+pub(super) const REPORTED: u8 = POLICY | OBSERVER;
 
 #[derive(Clone, Copy)]
 struct Watch {
@@ -112,12 +115,34 @@ impl Engine {
         self.lift(address, POLICY)
     }
 
+    /// A watch that [`Self::unwatch`] does not take away.
+    pub fn observe(&mut self, address: u64) -> Result<()> {
+        self.plant(Breakpoint::at(address), OBSERVER)
+    }
+
+    pub fn unobserve(&mut self, address: u64) -> Result<()> {
+        self.lift(address, OBSERVER)
+    }
+
+    /// Whether a watch at the address where the thread stands has been reported for this arrival.
+    pub fn has_told_of_watch(&self, thread: crate::schedule::ThreadId) -> bool {
+        self.thread(thread).told_of_watch
+    }
+
     /// Like [`Self::watch`] for each of many sorted addresses.
     pub fn watch_all(&mut self, sorted: &[u64]) -> Result<()> {
         let watches = &mut self.model.watches;
         let new: Vec<u64> =
             sorted.iter().copied().filter(|&address| watches.add(address, POLICY)).collect();
         self.target.plant_all(&new)
+    }
+
+    /// Like [`Self::watch_all`], for code that is known not to have run in this epoch.
+    pub fn watch_unvisited(&mut self, sorted: &[u64]) -> Result<()> {
+        let moved = std::mem::take(&mut self.model.watches.moved);
+        let planted = self.watch_all(sorted);
+        self.model.watches.moved = moved;
+        planted
     }
 
     pub fn unwatch_all(&mut self, sorted: &[u64]) -> Result<()> {

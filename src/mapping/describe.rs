@@ -121,6 +121,27 @@ impl Author {
 }
 
 impl AddressSpace {
+    pub fn is_users_code(&self, address: u64) -> bool {
+        let Some((module, offset)) = self.locate(address).filter(|(module, _)| module.is_own())
+        else {
+            return false;
+        };
+        *module
+            .image
+            .users_code
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .entry(offset)
+            .or_insert_with(|| {
+                let enough = if module.image.debug_info().is_some() {
+                    Author::User
+                } else {
+                    Author::Presumed
+                };
+                self.frames_at(address).iter().any(|frame| frame.author <= enough)
+            })
+    }
+
     /// The frames at one address, innermost first.
     pub fn frames_at(&self, address: u64) -> Vec<Frame> {
         let located = self.locate(address);

@@ -36,12 +36,15 @@ pub struct Image {
     pub interpreter: Option<&'static [u8]>,
     /// It was linked by `prep-gdb cc` or its like.
     pub has_clock: bool,
+    read_only_after_relocation: Range<u64>,
     data: &'static [u8],
     pub(super) elf: Elf,
     symbols: OnceLock<Symbols>,
     frames: OnceLock<FrameTable>,
     debug_info: OnceLock<Option<DebugInfo>>,
     random_instructions: OnceLock<Vec<u64>>,
+    /// Whether the code at an offset is the user's.
+    pub(super) users_code: Mutex<rustc_hash::FxHashMap<u64, bool>>,
 }
 
 /// Device, inode, size and time of change.
@@ -81,10 +84,14 @@ impl Image {
     fn parse(data: &'static [u8], path: &Path) -> object::Result<Self> {
         let elf = Elf::parse(data)?;
         let (mut segments, mut interpreter, mut has_clock) = (Vec::new(), None, false);
+        let mut relro = 0..0;
         for header in elf.elf_program_headers() {
             let endian = LittleEndian;
+            let span = |start: u64, size: u64| start..start.saturating_add(size);
+            if header.p_type(endian) == elf::PT_GNU_RELRO {
+                relro = span(header.p_vaddr(endian), header.p_memsz(endian));
+            }
             if header.p_type(endian) == elf::PT_LOAD {
-                let span = |start: u64, size: u64| start..start.saturating_add(size);
                 segments.push(Segment {
                     addresses: span(header.p_vaddr(endian), header.p_memsz(endian)),
                     file: span(header.p_offset(endian), header.p_filesz(endian)),
@@ -109,12 +116,14 @@ impl Image {
             segments,
             interpreter,
             has_clock,
+            read_only_after_relocation: relro,
             data,
             elf,
             symbols: OnceLock::new(),
             frames: OnceLock::new(),
             debug_info: OnceLock::new(),
             random_instructions: OnceLock::new(),
+            users_code: Mutex::default(),
         })
     }
 
@@ -142,6 +151,15 @@ impl Image {
         let segment = executable.find(|segment| segment.addresses.contains(&offset))?;
         let start = segment.file.start.checked_add(offset - segment.addresses.start)?;
         self.data.get(start as usize..segment.file.end as usize)
+    }
+
+    /// Whether the program can write here, once it has been relocated.
+    pub fn is_variable(&self, offset: u64) -> bool {
+        !self.read_only_after_relocation.contains(&offset)
+            && self
+                .segments
+                .iter()
+                .any(|segment| segment.writable && segment.addresses.contains(&offset))
     }
 
     /// Every place in the code where these bytes stand, at an instruction or not.

@@ -1,7 +1,7 @@
 //! From source lines and function names to addresses.
 
 use std::collections::BTreeMap;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use super::space::AddressSpace;
 
@@ -30,6 +30,23 @@ impl AddressSpace {
             }
         }
         known.then(|| firsts.into_values().collect())
+    }
+
+    /// Every line of the user's own source that has code, with the addresses where that begins.
+    pub fn users_lines(&self) -> BTreeMap<(PathBuf, u32), Vec<u64>> {
+        let mut lines: BTreeMap<_, Vec<u64>> = BTreeMap::new();
+        for module in self.modules().iter().filter(|module| module.is_own()) {
+            let Some(debug_info) = module.image.debug_info() else { continue };
+            debug_info.for_each_range(module.image.extent(), |range| {
+                if super::Author::of_file(range.file) == super::Author::User {
+                    lines
+                        .entry((range.file.into(), range.line))
+                        .or_default()
+                        .push(module.address(range.offsets.start));
+                }
+            });
+        }
+        lines
     }
 
     /// Whether the instruction before this address belongs to another line.

@@ -105,12 +105,8 @@ impl AddressSpace {
     }
 
     pub fn address_of(&self, place: Place) -> Option<u64> {
-        Some(
-            self.modules
-                .iter()
-                .find(|module| Some(module.index) == place.module)?
-                .address(place.offset),
-        )
+        let Some(index) = place.module else { return Some(place.offset) };
+        Some(self.modules.iter().find(|module| module.index == index)?.address(place.offset))
     }
 
     /// `module+0xoffset`, or the address itself.

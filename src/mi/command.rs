@@ -88,14 +88,14 @@ impl Command {
         command.word(format_args!("*{address:#x}"))
     }
 
-    /// A breakpoint at a location in GDB's own syntax, for one thread or all.
-    pub fn break_at_location(location: &str, threadnum: Option<u32>) -> Self {
-        let command = Self::plain("break-insert");
-        threadnum
-            .into_iter()
-            .fold(command, |command, number| command.word("-p").word(number))
-            .word("--")
-            .text(location)
+    /// A breakpoint at a location in GDB's own syntax.
+    pub fn break_at_location(location: &str) -> Self {
+        Self::plain("break-insert --").text(location)
+    }
+
+    /// A breakpoint after the prologue of the function with exactly this name.
+    pub fn break_at_function(name: &str) -> Self {
+        Self::plain("break-insert --qualified --function").text(name)
     }
 
     pub fn break_delete(numbers: &[u32]) -> Self {

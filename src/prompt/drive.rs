@@ -114,7 +114,9 @@ impl Debugger<'_> {
             if let Some(hit) = stops.iter().find(|stop| self.gdb().is_users_stop(stop)) {
                 break Halt::Hit(hit.clone());
             }
-            if let Progress::Ended(_) = progress {
+            if let Progress::Ended(_) = progress
+                && !self.go_past_the_end()?
+            {
                 if let Some(follow) = &mut self.pilot.follow {
                     follow.judge(&mut self.engine);
                 }
@@ -228,9 +230,7 @@ impl Debugger<'_> {
         let name = own
             .find(|name| name.matches("::").count() == 1 && name.ends_with("::main"))
             .unwrap_or_else(|| "main".to_owned());
-        let planted = self
-            .gdb()
-            .plant_hidden(Command::break_at_location(&format!("-qualified {name}"), None));
+        let planted = self.gdb().plant_hidden(Command::break_at_function(&name));
         let entry = Command::break_at(program.address(program.image.entry()), None, None);
         let number = planted.or_else(|_| self.gdb().plant_hidden(entry))?;
         let halt = self.drive(&mut Goal::Breakpoint(number))?;

@@ -98,8 +98,7 @@ impl Debugger<'_> {
     }
 
     fn of_total(&self) -> String {
-        let counted = self.pilot.follow.as_ref().filter(|follow| !follow.schedule.has_directives);
-        counted.map(|follow| format!(" of {}", follow.schedule.tally.switches)).unwrap_or_default()
+        self.total_switches().map(|total| format!(" of {total}")).unwrap_or_default()
     }
 
     /// `thread 2 at queue.c:58 (pop)`, and the text of that line.
@@ -222,11 +221,11 @@ impl Debugger<'_> {
             let message = follow.failure.take();
             let is_live = !self.engine.live().is_empty()
                 && self.pilot.last.is_none_or(|(_, end)| end != End::Finished);
-            let quiet = self.replay.at_end == Some(AtEnd::Resume) && message.is_none();
+
             self.diverged |= message.is_some();
             match message {
                 Some(message) => say(format!("error: {message}"))?,
-                None if quiet => {}
+
                 None => say(standings(&mut self.engine, follow)?.to_string())?,
             }
             if self.replay.at_end == Some(AtEnd::Terminate) && !self.diverged {
@@ -238,9 +237,7 @@ impl Debugger<'_> {
             }
             self.engine.reopen();
             self.branch_off()?;
-            if quiet {
-                return self.continue_to(self.usual_goal());
-            }
+
             say(
                 "From here you choose: `switch T` runs a thread, and `continue` lets them all run. Threads have GDB's numbers.",
             )?;
@@ -283,7 +280,11 @@ impl Debugger<'_> {
         let mut text = format!(
             "{position}{}, {}.\n",
             self.of_total(),
-            if self.pilot.follow.is_some() { "on the schedule" } else { "off the schedule" }
+            if self.pilot.follow.is_some() && self.branches.len() == 1 {
+                "on the schedule"
+            } else {
+                "off the schedule"
+            }
         );
         if let Some(follow) = &self.pilot.follow {
             let current = follow

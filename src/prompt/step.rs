@@ -103,7 +103,7 @@ impl Debugger<'_> {
     }
 
     pub(super) fn addresses_of(&self, location: &str) -> Done<Vec<u64>> {
-        let reply = self.ask(Command::break_at_location(location, None))?;
+        let reply = self.ask(Command::break_at_location(location))?;
         let breakpoint = reply.nested("bkpt").cloned().unwrap_or_default();
         self.delete_hidden(&[breakpoint.number("number").unwrap_or(0) as u32])?;
         Ok(breakpoint

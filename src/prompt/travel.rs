@@ -106,6 +106,37 @@ impl Debugger<'_> {
         Ok(self.pilot.leave_schedule(&mut self.engine)?)
     }
 
+    /// The history of an experiment ends where it had got to, and the run goes on from there. So does
+    /// any schedule under `--at-end resume`.
+    pub(super) fn go_past_the_end(&mut self) -> Done<bool> {
+        let resumes = self.replay.at_end == Some(crate::replay::AtEnd::Resume);
+        if !self
+            .pilot
+            .follow
+            .as_ref()
+            .is_some_and(|follow| follow.exhausted && (self.branches.len() > 1 || resumes))
+        {
+            return Ok(false);
+        }
+        self.engine.reopen();
+        if self.branches.len() == 1 {
+            self.branch_off()?;
+        }
+        self.pilot.leave_schedule(&mut self.engine)?;
+        if let Some((thread, _)) = self.pilot.last.filter(|(_, end)| end.is_preemption()) {
+            self.pilot.force(thread);
+        }
+        Ok(true)
+    }
+
+    /// How many switches the schedule has, while the run is on it and that is known.
+    pub(super) fn total_switches(&self) -> Option<u64> {
+        let on_it = self.pilot.follow.is_some()
+            && self.branches.len() == 1
+            && !self.replay.schedule.has_directives;
+        on_it.then_some(self.replay.schedule.tally.switches)
+    }
+
     fn note_shown(&mut self) {
         if let Some(branch) = self.branches.last_mut() {
             branch.shown = branch.shown.max(self.engine.output_bytes());
@@ -183,13 +214,7 @@ impl Debugger<'_> {
 
     /// `None` is the end.
     pub(super) fn go_to(&mut self, switch: Option<u64>) -> Done {
-        let counted = self
-            .pilot
-            .follow
-            .as_ref()
-            .map(|follow| &follow.schedule)
-            .filter(|schedule| !schedule.has_directives);
-        let total = counted.map(|schedule| schedule.tally.switches);
+        let total = self.total_switches();
         if let Some((switch, total)) = switch.zip(total).filter(|(switch, total)| switch > total) {
             return refuse(format!(
                 "There is no switch {switch}: the schedule has {total}. `goto end` goes to its end."

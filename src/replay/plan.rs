@@ -199,6 +199,33 @@ impl Subject {
         })
     }
 
+    /// How to run a build that the schedule was not made from, with the same arguments and variables.
+    pub fn setup_for_another_build(&self, schedule: &Schedule) -> Result<Setup> {
+        let is_script = Image::open(&self.file()?).is_err();
+        let recorded = schedule.header.as_ref().map(|header| {
+            let is_wrapper = |wrapper: &&crate::schedule::Wrapper| {
+                is_script
+                    || target::identify(&self.program)
+                        .is_ok_and(|id| id == wrapper.invocation.file.id)
+            };
+            (
+                header
+                    .wrapper
+                    .as_ref()
+                    .filter(is_wrapper)
+                    .map_or(&header.program, |wrapper| &wrapper.invocation),
+                header,
+            )
+        });
+        let launch = self.launch(recorded)?;
+        Ok(Setup {
+            environment: launch.environment.clone(),
+            launch,
+            scheduler: "check".to_owned(),
+            ..Setup::default()
+        })
+    }
+
     fn another_program(&self, header: &Header, found: &str) -> Error {
         let (program, recorded) = (self.program.display(), &header.program.file);
         let same_name = self

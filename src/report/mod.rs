@@ -1,7 +1,9 @@
 //! Putting results into words, JSON, JUnit and HTML. Nothing here runs a program.
 
+pub mod explain;
 pub mod html;
 pub mod json;
+pub mod junit;
 pub mod run;
 pub mod show;
 pub mod timeline;

@@ -102,7 +102,12 @@ pub fn what_happened(end: End, site: &Site) -> String {
         End::Spinning => format!("spins on `{}`", site.variable),
         End::Exited => "exits".to_owned(),
         End::Finished => "ends the program".to_owned(),
-        End::Split { .. } => with("is preempted", "between the load and the store of"),
+        End::Split { .. } if site.variable.is_empty() => {
+            "is preempted between the load and the store of one instruction".to_owned()
+        }
+        End::Split { .. } => {
+            format!("is preempted between the load and the store of `{}`", site.variable)
+        }
         _ if site.operation == crate::schedule::AFTER_CREATE => {
             "is preempted after pthread_create".to_owned()
         }

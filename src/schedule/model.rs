@@ -49,7 +49,9 @@ impl Sub for Clock {
 }
 
 /// An address that survives relocation.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
 pub struct Place {
     /// An index into the schedule's modules. Without one, `offset` is an absolute address.
     pub module: Option<u32>,
@@ -426,6 +428,10 @@ pub struct Tally {
 }
 
 impl Tally {
+    pub(crate) fn of_threads(threads: u32) -> Self {
+        Self { threads, ..Self::default() }
+    }
+
     pub(crate) fn count(&mut self, thread: ThreadId, could_go_on: bool) {
         if let Some((previous, preempted)) = self.last
             && previous != thread

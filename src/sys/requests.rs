@@ -1,8 +1,10 @@
 //! Ctrl-C, SIGTERM and SIGHUP, turned into a flag that running engines look at.
 
+use std::os::fd::AsFd;
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicI32, Ordering};
 
+use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, sigaction};
 
 static REQUEST: AtomicI32 = AtomicI32::new(0);
@@ -53,4 +55,24 @@ pub fn pending() -> Option<i32> {
 /// Takes back a Ctrl-C that has been dealt with. The other signals stay.
 pub fn clear_interrupt() -> bool {
     REQUEST.compare_exchange(libc::SIGINT, 0, Ordering::SeqCst, Ordering::SeqCst).is_ok()
+}
+
+/// Our standard input, which ends when a stop is asked for.
+pub fn interruptible_stdin() -> impl std::io::Read + Send {
+    struct Stdin;
+
+    impl std::io::Read for Stdin {
+        fn read(&mut self, buffer: &mut [u8]) -> std::io::Result<usize> {
+            let stdin = std::io::stdin();
+            while pending().is_none() {
+                if poll(&mut [PollFd::new(stdin.as_fd(), PollFlags::POLLIN)], 50_u8)
+                    .is_ok_and(|ready| ready > 0)
+                {
+                    return Ok(nix::unistd::read(&stdin, buffer)?);
+                }
+            }
+            Ok(0)
+        }
+    }
+    Stdin
 }

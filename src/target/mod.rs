@@ -16,7 +16,9 @@ mod start;
 pub use alarm::Alarm;
 pub use filter::{Filter, When, is_unfiltered};
 pub use inject::{Call, Returned};
-pub use launch::{Launch, find_program, identify, original_cpus, pin_to_cpu, sanitizer_options};
+pub use launch::{
+    Launch, cpu_count, find_program, identify, original_cpus, pin_to_cpu, sanitizer_options,
+};
 pub use process::{Process, SignalSets};
 pub use registers::{Reg, Registers};
 pub use start::{Started, prepare};

@@ -42,7 +42,7 @@ impl Engine {
     /// Every look at the clock takes time, and more of it the longer the thread does nothing else,
     /// so that a loop that waits for a time to come is soon there.
     pub(super) fn virtual_reading(&mut self, base: Option<Base>) -> i128 {
-        self.spend_time(1_000 << (self.model.inputs.clock_streak / 8).min(12));
+        self.spend_time(10 * u64::from(self.model.inputs.clock_streak));
         self.model.time.reading(base)
     }
 

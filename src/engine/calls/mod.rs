@@ -155,6 +155,17 @@ pub(super) fn filter() -> &'static Filter {
     &FILTER
 }
 
+/// Whether another thread could tell when this call was made.
+pub fn is_visible_call(number: i64) -> bool {
+    let families = [files::CALLS, poll::CALLS, sockets::CALLS, transfer::CALLS];
+    let sends =
+        [libc::SYS_kill, libc::SYS_tgkill, libc::SYS_fork, libc::SYS_vfork, libc::SYS_execve]
+            .contains(&number);
+    let asks =
+        [libc::SYS_fstat, libc::SYS_newfstatat, libc::SYS_statx, libc::SYS_ioctl].contains(&number);
+    sends || (!asks && families.into_iter().flatten().any(|entry| entry.number == number))
+}
+
 pub fn call_name(number: i64) -> &'static str {
     lookup(number).map_or("a system call", |entry| entry.name)
 }

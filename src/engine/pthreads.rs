@@ -1,0 +1,49 @@
+//! Looking inside glibc's synchronisation objects. This only ever guides a policy: what a call really
+//! does is decided by running it.
+
+use super::Engine;
+use super::inspect::MUTEX_OWNER;
+use crate::schedule::ThreadId;
+
+const CONTROL_BLOCK_SIZE: u64 = 0x900;
+
+impl Engine {
+    /// The live thread that holds a mutex.
+    fn mutex_holder(&self, mutex: u64) -> Option<ThreadId> {
+        let owner = self
+            .target
+            .process()
+            .int(mutex.wrapping_add(MUTEX_OWNER))
+            .filter(|&owner| owner != 0)?;
+        self.thread_with_tid(owner as i32).filter(|&holder| !self.thread(holder).has_exited())
+    }
+
+    /// The live thread that a `pthread_t` stands for: the address of its control block.
+    fn thread_at(&self, handle: u64) -> Option<ThreadId> {
+        self.live().iter().copied().find(|&thread| self.is_handle_of(thread, handle))
+    }
+
+    pub fn is_handle_of(&self, thread: ThreadId, handle: u64) -> bool {
+        self.thread(thread).clear_tid.wrapping_sub(handle) < CONTROL_BLOCK_SIZE
+    }
+
+    /// Whether a call of `function` on `object` would have to wait for another thread.
+    pub fn is_held_up(&self, thread: ThreadId, function: &str, object: u64) -> bool {
+        let word = || self.target.process().int(object).unwrap_or(0);
+        let held = match function {
+            _ if function.contains("try") || function.ends_with("unlock") => false,
+            _ if function.contains("join") => {
+                self.thread_at(object).is_some_and(|joined| joined != thread)
+            }
+            _ if function.contains("mutex_") || function.starts_with("mtx_") => {
+                self.mutex_holder(object).is_some_and(|holder| holder != thread)
+            }
+            // In a rwlock, bit 1 is set by a writer and the bits from 3 count the readers.
+            _ if function.ends_with("rdlock") => word() & 2 != 0,
+            _ if function.ends_with("wrlock") => word() & !5 != 0,
+            "pthread_spin_lock" => word() != 1,
+            _ => function.starts_with("sem_") && function.ends_with("wait") && word() == 0,
+        };
+        held && !self.has_signal(thread)
+    }
+}

@@ -1,0 +1,100 @@
+//! What counts as a failure, and when two failures are the same.
+
+use std::fmt;
+
+use regex::bytes::{Regex, RegexBuilder};
+
+use crate::engine::{Engine, Trouble};
+use crate::error::{Context, Result};
+use crate::schedule::{Criteria, Outcome, Source};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Failure {
+    Signal(u8, Source),
+    Deadlock,
+    Timeout,
+    Exit(u8),
+    Output,
+    OtherOutput,
+}
+
+impl fmt::Display for Failure {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Signal(number, at) => write!(f, "{} at {at}", Outcome::Signal(*number)),
+            Self::Deadlock => f.write_str("a deadlock"),
+            Self::Timeout => f.write_str("a livelock or time-out"),
+            Self::Exit(status) => write!(f, "exit status {status}"),
+            Self::Output => f.write_str("output that matches --fail-on-output"),
+            Self::OtherOutput => f.write_str("a result that differs from the first run's"),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    Passed,
+    Failed(Failure),
+    /// A thread kept the others from running, in a loop that could not be preempted. That says
+    /// nothing about the program.
+    Starved(Source),
+    Interrupted,
+}
+
+#[derive(Clone)]
+pub struct Judge {
+    pub criteria: Criteria,
+    pattern: Option<Regex>,
+    /// The first run's outcome, and a hash of its output.
+    pub reference: Option<(Outcome, u64)>,
+}
+
+impl Judge {
+    pub fn new(criteria: Criteria) -> Result<Self> {
+        let compile = |pattern: &String| RegexBuilder::new(pattern).multi_line(true).build();
+        let pattern = criteria
+            .fail_on_output
+            .as_ref()
+            .map(compile)
+            .transpose()
+            .context("the pattern for --fail-on-output is not valid")?;
+        Ok(Self { criteria, pattern, reference: None })
+    }
+
+    pub fn result_of(engine: &Engine, output: &[u8]) -> (Outcome, u64) {
+        (engine.outcome().unwrap_or(Outcome::Stopped), xxhash_rust::xxh3::xxh3_64(output))
+    }
+
+    pub fn verdict(&self, engine: &mut Engine, output: &[u8]) -> Result<Verdict> {
+        let last = engine
+            .tally()
+            .last_thread()
+            .filter(|last| engine.live().contains(last) && !engine.was_killed());
+        let place = |engine: &mut Engine| {
+            last.map_or(Ok(Source::default()), |last| engine.site(last).map(|site| site.source))
+        };
+        let differs = self.criteria.expect_same_output
+            && self.reference.is_some_and(|first| first != Self::result_of(engine, output));
+        Ok(Verdict::Failed(match engine.outcome() {
+            Some(Outcome::Timeout) if matches!(engine.trouble(), Some(Trouble::Starving(_))) => {
+                return Ok(Verdict::Starved(place(engine)?));
+            }
+            Some(Outcome::Signal(number))
+                if Outcome::Signal(number).exit_status() != self.criteria.expected_exit =>
+            {
+                Failure::Signal(number, place(engine)?)
+            }
+            Some(Outcome::Deadlock) => Failure::Deadlock,
+            Some(Outcome::Timeout) => Failure::Timeout,
+            Some(Outcome::Exit(status)) if status != self.criteria.expected_exit => {
+                Failure::Exit(status)
+            }
+            Some(Outcome::Stopped | Outcome::Diverged) | None => return Ok(Verdict::Interrupted),
+            _ if self.pattern.as_ref().is_some_and(|pattern| pattern.is_match(output)) => {
+                Failure::Output
+            }
+            _ if differs => Failure::OtherOutput,
+            _ => return Ok(Verdict::Passed),
+        }))
+    }
+}

@@ -1,0 +1,272 @@
+//! Which threads a strategy may choose from.
+//!
+//! Strategies are unfair on purpose. These rules keep that from failing a correct program: a thread
+//! that only waits gives way, and no generous time-out expires while another thread could run.
+
+use rustc_hash::FxHashMap;
+
+use super::knowledge::{Knowledge, wait_kind};
+use super::op::{Kind, Op};
+use crate::engine::Engine;
+use crate::error::Result;
+use crate::schedule::ThreadId;
+
+/// After this many reads of the same value, or any other operation this often in a row, a thread is
+/// taken to be waiting although its state changes: it may be counting its rounds.
+const MANY_READS: u32 = 40;
+const MANY_REPEATS: u32 = 300;
+/// After this many rounds, with its state standing still or not, any time-out may expire. By then it
+/// has looked at everything else that its loop reads.
+const SETTLED: u32 = 6;
+const ENDLESS_READS: u32 = 5_000;
+/// A loop may wait for more than one word, so it gets a turn after this many steps in any case.
+const LONGEST_PARK: u64 = 200;
+/// A thread's waits are cut short this often in a run, and a long one only once. More would let a
+/// loop that polls use up its patience.
+const EARLY_WAKES: u32 = 3;
+const LONG_WAIT: u64 = 50_000_000;
+
+#[derive(Clone, Copy)]
+struct Repeat {
+    value: Option<u64>,
+    times: u32,
+    state: Option<u64>,
+    /// Registers, stack and variables have repeated, so the heap is now compared too.
+    deep: bool,
+}
+
+#[derive(Clone, Copy)]
+struct Park {
+    /// It stays until this word changes. Without one, it lets each other thread take one step.
+    awaited: Option<(u64, u64)>,
+    /// It is known to get nowhere.
+    certain: bool,
+    /// It has waited long enough for any time-out to expire.
+    weary: bool,
+    since: u64,
+}
+
+#[derive(Clone, Default)]
+struct Lane {
+    repeats: FxHashMap<(u64, u64), Repeat>,
+    park: Option<Park>,
+    /// The call that it is in or at, and the object that may hold it up.
+    gate: Option<(&'static str, u64)>,
+    early_wakes: u32,
+    last_step: u64,
+}
+
+#[derive(Default)]
+pub struct Fairness {
+    lanes: Vec<Lane>,
+    steps: u64,
+    /// The last step of a thread that was not parked.
+    progress: u64,
+}
+
+fn value_of(engine: &Engine, op: &Op) -> Option<u64> {
+    let word = engine
+        .target
+        .process()
+        .word(op.object)
+        .filter(|_| matches!(op.kind, Kind::Read | Kind::Atomic))?;
+    Some(word & u64::MAX >> (64 - 8 * op.size.min(8)))
+}
+
+impl Fairness {
+    fn lane(&mut self, thread: ThreadId) -> &mut Lane {
+        if self.lanes.len() <= thread.index() {
+            self.lanes.resize(thread.index() + 1, Lane::default());
+        }
+        &mut self.lanes[thread.index()]
+    }
+
+    pub fn set_gate(&mut self, thread: ThreadId, gate: Option<(&'static str, u64)>) {
+        self.lane(thread).gate = gate;
+    }
+
+    pub fn is_held_up(&self, engine: &Engine, thread: ThreadId) -> bool {
+        let gate = self.lanes.get(thread.index()).and_then(|lane| lane.gate);
+        gate.is_some_and(|(function, object)| engine.is_held_up(thread, function, object))
+    }
+
+    pub fn give_way(&mut self, thread: ThreadId) {
+        self.lane(thread).park =
+            Some(Park { awaited: None, certain: false, weary: false, since: self.steps });
+    }
+
+    /// Parks the thread until what it is about to read has changed.
+    pub fn await_change(&mut self, engine: &Engine, thread: ThreadId, op: &Op, certain: bool) {
+        let awaited = engine
+            .target
+            .process()
+            .word(op.object)
+            .filter(|_| op.is_access())
+            .map(|word| (op.object, word));
+        self.lane(thread).park = Some(Park { awaited, certain, weary: certain, since: self.steps });
+    }
+
+    /// How often the thread has just read the same value here.
+    pub fn unchanged_reads(&self, thread: ThreadId, op: &Op) -> u32 {
+        let repeat = self
+            .lanes
+            .get(thread.index())
+            .and_then(|lane| lane.repeats.get(&(op.place, op.object)));
+        repeat.filter(|repeat| repeat.value.is_some()).map_or(0, |repeat| repeat.times)
+    }
+
+    /// The running thread has come to an operation. Returns whether it gives way.
+    pub fn arrive(&mut self, engine: &mut Engine, thread: ThreadId, op: &Op) -> Result<bool> {
+        let value = value_of(engine, op);
+        let repeats = &mut self.lane(thread).repeats;
+        if repeats.len() > 1024 {
+            repeats.clear();
+        }
+        let repeat = repeats.entry((op.place, op.object)).or_insert(Repeat {
+            value,
+            times: 0,
+            state: None,
+            deep: false,
+        });
+        if repeat.value != value {
+            *repeat = Repeat { value, times: 0, state: None, deep: false };
+        }
+        repeat.times += 1;
+        // The state is compared after 2 and 3 rounds, 4 and 5, 8 and 9, and so on.
+        let looks = repeat.state.is_some() || (repeat.times > 1 && repeat.times.is_power_of_two());
+        let fingerprint =
+            || if repeat.deep { engine.deep_fingerprint() } else { engine.state_fingerprint() };
+        let state = (looks && op.kind != Kind::Call).then(fingerprint).transpose()?;
+        let repeats = state.is_some() && state == repeat.state;
+        let stands_still = repeats && repeat.deep;
+        (repeat.state, repeat.deep) = match repeat.state {
+            _ if repeats && !repeat.deep => (Some(engine.deep_fingerprint()?), true),
+            Some(_) if !repeats => (None, false),
+            _ => (state, repeat.deep),
+        };
+        let (times, many) = (repeat.times, if value.is_some() { MANY_READS } else { MANY_REPEATS });
+        if repeats || (value.is_some() && times.is_multiple_of(many)) {
+            self.await_change(engine, thread, op, stands_still);
+            if let Some(park) = &mut self.lane(thread).park {
+                park.weary = times >= if stands_still { SETTLED } else { ENDLESS_READS };
+            }
+        } else if times.is_multiple_of(many) {
+            self.give_way(thread);
+        }
+        Ok(self.lane(thread).park.is_some())
+    }
+
+    pub fn chosen(&mut self, engine: &Engine, thread: ThreadId) {
+        self.steps += 1;
+        if self.lane(thread).park.is_none() {
+            self.progress = self.steps;
+        }
+        let (steps, lane) = (self.steps, self.lane(thread));
+        (lane.park, lane.last_step) = (None, steps);
+        if let Some(deadline) = engine
+            .thread(thread)
+            .wait()
+            .and_then(|wait| wait.deadline)
+            .filter(|_| !engine.can_run(thread))
+        {
+            lane.early_wakes += if deadline.length > LONG_WAIT { EARLY_WAKES } else { 1 };
+        }
+    }
+
+    /// The sleepers that may be woken now. Time must not pass a deadline that may not be cut short.
+    fn early_risers(
+        &mut self,
+        engine: &Engine,
+        knowledge: &Knowledge,
+        anyone: bool,
+    ) -> Vec<ThreadId> {
+        let waiting = engine.live().iter().filter(|&&thread| !engine.can_run(thread));
+        let timed: Vec<_> = waiting
+            .filter_map(|&thread| {
+                engine.thread(thread).wait().and_then(|wait| Some((thread, wait, wait.deadline?)))
+            })
+            .collect();
+        let is_soft = |wait| {
+            knowledge.may_cut_short(wait)
+                || (anyone && knowledge.patient && wait_kind(wait).is_some_and(|kind| kind.0))
+        };
+        let firm =
+            timed.iter().filter(|(_, wait, _)| !is_soft(wait)).map(|(.., deadline)| deadline.at);
+        let horizon = firm.chain(engine.next_timer()).min().unwrap_or(u64::MAX);
+        let mut risers: Vec<_> =
+            timed.iter().filter(|(.., deadline)| deadline.at < horizon).collect();
+        // One that has done most of its waiting is as good as due.
+        risers.retain(|(thread, _, deadline)| {
+            anyone
+                || self.lane(*thread).early_wakes < EARLY_WAKES
+                || deadline.at - engine.now() <= deadline.length / 2
+        });
+        if anyone {
+            risers.sort_by_key(|(.., deadline)| deadline.at);
+            risers.truncate(1);
+        }
+        risers.into_iter().map(|(thread, ..)| *thread).collect()
+    }
+
+    /// In order of number. None means that time is to pass, or that the run is stuck.
+    pub fn candidates(&mut self, engine: &Engine, knowledge: &Knowledge) -> Vec<ThreadId> {
+        self.lane(ThreadId::from_index(engine.threads().len() - 1));
+        let able: Vec<ThreadId> =
+            engine.runnable().filter(|&thread| !self.is_held_up(engine, thread)).collect();
+        let has_waited = |park: &Park| match park.awaited {
+            Some(_) if park.certain && self.steps > park.since + LONGEST_PARK => true,
+            Some((address, word)) => engine.target.process().word(address) != Some(word),
+            None => {
+                park.since < self.steps
+                    && able
+                        .iter()
+                        .map(|other| &self.lanes[other.index()])
+                        .all(|other| other.park.is_some() || other.last_step > park.since)
+            }
+        };
+        let (mut free, parked): (Vec<ThreadId>, Vec<ThreadId>) = able
+            .iter()
+            .partition(|thread| self.lanes[thread.index()].park.as_ref().is_none_or(has_waited));
+        // Before time passes on their account, each must have looked at what the others have done.
+        let has_looked = |thread: &ThreadId| {
+            self.lanes[thread.index()].park.is_some_and(|park| park.since >= self.progress)
+        };
+        let only_parked = free.is_empty() && !parked.is_empty() && parked.iter().all(has_looked);
+        let awaits = parked.iter().any(|thread| {
+            self.lanes[thread.index()].park.is_some_and(|park| park.awaited.is_some())
+        });
+        if !able.is_empty() {
+            free.extend(self.early_risers(engine, knowledge, only_parked && awaits));
+        }
+        if !free.is_empty() {
+            free.sort_unstable();
+            return free;
+        }
+        let park = |thread: &ThreadId| self.lanes[thread.index()].park;
+        let stuck =
+            only_parked && parked.iter().all(|thread| park(thread).is_some_and(|park| park.weary));
+        match parked.iter().min_by_key(|thread| self.lanes[thread.index()].last_step) {
+            Some(&longest) => {
+                vec![self.earliest_sleeper(engine).filter(|_| stuck).unwrap_or(longest)]
+            }
+            // They go into their calls, where they time out or make a deadlock that can be seen.
+            None => engine.runnable().take(1).collect(),
+        }
+    }
+
+    fn earliest_sleeper(&self, engine: &Engine) -> Option<ThreadId> {
+        let next = engine.next_deadline()?;
+        engine.live().iter().copied().find(|&thread| {
+            engine.thread(thread).wait().is_some_and(|wait| wait.deadline == Some(next))
+        })
+    }
+
+    pub fn is_spinning(&self, thread: ThreadId) -> bool {
+        self.lanes.get(thread.index()).and_then(|lane| lane.park).is_some_and(|park| park.certain)
+    }
+
+    /// Whether every thread that could run is known to get nowhere.
+    pub fn all_spin(&self, engine: &Engine) -> bool {
+        engine.runnable().all(|thread| self.is_held_up(engine, thread) || self.is_spinning(thread))
+    }
+}

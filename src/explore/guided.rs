@@ -1,0 +1,268 @@
+//! Following a list of legs as far as it makes sense, and then running on without preempting.
+
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use super::legs::{Leg, Stop};
+use crate::engine::{Choice, Engine, Point, Policy, Verdict};
+use crate::error::Result;
+use crate::schedule::{End, Place, Slice, ThreadId};
+use crate::spin_watch::SpinWatch;
+
+/// Ticks between looks for a spin, and how many a leg may have before it gives way all the same.
+const BETWEEN_LOOKS: u64 = 1 << 16;
+const MAX_TICKS: u64 = 1 << 27;
+/// A loop that yields gives way after this many rounds, even if it counts them.
+const MAX_YIELDS: u32 = 100;
+/// A stop that is found by the clock is given up this many ticks late.
+const OVERSHOOT: u64 = 64;
+
+pub struct Guided {
+    /// Those still to come, last first.
+    legs: Vec<Leg>,
+    current: Option<Leg>,
+    arrivals: FxHashMap<(ThreadId, Place), u64>,
+    /// Since the clock came to the current stop's reading.
+    late_arrivals: u64,
+    watched: FxHashSet<u64>,
+    spin: SpinWatch,
+    yields: u32,
+    /// The threads that have given way since any last got somewhere, and whether they surely spin.
+    idlers: Vec<(ThreadId, bool)>,
+    /// The state in which each thread last spun.
+    spun_in: FxHashMap<ThreadId, Option<u64>>,
+    /// How the current leg ends, once that is decided.
+    ending: Option<Option<Stop>>,
+    /// What really ran.
+    pub ran: Vec<Leg>,
+}
+
+impl Guided {
+    pub fn new(legs: &[Leg]) -> Self {
+        let mut legs: Vec<Leg> = legs.iter().rev().copied().collect();
+        // Main is already running.
+        let current = legs.pop_if(|leg| leg.thread == ThreadId::MAIN).or(Some(Leg {
+            thread: ThreadId::MAIN,
+            stop: None,
+            timed_out: false,
+        }));
+        let (arrivals, watched, spin, idlers, spun_in, ran) = Default::default();
+        Self {
+            legs,
+            current,
+            arrivals,
+            late_arrivals: 0,
+            watched,
+            spin,
+            yields: 0,
+            idlers,
+            spun_in,
+            ending: None,
+            ran,
+        }
+    }
+
+    fn is_behind(&self, engine: &Engine, leg: &Leg) -> bool {
+        let Some(thread) = engine.threads().get(leg.thread.index()) else { return false };
+        thread.has_exited()
+            || leg.stop.is_some_and(|stop| match stop.from_ticks {
+                0 => self
+                    .arrivals
+                    .get(&(leg.thread, stop.place))
+                    .is_some_and(|&count| count >= stop.nth + u64::from(stop.split)),
+                ticks => thread.clock.ticks > ticks,
+            })
+    }
+
+    /// Watches what the running thread's legs count, and sets its deadline.
+    fn aim(&mut self, engine: &mut Engine, thread: ThreadId, all_anew: bool) -> Result<()> {
+        let (ticks, stop) = (engine.clock().ticks, self.current.and_then(|leg| leg.stop));
+        let by_clock = stop.filter(|stop| stop.from_ticks > 0);
+        if all_anew || by_clock.is_some_and(|stop| stop.from_ticks == ticks) {
+            let counted = self
+                .legs
+                .iter()
+                .filter(|leg| leg.thread == thread)
+                .filter_map(|leg| leg.stop)
+                .filter(|stop| stop.from_ticks == 0);
+            let wanted = counted.chain(stop.filter(|stop| stop.from_ticks <= ticks));
+            let wanted: FxHashSet<u64> =
+                wanted.filter_map(|stop| engine.space.address_of(stop.place)).collect();
+            self.watched.difference(&wanted).try_for_each(|&address| engine.unwatch(address))?;
+            wanted.difference(&self.watched).try_for_each(|&address| engine.watch(address))?;
+            self.watched = wanted;
+        }
+        match by_clock {
+            Some(stop) if ticks < stop.from_ticks => engine.set_deadline(Some(stop.from_ticks)),
+            Some(stop) => engine.set_deadline(Some(stop.from_ticks + OVERSHOOT)),
+            None => engine.allow_ticks(self.spin.ticks(BETWEEN_LOOKS.max(engine.span().ticks))),
+        }
+        engine.look_for_spins();
+        Ok(())
+    }
+
+    fn stop_here(&mut self, stop: Stop) -> Verdict {
+        self.ending = Some(Some(stop));
+        if stop.split { Verdict::Split } else { Verdict::Switch }
+    }
+
+    fn give_way(&mut self, engine: &mut Engine, thread: ThreadId, spins: bool) -> Result<Verdict> {
+        let state = spins.then(|| engine.deep_fingerprint()).transpose()?;
+        let got_nowhere = state.is_some() && self.spun_in.insert(thread, state) == Some(state);
+        // What it has done on the way here may be what the others wait for.
+        self.idlers.retain(|(idler, _)| *idler != thread && (got_nowhere || !spins));
+        self.idlers.push((thread, got_nowhere));
+        self.ending = Some(None);
+        Ok(Verdict::Switch)
+    }
+
+    fn is_idle(&self, thread: ThreadId) -> bool {
+        self.idlers.iter().any(|(idler, _)| *idler == thread)
+    }
+
+    /// Where there is no leg to follow.
+    fn by_default(&mut self, engine: &mut Engine) -> Choice {
+        let last = engine
+            .tally()
+            .last_thread()
+            .filter(|&last| engine.can_run(last) && !self.is_idle(last));
+        if let Some(thread) = last.or(engine.runnable().find(|&thread| !self.is_idle(thread))) {
+            return Choice::Run(thread);
+        }
+        let all_spin = self.idlers.iter().all(|(_, surely)| *surely);
+        let Some(&(longest, _)) = self.idlers.iter().find(|(idler, _)| engine.can_run(*idler))
+        else {
+            return Choice::Idle;
+        };
+        match engine.next_deadline() {
+            Some(next) => {
+                engine.spend_time(next.at.saturating_sub(engine.now()).min(if all_spin {
+                    u64::MAX
+                } else {
+                    next.length / 16 + 1
+                }))
+            }
+            None if all_spin && !engine.awaits_peers() => engine.declare_livelock(),
+            None => {}
+        }
+        Choice::Run(longest)
+    }
+}
+
+impl Policy for Guided {
+    fn choose(&mut self, engine: &mut Engine) -> Result<Choice> {
+        engine.refresh(true)?;
+        while self.legs.last().is_some_and(|leg| self.is_behind(engine, leg)) {
+            self.legs.pop();
+        }
+        let can_begin = |leg: &Leg| {
+            let is_timed = || {
+                engine
+                    .threads()
+                    .get(leg.thread.index())
+                    .and_then(|thread| thread.wait())
+                    .is_some_and(|wait| wait.deadline.is_some())
+            };
+            (engine.can_run(leg.thread) || (leg.timed_out && is_timed()))
+                && !self.is_behind(engine, leg)
+                && !self.is_idle(leg.thread)
+        };
+        self.current = self.legs.iter().rposition(can_begin).map(|index| self.legs.remove(index));
+        let choice =
+            self.current.map_or_else(|| self.by_default(engine), |leg| Choice::Run(leg.thread));
+        if let Choice::Run(thread) = choice {
+            let leg = self.current.get_or_insert(Leg { thread, stop: None, timed_out: false });
+            leg.timed_out &= engine.thread(thread).wait().is_some_and(|wait| !wait.is_over());
+        }
+        (self.late_arrivals, self.yields, self.spin) = Default::default();
+        Ok(choice)
+    }
+
+    fn review(&mut self, engine: &mut Engine, point: Point) -> Result<Verdict> {
+        let Some(Leg { thread, stop, .. }) = self.current else { return Ok(Verdict::Go) };
+        match point {
+            Point::Watch(address) if self.watched.contains(&address) => {
+                let place = engine.space.place(address);
+                let count = *self
+                    .arrivals
+                    .entry((thread, place))
+                    .and_modify(|count| *count += 1)
+                    .or_insert(1);
+                if let Some(stop) = stop
+                    .filter(|stop| stop.place == place && engine.clock().ticks >= stop.from_ticks)
+                {
+                    self.late_arrivals += 1;
+                    if (if stop.from_ticks > 0 { self.late_arrivals } else { count }) >= stop.nth {
+                        return Ok(self.stop_here(stop));
+                    }
+                }
+            }
+            Point::Begun => {
+                self.aim(engine, thread, true)?;
+                // It was preempted before an instruction, and is now to be preempted inside it.
+                let here = engine.pc(thread).map(|pc| engine.space.place(pc))?;
+                let is_here = |stop: &Stop| {
+                    stop.split
+                        && stop.place == here
+                        && engine.has_told_of_watch(thread)
+                        && self.arrivals.get(&(thread, here)) == Some(&stop.nth)
+                };
+                if let Some(stop) = stop.filter(is_here).filter(|stop| {
+                    self.ran
+                        .iter()
+                        .rfind(|leg| leg.thread == thread)
+                        .is_none_or(|leg| leg.stop != Some(*stop))
+                }) {
+                    return Ok(self.stop_here(stop));
+                }
+            }
+            Point::Deadline => {
+                match stop.filter(|stop| stop.from_ticks > 0) {
+                    Some(stop) if engine.clock().ticks > stop.from_ticks => {
+                        return Ok(self.stop_here(Stop { split: false, ..stop }));
+                    }
+                    None if self.spin.repeats(engine)? => {
+                        return self.give_way(engine, thread, true);
+                    }
+                    None if engine.span().ticks > MAX_TICKS
+                        && engine.live().len() > 1
+                        && engine.runnable().nth(1).is_some() =>
+                    {
+                        return self.give_way(engine, thread, false);
+                    }
+                    _ => {}
+                }
+                self.aim(engine, thread, false)?;
+            }
+            Point::AfterCall(call)
+                if call.number == libc::SYS_sched_yield || engine.is_watching_the_clock() =>
+            {
+                self.yields += 1;
+                let surely = self.spin.repeats(engine)?;
+                if surely || self.yields > MAX_YIELDS {
+                    return self.give_way(engine, thread, surely);
+                }
+            }
+            // The first point of all, or a library may have been loaded.
+            Point::AfterCall(_) => self.aim(engine, thread, self.watched.is_empty())?,
+            _ => {}
+        }
+        Ok(Verdict::Go)
+    }
+
+    fn closed(&mut self, _: &mut Engine, slice: &mut Slice, _: u64) -> Result<()> {
+        let ending = self.ending.take();
+        let Some(leg) = self.current.filter(|_| ending.is_some() || !slice.end.is_preemption())
+        else {
+            return Ok(());
+        };
+        self.ran.push(Leg { stop: ending.flatten(), ..leg });
+        if ending != Some(None) && slice.end != End::Spinning {
+            self.idlers.clear();
+        }
+        // It has been held up on its way, and goes on with this leg when it can.
+        if leg.stop.is_some() && slice.end != End::Exited && ending.flatten().is_none() {
+            self.legs.push(Leg { timed_out: false, ..leg });
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,151 @@
+//! Operations: what a thread is about to do at a scheduling point.
+
+use iced_x86::Instruction;
+
+use crate::engine::Engine;
+use crate::error::Result;
+use crate::mapping::{Access, AccessKind, AddressSpace, SyncKind};
+use crate::schedule::ThreadId;
+use crate::target::{Reg, Registers};
+
+/// Library functions that count as an access to their first argument.
+const WRITERS: [&str; 9] =
+    ["memcpy", "memmove", "memset", "strcpy", "strncpy", "strcat", "sprintf", "snprintf", "stpcpy"];
+const READERS: [&str; 6] = ["strlen", "strcmp", "strncmp", "memcmp", "puts", "strdup"];
+/// How much of a freed block counts as written.
+const MAX_FREED: u64 = 256;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Kind {
+    /// It has not run yet, or goes on after a wait or a long stretch.
+    Resume,
+    Read,
+    Write,
+    /// The first half of an unlocked read-modify-write. A `Write` follows.
+    Load,
+    Atomic,
+    Sync(SyncKind),
+    Free,
+    Call,
+    /// The end of the process.
+    Exit,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Op {
+    pub kind: Kind,
+    /// The same for threads that are at the same place in the user's code, in every run.
+    pub place: u64,
+    /// The memory that it acts on.
+    pub object: u64,
+    pub size: u64,
+}
+
+impl Op {
+    pub fn plain(kind: Kind, place: u64) -> Self {
+        Self { kind, place, object: 0, size: 0 }
+    }
+
+    /// The second half of a [`Kind::Load`].
+    pub fn store(self) -> Self {
+        Self { kind: Kind::Write, place: !self.place, ..self }
+    }
+
+    pub fn writes(&self) -> bool {
+        !matches!(self.kind, Kind::Resume | Kind::Read | Kind::Load)
+    }
+
+    pub fn is_access(&self) -> bool {
+        matches!(self.kind, Kind::Read | Kind::Write | Kind::Load | Kind::Atomic | Kind::Free)
+    }
+
+    /// Whether their order can matter.
+    pub fn conflicts_with(&self, other: &Self) -> bool {
+        let overlap = self.object < other.object.saturating_add(other.size)
+            && other.object < self.object.saturating_add(self.size);
+        let both_calls = self.kind == Kind::Call && other.kind == Kind::Call;
+        both_calls
+            || self.kind == Kind::Exit
+            || other.kind == Kind::Exit
+            || (overlap && (self.writes() || other.writes()))
+    }
+}
+
+/// What a watched address is.
+#[derive(Clone, Copy, Debug)]
+pub enum Watched {
+    Sync(crate::mapping::SyncFunction),
+    Memory(Access),
+    /// A call of one of the string functions.
+    Passed {
+        writes: bool,
+    },
+    Free,
+    Exit,
+}
+
+impl Watched {
+    /// For an instruction that uses memory.
+    pub fn of(space: &AddressSpace, instruction: &Instruction) -> Option<Self> {
+        if !instruction.is_call_near() && !instruction.is_call_near_indirect() {
+            return Access::explicit(instruction).map(Self::Memory);
+        }
+        let callee = space.callee_name(instruction.next_ip()).unwrap_or_default();
+        let callee = callee.trim_start_matches("__").trim_end_matches("_chk");
+        let writes = WRITERS.contains(&callee);
+        if writes || READERS.contains(&callee) {
+            Some(Self::Passed { writes })
+        } else {
+            Access::explicit(instruction).map(Self::Memory)
+        }
+    }
+
+    /// The functions that are scheduling points in every program.
+    pub fn standard(space: &AddressSpace) -> Vec<(u64, Self)> {
+        let sync =
+            space.sync_points().into_iter().filter(|(_, function)| function.1 != SyncKind::Create);
+        let others = [("free", Self::Free), ("exit", Self::Exit)]
+            .into_iter()
+            .filter_map(|(name, what)| Some((space.function_named(name)?, what)));
+        sync.map(|(address, function)| (address, Self::Sync(function))).chain(others).collect()
+    }
+
+    /// The operation without its place. `None` if this time it is of no interest.
+    pub fn sight(self, engine: &Engine, registers: &Registers) -> Option<Op> {
+        let (first, process) = (registers[Reg::Rdi], engine.target.process());
+        let (kind, object, size) = match self {
+            Self::Sync((_, kind)) => (Kind::Sync(kind), first, 1),
+            Self::Exit => (Kind::Exit, 0, 0),
+            Self::Passed { writes } => (if writes { Kind::Write } else { Kind::Read }, first, 8),
+            Self::Free => {
+                let caller = process.word(registers[Reg::Rsp]).filter(|_| first != 0)?;
+                engine.space.locate(caller).filter(|(module, _)| module.is_own())?;
+                // glibc keeps the size of a block just before it. Under another allocator, this is a guess.
+                let size = process
+                    .word(first.wrapping_sub(8))
+                    .map_or(0, |header| (header & !7).saturating_sub(8));
+                (Kind::Free, first, size.clamp(8, MAX_FREED))
+            }
+            Self::Memory(access) => {
+                let kind = match access.kind {
+                    AccessKind::Read => Kind::Read,
+                    AccessKind::Write => Kind::Write,
+                    AccessKind::Update => Kind::Load,
+                    AccessKind::Atomic => Kind::Atomic,
+                };
+                (
+                    kind,
+                    access.address(|register| registers.for_address(register))?,
+                    access.size() as u64,
+                )
+            }
+        };
+        Some(Op { kind, place: 0, object, size })
+    }
+
+    pub fn op(self, engine: &mut Engine, thread: ThreadId) -> Result<Option<Op>> {
+        let registers = engine.registers(thread)?;
+        let Some(op) = self.sight(engine, &registers) else { return Ok(None) };
+        Ok(Some(Op { place: engine.context(thread)?.0, ..op }))
+    }
+}

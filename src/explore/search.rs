@@ -1,0 +1,439 @@
+//! The search: batches of runs, until one fails or the budget is spent.
+//!
+//! All the runs of a batch are planned from what was known before it, and are learned from in the
+//! order of their numbers. So the result depends on the seed, and not on the number of jobs.
+
+use std::collections::BTreeSet;
+use std::rc::Rc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use rustc_hash::FxHashMap;
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::driver::Trace;
+use super::failure::{Failure, Judge, Verdict};
+use super::knowledge::Knowledge;
+use super::lab::Lab;
+use super::strategies::{self, Coverage, InOrder, Planner};
+use super::worker::{self, Finished, Job, Order};
+use crate::dice::Dice;
+use crate::engine::Setup;
+use crate::error::{Error, Message, Result};
+use crate::replay::{Follow, Onward};
+use crate::schedule::{Outcome, Schedule, Source};
+use crate::sys::requests;
+use crate::target::pin_to_cpu;
+
+/// Every shard makes the first runs, which profile the program.
+const FIRST_PROFILES: u64 = 3;
+const MAX_BATCH: u64 = 256;
+/// If nothing has passed by the first failure, the search goes on for this many runs to find out
+/// whether anything does.
+const RUNS_FOR_A_PASS: u64 = 60;
+/// Without `--timeout`: for the first run, and the least for the others.
+const FIRST_TIMEOUT: Duration = Duration::from_secs(10);
+const LEAST_TIMEOUT: Duration = Duration::from_secs(3);
+/// Distinct interleavings are counted exactly up to here, and estimated beyond.
+const SKETCH: usize = 4096;
+
+#[derive(Clone)]
+pub struct Search {
+    pub setup: Setup,
+    pub judge: Judge,
+    pub strategy: String,
+    pub bound: u32,
+    pub seed: u64,
+    pub jobs: usize,
+    /// Which part, from 0, of how many.
+    pub shard: (u64, u64),
+    pub runs: Option<u64>,
+    pub time: Option<Duration>,
+    pub timeout: Option<Duration>,
+    /// Only this failure counts.
+    pub wanted: Option<Failure>,
+    /// What is known beforehand.
+    pub knowledge: Arc<Knowledge>,
+    /// Whether it matters if any run passes.
+    pub wants_a_pass: bool,
+}
+
+#[derive(Clone, Default)]
+pub struct Progress {
+    pub runs: u64,
+    pub elapsed: Duration,
+    pub threads: u32,
+    pub passes: u64,
+    /// The smallest hashes of the orders of conflicting operations.
+    smallest: BTreeSet<u64>,
+}
+
+impl Progress {
+    pub fn interleavings(&self) -> u64 {
+        match self.smallest.last() {
+            Some(&largest) if self.smallest.len() == SKETCH => {
+                (((SKETCH as u128) << 64) / u128::from(largest)).min(self.runs.into()) as u64
+            }
+            _ => self.smallest.len() as u64,
+        }
+    }
+
+    fn count(&mut self, trace: &Trace) {
+        // Each operation is hashed with the write that came before it on the same object.
+        let (mut last_write, mut sum): (FxHashMap<u64, u64>, u64) = Default::default();
+        for (thread, op) in trace.ops.iter().filter(|(_, op)| op.kind != super::op::Kind::Resume) {
+            let before = last_write.get(&op.object).copied().unwrap_or(0);
+            let hash =
+                xxh3_64([before, thread.0.into(), op.place].map(u64::to_le_bytes).as_flattened());
+            sum = sum.wrapping_add(hash);
+            last_write.extend(op.writes().then_some((op.object, hash)));
+        }
+        self.smallest.insert(sum);
+        if self.smallest.len() > SKETCH {
+            self.smallest.pop_last();
+        }
+    }
+}
+
+pub struct Found {
+    pub progress: Progress,
+    pub failure: Option<Finished>,
+    /// A run that passed.
+    pub pass: Option<Finished>,
+    pub knowledge: Arc<Knowledge>,
+    pub reference: Option<(Outcome, u64)>,
+    pub coverage: Option<Coverage>,
+    /// The strategy has nothing left to try.
+    pub exhausted: bool,
+    pub thinned: bool,
+    /// Runs that could not be judged, and where the last was stuck.
+    pub starved: (u64, Option<Source>),
+    pub notes: Vec<String>,
+}
+
+struct Pool<'a> {
+    jobs: Sender<Job>,
+    results: Receiver<Result<Option<Finished>>>,
+    limit: &'a AtomicU64,
+}
+
+struct Searching<'a> {
+    search: &'a Search,
+    planner: Box<dyn Planner>,
+    found: Found,
+    began: Instant,
+    /// The number of the last run that was planned, by any shard.
+    planned: u64,
+    profile_wanted: bool,
+    one_at_a_time: bool,
+}
+
+impl Search {
+    /// The portfolio, on one processor, with no budget.
+    pub fn new(setup: Setup, judge: Judge, timeout: Option<Duration>) -> Self {
+        let strategy = "portfolio".to_owned();
+        Self {
+            setup,
+            judge,
+            strategy,
+            bound: 0,
+            seed: 0,
+            jobs: 1,
+            shard: (0, 1),
+            runs: None,
+            time: None,
+            timeout,
+            wanted: None,
+            knowledge: Arc::default(),
+            wants_a_pass: false,
+        }
+    }
+
+    /// Follows a schedule of any kind, and lets the program run on if that ends first. Returns what
+    /// ran, and its verdict or why it could not be followed.
+    pub fn replay(
+        &mut self,
+        schedule: &Rc<Schedule>,
+    ) -> Result<(Schedule, Result<Verdict, Message>)> {
+        if self.judge.criteria.expect_same_output && self.judge.reference.is_none() {
+            self.judge.reference =
+                Self { runs: Some(1), ..self.clone() }.run(&mut |_| {})?.reference;
+        }
+        let timeout = self.timeout.unwrap_or(
+            FIRST_TIMEOUT + Duration::from_secs(self.setup.conduct.recorded_seconds.min(1 << 30)),
+        );
+        let lab = Lab::new(&self.setup, self.judge.clone(), timeout)?;
+        let (mut engine, mut follow) =
+            (lab.for_replay(schedule)?, Follow::new(Rc::clone(schedule)));
+        let mut verdict = lab.finish(&mut engine, &mut follow)?;
+        follow.judge(&mut engine);
+        if follow.exhausted {
+            follow.withdraw(&mut engine)?;
+            engine.reopen();
+            engine.time_limit = Some(Instant::now() + timeout);
+            verdict = lab.finish(&mut engine, &mut Onward::default())?;
+        }
+        Ok((engine.history(schedule.finding.clone())?, follow.failure.map_or(Ok(verdict), Err)))
+    }
+
+    pub fn is_systematic(&self) -> bool {
+        strategies::named(&self.strategy).is_some_and(|(name, _)| name == "exhaustive")
+    }
+
+    pub fn run(&self, show: &mut dyn FnMut(&Progress)) -> Result<Found> {
+        let (_, make) = strategies::named(&self.strategy).ok_or_else(|| {
+            Error::new(format!("there is no strategy `{}`", self.strategy)).help(format!(
+                "the strategies are: {}",
+                strategies::ALL.map(|(name, _)| name).join(", ")
+            ))
+        })?;
+        let found = Found {
+            progress: Progress::default(),
+            failure: None,
+            pass: None,
+            knowledge: Arc::clone(&self.knowledge),
+            reference: self.judge.reference,
+            coverage: None,
+            exhausted: false,
+            thinned: false,
+            starved: (0, None),
+            notes: Vec::new(),
+        };
+        let planner = make(strategies::Settings { bound: self.bound, shard: self.shard });
+        let mut searching = Searching {
+            search: self,
+            planner,
+            found,
+            began: Instant::now(),
+            planned: 0,
+            profile_wanted: false,
+            one_at_a_time: false,
+        };
+        let ((jobs, queue), (answers, results), limit) =
+            (mpsc::channel(), mpsc::channel(), AtomicU64::new(u64::MAX));
+        let queue = Mutex::new(queue);
+        std::thread::scope(|scope| {
+            for job in 0..self.jobs {
+                let (answers, queue, limit) = (answers.clone(), &queue, &limit);
+                scope.spawn(move || {
+                    pin_to_cpu((self.jobs > 1).then_some(job));
+                    worker::serve(
+                        Lab::new(&self.setup, self.judge.clone(), FIRST_TIMEOUT),
+                        queue,
+                        &answers,
+                        limit,
+                    );
+                });
+            }
+            drop(answers);
+            let searched = searching.run(&Pool { jobs, results, limit: &limit }, show);
+            limit.store(0, Ordering::Relaxed);
+            searched
+        })?;
+        searching.found.coverage = searching.planner.coverage();
+        searching.found.progress.elapsed = searching.began.elapsed();
+        Ok(searching.found)
+    }
+}
+
+impl Searching<'_> {
+    fn is_out_of_time(&self) -> bool {
+        requests::pending().is_some()
+            || self
+                .search
+                .time
+                .is_some_and(|time| self.began.elapsed() >= time && self.found.progress.runs > 0)
+    }
+
+    fn is_settled(&self) -> bool {
+        let Found { failure, progress, .. } = &self.found;
+        // Each run that times out takes seconds.
+        let patience = |failure: &Finished| {
+            if failure.took > Duration::from_secs(1) { FIRST_PROFILES } else { RUNS_FOR_A_PASS }
+        };
+        failure.as_ref().is_some_and(|failure| {
+            !self.search.wants_a_pass || progress.passes > 0 || progress.runs >= patience(failure)
+        })
+    }
+
+    fn run(&mut self, pool: &Pool, show: &mut dyn FnMut(&Progress)) -> Result<()> {
+        while !self.is_settled() && !self.is_out_of_time() {
+            let batch = self.plan_batch();
+            if batch.is_empty() {
+                break;
+            }
+            let mut finished = self.make_runs(batch, pool, show)?;
+            finished.sort_by_key(|run| run.order.number);
+            let points = self.found.knowledge.racing.len();
+            for run in finished {
+                if !self.is_settled() {
+                    self.learn(run);
+                }
+            }
+            if self.found.knowledge.racing.len() != points {
+                self.planner.start_again();
+            }
+        }
+        Ok(())
+    }
+
+    fn plan_batch(&mut self) -> Vec<Job> {
+        let (search, (part, parts)) = (self.search, self.search.shard);
+        let size = if self.planned < FIRST_PROFILES {
+            1
+        } else {
+            (self.found.progress.runs / 2).clamp(2, MAX_BATCH)
+        };
+        let timeout = match self.found.progress.passes {
+            0 => FIRST_TIMEOUT,
+            _ => LEAST_TIMEOUT.max(self.found.knowledge.longest_run * 20),
+        };
+        let mut batch = Vec::new();
+        while (batch.len() as u64) < size && search.runs.is_none_or(|runs| self.planned < runs) {
+            let number = self.planned + 1;
+            if number > FIRST_PROFILES && number % parts != part && !search.is_systematic() {
+                self.planned = number;
+                continue;
+            }
+            // Later profiles find what only other schedules reach.
+            let due = (self.found.progress.runs + batch.len() as u64).is_power_of_two()
+                && number > 30
+                && !search.is_systematic();
+            let profiling =
+                number <= FIRST_PROFILES || due || std::mem::take(&mut self.profile_wanted);
+            let dice = Dice::new(search.seed, number);
+            let strategy = match number {
+                1 => Box::new(InOrder),
+                _ if profiling => strategies::walk(dice),
+                _ => match self.planner.plan(number, dice) {
+                    Some(strategy) => strategy,
+                    None => {
+                        self.found.exhausted = batch.is_empty();
+                        break;
+                    }
+                },
+            };
+            let order = Order {
+                number,
+                seed: search.seed,
+                profiling,
+                systematic: search.is_systematic(),
+                knowledge: Arc::clone(&self.found.knowledge),
+                reference: self.found.reference,
+                timeout: search.timeout.unwrap_or(timeout)
+                    * if profiling && number > 1 { 2 } else { 1 },
+            };
+            self.planned = number;
+            batch.push((order, strategy));
+        }
+        batch
+    }
+
+    fn is_wanted(&self, run: &Finished) -> bool {
+        matches!(&run.verdict, Verdict::Failed(failure) if self.search.wanted.as_ref().is_none_or(|wanted| wanted == failure))
+    }
+
+    fn make_runs(
+        &mut self,
+        batch: Vec<Job>,
+        pool: &Pool,
+        show: &mut dyn FnMut(&Progress),
+    ) -> Result<Vec<Finished>> {
+        let (mut waiting, mut under_way, mut finished) = (batch.into_iter(), 0, Vec::new());
+        let lost = || Error::new("a thread of the search has ended unexpectedly");
+        loop {
+            for job in
+                waiting.by_ref().take(if self.one_at_a_time { 1 - under_way } else { usize::MAX })
+            {
+                pool.jobs.send(job).map_err(|_| lost())?;
+                under_way += 1;
+            }
+            if under_way == 0 {
+                return Ok(finished);
+            }
+            match pool.results.recv_timeout(Duration::from_millis(100)) {
+                Ok(run) => {
+                    under_way -= 1;
+                    finished.extend(run?);
+                }
+                Err(RecvTimeoutError::Timeout) => {}
+                Err(RecvTimeoutError::Disconnected) => return Err(lost()),
+            }
+            let conclusive = self.found.progress.passes > 0 || !self.search.wants_a_pass;
+            if let Some(failed) = finished
+                .last()
+                .filter(|run| conclusive && self.is_wanted(run) && !self.may_be_impatience(run))
+            {
+                pool.limit.fetch_min(failed.order.number, Ordering::Relaxed);
+            }
+            if self.is_out_of_time() {
+                pool.limit.store(0, Ordering::Relaxed);
+            }
+            self.found.progress.elapsed = self.began.elapsed();
+            show(&self.found.progress);
+        }
+    }
+
+    /// A loop may have been waiting for a long sleep that was not let run out.
+    fn may_be_impatience(&self, run: &Finished) -> bool {
+        !run.order.knowledge.patient
+            && run.had_sleepers
+            && matches!(run.verdict, Verdict::Starved(_) | Verdict::Failed(Failure::Timeout))
+    }
+
+    fn learn(&mut self, mut run: Finished) {
+        if run.verdict == Verdict::Interrupted {
+            return;
+        }
+        let (is_wanted, impatient, found) =
+            (self.is_wanted(&run), self.may_be_impatience(&run), &mut self.found);
+        found.progress.runs += 1;
+        found.progress.threads = found.progress.threads.max(run.tally.threads);
+        found.progress.count(&run.trace);
+        found.thinned |= run.trace.thinned;
+        self.planner.learn(run.order.number, &run.trace);
+        if run.has_effects {
+            run.notes.push(
+                "the program writes files or listens on a port, so runs are made one at a time"
+                    .to_owned(),
+            );
+        }
+        self.one_at_a_time |= run.has_effects;
+        for note in run.notes.drain(..) {
+            found.notes.extend(Some(note).filter(|note| !found.notes.contains(note)));
+        }
+        if run.verdict != Verdict::Passed {
+            run.found.expired.clear();
+        }
+        let is_longest = run.verdict == Verdict::Passed
+            && !run.order.profiling
+            && run.took > 2 * found.knowledge.longest_run.max(LEAST_TIMEOUT / 40);
+        if found.knowledge.is_news(&run.found)
+            || impatient
+            || is_longest
+            || found.progress.runs == 1
+        {
+            self.profile_wanted |=
+                !run.found.escaping.is_subset(&found.knowledge.escaping) || impatient;
+            let knowledge = Arc::make_mut(&mut found.knowledge);
+            knowledge.absorb(&run.found);
+            knowledge.patient |= impatient;
+            if run.verdict == Verdict::Passed {
+                knowledge.longest_run = knowledge.longest_run.max(run.took);
+            }
+        }
+        match &run.verdict {
+            _ if impatient => {}
+            Verdict::Starved(at) => found.starved = (found.starved.0 + 1, Some(at.clone())),
+            Verdict::Passed => {
+                found.progress.passes += 1;
+                found.reference.get_or_insert(run.result);
+                found.pass.get_or_insert(run);
+            }
+            _ if is_wanted => drop(found.failure.get_or_insert(run)),
+            _ => {}
+        }
+    }
+}

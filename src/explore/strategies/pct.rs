@@ -1,0 +1,129 @@
+//! PCT, probabilistic concurrency testing: threads get random priorities, the highest runs, and at a
+//! few random change points the running thread drops to the bottom.
+//!
+//! Half the runs choose their change points evenly over the steps, as the original does. The others
+//! choose a place first, and drop every thread that comes there, which does not dilute with the number
+//! of threads that are alike.
+
+use std::collections::BTreeMap;
+
+use rustc_hash::FxHashMap;
+
+use super::{Planner, Priorities, Step, Strategy};
+use crate::dice::Dice;
+use crate::explore::driver::Trace;
+use crate::explore::op::Op;
+use crate::schedule::ThreadId;
+
+/// How many change points a run has. Most bugs need one or two.
+const CHANGES: [u64; 8] = [0, 1, 1, 1, 2, 2, 3, 4];
+const MAX_PLACES: usize = 4096;
+
+#[derive(Default)]
+pub struct Pcts {
+    steps: u64,
+    /// The most times that one thread has come to each place.
+    visits: BTreeMap<u64, u64>,
+}
+
+impl Planner for Pcts {
+    fn plan(&mut self, _: u64, mut dice: Dice) -> Option<Box<dyn Strategy>> {
+        let changes = dice.pick(&CHANGES)?;
+        let (by_place, mut at_steps, mut at_places) = (dice.one_in(2), Vec::new(), Vec::new());
+        for _ in 0..changes {
+            match self
+                .visits
+                .iter()
+                .nth(dice.below(self.visits.len() as u64) as usize)
+                .filter(|_| by_place)
+            {
+                Some((&place, &most)) => {
+                    let visit = if dice.one_in(2) {
+                        dice.any_size(most).min(most)
+                    } else {
+                        1 + dice.below(most)
+                    };
+                    at_places.push(Change { place, visit, for_all: dice.one_in(2) });
+                }
+                None => at_steps.push(dice.below(self.steps.max(4)) as usize),
+            }
+        }
+        Some(Box::new(Pct {
+            priorities: Priorities::new(dice),
+            at_steps,
+            at_places,
+            visits: FxHashMap::default(),
+            dropped: Vec::new(),
+        }))
+    }
+
+    fn learn(&mut self, _: u64, trace: &Trace) {
+        self.steps = (3 * self.steps + trace.picks.len() as u64)
+            .div_ceil(4)
+            .max(trace.picks.len() as u64 / 2);
+        let mut counts: FxHashMap<(ThreadId, u64), u64> = FxHashMap::default();
+        for (thread, op) in &trace.ops {
+            let count =
+                *counts.entry((*thread, op.place)).and_modify(|count| *count += 1).or_insert(1);
+            if self.visits.len() < MAX_PLACES {
+                self.visits
+                    .entry(op.place)
+                    .and_modify(|most| *most = count.max(*most))
+                    .or_insert(count);
+            }
+        }
+    }
+}
+
+struct Change {
+    place: u64,
+    visit: u64,
+    /// It applies to every thread, not only to the first that gets there.
+    for_all: bool,
+}
+
+struct Pct {
+    priorities: Priorities,
+    at_steps: Vec<usize>,
+    at_places: Vec<Change>,
+    visits: FxHashMap<(ThreadId, u64), u64>,
+    dropped: Vec<(ThreadId, u64, u64)>,
+}
+
+impl Strategy for Pct {
+    fn pick(&mut self, step: &Step) -> ThreadId {
+        if let Some(running) = step.running.filter(|_| self.at_steps.contains(&step.index)) {
+            self.priorities.drop_to_bottom(running);
+        }
+        if let Some(running) =
+            step.candidates.iter().find(|candidate| Some(candidate.thread) == step.running)
+        {
+            let (thread, place) = (running.thread, running.op.place);
+            let visit = self.visits.get(&(thread, place)).map_or(1, |done| done + 1);
+            let is_spent = |change: &Change| {
+                self.dropped.iter().any(|drop| {
+                    (drop.1, drop.2) == (place, visit) && (!change.for_all || drop.0 == thread)
+                })
+            };
+            if self
+                .at_places
+                .iter()
+                .any(|change| (change.place, change.visit) == (place, visit) && !is_spent(change))
+            {
+                self.dropped.push((thread, place, visit));
+                self.priorities.drop_to_bottom(thread);
+            }
+        }
+        self.priorities.highest(step.candidates.iter()).unwrap_or(step.candidates[0].thread)
+    }
+
+    fn ran(&mut self, thread: ThreadId, op: &Op) {
+        if !self.at_places.is_empty() {
+            *self.visits.entry((thread, op.place)).or_insert(0) += 1;
+        }
+    }
+
+    fn gave_way(&mut self, thread: ThreadId) {
+        self.priorities.drop_to_bottom(thread);
+    }
+}

@@ -1,0 +1,37 @@
+//! The default: the other strategies in turn. `docs/performance.md` has the measurements behind the mix.
+
+use super::{Planner, Strategy, pct, pos, random, reads_from, surw};
+use crate::dice::Dice;
+use crate::explore::driver::Trace;
+
+/// Indices into the planners: reads-from, PCT, POS, SURW and random.
+const MIX: [usize; 10] = [0, 1, 2, 0, 3, 1, 0, 2, 1, 4];
+
+pub struct Portfolio {
+    planners: [Box<dyn Planner>; 5],
+    planned: usize,
+}
+
+impl Default for Portfolio {
+    fn default() -> Self {
+        let planners: [Box<dyn Planner>; 5] = [
+            Box::new(reads_from::Fuzzer::default()),
+            Box::new(pct::Pcts::default()),
+            Box::new(pos::Samples),
+            Box::new(surw::Surws::default()),
+            Box::new(random::Walks),
+        ];
+        Self { planners, planned: 0 }
+    }
+}
+
+impl Planner for Portfolio {
+    fn plan(&mut self, run: u64, dice: Dice) -> Option<Box<dyn Strategy>> {
+        self.planned += 1;
+        self.planners[MIX[(self.planned - 1) % MIX.len()]].plan(run, dice)
+    }
+
+    fn learn(&mut self, run: u64, trace: &Trace) {
+        self.planners.iter_mut().for_each(|planner| planner.learn(run, trace));
+    }
+}

@@ -1,0 +1,160 @@
+//! A bug on one screen.
+
+use std::fmt::Write;
+use std::path::{Path, PathBuf};
+
+use super::timeline::{self, Row, RowEnd};
+use super::{count, run, shell_path};
+use crate::engine::RunReport;
+use crate::mapping::{AddressSpace, Frame, Image, source_line};
+use crate::schedule::{Schedule, Site, ThreadId, Witness};
+
+const OUTPUT_LINES: usize = 5;
+const STORY_ROWS: usize = 7;
+const FAILURE_LINES: usize = 14;
+const LINE_WIDTH: usize = 160;
+
+/// The source file of a site, from the debug information of its module.
+pub fn source_file(site: &Site, images: &[Option<&'static Image>]) -> Option<PathBuf> {
+    let mut space = AddressSpace::default();
+    space.load((*images.get(site.frame.module? as usize)?)?, 0);
+    let frames = space.frames_at(site.frame.offset);
+    let frame = frames
+        .iter()
+        .find(|frame| frame.line == site.source.line)
+        .or(frames.get(Frame::most_telling(&frames)?))?;
+    Some(frame.file.clone()).filter(|_| frame.line > 0)
+}
+
+fn clipped(line: &str) -> String {
+    line.chars().take(LINE_WIDTH).collect()
+}
+
+fn quoted_line(site: &Site, images: &[Option<&'static Image>]) -> String {
+    let text = source_file(site, images).and_then(|file| source_line(&file, site.source.line));
+    text.map(|text| format!("      {:>4} | {}\n", site.source.line, clipped(text.trim())))
+        .unwrap_or_default()
+}
+
+pub fn thread_name(schedule: &Schedule, thread: ThreadId) -> String {
+    let function = thread
+        .index()
+        .checked_sub(1)
+        .map_or(Some("main"), |index| Some(&schedule.births.get(index)?.function));
+    match function.filter(|name| {
+        !name.is_empty() && !name.contains("std::") && !name.starts_with("execute_native")
+    }) {
+        Some(function) => format!("thread {thread} ({function})"),
+        None => format!("thread {thread}"),
+    }
+}
+
+/// Follows "thread 2".
+pub fn access(witness: &Witness) -> String {
+    let variable = match witness.site.variable.as_str() {
+        "" => "the same memory".to_owned(),
+        name => format!("`{name}`"),
+    };
+    match witness.site.operation.as_str() {
+        "read" => format!("reads {variable}"),
+        "write" => format!("writes {variable}"),
+        "update" => format!("updates {variable}"),
+        "atomic" => format!("atomically updates {variable}"),
+        "free" => "frees the memory".to_owned(),
+        _ => format!("calls {}", timeline::operation(&witness.site).unwrap_or_default()),
+    }
+}
+
+fn story(schedule: &Schedule, images: &[Option<&'static Image>]) -> String {
+    let rows: Vec<Row> = timeline::rows(schedule).take(100_000).collect();
+    let is_preempted =
+        |row: &Row| matches!(row.ending, RowEnd::Recorded { end, .. } if end.is_preemption());
+    let involved: Vec<ThreadId> = schedule
+        .finding
+        .iter()
+        .flat_map(|finding| &finding.pair)
+        .map(|witness| witness.thread)
+        .collect();
+    let importance = |index: usize| match () {
+        () if index + 1 == rows.len() => 0,
+        () if is_preempted(&rows[index]) => 1,
+        () if involved.contains(&rows[index].thread) => 2,
+        () if index > 0 && is_preempted(&rows[index - 1]) => 3,
+        () => 4,
+    };
+    let mut shown: Vec<usize> = (0..rows.len()).rev().collect();
+    shown.sort_by_key(|&index| importance(index));
+    shown.truncate(STORY_ROWS);
+    shown.sort_unstable();
+    let (mut text, mut next) = (String::new(), 0);
+    for index in shown {
+        if index > next {
+            let _ = writeln!(text, "      ({})", count((index - next) as u64, "more switch"));
+        }
+        let row = &rows[index];
+        let _ = writeln!(
+            text,
+            "  {:>2}. {} {}",
+            index + 1,
+            thread_name(schedule, row.thread),
+            row.sentence(schedule)
+        );
+        text.extend(
+            row.site(schedule).filter(|_| is_preempted(row)).map(|site| quoted_line(site, images)),
+        );
+        next = index + 1;
+    }
+    text
+}
+
+pub fn debug_command(program: &Path, schedule: &Path) -> String {
+    format!("prep-gdb replay {} {} --debug", shell_path(program), shell_path(schedule))
+}
+
+/// The failure with its stack and the last output, the story, and the deciding pair.
+pub fn bug(
+    schedule: &Schedule,
+    report: &RunReport,
+    output: &[u8],
+    images: &[Option<&'static Image>],
+) -> String {
+    let ending = run::ending(report).unwrap_or_default();
+    let mut text: String =
+        ending.lines().take(FAILURE_LINES).map(|line| format!("  {line}\n")).collect();
+    text.extend(
+        ending.lines().skip(FAILURE_LINES).last().map(|last| format!("    ...\n  {last}\n")),
+    );
+    let output = String::from_utf8_lossy(output);
+    // A sanitizer's last lines are a map of its shadow memory.
+    let summary = output.lines().rfind(|line| line.starts_with("SUMMARY: "));
+    let mut last: Vec<&str> = summary.map_or_else(
+        || output.lines().rev().filter(|line| !line.trim().is_empty()).take(OUTPUT_LINES).collect(),
+        |line| vec![line],
+    );
+    last.reverse();
+    if !last.is_empty() {
+        text += "The program's last output:\n";
+        text.extend(last.into_iter().map(|line| format!("  | {}\n", clipped(line))));
+    }
+    let _ = write!(
+        text,
+        "The schedule ({}):\n{}",
+        super::show::counts(schedule.tally),
+        story(schedule, images)
+    );
+    let pair = schedule.finding.as_ref().map_or(&[][..], |finding| &finding.pair);
+    if !pair.is_empty() {
+        text += "The order that decides it:\n";
+    }
+    for (witness, label) in pair.iter().zip(["first ", "before"]) {
+        let _ = write!(
+            text,
+            "  {label} thread {} {} at {}\n{}",
+            witness.thread,
+            access(witness),
+            witness.site.source,
+            quoted_line(&witness.site, images)
+        );
+    }
+    text
+}

@@ -1,0 +1,21 @@
+/* The count is decremented atomically, and then read again: both threads free. preemptions: 1 */
+#include "../test.h"
+
+static struct buffer {
+    char padding[32];
+    _Atomic int references;
+} *shared;
+static _Atomic int destroyed;
+
+THREAD(release) {
+    int left = --shared->references;
+    BUG(left = shared->references);
+    if (left == 0)
+        CHECK(destroyed++ == 0), free(shared);
+}
+
+int main(void) {
+    shared = malloc(sizeof *shared);
+    shared->references = 2;
+    run_threads(release, 2);
+}

@@ -1,0 +1,22 @@
+/* A ring buffer's writer moves its index before it fills the slot, seen only after a wrap. preemptions: 2 */
+#include "../test.h"
+
+static volatile int slots[2];
+static _Atomic int written, taken;
+
+THREAD(produce_or_consume) {
+    for (int i = 1; i <= 4; i++) {
+        while (id == 0 ? written - taken == 2 : written == taken)
+            sched_yield();
+        if (id == 0) {
+            BUG(i == 4 ? written = i : 0);
+            slots[i % 2] = i;
+            written = i;
+        } else {
+            CHECK(slots[i % 2] == i);
+            taken = i;
+        }
+    }
+}
+
+int main(void) { run_threads(produce_or_consume, 2); }

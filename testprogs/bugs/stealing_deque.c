@@ -1,0 +1,32 @@
+/* The owner of a work-stealing deque takes the last task without racing the thief for it. preemptions: 1 */
+#include "../test.h"
+
+static _Atomic long head, tail = 3;
+static _Atomic int done[3];
+
+static int claim(long index) { return __atomic_compare_exchange_n((long *)&head, &index, index + 1, 0, __ATOMIC_SEQ_CST, __ATOMIC_SEQ_CST); }
+
+static long take(void) {
+    long last = --tail, first = head;
+    if (first < last)
+        return last;
+    int won = first == last;
+    FIX(won = won && claim(first));
+    BUG(won ? head = first + 1 : 0);
+    tail = last + 1;
+    return won ? last : -1;
+}
+
+static long steal(void) {
+    long first = head;
+    return first < tail && claim(first) ? first : -1;
+}
+
+THREAD(work) {
+    for (int i = 0; i < 3; i++) {
+        long task = id == 0 ? take() : steal();
+        CHECK(task < 0 || done[task]++ == 0);
+    }
+}
+
+int main(void) { run_threads(work, 2); }
