@@ -1,0 +1,57 @@
+//! Building with the clock.
+
+use crate::support::*;
+
+#[test]
+fn the_block_count_grows_evenly_in_each_thread() {
+    for how in ["clock -O0", "clock -O2", "clock clang -O0", "clock clang -O2", "clock -static", "clock -O2 -flto"] {
+        let (dir, program) = (Dir::new(), build("core/blocks.c", how));
+        let alone = dir.shell(&program).expect(0);
+        let lines: Vec<Vec<u64>> = alone.out.lines().map(|line| line.split(' ').map(|count| count.parse().unwrap()).collect()).collect();
+        assert_eq!(lines, vec![lines[0].clone(); 4]);
+        let growth = lines[0][1] - lines[0][0];
+        assert!(growth >= 100 && growth.is_multiple_of(100) && lines[0][2] - lines[0][1] == growth, "{how}: {lines:?}");
+        dir.run(&format!("record --seed 1 -- {program}")).same_as(&alone);
+    }
+}
+
+#[test]
+fn separate_steps_shared_libraries_and_dlopen_share_one_clock() {
+    for compiler in ["gcc", "clang"] {
+        let dir = Dir::new();
+        dir.write("bump.c", "volatile long total;\nvoid *bump(void *unused) { for (int i = 0; i < 300; i++) total++; return unused; }\n");
+        dir.write("hidden.map", "{ global: bump; total; local: *; };");
+        dir.write("main.c", "#include <dlfcn.h>\n#include <pthread.h>\n#include <stdio.h>\nvoid *bump(void *);\nextern long total;\n\
+            int main(void) { void *late = dlopen(\"./liblate.so\", RTLD_NOW); pthread_t t[2];\n\
+            pthread_create(t, 0, bump, 0); pthread_create(t + 1, 0, dlsym(late, \"bump\"), 0); bump(0);\n\
+            pthread_join(t[0], 0); pthread_join(t[1], 0); printf(\"%ld\\n\", total); }\n");
+        dir.shell(&format!(
+            "set -e; export CC={compiler}; cc='prep-gdb cc -g -Wall -Wextra -Werror'
+            $cc -fPIC -c bump.c; $cc -shared bump.o -Wl,--version-script=hidden.map,-z,defs -o libbump.so
+            $cc -fPIC -shared -O1 bump.c -o liblate.so; $cc -E main.c >/dev/null; $cc -c main.c
+            $cc main.o -L. -lbump -ldl -pthread '-Wl,-rpath,$ORIGIN' -o main; ./main"
+        )).expect(0);
+        let recorded = dir.record_where("--slice 40 -- ./main", |ran| ran.out != "900\n").expect(0);
+        let shown = dir.show("so.bin").to_string();
+        assert!(shown.contains("libbump.so+0x") && shown.contains("liblate.so+0x"), "{shown}");
+        dir.replays_as("./main", "so.bin", &recorded);
+
+        dir.shell("prep-gdb cc -g -O2 -fPIC -shared bump.c -o libbump.so").expect(0);
+        assert_eq!(dir.run("replay ./main so.bin").expect(125).says(&["libbump.so", "rebuilt"]).out, "");
+    }
+}
+
+#[test]
+fn cargo_builds_with_the_clock_and_keeps_plain_builds_apart() {
+    let dir = Dir::new();
+    dir.write("Cargo.toml", "[package]\nname = \"tickets\"\nedition = \"2021\"\n[dependencies]\nhelper = { path = \"helper\" }\n[workspace]\n");
+    dir.write("helper/Cargo.toml", "[package]\nname = \"helper\"\nedition = \"2021\"\n");
+    dir.write("helper/src/lib.rs", "pub fn one() -> u8 { 1 }");
+    dir.write("build.rs", "fn main() {}");
+    let source = std::fs::read_to_string(project("testprogs/bugs/rust_tickets.rs")).unwrap();
+    dir.write("src/main.rs", source + "#[test]\nfn draws() { assert_eq!(helper::one(), 1); main() }\n");
+    dir.shell("unset CARGO_TARGET_DIR; cargo build --offline && prep-gdb cargo test --offline --no-run && prep-gdb cargo build --offline").expect(0);
+    let recorded = dir.record_where("--slice 6 -- target/debug/tickets", |ran| ran.status == 101);
+    dir.replays_as("target/debug/tickets", "so.bin", &recorded);
+    dir.shell("unset CARGO_TARGET_DIR; cargo test --offline --no-run && cargo build --offline && ! grep -q prep-gdb\\0 <(readelf -n target/debug/tickets)").expect(0);
+}

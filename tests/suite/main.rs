@@ -1,0 +1,38 @@
+//! End-to-end tests, against real GDB and real programs. `PREP_GDB_GDB` chooses the GDB.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+/// One test for each name, calling `$check` with it, and one that no program has been forgotten.
+macro_rules! for_each_program {
+    ($folder:literal, $check:ident, $($name:ident)+) => {
+        $(#[test]
+        fn $name() {
+            let wanted = concat!($folder, "/", stringify!($name), ".");
+            $check(crate::support::programs_in($folder).iter().find(|source| source.starts_with(wanted)).unwrap());
+        })+
+
+        #[test]
+        fn every_program_has_a_test() {
+            assert_eq!(crate::support::programs_in($folder).len(), [$(stringify!($name)),+].len());
+        }
+    };
+}
+
+mod behaviour;
+mod bugs;
+mod check;
+mod clock;
+mod command_line;
+mod divergence;
+mod explore;
+mod formats;
+mod interruptions;
+mod page;
+mod prompt;
+mod real_programs;
+mod recipes;
+mod replay;
+mod steps;
+mod terminal;
+mod world;
