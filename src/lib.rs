@@ -33,6 +33,8 @@ mod spin_watch;
 mod stepping;
 mod sys;
 mod target;
+#[cfg(test)]
+mod testing;
 
 pub use error::Error;
 pub use schedule::{Outcome, Schedule, Tally};
@@ -43,19 +45,4 @@ pub use schedule::{Outcome, Schedule, Tally};
 /// processor, and for `cc`, `c++` and `cargo` replaces the process with that tool.
 pub fn run<I: IntoIterator<Item: Into<std::ffi::OsString>>>(arguments: I) -> u8 {
     cli::run(arguments.into_iter().map(Into::into).collect())
-}
-
-#[cfg(test)]
-mod testing {
-    use proptest::test_runner::{Config, RngSeed};
-
-    /// Every run of a property test tries the same cases.
-    pub fn seeded(cases: u32) -> Config {
-        Config {
-            cases,
-            rng_seed: RngSeed::Fixed(1),
-            failure_persistence: None,
-            ..Config::default()
-        }
-    }
 }

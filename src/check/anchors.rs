@@ -176,8 +176,12 @@ pub fn resolve(old: &Site, lines: &Lines, sighted: &Sighted) -> Anchor {
 
 /// The sites that the failure depends on: where it preempts, and its deciding pair.
 pub fn essential_sites(schedule: &Schedule) -> Vec<Site> {
-    let preempted = schedule.turns().filter_map(|turn| match turn {
-        Turn::Slice(slice) if slice.end.is_preemption() => Some(slice.site),
+    // A slice that its own thread follows was only cut in two, as it is before a signal.
+    let pairs = schedule.turns().zip(schedule.turns().skip(1));
+    let preempted = pairs.filter_map(|(turn, next)| match turn {
+        Turn::Slice(slice) if slice.end.is_preemption() && next.thread() != slice.thread => {
+            Some(slice.site)
+        }
         _ => None,
     });
     let mut sites: Vec<Site> = preempted

@@ -178,7 +178,7 @@ impl<'a> Carry<'a> {
                         self.missed |= leg.stop.is_some()
                     }
                     Some((site, op)) if leg.ran_through && op.kind != Kind::Resume => {
-                        drop(self.held_back.get_or_insert((thread, site.source.clone())))
+                        self.held_back.get_or_insert((thread, site.source.clone()));
                     }
                     _ => self.missed |= leg.stop.is_some(),
                 }

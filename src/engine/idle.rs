@@ -29,6 +29,11 @@ impl Engine {
             self.model.time.polled = Instant::now();
             self.retry_soon();
         }
+        // A lock on a file is also given up by `close`, which the engine does not see.
+        let check = self.model.check;
+        if thorough && std::mem::replace(&mut self.model.files.retried_at, check) != check {
+            self.retry_soon();
+        }
         self.fire_timers()?;
         if std::mem::take(&mut self.model.files.stirred) || thorough || poll {
             self.refresh_files(Duration::ZERO)?;

@@ -23,16 +23,16 @@ mod time;
 mod watch;
 
 use std::rc::Rc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 pub use self::calls::{Conduct, call_name, is_visible_call};
 pub use self::inputs::{SharedStdin, Supply};
-pub use self::inspect::{Blockage, ThreadReport};
+pub use self::inspect::ThreadReport;
 pub use self::journal::{Journal, SiteKey};
 pub use self::launch::{Setup, Stage};
 pub use self::summary::RunReport;
-pub use self::thread::{Awaited, State, Thread, Wait};
-pub use self::time::{Deadline, TimeMode};
+pub use self::thread::{Awaited, Thread, Wait};
+pub use self::time::TimeMode;
 use crate::error::Result;
 use crate::mapping::{AddressSpace, SyscallMap};
 use crate::schedule::{End, Module, Outcome, Slice, Tally, ThreadId};
@@ -278,10 +278,6 @@ impl Engine {
     /// A hash of every call and all output so far.
     pub fn check(&self) -> u64 {
         self.model.check
-    }
-
-    pub fn elapsed(&self) -> Duration {
-        self.began.elapsed()
     }
 
     pub fn note(&mut self, note: impl Into<String>) {

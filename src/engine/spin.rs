@@ -196,7 +196,11 @@ impl Engine {
         }
         let same = came_round.is_some_and(|(at, then)| at == clock && then.same_state(&registers));
         if same || (stalled && self.keeps_others_waiting()?) {
-            return self.analyse_loop(stalled.then_some(still_for));
+            let happened = self.analyse_loop(stalled.then_some(still_for));
+            // Under GDB this can take longer than a stall, and would then be all that the thread does.
+            let probe = &mut self.running_mut().probe;
+            probe.still_since = probe.still_since.map(|since| since + now.elapsed());
+            return happened;
         }
         let pc = registers.pc();
         let plain = self.space.runtime_at(pc).is_none() && self.space.locate(pc).is_some();

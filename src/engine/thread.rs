@@ -81,7 +81,6 @@ pub enum State {
 pub struct Thread {
     pub state: State,
     pub clock: Clock,
-    pub parent: Option<ThreadId>,
     /// The address of its start function, where that was found.
     pub start: Option<u64>,
     /// The tid that the program sees.

@@ -128,7 +128,7 @@ impl<'a> Examiner<'a> {
         let (found_with, mut schedule) = (schedule.tally, Rc::new(schedule));
         let judge = self.worker.lab.judge.clone();
         let mut lab = Lab::new(&self.worker.lab.setup, judge, self.worker.lab.timeout)?;
-        let (mut passing, mut unfinished) = (None, false);
+        let (mut passing, mut unfinished) = (None, shrinks);
         let legs = if shrinks { Some(legs_of(&lab, &schedule)?) } else { None };
         let shrinker = legs
             .map(|legs| Shrinker::new(&mut lab, failure, &legs, Instant::now() + SHRINK_TIME))
@@ -149,8 +149,6 @@ impl<'a> Examiner<'a> {
             {
                 schedule = Rc::new(engine.history(None)?);
             }
-        } else {
-            unfinished = shrinks;
         }
         if let (None, Some(pass)) = (&passing, pass) {
             passing = legs_of(&lab, &Rc::new(self.schedule_of(pass)?.0)).ok();

@@ -34,10 +34,6 @@ pub struct Frame {
 }
 
 impl Frame {
-    pub fn is_users(&self) -> bool {
-        self.author == Author::User
-    }
-
     pub fn is_library(&self) -> bool {
         self.author == Author::Library
     }

@@ -92,6 +92,7 @@ impl AddressSpace {
         let internal = |name: &str| {
             (name.starts_with('_') && !name.starts_with("_Z") && !name.starts_with("_R"))
                 || name.starts_with("dl")
+                || name == "frame_dummy"
         };
         self.program().image.interpreter.is_none()
             && symbol.is_some_and(|symbol| internal(symbol.raw_name))

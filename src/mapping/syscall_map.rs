@@ -259,13 +259,12 @@ mod tests {
         assert_eq!(parse("only words\n").unwrap_err().at, 0);
     }
 
-    proptest::proptest! {
-        #![proptest_config(crate::testing::seeded(500))]
-        #[test]
-        fn never_panics(text in "([0-9a-fx+#, \n>-]|\\PC){0,60}") {
-            if let Err(mistake) = parse(&text) {
-                assert!(text.is_char_boundary(mistake.at));
-            }
-        }
+    #[test]
+    fn fuzzed_maps_are_read_or_refused() {
+        let sample = b"Title\nlibc.so.6+0x85b36 -> libc.so.6 + 85B34 # futex\n[(0xabc2, abc0)];\n";
+        crate::testing::fuzz(&[sample.to_vec()], |bytes| {
+            let text = plain::decode_text(bytes.to_vec());
+            assert!(parse(&text).err().is_none_or(|mistake| text.is_char_boundary(mistake.at)));
+        });
     }
 }

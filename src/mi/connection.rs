@@ -143,6 +143,11 @@ impl Connection {
         std::mem::take(&mut self.records)
     }
 
+    /// Whether an event of this class is among the records that have not been taken.
+    pub fn has_event(&self, class: &str) -> bool {
+        self.records.iter().any(|record| record.event(class).is_some())
+    }
+
     pub fn is_alive(&mut self) -> bool {
         matches!(self.pipes.child.try_wait(), Ok(None))
     }

@@ -10,7 +10,7 @@ mod record;
 pub use command::Command;
 pub use connection::{Connection, MiError, Patience, Token};
 pub use parse::parse_line;
-pub use record::{AsyncKind, Fields, Record, ResultClass, StreamKind, Value};
+pub use record::{Fields, Record, ResultClass, StreamKind};
 
 #[cfg(test)]
 mod tests;

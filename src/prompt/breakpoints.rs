@@ -15,6 +15,8 @@ pub(super) struct Breakpoints {
     commands: FxHashMap<u32, Vec<String>>,
     /// For a watchpoint, an expression that needs no frame.
     by_address: FxHashMap<u32, String>,
+    /// GDB deletes these when their thread exits, and going back must bring them back.
+    of_threads: Vec<Fields>,
     /// As they were when the program was last ended.
     remembered: Vec<Fields>,
 }
@@ -155,10 +157,17 @@ impl Debugger<'_> {
 
     /// Numbers the breakpoints that a command of the user's has made.
     pub(super) fn adopt_breakpoints(&mut self, records: &[Record]) {
+        for deleted in records.iter().filter_map(|record| record.event("breakpoint-deleted")) {
+            let number = deleted.number("id");
+            self.breakpoints.of_threads.retain(|row| row.number("number") != number);
+        }
         for created in
             records.iter().filter_map(|record| record.event("breakpoint-created")?.nested("bkpt"))
         {
             self.breakpoints.numbers.push(number_of(created));
+            if created.text("thread").is_some() && is(created, "disp", "keep") {
+                self.breakpoints.of_threads.push(created.clone());
+            }
             if created.text("type").is_some_and(|kind| kind.contains("watchpoint")) {
                 let address = self.ask(Command::evaluate(&format!(
                     "&({})",
@@ -237,7 +246,10 @@ impl Debugger<'_> {
     }
 
     pub(super) fn remember_breakpoints(&mut self) -> Done {
-        self.breakpoints.remembered = self.list_breakpoints()?;
+        let present = self.list_breakpoints()?;
+        let mut gone = std::mem::take(&mut self.breakpoints.of_threads);
+        gone.retain(|row| present.iter().all(|other| number_of(other) != number_of(row)));
+        self.breakpoints.remembered = [present, gone].concat();
         Ok(())
     }
 

@@ -110,6 +110,11 @@ impl Debugger<'_> {
             if under_gdb {
                 self.gdb().motion = None;
                 stops = self.relay_news()?;
+                let aborted = self.gdb().aborted.take();
+                if let Some(why) = aborted {
+                    self.come_to_rest()?;
+                    return refuse(why);
+                }
             }
             if let Some(hit) = stops.iter().find(|stop| self.gdb().is_users_stop(stop)) {
                 break Halt::Hit(hit.clone());

@@ -237,8 +237,9 @@ impl Debugger<'_> {
         let silenced = self.silence_breakpoints()?;
         let halt =
             halt.map_or_else(|| self.drive(&mut switch.map_or(Goal::End, Goal::Switch)), Ok)?;
-        self.unsilence(&silenced)?;
+        // GDB enables a watchpoint only if it has a process to read.
         self.attach()?;
+        self.unsilence(&silenced)?;
         match halt {
             Halt::Ended(outcome @ (Outcome::Exit(_) | Outcome::Signal(_) | Outcome::Deadlock))
                 if switch.is_none() =>

@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use crate::engine::{Engine, Point, Verdict};
 use crate::error::Result;
 use crate::schedule::{End, Schedule, Slice};
+use crate::target::Registers;
 
 /// A slice that took less than a second may use this much processor time in replay.
 const LEAST_BUDGET: Duration = Duration::from_secs(10);
@@ -33,8 +34,8 @@ pub struct Exact {
     /// Which bits of a state's fingerprint must agree.
     resemblance: u64,
     planted: Option<u64>,
-    /// The thread's processor time and the time of day, when it was last halted.
-    last_seen: Option<(Duration, Instant)>,
+    /// The thread's processor time, the time of day and its registers, when it was last halted.
+    last_seen: Option<(Duration, Instant, Registers)>,
     used: Duration,
 }
 
@@ -132,9 +133,12 @@ impl Exact {
         else {
             return false;
         };
-        if let Some((before, then)) = self.last_seen.replace((time, Instant::now())) {
+        let Ok(registers) = engine.registers(self.expected.thread) else { return false };
+        if let Some((before, then, was)) = self.last_seen.replace((time, Instant::now(), registers))
+        {
             // A thread that is blocked in a call that we do not know uses no time, and must not hang either.
-            self.used += if time > before { time - before } else { then.elapsed() / 4 };
+            let is_blocked = time == before && registers.same_state(&was);
+            self.used += if is_blocked { then.elapsed() / 4 } else { time.saturating_sub(before) };
         }
         let recorded = Duration::from_secs(self.expected.seconds.into());
         if self.used > SUSPICION + recorded * 2 {

@@ -132,7 +132,8 @@ impl Replay {
             engine.run(&mut Onward::default())?;
         } else if follow.exhausted {
             message = Some(standings(&mut engine, &follow)?);
-        } else if engine.outcome() == Some(Outcome::Deadlock) && self.schedule.is_step_list {
+        }
+        if engine.outcome() == Some(Outcome::Deadlock) && self.schedule.is_step_list {
             engine.note(
                 "threads are numbered here as in GDB, where main is 1; in the step list, main is 0",
             );

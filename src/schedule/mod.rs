@@ -18,6 +18,6 @@ pub use files::Format;
 pub use model::*;
 pub use output::OutputFile;
 pub use signals::{signal_name, signal_number};
-pub use steps::{AFTER_CREATE, is_step_point};
+pub use steps::AFTER_CREATE;
 pub use stored::{MAX_THREADS, Schedule, Turns};
 pub use text::describe_until;

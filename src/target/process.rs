@@ -31,7 +31,6 @@ pub struct Mapping {
     pub addresses: Range<u64>,
     pub shared: bool,
     pub writable: bool,
-    pub name: String,
 }
 
 impl Process {
@@ -150,7 +149,6 @@ impl Process {
                 addresses: hex(start)?..hex(end)?,
                 shared: permissions.ends_with('s'),
                 writable: permissions.contains('w'),
-                name: columns.nth(3).unwrap_or_default().trim_start().to_owned(),
             })
         };
         String::from_utf8_lossy(&maps).lines().filter_map(parse).collect()

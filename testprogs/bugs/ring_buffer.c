@@ -1,4 +1,4 @@
-/* A ring buffer's writer moves its index before it fills the slot, seen only after a wrap. preemptions: 2 */
+/* A ring buffer's writer moves its index before it fills the slot, seen only after a wrap. preemptions: 3 */
 #include "../test.h"
 
 static volatile int slots[2];

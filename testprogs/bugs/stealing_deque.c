@@ -1,4 +1,4 @@
-/* The owner of a work-stealing deque takes the last task without racing the thief for it. preemptions: 1 */
+/* The owner of a work-stealing deque takes the last task without racing the thief for it. preemptions: 2 */
 #include "../test.h"
 
 static _Atomic long head, tail = 3;

@@ -1,4 +1,4 @@
-/* A consumer waits with `if`, and another takes its item first. preemptions: 1 */
+/* A consumer waits with `if`, and another takes its item first. preemptions: 2 */
 #include "../test.h"
 
 static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;

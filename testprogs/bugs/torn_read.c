@@ -1,4 +1,4 @@
-/* A sequence lock's reader forgets to test for an odd count. preemptions: 2 */
+/* A sequence lock's reader forgets to test for an odd count. preemptions: 1 */
 #include "../test.h"
 
 static volatile unsigned sequence, low, high;

@@ -3,9 +3,11 @@
 use crate::support::*;
 
 fn records_and_replays(source: &str) {
-    let (dir, status) = (Dir::new(), directive(source, "expect").map_or(0, |status| status.parse().unwrap()));
+    let (dir, status) =
+        (Dir::new(), directive(source, "expect").map_or(0, |status| status.parse().unwrap()));
     let builds = if source.ends_with(".rs") { &["-O1"][..] } else { &["-O1", "clock -O0"] };
-    let schedulers = ["--scheduler os", "--seed 1", "--seed 2", "--seed 3", "--scheduler sync --seed 4"];
+    let schedulers =
+        ["--scheduler os", "--seed 1", "--seed 2", "--seed 3", "--scheduler sync --seed 4"];
     for (how, under_gdb) in builds.iter().zip(["--seed 1", "--scheduler os"]) {
         let program = build(source, how);
         for scheduler in schedulers {

@@ -5,10 +5,14 @@ use crate::support::*;
 /// The program again in another folder, with its lines moved and some logging added.
 fn edited_copy(dir: &Dir, source: &str) -> std::path::PathBuf {
     let path = project("testprogs").join(source);
-    for file in std::fs::read_dir(path.parent().unwrap()).unwrap().map(|entry| entry.unwrap().path()) {
+    for file in
+        std::fs::read_dir(path.parent().unwrap()).unwrap().map(|entry| entry.unwrap().path())
+    {
         let text = std::fs::read_to_string(&file).unwrap();
         let logged = |line: &str| match line {
-            _ if line.starts_with("THREAD(") && line.ends_with('{') => format!("{line}\n    fprintf(stderr, \"started\\n\");\n"),
+            _ if line.starts_with("THREAD(") && line.ends_with('{') => {
+                format!("{line}\n    fprintf(stderr, \"started\\n\");\n")
+            }
             "fn main() {" => format!("{line}\n    eprintln!(\"started\");\n"),
             _ => format!("{line}\n"),
         };
@@ -20,20 +24,30 @@ fn edited_copy(dir: &Dir, source: &str) -> std::path::PathBuf {
 }
 
 fn is_found_and_kept(source: &str) {
-    let (dir, needed): (_, u64) = (Dir::new(), directive(source, "preemptions").unwrap().parse().unwrap());
+    let (dir, needed): (_, u64) =
+        (Dir::new(), directive(source, "preemptions").unwrap().parse().unwrap());
     for level in ["-O2", "-O0"] {
         let program = build(source, level);
-        dir.run(&format!("explore --runs 20000 --report report.json -- {program}")).expect(1).says(&["confirmed by replay"]);
+        dir.run(&format!("explore --runs 20000 --report report.json -- {program}"))
+            .expect(1)
+            .says(&["confirmed by replay"]);
         let report = dir.json("report.json");
         assert!(report["preemptions"].as_u64().unwrap() <= needed, "{level}: {report:#}");
-        let replayed = dir.run(&format!("replay {program} bug.bin --engine ptrace --report replayed.json"));
+        let replayed =
+            dir.run(&format!("replay {program} bug.bin --engine ptrace --report replayed.json"));
         assert_eq!(dir.json("replayed.json")["outcome"], report["outcome"]);
         dir.run(&format!("replay {program} bug.bin")).same_as(&replayed);
         let twin = build(source, &format!("{level} -DFIXED"));
-        dir.run(&format!("explore --runs 150 -o twin.bin -- {twin}")).expect(0).says(&["no failure found"]);
+        dir.run(&format!("explore --runs 150 -o twin.bin -- {twin}"))
+            .expect(0)
+            .says(&["no failure found"]);
     }
 
-    compile(&edited_copy(&dir, source), if source.ends_with(".rs") { "-O1" } else { "clang -O1" }, &dir.path("edited"));
+    compile(
+        &edited_copy(&dir, source),
+        if source.ends_with(".rs") { "-O1" } else { "clang -O1" },
+        &dir.path("edited"),
+    );
     let verdict = |program: &str, status: i32| {
         dir.run(&format!("check {program} bug.bin --report check.json")).expect(status);
         dir.json("check.json")["results"][0]["verdict"].as_str().unwrap().to_owned()

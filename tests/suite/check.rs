@@ -12,22 +12,45 @@ fn with_bug(source: &str) -> Dir {
 #[test]
 fn each_verdict_says_why() {
     let (dir, source) = (with_bug("bugs/lost_update.c"), "bugs/lost_update.c");
-    dir.run(&format!("check {} races", build(source, ""))).expect(1).says(&["running 1 schedule", "test races/bug.bin ... fails", "exact replay", "test result: FAILED. 0 passed; 1 failed"]);
+    dir.run(&format!("check {} races", build(source, ""))).expect(1).says(&[
+        "running 1 schedule",
+        "test races/bug.bin ... fails",
+        "exact replay",
+        "test result: FAILED. 0 passed; 1 failed",
+    ]);
     let rebuilt = build(source, "-O2");
-    dir.run(&format!("check {rebuilt} races")).expect(1).says(&["the schedule was carried over", &format!("replay {rebuilt} prep-gdb-failures/bug.bin --debug")]);
+    dir.run(&format!("check {rebuilt} races")).expect(1).says(&[
+        "the schedule was carried over",
+        &format!("replay {rebuilt} prep-gdb-failures/bug.bin --debug"),
+    ]);
     dir.run(&format!("replay {rebuilt} prep-gdb-failures/bug.bin")).expect(134);
-    dir.run(&format!("check {} races", build(source, "-DFIXED"))).expect(0).says(&["synchronisation now rules the ordering out", "test result: ok. 1 passed"]);
-    dir.run(&format!("check {} races", build("core/queue.c", ""))).expect(1).says(&["... stale", "cannot find lost_update.c:"]);
+    dir.run(&format!("check {} races", build(source, "-DFIXED")))
+        .expect(0)
+        .says(&["synchronisation now rules the ordering out", "test result: ok. 1 passed"]);
+    dir.run(&format!("check {} races", build("core/queue.c", "")))
+        .expect(1)
+        .says(&["... stale", "cannot find lost_update.c:"]);
 
     let dir = with_bug("bugs/early_publish.c");
-    dir.run(&format!("check {} races", build("bugs/early_publish.c", "-DFIXED"))).expect(0).says(&["the ordering was forced"]);
+    dir.run(&format!("check {} races", build("bugs/early_publish.c", "-DFIXED")))
+        .expect(0)
+        .says(&["the ordering was forced"]);
 }
 
 #[test]
 fn a_schedule_that_was_not_exercised_never_passes() {
     let dir = Dir::new();
     let source = std::fs::read_to_string(project("testprogs/core/bank.c")).unwrap();
-    let builds = [("racy", source.clone()), ("skipped", source.replace("int ten = 10,", "volatile int skip = 1;\n    if (skip) return 0;\n    int ten = 10,"))];
+    let builds = [
+        ("racy", source.clone()),
+        (
+            "skipped",
+            source.replace(
+                "int ten = 10,",
+                "volatile int skip = 1;\n    if (skip) return 0;\n    int ten = 10,",
+            ),
+        ),
+    ];
     for (name, text) in builds {
         dir.write("bank.c", text);
         compile(&dir.path("bank.c"), "", &dir.path(name));
@@ -39,8 +62,15 @@ fn a_schedule_that_was_not_exercised_never_passes() {
 #[test]
 fn replay_offers_to_carry_over_and_update_rewrites() {
     let (dir, rebuilt) = (with_bug("bugs/overdraft.c"), build("bugs/overdraft.c", "clang -O2"));
-    dir.run(&format!("replay {rebuilt} races/bug.bin")).expect(125).says(&["rebuilt", "--carry-over"]);
-    dir.feed(&format!("replay {rebuilt} races/bug.bin --carry-over --debug"), "continue\nprint balance\n").expect(134).says(&["carried over", "$1 = -"]);
+    dir.run(&format!("replay {rebuilt} races/bug.bin"))
+        .expect(125)
+        .says(&["rebuilt", "--carry-over"]);
+    dir.feed(
+        &format!("replay {rebuilt} races/bug.bin --carry-over --debug"),
+        "continue\nprint balance\n",
+    )
+    .expect(134)
+    .says(&["carried over", "$1 = -"]);
 
     dir.run("convert races/bug.bin --to text -o races/as-text").expect(0);
     dir.run(&format!("check {rebuilt} races --update")).expect(1).says(&["2 failed"]);
@@ -57,9 +87,17 @@ fn replay_offers_to_carry_over_and_update_rewrites() {
 fn a_schedule_from_another_libc_is_carried_over() {
     let (dir, program) = (with_bug("bugs/lock_order.c"), build("bugs/lock_order.c", ""));
     let text = dir.run("convert races/bug.bin --to text").expect(0).out;
-    let other = |line: &str| if line.starts_with("module libc.so.6") { line.replace(" id=", " id=00") } else { line.replace("libc.so.6+0x", "libc.so.6+0x1") };
+    let other = |line: &str| {
+        if line.starts_with("module libc.so.6") {
+            line.replace(" id=", " id=00")
+        } else {
+            line.replace("libc.so.6+0x", "libc.so.6+0x1")
+        }
+    };
     dir.write("other.txt", text.lines().map(other).collect::<Vec<_>>().join("\n"));
-    dir.run(&format!("replay {program} other.txt")).expect(125).says(&["libc.so.6", "--carry-over"]);
+    dir.run(&format!("replay {program} other.txt"))
+        .expect(125)
+        .says(&["libc.so.6", "--carry-over"]);
     dir.run(&format!("replay {program} other.txt --carry-over")).expect(124);
     dir.run(&format!("check {program} other.txt")).expect(1).says(&["... fails", "deadlock"]);
 }
@@ -68,10 +106,14 @@ fn a_schedule_from_another_libc_is_carried_over() {
 fn a_plain_recording_and_a_step_list_can_be_checked() {
     let (dir, program) = (Dir::new(), build("bugs/wrong_lock.c", "clock"));
     dir.record_where(&format!("-- {program}"), |ran| ran.status == 134);
-    dir.run(&format!("check {} so.bin", build("bugs/wrong_lock.c", "-O2"))).expect(1).says(&["... fails"]);
+    dir.run(&format!("check {} so.bin", build("bugs/wrong_lock.c", "-O2")))
+        .expect(1)
+        .says(&["... fails"]);
     dir.run(&format!("check {} so.bin", build("bugs/wrong_lock.c", "-DFIXED"))).expect(0);
     dir.write("steps.txt", "0,0,1,2,1,2");
-    dir.run(&format!("check {} steps.txt", build("bugs/lock_order.c", ""))).expect(1).says(&["... fails"]);
+    dir.run(&format!("check {} steps.txt", build("bugs/lock_order.c", "")))
+        .expect(1)
+        .says(&["... fails"]);
     dir.run(&format!("check {} steps.txt", build("bugs/lock_order.c", "-DFIXED"))).expect(0);
 }
 
@@ -84,9 +126,16 @@ fn junit_is_well_formed_whatever_the_names() {
     let xml = dir.text("junit.xml");
     let mut reader = quick_xml::Reader::from_str(&xml);
     while reader.read_event().unwrap() != quick_xml::events::Event::Eof {}
-    assert!(xml.contains("failures=\"1\"") && xml.contains("&lt;a b=&quot;&amp;") && !xml.contains('\x1b'), "{xml}");
+    assert!(
+        xml.contains("failures=\"1\"")
+            && xml.contains("&lt;a b=&quot;&amp;")
+            && !xml.contains('\x1b'),
+        "{xml}"
+    );
 
     dir.write("races/damaged.bin", &dir.bytes("junit.xml")[..60]);
     dir.run(&format!("check {program} races")).expect(125).says(&["damaged.bin", "1 failed"]);
-    dir.shell(&format!("mkdir empty; prep-gdb check {program} empty")).expect(125).says(&["no schedule"]);
+    dir.shell(&format!("mkdir empty; prep-gdb check {program} empty"))
+        .expect(125)
+        .says(&["no schedule"]);
 }

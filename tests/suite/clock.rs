@@ -4,13 +4,27 @@ use crate::support::*;
 
 #[test]
 fn the_block_count_grows_evenly_in_each_thread() {
-    for how in ["clock -O0", "clock -O2", "clock clang -O0", "clock clang -O2", "clock -static", "clock -O2 -flto"] {
+    for how in [
+        "clock -O0",
+        "clock -O2",
+        "clock clang -O0",
+        "clock clang -O2",
+        "clock -static",
+        "clock -O2 -flto",
+    ] {
         let (dir, program) = (Dir::new(), build("core/blocks.c", how));
         let alone = dir.shell(&program).expect(0);
-        let lines: Vec<Vec<u64>> = alone.out.lines().map(|line| line.split(' ').map(|count| count.parse().unwrap()).collect()).collect();
+        let lines: Vec<Vec<u64>> = alone
+            .out
+            .lines()
+            .map(|line| line.split(' ').map(|count| count.parse().unwrap()).collect())
+            .collect();
         assert_eq!(lines, vec![lines[0].clone(); 4]);
         let growth = lines[0][1] - lines[0][0];
-        assert!(growth >= 100 && growth.is_multiple_of(100) && lines[0][2] - lines[0][1] == growth, "{how}: {lines:?}");
+        assert!(
+            growth >= 100 && growth.is_multiple_of(100) && lines[0][2] - lines[0][1] == growth,
+            "{how}: {lines:?}"
+        );
         dir.run(&format!("record --seed 1 -- {program}")).same_as(&alone);
     }
 }
@@ -37,7 +51,10 @@ fn separate_steps_shared_libraries_and_dlopen_share_one_clock() {
         dir.replays_as("./main", "so.bin", &recorded);
 
         dir.shell("prep-gdb cc -g -O2 -fPIC -shared bump.c -o libbump.so").expect(0);
-        assert_eq!(dir.run("replay ./main so.bin").expect(125).says(&["libbump.so", "rebuilt"]).out, "");
+        assert_eq!(
+            dir.run("replay ./main so.bin").expect(125).says(&["libbump.so", "rebuilt"]).out,
+            ""
+        );
     }
 }
 
@@ -49,7 +66,10 @@ fn cargo_builds_with_the_clock_and_keeps_plain_builds_apart() {
     dir.write("helper/src/lib.rs", "pub fn one() -> u8 { 1 }");
     dir.write("build.rs", "fn main() {}");
     let source = std::fs::read_to_string(project("testprogs/bugs/rust_tickets.rs")).unwrap();
-    dir.write("src/main.rs", source + "#[test]\nfn draws() { assert_eq!(helper::one(), 1); main() }\n");
+    dir.write(
+        "src/main.rs",
+        source + "#[test]\nfn draws() { assert_eq!(helper::one(), 1); main() }\n",
+    );
     dir.shell("unset CARGO_TARGET_DIR; cargo build --offline && prep-gdb cargo test --offline --no-run && prep-gdb cargo build --offline").expect(0);
     let recorded = dir.record_where("--slice 6 -- target/debug/tickets", |ran| ran.status == 101);
     dir.replays_as("target/debug/tickets", "so.bin", &recorded);

@@ -7,8 +7,17 @@ fn another_build_is_refused_before_it_runs() {
     let dir = Dir::new();
     for flags in ["", "-Wl,--build-id=none"] {
         dir.run(&format!("record -- {}", build("core/add.c", flags))).expect(0);
-        for (other, why) in [(build("core/add.c", &format!("-O2 {flags}")), "rebuilt"), (build("core/queue.c", flags), "different program")] {
-            assert_eq!(dir.run(&format!("replay {other} so.bin")).expect(125).says(&[why, "--carry-over"]).out, "");
+        for (other, why) in [
+            (build("core/add.c", &format!("-O2 {flags}")), "rebuilt"),
+            (build("core/queue.c", flags), "different program"),
+        ] {
+            assert_eq!(
+                dir.run(&format!("replay {other} so.bin"))
+                    .expect(125)
+                    .says(&[why, "--carry-over"])
+                    .out,
+                ""
+            );
         }
     }
 }
@@ -19,8 +28,16 @@ fn other_arguments_diverge_at_a_named_switch_and_line() {
         let (dir, program) = (Dir::new(), build("core/queue.c", how));
         dir.run(&format!("record --seed 3 -- {program} 10")).expect(0);
         for (engine, count) in ENGINES.into_iter().zip([4, 20]) {
-            let line = format!("replay {program} so.bin --engine {engine} --report report.json -- {count}");
-            dir.run(&line).expect(123).says(&["left the schedule at switch", "expected  thread", "but  ", "queue.c:", "arguments"]);
+            let line = format!(
+                "replay {program} so.bin --engine {engine} --report report.json -- {count}"
+            );
+            dir.run(&line).expect(123).says(&[
+                "left the schedule at switch",
+                "expected  thread",
+                "but  ",
+                "queue.c:",
+                "arguments",
+            ]);
             assert_eq!(dir.json("report.json")["outcome"]["kind"], "diverged");
         }
     }
@@ -34,7 +51,9 @@ fn a_changed_file_is_named_even_if_only_the_output_differs() {
     for contents in ["one\ntwo\nthree\n", "one\ntwX\n"] {
         dir.write("input.txt", contents);
         for engine in ENGINES {
-            dir.run(&format!("replay {program} so.bin --engine {engine}")).expect(123).says(&["input.txt has changed"]);
+            dir.run(&format!("replay {program} so.bin --engine {engine}"))
+                .expect(123)
+                .says(&["input.txt has changed"]);
         }
     }
     std::fs::remove_file(dir.path("input.txt")).unwrap();
@@ -50,7 +69,9 @@ fn a_run_that_would_never_end_is_a_divergence() {
     compile(&dir.path("loops.c"), "", &dir.path("loops"));
     dir.run("record -- ./loops 0").expect(0);
     for engine in ENGINES {
-        dir.run(&format!("replay ./loops so.bin --engine {engine} -- 1")).expect(123).says(&["loops.c:2"]);
+        dir.run(&format!("replay ./loops so.bin --engine {engine} -- 1"))
+            .expect(123)
+            .says(&["loops.c:2"]);
     }
 }
 
@@ -59,7 +80,10 @@ fn an_edited_outcome_or_thread_is_noticed() {
     let (dir, program) = (Dir::new(), build("core/add.c", ""));
     dir.run(&format!("record --seed 1 -- {program}")).expect(0);
     let text = dir.run("convert so.bin --to text").expect(0).out;
-    for (from, to, why) in [("outcome exit 0", "outcome exit 1", "exit status 1"), ("thread 2 exited", "thread 3 exited", "has not been created")] {
+    for (from, to, why) in [
+        ("outcome exit 0", "outcome exit 1", "exit status 1"),
+        ("thread 2 exited", "thread 3 exited", "has not been created"),
+    ] {
         dir.write("edited.txt", text.replace(from, to));
         dir.run(&format!("replay {program} edited.txt --engine ptrace")).expect(123).says(&[why]);
     }
@@ -69,13 +93,19 @@ fn an_edited_outcome_or_thread_is_noticed() {
 fn a_missing_dying_or_refusing_gdb_is_a_clear_error() {
     let (dir, program) = (Dir::new(), build("core/add.c", ""));
     dir.run(&format!("record -- {program}")).expect(0);
-    dir.run(&format!("replay {program} so.bin --gdb ./absent")).expect(125).says(&["cannot start GDB", "--engine ptrace"]);
+    dir.run(&format!("replay {program} so.bin --gdb ./absent"))
+        .expect(125)
+        .says(&["cannot start GDB", "--engine ptrace"]);
     for (script, why) in [
         ("echo out of cheese >&2; exit 3", "out of cheese"),
         ("while read line; do echo \"${line%%-*}^error,msg=\\\"not today\\\"\"; done", "not today"),
         ("cat >/dev/null", "stopped answering"),
     ] {
         dir.write("fake", format!("#!/bin/sh\n{script}\n"));
-        dir.shell(&format!("cp fake gdb$$; chmod +x gdb$$; prep-gdb replay {program} so.bin --gdb ./gdb$$")).expect(125).says(&[why]);
+        dir.shell(&format!(
+            "cp fake gdb$$; chmod +x gdb$$; prep-gdb replay {program} so.bin --gdb ./gdb$$"
+        ))
+        .expect(125)
+        .says(&[why]);
     }
 }

@@ -9,11 +9,19 @@ fn report(dir: &Dir, options: &str, status: i32) -> serde_json::Value {
 
 #[test]
 fn every_strategy_finds_a_bug_and_explains_it() {
-    let (dir, program, line) = (Dir::new(), build("bugs/lost_update.c", "-O2"), marked("bugs/lost_update.c", "update"));
+    let (dir, program, line) =
+        (Dir::new(), build("bugs/lost_update.c", "-O2"), marked("bugs/lost_update.c", "update"));
     for strategy in ["portfolio", "random", "pct", "pos", "surw", "reads-from", "exhaustive"] {
         let found = dir.run(&format!("explore --strategy {strategy} -- {program}")).expect(1);
         assert!(found.err.lines().count() <= 30, "{}", found.err);
-        found.says(&["SIGABRT", "failed: counter == 2", "between the load and the store of `counter`", &format!("reads `counter` at {line}"), &format!("writes `counter` at {line}"), &format!("prep-gdb replay {program} bug.bin --debug")]);
+        found.says(&[
+            "SIGABRT",
+            "failed: counter == 2",
+            "between the load and the store of `counter`",
+            &format!("reads `counter` at {line}"),
+            &format!("writes `counter` at {line}"),
+            &format!("prep-gdb replay {program} bug.bin --debug"),
+        ]);
     }
     dir.run(&format!("explore --strategy lucky -- {program}")).expect(125).says(&["reads-from"]);
 }
@@ -21,11 +29,21 @@ fn every_strategy_finds_a_bug_and_explains_it() {
 #[test]
 fn any_kind_of_binary_can_be_searched() {
     let dir = Dir::new();
-    for (how, place) in [("-s", "lost_update+0x"), ("-g0", "`counter`"), ("-static", "lost_update.c:"), ("clock", "lost_update.c:"), ("clang -no-pie", "lost_update.c:")] {
-        dir.run(&format!("explore -- env {}", build("bugs/lost_update.c", how))).expect(1).says(&["preempted", place]);
+    for (how, place) in [
+        ("-s", "lost_update+0x"),
+        ("-g0", "`counter`"),
+        ("-static", "lost_update.c:"),
+        ("clock", "lost_update.c:"),
+        ("clang -no-pie", "lost_update.c:"),
+    ] {
+        dir.run(&format!("explore -- env {}", build("bugs/lost_update.c", how)))
+            .expect(1)
+            .says(&["preempted", place]);
     }
     let program = build("bugs/use_after_free.c", "-fsanitize=address");
-    dir.run(&format!("explore -- {program}")).expect(1).says(&["heap-use-after-free", "frees the memory"]);
+    dir.run(&format!("explore -- {program}"))
+        .expect(1)
+        .says(&["heap-use-after-free", "frees the memory"]);
     dir.run(&format!("replay {program} bug.bin")).expect(1).says(&["heap-use-after-free"]);
 }
 
@@ -34,7 +52,11 @@ fn a_seed_gives_one_result_for_any_number_of_jobs() {
     let (dir, program) = (Dir::new(), build("bugs/four_switches.c", ""));
     let results = [1, 2, 5].map(|jobs| {
         let report = report(&dir, &format!("--seed 7 --jobs {jobs} -- {program}"), 1);
-        (report["first_failure"].clone(), report["runs"].clone(), dir.show("bug.bin")["slices"].clone())
+        (
+            report["first_failure"].clone(),
+            report["runs"].clone(),
+            dir.show("bug.bin")["slices"].clone(),
+        )
     });
     assert_eq!([&results[0]; 2], [&results[1], &results[2]]);
 }
@@ -42,17 +64,36 @@ fn a_seed_gives_one_result_for_any_number_of_jobs() {
 #[test]
 fn shards_divide_the_runs() {
     let (dir, program) = (Dir::new(), build("bugs/overdraft.c", "-DFIXED"));
-    let runs = [1, 2, 3].map(|part| report(&dir, &format!("--runs 93 --shard {part}/3 -- {program}"), 0));
-    assert!(runs.iter().all(|report| report["runs"] == 33 && report["outcome"].is_null() && report["first_failure"].is_null()), "{runs:?}");
+    let runs =
+        [1, 2, 3].map(|part| report(&dir, &format!("--runs 93 --shard {part}/3 -- {program}"), 0));
+    assert!(
+        runs.iter().all(|report| report["runs"] == 33
+            && report["outcome"].is_null()
+            && report["first_failure"].is_null()),
+        "{runs:?}"
+    );
     dir.run(&format!("explore --shard 4/3 -- {program}")).expect(125);
 }
 
 #[test]
 fn an_exhaustive_search_says_what_it_has_covered() {
     let (dir, program) = (Dir::new(), build("bugs/three_switches.c", ""));
-    dir.run(&format!("explore --strategy exhaustive --bound 1 -- {}", build("bugs/lock_order.c", "-DFIXED"))).expect(0).says(&["complete", "every schedule with at most 1 preemption", "may still fail"]);
-    dir.run(&format!("explore --strategy exhaustive --bound 50 -- {}", build("bugs/late_setup.c", "-DFIXED"))).expect(0).says(&["covered every schedule at those points"]);
-    assert_eq!(report(&dir, &format!("--strategy exhaustive --bound 3 -- {program}"), 1)["preemptions"], 3);
+    dir.run(&format!(
+        "explore --strategy exhaustive --bound 1 -- {}",
+        build("bugs/lock_order.c", "-DFIXED")
+    ))
+    .expect(0)
+    .says(&["complete", "every schedule with at most 1 preemption", "may still fail"]);
+    dir.run(&format!(
+        "explore --strategy exhaustive --bound 50 -- {}",
+        build("bugs/late_setup.c", "-DFIXED")
+    ))
+    .expect(0)
+    .says(&["covered every schedule at those points"]);
+    assert_eq!(
+        report(&dir, &format!("--strategy exhaustive --bound 3 -- {program}"), 1)["preemptions"],
+        3
+    );
 }
 
 #[test]
@@ -61,18 +102,30 @@ fn output_and_exit_status_can_define_failure() {
     dir.run(&format!("explore --runs 100 -- {add}")).expect(0);
     dir.run(&format!("explore --fail-on-output ^5$ -- {add}")).expect(1).says(&["| 5"]);
     assert_eq!(dir.run(&format!("replay {add} bug.bin")).expect(0).out, "5\n");
-    dir.run(&format!("check {} bug.bin", build("core/add.c", "-O1"))).expect(1).says(&["... fails"]);
-    dir.run(&format!("explore --expect-same-output -- {add}")).expect(1).says(&["differs from the first"]);
-    dir.run(&format!("explore --fail-on-output ( -- {add}")).expect(125).says(&["--fail-on-output"]);
+    dir.run(&format!("check {} bug.bin", build("core/add.c", "-O1")))
+        .expect(1)
+        .says(&["... fails"]);
+    dir.run(&format!("explore --expect-same-output -- {add}"))
+        .expect(1)
+        .says(&["differs from the first"]);
+    dir.run(&format!("explore --fail-on-output ( -- {add}"))
+        .expect(125)
+        .says(&["--fail-on-output"]);
     let exits = build("behaviour/worker_exits.c", "");
     dir.run(&format!("explore --expect-exit 7 --runs 50 -- {exits}")).expect(0);
-    dir.run(&format!("explore -- {exits}")).expect(1).says(&["does not look like a scheduling bug"]);
+    dir.run(&format!("explore -- {exits}"))
+        .expect(1)
+        .says(&["does not look like a scheduling bug"]);
 }
 
 #[test]
 fn each_run_gets_the_same_input() {
     let (dir, program) = (Dir::new(), build("core/outside.c", ""));
-    dir.feed(&format!("explore --fail-on-output (?s)0:.one.*1:.two -- {program} copy"), "one\ntwo\n").expect(1);
+    dir.feed(
+        &format!("explore --fail-on-output (?s)0:.one.*1:.two -- {program} copy"),
+        "one\ntwo\n",
+    )
+    .expect(1);
     dir.run(&format!("replay {program} bug.bin")).expect(0).says(&["0: one\n1: two\n"]);
 }
 
@@ -81,7 +134,8 @@ fn correct_programs_that_wait_are_never_reported() {
     let dir = Dir::new();
     for how in ["", "clock -O2"] {
         for mode in ["timed-wait", "watchdog", "polling", "clock", "spin", "stop-flag"] {
-            let report = report(&dir, &format!("--runs 40 -- {} {mode}", build("core/patient.c", how)), 0);
+            let report =
+                report(&dir, &format!("--runs 40 -- {} {mode}", build("core/patient.c", how)), 0);
             assert!(report["passes"].as_u64() >= Some(35), "{how} {mode}: {report}");
         }
     }
@@ -90,7 +144,9 @@ fn correct_programs_that_wait_are_never_reported() {
 #[test]
 fn the_behaviour_programs_pass_under_every_schedule() {
     let dir = Dir::new();
-    for source in programs_in("behaviour").iter().filter(|source| directive(source, "expect").is_none()) {
+    for source in
+        programs_in("behaviour").iter().filter(|source| directive(source, "expect").is_none())
+    {
         let report = report(&dir, &format!("--runs 12 -- {}", build(source, "-O1")), 0);
         assert!(report["passes"].as_u64() >= Some(10), "{source}: {report}");
     }
@@ -113,6 +169,10 @@ fn a_long_recording_shrinks_to_its_one_preemption() {
 #[test]
 fn no_shrink_keeps_the_run_as_it_was_found() {
     let (dir, program) = (Dir::new(), build("bugs/lazy_init.c", ""));
-    let [whole, shrunk] = ["--no-shrink", ""].map(|option| report(&dir, &format!("--strategy random {option} -- {program}"), 1));
-    assert!(whole["preemptions"].as_u64() > shrunk["preemptions"].as_u64() && whole["first_failure"] == shrunk["first_failure"]);
+    let [whole, shrunk] = ["--no-shrink", ""]
+        .map(|option| report(&dir, &format!("--strategy random {option} -- {program}"), 1));
+    assert!(
+        whole["preemptions"].as_u64() > shrunk["preemptions"].as_u64()
+            && whole["first_failure"] == shrunk["first_failure"]
+    );
 }

@@ -20,13 +20,21 @@ impl Session {
     }
 
     fn script(&self, options: &str, commands: &str) -> Ran {
-        self.dir.feed(&format!("replay {} so.bin {options}", self.program), &(commands.replace("; ", "\n") + "\n"))
+        self.dir.feed(
+            &format!("replay {} so.bin {options}", self.program),
+            &(commands.replace("; ", "\n") + "\n"),
+        )
     }
 
     /// The run reached its end, and printed the queue's lines once each and in order.
     #[track_caller]
     fn was_exact(&self, ran: Ran) -> Ran {
-        let taken: String = ran.out.lines().filter(|line| line.starts_with("a took") || line.starts_with("b took")).map(|line| format!("{line}\n")).collect();
+        let taken: String = ran
+            .out
+            .lines()
+            .filter(|line| line.starts_with("a took") || line.starts_with("b took"))
+            .map(|line| format!("{line}\n"))
+            .collect();
         assert_eq!(taken, self.recorded.out, "{}", ran.out);
         ran.expect(0).says(&["ended with exit status 0"])
     }
@@ -37,25 +45,56 @@ fn there_is_a_prompt_at_every_switch() {
     let session = Session::queue("clock");
     let switches = session.dir.show("so.bin")["switches"].as_u64().unwrap() as usize;
     let ran = session.was_exact(session.script("--controlled", &"continue; ".repeat(switches + 1)));
-    assert_eq!([ran.out.matches(&format!(" of {switches}: thread ")).count(), ran.out.matches("\nNext: thread ").count()], [switches; 2]);
-    session.script("--controlled", "next-switch 5; ; info schedule; quit").expect(0).says(&["Switch 5 of", "At switch 10 of", "can run"]);
+    assert_eq!(
+        [
+            ran.out.matches(&format!(" of {switches}: thread ")).count(),
+            ran.out.matches("\nNext: thread ").count()
+        ],
+        [switches; 2]
+    );
+    session.script("--controlled", "next-switch 5; ; info schedule; quit").expect(0).says(&[
+        "Switch 5 of",
+        "At switch 10 of",
+        "can run",
+    ]);
 }
 
 #[test]
 fn the_users_breakpoints_are_the_only_ones_and_count_from_one() {
     let (session, pop) = (Session::queue("clock"), marked("core/queue.c", "pop"));
-    let commands = format!("i b; break {pop}; continue; tbreak push; cond 1 queue.count > 0; info breakpoints; delete 7; delete; continue");
+    let commands = format!(
+        "i b; break {pop}; continue; tbreak push; cond 1 queue.count > 0; info breakpoints; delete 7; delete; continue"
+    );
     let ran = session.was_exact(session.script("--debug", &commands));
-    ran.says(&["No breakpoints or watchpoints", "Breakpoint 1 at", "hit Breakpoint 1, pop ()", "Temporary breakpoint 2 at", "\n2       breakpoint     del", "No breakpoint number 7"]).never_says("syscall");
+    ran.says(&[
+        "No breakpoints or watchpoints",
+        "Breakpoint 1 at",
+        "hit Breakpoint 1, pop ()",
+        "Temporary breakpoint 2 at",
+        "\n2       breakpoint     del",
+        "No breakpoint number 7",
+    ])
+    .never_says("syscall");
 }
 
 #[test]
 fn a_breakpoint_on_a_replay_breakpoint_fires_once_for_each_arrival() {
-    let session = Session::of("core/race.c", "clock -no-pie", "--seed 2", "6 2");
+    let session = Session::of("core/race.c", "clock -no-pie", "--seed 2 --slice 2", "6 2");
     let slices = session.dir.show("so.bin")["slices"].as_array().unwrap().clone();
-    let in_loop = |slice: &&serde_json::Value| slice["end"] == "preempted" && ["load", "store"].iter().any(|mark| marked("core/race.c", mark) == format!("race.c:{}", slice["line"]));
-    let address = slices.iter().find(in_loop).unwrap()["address"].as_str().unwrap().replace("race+", "");
-    let ran = session.script("--debug", &format!("break *{address}; commands; silent; echo hit\\n; continue; end; continue")).expect(0);
+    let in_loop = |slice: &&serde_json::Value| {
+        slice["end"] == "preempted"
+            && ["load", "store"]
+                .iter()
+                .any(|mark| marked("core/race.c", mark) == format!("race.c:{}", slice["line"]))
+    };
+    let address =
+        slices.iter().find(in_loop).unwrap()["address"].as_str().unwrap().replace("race+", "");
+    let ran = session
+        .script(
+            "--debug",
+            &format!("break *{address}; commands; silent; echo hit\\n; continue; end; continue"),
+        )
+        .expect(0);
     assert_eq!(ran.says(&[&session.recorded.out]).out.matches("hit\n").count(), 12);
 }
 
@@ -65,8 +104,21 @@ fn next_completes_across_switches_and_step_stays_out_of_the_clock() {
     let line = |mark: &str| marked("core/race.c", mark).split_off(7).parse::<u32>().unwrap();
     let (load, store) = (line("load"), line("store"));
     for command in ["next", "step"] {
-        let ran = session.script("--debug", &format!("tbreak race.c:{load}; continue; {}continue", format!("{command}; ").repeat(12))).expect(0);
-        let lines: Vec<u32> = ran.out.lines().filter_map(|line| line.split_once('\t')?.0.parse().ok()).skip(1).collect();
+        let ran = session
+            .script(
+                "--debug",
+                &format!(
+                    "tbreak race.c:{load}; continue; {}continue",
+                    format!("{command}; ").repeat(12)
+                ),
+            )
+            .expect(0);
+        let lines: Vec<u32> = ran
+            .out
+            .lines()
+            .filter_map(|line| line.split_once('\t')?.0.parse().ok())
+            .skip(1)
+            .collect();
         assert_eq!(lines, [load, load + 1, store, load - 1].repeat(4)[..13], "{}", ran.out);
         ran.says(&[&session.recorded.out]).never_says("sanitizer");
     }
@@ -78,20 +130,50 @@ fn finish_watchpoints_calls_and_other_threads_keep_to_the_schedule() {
         let session = Session::queue(how);
         let commands = format!("tbreak queue.c:pop; continue; finish; watch queue.count; continue; delete; thread 1; backtrace; print queue.lock.__data.__kind;
             thread 3; until; set can-use-hw-watchpoints 0; watch queue.count; continue; delete; dprintf {},\"popping\\n\"; continue", marked("core/queue.c", "pop"));
-        session.was_exact(session.script("--debug", &commands)).says(&["Value returned is $1 = ", "hit watchpoint 2: queue.count", "hit watchpoint 3", "New value", "popping"]);
+        session.was_exact(session.script("--debug", &commands)).says(&[
+            "Value returned is $1 = ",
+            "hit watchpoint 2: queue.count",
+            "hit watchpoint 3",
+            "New value",
+            "popping",
+        ]);
     }
 }
 
 #[test]
 fn random_looking_and_stepping_never_changes_the_run() {
     let commands = [
-        "next", "step", "next 3", "stepi 9", "nexti 4", "finish", "until", "continue", "next-switch 2", "backtrace", "info threads", "thread 2", "thread 4", "up",
-        "info locals", "info schedule", "break queue.c:pop", "tbreak push if item > 101", "watch queue.count", "delete", "display queue.count", "back 2", "advance consume",
+        "next",
+        "step",
+        "next 3",
+        "stepi 9",
+        "nexti 4",
+        "finish",
+        "until",
+        "continue",
+        "next-switch 2",
+        "backtrace",
+        "info threads",
+        "thread 2",
+        "thread 4",
+        "up",
+        "info locals",
+        "info schedule",
+        "break queue.c:pop",
+        "tbreak push if item > 101",
+        "watch queue.count",
+        "delete",
+        "display queue.count",
+        "back 2",
+        "advance consume",
     ];
     for (seed, how) in [(1, "clock"), (2, ""), (3, "clock -O2"), (4, "-O2")] {
         let (session, mut seeded) = (Session::queue(how), Seeded(seed));
         let script: Vec<&str> = (0..40).map(|_| seeded.pick(&commands)).collect();
-        session.was_exact(session.script(["--debug", "--controlled"][seed as usize % 2], &format!("{}; delete; goto end; continue", script.join("; "))));
+        session.was_exact(session.script(
+            ["--debug", "--controlled"][seed as usize % 2],
+            &format!("{}; delete; goto end; continue", script.join("; ")),
+        ));
     }
 }
 
@@ -99,7 +181,21 @@ fn random_looking_and_stepping_never_changes_the_run() {
 fn going_back_keeps_what_the_user_has_set_and_prints_nothing_twice() {
     let session = Session::queue("");
     let commands = "goto 12; break queue.c:pop thread 4; display queue.count; watch queue.count; goto end; back 3; goto 0; goto 9999; info breakpoints; continue; disable 2; continue; delete; continue";
-    session.was_exact(session.script("--debug", commands)).says(&["just before exit status 0", "1: queue.count = ", "There is no switch 9999", "hit watchpoint 2", "Thread 4 hit Breakpoint 1"]);
+    session.was_exact(session.script("--debug", commands)).says(&[
+        "just before exit status 0",
+        "1: queue.count = ",
+        "There is no switch 9999",
+        "hit watchpoint 2",
+        "Thread 4 hit Breakpoint 1",
+    ]);
+}
+
+#[test]
+fn a_command_that_gdb_aborts_leaves_the_prompt_and_the_run() {
+    let session = Session::queue("");
+    let too_many = (0..6).map(|index| format!("awatch ((long *)&queue)[{index}]; "));
+    let commands = String::from_iter(too_many) + "continue; delete; goto end; continue";
+    session.was_exact(session.script("--debug", &commands)).says(&["hardware"]);
 }
 
 #[test]
@@ -107,8 +203,14 @@ fn threads_keep_their_numbers_after_a_hand_over() {
     let session = Session::of("behaviour/short_threads.c", "", "--seed 1", "");
     let slices = session.dir.show("so.bin")["slices"].as_array().unwrap().clone();
     let switch = slices.iter().position(|slice| slice["thread"] == 20).unwrap();
-    let ran = session.script("--debug", &format!("goto end; goto {switch}; print $_thread; info threads; continue")).expect(0);
-    ran.says(&["Next: thread 20", "$1 = 20", "* 20 ", "ended with exit status 0"]).never_says("\n  2  ");
+    let ran = session
+        .script(
+            "--debug",
+            &format!("goto end; goto {switch}; print $_thread; info threads; continue"),
+        )
+        .expect(0);
+    ran.says(&["Next: thread 20", "$1 = 20", "* 20 ", "ended with exit status 0"])
+        .never_says("\n  2  ");
 }
 
 #[test]
@@ -117,14 +219,27 @@ fn an_experiment_makes_a_lost_update_that_replays() {
         let session = Session::of("core/race.c", how, "--scheduler sync --seed 1", "10 2");
         assert!(session.recorded.out.starts_with("counter 20 "));
         // The fourth round's store, at which nothing has counted the hits.
-        let commands = format!("tbreak {}; continue; switch 1; tbreak pthread_join; continue; tbreak {} if i == 3 && $_thread == 2; switch 2; continue; switch 1; switch 9; switch 3; continue; save saved.bin\n",
-            "work", marked("core/race.c", "store"));
+        let commands = format!(
+            "switch 1; tbreak pthread_join; continue; tbreak {} if i == 3 && $_thread == 2; switch 2; continue; switch 9; switch 3; continue; save saved.bin\n",
+            marked("core/race.c", "store")
+        );
         let line = format!("replay {} {schedule} --debug -o whole.bin -- 10 2", session.program);
-        let ran = session.dir.feed(&line, &commands.replace("; ", "\n").replace("switch 1\nswitch 9", "switch 9")).expect(0);
-        let ran = ran.says(&["Thread 9 does not exist", "Thread 3 runs next", "counter 10 of 20"]).never_says("may differ");
+        let ran = session.dir.feed(&line, &commands.replace("; ", "\n")).expect(0);
+        let ran = ran
+            .says(&["Thread 9 does not exist", "Thread 3 runs next", "counter 10 of 20"])
+            .never_says("may differ");
         for saved in ["saved.bin", "whole.bin"] {
             for engine in ENGINES {
-                assert!(ran.out.contains(&session.dir.run(&format!("replay {} {saved} --engine {engine}", session.program)).expect(0).says(&["counter 10 of 20"]).out));
+                assert!(
+                    ran.out.contains(
+                        &session
+                            .dir
+                            .run(&format!("replay {} {saved} --engine {engine}", session.program))
+                            .expect(0)
+                            .says(&["counter 10 of 20"])
+                            .out
+                    )
+                );
             }
         }
     }
@@ -135,29 +250,61 @@ fn blocked_and_finished_threads_are_refused_and_a_deadlock_keeps_the_prompt() {
     let (dir, program) = (Dir::new(), build("bugs/lock_order.c", ""));
     let commands = "break lock_order.c:10\ncontinue\ncontinue\nswitch 1\nswitch 3\ncontinue\ndelete\ncontinue\ncontinue\nbacktrace 1\nsave stuck.bin\nback\ninfo schedule\n";
     let ran = dir.feed(&format!("replay {program} --controlled"), commands);
-    ran.says(&["Thread 1 cannot run: it is blocked. It waits for thread 2 to exit", "deadlock", "the cycle", "transfer_body (id=", "Saved stuck.bin", "At switch 3"]);
+    ran.says(&[
+        "Thread 1 cannot run: it is blocked. It waits for thread 2 to exit",
+        "deadlock",
+        "the cycle",
+        "transfer_body (id=",
+        "Saved stuck.bin",
+        "At switch 3",
+    ]);
     dir.run(&format!("replay {program} stuck.bin")).expect(124);
-    dir.feed(&format!("replay {program} --controlled"), "next-switch 2\nswitch 2\n").says(&["it has finished"]);
+    dir.feed(&format!("replay {program} --controlled"), "next-switch 2\nswitch 2\n")
+        .says(&["it has finished"]);
 }
 
 #[test]
 fn a_crash_stops_in_the_users_frame_and_changes_are_flagged() {
     let session = Session::of("behaviour/aborts.c", "", "--seed 1", "");
-    session.script("--debug --ex continue", "print id; print $_thread; continue").expect(134).says(&["SIGABRT", "$1 = 1\n", "$2 = 3\n", "The run has ended"]);
+    session
+        .script("--debug --ex continue", "print id; print $_thread; continue")
+        .expect(134)
+        .says(&["SIGABRT", "$1 = 1\n", "$2 = 3\n", "The run has ended"]);
     let session = Session::queue("clock");
-    session.was_exact(session.script("--debug", "call (void)push(1); set var queue.count = 0; save x.bin; continue")).says(&["may differ"]);
-    session.script("--debug", "set var each = 1; next 4; set var each = 1; continue; info schedule").expect(123).says(&["left the schedule", "off the schedule"]);
+    session
+        .was_exact(
+            session.script(
+                "--debug",
+                "call (void)push(1); set var queue.count = 0; save x.bin; continue",
+            ),
+        )
+        .says(&["may differ"]);
+    session
+        .script("--debug", "set var each = 1; next 4; set var each = 1; continue; info schedule")
+        .expect(123)
+        .says(&["left the schedule", "off the schedule"]);
 }
 
 #[test]
 fn user_defined_commands_and_start_up_files_keep_to_the_schedule() {
     let session = Session::queue("");
-    session.dir.write("home/.gdbinit", "set pagination on\nalias nn = next\ndefine skip\n  set $left = $arg0\n  while $left-- > 0\n    continue\n  end\nend\n");
-    session.dir.write("more.gdb", "define twice\n  if $argc == 0\n    skip 2\n  else\n    echo no\\n\n  end\nend\n");
-    let mut command = session.dir.command(&format!("replay {} so.bin --controlled --ex nn", session.program));
+    session.dir.write("home/.gdbinit", "set pagination on\nalias nn = next\ndefine hop\n  set $left = $arg0\n  while $left-- > 0\n    continue\n  end\nend\n");
+    session.dir.write(
+        "more.gdb",
+        "define twice\n  if $argc == 0\n    hop 2\n  else\n    echo no\\n\n  end\nend\n",
+    );
+    let mut command =
+        session.dir.command(&format!("replay {} so.bin --controlled --ex nn", session.program));
     command.env("HOME", session.dir.path("home")).env_remove("XDG_CONFIG_HOME");
-    let ran = finish(command, b"source more.gdb\nskip 3\ntwice\nshell echo from a shell\n| print 42 | tr 4 7\nhelp back\nrc\nthread apply 1 next\ngoto end\nc\n");
-    session.was_exact(ran).says(&["Switch 5 of", "from a shell", "$1 = 72", "go back N switches", "use `back` or `goto`", "cannot run inside"]);
+    let ran = finish(command, b"source more.gdb\nhop 3\ntwice\nshell echo from a shell\n| print 42 | tr 4 7\nhelp back\nrc\nthread apply 1 next\ngoto end\nc\n");
+    session.was_exact(ran).says(&[
+        "Switch 5 of",
+        "from a shell",
+        "$1 = 72",
+        "go back N switches",
+        "use `back` or `goto`",
+        "cannot run inside",
+    ]);
 }
 
 /// The tutorial's `console` blocks are run, and their output must appear in the same order.
@@ -165,15 +312,29 @@ fn user_defined_commands_and_start_up_files_keep_to_the_schedule() {
 fn the_tutorial_is_true() {
     let (dir, page) = (Dir::new(), std::fs::read_to_string(project("docs/tutorial.md")).unwrap());
     std::fs::copy(project("testprogs/core/bank.c"), dir.path("bank.c")).unwrap();
-    let transcript: String = page.split("```console\n").skip(1).map(|block| block.split("```").next().unwrap()).collect();
+    let transcript: String = page
+        .split("```console\n")
+        .skip(1)
+        .map(|block| block.split("```").next().unwrap())
+        .collect();
     assert!(transcript.contains("(prep-gdb) switch"));
     for part in format!("\n{transcript}").split("\n$ ").skip(1) {
         let (command, rest) = part.split_once('\n').unwrap_or((part, ""));
-        let typed: String = rest.lines().filter_map(|line| Some(format!("{}\n", line.strip_prefix("(prep-gdb) ")?))).collect();
-        let ran = finish(dir.tool("bash", &["-c", &format!("exec 2>&1; {command}")]), typed.as_bytes());
+        let typed: String = rest
+            .lines()
+            .filter_map(|line| Some(format!("{}\n", line.strip_prefix("(prep-gdb) ")?)))
+            .collect();
+        let ran =
+            finish(dir.tool("bash", &["-c", &format!("exec 2>&1; {command}")]), typed.as_bytes());
         let mut output = ran.out.as_str();
-        for piece in rest.lines().filter(|line| !line.starts_with("(prep-gdb) ")).flat_map(|line| line.split("...")) {
-            let at = output.find(piece).unwrap_or_else(|| panic!("`{command}` did not go on to print {piece:?}:\n{}", ran.out));
+        for piece in rest
+            .lines()
+            .filter(|line| !line.starts_with("(prep-gdb) "))
+            .flat_map(|line| line.split("..."))
+        {
+            let at = output.find(piece).unwrap_or_else(|| {
+                panic!("`{command}` did not go on to print {piece:?}:\n{}", ran.out)
+            });
             output = &output[at + piece.len()..];
         }
     }

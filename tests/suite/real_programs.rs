@@ -6,7 +6,12 @@ use crate::support::*;
 pub fn write_words(dir: &Dir, name: &str, size: usize) {
     let (mut seeded, mut text) = (Seeded(size as u64), String::new());
     while text.len() < size {
-        text += &format!("{:x} word{} {}\n", seeded.below(1 << 30), seeded.below(500), seeded.below(100));
+        text += &format!(
+            "{:x} word{} {}\n",
+            seeded.below(1 << 30),
+            seeded.below(500),
+            seeded.below(100)
+        );
     }
     dir.write(name, text);
 }
@@ -14,7 +19,10 @@ pub fn write_words(dir: &Dir, name: &str, size: usize) {
 fn replays(dir: &Dir, command: &str) -> Ran {
     let program = command.split(' ').next().unwrap();
     let recorded = dir.run(&format!("record -- {command}")).expect(0);
-    assert!(dir.show("so.bin")["threads"].as_u64() > Some(2) && !recorded.bytes.is_empty(), "{command}");
+    assert!(
+        dir.show("so.bin")["threads"].as_u64() > Some(2) && !recorded.bytes.is_empty(),
+        "{command}"
+    );
     dir.replays_as(program, "so.bin", &recorded);
     recorded
 }
@@ -53,7 +61,9 @@ fn pbzip2() {
 #[test]
 fn ripgrep_and_git_grep() {
     let dir = Dir::new();
-    (0..24).for_each(|file| write_words(&dir, &format!("tree/{}/{file}.txt", file % 4), 20_000 + file));
+    (0..24).for_each(|file| {
+        write_words(&dir, &format!("tree/{}/{file}.txt", file % 4), 20_000 + file)
+    });
     replays(&dir, "rg -j4 --no-ignore word499 tree");
     dir.shell("git init -q . && git add tree").expect(0);
     replays(&dir, "git grep --threads=4 word499");
@@ -62,7 +72,10 @@ fn ripgrep_and_git_grep() {
 #[test]
 fn tokio() {
     let (dir, program) = (Dir::new(), prep_gdb().with_file_name("examples/tokio_echo"));
-    assert!(program.exists(), "build it with `cargo build --examples`, or run `cargo test` with no filter on targets");
+    assert!(
+        program.exists(),
+        "build it with `cargo build --examples`, or run `cargo test` with no filter on targets"
+    );
     let program = program.to_str().unwrap();
     replays(&dir, program);
     for seed in 1..4 {

@@ -5,7 +5,8 @@ use crate::support::*;
 /// A folder with the page's file of this name, and the tutorial's program.
 fn with_recipe(name: &str) -> Dir {
     let (dir, page) = (Dir::new(), std::fs::read_to_string(project("docs/ci.md")).unwrap());
-    let block = page.split("```").find(|block| block.lines().nth(1) == Some(&format!("# {name}"))).unwrap();
+    let block =
+        page.split("```").find(|block| block.lines().nth(1) == Some(&format!("# {name}"))).unwrap();
     dir.write(name, block.split_once('\n').unwrap().1);
     std::fs::copy(project("testprogs/core/bank.c"), dir.path("bank.c")).unwrap();
     dir
@@ -25,16 +26,22 @@ fn make() {
 fn ctest() {
     let dir = with_recipe("CMakeLists.txt");
     dir.shell("CC='prep-gdb cc' cmake -B build && cmake --build build && mkdir races").expect(0);
-    dir.shell("ctest --test-dir build -R explore --output-on-failure").expect(8).says(&["`balance`"]);
-    dir.shell("mv build/bug.bin races; ctest --test-dir build -R races --output-on-failure").expect(8).says(&["... fails"]);
-    dir.shell(&format!("{FIX}; cmake --build build --clean-first && ctest --test-dir build")).expect(0);
+    dir.shell("ctest --test-dir build -R explore --output-on-failure")
+        .expect(8)
+        .says(&["`balance`"]);
+    dir.shell("mv build/bug.bin races; ctest --test-dir build -R races --output-on-failure")
+        .expect(8)
+        .says(&["... fails"]);
+    dir.shell(&format!("{FIX}; cmake --build build --clean-first && ctest --test-dir build"))
+        .expect(0);
 }
 
 #[test]
 fn cargo_runner() {
     let dir = with_recipe(".cargo/explore.toml");
     dir.write("Cargo.toml", "[package]\nname = \"tickets\"\nedition = \"2021\"\n[workspace]\n");
-    let source = std::fs::read_to_string(project("testprogs/bugs/rust_tickets.rs")).unwrap() + "#[test]\nfn draws() { main() }\n";
+    let source = std::fs::read_to_string(project("testprogs/bugs/rust_tickets.rs")).unwrap()
+        + "#[test]\nfn draws() { main() }\n";
     let test = "unset CARGO_TARGET_DIR; cargo test --offline --config .cargo/explore.toml";
     dir.write("src/main.rs", &source);
     dir.shell(test).expect(1).says(&["NEXT_TICKET", "main.rs:"]);

@@ -34,14 +34,22 @@ fn a_queue_replays_and_shows_its_lines() {
         let (dir, program) = (Dir::new(), build("core/queue.c", how));
         let recorded = dir.run(&format!("record --seed 3 -- {program}")).expect(0);
         dir.replays_as(&program, "so.bin", &recorded);
-        let line = if how == "-s" { "queue+0x".to_owned() } else { format!("{} (pop)", marked("core/queue.c", "wait")) };
-        dir.run(&format!("show so.bin --all --program {program}")).expect(0).says(&["blocks in pthread_cond_wait", &line]);
+        let line = if how == "-s" {
+            "queue+0x".to_owned()
+        } else {
+            format!("{} (pop)", marked("core/queue.c", "wait"))
+        };
+        dir.run(&format!("show so.bin --all --program {program}"))
+            .expect(0)
+            .says(&["blocks in pthread_cond_wait", &line]);
     }
 }
 
 #[test]
 fn one_seed_gives_one_schedule() {
-    for source in ["core/queue.c", "behaviour/spin_lock.c", "behaviour/rwlock.c", "behaviour/polling.c"] {
+    for source in
+        ["core/queue.c", "behaviour/spin_lock.c", "behaviour/rwlock.c", "behaviour/polling.c"]
+    {
         let (dir, program) = (Dir::new(), build(source, "clock"));
         let slices = |seed: u32| {
             dir.run(&format!("record --scheduler random --seed {seed} -- {program}")).expect(0);
@@ -59,7 +67,11 @@ fn the_os_recorder_misses_no_switch() {
     // A slice too short to get round the loop leaves no mark, so the schedule may have more.
     let slices = dir.show("so.bin")["slices"].as_array().unwrap().clone();
     let threads = |least: u64| {
-        let mut threads: Vec<u8> = slices.iter().filter(|slice| slice["thread"] != 1 && slice["ticks"].as_u64() >= Some(least)).map(|slice| b'0' + slice["thread"].as_u64().unwrap() as u8).collect();
+        let mut threads: Vec<u8> = slices
+            .iter()
+            .filter(|slice| slice["thread"] != 1 && slice["ticks"].as_u64() >= Some(least))
+            .map(|slice| b'0' + slice["thread"].as_u64().unwrap() as u8)
+            .collect();
         threads.dedup();
         threads
     };
@@ -69,7 +81,11 @@ fn the_os_recorder_misses_no_switch() {
     };
     let logged = recorded.out.trim().as_bytes();
     assert_eq!(logged.len(), 60);
-    assert!(is_within(logged, &threads(0)) && is_within(&threads(100), logged), "{} against {slices:?}", recorded.out);
+    assert!(
+        is_within(logged, &threads(0)) && is_within(&threads(100), logged),
+        "{} against {slices:?}",
+        recorded.out
+    );
     dir.replays_as(&program, "so.bin", &recorded);
 }
 
@@ -78,7 +94,14 @@ fn gdb_is_driven_by_thread_specific_conditional_breakpoints() {
     let (dir, program) = (Dir::new(), build("core/race.c", "clock"));
     dir.run(&format!("record --seed 1 -- {program} 20")).expect(0);
     let replayed = dir.run(&format!("replay -v {program} so.bin")).expect(0);
-    replayed.says(&["scheduler-locking on", "-break-insert --language c -p 2 -c ", "*stopped,reason=\"breakpoint-hit\"", "GDB's thread 5"]).never_says("python");
+    replayed
+        .says(&[
+            "scheduler-locking on",
+            "-break-insert --language c -p 2 -c ",
+            "*stopped,reason=\"breakpoint-hit\"",
+            "GDB's thread 5",
+        ])
+        .never_says("python");
 }
 
 #[test]
@@ -87,7 +110,9 @@ fn a_supplied_map_is_used_and_a_wrong_one_refused() {
     let recorded = dir.run(&format!("record --seed 3 -- {program}")).expect(0);
     let map = dir.run(&format!("map {program} so.bin")).expect(0).out;
     dir.write("map.txt", &map);
-    dir.run(&format!("replay -v {program} so.bin --syscall-map map.txt")).same_as(&recorded).says(&["from map.txt:2"]);
+    dir.run(&format!("replay -v {program} so.bin --syscall-map map.txt"))
+        .same_as(&recorded)
+        .says(&["from map.txt:2"]);
 
     let resumption = map.lines().nth(1).unwrap().split(' ').next().unwrap();
     for (entry, why) in [
@@ -97,7 +122,10 @@ fn a_supplied_map_is_used_and_a_wrong_one_refused() {
         ("libother.so+0x1002 libother.so+0x1000".to_owned(), "in no module"),
     ] {
         dir.write("map.txt", format!("# a comment\n\n{entry}\n"));
-        let refused = dir.run(&format!("replay {program} so.bin --syscall-map map.txt")).expect(125).says(&["map.txt:3", why]);
+        let refused = dir
+            .run(&format!("replay {program} so.bin --syscall-map map.txt"))
+            .expect(125)
+            .says(&["map.txt:3", why]);
         assert_eq!(refused.out, "");
     }
 }
@@ -105,25 +133,46 @@ fn a_supplied_map_is_used_and_a_wrong_one_refused() {
 #[test]
 fn a_replay_can_be_saved_and_reported() {
     let (dir, program) = (Dir::new(), build("behaviour/signal_thread.c", "clock"));
-    let recorded = dir.run(&format!("record --seed 1 --report recorded.json -- {program}")).expect(0);
-    dir.run(&format!("replay {program} so.bin -o again.bin --report replayed.json")).same_as(&recorded);
+    let recorded =
+        dir.run(&format!("record --seed 1 --report recorded.json -- {program}")).expect(0);
+    dir.run(&format!("replay {program} so.bin -o again.bin --report replayed.json"))
+        .same_as(&recorded);
     dir.replays_as(&program, "again.bin", &recorded);
     for key in ["outcome", "threads", "switches", "preemptions"] {
         assert!(!dir.show("so.bin")[key].is_null());
-        assert_eq!([&dir.json("recorded.json")[key], &dir.json("replayed.json")[key]], [&dir.show("again.bin")[key]; 2]);
+        assert_eq!(
+            [&dir.json("recorded.json")[key], &dir.json("replayed.json")[key]],
+            [&dir.show("again.bin")[key]; 2]
+        );
     }
 }
 
 #[test]
 fn a_crash_and_a_deadlock_are_explained_in_the_users_terms() {
     let dir = Dir::new();
-    dir.run(&format!("record -- {}", build("behaviour/segfault.c", ""))).expect(139).says(&["SIGSEGV", &marked("behaviour/segfault.c", "fault")]);
-    let (program, line) = (build("behaviour/deadlock_order.c", ""), marked("behaviour/deadlock_order.c", "second"));
-    let report = ["deadlock", "thread 2 waits for mutex `accounts[1].lock`, held by thread 3", "thread 1 waits for thread 2 to exit", &line];
+    dir.run(&format!("record -- {}", build("behaviour/segfault.c", "")))
+        .expect(139)
+        .says(&["SIGSEGV", &marked("behaviour/segfault.c", "fault")]);
+    let (program, line) =
+        (build("behaviour/deadlock_order.c", ""), marked("behaviour/deadlock_order.c", "second"));
+    let report = [
+        "deadlock",
+        "thread 2 waits for mutex `accounts[1].lock`, held by thread 3",
+        "thread 1 waits for thread 2 to exit",
+        &line,
+    ];
     dir.run(&format!("record -- {program}")).expect(124).says(&report);
     for engine in ENGINES {
         dir.run(&format!("replay {program} so.bin --engine {engine}")).expect(124).says(&report);
     }
-    let kinds = ["condition variable `never`", "semaphore `tokens`", "rwlock `table`, held by thread 1", "barrier `gate`", "(pipe)"];
-    dir.run(&format!("record -- {}", build("behaviour/deadlock_kinds.c", "-O2"))).expect(124).says(&kinds);
+    let kinds = [
+        "condition variable `never`",
+        "semaphore `tokens`",
+        "rwlock `table`, held by thread 1",
+        "barrier `gate`",
+        "(pipe)",
+    ];
+    dir.run(&format!("record -- {}", build("behaviour/deadlock_kinds.c", "-O2")))
+        .expect(124)
+        .says(&kinds);
 }

@@ -27,10 +27,13 @@ fn piped_input_is_recorded_and_a_file_stays_live() {
 #[test]
 fn addresses_are_the_same_from_any_shell() {
     let (dir, program) = (Dir::new(), build("behaviour/randomness.c", ""));
-    let recorded = dir.shell(&format!("prep-gdb record -- {program} >out.txt; cat out.txt")).expect(0);
+    let recorded =
+        dir.shell(&format!("prep-gdb record -- {program} >out.txt; cat out.txt")).expect(0);
     for engine in ENGINES {
-        let script = format!("mkdir -p other; cp {program} other/renamed; cd other; ulimit -s 2000; exec 5</dev/null
-            BIG=$(printf %30000s) prep-gdb replay ./renamed ../so.bin --engine {engine}");
+        let script = format!(
+            "mkdir -p other; cp {program} other/renamed; cd other; ulimit -s 2000; exec 5</dev/null
+            BIG=$(printf %30000s) prep-gdb replay ./renamed ../so.bin --engine {engine}"
+        );
         dir.shell(&script).same_as(&recorded);
     }
     assert_ne!(dir.run(&format!("record -- {program}")).out, recorded.out);
@@ -39,20 +42,24 @@ fn addresses_are_the_same_from_any_shell() {
 #[test]
 fn the_program_sees_every_processor_and_its_own_environment() {
     let (dir, program) = (Dir::new(), outside());
-    dir.run(&format!("record -- {program} processors")).same_as(&dir.shell(&format!("{program} processors")));
-    dir.shell("diff <(env | grep -v ^_= | sort) <(prep-gdb record -- env | grep -v ^_= | sort)").expect(0);
+    dir.run(&format!("record -- {program} processors"))
+        .same_as(&dir.shell(&format!("{program} processors")));
+    dir.shell("diff <(env | grep -v ^_= | sort) <(prep-gdb record -- env | grep -v ^_= | sort)")
+        .expect(0);
 }
 
 #[test]
 fn a_schedule_keeps_only_the_variables_it_was_given() {
     let (dir, program) = (Dir::new(), outside());
     dir.write("hunter2/input.txt", "a\n");
-    dir.shell(&format!("SECRET=hunter2 prep-gdb record -- sh -c 'exec {program} copy </dev/null'")).expect(0);
+    dir.shell(&format!("SECRET=hunter2 prep-gdb record -- sh -c 'exec {program} copy </dev/null'"))
+        .expect(0);
     assert!(!dir.run("convert so.bin --to text").out.contains("hunter2"));
     dir.shell("SECRET=hunter2 prep-gdb record -- cat /proc/self/environ").says(&["hunter2"]);
     assert!(!dir.bytes("so.bin").windows(7).any(|window| window == b"hunter2"));
 
-    let recorded = dir.run(&format!("record --env GREETING=hello -- {program} env GREETING")).expect(0);
+    let recorded =
+        dir.run(&format!("record --env GREETING=hello -- {program} env GREETING")).expect(0);
     assert_eq!(recorded.out, "hello\n");
     dir.replays_as(&program, "so.bin", &recorded);
 }
@@ -70,7 +77,9 @@ fn a_schedule_cannot_load_code_or_command_gdb() {
 
     let awkward = ["$(touch run)", "a b", "\"\nshell touch run\n", "'", "", "\\"];
     let mut record = dir.command(&format!("record -- {program} echo"));
-    record.args(awkward).arg(<std::ffi::OsStr as std::os::unix::ffi::OsStrExt>::from_bytes(b"\xff\xfe"));
+    record
+        .args(awkward)
+        .arg(<std::ffi::OsStr as std::os::unix::ffi::OsStrExt>::from_bytes(b"\xff\xfe"));
     let recorded = finish(record, b"").expect(0);
     assert!(recorded.bytes.starts_with(awkward.join("\n").as_bytes()));
     dir.run("convert so.bin --to text -o so.txt").expect(0);
@@ -92,9 +101,14 @@ fn paths_may_hold_anything() {
 #[test]
 fn wrappers_that_end_in_exec_are_seen_through() {
     let (dir, program) = (Dir::new(), build("core/queue.c", ""));
-    dir.write("script", format!("#!/bin/sh\ncount=$(echo 3)\nexec env NAME=value {program} $count\n"));
+    dir.write(
+        "script",
+        format!("#!/bin/sh\ncount=$(echo 3)\nexec env NAME=value {program} $count\n"),
+    );
     dir.shell("cp script wrapper; chmod +x wrapper").expect(0);
-    for (wrapper, arguments) in [("./wrapper", String::new()), ("env", format!("NAME=value {program} 3"))] {
+    for (wrapper, arguments) in
+        [("./wrapper", String::new()), ("env", format!("NAME=value {program} 3"))]
+    {
         let recorded = dir.run(&format!("record --seed 2 -- {wrapper} {arguments}")).expect(0);
         assert_eq!(dir.show("so.bin")["threads"], 5);
         dir.replays_as(wrapper, "so.bin", &recorded);
@@ -143,8 +157,17 @@ fn replay_does_not_sit_through_sleeps() {
 #[test]
 fn a_starving_loop_gets_its_line_and_the_remedy() {
     let dir = Dir::new();
-    let starved = dir.run(&format!("record -- {} starve", outside())).expect(124).says(&["starves", "prep-gdb cc"]);
-    assert!(["starve", "count"].iter().any(|mark| starved.err.contains(&marked("core/outside.c", mark))), "{}", starved.err);
+    let starved = dir
+        .run(&format!("record -- {} starve", outside()))
+        .expect(124)
+        .says(&["starves", "prep-gdb cc"]);
+    assert!(
+        ["starve", "count"]
+            .iter()
+            .any(|mark| starved.err.contains(&marked("core/outside.c", mark))),
+        "{}",
+        starved.err
+    );
     let program = build("core/outside.c", "clock");
     dir.replays_as(&program, "so.bin", &dir.run(&format!("record -- {program} starve")).expect(0));
 }
@@ -158,12 +181,25 @@ fn programs_that_cannot_be_traced_say_why() {
     dir.write("narrow", &header);
     dir.write("text", "hello");
     dir.shell("cp foreign arm; cp narrow i386; cp text prose; chmod +x arm i386 prose").expect(0);
-    for (program, status, why) in [("./arm", 125, "AArch64"), ("./i386", 125, "32-bit"), ("./prose", 126, "neither"), ("./text", 126, "not executable"), ("./absent", 127, "not found"), ("absent", 127, "not found")] {
+    for (program, status, why) in [
+        ("./arm", 125, "AArch64"),
+        ("./i386", 125, "32-bit"),
+        ("./prose", 126, "neither"),
+        ("./text", 126, "not executable"),
+        ("./absent", 127, "not found"),
+        ("absent", 127, "not found"),
+    ] {
         dir.run(&format!("record -- {program}")).expect(status).says(&[why]);
     }
-    let setuid = if nix::unistd::geteuid().is_root() { "cp /bin/true other; chown 65534 other; chmod u+s other" } else { "ln -s /bin/su other" };
+    let setuid = if nix::unistd::geteuid().is_root() {
+        "cp /bin/true other; chown 65534 other; chmod u+s other"
+    } else {
+        "ln -s /bin/su other"
+    };
     dir.shell(&format!("{setuid}; prep-gdb record -- ./other")).expect(125).says(&["setuid"]);
     // A process that is already traced cannot be traced again.
-    dir.shell("strace -f -o /dev/null prep-gdb record -- true").expect(125).says(&["ptrace is forbidden"]);
+    dir.shell("strace -f -o /dev/null prep-gdb record -- true")
+        .expect(125)
+        .says(&["ptrace is forbidden"]);
     assert!(!dir.path("so.bin").exists());
 }

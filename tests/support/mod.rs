@@ -6,7 +6,7 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io::{BufRead, BufReader, Read, Write};
 use std::path::{Path, PathBuf};
 use std::process::{Child, ChildStdout, Command, Stdio};
-use std::sync::mpsc;
+use std::sync::{OnceLock, mpsc};
 use std::time::{Duration, Instant};
 use std::{fs, thread};
 
@@ -15,14 +15,21 @@ use nix::unistd::Pid;
 
 pub const ENGINES: [&str; 2] = ["ptrace", "gdb"];
 /// Nothing is expected to take this long. It only turns a hang into a failure.
-pub const PATIENCE: Duration = Duration::from_secs(240);
+pub const PATIENCE: Duration = Duration::from_secs(25);
+
+/// A user who cannot read the checkout runs the tests from a copy, with prep-gdb in it.
+fn copy_root() -> Option<PathBuf> {
+    std::env::var_os("PREP_GDB_TEST_ROOT").map(PathBuf::from)
+}
 
 pub fn prep_gdb() -> &'static Path {
-    Path::new(env!("CARGO_BIN_EXE_prep-gdb"))
+    static PATH: OnceLock<PathBuf> = OnceLock::new();
+    let built = || env!("CARGO_BIN_EXE_prep-gdb").into();
+    PATH.get_or_init(|| copy_root().map_or_else(built, |root| root.join("prep-gdb")))
 }
 
 pub fn project(path: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join(path)
+    copy_root().unwrap_or_else(|| env!("CARGO_MANIFEST_DIR").into()).join(path)
 }
 
 /// `queue.c:26` for the line that is marked `/* mark: NAME */`.
@@ -35,13 +42,24 @@ pub fn marked(source: &str, name: &str) -> String {
 /// The text after `key: ` in a test program's first line.
 pub fn directive(source: &str, key: &str) -> Option<String> {
     let text = fs::read_to_string(project("testprogs").join(source)).unwrap();
-    Some(text.lines().next()?.split_once(&format!("{key}: "))?.1.trim_end_matches("*/").trim().to_owned())
+    Some(
+        text.lines()
+            .next()?
+            .split_once(&format!("{key}: "))?
+            .1
+            .trim_end_matches("*/")
+            .trim()
+            .to_owned(),
+    )
 }
 
 /// The programs in a folder of `testprogs`.
 pub fn programs_in(folder: &str) -> Vec<String> {
-    let names = fs::read_dir(project("testprogs").join(folder)).unwrap().map(|entry| entry.unwrap().file_name().into_string().unwrap());
-    let mut names: Vec<_> = names.filter(|name| !name.ends_with(".h")).map(|name| format!("{folder}/{name}")).collect();
+    let names = fs::read_dir(project("testprogs").join(folder))
+        .unwrap()
+        .map(|entry| entry.unwrap().file_name().into_string().unwrap());
+    let mut names: Vec<_> =
+        names.filter(|name| !name.ends_with(".h")).map(|name| format!("{folder}/{name}")).collect();
     names.sort();
     names
 }
@@ -49,7 +67,8 @@ pub fn programs_in(folder: &str) -> Vec<String> {
 /// Compiles `source`. `how` may begin with `clock`, and with `clang`; the rest are flags.
 pub fn compile(source: &Path, how: &str, output: &Path) {
     let (clock, flags) = how.strip_prefix("clock").map_or((false, how), |rest| (true, rest));
-    let (clang, flags) = flags.trim().strip_prefix("clang").map_or((false, flags), |rest| (true, rest));
+    let (clang, flags) =
+        flags.trim().strip_prefix("clang").map_or((false, flags), |rest| (true, rest));
     let extension = source.extension().unwrap().to_str().unwrap();
     let (tool, compiler, standard) = match (extension, clang) {
         ("rs", _) => ("", "rustc", "--edition=2021"),
@@ -75,8 +94,16 @@ pub fn compile(source: &Path, how: &str, output: &Path) {
 /// Builds a program of `testprogs` once, and returns its path.
 pub fn build(source: &str, how: &str) -> String {
     let (path, mut hasher) = (project("testprogs").join(source), DefaultHasher::new());
-    let headers = fs::read_dir(path.parent().unwrap()).unwrap().map(|entry| entry.unwrap().path()).filter(|file| file.extension().is_some_and(|end| end == "h"));
-    for file in headers.chain([path.clone(), project("testprogs/test.h"), project("runtime/clock.rs"), project("src/cli/compile.rs")]) {
+    let headers = fs::read_dir(path.parent().unwrap())
+        .unwrap()
+        .map(|entry| entry.unwrap().path())
+        .filter(|file| file.extension().is_some_and(|end| end == "h"));
+    for file in headers.chain([
+        path.clone(),
+        project("testprogs/test.h"),
+        project("runtime/clock.rs"),
+        project("src/cli/compile.rs"),
+    ]) {
         fs::read(file).unwrap().hash(&mut hasher);
     }
     (how, nix::unistd::getuid().as_raw()).hash(&mut hasher);
@@ -85,16 +112,19 @@ pub fn build(source: &str, how: &str) -> String {
     if !program.exists() {
         fs::create_dir_all(&folder).unwrap();
         let draft = tempfile::tempdir_in(&folder).unwrap();
-        compile(&path, &format!("{how} {}", directive(source, "flags").unwrap_or_default()), &draft.path().join("draft"));
+        compile(
+            &path,
+            &format!("{how} {}", directive(source, "flags").unwrap_or_default()),
+            &draft.path().join("draft"),
+        );
         // Another test may have got there first, and be running its copy.
         let _ = fs::hard_link(draft.path().join("draft"), &program);
     }
     program.into_os_string().into_string().unwrap()
 }
 
-/// An unprivileged run cannot write to root's `target`, and names a folder of its own.
 fn scratch_root() -> PathBuf {
-    std::env::var_os("PREP_GDB_TEST_SCRATCH").map_or_else(|| env!("CARGO_TARGET_TMPDIR").into(), PathBuf::from)
+    copy_root().map_or_else(|| env!("CARGO_TARGET_TMPDIR").into(), |root| root.join("nobody"))
 }
 
 pub struct Ran {
@@ -108,8 +138,16 @@ pub struct Ran {
 
 impl Ran {
     fn account(&self) -> String {
-        let end = |text: &str| text.chars().skip(text.chars().count().saturating_sub(6000)).collect::<String>();
-        format!("{}\nstatus {}\n--- stdout\n{}\n--- stderr\n{}", self.command, self.status, end(&self.out), end(&self.err))
+        let end = |text: &str| {
+            text.chars().skip(text.chars().count().saturating_sub(6000)).collect::<String>()
+        };
+        format!(
+            "{}\nstatus {}\n--- stdout\n{}\n--- stderr\n{}",
+            self.command,
+            self.status,
+            end(&self.out),
+            end(&self.err)
+        )
     }
 
     #[track_caller]
@@ -122,20 +160,33 @@ impl Ran {
     #[track_caller]
     pub fn says(self, pieces: &[&str]) -> Self {
         for piece in pieces {
-            assert!(self.out.contains(piece) || self.err.contains(piece), "expected {piece:?} from {}", self.account());
+            assert!(
+                self.out.contains(piece) || self.err.contains(piece),
+                "expected {piece:?} from {}",
+                self.account()
+            );
         }
         self
     }
 
     #[track_caller]
     pub fn never_says(self, piece: &str) -> Self {
-        assert!(!self.out.contains(piece) && !self.err.contains(piece), "did not expect {piece:?} from {}", self.account());
+        assert!(
+            !self.out.contains(piece) && !self.err.contains(piece),
+            "did not expect {piece:?} from {}",
+            self.account()
+        );
         self
     }
 
     #[track_caller]
     pub fn same_as(self, other: &Ran) -> Self {
-        assert!(self.status == other.status && self.bytes == other.bytes, "{}\ndiffers from {}", self.account(), other.account());
+        assert!(
+            self.status == other.status && self.bytes == other.bytes,
+            "{}\ndiffers from {}",
+            self.account(),
+            other.account()
+        );
         self
     }
 }
@@ -155,21 +206,38 @@ pub struct Running {
 pub fn start(mut command: Command) -> Running {
     let (began, (alive, watched)) = (Instant::now(), mpsc::channel());
     let spawned = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn();
-    let mut child = spawned.unwrap_or_else(|error| panic!("cannot run {command:?}: {error}; `make deps` installs what the tests need"));
+    let mut child = spawned.unwrap_or_else(|error| {
+        panic!("cannot run {command:?}: {error}; `make test` installs what the tests need")
+    });
     let (pid, mut stderr) = (Pid::from_raw(child.id() as i32), child.stderr.take().unwrap());
-    thread::spawn(move || watched.recv_timeout(PATIENCE) == Err(mpsc::RecvTimeoutError::Timeout) && kill(pid, Signal::SIGKILL).is_ok());
+    thread::spawn(move || {
+        watched.recv_timeout(PATIENCE) == Err(mpsc::RecvTimeoutError::Timeout)
+            && kill(pid, Signal::SIGKILL).is_ok()
+    });
     let errors = thread::spawn(move || {
         let mut bytes = Vec::new();
         stderr.read_to_end(&mut bytes).unwrap();
         bytes
     });
-    Running { stdout: BufReader::new(child.stdout.take().unwrap()), child, command: format!("{command:?}"), read: Vec::new(), errors, began, _alive: alive }
+    Running {
+        stdout: BufReader::new(child.stdout.take().unwrap()),
+        child,
+        command: format!("{:?} {:?}", command.get_program(), Vec::from_iter(command.get_args())),
+        read: Vec::new(),
+        errors,
+        began,
+        _alive: alive,
+    }
 }
 
 impl Running {
     pub fn line(&mut self) -> String {
         let start = self.read.len();
-        assert!(self.stdout.read_until(b'\n', &mut self.read).unwrap() > 0, "{} ended early", self.command);
+        assert!(
+            self.stdout.read_until(b'\n', &mut self.read).unwrap() > 0,
+            "{} ended early",
+            self.command
+        );
         String::from_utf8_lossy(&self.read[start..]).trim_end().to_owned()
     }
 
@@ -183,7 +251,8 @@ impl Running {
             let stat = fs::read_to_string(entry.path().join("stat")).ok()?;
             let (pid, rest) = stat.split_once(" (")?;
             let (name, rest) = rest.rsplit_once(") ")?;
-            (rest.split(' ').nth(1)? == self.child.id().to_string()).then(|| (Pid::from_raw(pid.parse().unwrap()), name.to_owned()))
+            (rest.split(' ').nth(1)? == self.child.id().to_string())
+                .then(|| (Pid::from_raw(pid.parse().unwrap()), name.to_owned()))
         };
         fs::read_dir("/proc").unwrap().flatten().filter_map(of_ours).collect()
     }
@@ -193,10 +262,20 @@ impl Running {
         use std::os::unix::process::ExitStatusExt;
         self.stdout.read_to_end(&mut self.read).unwrap();
         let status = self.child.wait().unwrap();
-        let (took, err) = (self.began.elapsed(), String::from_utf8_lossy(&self.errors.join().unwrap()).into_owned());
+        let (took, err) = (
+            self.began.elapsed(),
+            String::from_utf8_lossy(&self.errors.join().unwrap()).into_owned(),
+        );
         let out = String::from_utf8_lossy(&self.read).into_owned();
-        let ran = Ran { command: self.command, status: status.code().unwrap_or_else(|| -status.signal().unwrap()), bytes: self.read, out, err, took };
-        assert!(!ran.err.contains("panicked at src/") && took < PATIENCE, "{}", ran.account());
+        let ran = Ran {
+            command: self.command,
+            status: status.code().unwrap_or_else(|| -status.signal().unwrap()),
+            bytes: self.read,
+            out,
+            err,
+            took,
+        };
+        assert!(!is_our_panic(&ran.err) && took < PATIENCE, "{}", ran.account());
         ran
     }
 }
@@ -257,8 +336,17 @@ impl Dir {
     /// With prep-gdb on its PATH.
     pub fn tool(&self, program: impl AsRef<OsStr>, arguments: &[&str]) -> Command {
         let mut command = Command::new(program);
-        let path = format!("{}:{}", prep_gdb().parent().unwrap().display(), std::env::var("PATH").unwrap());
-        command.args(arguments).current_dir(self.0.path()).env("PATH", path).env("XDG_STATE_HOME", self.0.path()).stdin(Stdio::null());
+        let path = format!(
+            "{}:{}",
+            prep_gdb().parent().unwrap().display(),
+            std::env::var("PATH").unwrap()
+        );
+        command
+            .args(arguments)
+            .current_dir(self.0.path())
+            .env("PATH", path)
+            .env("XDG_STATE_HOME", self.0.path())
+            .stdin(Stdio::null());
         command
     }
 
@@ -294,7 +382,10 @@ impl Dir {
     /// Records `so.bin` with the first seed whose run is as wanted.
     #[track_caller]
     pub fn record_where(&self, options: &str, wanted: impl Fn(&Ran) -> bool) -> Ran {
-        (1..500).map(|seed| self.run(&format!("record --seed {seed} {options}"))).find(wanted).expect("no seed gives such a run")
+        (1..500)
+            .map(|seed| self.run(&format!("record --seed {seed} {options}")))
+            .find(wanted)
+            .expect("no seed gives such a run")
     }
 }
 
@@ -303,11 +394,17 @@ pub struct Seeded(pub u64);
 
 impl Seeded {
     pub fn below(&mut self, bound: u64) -> u64 {
-        self.0 = self.0.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1_442_695_040_888_963_407);
+        self.0 =
+            self.0.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1_442_695_040_888_963_407);
         (self.0 >> 33) % bound
     }
 
     pub fn pick<T: Copy>(&mut self, items: &[T]) -> T {
         items[self.below(items.len() as u64) as usize]
     }
+}
+
+/// The Rust test programs panic too, but have no file besides `main.rs`.
+fn is_our_panic(errors: &str) -> bool {
+    errors.replace("panicked at src/main.rs", "").contains("panicked at src/")
 }

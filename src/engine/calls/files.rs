@@ -92,6 +92,8 @@ pub(in crate::engine) struct Files {
     pub written: u64,
     /// A call may have made some descriptor ready.
     pub stirred: bool,
+    /// The run's check when the calls that wait for a file lock were last tried again.
+    pub retried_at: u64,
     pub socket_pairs: Vec<u64>,
     pub uses_tcp: bool,
     pub listens: bool,

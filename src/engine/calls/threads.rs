@@ -138,7 +138,6 @@ fn clone(engine: &mut Engine, request: &Request) -> Result<Action> {
     let start = engine.start_function(own[Reg::ThreadPointer]);
     let creator = engine.thread(parent);
     let thread = Thread {
-        parent: Some(parent),
         start,
         seen_tid,
         clear_tid: cloning.if_set(libc::CLONE_CHILD_CLEARTID, cloning.child_tid).unwrap_or(0),

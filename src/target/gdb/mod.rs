@@ -222,7 +222,7 @@ impl Target for Gdb {
         self.names.insert(thread, Tid(tid));
         self.names.set_threadnum(thread, threadnum);
         self.threads.insert(thread, Thread::stopped());
-        Ok(())
+        self.session.borrow_mut().reclaim_thread_signals()
     }
 
     fn retire(&mut self, thread: ThreadId) -> Result<()> {

@@ -24,7 +24,9 @@ impl Gdb {
                 Resume::Step => Command::step_instruction(threadnum),
                 _ => motion.take().unwrap_or_else(|| Command::resume(threadnum)),
             };
-            let (stopped, registers) = self.until_stop(thread, command)?;
+            let Some((stopped, registers)) = self.until_stop(thread, command)? else {
+                return Ok(Event::Interrupted);
+            };
             let (stop, mut event) = self.classify(thread, how, &stopped, &registers)?;
             let in_program =
                 matches!(how, Resume::Continue | Resume::Step) && !is_unfiltered(registers.pc());
@@ -99,12 +101,31 @@ impl Gdb {
         Ok(())
     }
 
-    fn until_stop(&mut self, thread: ThreadId, command: Command) -> Result<(Fields, Registers)> {
+    /// No stop means that GDB has given up before the thread ran.
+    fn until_stop(
+        &mut self,
+        thread: ThreadId,
+        command: Command,
+    ) -> Result<Option<(Fields, Registers)>> {
         self.start(thread, command)?;
         // GDB reads no command while the program runs, so this one is answered after the stop.
         let registers = self.ask_registers(thread)?;
-        let stopped = self.await_stop()?;
         let reply = self.session.borrow_mut().mi.reply(registers);
+        let has_stopped = self.session.borrow().mi.has_event("stopped");
+        if !has_stopped {
+            let refused = self.check_replies();
+            reply?;
+            let mut session = self.session.borrow_mut();
+            if !session.interactive {
+                return refused.and(Err(Error::new(format!("GDB could not run thread {thread}"))));
+            }
+            session.keep_news();
+            session.vigil.running.take();
+            session.aborted =
+                Some(refused.err().map_or("Command aborted.".into(), |why| why.to_string()));
+            return Ok(None);
+        }
+        let stopped = self.await_stop()?;
         if stopped.text("reason").is_some_and(|reason| reason.starts_with("exited")) {
             self.reap(true);
             return Err(Error::new("the program has ended"));
@@ -116,7 +137,7 @@ impl Gdb {
             )));
         }
         let registers = self.store_registers(thread, &reply?)?;
-        Ok((stopped, registers))
+        Ok(Some((stopped, registers)))
     }
 
     fn await_stop(&mut self) -> Result<Fields> {

@@ -28,7 +28,8 @@ const REQUIRED: [&str; 8] = [
 ];
 
 /// With nobody looking, GDB needs no symbols, and the less it prints the sooner it goes on.
-const UNATTENDED: [&str; 5] = [
+const UNATTENDED: [&str; 6] = [
+    "libthread-db-search-path /dev/null",
     "auto-solib-add off",
     "print frame-arguments none",
     "breakpoint always-inserted on",
@@ -57,6 +58,8 @@ pub struct Session {
     pub interactive: bool,
     /// What to send in place of the next plain `continue`: a step that the user asked for.
     pub motion: Option<Command>,
+    /// Why GDB would not run the program, such as a watchpoint of the user's that it cannot insert.
+    pub aborted: Option<String>,
     /// The records from running the program that are not the engine's business.
     pub news: Vec<Record>,
     /// The numbers of all the breakpoints that were ever the engine's or the prompt's.
@@ -85,7 +88,8 @@ impl Session {
             )
         })?;
         let (news, hidden) = Default::default();
-        let mut session = Self { mi, vigil, interactive, motion: None, news, hidden };
+        let mut session =
+            Self { mi, vigil, interactive, motion: None, aborted: None, news, hidden };
         let settings = REQUIRED.iter().chain(if interactive { &[][..] } else { &UNATTENDED });
         for setting in settings {
             let reply = session.mi.attempt(Command::set(setting));
@@ -100,12 +104,21 @@ impl Session {
 
     /// What a running replay depends on, and the user's commands can change.
     pub fn enforce_settings(&mut self) -> Result<()> {
-        self.keep_news();
-        for line in [
+        self.quietly(&[
             "set scheduler-locking on",
             "handle all stop print pass",
             "handle SIGINT stop print pass",
-        ] {
+        ])
+    }
+
+    /// Once it has loaded libthread_db, GDB passes glibc's two signals on without a stop.
+    pub(super) fn reclaim_thread_signals(&mut self) -> Result<()> {
+        self.quietly(&["handle SIG32 SIG33 stop print pass"])
+    }
+
+    fn quietly(&mut self, lines: &[&str]) -> Result<()> {
+        self.keep_news();
+        for line in lines {
             self.execute(Command::console(line))?;
         }
         self.mi.take_records();

@@ -1,0 +1,38 @@
+.PHONY: demo test lint bench soak package-test
+
+PREP_GDB = $(or $(CARGO_TARGET_DIR),$(CURDIR)/target)/debug/prep-gdb
+
+# Finds a race, and opens it in GDB at the line that loses the update.
+demo:
+	scripts/install-deps demo
+	cargo build --locked
+	mkdir -p target/demo
+	cc -g -pthread -Wall -Wextra testprogs/core/bank.c -o target/demo/bank
+	cd target/demo && { $(PREP_GDB) explore -- ./bank; test $$? = 1; }
+	cd target/demo && $(PREP_GDB) replay ./bank bug.bin --debug \
+		--ex 'break bank.c:10' --ex continue --ex 'print seen' --ex continue --ex 'print seen'
+
+test:
+	scripts/install-deps test
+	cargo test --locked
+
+lint:
+	cargo fmt --check
+	cargo check --locked --all-targets
+	cargo clippy --locked --all-targets -- -D warnings
+
+# SECTIONS="loops goto" chooses among the sections of benches/speed/main.rs.
+bench:
+	scripts/install-deps bench
+	cargo bench --locked --bench speed -- $(SECTIONS)
+
+# PREP_GDB_SOAK_SEED=501 makes other programs.
+soak:
+	scripts/install-deps test
+	PREP_GDB_FUZZ_CASES=3000000 cargo test --locked --lib fuzzed
+	PREP_GDB_SOAK_PROGRAMS=500 PREP_GDB_SOAK_KILLS=300 cargo test --locked --test soak
+	cargo test --locked --test suite interruptions
+
+package-test:
+	scripts/install-deps demo
+	scripts/test-packages

@@ -1,0 +1,34 @@
+//! `make bench`: each figure beside its baseline, from one run. Arguments choose sections.
+
+mod measure;
+mod recording;
+mod replaying;
+mod searching;
+#[path = "../../tests/support/mod.rs"]
+mod support;
+
+type Section = (&'static str, fn(&support::Dir));
+
+const SECTIONS: [Section; 9] = [
+    ("programs", recording::programs),
+    ("loops", recording::loops),
+    ("switch-rate", recording::switch_rate),
+    ("scale", recording::scale),
+    ("slices", replaying::slices),
+    ("switches", replaying::switches_between_threads),
+    ("goto", replaying::goto),
+    ("runs", searching::runs),
+    ("strategies", searching::strategies),
+];
+
+fn main() {
+    let chosen: Vec<String> = std::env::args().skip(1).filter(|word| word != "--bench").collect();
+    let names = SECTIONS.map(|section| section.0);
+    assert!(chosen.iter().all(|name| names.contains(&name.as_str())), "the sections are {names:?}");
+    for (name, run) in SECTIONS {
+        if chosen.is_empty() || chosen.iter().any(|wanted| wanted == name) {
+            println!("\n{name}");
+            run(&support::Dir::new());
+        }
+    }
+}

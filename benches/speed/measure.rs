@@ -1,0 +1,48 @@
+//! Taking and printing measurements.
+
+use crate::support::Dir;
+
+/// Holds a command to one processor, as prep-gdb holds the program.
+pub const ONE_CPU: &str = "taskset -c 0";
+
+pub fn setting(name: &str, default: u64) -> u64 {
+    std::env::var(name).map_or(default, |value| value.parse().expect("a number"))
+}
+
+pub fn median(values: impl IntoIterator<Item = f64>) -> f64 {
+    let mut values = Vec::from_iter(values);
+    values.sort_by(f64::total_cmp);
+    values[values.len() / 2]
+}
+
+/// The seconds that a shell command takes.
+pub fn once(dir: &Dir, script: &str) -> f64 {
+    dir.shell(script).expect(0).took.as_secs_f64()
+}
+
+/// The median seconds of each command. They take turns, so that a slow spell falls on all alike.
+pub fn side_by_side<const N: usize>(dir: &Dir, scripts: [&str; N]) -> [f64; N] {
+    let round = |_| scripts.map(|script| once(dir, script));
+    let rounds = Vec::from_iter((0..setting("PREP_GDB_BENCH_ROUNDS", 3)).map(round));
+    std::array::from_fn(|index| median(rounds.iter().map(|times| times[index])))
+}
+
+/// The seconds that a command takes, and the megabytes of its largest process.
+pub fn with_memory(dir: &Dir, script: &str) -> (f64, f64) {
+    let seconds = once(dir, &format!("/usr/bin/time -o peak -f %M {script}"));
+    (seconds, dir.text("peak").trim().parse::<f64>().expect("a size") / 1024.0)
+}
+
+pub fn switches(dir: &Dir, report: &str) -> f64 {
+    dir.json(report)["switches"].as_f64().expect("a count")
+}
+
+pub fn figure(what: &str, value: f64, most: Option<f64>) {
+    let verdict =
+        most.map(|most| format!("target {most}: {}", if value <= most { "met" } else { "MISSED" }));
+    println!("  {what:<66} {value:>10.2}  {}", verdict.unwrap_or_default());
+}
+
+pub fn ratio(what: &str, value: f64, baseline: f64, most: Option<f64>) {
+    figure(&format!("{what} ({value:.3} / {baseline:.3})"), value / baseline, most);
+}

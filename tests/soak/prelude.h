@@ -1,0 +1,59 @@
+/* The fixed part of every made-up program. The generator adds THREADS and work(). */
+#include "test.h"
+#include <poll.h>
+#include <sys/eventfd.h>
+#include <sys/random.h>
+#include <sys/socket.h>
+
+volatile unsigned long state;
+long tickets, arrived;
+int pipe_ends[2], socket_ends[2], event;
+pthread_t main_thread;
+pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER, inherit;
+pthread_cond_t changed = PTHREAD_COND_INITIALIZER;
+pthread_rwlock_t shared = PTHREAD_RWLOCK_INITIALIZER;
+pthread_once_t once = PTHREAD_ONCE_INIT;
+pthread_spinlock_t spin;
+pthread_barrier_t barrier;
+sem_t tokens;
+
+static void work(long id);
+
+/* Unlocked on purpose: the result records the order of everything. */
+void mix(unsigned long value) { state = state * 31 + value; }
+void first(void) { mix(gettid()); }
+void on_signal(int number) { mix(number); }
+void *helper(void *id) { return mix((long)id), NULL; }
+
+void pass_through(int to, int from, long value) {
+    CHECK(write(to, &value, sizeof value) == sizeof value);
+    CHECK(read(from, &value, sizeof value) == sizeof value);
+    mix(value);
+}
+
+void meet(void) {
+    pthread_mutex_lock(&lock);
+    long everyone = (arrived++ / THREADS + 1) * THREADS;
+    pthread_cond_broadcast(&changed);
+    while (arrived < everyone)
+        pthread_cond_wait(&changed, &lock), mix(1);
+    pthread_mutex_unlock(&lock);
+}
+
+THREAD(worker) { work(id); }
+
+int main(void) {
+    pthread_mutexattr_t kind;
+    pthread_mutexattr_init(&kind);
+    pthread_mutexattr_setprotocol(&kind, PTHREAD_PRIO_INHERIT);
+    pthread_mutex_init(&inherit, &kind);
+    pthread_spin_init(&spin, 0);
+    pthread_barrier_init(&barrier, NULL, THREADS);
+    sem_init(&tokens, 0, 0);
+    CHECK(pipe(pipe_ends) == 0 && socketpair(AF_UNIX, SOCK_STREAM, 0, socket_ends) == 0);
+    event = eventfd(0, EFD_SEMAPHORE);
+    main_thread = pthread_self();
+    handle(SIGUSR1, on_signal, SA_RESTART);
+    run_threads(worker, THREADS);
+    printf("%lx\n", state);
+}
