@@ -89,16 +89,19 @@ impl Lines {
         let with_text = space.users_lines().into_iter().filter(|((file, line), _)| {
             source_line(file, *line).is_some_and(|text| wanted.contains(&line_fingerprint(&text)))
         });
-        let describe = |((_, line), addresses): ((_, u32), Vec<u64>)| {
-            let source = addresses
-                .iter()
-                .find_map(|&address| {
-                    space.frames_at(address).into_iter().find(|frame| frame.line == line)
-                })?
-                .source();
-            Some((source, addresses))
-        };
-        Self(with_text.filter_map(describe).collect())
+        // A macro can put several functions on one line.
+        let mut lines: Vec<(Source, Vec<u64>)> = Vec::new();
+        for ((_, line), addresses) in with_text {
+            for address in addresses {
+                let frame = space.frames_at(address).into_iter().find(|frame| frame.line == line);
+                let Some(source) = frame.map(|frame| frame.source()) else { continue };
+                match lines.iter_mut().find(|known| known.0 == source) {
+                    Some(known) => known.1.push(address),
+                    None => lines.push((source, vec![address])),
+                }
+            }
+        }
+        Self(lines)
     }
 
     /// Instructions to add to the scheduling points, whether they still race or not.
@@ -120,7 +123,18 @@ impl Lines {
     }
 }
 
-pub fn resolve(old: &Site, lines: &Lines, sighted: &Sighted) -> Anchor {
+/// A site that is not found itself goes where another on its line has gone.
+pub fn resolve_all(old: &[&Site], lines: &Lines, sighted: &Sighted) -> Vec<Anchor> {
+    let alone: Vec<Anchor> = old.iter().map(|site| resolve(site, lines, sighted)).collect();
+    let with_neighbours = |anchor: &Anchor| {
+        let neighbours = alone.iter().filter(|other| other.old.source == anchor.old.source);
+        let new = [anchor].into_iter().chain(neighbours).find_map(|other| other.new.clone());
+        Anchor { new, ..anchor.clone() }
+    };
+    alone.iter().map(with_neighbours).collect()
+}
+
+fn resolve(old: &Site, lines: &Lines, sighted: &Sighted) -> Anchor {
     let was = &old.source;
     let nearest = |sources: Vec<&Source>| {
         sources

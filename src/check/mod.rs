@@ -141,10 +141,7 @@ impl Check<'_> {
             &space,
             &sites.iter().map(|site| site.source.fingerprint).collect::<BTreeSet<u32>>(),
         );
-        let route = Route::new(
-            schedule,
-            sites.iter().map(|site| anchors::resolve(site, &lines, &survey.sighted)).collect(),
-        );
+        let route = Route::new(schedule, anchors::resolve_all(&sites, &lines, &survey.sighted));
         let (first_essential, needs_all) = (schedule.sites.len(), schedule.finding.is_some());
         if let Some(why) = unfound(&route.anchors[first_essential..], &route.anchors, needs_all) {
             return checked(Conclusion::Stale, why);
@@ -163,8 +160,10 @@ impl Check<'_> {
         };
         let mut loose: Vec<bool> =
             route.anchors.iter().map(|anchor| !has_operation(anchor)).collect();
-        let (mut visited, mut forced): (Vec<bool>, Option<(Finished, String)>) =
-            (vec![false; loose.len()], None);
+        let is_sighted =
+            |anchor: &Anchor| survey.sighted.iter().any(|site| anchor.is_on_line(site));
+        let mut visited: Vec<bool> = route.anchors.iter().map(is_sighted).collect();
+        let mut forced: Option<(Finished, String)> = None;
         let began = std::time::Instant::now();
         for number in (0..=NEARBY_RUNS).take_while(|_| began.elapsed() < SEARCH_TIME) {
             if number == NEARBY_RUNS / 2 {

@@ -39,6 +39,9 @@ impl Policy for Prelude {
     fn review(&mut self, engine: &mut Engine, point: Point) -> Result<Verdict> {
         if let Point::BeforeCall(call) = point {
             (self.over, self.loaded) = (engine.creates_thread(&call), true);
+        } else if engine.next_deadline().is_some() {
+            // Virtual time stands still for a loop that waits for a timer's signal.
+            engine.look_for_spins();
         }
         Ok(Verdict::Go)
     }

@@ -57,8 +57,15 @@ impl Frame {
 impl Author {
     pub fn of_file(file: &str) -> Self {
         let toolchain = ["/usr/include/", "/usr/lib/", "/rustc/", "/rust/deps/", "library/"];
-        let anywhere =
-            ["/include/c++/", "/rustlib/", "/libsanitizer/", "/compiler-rt/", "/sysdeps/"];
+        let anywhere = [
+            "/include/c++/",
+            "/lib/gcc/",
+            "/lib/clang/",
+            "/rustlib/",
+            "/libsanitizer/",
+            "/compiler-rt/",
+            "/sysdeps/",
+        ];
         if toolchain.iter().any(|start| file.starts_with(start))
             || anywhere.iter().any(|part| file.contains(part))
         {

@@ -85,6 +85,7 @@ impl AddressSpace {
     }
 
     /// Whether a call from here is a static libc's own, which an interposer would never see.
+    /// The start-up code has symbols without sizes.
     pub fn is_libc_internal(&self, caller: u64) -> bool {
         let symbol = self
             .locate(caller)
@@ -92,10 +93,9 @@ impl AddressSpace {
         let internal = |name: &str| {
             (name.starts_with('_') && !name.starts_with("_Z") && !name.starts_with("_R"))
                 || name.starts_with("dl")
-                || name == "frame_dummy"
         };
         self.program().image.interpreter.is_none()
-            && symbol.is_some_and(|symbol| internal(symbol.raw_name))
+            && symbol.is_none_or(|symbol| internal(symbol.raw_name))
     }
 
     /// The function that a thread at this address is about to enter.

@@ -106,6 +106,10 @@ impl Command {
         Self::plain(if enabled { "break-enable" } else { "break-disable" }).word(number)
     }
 
+    pub fn break_condition(number: u32, condition: &str) -> Self {
+        Self::plain("break-condition").word(number).text(condition)
+    }
+
     pub fn break_list() -> Self {
         Self::plain("break-list")
     }

@@ -228,13 +228,13 @@ impl Debugger<'_> {
         } else if !is_ahead || (!is_near && !self.tampered) {
             self.restart(switch.unwrap_or(u64::MAX))?;
         }
+        let mut silenced = self.silence_breakpoints()?;
         if switch == Some(0) {
             self.attach()?;
-            let silenced = self.silence_breakpoints()?;
+            silenced.extend(self.silence_breakpoints()?);
             self.run_to_main()?;
             return self.unsilence(&silenced);
         }
-        let silenced = self.silence_breakpoints()?;
         let halt =
             halt.map_or_else(|| self.drive(&mut switch.map_or(Goal::End, Goal::Switch)), Ok)?;
         // GDB enables a watchpoint only if it has a process to read.

@@ -38,8 +38,8 @@ impl Filter {
         Self { calls: table }
     }
 
-    pub fn numbers(&self) -> impl Iterator<Item = usize> {
-        (0..self.calls.len()).filter(|&number| self.calls[number].is_some())
+    pub fn calls(&self) -> impl Iterator<Item = (usize, When)> {
+        self.calls.iter().enumerate().filter_map(|(number, when)| Some((number, (*when)?)))
     }
 
     pub fn stops(&self, call: &super::Call) -> bool {

@@ -9,7 +9,7 @@ THREAD(produce_or_consume) {
         while (id == 0 ? written - taken == 2 : written == taken)
             sched_yield();
         if (id == 0) {
-            BUG(i == 4 ? written = i : 0);
+            BUG(if (i == 4) written = i);
             slots[i % 2] = i;
             written = i;
         } else {

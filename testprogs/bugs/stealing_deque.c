@@ -12,7 +12,7 @@ static long take(void) {
         return last;
     int won = first == last;
     FIX(won = won && claim(first));
-    BUG(won ? head = first + 1 : 0);
+    BUG(if (won) head = first + 1);
     tail = last + 1;
     return won ? last : -1;
 }

@@ -64,7 +64,7 @@ fn made_up_programs_replay_on_a_busy_machine() {
         thread::scope(|workers| {
             for _ in 0..2 * processors.get() {
                 let seeds = std::iter::repeat_with(|| next.fetch_add(1, Relaxed));
-                workers.spawn(|| seeds.take_while(|&seed| seed < end).for_each(soak_program));
+                workers.spawn(move || seeds.take_while(|&seed| seed < end).for_each(soak_program));
             }
         });
     });

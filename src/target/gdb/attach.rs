@@ -30,7 +30,7 @@ impl Gdb {
             breakpoints: FxHashMap::default(),
             unanswered: Vec::new(),
             newest: None,
-            catchpoint: None,
+            catchpoints: Vec::new(),
             expects_continue: true,
             death: None,
         };

@@ -49,7 +49,7 @@ pub struct Gdb {
     unanswered: Vec<Token>,
     /// The thread that GDB has announced last.
     newest: Option<Threadnum>,
-    catchpoint: Option<u32>,
+    catchpoints: Vec<u32>,
     /// Our own SIGCONT, which ended the hand-over, has not been seen yet.
     expects_continue: bool,
     death: Option<Outcome>,
@@ -113,11 +113,11 @@ impl Gdb {
         self.check_replies()
     }
 
-    /// Gives GDB the breakpoints and the catchpoint that it does not have.
+    /// Gives GDB the breakpoints and the catchpoints that it does not have.
     fn arm(&mut self) -> Result<()> {
         let mut session = self.session.borrow_mut();
-        if self.catchpoint.is_none() {
-            self.catchpoint = Some(session.catch_calls(self.filter.numbers())?);
+        if self.catchpoints.is_empty() {
+            self.catchpoints = session.catch_calls(self.filter)?;
         }
         for (breakpoint, number) in self.breakpoints.values_mut().filter(|entry| entry.1.is_none())
         {
@@ -143,7 +143,7 @@ impl Gdb {
             self.thread(thread)?.registers = None;
         }
         let planted = self.breakpoints.values_mut().filter_map(|entry| entry.1.take());
-        let planted: Vec<u32> = planted.chain(self.catchpoint.take()).collect();
+        let planted: Vec<u32> = planted.chain(self.catchpoints.drain(..)).collect();
         if !planted.is_empty() {
             self.send(Command::break_delete(&planted));
         }

@@ -10,6 +10,7 @@ use std::time::Duration;
 use crate::error::{Error, Result};
 use crate::mi::{Command, Connection, Fields, MiError, Patience, Record};
 use crate::sys::{self, spawn};
+use crate::target::filter::{Filter, When};
 use crate::target::process::activity;
 
 /// How long GDB may be silent while it uses no processor time and the program is stopped.
@@ -125,9 +126,30 @@ impl Session {
         Ok(())
     }
 
-    pub(super) fn catch_calls(&mut self, numbers: impl Iterator<Item = usize>) -> Result<u32> {
+    /// GDB prints a catchpoint's whole list of calls at each hit, so the frequent ones have their own.
+    pub(super) fn catch_calls(&mut self, filter: &Filter) -> Result<Vec<u32>> {
+        let (mut catchpoints, mut rest) = (Vec::new(), Vec::new());
+        for (call, when) in filter.calls() {
+            match (call as i64, when) {
+                (libc::SYS_futex | libc::SYS_getpid, _) => catchpoints.push(self.catch(&[call])?),
+                // Allocators make thousands of these. A language that refuses the condition is only slower.
+                (libc::SYS_mmap, When::Not(4, file)) => {
+                    let number = self.catch(&[call])?;
+                    let condition = format!("($r8 & 4294967295) != {file}");
+                    let _ = self.mi.attempt(Command::break_condition(number, &condition))?;
+                    self.mi.take_records();
+                    catchpoints.push(number);
+                }
+                _ => rest.push(call),
+            }
+        }
+        catchpoints.push(self.catch(&rest)?);
+        Ok(catchpoints)
+    }
+
+    fn catch(&mut self, calls: &[usize]) -> Result<u32> {
         self.keep_news();
-        let numbers: Vec<String> = numbers.map(|number| number.to_string()).collect();
+        let numbers: Vec<String> = calls.iter().map(usize::to_string).collect();
         self.execute(Command::console(format!("catch syscall {}", numbers.join(" "))))?;
         let records = self.mi.take_records();
         let created = records.iter().rev().find_map(|record| record.event("breakpoint-created"));
