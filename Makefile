@@ -32,6 +32,7 @@ soak:
 	PREP_GDB_FUZZ_CASES=3000000 cargo test --locked --lib fuzzed
 	PREP_GDB_SOAK_PROGRAMS=500 PREP_GDB_SOAK_KILLS=300 cargo test --locked --test soak
 	cargo test --locked --test suite interruptions
+	[ "$$(id -u)" != 0 ] || scripts/test-unprivileged
 
 package-test:
 	scripts/install-deps demo

@@ -177,6 +177,11 @@ fn resolve(old: &Site, lines: &Lines, sighted: &Sighted) -> Anchor {
         })
         .or_else(|| sighted_where(&|site| in_function(&site.source) && same_variable(site)))
         .or_else(|| {
+            // The function is still there, and has left the operation to a helper.
+            sighted_where(&|site| in_function(&site.source))?;
+            sighted_where(&|site| same_variable(site) && site.operation == old.operation)
+        })
+        .or_else(|| {
             sighted_where(&|site| {
                 in_function(&site.source)
                     && old.variable.is_empty()

@@ -31,6 +31,9 @@ const STRETCH: (u64, u64) = (1 << 10, 1 << 22);
 /// If nothing but spinning happens for this many steps, the run is a livelock.
 const SPINS_IN_A_ROW: u32 = 300;
 /// A trace is kept only this far.
+/// While a timer is armed, a step takes this many virtual nanoseconds, about what it really takes.
+/// A loop that waits for the timer's signal would otherwise need millions of steps.
+const STEP_TIME: u64 = 20_000;
 const MAX_TRACE: usize = 1 << 16;
 
 /// The addresses that every run watches, for one version of the knowledge.
@@ -150,6 +153,9 @@ impl<'a> Driver<'a> {
     }
 
     fn pick(&mut self, engine: &mut Engine, running: Option<ThreadId>) -> Result<Option<ThreadId>> {
+        if engine.next_timer().is_some() {
+            engine.spend_time(STEP_TIME);
+        }
         engine.refresh(running.is_none())?;
         for index in self.pending.len()..engine.threads().len() {
             self.pending.push(Op::plain(

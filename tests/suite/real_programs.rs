@@ -59,6 +59,24 @@ fn pbzip2() {
 }
 
 #[test]
+fn lbzip2() {
+    gives_its_native_output(1_000_000, "lbzip2 -n3 -1 -c words");
+}
+
+#[test]
+fn plzip() {
+    gives_its_native_output(1_000_000, "plzip -n3 -0 -B200k -c words");
+}
+
+#[test]
+fn perl() {
+    let dir = Dir::new();
+    let script = "$| = 1; $_->join for map { async { print threads->tid for 1..20 } } 1..3";
+    dir.write("race.pl", script);
+    replays(&dir, "perl -Mthreads race.pl");
+}
+
+#[test]
 fn ripgrep_and_git_grep() {
     let dir = Dir::new();
     (0..24).for_each(|file| {

@@ -15,7 +15,7 @@ use nix::unistd::Pid;
 
 pub const ENGINES: [&str; 2] = ["ptrace", "gdb"];
 /// Nothing is expected to take this long. It only turns a hang into a failure.
-pub const PATIENCE: Duration = Duration::from_secs(25);
+pub const PATIENCE: Duration = Duration::from_secs(120);
 
 /// A user who cannot read the checkout runs the tests from a copy, with prep-gdb in it.
 fn copy_root() -> Option<PathBuf> {
