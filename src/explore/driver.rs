@@ -30,10 +30,10 @@ const UNCHANGED_HITS: u32 = 20_000;
 const STRETCH: (u64, u64) = (1 << 10, 1 << 22);
 /// If nothing but spinning happens for this many steps, the run is a livelock.
 const SPINS_IN_A_ROW: u32 = 300;
-/// A trace is kept only this far.
 /// While a timer is armed, a step takes this many virtual nanoseconds, about what it really takes.
 /// A loop that waits for the timer's signal would otherwise need millions of steps.
 const STEP_TIME: u64 = 20_000;
+/// A trace is kept only this far.
 const MAX_TRACE: usize = 1 << 16;
 
 /// The addresses that every run watches, for one version of the knowledge.

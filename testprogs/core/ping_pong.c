@@ -13,6 +13,7 @@ THREAD(pass_on) {
 
 int main(int argc, char **argv) {
     count = atol(argv[1]), threads = argc > 2 ? atol(argv[2]) : 2;
+    CHECK(threads > 0 && threads <= 1024);
     for (long id = 0; id < threads; id++)
         sem_init(&turns[id], 0, id == 0);
     run_threads(pass_on, threads);
