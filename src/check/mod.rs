@@ -30,7 +30,7 @@ const SEARCH_TIME: Duration = Duration::from_secs(10);
 
 pub enum Conclusion {
     /// With the run that was forced, if the schedule was carried over.
-    Passes(Option<Schedule>),
+    Passes(Option<Box<Schedule>>),
     Fails(Box<Bug>),
     Stale,
 }
@@ -233,7 +233,7 @@ impl Check<'_> {
                 let finding = schedule.finding.clone().map(|finding| moved(finding, &route.anchors));
                 let ran = examiner.schedule_of(&run)?.0;
                 let reason = format!("{how}, and {} more runs found nothing", NEARBY_RUNS + general.progress.runs);
-                checked(Conclusion::Passes(Some(examiner.annotate(Rc::new(ran), finding)?)), reason)
+                checked(Conclusion::Passes(Some(examiner.annotate(Rc::new(ran), finding)?.into())), reason)
             }
         }
     }

@@ -46,7 +46,7 @@ pub fn carry_over(
             )));
         }
         Conclusion::Fails(bug) if checked.carried_over => bug.schedule,
-        Conclusion::Passes(Some(forced)) => forced,
+        Conclusion::Passes(Some(forced)) => *forced,
         _ => return Ok(schedule),
     };
     console::note(format!(
@@ -99,7 +99,7 @@ fn check_one(args: &CheckArgs, subject: &Subject, path: &Path, saved: &Path) -> 
         Conclusion::Stale => None,
         Conclusion::Passes(forced) => {
             case.verdict = "passes";
-            forced.as_ref()
+            forced.as_deref()
         }
         Conclusion::Fails(bug) => {
             let debugged = if checked.carried_over { saved } else { path };

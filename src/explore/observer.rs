@@ -31,10 +31,10 @@ impl Sites {
     pub fn of(&mut self, engine: &mut Engine, thread: ThreadId) -> Result<Rc<Site>> {
         let pc = engine.pc(thread)?;
         let key = engine.site_key(thread, pc)?;
-        if !self.0.contains_key(&key) {
-            self.0.insert(key, Rc::new(engine.site(thread)?));
+        if let Some(site) = self.0.get(&key) {
+            return Ok(Rc::clone(site));
         }
-        Ok(Rc::clone(&self.0[&key]))
+        Ok(Rc::clone(self.0.entry(key).or_insert(Rc::new(engine.site(thread)?))))
     }
 }
 

@@ -86,7 +86,8 @@ impl SyscallMap {
             placed.extend(self.check(&module.name(), image, module.bias)?.into_iter().map(|p| p.2));
         }
         let missing: Vec<String> = (schedule.modules.iter().zip(images))
-            .filter_map(|(module, image)| image.is_none().then(|| module.name()))
+            .filter(|(_, image)| image.is_none())
+            .map(|(module, _)| module.name())
             .filter(|name| name != crate::abi::PRELOAD_NAME)
             .collect();
         let misplaced = |entry: &&Supplied| match &entry.resumption.module {

@@ -16,6 +16,10 @@ use crate::stepping::{Patience, Stand, Stepper};
 /// Sleeps cost nothing here, so a step goes through very many before it counts as polling.
 const PATIENCE: Patience = Patience { pauses: 10_000, sleep: u64::MAX };
 
+#[expect(
+    clippy::large_enum_variant,
+    reason = "there is one, and the large variant is the usual one"
+)]
 enum Current {
     Between,
     Slice(Exact),

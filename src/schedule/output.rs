@@ -77,7 +77,7 @@ impl OutputFile {
         if let Some(earlier) = &earlier {
             fs::hard_link(&self.path, earlier).or_else(|_| fs::rename(&self.path, earlier))?;
         }
-        let renamed = fs::rename(&draft, &self.path);
+        let renamed = fs::rename(draft, &self.path);
         self.state = State::Published { earlier };
         renamed
     }

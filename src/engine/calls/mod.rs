@@ -52,6 +52,7 @@ pub struct Conduct {
 }
 
 /// What becomes of a call.
+#[expect(clippy::large_enum_variant, reason = "it is returned once and never stored")]
 enum Action {
     Return(i64),
     /// The kernel makes it, and the result is of no interest.

@@ -78,10 +78,8 @@ impl Planner for Fuzzer {
     }
 
     fn learn(&mut self, run: u64, trace: &Trace) {
-        let (mut users, mut last_write): (
-            FxHashMap<u64, Vec<(ThreadId, Op)>>,
-            FxHashMap<u64, u64>,
-        ) = Default::default();
+        let mut users: FxHashMap<u64, Vec<(ThreadId, Op)>> = FxHashMap::default();
+        let mut last_write: FxHashMap<u64, u64> = FxHashMap::default();
         let known = self.seen.len();
         let counts = |op: &Op| {
             op.object != 0
