@@ -25,6 +25,6 @@ for_each_program! {
     deadlock_kinds deadlock_order exec_late fault_handled file_locks futex_operations identity
     libc_locks loads_library main_leaves mutex_inherit mutex_kinds mutex_robust once openmp
     polling randomness rust_std rwlock segfault semaphore shared_memory short_threads signal_mask
-    signal_restart signal_spin signal_thread signal_timers signal_wait sleeps spin_flag spin_lock
+    signal_restart signal_spin signal_storm signal_thread signal_timers signal_wait sleeps spin_flag spin_lock
     stack_overflow timed_waits timerfd worker_exits
 }

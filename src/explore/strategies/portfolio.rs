@@ -5,7 +5,7 @@ use crate::dice::Dice;
 use crate::explore::driver::Trace;
 
 /// Indices into the planners: reads-from, PCT, POS, SURW and random.
-const MIX: [usize; 10] = [0, 1, 2, 0, 3, 1, 0, 2, 1, 4];
+const MIX: [usize; 10] = [0, 1, 2, 0, 3, 4, 3, 2, 1, 3];
 
 pub struct Portfolio {
     planners: [Box<dyn Planner>; 5],

@@ -86,6 +86,8 @@ impl Ptrace {
             *wanted = registers.at(registers.pc());
             registers.at(abi::GUARD).store_in(raw);
             ptrace::set_registers(tracee.tid, raw).context(LOST)?;
+            // That is where the trap leaves it. Registers are written only if they differ from these.
+            registers.at(abi::GUARD + 1).store_in(raw);
             ptrace::go(tracee.tid, Go::Continue, 0).context(LOST)?;
             (tracee.guard, tracee.stop) = (Guard::Armed, Stop::Signal);
             self.guards.armed += 1;
