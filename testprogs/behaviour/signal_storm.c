@@ -4,7 +4,10 @@
 static pthread_t main_thread;
 static _Atomic long handled;
 
-static void count(int signal) { handled += signal > 0, sched_yield(); }
+static void count(int signal) {
+    handled += signal > 0;
+    sched_yield();
+}
 
 THREAD(pester) {
     for (int i = 0; i < 12; i++)
