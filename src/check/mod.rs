@@ -17,7 +17,7 @@ use self::carry::{Carry, Route, Survey};
 use crate::dice::Dice;
 use crate::engine::{Setup, Supply};
 use crate::error::Result;
-use crate::explore::{Bug, Examiner, Failure, Finished, Judge, Order, Search, Verdict};
+use crate::explore::{Bug, Examiner, Finished, Judge, Order, Search, Verdict};
 use crate::replay::{Match, Subject};
 use crate::schedule::{Criteria, Finding, Schedule, Site};
 
@@ -71,9 +71,7 @@ impl Check<'_> {
             };
             match search.replay(&schedule) {
                 Ok((ran, Ok(Verdict::Failed(failure)))) => {
-                    let found =
-                        Search { runs: Some(3), wanted: Some(Failure::Output), ..search.clone() }
-                            .run(&mut |_| {})?;
+                    let found = search.survey(3)?;
                     let bug = Examiner::new(&search, &found)?.reduce(
                         ran,
                         &failure,
@@ -109,8 +107,7 @@ impl Check<'_> {
         let checked =
             |conclusion, reason: String| Ok(Checked { conclusion, reason, carried_over: true });
         let mut search = self.search(self.subject.setup_for_another_build(schedule)?, schedule)?;
-        let first = Search { runs: Some(SURVEYS), wanted: Some(Failure::Output), ..search.clone() }
-            .run(&mut |_| {})?;
+        let first = search.survey(SURVEYS)?;
         search.judge.reference = first.reference;
         let mut examiner = Examiner::new(&search, &first)?;
         let mut knowledge = (*first.knowledge).clone();

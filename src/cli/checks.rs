@@ -87,14 +87,7 @@ fn check_one(args: &CheckArgs, subject: &Subject, path: &Path, saved: &Path) -> 
     let checked =
         Check { subject, criteria, timeout: args.run.timeout, stdin_file: stdin_file(&schedule) }
             .run(schedule)?;
-    let mut case = Case {
-        name: path.display().to_string(),
-        verdict: "stale",
-        reason: checked.reason,
-        details: String::new(),
-        saved: None,
-        took: Duration::ZERO,
-    };
+    let mut case = Case::stale(path, checked.reason);
     let current = match &checked.conclusion {
         Conclusion::Stale => None,
         Conclusion::Passes(forced) => {
@@ -202,15 +195,7 @@ pub fn check(args: &CheckArgs) -> Result<u8> {
         results.into_iter().try_for_each(|(index, result)| {
             let case = result.unwrap_or_else(|error| {
                 errors.push(error.clone());
-                let name = paths[index].display().to_string();
-                Case {
-                    name,
-                    verdict: "stale",
-                    reason: format!("it could not be checked: {error}"),
-                    details: String::new(),
-                    saved: None,
-                    took: Duration::ZERO,
-                }
+                Case::stale(&paths[index], format!("it could not be checked: {error}"))
             });
             let colour = if case.verdict == "passes" { console::GREEN } else { console::RED };
             let why =

@@ -79,8 +79,7 @@ impl<'a> Examiner<'a> {
     pub fn new(search: &'a Search, found: &Found) -> Result<Self> {
         let mut judge = search.judge.clone();
         judge.reference = found.reference;
-        let timeout =
-            search.timeout.unwrap_or(Duration::from_secs(3).max(20 * found.knowledge.longest_run));
+        let timeout = search.timeout.unwrap_or(search::usual_timeout(&found.knowledge));
         Ok(Self {
             search,
             worker: Worker::new(Lab::new(&search.setup, judge, timeout)?),

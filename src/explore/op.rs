@@ -59,6 +59,12 @@ impl Op {
         matches!(self.kind, Kind::Read | Kind::Write | Kind::Load | Kind::Atomic | Kind::Free)
     }
 
+    /// Whether it competes for its object. An unlock or a join only follows from something that did.
+    pub fn contends(&self) -> bool {
+        self.object != 0
+            && !matches!(self.kind, Kind::Resume | Kind::Sync(SyncKind::Unlock | SyncKind::Join))
+    }
+
     /// Whether their order can matter.
     pub fn conflicts_with(&self, other: &Self) -> bool {
         let overlap = self.object < other.object.saturating_add(other.size)

@@ -39,6 +39,11 @@ const LEAST_TIMEOUT: Duration = Duration::from_secs(3);
 /// Distinct interleavings are counted exactly up to here, and estimated beyond.
 const SKETCH: usize = 4096;
 
+/// Without `--timeout`, once it is known how long a run takes.
+pub(super) fn usual_timeout(knowledge: &Knowledge) -> Duration {
+    LEAST_TIMEOUT.max(knowledge.longest_run * 20)
+}
+
 #[derive(Clone)]
 pub struct Search {
     pub setup: Setup,
@@ -178,6 +183,11 @@ impl Search {
         Ok((engine.history(schedule.finding.clone())?, follow.failure.map_or(Ok(verdict), Err)))
     }
 
+    /// A few runs to learn what the program does. Crashes and deadlocks do not cut them short.
+    pub fn survey(&self, runs: u64) -> Result<Found> {
+        Self { runs: Some(runs), wanted: Some(Failure::Output), ..self.clone() }.run(&mut |_| {})
+    }
+
     pub fn is_systematic(&self) -> bool {
         strategies::named(&self.strategy).is_some_and(|(name, _)| name == "exhaustive")
     }
@@ -288,7 +298,7 @@ impl Searching<'_> {
         };
         let timeout = match self.found.progress.passes {
             0 => FIRST_TIMEOUT,
-            _ => LEAST_TIMEOUT.max(self.found.knowledge.longest_run * 20),
+            _ => usual_timeout(&self.found.knowledge),
         };
         let mut batch = Vec::new();
         while (batch.len() as u64) < size && search.runs.is_none_or(|runs| self.planned < runs) {

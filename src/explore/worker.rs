@@ -65,14 +65,16 @@ impl Worker {
             return Ok((self.lab.quick()?, Rc::clone(&self.layout)));
         }
         let mut engine = if kept { self.lab.fresh(true)? } else { self.lab.quick()? };
-        if kept || self.layout.version != Some(order.knowledge.version) {
-            let layout = Rc::new(Layout::new(&order.knowledge, &engine.space));
-            engine.watch_all(&layout.addresses())?;
-            self.layout = if kept { Rc::clone(&self.layout) } else { Rc::clone(&layout) };
-            return Ok((engine, layout));
+        let is_current = !kept && self.layout.version == Some(order.knowledge.version);
+        let layout = match is_current {
+            true => Rc::clone(&self.layout),
+            false => Rc::new(Layout::new(&order.knowledge, &engine.space)),
+        };
+        engine.watch_all(&layout.addresses())?;
+        if !kept {
+            self.layout = Rc::clone(&layout);
         }
-        engine.watch_all(&self.layout.addresses())?;
-        Ok((engine, Rc::clone(&self.layout)))
+        Ok((engine, layout))
     }
 
     /// With `kept`, the engine has the run's schedule.

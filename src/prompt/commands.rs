@@ -124,6 +124,11 @@ pub(super) fn canonical(word: &str) -> Option<&'static str> {
         .map(|known| known.0)
 }
 
+/// Whether GDB would run the program for this command.
+fn runs_the_program(name: &str) -> bool {
+    KNOWN[..RUNS_THE_PROGRAM].iter().any(|known| known.0 == name)
+}
+
 /// What an empty line does after this one.
 pub(super) fn repetition(line: &str) -> String {
     let (word, arguments) = split(line);
@@ -193,8 +198,7 @@ impl Debugger<'_> {
             None if self.run_defined(word, arguments)? => return Ok(()),
             None => self.aliased(word)?.unwrap_or(word),
         };
-        let runs = KNOWN[..RUNS_THE_PROGRAM].iter().any(|known| known.0 == name)
-            || ["next-switch", "goto", "back"].contains(&name);
+        let runs = runs_the_program(name) || ["next-switch", "goto", "back"].contains(&name);
         self.script.has_run |= runs;
         // There is no background to run in.
         let arguments = if runs { arguments.trim_end_matches('&').trim_end() } else { arguments };
@@ -309,7 +313,7 @@ impl Debugger<'_> {
             .and_then(canonical)
             .filter(|_| arguments.contains("apply") || ["taas", "with", "w"].contains(&name));
         if let Some(inner) = applied
-            .filter(|inner| KNOWN[..RUNS_THE_PROGRAM].iter().any(|known| known.0 == *inner))
+            .filter(|inner| runs_the_program(inner))
             .filter(|_| arguments.split_whitespace().count() <= 3)
         {
             return refuse(format!(

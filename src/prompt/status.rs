@@ -280,11 +280,7 @@ impl Debugger<'_> {
         let mut text = format!(
             "{position}{}, {}.\n",
             self.of_total(),
-            if self.pilot.follow.is_some() && self.branches.len() == 1 {
-                "on the schedule"
-            } else {
-                "off the schedule"
-            }
+            if self.is_on_the_schedule() { "on the schedule" } else { "off the schedule" }
         );
         if let Some(follow) = &self.pilot.follow {
             let current = follow

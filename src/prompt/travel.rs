@@ -129,12 +129,15 @@ impl Debugger<'_> {
         Ok(true)
     }
 
+    /// As opposed to in an experiment, or in a repeat of one.
+    pub(super) fn is_on_the_schedule(&self) -> bool {
+        self.pilot.follow.is_some() && self.branches.len() == 1
+    }
+
     /// How many switches the schedule has, while the run is on it and that is known.
     pub(super) fn total_switches(&self) -> Option<u64> {
-        let on_it = self.pilot.follow.is_some()
-            && self.branches.len() == 1
-            && !self.replay.schedule.has_directives;
-        on_it.then_some(self.replay.schedule.tally.switches)
+        let is_known = self.is_on_the_schedule() && !self.replay.schedule.has_directives;
+        is_known.then_some(self.replay.schedule.tally.switches)
     }
 
     fn note_shown(&mut self) {

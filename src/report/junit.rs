@@ -20,6 +20,13 @@ pub struct Case {
     pub took: Duration,
 }
 
+impl Case {
+    pub fn stale(schedule: &Path, reason: String) -> Self {
+        let (name, details) = (schedule.display().to_string(), String::new());
+        Self { name, verdict: "stale", reason, details, saved: None, took: Duration::ZERO }
+    }
+}
+
 /// XML cannot hold these two characters in any form.
 fn xml_text(text: &str) -> String {
     printable(text).replace(['\u{fffe}', '\u{ffff}'], "\u{fffd}")

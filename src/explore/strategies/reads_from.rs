@@ -81,11 +81,7 @@ impl Planner for Fuzzer {
         let mut users: FxHashMap<u64, Vec<(ThreadId, Op)>> = FxHashMap::default();
         let mut last_write: FxHashMap<u64, u64> = FxHashMap::default();
         let known = self.seen.len();
-        let counts = |op: &Op| {
-            op.object != 0
-                && !matches!(op.kind, Kind::Resume | Kind::Sync(SyncKind::Unlock | SyncKind::Join))
-        };
-        for &(thread, op) in trace.ops.iter().filter(|(_, op)| counts(op)) {
+        for &(thread, op) in trace.ops.iter().filter(|(_, op)| op.contends()) {
             let earlier = users.entry(op.object).or_default();
             for (_, other) in earlier.iter().filter(|(user, _)| *user != thread) {
                 let both_ways =

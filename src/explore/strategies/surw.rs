@@ -46,7 +46,7 @@ impl Planner for Surws {
             return;
         }
         let mut objects: BTreeMap<u64, (bool, BTreeMap<ThreadId, Use>)> = BTreeMap::new();
-        for (thread, op) in trace.ops.iter().filter(|(_, op)| counts(op)) {
+        for (thread, op) in trace.ops.iter().filter(|(_, op)| op.contends()) {
             let (written, uses) = objects.entry(op.object).or_default();
             let usage = uses.entry(*thread).or_default();
             (*written, usage.accesses) = (*written || op.writes(), usage.accesses + 1);
@@ -63,13 +63,6 @@ impl Planner for Surws {
     }
 }
 
-fn counts(op: &Op) -> bool {
-    use crate::explore::op::Kind;
-    use crate::mapping::SyncKind;
-    op.object != 0
-        && !matches!(op.kind, Kind::Resume | Kind::Sync(SyncKind::Unlock | SyncKind::Join))
-}
-
 struct Surw {
     dice: Dice,
     priorities: Priorities,
@@ -81,7 +74,7 @@ struct Surw {
 
 impl Surw {
     fn touches(&self, op: &Op) -> bool {
-        op.object == self.object && counts(op)
+        op.object == self.object && op.contends()
     }
 
     fn draw(&mut self, allowed: impl Fn(ThreadId) -> bool) -> Option<ThreadId> {

@@ -3,7 +3,7 @@
 use super::Gdb;
 use crate::error::{Error, Result};
 use crate::mapping::Threadnum;
-use crate::mi::{Command, Fields, Record, StreamKind};
+use crate::mi::{Command, Fields, Record};
 use crate::schedule::{SignalInfo, ThreadId, signal_name, signal_number};
 use crate::target::filter::is_unfiltered;
 use crate::target::{Call, Event, Registers, Resume, Stop, Target};
@@ -119,15 +119,7 @@ impl Gdb {
             if !session.interactive {
                 return refused.and(Err(Error::new(format!("GDB could not run thread {thread}"))));
             }
-            session.vigil.running.take();
-            let logged = session.mi.take_records().into_iter().filter_map(|record| match record {
-                Record::Stream { kind: StreamKind::Log, text } => Some(text),
-                _ => None,
-            });
-            let logged =
-                String::from_utf8_lossy(&logged.flatten().collect::<Vec<u8>>()).into_owned();
-            let why = refused.err().map_or("Command aborted.".to_owned(), |why| why.to_string());
-            session.aborted = Some(logged + &why);
+            session.note_abort(refused.err());
             return Ok(None);
         }
         let stopped = self.await_stop()?;

@@ -8,7 +8,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use crate::error::{Error, Result};
-use crate::mi::{Command, Connection, Fields, MiError, Patience, Record};
+use crate::mi::{Command, Connection, Fields, MiError, Patience, Record, StreamKind};
 use crate::sys::{self, spawn};
 use crate::target::filter::{Filter, When};
 use crate::target::process::activity;
@@ -165,6 +165,25 @@ impl Session {
         Ok(number)
     }
 
+    /// Keeps what GDB has logged, and its refusal if it gave one, for the prompt to print.
+    pub(super) fn note_abort(&mut self, refusal: Option<Error>) {
+        self.vigil.running.take();
+        let why = refusal.map_or("Command aborted.".to_owned(), |why| why.to_string());
+        self.aborted = Some(self.take_stream(StreamKind::Log) + &why);
+    }
+
+    /// Takes all the records, and returns the text of those of one stream.
+    fn take_stream(&mut self, wanted: StreamKind) -> String {
+        let mut bytes = Vec::new();
+        for record in self.mi.take_records() {
+            match record {
+                Record::Stream { kind, text } if kind == wanted => bytes.extend(text),
+                _ => {}
+            }
+        }
+        String::from_utf8_lossy(&bytes).into_owned()
+    }
+
     /// Whether a breakpoint, catchpoint or watchpoint of the user's has caused this stop.
     pub fn is_users_stop(&self, stopped: &Fields) -> bool {
         let watched = stopped
@@ -186,13 +205,8 @@ impl Session {
     pub fn capture(&mut self, line: &str) -> Result<Result<String, String>> {
         self.keep_news();
         let reply = self.mi.attempt(Command::console(line))?;
-        let mut printed = Vec::new();
-        for record in self.mi.take_records() {
-            if let Record::Stream { kind: crate::mi::StreamKind::Console, text } = record {
-                printed.extend(text);
-            }
-        }
-        Ok(reply.map(|_| String::from_utf8_lossy(&printed).into_owned()))
+        let printed = self.take_stream(StreamKind::Console);
+        Ok(reply.map(|_| printed))
     }
 
     /// Moves the records that have piled up to where the prompt finds them.
