@@ -16,6 +16,8 @@ use crate::target::process::activity;
 /// How long GDB may be silent while it uses no processor time and the program is stopped.
 const SILENCE: Duration = Duration::from_secs(10);
 
+const CALLS_PER_CATCHPOINT: usize = 10;
+
 /// What replay depends on. They are set after the user's own start-up files have been read.
 const REQUIRED: [&str; 8] = [
     "non-stop off",
@@ -126,7 +128,8 @@ impl Session {
         Ok(())
     }
 
-    /// GDB prints a catchpoint's whole list of calls at each hit, so the frequent ones have their own.
+    /// GDB prints a catchpoint's whole list of calls at each hit, so the lists are short, and the
+    /// most frequent calls have their own.
     pub(super) fn catch_calls(&mut self, filter: &Filter) -> Result<Vec<u32>> {
         let (mut catchpoints, mut rest) = (Vec::new(), Vec::new());
         for (call, when) in filter.calls() {
@@ -143,7 +146,9 @@ impl Session {
                 _ => rest.push(call),
             }
         }
-        catchpoints.push(self.catch(&rest)?);
+        for calls in rest.chunks(CALLS_PER_CATCHPOINT) {
+            catchpoints.push(self.catch(calls)?);
+        }
         Ok(catchpoints)
     }
 
