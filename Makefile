@@ -1,4 +1,4 @@
-.PHONY: demo test lint bench soak package-test
+.PHONY: demo test lint bench field soak package-test
 
 PREP_GDB = $(or $(CARGO_TARGET_DIR),$(CURDIR)/target)/debug/prep-gdb
 
@@ -25,6 +25,13 @@ lint:
 bench:
 	scripts/install-deps bench
 	cargo bench --locked --bench speed -- $(SECTIONS)
+
+# Other projects' test suites. SUITES="parking_lot tokio" chooses among those of benches/field/main.rs.
+field: export PREP_GDB_FIELD ?= $(or $(CARGO_TARGET_DIR),$(CURDIR)/target)/field
+field:
+	scripts/install-deps field
+	scripts/fetch-field "$$PREP_GDB_FIELD"
+	cargo bench --locked --bench field -- $(SUITES)
 
 # PREP_GDB_SOAK_SEED=501 makes other programs.
 soak:

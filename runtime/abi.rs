@@ -3,6 +3,9 @@
 //! Stored schedules count the runtime's ticks and name places in the engine's page, so a change to
 //! where it ticks, or to these numbers, needs a new schedule format version.
 
+/// Changes whenever anything here does, so that builds with the clock are made again.
+pub const VERSION: u8 = 1;
+
 /// Offset from the thread pointer of the ticks left until the deadline.
 ///
 /// This word and the next are `unused_vgetcpu_cache` in glibc's thread control block, whose layout
@@ -42,6 +45,8 @@ pub const UNFILTERED_END: u64 = PAGE + 0x200;
 pub const CLOCK_GETTIME: u64 = PAGE + 0x40;
 pub const GETTIMEOFDAY: u64 = PAGE + 0x100;
 pub const TIME: u64 = PAGE + 0x220;
+/// The `syscall` in that one, which the filter does not let pass.
+pub const FILTERED_CALL: u64 = TIME + 5;
 pub const GETCPU: u64 = PAGE + 0x230;
 pub const GETRANDOM: u64 = PAGE + 0x240;
 

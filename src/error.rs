@@ -50,6 +50,12 @@ pub struct Error {
     pub(crate) message: Message,
 }
 
+impl From<Message> for Error {
+    fn from(message: Message) -> Self {
+        Self { kind: ErrorKind::Own, message }
+    }
+}
+
 impl Error {
     pub(crate) fn new(headline: impl Into<String>) -> Self {
         Self::of_kind(ErrorKind::Own, headline)

@@ -11,9 +11,9 @@ use std::time::Duration;
 
 use crate::engine::{Setup, Supply};
 use crate::error::Result;
-use crate::explore::{Bug, Examiner, Judge, Search, Verdict};
+use crate::explore::{Bug, Examiner, Judge, Rerun, Search};
 use crate::replay::{Match, Subject};
-use crate::schedule::{Criteria, Schedule};
+use crate::schedule::{Criteria, Delay, Schedule};
 
 pub enum Conclusion {
     /// With the run that was forced, if the schedule was carried over.
@@ -33,6 +33,7 @@ pub struct Check<'a> {
     pub subject: &'a Subject,
     pub criteria: Criteria,
     pub timeout: Option<Duration>,
+    pub max_delay: Option<Duration>,
     pub stdin_file: Option<std::path::PathBuf>,
 }
 
@@ -40,7 +41,8 @@ impl Check<'_> {
     fn search(&self, setup: Setup, schedule: &Schedule) -> Result<Search> {
         let setup =
             Setup { supply: Supply::of(schedule), stdin_file: self.stdin_file.clone(), ..setup };
-        Ok(Search::new(setup, Judge::new(self.criteria.clone())?, self.timeout))
+        let search = Search::new(setup, Judge::new(self.criteria.clone())?, self.timeout);
+        Ok(Search { max_delay: self.max_delay, ..search })
     }
 
     pub fn run(&self, schedule: Schedule) -> Result<Checked> {
@@ -51,35 +53,42 @@ impl Check<'_> {
             .map(|header| self.subject.compare(header))
             .transpose()?
             .is_none_or(|found| matches!(found, Match::Same { .. }));
+        let is_too_long = |delay: &&Delay| {
+            self.max_delay.is_some_and(|most| Duration::from_nanos(delay.nanoseconds) > most)
+        };
+        let mut excluded = schedule
+            .provenance()
+            .and_then(|known| known.delay.as_ref().filter(is_too_long).cloned());
         if is_same {
             let mut search = self.search(self.subject.setup(&schedule)?, &schedule)?;
             let checked = |conclusion, reason: String| {
                 Ok(Checked { conclusion, reason, carried_over: false })
             };
-            match search.replay(&schedule) {
-                Ok((ran, Ok(Verdict::Failed(failure)))) => {
-                    let found = search.survey(3)?;
-                    let bug = Examiner::new(&search, &found)?.reduce(
-                        ran,
-                        &failure,
-                        found.pass.as_ref(),
-                        false,
-                    )?;
-                    return checked(
-                        Conclusion::Fails(Box::new(bug)),
-                        format!("{failure}, in an exact replay"),
-                    );
-                }
-                Ok((_, Ok(Verdict::Passed)))
-                    if schedule.outcome().is_some() || schedule.has_directives =>
+            match search.rerun(&schedule) {
+                Ok(Rerun::Failed(bug))
+                    if bug.provenance.delay.iter().any(|delay| is_too_long(&delay)) =>
                 {
+                    excluded = bug.provenance.delay;
+                }
+                Ok(Rerun::Failed(bug)) => {
+                    let (found, reason) =
+                        (search.survey(3)?, format!("{}, in an exact replay", bug.failure));
+                    let bug = Examiner::new(&search, &found)?.examine(
+                        *bug,
+                        found.pass.as_ref(),
+                        None,
+                        &mut (),
+                    )?;
+                    return checked(Conclusion::Fails(Box::new(bug)), reason);
+                }
+                Ok(Rerun::Passed) if schedule.outcome().is_some() || schedule.has_directives => {
                     return checked(
                         Conclusion::Passes(None),
                         "the ordering was forced, in an exact replay, and nothing failed"
                             .to_owned(),
                     );
                 }
-                Ok((_, Err(why))) if schedule.has_directives => {
+                Ok(Rerun::Diverged(why)) if schedule.has_directives => {
                     return checked(Conclusion::Stale, why.to_string());
                 }
                 Err(error) if schedule.header.is_none() => return Err(error),
@@ -88,7 +97,7 @@ impl Check<'_> {
             }
         }
         let search = self.search(self.subject.setup_for_another_build(&schedule)?, &schedule)?;
-        let (conclusion, reason) = rebuilt::check(search, &schedule)?;
+        let (conclusion, reason) = rebuilt::check(search, &schedule, excluded.as_ref())?;
         Ok(Checked { conclusion, reason, carried_over: true })
     }
 }

@@ -14,8 +14,8 @@ use super::anchors::{self, Anchor, Lines, essential_sites};
 use super::carry::{Carry, Route, Survey};
 use crate::dice::Dice;
 use crate::error::Result;
-use crate::explore::{Examiner, Finished, Found, Order, Search, Verdict};
-use crate::schedule::{Finding, Place, Schedule, Site};
+use crate::explore::{Examiner, Found, Order, SHRINK_TIME, Search, Verdict};
+use crate::schedule::{Delay, Finding, Place, Schedule, Site};
 use crate::sys::requests;
 
 /// How many runs show what a build does, search around the schedule, and search everywhere.
@@ -37,12 +37,18 @@ struct Trial<'a> {
 /// The runs that followed the route, none of which failed.
 struct Followed {
     /// One that put the recorded ordering to the test, and how that went.
-    forced: Option<(Finished, String)>,
+    forced: Option<(Schedule, String)>,
     /// For each anchor, whether any run came there.
     visited: Vec<bool>,
+    judged: u64,
 }
 
-pub(super) fn check(mut search: Search, schedule: &Schedule) -> Result<Judged> {
+/// `excluded` is the delay that the schedule needs, if that is more than the search may use.
+pub(super) fn check(
+    mut search: Search,
+    schedule: &Schedule,
+    excluded: Option<&Delay>,
+) -> Result<Judged> {
     let first = search.survey(SURVEYS)?;
     search.judge.reference = first.reference;
     let examiner = Examiner::new(&search, &first)?;
@@ -52,17 +58,23 @@ pub(super) fn check(mut search: Search, schedule: &Schedule) -> Result<Judged> {
     if let Some(why) = unfound(&route.anchors[first_essential..], &route.anchors, needs_all) {
         return Ok((Conclusion::Stale, why));
     }
-    let Followed { forced, visited } = match trial.follow(&route)? {
+    let Followed { forced, visited, judged } = match trial.follow(&route)? {
         ControlFlow::Break(judged) => return Ok(judged),
         ControlFlow::Continue(followed) => followed,
     };
 
     let (runs, time, knowledge) =
         (Some(GENERAL_RUNS), Some(SEARCH_TIME), Arc::clone(&first.knowledge));
-    let general = Search { runs, time, knowledge, ..search.clone() }.run(&mut |_| {})?;
-    if let Some(run) = &general.failure {
+    let general = Search { runs, time, knowledge, ..search.clone() }.run(&mut ())?;
+    if let Some(run) = general.failure.as_ref().or(general.unconfirmed.as_ref().map(|(run, _)| run))
+    {
         let pass = general.pass.as_ref().or(first.pass.as_ref());
-        let bug = Examiner::new(&search, &general)?.examine(run, pass, true)?;
+        let bug = Examiner::new(&search, &general)?.examine(
+            run.bug.clone(),
+            pass,
+            Some(SHRINK_TIME),
+            &mut (),
+        )?;
         let reason = format!("{}; found by a search, not by the schedule itself", bug.failure);
         return Ok((Conclusion::Fails(Box::new(bug)), reason));
     }
@@ -75,6 +87,17 @@ pub(super) fn check(mut search: Search, schedule: &Schedule) -> Result<Judged> {
         anchors.filter(|(anchor, _)| !anchor.is_end()).partition(|(_, visited)| *visited);
     let unexercised =
         |why: &str| Ok((Conclusion::Stale, format!("{why}, so the schedule was not exercised")));
+    if general.progress.judged == 0 {
+        return unexercised("no run of this build could be judged");
+    }
+    if let Some(delay) = excluded {
+        let reason = format!(
+            "its failure needs a delay of {}, which is more than --max-delay, and {} without that found nothing",
+            crate::report::seconds(Duration::from_nanos(delay.nanoseconds)),
+            crate::report::count(general.progress.judged, "run")
+        );
+        return Ok((Conclusion::Passes(None), reason));
+    }
     if let Some((anchor, _)) = unreached.first().filter(|_| needs_all || reached.is_empty()) {
         let place = anchor.new.as_ref().unwrap_or(&anchor.old.source);
         return unexercised(&format!("no thread reaches {place} any more"));
@@ -83,9 +106,8 @@ pub(super) fn check(mut search: Search, schedule: &Schedule) -> Result<Judged> {
         return unexercised("its places exist, but the threads do not come to them as they did");
     };
     let finding = schedule.finding.clone().map(|finding| moved(finding, &route.anchors));
-    let ran = Rc::new(trial.examiner.schedule_of(&run)?.0);
-    let reason =
-        format!("{how}, and {} more runs found nothing", NEARBY_RUNS + general.progress.runs);
+    let ran = Rc::new(run);
+    let reason = format!("{how}, and {} more runs found nothing", judged + general.progress.judged);
     Ok((Conclusion::Passes(Some(trial.examiner.annotate(ran, finding)?.into())), reason))
 }
 
@@ -102,7 +124,9 @@ impl Trial<'_> {
             systematic: false,
             knowledge: Arc::clone(&self.examiner.knowledge),
             reference: self.first.reference,
-            timeout: self.examiner.worker.lab.timeout,
+            limits: self.examiner.worker.lab.limits,
+            max_delay: self.examiner.search.max_delay,
+            keeps_pass: true,
         }
     }
 
@@ -118,7 +142,7 @@ impl Trial<'_> {
         self.add_points(self.first.knowledge.shared.iter().copied());
         for number in 0..SURVEYS {
             self.survey.dice = (number > 0).then(|| Dice::new(0, number));
-            self.examiner.worker.run(self.order(number), &mut self.survey, false)?;
+            self.examiner.worker.run(self.order(number), &mut self.survey)?;
         }
         let essential = essential_sites(schedule);
         let sites: Vec<&Site> = schedule.sites.iter().chain(&essential).collect();
@@ -140,28 +164,35 @@ impl Trial<'_> {
         let is_loose = |anchor| !on_line(anchor).any(|site| Anchor::has_operation_of(anchor, site));
         let mut loose: Vec<bool> = route.anchors.iter().map(is_loose).collect();
         let visited = route.anchors.iter().map(|anchor| on_line(anchor).next().is_some()).collect();
-        let (mut followed, began) = (Followed { forced: None, visited }, Instant::now());
+        let (mut followed, began) = (Followed { forced: None, visited, judged: 0 }, Instant::now());
         for number in (0..=NEARBY_RUNS).take_while(|_| began.elapsed() < SEARCH_TIME) {
             if number == NEARBY_RUNS / 2 {
                 loose.fill(true);
             }
             let mut carry = Carry::new(route, &loose, (number > 0).then(|| Dice::new(1, number)));
-            let (run, _) = self.examiner.worker.run(self.order(number), &mut carry, false)?;
+            let order = Order { keeps_pass: followed.forced.is_none(), ..self.order(number) };
+            let run = self.examiner.worker.run(order, &mut carry)?;
+            followed.judged += u64::from(run.verdict == Verdict::Passed);
             followed.visited.iter_mut().zip(&carry.visited).for_each(|(ever, now)| *ever |= now);
-            match &run.verdict {
-                Verdict::Failed(failure) if run.lesson.is_none() => {
+            match (&run.verdict, run.bug) {
+                (Verdict::Failed(failure), Some(bug)) if run.lesson.is_none() => {
                     let how = match number {
                         0 => "the schedule was carried over",
                         _ => "found close to the carried-over schedule",
                     };
-                    let bug = self.examiner.examine(&run, self.first.pass.as_ref(), true)?;
+                    let bug = self.examiner.examine(
+                        bug,
+                        self.first.pass.as_ref(),
+                        Some(SHRINK_TIME),
+                        &mut (),
+                    )?;
                     let judged = (Conclusion::Fails(Box::new(bug)), format!("{failure}; {how}"));
                     return Ok(ControlFlow::Break(judged));
                 }
-                Verdict::Passed if followed.forced.is_none() => {
-                    followed.forced = how_it_went(&carry).map(|how| (run, how))
+                (Verdict::Passed, _) if followed.forced.is_none() => {
+                    followed.forced = run.schedule.zip(how_it_went(&carry))
                 }
-                Verdict::Interrupted => return Ok(ControlFlow::Break(interrupted())),
+                (Verdict::Interrupted, _) => return Ok(ControlFlow::Break(interrupted())),
                 _ => {}
             }
         }

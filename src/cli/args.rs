@@ -233,6 +233,9 @@ pub struct FailureArgs {
     /// Count a run as a failure if its output differs from the first run's
     #[arg(long)]
     pub expect_same_output: bool,
+    /// Hold no thread that could run back for longer than this, in the program's time [default: no bound]
+    #[arg(long, value_name = "SECS", value_parser = seconds_from_zero)]
+    pub max_delay: Option<Duration>,
 }
 
 #[derive(Args)]
@@ -243,7 +246,7 @@ pub struct ExploreArgs {
     /// Stop after this many runs
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
     pub runs: Option<u64>,
-    /// Stop after this long [default: 20, unless --runs is given]
+    /// Stop searching after this long [default: 20, unless --runs is given]
     #[arg(long, value_name = "SECS", value_parser = seconds)]
     pub time: Option<Duration>,
     /// One seed gives one result, for any number of jobs
@@ -266,6 +269,9 @@ pub struct ExploreArgs {
     /// Save the failing schedule as it was found
     #[arg(long)]
     pub no_shrink: bool,
+    /// Stop shrinking after this long [default: 30]
+    #[arg(long, value_name = "SECS", value_parser = seconds)]
+    pub shrink_time: Option<Duration>,
     /// Also write a timeline of the failure
     #[arg(long, value_name = "FILE")]
     pub html: Option<PathBuf>,
@@ -282,6 +288,9 @@ pub struct ShrinkArgs {
     /// Where to save the smaller schedule
     #[arg(short, long, value_name = "OUT")]
     pub output: PathBuf,
+    /// Stop after this long, with the best so far [default: 30]
+    #[arg(long, value_name = "SECS", value_parser = seconds)]
+    pub shrink_time: Option<Duration>,
     #[command(flatten)]
     pub failure: FailureArgs,
     #[command(flatten)]
@@ -316,11 +325,14 @@ pub fn bytes(words: &[OsString]) -> Vec<Vec<u8>> {
     words.iter().cloned().map(OsString::into_vec).collect()
 }
 
-fn seconds(text: &str) -> Result<Duration, String> {
+fn seconds_from_zero(text: &str) -> Result<Duration, &'static str> {
     let duration = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
-    duration
-        .filter(|duration| !duration.is_zero() && duration.as_secs() < 1 << 32)
-        .ok_or_else(|| "expected a number of seconds above 0".to_owned())
+    duration.filter(|duration| duration.as_secs() < 1 << 32).ok_or("expected a number of seconds")
+}
+
+fn seconds(text: &str) -> Result<Duration, &'static str> {
+    let duration = seconds_from_zero(text).ok().filter(|duration| !duration.is_zero());
+    duration.ok_or("expected a number of seconds above 0")
 }
 
 fn assignment(text: OsString) -> Result<OsString, &'static str> {

@@ -41,7 +41,7 @@ pub fn rustc(arguments: &[OsString]) -> Result<u8> {
         console::print(&format!(
             "{}prep-gdb: clock {}\n",
             String::from_utf8_lossy(&output.stdout),
-            crate::schedule::binary::VERSION
+            crate::abi::VERSION
         ))?;
         return Ok(u8::from(!output.status.success()));
     }

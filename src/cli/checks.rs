@@ -36,8 +36,9 @@ pub fn carry_over(
 ) -> Result<Schedule> {
     let criteria =
         schedule.finding.as_ref().map(|finding| finding.criteria.clone()).unwrap_or_default();
-    let checked = Check { subject, criteria, timeout, stdin_file: stdin_file(&schedule) }
-        .run(schedule.clone())?;
+    let checked =
+        Check { subject, criteria, timeout, max_delay: None, stdin_file: stdin_file(&schedule) }
+            .run(schedule.clone())?;
     let carried = match checked.conclusion {
         Conclusion::Stale => {
             return Err(Error::new(format!(
@@ -84,9 +85,14 @@ fn check_one(args: &CheckArgs, subject: &Subject, path: &Path, saved: &Path) -> 
         &args.failure,
         schedule.finding.as_ref().map(|finding| &finding.criteria),
     );
-    let checked =
-        Check { subject, criteria, timeout: args.run.timeout, stdin_file: stdin_file(&schedule) }
-            .run(schedule)?;
+    let checked = Check {
+        subject,
+        criteria,
+        timeout: args.run.timeout,
+        max_delay: args.failure.max_delay,
+        stdin_file: stdin_file(&schedule),
+    }
+    .run(schedule)?;
     let mut case = Case::stale(path, checked.reason);
     let current = match &checked.conclusion {
         Conclusion::Stale => None,
@@ -102,10 +108,17 @@ fn check_one(args: &CheckArgs, subject: &Subject, path: &Path, saved: &Path) -> 
                 bug.schedule.save(saved, Format::Bin)?;
             }
             let images = find_images(&bug.schedule, Some(&subject.file()?), path);
-            let explanation = explain::bug(&bug.schedule, &bug.report, &bug.output, &images);
+            let explanation = explain::bug(bug, &images);
+            if !bug.provenance.confirmed {
+                case.reason += "; it did not repeat in a replay";
+            }
             case.details = format!(
                 "{explanation}To open it in GDB:\n  {}\n",
-                explain::debug_command(&args.program, debugged)
+                super::commands::debug_command(
+                    &args.program,
+                    debugged,
+                    bug.schedule.header.as_ref()
+                )
             );
             (case.verdict, case.saved) = ("fails", Some(debugged.to_owned()));
             Some(&bug.schedule)
@@ -179,11 +192,11 @@ pub fn check(args: &CheckArgs) -> Result<u8> {
     let jobs = args.jobs.map_or_else(cpu_count, |jobs| jobs as usize).min(paths.len());
     let (mut cases, mut errors) = (Vec::new(), Vec::new());
     std::thread::scope(|scope| {
-        for job in 0..jobs {
+        for _ in 0..jobs {
             let (done, paths, saved, next, subject) =
                 (done.clone(), &paths, &saved, &next, &subject);
             scope.spawn(move || {
-                pin_to_cpu((jobs > 1).then_some(job));
+                pin_to_cpu();
                 let mut indices = std::iter::repeat_with(|| next.fetch_add(1, Ordering::Relaxed))
                     .take_while(|&index| index < paths.len());
                 indices.try_for_each(|index| {

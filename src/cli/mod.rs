@@ -4,8 +4,10 @@ mod args;
 mod cargo;
 mod checks;
 mod clang;
+mod commands;
 mod compile;
 mod doctor;
+mod findings;
 mod runs;
 mod schedules;
 mod searches;
@@ -116,7 +118,7 @@ fn manual(out: &mut dyn std::io::Write) -> std::io::Result<()> {
     writeln!(out, ".SH \"EXIT STATUS\"")?;
     [
         ("record, replay", "The program's own, or 128 plus its fatal signal. 124: deadlock or time-out. 123: the run left the schedule."),
-        ("explore, check", "0: nothing failed. 1: something failed, or a schedule is stale."),
+        ("explore, check", "0: nothing failed. 1: something failed, or a schedule is stale. explore gives 125 if no run could be judged."),
         ("all", "125: prep-gdb's own error. 126 and 127: as in a shell."),
     ]
     .iter()

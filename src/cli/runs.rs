@@ -5,6 +5,7 @@ use std::path::Path;
 use std::rc::Rc;
 
 use super::args::{Invocation, RecordArgs, ReplayArgs, RunArgs, bytes};
+use super::commands::{debug_command, program_for_replay};
 use super::schedules;
 use crate::console;
 use crate::engine::RunReport;
@@ -93,15 +94,17 @@ pub fn record(args: &RecordArgs) -> Result<u8> {
         slice: args.slice,
         timeout: args.run.timeout,
     };
-    let report = recording.run()?;
+    let (report, header) = recording.run()?;
     let status = conclude(&report, &args.run, false)?;
     // A script that compares the program's standard error wants nothing of ours in it.
     if std::io::stderr().is_terminal() || !matches!(report.outcome, Outcome::Exit(_)) {
-        let (program, output) =
-            (shell_path(Path::new(&args.invocation.words[0])), shell_path(&args.output));
+        let program =
+            program_for_replay(Path::new(&args.invocation.words[0]), &recording.launch.file);
         console::say(format!(
-            "saved {output} ({}); to debug it: prep-gdb replay {program} {output} --debug",
-            report::show::counts(report.tally)
+            "saved {} ({}); to debug it: {}",
+            shell_path(&args.output),
+            report::show::counts(report.tally),
+            debug_command(program, &args.output, header.as_ref())
         ));
     }
     Ok(status)
@@ -132,6 +135,7 @@ pub fn replay(args: &ReplayArgs) -> Result<u8> {
         schedule = super::checks::carry_over(&subject, schedule, args.run.timeout)?;
     }
     let mut setup = subject.setup(&schedule)?;
+    setup.conduct.warn = Some(|text| console::warn(text));
     if let Some(path) = &args.syscall_map {
         setup.map = SyscallMap::load(path)?;
         setup.map.check_against(

@@ -5,23 +5,31 @@ use std::path::Path;
 use std::rc::Rc;
 use std::time::Duration;
 
-use indicatif::{ProgressBar, ProgressStyle};
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::args::{ExploreArgs, FailureArgs, ShrinkArgs, bytes};
+use super::commands::program_for_replay;
+use super::findings::Findings;
 use super::{runs, schedules};
 use crate::console;
 use crate::engine::{Setup, SharedStdin, Supply};
 use crate::error::{Error, Result};
-use crate::explore::{Bug, Examiner, Found, Judge, Progress, Search, Verdict};
-use crate::replay::{Subject, find_images};
-use crate::report::{self, count, explain};
-use crate::schedule::{Criteria, Format, Tally};
+use crate::explore::native::{self, Native};
+use crate::explore::{
+    Bug, Examiner, Failure, Found, Judge, Rerun, SHRINK_TIME, Search, Size, Watcher, unwatched,
+};
+use crate::replay::Subject;
+use crate::report::{self, count, search as words};
+use crate::schedule::{Criteria, Tally};
 use crate::sys::requests;
 use crate::target::{cpu_count, pin_to_cpu};
 
 /// How long a search with no budget lasts.
 const USUAL_TIME: Duration = Duration::from_secs(20);
+/// If fewer runs than this have all failed, that may still be a race that the native run has won.
+const RUNS_TO_BLAME_OURSELVES: u64 = 3;
+/// The search for a short way to a recording's failure.
+const SHORTCUT_RUNS: u64 = 2000;
 
 /// The flags, on top of what a schedule says of its own failure.
 pub fn criteria(flags: &FailureArgs, stored: Option<&Criteria>) -> Criteria {
@@ -33,117 +41,7 @@ pub fn criteria(flags: &FailureArgs, stored: Option<&Criteria>) -> Criteria {
     }
 }
 
-fn pace(progress: &Progress) -> String {
-    let seconds = progress.elapsed.as_secs_f64();
-    let rate = progress.runs as f64 / seconds.max(1e-3);
-    format!(
-        "{} in {seconds:.1} s, {rate:.0} runs/s, {}",
-        count(progress.runs, "run"),
-        count(progress.interleavings(), "distinct interleaving")
-    )
-}
-
-fn describe_miss(found: &Found) -> String {
-    let points = format!(
-        "synchronisation, system calls and {}",
-        count(found.knowledge.racing.len() as u64, "racing instruction")
-    );
-    let ended = if requests::pending().is_some() { "interrupted; " } else { "" };
-    let mut text = format!(
-        "{ended}no failure found: {}\n  switched among {} at {points}\n",
-        pace(&found.progress),
-        count(found.progress.threads, "thread")
-    );
-    if let Some(coverage) = found.coverage {
-        let what = match coverage.everything {
-            true => "every schedule".to_owned(),
-            false => {
-                format!("every schedule with at most {}", count(coverage.preemptions, "preemption"))
-            }
-        };
-        let caveat = if found.thinned { ", except that hot loops were only sampled" } else { "" };
-        let whole = if found.exhausted {
-            "the exhaustive search is complete: it covered"
-        } else {
-            "covered"
-        };
-        text += &format!("  {whole} {what} at those points{caveat}\n");
-    }
-    if found.progress.threads == 1 {
-        text += "  the program started no thread, so there was nothing to schedule\n";
-    }
-    text + "  other schedules, other inputs or weak memory may still fail"
-}
-
-/// Saves a bug, and explains it.
-fn present(
-    bug: &Bug,
-    headline: &str,
-    program: &Path,
-    found_at: &Path,
-    output: &Path,
-    html: Option<&Path>,
-) -> Result<()> {
-    bug.schedule.save(output, Format::Bin)?;
-    let images = find_images(&bug.schedule, Some(found_at), output);
-    if let Some(path) = html {
-        report::html::save(
-            &bug.schedule,
-            &images,
-            Some(&String::from_utf8_lossy(&bug.output)),
-            path,
-        )?;
-    }
-    let mut text =
-        format!("{headline}\n{}", explain::bug(&bug.schedule, &bug.report, &bug.output, &images));
-    if let Some((thread, at)) = &bug.overtaking {
-        text += &format!(
-            "Thread {thread}'s wait at {at} runs out while others could still run, as on a busy machine.\n"
-        );
-    }
-    let before = bug.found_with;
-    let shrunk = match () {
-        () if bug.unfinished => "not fully shrunk; ".to_owned(),
-        () if before.switches > bug.schedule.tally.switches => {
-            format!("shrunk from {}; ", count(before.switches, "switch"))
-        }
-        () => String::new(),
-    };
-    text += &format!(
-        "Saved {} ({shrunk}confirmed by replay). To open it in GDB:\n  {}",
-        output.display(),
-        explain::debug_command(program, output)
-    );
-    console::say(text);
-    Ok(())
-}
-
-/// Runs a search with a line of progress, and says what it has noticed on the way.
-fn run_in_view(search: &Search) -> Result<Found> {
-    let bar = ProgressBar::new_spinner().with_style(
-        ProgressStyle::with_template("{spinner} {wide_msg}")
-            .unwrap_or_else(|_| ProgressStyle::default_spinner()),
-    );
-    let mut shown = Duration::ZERO;
-    let found = search.run(&mut |progress| {
-        if progress.elapsed > shown + Duration::from_millis(100) {
-            shown = progress.elapsed;
-            bar.set_message(pace(progress));
-        }
-    });
-    bar.finish_and_clear();
-    let found = found?;
-    found.notes.iter().for_each(console::note);
-    if let (runs @ 1.., Some(at)) = &found.starved {
-        console::warn(format!(
-            "{} could not be judged: a loop at {at} starved the other threads, and has no clock to preempt it by; rebuild with `prep-gdb cc`",
-            count(*runs, "run")
-        ));
-    }
-    Ok(found)
-}
-
-pub fn explore(args: &ExploreArgs) -> Result<u8> {
+fn plan(args: &ExploreArgs) -> Result<Search> {
     let launch = runs::launch(&args.invocation, &args.run)?;
     runs::check_outputs(
         [&args.output].into_iter().chain(&args.run.report).chain(&args.html),
@@ -161,7 +59,7 @@ pub fn explore(args: &ExploreArgs) -> Result<u8> {
         supply: Supply::with_stdin(stdin),
         ..Setup::default()
     };
-    let search = Search {
+    Ok(Search {
         strategy: args.strategy.clone(),
         bound: args.bound,
         seed: args.seed,
@@ -169,60 +67,171 @@ pub fn explore(args: &ExploreArgs) -> Result<u8> {
         shard: args.shard.map_or((0, 1), |(part, parts)| (part % parts, parts)),
         runs: args.runs,
         time: args.time.or(args.runs.is_none().then_some(USUAL_TIME)),
+        max_delay: args.failure.max_delay,
         wants_a_pass: true,
         ..Search::new(setup, Judge::new(criteria(&args.failure, None))?, args.run.timeout)
-    };
-    let found = run_in_view(&search)?;
-    let mut result = report::json::common(None, Tally::of_threads(found.progress.threads));
-    if let Some(run) = &found.failure {
-        pin_to_cpu(None);
-        requests::clear_interrupt();
-        let bug =
-            Examiner::new(&search, &found)?.examine(run, found.pass.as_ref(), !args.no_shrink)?;
-        let headline = format!(
-            "run {} failed with {} ({})",
-            run.order.number,
-            bug.failure,
-            pace(&found.progress)
-        );
-        present(
-            &bug,
-            &headline,
-            Path::new(&args.invocation.words[0]),
-            &search.setup.launch.file,
-            &args.output,
-            args.html.as_deref(),
-        )?;
-        if found.progress.passes == 0 && found.progress.runs > 1 {
-            console::note(format!(
-                "every schedule that was tried failed ({}), so this does not look like a scheduling bug",
-                count(found.progress.runs, "run")
-            ));
+    })
+}
+
+/// What `explore` ends with.
+struct Conclusion {
+    /// The failure that has been saved, and the number of its run.
+    saved: Option<(u64, Bug)>,
+    /// Why no run counts as judged.
+    error: Option<Error>,
+}
+
+/// Shrinks and presents the confirmed failure, unless it is prep-gdb's own doing.
+fn conclude_failure(
+    args: &ExploreArgs,
+    search: &Search,
+    found: &Found,
+    findings: &mut Findings,
+    number: u64,
+    mut bug: Bug,
+) -> Result<Conclusion> {
+    let progress = &found.progress;
+    let native = (progress.passes == 0 && requests::pending().is_none())
+        .then(|| native::compare(search, found, &bug.failure))
+        .transpose()?;
+    let is_ours = match native {
+        // With no pass to compare it with, only a native run tells a hang from our slowness.
+        Some(Native::Unsafe(_)) => {
+            bug.failure == Failure::Timeout && progress.released > 0 && search.timeout.is_none()
         }
-        result = report::json::common(bug.schedule.outcome(), bug.schedule.tally);
-        (result["failure"], result["schedule"]) =
-            (json!(bug.failure.to_string()), json!(args.output.to_string_lossy()));
-    } else {
-        console::say(describe_miss(&found));
+        Some(Native::Passes(_)) => {
+            progress.judged >= RUNS_TO_BLAME_OURSELVES || progress.released > 0
+        }
+        _ => false,
+    };
+    let shrink_time =
+        (!args.no_shrink && !is_ours).then(|| args.shrink_time.unwrap_or(SHRINK_TIME));
+    if requests::pending().is_none() {
+        shrink_time.into_iter().for_each(|time| findings.begin_shrinking(time));
+        bug = Examiner::new(search, found)?.examine(
+            bug,
+            found.pass.as_ref(),
+            shrink_time,
+            findings,
+        )?;
     }
+    let headline = format!("run {number} failed with {} ({})", bug.failure, words::pace(progress));
+    findings.present(&bug, &headline, args.html.as_deref())?;
+    let opinion = native.map(|native| words::second_opinion(&native, progress.judged));
+    opinion.iter().filter(|_| !is_ours).for_each(console::note);
+    Ok(Conclusion {
+        saved: Some((number, bug)),
+        error: opinion.filter(|_| is_ours).map(Error::from),
+    })
+}
+
+fn conclude(
+    args: &ExploreArgs,
+    search: &Search,
+    found: &Found,
+    findings: &mut Findings,
+) -> Result<Conclusion> {
+    let interrupted = requests::pending().is_some();
+    let unconfirmed = count(found.unconfirmed_runs, "failure");
+    match (&found.failure, &found.unconfirmed) {
+        (Some(run), earlier) => {
+            if let Some((earlier, _)) = earlier {
+                console::note(format!(
+                    "{unconfirmed} did not repeat in a replay, the first in run {}; the search went on",
+                    earlier.number
+                ));
+            }
+            conclude_failure(args, search, found, findings, run.number, run.bug.clone())
+        }
+        (None, Some((run, why))) => {
+            let headline = format!(
+                "run {} failed with {} ({})",
+                run.number,
+                run.bug.failure,
+                words::pace(&found.progress)
+            );
+            findings.present(&run.bug, &headline, args.html.as_deref())?;
+            console::warn(match interrupted && found.unconfirmed_runs == 1 {
+                true => "the search was interrupted before a replay had confirmed this failure"
+                    .to_owned(),
+                false => format!(
+                    "{unconfirmed} did not repeat under the same schedule, and so may depend on files, the network or a child process. In the replay of the saved one, {why}"
+                ),
+            });
+            Ok(Conclusion { saved: Some((run.number, run.bug.clone())), error: None })
+        }
+        (None, None) if found.progress.judged == 0 => Ok(Conclusion {
+            saved: None,
+            error: Some(words::nothing_judged(found, interrupted).into()),
+        }),
+        (None, None) => {
+            findings.clear();
+            words::caveat(found).into_iter().for_each(console::warn);
+            found.notes.iter().for_each(console::note);
+            console::say(words::no_failure(
+                found,
+                &unwatched::list(found),
+                search.max_delay,
+                interrupted,
+            ));
+            Ok(Conclusion { saved: None, error: None })
+        }
+    }
+}
+
+fn bug_json(bug: &Bug, output: &Path) -> Value {
+    let mut result = report::json::common(bug.schedule.outcome(), bug.schedule.tally);
+    (result["failure"], result["schedule"]) =
+        (json!(bug.failure.to_string()), json!(output.to_string_lossy()));
+    report::json::add_provenance(&mut result, &bug.provenance);
+    result
+}
+
+fn search_json(found: &Found, conclusion: &Conclusion, output: &Path) -> Value {
+    let (progress, unwatched) = (&found.progress, unwatched::list(found));
+    let mut result = match &conclusion.saved {
+        Some((_, bug)) => bug_json(bug, output),
+        None => report::json::common(None, Tally::of_threads(progress.threads)),
+    };
+    for (key, value) in [
+        ("runs", json!(progress.runs)),
+        ("judged", json!(if conclusion.error.is_some() { 0 } else { progress.judged })),
+        ("passes", json!(progress.passes)),
+        ("first_failure", json!(conclusion.saved.as_ref().map(|(number, _)| number))),
+        ("seconds", json!(progress.elapsed.as_secs_f64())),
+        ("interleavings", json!(progress.interleavings())),
+        ("exhausted", json!(words::is_complete(found, &unwatched))),
+        ("unwatched", json!(unwatched)),
+        ("delay", result.get("delay").cloned().unwrap_or(json!(0))),
+    ] {
+        result[key] = value;
+    }
+    result
+}
+
+pub fn explore(args: &ExploreArgs) -> Result<u8> {
+    let search = plan(args)?;
+    let file = &search.setup.launch.file;
+    let mut findings = Findings::new(
+        program_for_replay(Path::new(&args.invocation.words[0]), file),
+        file,
+        &args.output,
+    );
+    let found = search.run(&mut findings)?;
+    if found.progress.passes < found.progress.judged || found.progress.judged == 0 {
+        findings.suspend(|| found.notes.iter().for_each(console::note));
+    }
+    let conclusion = conclude(args, &search, &found, &mut findings)?;
     if let Some(path) = &args.run.report {
-        (result["runs"], result["first_failure"]) =
-            (json!(found.progress.runs), json!(found.failure.as_ref().map(|run| run.order.number)));
-        (result["seconds"], result["interleavings"]) =
-            (json!(found.progress.elapsed.as_secs_f64()), json!(found.progress.interleavings()));
-        (result["passes"], result["exhausted"]) =
-            (json!(found.progress.passes), json!(found.exhausted));
-        report::json::save(path, &result)?;
+        report::json::save(path, &search_json(&found, &conclusion, &args.output))?;
     }
-    if found.failure.is_none() && found.progress.passes == 0 && found.starved.0 > 0 {
-        return Err(Error::new("no run could be judged"));
-    }
-    Ok(u8::from(found.failure.is_some()))
+    conclusion.error.map_or(Ok(u8::from(conclusion.saved.is_some())), Err)
 }
 
 pub fn shrink(args: &ShrinkArgs) -> Result<u8> {
     schedules::check_order(&args.pair.program, &args.pair.schedule)?;
-    let schedule = Rc::new(schedules::open(&args.pair.schedule)?);
+    let (schedule, name) =
+        (Rc::new(schedules::open(&args.pair.schedule)?), args.pair.schedule.display());
     let subject = Subject {
         program: args.pair.program.clone(),
         arguments: None,
@@ -233,52 +242,68 @@ pub fn shrink(args: &ShrinkArgs) -> Result<u8> {
         stdin_file: super::checks::stdin_file(&schedule),
         ..subject.setup(&schedule)?
     };
-    runs::check_outputs([&args.output].into_iter().chain(&args.run.report), &setup.launch.file)?;
+    let file = setup.launch.file.clone();
+    runs::check_outputs([&args.output].into_iter().chain(&args.run.report), &file)?;
     let judge = Judge::new(criteria(
         &args.failure,
         schedule.finding.as_ref().map(|finding| &finding.criteria),
     ))?;
-    let mut search = Search { jobs: cpu_count(), ..Search::new(setup, judge, args.run.timeout) };
-    pin_to_cpu(None);
-    let (replayed, verdict) = search.replay(&schedule)?;
-    let failure = match verdict {
-        Ok(Verdict::Failed(failure)) => failure,
-        Err(divergence) => {
+    let max_delay = args.failure.max_delay;
+    let mut search =
+        Search { jobs: cpu_count(), max_delay, ..Search::new(setup, judge, args.run.timeout) };
+    pin_to_cpu();
+    let replayed = match search.rerun(&schedule)? {
+        Rerun::Failed(bug) => *bug,
+        Rerun::Diverged(divergence) => {
             console::error(divergence);
             return Ok(123);
         }
-        Ok(_) => {
-            return Err(Error::new(format!("{} does not fail, so there is nothing to shrink", args.pair.schedule.display()))
+        Rerun::Unjudged => {
+            return Err(Error::new(format!(
+                "the replay of {name} was interrupted, or did not end in time"
+            ))
+            .help("give it more with --timeout"));
+        }
+        Rerun::Passed => {
+            return Err(Error::new(format!("{name} does not fail, so there is nothing to shrink"))
                 .help("say what counts as a failure with --fail-on-output, --expect-exit or --expect-same-output"));
         }
     };
+    let mut findings = Findings::new(&args.pair.program, &file, &args.output);
+    let (time, began) = (args.shrink_time.unwrap_or(SHRINK_TIME), std::time::Instant::now());
+    findings.begin_shrinking(time);
     // A search finds the same failure with few switches far sooner than editing a long recording does.
     (search.wanted, search.runs, search.time) =
-        (Some(failure.clone()), Some(2000), Some(Duration::from_secs(10)));
-    let found = search.run(&mut |_| {})?;
+        (Some(replayed.failure.clone()), Some(SHORTCUT_RUNS), Some(time / 3));
+    let found = search.run(&mut ())?;
     let mut examiner = Examiner::new(&search, &found)?;
-    let searched = found
-        .failure
-        .as_ref()
-        .and_then(|run| examiner.examine(run, found.pass.as_ref(), true).ok());
-    let size = |tally: Tally| (tally.preemptions, tally.switches);
-    let bug = match searched.filter(|bug| size(bug.schedule.tally) <= size(replayed.tally)) {
-        Some(bug) => Bug { found_with: replayed.tally, ..bug },
-        None => examiner.reduce(replayed, &failure, found.pass.as_ref(), true)?,
+    let mut examine = |bug: Bug, findings: &mut dyn Watcher| {
+        let bug = Bug { found_with: replayed.found_with, ..bug };
+        examiner.examine(
+            bug,
+            found.pass.as_ref(),
+            Some(time.saturating_sub(began.elapsed())),
+            findings,
+        )
     };
-    present(
-        &bug,
-        &format!("the run fails with {failure}"),
-        &args.pair.program,
-        &search.setup.launch.file,
-        &args.output,
-        None,
-    )?;
+    let searched =
+        found.failure.as_ref().map(|run| examine(run.bug.clone(), &mut findings)).transpose()?;
+    let excess = replayed.provenance.delay.as_ref().filter(|delay| {
+        max_delay.is_some_and(|most| Duration::from_nanos(delay.nanoseconds) > most)
+    });
+    let bug = match (searched.filter(|bug| Size::of(bug) <= Size::of(&replayed)), excess) {
+        (Some(bug), _) => bug,
+        (None, None) => examine(replayed.clone(), &mut findings)?,
+        (None, Some(delay)) => {
+            return Err(Error::new(format!(
+                "the failure {}, which is more than --max-delay, and no schedule within that was found to fail",
+                words::delay(delay)
+            )));
+        }
+    };
+    findings.present(&bug, &format!("the run fails with {}", bug.failure), None)?;
     if let Some(path) = &args.run.report {
-        report::json::save(
-            path,
-            &report::json::common(bug.schedule.outcome(), bug.schedule.tally),
-        )?;
+        report::json::save(path, &bug_json(&bug, &args.output))?;
     }
     Ok(0)
 }

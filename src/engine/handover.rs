@@ -19,6 +19,7 @@ impl Engine {
             self.target = Box::new(Gdb::take_over(ptrace, session)?);
         }
         self.conduct.for_gdb = false;
+        self.alarm.wait_for_resumption();
         for thread in std::mem::take(&mut self.model.lingering) {
             self.retire(thread, &Call::new(libc::SYS_exit, &[]))?;
         }

@@ -40,6 +40,11 @@ impl SharedStdin {
         Self(Arc::new(Mutex::new(StdinSoFar { bytes: Vec::new(), source: Some(Box::new(source)) })))
     }
 
+    /// As much as any run has asked for.
+    pub fn so_far(&self) -> Vec<u8> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner).bytes.clone()
+    }
+
     fn read(&self, offset: usize, length: usize) -> Vec<u8> {
         let mut guard = self.0.lock().unwrap_or_else(PoisonError::into_inner);
         let StdinSoFar { bytes, source } = &mut *guard;

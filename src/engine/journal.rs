@@ -1,8 +1,10 @@
 //! Writing the run down as it goes.
 
+use std::cell::RefCell;
 use std::fs::File;
 use std::io::{self, Write};
 use std::path::PathBuf;
+use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use rustc_hash::FxHashMap;
@@ -12,7 +14,7 @@ use crate::error::{Context, Error, Result};
 use crate::mapping::AddressSpace;
 use crate::schedule::binary::Encoder;
 use crate::schedule::{
-    End, Ending, Entry, Finding, Outcome, OutputFile, Schedule, Site, Slice, ThreadId, Turn,
+    End, Ending, Entry, Finding, Header, Outcome, OutputFile, Schedule, Site, Slice, ThreadId, Turn,
 };
 
 /// What a killed recorder can lose.
@@ -45,6 +47,9 @@ pub struct Journal {
     encoder: Option<Encoder<Sink>>,
     numbers: FxHashMap<(SiteKey, Option<&'static str>), u32>,
     site_count: u32,
+    pub header: Option<Header>,
+    /// What each site says. Working that out is slow, so the copies of a journal share it.
+    described: Rc<RefCell<FxHashMap<SiteKey, Site>>>,
     flushed: Option<Instant>,
     seconds: u64,
 }
@@ -53,11 +58,32 @@ impl Journal {
     pub fn to_file(output: &OutputFile) -> Result<Self> {
         let what = || format!("cannot write {}", output.path().display());
         let sink = Sink::File(output.rewound().with_context(what)?, output.path().to_owned());
-        Ok(Self { encoder: Some(Encoder::new(sink).with_context(what)?), ..Self::default() })
+        Ok(Self { encoder: Some(Encoder::new(sink)), ..Self::default() })
     }
 
     pub fn in_memory() -> Self {
-        Self { encoder: Encoder::new(Sink::Memory(Vec::new())).ok(), ..Self::default() }
+        Self { encoder: Some(Encoder::new(Sink::Memory(Vec::new()))), ..Self::default() }
+    }
+
+    /// A journal that goes on from this one, if this one is in memory.
+    pub(super) fn duplicate(&mut self) -> Self {
+        Self {
+            encoder: self
+                .copy_of_encoder()
+                .map(|(bytes, encoder)| encoder.continued_in(Sink::Memory(bytes))),
+            numbers: self.numbers.clone(),
+            site_count: self.site_count,
+            described: Rc::clone(&self.described),
+            ..Self::default()
+        }
+    }
+
+    /// What has been written to memory, and the encoder that wrote it.
+    fn copy_of_encoder(&mut self) -> Option<(Vec<u8>, &Encoder<Sink>)> {
+        self.encoder.as_mut().and_then(|encoder| match encoder.output() {
+            Sink::Memory(bytes) => Some((bytes.clone(), &*encoder)),
+            Sink::File(..) => None,
+        })
     }
 
     pub fn is_kept(&self) -> bool {
@@ -76,6 +102,9 @@ impl Journal {
     }
 
     pub fn write(&mut self, entry: &Entry) -> Result<()> {
+        if let Entry::Header(header) = entry {
+            self.header = Some(Header::clone(header));
+        }
         self.with_encoder(|encoder| encoder.write(entry))
     }
 
@@ -120,6 +149,22 @@ impl Engine {
         self.running_mut().label = Some(label);
     }
 
+    fn site_for(&mut self, thread: ThreadId, key: SiteKey) -> Result<Site> {
+        if let Some(site) = self.journal.described.borrow().get(&key) {
+            return Ok(site.clone());
+        }
+        let site = self.site(thread)?;
+        self.journal.described.borrow_mut().insert(key, site.clone());
+        Ok(site)
+    }
+
+    /// [`Self::site`], worked out once for each place.
+    pub fn described_site(&mut self, thread: ThreadId) -> Result<Site> {
+        let pc = self.pc(thread)?;
+        let key = self.site_key(thread, pc)?;
+        self.site_for(thread, key)
+    }
+
     /// The number of the site at which a slice ends.
     pub(super) fn site_of(&mut self, thread: ThreadId, address: u64, end: End) -> Result<u32> {
         if !self.journal.is_kept() {
@@ -137,7 +182,7 @@ impl Engine {
         if let Some(&number) = self.journal.numbers.get(&key) {
             return Ok(number);
         }
-        let mut site = self.site(thread)?;
+        let mut site = self.site_for(thread, key.0)?;
         site.place = self.space.place(address);
         if let Some(label) = label {
             (site.operation, site.variable) = (label.to_owned(), String::new());
@@ -178,10 +223,7 @@ impl Engine {
         }
         last.extend(self.last_entries(finding)?);
         self.journal.flush()?;
-        let kept = self.journal.encoder.as_mut().and_then(|encoder| match encoder.output() {
-            Sink::Memory(bytes) => Some((bytes.clone(), &*encoder)),
-            Sink::File(..) => None,
-        });
+        let kept = self.journal.copy_of_encoder();
         let (bytes, encoder) = kept.ok_or_else(|| Error::new("the run was not kept in memory"))?;
         let mut copy = encoder.continued_in(bytes);
         last.iter()

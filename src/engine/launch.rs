@@ -7,18 +7,21 @@ use std::rc::Rc;
 use std::time::Instant;
 
 use super::calls::{self, Conduct, Files, Ids};
+use super::evidence::Evidence;
 use super::limit::Attendance;
 use super::{
     Choice, Engine, Journal, Model, Point, Policy, Progress, Supply, Thread, TimeMode, Verdict,
 };
 use crate::error::{Error, Result};
 use crate::mapping::{AddressSpace, SyscallMap, portable_path};
-use crate::schedule::{Entry, Header, Invocation, Module, Start, ThreadId, Wrapper};
+use crate::schedule::{
+    Entry, Header, Invocation, Module, Refusal, Start, ThreadId, Version, Wrapper,
+};
 use crate::target::ptrace::Ptrace;
 use crate::target::{self, Alarm, Launch, Started, Target};
 
 /// The pid of a run in virtual time that has no recording. It is above every real one.
-const VIRTUAL_PID: i32 = 5_000_000;
+pub const VIRTUAL_PID: i32 = 5_000_000;
 
 /// Everything about a run except its policy.
 #[derive(Clone, Default)]
@@ -38,6 +41,32 @@ pub struct Setup {
     pub map: SyscallMap,
     /// The modules that the recording had. A different one of the same name is refused.
     pub expected: Vec<Module>,
+    /// The run follows a recording's slices, and so must count and check its calls as that did.
+    pub exact: bool,
+}
+
+impl Setup {
+    fn followed(&self) -> Option<&Start> {
+        self.launch.recorded.as_ref().filter(|_| self.exact)
+    }
+
+    fn version(&self) -> Version {
+        if self.exact {
+            self.followed().map_or(Version::V1, |start| start.version)
+        } else {
+            Version::LATEST
+        }
+    }
+
+    fn local_refusals(&self) -> &'static [Refusal] {
+        target::refusals(calls::filter(Version::LATEST), &self.launch.file)
+    }
+
+    /// Format 1 does not list them, and so only replays under a sandbox like its own.
+    fn refusals(&self) -> &[Refusal] {
+        let recorded = self.followed().filter(|start| start.version > Version::V1);
+        recorded.map_or_else(|| self.local_refusals(), |start| &start.refused)
+    }
 }
 
 /// A process at the first instruction of a program.
@@ -69,8 +98,10 @@ impl Stage {
         streams: (Option<OwnedFd>, Option<OwnedFd>),
         alarm: Rc<Alarm>,
     ) -> Result<Self> {
+        // Our filter would miss the calls that are refused here and were not in the recording.
+        let may_filter = !setup.conduct.for_gdb && setup.refusals() == setup.local_refusals();
         let target =
-            Ptrace::launch(&setup.launch, streams, calls::filter(), setup.conduct.for_gdb)?;
+            Ptrace::launch(&setup.launch, streams, calls::filter(setup.version()), may_filter)?;
         let mut stage = Self { target: Box::new(target), alarm, execs: 0, notes: Vec::new() };
         while stage.execs < setup.execs {
             let conduct = Conduct { follows_exec: true, muted: 0, ..setup.conduct };
@@ -104,12 +135,20 @@ impl Stage {
             ..observed
         };
         let choose = |observed: Start| match &setup.launch.recorded {
-            Some(recorded) => recorded.clone(),
+            Some(recorded) if setup.exact => recorded.clone(),
+            Some(recorded) => Start { variables: observed.variables, ..recorded.clone() },
             None if setup.time == TimeMode::Virtual => invented(observed),
             None => observed,
         };
         let mut started = target::prepare(ptrace, &setup.launch, choose)?;
-        let files = Files::inherited(
+        if !setup.exact {
+            (started.start.version, started.start.refused) =
+                (Version::LATEST, setup.refusals().to_vec());
+        }
+        let inherited =
+            started.environment.iter().filter(|entry| !setup.launch.environment.contains(entry));
+        let evidence = Evidence::new(started.start.variables.clone(), inherited.cloned().collect());
+        let (files, changed_stdin) = Files::inherited(
             self.target.process(),
             &mut started.start,
             setup.launch.recorded.is_some(),
@@ -120,6 +159,9 @@ impl Stage {
             stirring: vec![ThreadId::MAIN],
             ids: Ids::new(&started.start, self.target.process().pid),
             files,
+            evidence,
+            version: setup.version(),
+            refused: setup.refusals().to_vec(),
             has_clock_slot: started.has_clock_slot,
             preload_slot: started.preload_slot,
             ..Model::default()
@@ -132,6 +174,7 @@ impl Stage {
             conduct: setup.conduct,
             notes: self.notes,
             time_limit: None,
+            deadline: None,
             model,
             map: setup.map.clone(),
             expected: Rc::new(setup.expected.clone()),
@@ -142,6 +185,7 @@ impl Stage {
             attendance: Attendance::default(),
             execs: self.execs,
         };
+        changed_stdin.into_iter().for_each(|name| engine.note_changed_file(name));
         if started.randomised {
             engine.note("address randomisation cannot be turned off here, so addresses will differ between runs (in Docker, use --security-opt seccomp=unconfined)");
         }
@@ -212,12 +256,12 @@ impl Engine {
             && !own_files
             && !shares
             && !files.has_forked
-            && !files.has_effects
+            && !self.has_effects()
             && self.model.time.timers.is_empty()
             && process.signals(self.tid(ThreadId::MAIN)).pending & !(1 << (libc::SIGSTOP - 1)) == 0
     }
 
-    /// An engine for a copy of the process. It keeps no journal.
+    /// An engine for a copy of the process. It has a journal if this one's is in memory.
     pub fn duplicate(&mut self) -> Result<Self> {
         self.complete_passing_call()?;
         let ptrace =
@@ -228,10 +272,11 @@ impl Engine {
         Ok(Self {
             target: Box::new(target),
             space: self.space.clone(),
-            journal: Journal::default(),
+            journal: self.journal.duplicate(),
             conduct: self.conduct,
             notes: Vec::new(),
             time_limit: None,
+            deadline: None,
             model,
             map: self.map.clone(),
             expected: Rc::clone(&self.expected),

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::Engine;
+use super::{Engine, Trouble};
 use crate::error::Result;
 use crate::schedule::Outcome;
 
@@ -40,12 +40,21 @@ impl Engine {
         }
         self.attend();
         let now = || self.attendance.last_seen.unwrap_or_else(Instant::now);
+        if self.deadline.is_some_and(|deadline| now() >= deadline) {
+            return Some(Outcome::Stopped);
+        }
         self.time_limit.filter(|&limit| now() >= limit).map(|_| Outcome::Timeout)
+    }
+
+    /// Ends the run for the reason that [`Self::must_stop`] has given.
+    pub(super) fn stop(&mut self, outcome: Outcome) {
+        self.conclude(outcome);
+        self.trouble = (outcome == Outcome::Timeout).then_some(Trouble::OutOfTime);
     }
 
     pub(super) fn stop_if_due(&mut self) -> Result<()> {
         let Some(outcome) = self.must_stop() else { return Ok(()) };
-        self.conclude(outcome);
+        self.stop(outcome);
         if outcome == Outcome::Timeout && self.conduct.sealed && self.has_stalled() {
             self.declare_starvation()?;
         }

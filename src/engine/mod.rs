@@ -8,6 +8,8 @@ mod advance;
 mod blockage;
 mod calls;
 mod clock;
+mod evidence;
+mod facts;
 mod fingerprint;
 mod handover;
 mod idle;
@@ -29,17 +31,19 @@ mod watch;
 use std::rc::Rc;
 use std::time::Instant;
 
-pub use self::calls::{Conduct, call_name, is_visible_call};
+pub use self::calls::{Conduct, call_name, is_polling_call, is_visible_call, reads_clock};
+pub use self::evidence::VariableChange;
+pub use self::facts::Fact;
 pub use self::inputs::{SharedStdin, Supply};
 pub use self::inspect::ThreadReport;
 pub use self::journal::{Journal, SiteKey};
-pub use self::launch::{Setup, Stage};
+pub use self::launch::{Setup, Stage, VIRTUAL_PID};
 pub use self::summary::RunReport;
 pub use self::thread::{Awaited, Thread, Wait};
 pub use self::time::TimeMode;
 use crate::error::Result;
 use crate::mapping::{AddressSpace, SyscallMap};
-use crate::schedule::{End, Module, Outcome, Slice, Tally, ThreadId};
+use crate::schedule::{End, Module, Outcome, Refusal, Slice, Tally, ThreadId, Version};
 use crate::target::{Alarm, Call, Target};
 
 /// A moment at which the running thread is stopped and the policy is asked.
@@ -107,6 +111,10 @@ pub enum Trouble {
     Livelock,
     /// What the recording had from the outside world did not come.
     Unanswered(String),
+    /// A call was given other output or another path than in the recording. This follows "it".
+    OtherCall(String),
+    /// The time limit was reached, which says nothing about whether the run would have ended.
+    OutOfTime,
     /// Something else has ended the process.
     Killed,
 }
@@ -140,6 +148,12 @@ struct Model {
     time: time::Time,
     signals: signals::Signals,
     inputs: inputs::Inputs,
+    evidence: evidence::Evidence,
+    facts: std::collections::BTreeSet<Fact>,
+    /// The format version whose rules the run follows.
+    version: Version,
+    /// The calls that the recording's sandbox refused, and so this run does.
+    refused: Vec<Refusal>,
     has_clock_slot: bool,
     preload_slot: Option<u64>,
     /// The slices' checks so far, folded together.
@@ -158,6 +172,8 @@ pub struct Engine {
     pub notes: Vec<String>,
     /// When the run counts as timed out.
     pub time_limit: Option<Instant>,
+    /// When the run is stopped, wherever it is: the end of a search's budget.
+    pub deadline: Option<Instant>,
     model: Model,
     map: SyscallMap,
     /// The libraries of the recording that is being replayed.
@@ -253,6 +269,10 @@ impl Engine {
     fn give_up(&mut self, outcome: Outcome, trouble: Trouble) {
         self.conclude(outcome);
         self.trouble = Some(trouble);
+    }
+
+    fn version(&self) -> Version {
+        self.model.version
     }
 
     pub fn outcome(&self) -> Option<Outcome> {

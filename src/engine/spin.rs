@@ -150,7 +150,7 @@ impl Engine {
     }
 
     /// Whether the running thread has long been in code that no position can name.
-    pub(super) fn has_stalled(&self) -> bool {
+    pub fn has_stalled(&self) -> bool {
         let since = self.model.running.as_ref().and_then(|running| running.probe.still_since);
         since.is_some_and(|since| since.elapsed() > STALL)
     }

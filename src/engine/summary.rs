@@ -10,6 +10,8 @@ pub struct RunReport {
     pub tally: Tally,
     pub notes: Vec<String>,
     pub trouble: Option<Trouble>,
+    /// The input files that are not as they were in the recording.
+    pub changed_files: Vec<String>,
     /// The thread that ran last.
     pub last: Option<ThreadId>,
     /// The threads that the outcome concerns.
@@ -39,6 +41,7 @@ impl Engine {
             tally: self.tally(),
             notes: Vec::new(),
             trouble: self.trouble.clone(),
+            changed_files: self.changed_files().to_vec(),
             last,
             threads,
             message: None,

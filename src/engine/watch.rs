@@ -145,6 +145,11 @@ impl Engine {
         planted
     }
 
+    /// Takes away every watch of the policy's.
+    pub fn unwatch_everything(&mut self) -> Result<()> {
+        self.unwatch_all(&self.model.watches.addresses())
+    }
+
     pub fn unwatch_all(&mut self, sorted: &[u64]) -> Result<()> {
         let watches = &mut self.model.watches;
         let gone: Vec<u64> =

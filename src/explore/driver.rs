@@ -1,6 +1,7 @@
 //! The policy of a search. It turns the engine's points into operations, and at each one asks a
 //! strategy which thread goes next.
 
+use std::collections::BTreeSet;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
@@ -18,7 +19,7 @@ use crate::dice::Dice;
 use crate::engine::{Choice, Engine, Point, Policy, Verdict};
 use crate::error::Result;
 use crate::mapping::{AddressSpace, SyncKind};
-use crate::schedule::{Birth, End, Slice, ThreadId};
+use crate::schedule::{Birth, Delay, End, Place, Slice, ThreadId};
 use crate::target::{Call, Reg};
 
 /// An address stops a thread this often, and then only for a few hits after each deadline. A hot
@@ -80,8 +81,8 @@ pub struct Trace {
     pub picks: Vec<ThreadId>,
     /// For those steps, if the strategy asks: the running thread if it could go on, and all who could.
     pub options: Vec<(Option<ThreadId>, Vec<ThreadId>)>,
-    /// Some hits of a hot address were not scheduling points.
-    pub thinned: bool,
+    /// The hot instructions of which some hits were not scheduling points.
+    pub thinned: BTreeSet<Place>,
 }
 
 pub struct Driver<'a> {
@@ -119,6 +120,7 @@ impl<'a> Driver<'a> {
         strategy: &'a mut dyn Strategy,
         dice: Dice,
         profiling: bool,
+        max_delay: Option<Duration>,
     ) -> Self {
         Self {
             scout: Scout::new(profiling, layout.sentinels.clone()),
@@ -128,7 +130,7 @@ impl<'a> Driver<'a> {
             modules: 0,
             strategy,
             dice,
-            fairness: Fairness::default(),
+            fairness: Fairness::new(max_delay),
             pending: Vec::new(),
             hits: FxHashMap::default(),
             thinned: Vec::new(),
@@ -145,6 +147,10 @@ impl<'a> Driver<'a> {
 
     pub fn guesses(&self) -> Guesses {
         Guesses { gave_up: self.gave_up, ..self.fairness.sleepers.guesses.clone() }
+    }
+
+    pub fn longest_delay(&self, engine: &Engine) -> Option<Delay> {
+        self.fairness.delays.longest(engine)
     }
 
     fn point_at(&self, address: u64) -> Option<Watched> {
@@ -206,7 +212,7 @@ impl<'a> Driver<'a> {
                 picked
             }
         };
-        self.fairness.chosen(engine, thread);
+        self.fairness.chosen(engine, thread)?;
         self.carry_out(thread);
         Ok(Some(thread))
     }
@@ -291,7 +297,7 @@ impl<'a> Driver<'a> {
             };
             if hits >= limit && hits.is_multiple_of(WINDOW) && !waiting() {
                 self.thinned.push(address);
-                self.trace.thinned = true;
+                self.trace.thinned.insert(engine.space.place(address));
             }
         }
         let verdict = match (watched.zip(op), last_sight) {

@@ -21,6 +21,7 @@ pub enum Failure {
 impl fmt::Display for Failure {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
+            Self::Signal(number, at) if *at == Source::default() => Outcome::Signal(*number).fmt(f),
             Self::Signal(number, at) => write!(f, "{} at {at}", Outcome::Signal(*number)),
             Self::Deadlock => f.write_str("a deadlock"),
             Self::Timeout => f.write_str("a livelock or time-out"),
@@ -38,6 +39,8 @@ pub enum Verdict {
     /// A thread kept the others from running, in a loop that could not be preempted. That says
     /// nothing about the program.
     Starved(Source),
+    /// It had not ended when its time was up, and may only have been slow under prep-gdb.
+    TooSlow,
     Interrupted,
 }
 
@@ -61,8 +64,8 @@ impl Judge {
         Ok(Self { criteria, pattern, reference: None })
     }
 
-    pub fn result_of(engine: &Engine, output: &[u8]) -> (Outcome, u64) {
-        (engine.outcome().unwrap_or(Outcome::Stopped), xxhash_rust::xxh3::xxh3_64(output))
+    pub fn result_of(outcome: Outcome, output: &[u8]) -> (Outcome, u64) {
+        (outcome, xxhash_rust::xxh3::xxh3_64(output))
     }
 
     pub fn verdict(&self, engine: &mut Engine, output: &[u8]) -> Result<Verdict> {
@@ -73,28 +76,37 @@ impl Judge {
         let place = |engine: &mut Engine| {
             last.map_or(Ok(Source::default()), |last| engine.site(last).map(|site| site.source))
         };
-        let differs = self.criteria.expect_same_output
-            && self.reference.is_some_and(|first| first != Self::result_of(engine, output));
-        Ok(Verdict::Failed(match engine.outcome() {
-            Some(Outcome::Timeout) if matches!(engine.trouble(), Some(Trouble::Starving(_))) => {
-                return Ok(Verdict::Starved(place(engine)?));
+        Ok(match (engine.outcome(), engine.trouble()) {
+            (_, Some(Trouble::Starving(_))) => Verdict::Starved(place(engine)?),
+            (Some(Outcome::Stopped | Outcome::Diverged) | None, _) => Verdict::Interrupted,
+            (_, Some(Trouble::OutOfTime)) => Verdict::TooSlow,
+            (Some(outcome), _) => self
+                .failure(outcome, output, || place(engine))?
+                .map_or(Verdict::Passed, Verdict::Failed),
+        })
+    }
+
+    /// For a program that has ended. `place` says where it was.
+    pub fn failure(
+        &self,
+        outcome: Outcome,
+        output: &[u8],
+        place: impl FnOnce() -> Result<Source>,
+    ) -> Result<Option<Failure>> {
+        let differs =
+            || self.reference.is_some_and(|first| first != Self::result_of(outcome, output));
+        Ok(Some(match outcome {
+            Outcome::Signal(number) if outcome.exit_status() != self.criteria.expected_exit => {
+                Failure::Signal(number, place()?)
             }
-            Some(Outcome::Signal(number))
-                if Outcome::Signal(number).exit_status() != self.criteria.expected_exit =>
-            {
-                Failure::Signal(number, place(engine)?)
-            }
-            Some(Outcome::Deadlock) => Failure::Deadlock,
-            Some(Outcome::Timeout) => Failure::Timeout,
-            Some(Outcome::Exit(status)) if status != self.criteria.expected_exit => {
-                Failure::Exit(status)
-            }
-            Some(Outcome::Stopped | Outcome::Diverged) | None => return Ok(Verdict::Interrupted),
+            Outcome::Deadlock => Failure::Deadlock,
+            Outcome::Timeout => Failure::Timeout,
+            Outcome::Exit(status) if status != self.criteria.expected_exit => Failure::Exit(status),
             _ if self.pattern.as_ref().is_some_and(|pattern| pattern.is_match(output)) => {
                 Failure::Output
             }
-            _ if differs => Failure::OtherOutput,
-            _ => return Ok(Verdict::Passed),
+            _ if self.criteria.expect_same_output && differs() => Failure::OtherOutput,
+            _ => return Ok(None),
         }))
     }
 }

@@ -3,11 +3,15 @@
 //! Strategies are unfair on purpose. These rules keep that from failing a correct program: a thread
 //! that only waits gives way, and no generous time-out expires while another thread could run.
 
+use std::cell::LazyCell;
+use std::time::Duration;
+
 use rustc_hash::FxHashMap;
 
+use super::delays::{Delays, skip_needed};
 use super::knowledge::{Knowledge, wait_kind};
 use super::op::{Kind, Op, Reading};
-use super::sleepers::{STEPS_TO_GUESS, Sleepers};
+use super::sleepers::{Due, STEPS_TO_GUESS, Sleepers};
 use crate::engine::Engine;
 use crate::error::Result;
 use crate::schedule::ThreadId;
@@ -57,11 +61,12 @@ struct Lane {
     gate: Option<(&'static str, u64)>,
     /// It is about to read what it has long found unchanged.
     polls: bool,
+    /// It is at an operation that it has made many times, with nothing new to show for it.
+    loops: bool,
     early_wakes: u32,
     last_step: u64,
 }
 
-#[derive(Default)]
 pub struct Fairness {
     lanes: Vec<Lane>,
     steps: u64,
@@ -69,9 +74,40 @@ pub struct Fairness {
     progress: u64,
     last: Option<ThreadId>,
     pub sleepers: Sleepers,
+    pub delays: Delays,
+    /// The one candidate is a sleeper that the loops of the others seem to wait for.
+    is_awaited: bool,
 }
 
 impl Fairness {
+    pub fn new(max_delay: Option<Duration>) -> Self {
+        let (lanes, sleepers) = Default::default();
+        Self {
+            lanes,
+            steps: 0,
+            progress: 0,
+            last: None,
+            sleepers,
+            delays: Delays::new(max_delay),
+            is_awaited: false,
+        }
+    }
+
+    /// The threads that lose nothing if time passes now: those that could not go on or surely spin
+    /// and, when a sleeper `is_awaited`, those that loop.
+    fn waiting(&self, engine: &Engine, is_awaited: bool) -> Vec<ThreadId> {
+        let is_waiting = |&thread: &ThreadId| {
+            let lane = &self.lanes[thread.index()];
+            let spins = |park: Park| {
+                park.certain && park.awaited.is_none_or(|awaited| awaited.still_holds(engine))
+            };
+            (is_awaited && (lane.loops || lane.park.is_some()))
+                || lane.park.is_some_and(spins)
+                || self.is_held_up(engine, thread)
+        };
+        engine.runnable().filter(is_waiting).collect()
+    }
+
     fn lane(&mut self, thread: ThreadId) -> &mut Lane {
         if self.lanes.len() <= thread.index() {
             self.lanes.resize(thread.index() + 1, Lane::default());
@@ -178,6 +214,7 @@ impl Fairness {
             self.sleepers.note_polling(reading);
         }
         self.lane(thread).polls = value.is_some() && times > MANY_READS;
+        self.lane(thread).loops = times > MANY_READS;
         if repeats || (value.is_some() && times.is_multiple_of(many)) {
             self.await_change(engine, thread, op, stands_still);
             if let Some(park) = &mut self.lane(thread).park {
@@ -189,7 +226,11 @@ impl Fairness {
         Ok(self.lane(thread).park.is_some())
     }
 
-    pub fn chosen(&mut self, engine: &Engine, thread: ThreadId) {
+    pub fn chosen(&mut self, engine: &mut Engine, thread: ThreadId) -> Result<()> {
+        if let Some(until) = skip_needed(engine, thread) {
+            let waiting = self.waiting(engine, self.is_awaited);
+            self.delays.charge(engine, until, |other| waiting.contains(&other))?;
+        }
         (self.steps, self.last) = (self.steps + 1, Some(thread));
         let polls = std::mem::take(&mut self.lane(thread).polls);
         if self.lane(thread).park.is_none() && !polls {
@@ -205,6 +246,7 @@ impl Fairness {
         {
             lane.early_wakes += if deadline.length > LONG_WAIT { EARLY_WAKES } else { 1 };
         }
+        Ok(())
     }
 
     /// The sleepers that may be woken now. Time must not pass a deadline that may not be cut short.
@@ -230,6 +272,10 @@ impl Fairness {
                 || self.lane(*thread).early_wakes < EARLY_WAKES
                 || deadline.at - engine.now() <= deadline.length / 2
         });
+        let waiting = LazyCell::new(|| self.waiting(engine, false));
+        risers.retain(|(.., deadline)| {
+            self.delays.permit(engine, deadline.at, |other| waiting.contains(&other))
+        });
         if anyone {
             risers.sort_by_key(|(.., deadline)| deadline.at);
             risers.truncate(1);
@@ -240,8 +286,19 @@ impl Fairness {
     /// In order of number. None means that time is to pass, or that the run is stuck.
     pub fn candidates(&mut self, engine: &Engine, knowledge: &Knowledge) -> Vec<ThreadId> {
         self.lane(ThreadId::from_index(engine.threads().len() - 1));
-        if let Some(sleeper) = self.sleepers.due(engine, knowledge, self.last) {
-            return vec![sleeper];
+        let mut sleepers = std::mem::take(&mut self.sleepers);
+        let looping = LazyCell::new(|| self.waiting(engine, true));
+        let permit =
+            |until: u64| self.delays.permit(engine, until, |other| looping.contains(&other));
+        let due = sleepers.due(engine, knowledge, self.last, permit);
+        let forced = match due {
+            Due::Nobody => Vec::new(),
+            Due::Sleeper(sleeper) => vec![sleeper],
+            Due::Laggards => engine.runnable().filter(|thread| !looping.contains(thread)).collect(),
+        };
+        (self.sleepers, self.is_awaited) = (sleepers, matches!(due, Due::Sleeper(_)));
+        if !forced.is_empty() {
+            return forced;
         }
         let able = self.able(engine);
         let has_waited = |park: &Park| match park.awaited {
@@ -278,6 +335,7 @@ impl Fairness {
             only_parked && parked.iter().all(|thread| park(thread).is_some_and(|park| park.weary));
         match parked.iter().min_by_key(|thread| self.lanes[thread.index()].last_step) {
             Some(&longest) => {
+                self.is_awaited = stuck;
                 vec![engine.first_sleeper().filter(|_| stuck).map_or(longest, |(thread, _)| thread)]
             }
             // They go into their calls, where they time out or make a deadlock that can be seen.

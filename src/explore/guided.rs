@@ -1,9 +1,11 @@
 //! Following a list of legs as far as it makes sense, and then running on without preempting.
 
 use std::collections::BTreeSet;
+use std::time::Duration;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use super::delays::{Delays, skip_needed};
 use super::legs::{Leg, Stop};
 use crate::engine::{Choice, Engine, Point, Policy, Verdict};
 use crate::error::Result;
@@ -13,6 +15,8 @@ use crate::spin_watch::SpinWatch;
 /// Ticks between looks for a spin, and how many a leg may have before it gives way all the same.
 const BETWEEN_LOOKS: u64 = 1 << 16;
 const MAX_TICKS: u64 = 1 << 27;
+/// A leg this long, while a thread sleeps, may be a loop that waits for that thread.
+const SUSPECT_TICKS: u64 = 1 << 21;
 /// A loop that yields gives way after this many rounds, even if it counts them.
 const MAX_YIELDS: u32 = 100;
 /// So does one that makes a waiting read this often in a leg.
@@ -41,10 +45,13 @@ pub struct Guided {
     ending: Option<Option<Stop>>,
     /// What really ran.
     pub ran: Vec<Leg>,
+    pub delays: Delays,
+    /// A suspect leg ends the run as starved, so that the reads of its loop can be learned.
+    pub is_wary: bool,
 }
 
 impl Guided {
-    pub fn new(legs: &[Leg], waiting_reads: &BTreeSet<Place>) -> Self {
+    pub fn new(legs: &[Leg], waiting_reads: &BTreeSet<Place>, max_delay: Option<Duration>) -> Self {
         let mut legs: Vec<Leg> = legs.iter().rev().copied().collect();
         // Main is already running.
         let current = legs.pop_if(|leg| leg.thread == ThreadId::MAIN).or(Some(Leg {
@@ -67,6 +74,8 @@ impl Guided {
             spun_in,
             ending: None,
             ran,
+            delays: Delays::new(max_delay),
+            is_wary: false,
         }
     }
 
@@ -151,6 +160,19 @@ impl Guided {
         self.idlers.iter().any(|(idler, _)| *idler == thread)
     }
 
+    /// The threads that stand in a loop that waits, and so lose nothing if time passes.
+    fn waiting_threads(&self, engine: &mut Engine) -> Result<Vec<ThreadId>> {
+        let mut waiting: Vec<ThreadId> = self.idlers.iter().map(|(idler, _)| *idler).collect();
+        if !self.waiting_reads.is_empty() {
+            for thread in engine.runnable().collect::<Vec<_>>() {
+                let pc = engine.pc(thread)?;
+                waiting
+                    .extend(self.waiting_reads.contains(&engine.space.place(pc)).then_some(thread));
+            }
+        }
+        Ok(waiting)
+    }
+
     /// Where there is no leg to follow.
     fn by_default(&mut self, engine: &mut Engine) -> Choice {
         let last = engine
@@ -186,15 +208,12 @@ impl Policy for Guided {
         while self.legs.last().is_some_and(|leg| self.is_behind(engine, leg)) {
             self.legs.pop();
         }
+        let waiting = self.waiting_threads(engine)?;
         let can_begin = |leg: &Leg| {
-            let is_timed = || {
-                engine
-                    .threads()
-                    .get(leg.thread.index())
-                    .and_then(|thread| thread.wait())
-                    .is_some_and(|wait| wait.deadline.is_some())
-            };
-            (engine.can_run(leg.thread) || (leg.timed_out && is_timed()))
+            let may_skip =
+                |until: u64| self.delays.permit(engine, until, |other| waiting.contains(&other));
+            (engine.can_run(leg.thread)
+                || (leg.timed_out && skip_needed(engine, leg.thread).is_some_and(may_skip)))
                 && !self.is_behind(engine, leg)
                 && !self.is_idle(leg.thread)
         };
@@ -202,6 +221,9 @@ impl Policy for Guided {
         let choice =
             self.current.map_or_else(|| self.by_default(engine), |leg| Choice::Run(leg.thread));
         if let Choice::Run(thread) = choice {
+            if let Some(until) = skip_needed(engine, thread) {
+                self.delays.charge(engine, until, |other| waiting.contains(&other))?;
+            }
             // A wait that runs out here may also do so sooner in an edit of these legs.
             let leg = self.current.get_or_insert(Leg { thread, stop: None, timed_out: true });
             leg.timed_out &= engine
@@ -264,6 +286,12 @@ impl Policy for Guided {
                     }
                     None if self.spin.repeats(engine)? => {
                         return self.give_way(engine, thread, true);
+                    }
+                    None if self.is_wary
+                        && engine.span().ticks > SUSPECT_TICKS
+                        && engine.next_deadline().is_some() =>
+                    {
+                        engine.declare_starvation()?;
                     }
                     None if engine.span().ticks > MAX_TICKS
                         && engine.live().len() > 1

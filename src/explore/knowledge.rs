@@ -54,7 +54,8 @@ pub struct Knowledge {
     pub loop_reads: BTreeSet<Place>,
     /// A long stretch without a point need not be a wait.
     pub computes: bool,
-    pub longest_run: Duration,
+    /// Roughly: it is brought up to date when a run takes twice as long.
+    pub longest_pass: Option<Duration>,
 }
 
 impl Knowledge {

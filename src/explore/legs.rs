@@ -7,9 +7,10 @@ use std::rc::Rc;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use super::failure::Verdict as RunVerdict;
 use super::lab::Lab;
 use crate::engine::{Choice, Engine, Point, Policy, Verdict};
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::replay::Follow;
 use crate::schedule::{End, Place, Schedule, Slice, ThreadId, Turn};
 
@@ -127,22 +128,20 @@ impl Policy for Counter {
     }
 }
 
-pub fn legs_of(lab: &Lab, schedule: &Rc<Schedule>) -> Result<Vec<Leg>> {
+/// `None` if the replay that counts the arrivals does not get to the end.
+pub fn legs_of(lab: &Lab, schedule: &Schedule) -> Result<Option<Vec<Leg>>> {
     let preemption = |turn: Turn| match turn {
         Turn::Slice(slice) if slice.end.is_preemption() => Some(stop_place(schedule, &slice)),
         _ => None,
     };
     let mut counter = Counter {
-        follow: Follow::new(Rc::clone(schedule)),
+        follow: Follow::new(Rc::new(schedule.clone())),
         unplanted: schedule.turns().filter_map(preemption).collect(),
         modules: 0,
         arrivals: FxHashMap::default(),
         legs: Vec::new(),
         begun: false,
     };
-    lab.for_replay(schedule)?.run(&mut counter)?;
-    match counter.follow.failure {
-        Some(message) => Err(Error { message, ..Error::new("") }),
-        None => Ok(counter.legs),
-    }
+    let ran = lab.finish_replay(&mut lab.for_replay(schedule)?, &mut counter)?;
+    Ok(matches!(ran.verdict, RunVerdict::Passed | RunVerdict::Failed(_)).then_some(counter.legs))
 }

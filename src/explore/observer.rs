@@ -56,8 +56,6 @@ pub struct Observer<'a, P> {
     /// An arrival that has been seen before its watch was reported.
     seen: Option<(ThreadId, u64)>,
     pub events: Vec<Event>,
-    /// The last wait of a replay that ran out although another thread could have run.
-    pub overtaking: Option<(ThreadId, Rc<Site>)>,
 }
 
 impl<'a, P: Policy> Observer<'a, P> {
@@ -74,7 +72,7 @@ impl<'a, P: Policy> Observer<'a, P> {
             pending,
             occurrence: None,
             seen: None,
-            overtaking: None,
+
             events,
         }
     }
@@ -118,14 +116,7 @@ impl<'a, P: Policy> Observer<'a, P> {
 
 impl<P: Policy> Policy for Observer<'_, P> {
     fn choose(&mut self, engine: &mut Engine) -> Result<Choice> {
-        let choice = self.inner.choose(engine)?;
-        if let Choice::Replay(slice) = &choice
-            && slice.timed_out
-            && engine.others_can_run(slice.thread)
-        {
-            self.overtaking = Some((slice.thread, self.sites.of(engine, slice.thread)?));
-        }
-        Ok(choice)
+        self.inner.choose(engine)
     }
 
     fn review(&mut self, engine: &mut Engine, point: Point) -> Result<Verdict> {

@@ -63,6 +63,7 @@ impl Lesson {
         let generous = guesses.awaited.last().copied().map(Self::Generous);
         Ok(match verdict {
             Verdict::Passed | Verdict::Interrupted => None,
+            Verdict::TooSlow => overdue,
             Verdict::Failed(Failure::Timeout) => generous.or(overdue),
             Verdict::Failed(_) => generous,
             Verdict::Starved(_) => {

@@ -18,6 +18,17 @@ pub struct Progress {
     pub elapsed: Duration,
     pub threads: u32,
     pub passes: u64,
+    /// The runs that came to a verdict, and how many of those were not there to profile the program.
+    pub judged: u64,
+    pub searched: u64,
+    /// The judged runs that outlasted their limit, and were let finish at full speed.
+    pub released: u64,
+    /// The runs without a verdict, by their reasons.
+    pub too_slow: u64,
+    pub starved: u64,
+    pub misled: u64,
+    /// The end of the search has cut a run short. It is not among [`Self::runs`].
+    pub cut_short: bool,
     /// The smallest hashes of the orders of conflicting operations.
     smallest: BTreeSet<u64>,
 }

@@ -31,6 +31,8 @@ pub struct Discoveries {
     pub entered: BTreeSet<Place>,
     pub escaping: BTreeSet<Place>,
     pub visited: Vec<Place>,
+    /// The instructions that ran more often than they were watched.
+    pub sampled: Vec<Place>,
     pub touched: Vec<(u64, Place, bool)>,
     pub expired: Vec<WaitKind>,
     /// The guesses of a run that passed, and whether each was right.
@@ -163,6 +165,7 @@ impl Scout {
         };
         let (own, all, place) = (count(Some(thread)), count(None), engine.space.place(address));
         self.found.visited.extend((all == 1).then_some(place));
+        self.found.sampled.extend((all == HITS_IN_ALL || own == HITS_EACH).then_some(place));
         if all >= HITS_IN_ALL || !self.profiling {
             self.targets.instructions.remove(&address);
         } else if own >= HITS_EACH {

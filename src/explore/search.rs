@@ -3,23 +3,25 @@
 //! All the runs of a batch are planned from what was known before it, and are learned from in the
 //! order of their numbers. So the result depends on the seed, and not on the number of jobs.
 
-use std::rc::Rc;
+use std::collections::BTreeSet;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
+use super::bug::Bug;
 use super::failure::{Failure, Judge, Verdict};
 use super::knowledge::Knowledge;
 use super::lab::Lab;
+use super::overtime::Limits;
 use super::progress::Progress;
+use super::shrink::Size;
 use super::strategies::{self, Coverage, InOrder, Planner};
 use super::worker::{self, Finished, Job, Order};
 use crate::dice::Dice;
-use crate::engine::Setup;
-use crate::error::{Error, Message, Result};
-use crate::replay::{Follow, Onward};
-use crate::schedule::{Outcome, Schedule, Source};
+use crate::engine::{Fact, Setup};
+use crate::error::{Error, Result};
+use crate::schedule::{Outcome, Place, Schedule, Source};
 use crate::sys::requests;
 use crate::target::pin_to_cpu;
 
@@ -29,14 +31,32 @@ const MAX_BATCH: u64 = 256;
 /// If nothing has passed by the first failure, the search goes on for this many runs to find out
 /// whether anything does.
 const RUNS_FOR_A_PASS: u64 = 60;
-/// Without `--timeout`: for the first run, and the least for the others.
-const FIRST_TIMEOUT: Duration = Duration::from_secs(10);
-const LEAST_TIMEOUT: Duration = Duration::from_secs(3);
+/// A run under way is given this long past the end of the search's time.
+const GRACE: Duration = Duration::from_secs(1);
+/// While no run has been judged, each that is too slow doubles the time of the next, this often.
+const MAX_DOUBLINGS: u64 = 3;
+/// A run that is no longer than this does not change the limits.
+const SHORT_RUN: Duration = Duration::from_millis(150);
 
-/// Without `--timeout`, once it is known how long a run takes.
-pub(super) fn usual_timeout(knowledge: &Knowledge) -> Duration {
-    LEAST_TIMEOUT.max(knowledge.longest_run * 20)
+/// Is told how the work goes.
+pub trait Watcher {
+    fn searching(&mut self, _: &Progress) {}
+
+    /// A run has failed. No replay has confirmed that yet.
+    fn found(&mut self, _run: u64, _: &Bug) -> Result<()> {
+        Ok(())
+    }
+
+    /// A failure has been confirmed, or shrunk and confirmed again.
+    fn improved(&mut self, _: &Bug) -> Result<()> {
+        Ok(())
+    }
+
+    /// So many edits have been tried, and this is the smallest failing run.
+    fn shrinking(&mut self, _tried: usize, _: Size) {}
 }
+
+impl Watcher for () {}
 
 #[derive(Clone)]
 pub struct Search {
@@ -51,6 +71,7 @@ pub struct Search {
     pub runs: Option<u64>,
     pub time: Option<Duration>,
     pub timeout: Option<Duration>,
+    pub max_delay: Option<Duration>,
     /// Only this failure counts.
     pub wanted: Option<Failure>,
     /// What is known beforehand.
@@ -59,19 +80,35 @@ pub struct Search {
     pub wants_a_pass: bool,
 }
 
+pub struct FailedRun {
+    pub number: u64,
+    pub bug: Bug,
+    took: Duration,
+}
+
+#[derive(Default)]
 pub struct Found {
     pub progress: Progress,
-    pub failure: Option<Finished>,
+    /// The first failure that a replay confirmed.
+    pub failure: Option<FailedRun>,
+    /// The first that none did, with what happened instead, and how many there were.
+    pub unconfirmed: Option<(FailedRun, String)>,
+    pub unconfirmed_runs: u64,
+    /// How long a failing run would take natively, at most.
+    pub longest_failure: Duration,
     /// A run that passed.
-    pub pass: Option<Finished>,
+    pub pass: Option<Schedule>,
     pub knowledge: Arc<Knowledge>,
     pub reference: Option<(Outcome, u64)>,
     pub coverage: Option<Coverage>,
     /// The strategy has nothing left to try.
     pub exhausted: bool,
-    pub thinned: bool,
-    /// Runs that could not be judged, and where the last was stuck.
-    pub starved: (u64, Option<Source>),
+    pub facts: BTreeSet<Fact>,
+    pub unwatched_code: BTreeSet<String>,
+    /// The instructions of which only some hits were looked at.
+    pub sampled: BTreeSet<Place>,
+    /// Where the last run that starved was stuck.
+    pub starved_at: Option<Source>,
     pub notes: Vec<String>,
 }
 
@@ -83,6 +120,7 @@ struct Pool<'a> {
 
 struct Searching<'a> {
     search: &'a Search,
+    watcher: &'a mut dyn Watcher,
     planner: Box<dyn Planner>,
     found: Found,
     began: Instant,
@@ -92,6 +130,8 @@ struct Searching<'a> {
     /// A run has given a lesson. The next is a profile, on its own, since the others could all starve.
     misled: bool,
     one_at_a_time: bool,
+    /// The scheduling points that were passed over when they grew hot.
+    thinned: BTreeSet<Place>,
 }
 
 impl Search {
@@ -109,70 +149,39 @@ impl Search {
             runs: None,
             time: None,
             timeout,
+            max_delay: None,
             wanted: None,
             knowledge: Arc::default(),
             wants_a_pass: false,
         }
     }
 
-    /// Follows a schedule of any kind, and lets the program run on if that ends first. Returns what
-    /// ran, and its verdict or why it could not be followed.
-    pub fn replay(
-        &mut self,
-        schedule: &Rc<Schedule>,
-    ) -> Result<(Schedule, Result<Verdict, Message>)> {
-        if self.judge.criteria.expect_same_output && self.judge.reference.is_none() {
-            self.judge.reference =
-                Self { runs: Some(1), ..self.clone() }.run(&mut |_| {})?.reference;
-        }
-        let timeout = self.timeout.unwrap_or(
-            FIRST_TIMEOUT + Duration::from_secs(self.setup.conduct.recorded_seconds.min(1 << 30)),
-        );
-        let lab = Lab::new(&self.setup, self.judge.clone(), timeout)?;
-        let (mut engine, mut follow) =
-            (lab.for_replay(schedule)?, Follow::new(Rc::clone(schedule)));
-        let mut verdict = lab.finish(&mut engine, &mut follow)?;
-        follow.judge(&mut engine);
-        if follow.exhausted {
-            follow.withdraw(&mut engine)?;
-            engine.reopen();
-            engine.time_limit = Some(Instant::now() + timeout);
-            verdict = lab.finish(&mut engine, &mut Onward::default())?;
-        }
-        Ok((engine.history(schedule.finding.clone())?, follow.failure.map_or(Ok(verdict), Err)))
+    pub fn limits(&self, knowledge: &Knowledge) -> Limits {
+        Limits::new(self.timeout, knowledge.longest_pass)
     }
 
     /// A few runs to learn what the program does. Crashes and deadlocks do not cut them short.
     pub fn survey(&self, runs: u64) -> Result<Found> {
-        Self { runs: Some(runs), wanted: Some(Failure::Output), ..self.clone() }.run(&mut |_| {})
+        Self { runs: Some(runs), wanted: Some(Failure::Output), ..self.clone() }.run(&mut ())
     }
 
     pub fn is_systematic(&self) -> bool {
         strategies::named(&self.strategy).is_some_and(|(name, _)| name == "exhaustive")
     }
 
-    pub fn run(&self, show: &mut dyn FnMut(&Progress)) -> Result<Found> {
+    pub fn run(&self, watcher: &mut dyn Watcher) -> Result<Found> {
         let (_, make) = strategies::named(&self.strategy).ok_or_else(|| {
             Error::new(format!("there is no strategy `{}`", self.strategy)).help(format!(
                 "the strategies are: {}",
                 strategies::ALL.map(|(name, _)| name).join(", ")
             ))
         })?;
-        let found = Found {
-            progress: Progress::default(),
-            failure: None,
-            pass: None,
-            knowledge: Arc::clone(&self.knowledge),
-            reference: self.judge.reference,
-            coverage: None,
-            exhausted: false,
-            thinned: false,
-            starved: (0, None),
-            notes: Vec::new(),
-        };
+        let (knowledge, reference) = (Arc::clone(&self.knowledge), self.judge.reference);
+        let found = Found { knowledge, reference, ..Found::default() };
         let planner = make(strategies::Settings { bound: self.bound, shard: self.shard });
         let mut searching = Searching {
             search: self,
+            watcher,
             planner,
             found,
             began: Instant::now(),
@@ -180,17 +189,22 @@ impl Search {
             profile_wanted: false,
             misled: false,
             one_at_a_time: false,
+            thinned: BTreeSet::new(),
         };
         let ((jobs, queue), (answers, results), limit) =
             (mpsc::channel(), mpsc::channel(), AtomicU64::new(u64::MAX));
         let queue = Mutex::new(queue);
+        pin_to_cpu();
         std::thread::scope(|scope| {
             for job in 0..self.jobs {
                 let (answers, queue, limit) = (answers.clone(), &queue, &limit);
                 scope.spawn(move || {
-                    pin_to_cpu((self.jobs > 1).then_some(job));
+                    // The first shares the processor of this thread, which mostly waits.
+                    if job > 0 {
+                        pin_to_cpu();
+                    }
                     worker::serve(
-                        Lab::new(&self.setup, self.judge.clone(), FIRST_TIMEOUT),
+                        Lab::new(&self.setup, self.judge.clone(), self.limits(&self.knowledge)),
                         queue,
                         &answers,
                         limit,
@@ -198,11 +212,14 @@ impl Search {
                 });
             }
             drop(answers);
-            let searched = searching.run(&Pool { jobs, results, limit: &limit }, show);
+            let searched = searching.run(&Pool { jobs, results, limit: &limit });
             limit.store(0, Ordering::Relaxed);
             searched
         })?;
         searching.found.coverage = searching.planner.coverage();
+        let Found { sampled, knowledge, .. } = &mut searching.found;
+        sampled.retain(|place| !knowledge.racing.contains(place));
+        sampled.append(&mut searching.thinned);
         searching.found.progress.elapsed = searching.began.elapsed();
         Ok(searching.found)
     }
@@ -211,35 +228,51 @@ impl Search {
 impl Searching<'_> {
     fn is_out_of_time(&self) -> bool {
         requests::pending().is_some()
-            || self
-                .search
-                .time
-                .is_some_and(|time| self.began.elapsed() >= time && self.found.progress.runs > 0)
+            || self.search.time.is_some_and(|time| self.began.elapsed() >= time && self.planned > 0)
     }
 
     fn is_settled(&self) -> bool {
         let Found { failure, progress, .. } = &self.found;
         // Each run that times out takes seconds.
-        let patience = |failure: &Finished| {
+        let is_hopeless = progress.judged == 0 && progress.too_slow > MAX_DOUBLINGS;
+        let patience = |failure: &FailedRun| {
             if failure.took > Duration::from_secs(1) { FIRST_PROFILES } else { RUNS_FOR_A_PASS }
         };
-        failure.as_ref().is_some_and(|failure| {
-            !self.search.wants_a_pass || progress.passes > 0 || progress.runs >= patience(failure)
-        })
+        is_hopeless
+            || failure.as_ref().is_some_and(|failure| {
+                !self.search.wants_a_pass
+                    || progress.passes > 0
+                    || progress.runs >= patience(failure)
+            })
     }
 
-    fn run(&mut self, pool: &Pool, show: &mut dyn FnMut(&Progress)) -> Result<()> {
+    fn limits(&self) -> Limits {
+        let (search, progress) = (self.search, &self.found.progress);
+        let mut limits = search.limits(&self.found.knowledge);
+        limits.deadline = search.time.map(|time| self.began + time + GRACE);
+        if progress.judged == 0 && search.timeout.is_none() {
+            limits.overtime *= 1 << progress.too_slow.min(MAX_DOUBLINGS);
+        }
+        // A verdict on a run that is partly searched is better than none.
+        if let Some(deadline) = limits.deadline.filter(|_| progress.judged == 0) {
+            limits.steered =
+                limits.steered.min(deadline.saturating_duration_since(Instant::now()) / 2);
+        }
+        limits
+    }
+
+    fn run(&mut self, pool: &Pool) -> Result<()> {
         while !self.is_settled() && !self.is_out_of_time() {
             let batch = self.plan_batch();
             if batch.is_empty() {
                 break;
             }
-            let mut finished = self.make_runs(batch, pool, show)?;
+            let mut finished = self.make_runs(batch, pool)?;
             finished.sort_by_key(|run| run.order.number);
             let points = self.found.knowledge.racing.len();
             for run in finished {
                 if !self.is_settled() {
-                    self.learn(run);
+                    self.learn(run)?;
                 }
             }
             if self.found.knowledge.racing.len() != points {
@@ -258,10 +291,7 @@ impl Searching<'_> {
         } else {
             (self.found.progress.runs / 2).clamp(2, MAX_BATCH)
         };
-        let timeout = match self.found.progress.passes {
-            0 => FIRST_TIMEOUT,
-            _ => usual_timeout(&self.found.knowledge),
-        };
+        let limits = self.limits();
         let mut batch = Vec::new();
         while (batch.len() as u64) < size && search.runs.is_none_or(|runs| self.planned < runs) {
             let number = self.planned + 1;
@@ -294,8 +324,9 @@ impl Searching<'_> {
                 systematic: search.is_systematic(),
                 knowledge: Arc::clone(&self.found.knowledge),
                 reference: self.found.reference,
-                timeout: search.timeout.unwrap_or(timeout)
-                    * if profiling && number > 1 { 2 } else { 1 },
+                limits,
+                max_delay: if number == 1 { Some(Duration::ZERO) } else { search.max_delay },
+                keeps_pass: self.found.pass.is_none(),
             };
             self.planned = number;
             batch.push((order, strategy));
@@ -307,13 +338,9 @@ impl Searching<'_> {
         matches!(&run.verdict, Verdict::Failed(failure) if self.search.wanted.as_ref().is_none_or(|wanted| wanted == failure))
     }
 
-    fn make_runs(
-        &mut self,
-        batch: Vec<Job>,
-        pool: &Pool,
-        show: &mut dyn FnMut(&Progress),
-    ) -> Result<Vec<Finished>> {
+    fn make_runs(&mut self, batch: Vec<Job>, pool: &Pool) -> Result<Vec<Finished>> {
         let (mut waiting, mut under_way, mut finished) = (batch.into_iter(), 0, Vec::new());
+        pool.limit.store(u64::MAX, Ordering::Relaxed);
         let lost = || Error::new("a thread of the search has ended unexpectedly");
         loop {
             for job in
@@ -333,7 +360,8 @@ impl Searching<'_> {
                 Err(RecvTimeoutError::Timeout) => {}
                 Err(RecvTimeoutError::Disconnected) => return Err(lost()),
             }
-            let conclusive = self.found.progress.passes > 0 || !self.search.wants_a_pass;
+            let conclusive = (self.found.progress.passes > 0 || !self.search.wants_a_pass)
+                && self.found.unconfirmed.is_none();
             if let Some(failed) = finished
                 .last()
                 .filter(|run| conclusive && self.is_wanted(run) && run.lesson.is_none())
@@ -344,13 +372,35 @@ impl Searching<'_> {
                 pool.limit.store(0, Ordering::Relaxed);
             }
             self.found.progress.elapsed = self.began.elapsed();
-            show(&self.found.progress);
+            self.watcher.searching(&self.found.progress);
         }
     }
 
-    fn learn(&mut self, mut run: Finished) {
+    /// Tells of a failure at once, and then replays it. One that does not repeat ends nothing.
+    fn examine(&mut self, run: FailedRun, limits: Limits) -> Result<()> {
+        if self.found.unconfirmed.is_none() {
+            self.watcher.found(run.number, &run.bug)?;
+        }
+        let mut judge = self.search.judge.clone();
+        judge.reference = self.found.reference;
+        let lab = Lab::new(&self.search.setup, judge, Limits { deadline: None, ..limits })?;
+        match run.bug.confirm(&lab)? {
+            Ok(bug) => {
+                self.watcher.improved(&bug)?;
+                self.found.failure = Some(FailedRun { bug, ..run });
+            }
+            Err(why) => {
+                self.found.unconfirmed_runs += 1;
+                self.found.unconfirmed.get_or_insert((run, why));
+            }
+        }
+        Ok(())
+    }
+
+    fn learn(&mut self, mut run: Finished) -> Result<()> {
         if run.verdict == Verdict::Interrupted {
-            return;
+            self.found.progress.cut_short = true;
+            return Ok(());
         }
         let Finished { order, verdict, took, lesson, trace, .. } = &run;
         let steps = trace.ops.len();
@@ -369,7 +419,10 @@ impl Searching<'_> {
         found.progress.runs += 1;
         found.progress.threads = found.progress.threads.max(run.tally.threads);
         found.progress.count(&run.trace);
-        found.thinned |= run.trace.thinned;
+        self.thinned.append(&mut run.trace.thinned);
+        found.sampled.extend(&run.found.sampled);
+        found.facts.append(&mut run.facts);
+        found.unwatched_code.extend(run.unwatched_code.drain(..));
         self.planner.learn(run.order.number, &run.trace);
         if run.has_effects {
             run.notes.push(
@@ -384,28 +437,46 @@ impl Searching<'_> {
         if run.verdict != Verdict::Passed {
             run.found.expired.clear();
         }
-        let is_longest = run.verdict == Verdict::Passed
-            && !run.order.profiling
-            && run.took > 2 * found.knowledge.longest_run.max(LEAST_TIMEOUT / 40);
+        let is_longer =
+            |longest: Duration| !run.order.profiling && run.took > SHORT_RUN.max(2 * longest);
+        let is_longest =
+            run.verdict == Verdict::Passed && found.knowledge.longest_pass.is_none_or(is_longer);
         if found.knowledge.is_news(&run.found) || misled || is_longest || found.progress.runs == 1 {
             self.profile_wanted |= !run.found.escaping.is_subset(&found.knowledge.escaping);
             let knowledge = Arc::make_mut(&mut found.knowledge);
             knowledge.absorb(&run.found);
             run.lesson.take().into_iter().for_each(|lesson| lesson.teach(knowledge));
             if run.verdict == Verdict::Passed {
-                knowledge.longest_run = knowledge.longest_run.max(run.took);
+                knowledge.longest_pass = knowledge.longest_pass.max(Some(run.took));
             }
         }
+        let progress = &mut found.progress;
         match &run.verdict {
-            _ if misled => {}
-            Verdict::Starved(at) => found.starved = (found.starved.0 + 1, Some(at.clone())),
-            Verdict::Passed => {
-                found.progress.passes += 1;
-                found.reference.get_or_insert(run.result);
-                found.pass.get_or_insert(run);
+            _ if misled => progress.misled += 1,
+            Verdict::Starved(at) => {
+                (progress.starved, found.starved_at) = (progress.starved + 1, Some(at.clone()))
             }
-            _ if is_wanted => drop(found.failure.get_or_insert(run)),
-            _ => {}
+            Verdict::TooSlow | Verdict::Interrupted => progress.too_slow += 1,
+            Verdict::Passed | Verdict::Failed(_) => {
+                progress.judged += 1;
+                progress.searched += u64::from(!run.order.profiling);
+                progress.released += u64::from(run.released);
+            }
         }
+        if run.verdict == Verdict::Passed {
+            progress.passes += 1;
+            found.reference.get_or_insert(run.result);
+            found.pass = found.pass.take().or(run.schedule);
+        } else if let Some(bug) = run.bug.filter(|_| is_wanted && !misled) {
+            found.longest_failure =
+                found.longest_failure.max(run.took.saturating_add(run.virtual_time));
+            if found.failure.is_none() {
+                self.examine(
+                    FailedRun { number: run.order.number, bug, took: run.took },
+                    run.order.limits,
+                )?;
+            }
+        }
+        Ok(())
     }
 }

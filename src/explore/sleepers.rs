@@ -4,6 +4,7 @@
 //! workers. After many steps a sleep is therefore let run out, as a guess. The guess was right if the
 //! sleeper then changes what a loop was reading. [`super::patience`] deals with a wrong one.
 
+use super::delays::skip_needed;
 use super::knowledge::{Knowledge, WaitKind, wait_kind};
 use super::op::Reading;
 use super::patience::Guesses;
@@ -15,6 +16,14 @@ use crate::schedule::ThreadId;
 pub const STEPS_TO_GUESS: u64 = 1_000;
 const STEPS_TO_WAKE: u64 = 200;
 const MAX_POLLED: usize = 64;
+
+/// Who must go next.
+pub enum Due {
+    Nobody,
+    Sleeper(ThreadId),
+    /// The threads that have work to do, because a sleeper is due and would delay them too long.
+    Laggards,
+}
 
 #[derive(Default)]
 pub struct Sleepers {
@@ -52,12 +61,14 @@ impl Sleepers {
     }
 
     /// Called at each step, with the thread that took the last. Returns a sleeper that must go next.
+    /// `permit` says whether time may be skipped up to a deadline.
     pub fn due(
         &mut self,
         engine: &Engine,
         knowledge: &Knowledge,
         last: Option<ThreadId>,
-    ) -> Option<ThreadId> {
+        permit: impl Fn(u64) -> bool,
+    ) -> Due {
         self.follow_up(engine, last);
         // With nobody to run, time passes by itself.
         if engine.next_deadline().is_none() || engine.runnable().next().is_none() {
@@ -65,20 +76,32 @@ impl Sleepers {
         }
         self.slept += 1;
         if self.slept < self.looked + STEPS_TO_WAKE {
-            return None;
+            return Due::Nobody;
         }
-        self.looked = self.slept;
-        let (thread, kind) = likeliest(engine, knowledge)?;
+        let steps_to_guess = STEPS_TO_GUESS >> self.guesses.awaited.len().min(8);
+        let is_time = |(_, kind): &(ThreadId, WaitKind)| {
+            knowledge.overdue.contains(kind) || self.slept >= steps_to_guess
+        };
+        let Some(wanted) = likeliest(engine, knowledge).filter(is_time) else {
+            self.looked = self.slept;
+            return Due::Nobody;
+        };
+        // Where that would delay another sleeper too long, time gets there one deadline after another.
+        let first =
+            engine.first_sleeper().and_then(|(thread, wait)| Some((thread, wait_kind(wait)?)));
+        let is_permitted =
+            |(thread, _): &(ThreadId, WaitKind)| skip_needed(engine, *thread).is_none_or(&permit);
+        let Some((thread, kind)) = [Some(wanted), first].into_iter().flatten().find(is_permitted)
+        else {
+            return Due::Laggards;
+        };
         if !knowledge.overdue.contains(&kind) {
-            if self.slept < STEPS_TO_GUESS >> self.guesses.awaited.len().min(8) {
-                return None;
-            }
             self.polled.retain(|reading| reading.still_holds(engine));
             self.guesses.awaited.push(kind);
             self.woken = Some((thread, kind));
         }
         (self.slept, self.looked) = (0, 0);
-        Some(thread)
+        Due::Sleeper(thread)
     }
 }
 

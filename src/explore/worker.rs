@@ -1,22 +1,25 @@
 //! Making the runs of a search, on as many threads as there are jobs.
 
+use std::collections::BTreeSet;
 use std::rc::Rc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::mpsc::{Receiver, Sender};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
+use super::bug::Bug;
 use super::driver::{Driver, Layout, Trace};
 use super::failure::{Judge, Verdict};
 use super::knowledge::Knowledge;
 use super::lab::Lab;
+use super::overtime::Limits;
 use super::patience::Lesson;
 use super::scout::Discoveries;
 use super::strategies::Strategy;
 use crate::dice::Dice;
-use crate::engine::Engine;
+use crate::engine::{Engine, Fact};
 use crate::error::Result;
-use crate::schedule::{Outcome, Tally};
+use crate::schedule::{Outcome, Provenance, Schedule, Tally};
 
 /// Everything that decides a run, except its strategy.
 #[derive(Clone)]
@@ -27,7 +30,10 @@ pub struct Order {
     pub systematic: bool,
     pub knowledge: Arc<Knowledge>,
     pub reference: Option<(Outcome, u64)>,
-    pub timeout: Duration,
+    pub limits: Limits,
+    pub max_delay: Option<Duration>,
+    /// Its schedule is wanted if it passes.
+    pub keeps_pass: bool,
 }
 
 pub struct Finished {
@@ -37,7 +43,18 @@ pub struct Finished {
     pub found: Discoveries,
     pub result: (Outcome, u64),
     pub tally: Tally,
+    /// With a failure.
+    pub bug: Option<Bug>,
+    /// Of a pass, if the order asked for it.
+    pub schedule: Option<Schedule>,
+    pub facts: BTreeSet<Fact>,
     pub has_effects: bool,
+    /// From profiling runs only.
+    pub unwatched_code: Vec<String>,
+    /// It was let finish at full speed.
+    pub released: bool,
+    /// What the program's own clock has measured.
+    pub virtual_time: Duration,
     /// With one, the verdict is not to be believed.
     pub lesson: Option<Lesson>,
     pub notes: Vec<String>,
@@ -46,59 +63,84 @@ pub struct Finished {
 
 pub struct Worker {
     pub lab: Lab,
-    /// What the lab's snapshot is watching.
     layout: Rc<Layout>,
+    /// The lab's snapshot is watching that layout.
+    is_planted: bool,
 }
 
 impl Worker {
     pub fn new(lab: Lab) -> Self {
-        Self { lab, layout: Rc::default() }
+        Self { lab, layout: Rc::default(), is_planted: false }
     }
 
-    fn prepare(&mut self, order: &Order, kept: bool) -> Result<(Engine, Rc<Layout>)> {
-        (self.lab.timeout, self.lab.judge.reference) = (order.timeout, order.reference);
-        if !kept && let Some(original) = self.lab.original()? {
-            if self.layout.version != Some(order.knowledge.version) {
-                original.unwatch_all(&self.layout.addresses())?;
+    fn prepare(&mut self, order: &Order) -> Result<Engine> {
+        (self.lab.limits, self.lab.judge.reference) = (order.limits, order.reference);
+        let is_current = self.layout.version == Some(order.knowledge.version);
+        if let Some(original) = self.lab.original()? {
+            if !is_current || !self.is_planted {
+                original.unwatch_everything()?;
                 self.layout = Rc::new(Layout::new(&order.knowledge, &original.space));
                 original.watch_all(&self.layout.addresses())?;
             }
-            return Ok((self.lab.quick()?, Rc::clone(&self.layout)));
+            self.is_planted = true;
+            return self.lab.quick();
         }
-        let mut engine = if kept { self.lab.fresh(true)? } else { self.lab.quick()? };
-        let is_current = !kept && self.layout.version == Some(order.knowledge.version);
-        let layout = match is_current {
-            true => Rc::clone(&self.layout),
-            false => Rc::new(Layout::new(&order.knowledge, &engine.space)),
-        };
-        engine.watch_all(&layout.addresses())?;
-        if !kept {
-            self.layout = Rc::clone(&layout);
+        let mut engine = self.lab.quick()?;
+        if !is_current {
+            self.layout = Rc::new(Layout::new(&order.knowledge, &engine.space));
         }
-        Ok((engine, layout))
+        engine.watch_all(&self.layout.addresses())?;
+        Ok(engine)
     }
 
-    /// With `kept`, the engine has the run's schedule.
-    pub fn run(
-        &mut self,
-        order: Order,
-        strategy: &mut dyn Strategy,
-        kept: bool,
-    ) -> Result<(Finished, Engine)> {
+    pub fn run(&mut self, order: Order, strategy: &mut dyn Strategy) -> Result<Finished> {
         let began = Instant::now();
-        let (mut engine, layout) = self.prepare(&order, kept)?;
+        let (mut engine, layout) = (self.prepare(&order)?, Rc::clone(&self.layout));
         // An exhaustive search needs the same deadlines in every run.
         let dice = Dice::new(order.seed, if order.systematic { 0 } else { !order.number });
-        let mut driver =
-            Driver::new(Arc::clone(&order.knowledge), layout, strategy, dice, order.profiling);
-        let verdict = self.lab.finish(&mut engine, &mut driver)?;
+        let mut driver = Driver::new(
+            Arc::clone(&order.knowledge),
+            layout,
+            strategy,
+            dice,
+            order.profiling,
+            order.max_delay,
+        );
+        let ran = self.lab.finish(&mut engine, &mut driver)?;
+        let (mut bug, mut schedule) = (None, None);
+        match &ran.verdict {
+            Verdict::Failed(failure) => {
+                let provenance =
+                    Provenance { delay: driver.longest_delay(&engine), ..Provenance::default() };
+                bug = Some(Bug::of_run(
+                    &self.lab,
+                    &mut engine,
+                    &ran,
+                    failure,
+                    provenance,
+                    Vec::new(),
+                )?);
+            }
+            Verdict::Passed if order.keeps_pass => schedule = Some(ran.schedule(&mut engine)?),
+            _ => {}
+        }
         let output = if order.reference.is_none() { self.lab.output() } else { Vec::new() };
         let guesses = driver.guesses();
         let mut finished = Finished {
-            verdict,
+            verdict: ran.verdict,
+            bug,
+            schedule,
+            facts: engine.facts().clone(),
+            unwatched_code: if order.profiling {
+                super::unwatched::code(&engine.space)
+            } else {
+                Vec::new()
+            },
+            released: ran.released_at.is_some(),
+            virtual_time: Duration::from_nanos(engine.now()),
             trace: driver.trace,
             found: driver.scout.found,
-            result: Judge::result_of(&engine, &output),
+            result: Judge::result_of(engine.outcome().unwrap_or(Outcome::Stopped), &output),
             tally: engine.tally(),
             has_effects: engine.has_effects(),
             lesson: None,
@@ -111,11 +153,9 @@ impl Worker {
             finished.found.guessed =
                 kinds.map(|kind| (*kind, guesses.answered.contains(kind))).collect();
         }
-        if !kept {
-            let known = &finished.order.knowledge;
-            finished.lesson = Lesson::of(&mut engine, &finished.verdict, &guesses, known)?;
-        }
-        Ok((finished, engine))
+        let known = &finished.order.knowledge;
+        finished.lesson = Lesson::of(&mut engine, &finished.verdict, &guesses, known)?;
+        Ok(finished)
     }
 }
 
@@ -135,9 +175,7 @@ pub fn serve(
         let result = match &mut worker {
             Err(error) => Err(error.clone()),
             Ok(_) if order.number > limit.load(Ordering::Relaxed) => Ok(None),
-            Ok(worker) => {
-                worker.run(order, strategy.as_mut(), false).map(|(finished, _)| Some(finished))
-            }
+            Ok(worker) => worker.run(order, strategy.as_mut()).map(Some),
         };
         if results.send(result).is_err() {
             return;

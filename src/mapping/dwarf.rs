@@ -1,8 +1,7 @@
 //! Source lines from DWARF.
 
 use std::borrow::Cow;
-use std::os::unix::ffi::OsStrExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 
 use gimli::{EndianSlice, LittleEndian};
@@ -39,7 +38,7 @@ impl DebugInfo {
     pub(super) fn read(image: &Image) -> Option<Self> {
         let elf = match image.section(".debug_info") {
             Some(_) => &image.elf,
-            None => &separate_file(image)?.elf,
+            None => &image.debug_file()?.elf,
         };
         let load = |id: gimli::SectionId| {
             let data = elf.section_by_name(id.name()).and_then(|s| s.uncompressed_data().ok());
@@ -95,17 +94,4 @@ impl DebugInfo {
             within,
         )
     }
-}
-
-/// Debug information that was split off, beside the module or where distributions install it.
-fn separate_file(image: &Image) -> Option<&'static Image> {
-    let id = image.id.to_string();
-    let (first, rest) = id.split_at_checked(2)?;
-    let mut candidates =
-        vec![PathBuf::from(format!("/usr/lib/debug/.build-id/{first}/{rest}.debug"))];
-    if let (Ok(Some((name, _))), Some(folder)) = (image.elf.gnu_debuglink(), image.path.parent()) {
-        let name = Path::new(std::ffi::OsStr::from_bytes(name));
-        candidates.extend([folder.join(name), folder.join(".debug").join(name)]);
-    }
-    candidates.iter().filter_map(|path| Image::open(path).ok()).find(|found| found.id == image.id)
 }

@@ -1,9 +1,11 @@
 //! An ELF file: its identity and layout at once, and its symbols, frames and lines on demand.
 
 use std::collections::HashMap;
+use std::ffi::OsStr;
 use std::fs::File;
 use std::io;
 use std::ops::Range;
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::{LazyLock, Mutex, OnceLock, PoisonError};
@@ -99,7 +101,8 @@ impl Image {
                     writable: header.p_flags(endian).contains(elf::PF_W),
                 });
             }
-            interpreter = interpreter.or(header.interpreter(endian, data)?);
+            // A separate debug file has this header without its contents.
+            interpreter = interpreter.or(header.interpreter(endian, data).ok().flatten());
             if let Ok(Some(mut notes)) = header.notes(endian, data) {
                 while let Ok(Some(note)) = notes.next() {
                     has_clock |= note.name() == abi::NOTE_OWNER;
@@ -191,7 +194,57 @@ impl Image {
     }
 
     pub fn symbols(&self) -> &Symbols {
-        self.symbols.get_or_init(|| Symbols::read(&self.elf))
+        self.symbols.get_or_init(|| {
+            // The names in a stack must not depend on whether the system's debug files are installed.
+            let is_stripped = self.elf.symbol_table().is_none() && !self.is_system_library();
+            let unstripped = is_stripped.then(|| self.debug_file()).flatten();
+            Symbols::read(&self.elf, &unstripped.unwrap_or(self).elf)
+        })
+    }
+
+    /// Whether it is installed system-wide, or is the runtime of a language.
+    pub fn is_system_library(&self) -> bool {
+        let (name, installed) = (self.name(), ["/lib", "/lib64", "/usr/lib", "/usr/lib64"]);
+        let runtimes = ["libc.so", "libstd-", "libstdc++.", "libgcc_s."];
+        name.contains(".so") && installed.iter().any(|folder| self.path.starts_with(folder))
+            || runtimes.iter().any(|start| name.starts_with(start))
+    }
+
+    /// The symbols and debug information that were split off, from the places where GDB looks.
+    pub(super) fn debug_file(&self) -> Option<&'static Self> {
+        const GLOBAL: &str = "/usr/lib/debug";
+        let id = self.id.to_string();
+        let (first, rest) = id.split_at_checked(2)?;
+        let mut candidates =
+            vec![PathBuf::from(format!("{GLOBAL}/.build-id/{first}/{rest}.debug"))];
+        let (link, real) = (self.elf.gnu_debuglink().ok().flatten(), self.path.canonicalize());
+        let folders = [self.path.parent(), real.as_deref().ok().and_then(Path::parent)];
+        for ((name, _), folder) in folders.into_iter().filter_map(|folder| link.zip(folder)) {
+            let global = Path::new(GLOBAL).join(folder.strip_prefix("/").unwrap_or(folder));
+            let places = [folder.to_owned(), folder.join(".debug"), global];
+            candidates.extend(places.map(|place| place.join(OsStr::from_bytes(name))));
+        }
+        // Without a build id, the link's checksum says whose it is.
+        let belongs = |found: &&Self| {
+            !std::ptr::eq(*found, self)
+                && (found.id == self.id
+                    || link.is_some_and(|(_, checksum)| crc32fast::hash(found.data) == checksum))
+        };
+        candidates.iter().filter_map(|path| Self::open(path).ok()).find(belongs)
+    }
+
+    /// The contents of the segments that hold its constants and variables.
+    pub fn data_segments(&self) -> impl Iterator<Item = &'static [u8]> {
+        let constants = self.section(".rodata").map(|(_, data)| data);
+        let others =
+            self.segments.iter().filter(move |segment| segment.writable || constants.is_none());
+        let range = |segment: &Segment| segment.file.start as usize..segment.file.end as usize;
+        constants.into_iter().chain(others.filter_map(move |segment| self.data.get(range(segment))))
+    }
+
+    /// It was made by Go's linker.
+    pub fn is_go(&self) -> bool {
+        [".go.buildinfo", ".note.go.buildid"].iter().any(|name| self.section(name).is_some())
     }
 
     pub(super) fn frames(&self) -> &FrameTable {

@@ -56,16 +56,14 @@ impl AddressSpace {
     /// the image has not been loaded before.
     pub fn load(&mut self, image: &'static Image, bias: u64) -> (Loaded, bool) {
         let name = image.name();
-        let installed = ["/lib", "/lib64", "/usr/lib", "/usr/lib64"];
+
         let role = if self.seen.is_empty() {
             Role::Own
         } else if name == crate::abi::PRELOAD_NAME {
             Role::Preload
         } else if name.starts_with("ld-") {
             Role::Loader
-        } else if installed.iter().any(|folder| image.path.starts_with(folder))
-            || ["libc.so", "libstd-", "libstdc++.", "libgcc_s."].iter().any(|n| name.starts_with(n))
-        {
+        } else if image.is_system_library() {
             Role::System
         } else {
             Role::Own

@@ -28,9 +28,10 @@ pub struct Symbols {
 }
 
 impl Symbols {
-    pub(super) fn read(elf: &Elf) -> Self {
+    /// `unstripped` has the full table, where that was moved to a debug file.
+    pub(super) fn read(elf: &Elf, unstripped: &Elf) -> Self {
         let of_kind = |kind: SymbolKind| {
-            let mut found: Vec<Symbol> = (elf.symbols().chain(elf.dynamic_symbols()))
+            let mut found: Vec<Symbol> = (unstripped.symbols().chain(elf.dynamic_symbols()))
                 .filter(|symbol| symbol.kind() == kind && symbol.is_definition())
                 .filter_map(|symbol| {
                     let raw_name = symbol.name().ok()?.split('@').next()?;

@@ -44,6 +44,16 @@ impl Command {
         Self::plain("gdb-set").word(setting)
     }
 
+    /// Only the letters, digits and signs of the value are sent, as in `off`, `0x10` or `c++`.
+    pub fn set_to(name: &'static str, value: &str) -> Self {
+        let value = value.replace(|c: char| !c.is_ascii_alphanumeric() && !"+-".contains(c), "");
+        Self::plain("gdb-set").word(name).word(value)
+    }
+
+    pub fn show(name: &'static str) -> Self {
+        Self::plain("gdb-show").word(name)
+    }
+
     /// A line in GDB's own command language.
     pub fn console(line: impl AsRef<[u8]>) -> Self {
         Self::plain("interpreter-exec console").text(line)
@@ -107,7 +117,7 @@ impl Command {
     }
 
     pub fn break_condition(number: u32, condition: &str) -> Self {
-        Self::plain("break-condition").word(number).text(condition)
+        Self::plain("break-condition --language c").word(number).text(condition)
     }
 
     pub fn break_list() -> Self {
@@ -127,7 +137,7 @@ impl Command {
     }
 
     pub fn thread_select(threadnum: u32) -> Self {
-        Self::plain("thread-select").word(threadnum)
+        Self::plain("thread-select --language c").word(format_args!("{threadnum:#x}"))
     }
 
     /// The innermost `depth` frames.
@@ -140,7 +150,7 @@ impl Command {
     }
 
     pub fn select_frame(level: u64) -> Self {
-        Self::plain("stack-select-frame").word(level)
+        Self::plain("stack-select-frame --language c").word(format_args!("{level:#x}"))
     }
 
     pub fn selected_frame() -> Self {

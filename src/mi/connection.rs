@@ -124,7 +124,13 @@ impl Connection {
 
     /// Like [`Self::execute`], for a command that may be refused.
     pub fn attempt(&mut self, command: Command) -> Result<Result<Fields, String>, MiError> {
-        match self.execute(command) {
+        let token = self.send(command);
+        self.verdict(token)
+    }
+
+    /// Like [`Self::reply`], for a command that may be refused.
+    pub fn verdict(&mut self, token: Token) -> Result<Result<Fields, String>, MiError> {
+        match self.reply(token) {
             Err(MiError::Refused { message, .. }) => Ok(Err(message)),
             other => other.map(Ok),
         }

@@ -89,12 +89,13 @@ impl Fields {
         self.all(key).find_map(Value::text)
     }
 
-    /// A decimal or `0x` number. Anything after a space, such as `<main+4>`, is ignored.
+    /// A number as C writes it, in any of GDB's output radixes. Anything after a space, such as `<main+4>`, is ignored.
     pub fn number(&self, key: &str) -> Option<u64> {
         let text = self.text(key)?;
         let digits = text.split(' ').next()?;
         match digits.strip_prefix("0x") {
             Some(hex) => u64::from_str_radix(hex, 16).ok(),
+            None if digits.starts_with('0') => u64::from_str_radix(digits, 8).ok(),
             None => digits.parse::<i128>().ok().map(|number| number as u64),
         }
     }

@@ -169,23 +169,14 @@ impl Debugger<'_> {
                 self.breakpoints.of_threads.push(created.clone());
             }
             if created.text("type").is_some_and(|kind| kind.contains("watchpoint")) {
-                let address = self.ask(Command::evaluate(&format!(
-                    "&({})",
-                    created.text("what").unwrap_or_default()
-                )));
-                let pointer = address
-                    .ok()
-                    .and_then(|reply| Some(reply.text("value")?.split(" <").next()?.to_owned()));
-                let typed = pointer.map(|pointer| {
-                    if pointer.starts_with('(') {
-                        format!("*{pointer}")
-                    } else {
-                        format!("*(int *){pointer}")
-                    }
-                });
-                self.breakpoints
-                    .by_address
-                    .extend(typed.map(|typed| (self.breakpoints.numbers.len() as u32, typed)));
+                // A variable of GDB's keeps the type, and is read through in the same way in any language.
+                let (shown, what) = (
+                    self.breakpoints.numbers.len() as u32,
+                    created.text("what").unwrap_or_default(),
+                );
+                if self.ask(Command::evaluate(&format!("$watched_{shown} = &({what})"))).is_ok() {
+                    self.breakpoints.by_address.insert(shown, format!("*$watched_{shown}"));
+                }
             }
         }
     }
@@ -211,7 +202,7 @@ impl Debugger<'_> {
     pub(super) fn restore_last_number(&self) -> Done {
         let latest = self.breakpoints.numbers.last();
         latest.map_or(Ok(()), |latest| {
-            self.ask(Command::evaluate_c(&format!("$bpnum={latest}"))).map(drop)
+            self.ask(Command::evaluate_c(&format!("$bpnum={latest:#x}"))).map(drop)
         })
     }
 
@@ -286,7 +277,7 @@ impl Debugger<'_> {
             };
             // The thread may not exist yet.
             let conditions = [
-                lost.text("thread").map(|thread| format!("$_thread == {thread}")),
+                lost.number("thread").map(|thread| format!("$_thread == {thread:#x}")),
                 lost.text("cond").map(|condition| format!("({condition})")),
             ];
             for (condition, link) in conditions.into_iter().flatten().zip([" if ", " && "]) {

@@ -129,6 +129,28 @@ fn runs_the_program(name: &str) -> bool {
     KNOWN[..RUNS_THE_PROGRAM].iter().any(|known| known.0 == name)
 }
 
+/// The command that `thread apply`, `frame apply`, `with` or one of their short forms would run.
+fn inner_command(name: &str, arguments: &str) -> Option<&'static str> {
+    let (first, rest) = split(arguments);
+    let applies = ("thread".starts_with(name) || "frame".starts_with(name))
+        && !first.is_empty()
+        && "apply".starts_with(first);
+    let mut rest = match name {
+        "with" | "w" => arguments.split_once(" -- ")?.1,
+        "taas" | "faas" | "tfaas" => arguments,
+        _ if applies => rest,
+        _ => return None,
+    };
+    // Lists of threads or frames, and flags, come before it.
+    while let Some(word) = rest.split_whitespace().next()
+        && (!word.starts_with(char::is_alphabetic) || ["all", "level"].contains(&word))
+    {
+        rest = rest.trim_start()[word.len()..].trim_start();
+    }
+    let (word, arguments) = split(rest);
+    canonical(word).or_else(|| inner_command(word, arguments))
+}
+
 /// What an empty line does after this one.
 pub(super) fn repetition(line: &str) -> String {
     let (word, arguments) = split(line);
@@ -168,10 +190,9 @@ impl Debugger<'_> {
         if argument.is_empty() {
             return Ok(1);
         }
-        let value = self
-            .ask(Command::evaluate(argument))
-            .ok()
-            .and_then(|reply| reply.text("value")?.parse().ok());
+        // Numbers of switches are shown in decimal, and so are read in it whatever the radix.
+        let evaluated = || self.capture(&format!("output/d {argument}")).ok()?.trim().parse().ok();
+        let value = argument.parse().ok().or_else(evaluated);
         value.map_or_else(
             || refuse(format!("Expected a number that is not negative, but found `{argument}`.")),
             Ok,
@@ -226,8 +247,9 @@ impl Debugger<'_> {
             "run" => self.go_to(Some(0)).and_then(|()| self.continue_command("")),
             "jump" => {
                 let address = self.addresses_of(arguments)?.first().copied().unwrap_or_default();
-                self.pass_on("set", &format!("var $pc = {address:#x}"))
-                    .and_then(|()| self.continue_command(""))
+                self.ask(Command::evaluate_c(&format!("$pc={address:#x}")))?;
+                self.tampered = true;
+                self.continue_command("")
             }
             "switch" => self.switch_to(arguments),
             "goto" if arguments.is_empty() => refuse("Usage: goto N, or goto end"),
@@ -307,14 +329,7 @@ impl Debugger<'_> {
 
     /// Has GDB run a command, and prints what it says.
     pub(super) fn pass_on(&mut self, name: &str, arguments: &str) -> Done {
-        let applied = arguments
-            .rsplit([' ', '\t'])
-            .next()
-            .and_then(canonical)
-            .filter(|_| arguments.contains("apply") || ["taas", "with", "w"].contains(&name));
-        if let Some(inner) = applied
-            .filter(|inner| runs_the_program(inner))
-            .filter(|_| arguments.split_whitespace().count() <= 3)
+        if let Some(inner) = inner_command(name, arguments).filter(|inner| runs_the_program(inner))
         {
             return refuse(format!(
                 "`{inner}` cannot run inside another command. Use `thread N`, and then `{inner}`."
@@ -369,7 +384,11 @@ impl Debugger<'_> {
                 .collect();
         }
         console::print(&printable(&printed))?;
-        if (happened("cmd-param-changed") || "handle".starts_with(name) || name == "source")
+        // GDB does not announce every change of a setting.
+        let sets = name == "set"
+            && arguments.starts_with(char::is_alphabetic)
+            && !arguments.starts_with("var");
+        if (sets || happened("cmd-param-changed") || "handle".starts_with(name) || name == "source")
             && !self.engine.live().is_empty()
             && !self.engine.was_killed()
         {

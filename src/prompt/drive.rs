@@ -3,6 +3,7 @@
 use std::rc::Rc;
 use std::time::Instant;
 
+use super::incidents::Incident;
 use super::step::Stepping;
 use super::{Debugger, Done, refuse, say};
 use crate::console;
@@ -15,6 +16,8 @@ use crate::sys::requests;
 pub(super) enum Goal<'a> {
     End,
     Switch(u64),
+    /// Until there have been this many incidents.
+    Incident(usize),
     /// Until a hidden breakpoint with this number is hit.
     Breakpoint(u32),
     Step(&'a mut Stepping),
@@ -26,6 +29,7 @@ pub(super) enum Halt {
     Hit(Fields),
     /// The goal's breakpoint, or the end of a step.
     Arrived(ThreadId),
+    Incident(Incident),
     Interrupted,
     Ended(Outcome),
 }
@@ -86,7 +90,8 @@ impl Debugger<'_> {
         Ok(arrived)
     }
 
-    pub(super) fn drive(&mut self, goal: &mut Goal) -> Done<Halt> {
+    /// With `alert`, any panic or sanitizer's report stops it short of the goal.
+    pub(super) fn drive(&mut self, goal: &mut Goal, alert: bool) -> Done<Halt> {
         self.engine.time_limit =
             self.replay.timeout.and_then(|timeout| Instant::now().checked_add(timeout));
         let under_gdb = self.engine.target.as_gdb().is_some();
@@ -105,7 +110,7 @@ impl Debugger<'_> {
             if requests::pending() == Some(libc::SIGINT) {
                 break Halt::Interrupted;
             }
-            let thread = self.engine.current();
+            let (thread, incidents) = (self.engine.current(), self.pilot.incidents.seen.len());
             let progress = self.engine.step(&mut self.pilot)?;
             if under_gdb {
                 self.gdb().motion = None;
@@ -118,6 +123,11 @@ impl Debugger<'_> {
             }
             if let Some(hit) = stops.iter().find(|stop| self.gdb().is_users_stop(stop)) {
                 break Halt::Hit(hit.clone());
+            }
+            let is_wanted =
+                alert || matches!(goal, Goal::Incident(wanted) if *wanted == incidents + 1);
+            if let Some(incident) = self.pilot.incidents.seen.get(incidents).filter(|_| is_wanted) {
+                break Halt::Incident(*incident);
             }
             if let Progress::Ended(_) = progress
                 && !self.go_past_the_end()?
@@ -150,7 +160,7 @@ impl Debugger<'_> {
             };
         }
         let fences = self.fence_software_watchpoints()?;
-        let halt = self.drive(goal);
+        let halt = self.drive(goal, true);
         self.delete_hidden(&fences)?;
         halt
     }
@@ -238,7 +248,7 @@ impl Debugger<'_> {
         let planted = self.gdb().plant_hidden(Command::break_at_function(&name));
         let entry = Command::break_at(program.address(program.image.entry()), None, None);
         let number = planted.or_else(|_| self.gdb().plant_hidden(entry))?;
-        let halt = self.drive(&mut Goal::Breakpoint(number))?;
+        let halt = self.drive(&mut Goal::Breakpoint(number), false)?;
         self.delete_hidden(&[number])?;
         self.announce(halt)
     }

@@ -7,6 +7,7 @@
 mod breakpoints;
 mod commands;
 mod drive;
+mod incidents;
 mod input;
 mod pilot;
 mod scripts;
@@ -29,7 +30,7 @@ use crate::replay::{Replay, Target};
 use crate::report::printable;
 use crate::schedule::Outcome;
 use crate::sys::requests;
-use crate::target::gdb::{Session, SharedSession};
+use crate::target::gdb::{FULL_LISTS, Session, SharedSession};
 use crate::target::pin_to_cpu;
 
 const PROMPT: &str = "(prep-gdb) ";
@@ -104,7 +105,7 @@ impl Debugger<'_> {
 
     /// A command that GDB may refuse.
     fn ask(&self, command: Command) -> Done<Fields> {
-        let reply = self.gdb().mi.attempt(command)?;
+        let reply = self.gdb().attempt_with(&FULL_LISTS, command)?;
         reply.or_else(refuse)
     }
 
@@ -150,7 +151,7 @@ impl Debugger<'_> {
             if self.replay.target == Target::Gdb {
                 self.engine.hand_over(Rc::clone(&self.session))?;
             }
-            let halt = self.drive(&mut Goal::End)?;
+            let halt = self.drive(&mut Goal::End, false)?;
             if self.pilot.follow.as_ref().is_some_and(|follow| follow.exhausted) {
                 self.attach()?;
                 return self.announce(halt).map(|()| true);
@@ -164,7 +165,7 @@ impl Debugger<'_> {
 
 /// Runs a replay with a prompt. The flag says whether the user has already been told how it ended.
 pub fn run(replay: &Replay, opening: Opening, given: &[String]) -> Result<(RunReport, bool)> {
-    pin_to_cpu(None);
+    pin_to_cpu();
     let session = replay.start_gdb(true)?;
     let branch = Branch::original(Rc::clone(&replay.schedule));
     let (engine, pilot) = travel::start(replay, &branch)?;

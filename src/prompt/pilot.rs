@@ -1,9 +1,10 @@
 //! The prompt's policy: the schedule for as long as it is followed, then the user's choices.
 
+use super::incidents::Incidents;
 use crate::engine::{Choice, Engine, Point, Policy, Verdict};
 use crate::error::Result;
 use crate::replay::{Follow, Onward};
-use crate::schedule::{End, Slice, ThreadId};
+use crate::schedule::{End, Outcome, Slice, ThreadId};
 
 pub struct Pilot {
     /// `None` once the schedule has been left.
@@ -15,11 +16,24 @@ pub struct Pilot {
     pub last: Option<(ThreadId, End)>,
     /// Where a thread was when it exited, since it can no longer be asked.
     pub exited_at: Option<String>,
+    pub incidents: Incidents,
 }
 
 impl Pilot {
     pub fn new(follow: Option<Follow>) -> Self {
-        Self { follow, onward: Onward::default(), pending: None, last: None, exited_at: None }
+        let passes = |follow: &Follow| {
+            follow.schedule.outcome() == Some(Outcome::Exit(0)) && follow.schedule.finding.is_none()
+        };
+        let mut incidents = Incidents::default();
+        incidents.enabled = !follow.as_ref().is_some_and(passes);
+        Self {
+            follow,
+            onward: Onward::default(),
+            pending: None,
+            last: None,
+            exited_at: None,
+            incidents,
+        }
     }
 
     fn policy(&mut self) -> &mut dyn Policy {
@@ -47,6 +61,7 @@ impl Pilot {
 
     pub fn leave_schedule(&mut self, engine: &mut Engine) -> Result<()> {
         self.pending = None;
+        self.incidents.enabled = true;
         self.follow.take().map_or(Ok(()), |mut follow| follow.withdraw(engine))
     }
 
@@ -61,6 +76,7 @@ impl Policy for Pilot {
     }
 
     fn review(&mut self, engine: &mut Engine, point: Point) -> Result<Verdict> {
+        self.incidents.review(engine, point)?;
         self.policy().review(engine, point)
     }
 

@@ -6,7 +6,7 @@ use std::io::Write;
 use super::commands::{canonical, split};
 use super::{Debugger, Done, Fault, refuse};
 use crate::error::Context;
-use crate::mi::Command;
+
 use crate::sys::requests;
 
 const MAX_DEPTH: u32 = 64;
@@ -112,10 +112,9 @@ impl Debugger<'_> {
     }
 
     fn holds(&mut self, condition: &str) -> Done<bool> {
-        let value = self.ask(Command::evaluate(condition))?;
-        let value = value.text("value").unwrap_or_default();
-        let last = value.rsplit(") ").next().unwrap_or_default();
-        Ok(!["0", "false", "0x0"].contains(&last) && !last.starts_with("0 '"))
+        // In this format, no radix, language or type changes how zero looks.
+        let value = self.capture(&format!("output/f {condition}"))?;
+        Ok(!["0", "false"].contains(&value.trim()))
     }
 
     fn run_block(&mut self, first: &str, body: &[String], whole: &[String]) -> Done {

@@ -1,6 +1,7 @@
 //! Telling the user where the run stands.
 
 use super::drive::{Goal, Halt};
+use super::incidents::Incident;
 use super::{Debugger, Done, say};
 use crate::mapping::Author;
 use crate::mi::{Command, Fields};
@@ -10,6 +11,8 @@ use crate::schedule::{End, Outcome, ThreadId, Turn, describe_until};
 
 /// How many turns `info schedule` looks ahead.
 const LOOK_AHEAD: usize = 3;
+/// How deep the user's frame is looked for. Unoptimised Rust can be a hundred calls into a library.
+const MAX_FRAMES: u32 = 256;
 
 impl Debugger<'_> {
     /// Prints the selected frame as GDB does at a stop.
@@ -40,19 +43,17 @@ impl Debugger<'_> {
     /// Selects a thread, and its innermost frame in the user's own code.
     pub(super) fn select_own_frame(&mut self, thread: ThreadId) -> Done {
         self.ask(Command::thread_select(thread.0))?;
-        let frames = self.ask(Command::frames(64))?;
-        let is_own = |frame: &&Fields| {
-            let in_own_module = frame
-                .number("addr")
-                .and_then(|address| self.engine.space.locate(address))
-                .is_some_and(|(module, _)| module.is_own());
-            let by_file = frame.text("fullname").map(|file| Author::of_file(&file) == Author::User);
-            in_own_module
-                && by_file.unwrap_or_else(|| {
-                    Author::of_symbol(&frame.text("func").unwrap_or_default()) == Author::Presumed
-                })
+        let frames = self.ask(Command::frames(MAX_FRAMES))?;
+        let author = |frame: &Fields| {
+            let module = frame.number("addr").and_then(|address| self.engine.space.locate(address));
+            match (module.is_some_and(|(module, _)| module.is_own()), frame.text("fullname")) {
+                (false, _) => Author::Library,
+                (true, Some(file)) => Author::of_file(&file),
+                (true, None) => Author::of_symbol(&frame.text("func").unwrap_or_default()),
+            }
         };
-        let level = frames.rows("stack").find(is_own).and_then(|frame| frame.number("level"));
+        let best = frames.rows("stack").min_by_key(|frame| author(frame));
+        let level = best.and_then(|frame| frame.number("level"));
         self.ask(Command::select_frame(level.unwrap_or(0))).map(drop)
     }
 
@@ -78,6 +79,10 @@ impl Debugger<'_> {
             Halt::Switch => self.announce_switch()?,
             Halt::Hit(stop) => return self.announce_hit(&stop),
             Halt::Arrived(thread) => self.show_thread(Some(thread))?,
+            Halt::Incident(Incident { thread, what }) => {
+                say(format!("\nThread {thread} {what} at {}.", self.engine.site(thread)?.source))?;
+                self.show_thread(Some(thread))?;
+            }
             Halt::Interrupted => {
                 let thread = self
                     .engine
@@ -246,7 +251,15 @@ impl Debugger<'_> {
         self.told_of_end = true;
         let summary = self.engine.summary();
         let Some(text) = report::run::ending(&summary) else {
-            return Ok(say(format!("[The program has ended with {outcome}]"))?);
+            say(format!("[The program has ended with {outcome}]"))?;
+            // A sanitizer ends the program from inside the access that it objects to.
+            let last = summary
+                .last
+                .filter(|last| outcome != Outcome::Exit(0) && self.engine.live().contains(last));
+            let Some(last) = last.filter(|_| !self.engine.was_killed()) else { return Ok(()) };
+            let is_in_own_code =
+                self.engine.stack(last)?.iter().any(|frame| frame.author == Author::User);
+            return if is_in_own_code { self.show_thread(Some(last)) } else { Ok(()) };
         };
         say(text)?;
         if !self.engine.was_killed() {

@@ -215,8 +215,47 @@ impl Debugger<'_> {
         Ok(())
     }
 
+    /// The panic or report that the schedule fails by, if there is one. Finding it takes a run of its
+    /// own, which is not shown.
+    fn decisive_incident(&mut self) -> Result<Option<usize>> {
+        let (schedule, mut pilot) = (
+            &self.replay.schedule,
+            Pilot::new(Some(self.replay.follow(Rc::clone(&self.replay.schedule)))),
+        );
+        let ends_itself = matches!(schedule.outcome(), Some(Outcome::Exit(_) | Outcome::Signal(_)));
+        if !self.is_on_the_schedule() || !ends_itself || !self.pilot.incidents.has_hooks() {
+            return Ok(None);
+        }
+        launch(self.replay, u64::MAX)?.run(&mut pilot)?;
+        Ok(pilot.incidents.decisive())
+    }
+
+    fn go_to_incident(&mut self, number: usize) -> Done {
+        let is_near = self.total_switches().is_none_or(|total| total <= self.switch + NEAR);
+        if self.pilot.incidents.seen.len() >= number || (!is_near && !self.tampered) {
+            self.restart(u64::MAX)?;
+        }
+        let halt = self.travel(&mut Goal::Incident(number))?;
+        self.announce(halt)
+    }
+
+    /// Drives past the user's breakpoints, and ends under GDB.
+    fn travel(&mut self, goal: &mut Goal) -> Done<Halt> {
+        let silenced = self.silence_breakpoints()?;
+        let halt = self.drive(goal, matches!(goal, Goal::End) && !self.is_on_the_schedule())?;
+        // GDB enables a watchpoint only if it has a process to read.
+        self.attach()?;
+        self.unsilence(&silenced)?;
+        Ok(halt)
+    }
+
     /// `None` is the end.
     pub(super) fn go_to(&mut self, switch: Option<u64>) -> Done {
+        if switch.is_none()
+            && let Some(number) = self.decisive_incident()?
+        {
+            return self.go_to_incident(number);
+        }
         let total = self.total_switches();
         if let Some((switch, total)) = switch.zip(total).filter(|(switch, total)| switch > total) {
             return refuse(format!(
@@ -225,25 +264,19 @@ impl Debugger<'_> {
         }
         let is_ahead = switch.is_none_or(|switch| switch > self.switch);
         let is_near = switch.or(total).is_none_or(|switch| switch <= self.switch + NEAR);
-        let mut halt = None;
         if switch == Some(self.switch) && self.at_switch {
-            halt = Some(Halt::Switch);
+            return self.announce(Halt::Switch);
         } else if !is_ahead || (!is_near && !self.tampered) {
             self.restart(switch.unwrap_or(u64::MAX))?;
         }
-        let mut silenced = self.silence_breakpoints()?;
         if switch == Some(0) {
+            let mut silenced = self.silence_breakpoints()?;
             self.attach()?;
             silenced.extend(self.silence_breakpoints()?);
             self.run_to_main()?;
             return self.unsilence(&silenced);
         }
-        let halt =
-            halt.map_or_else(|| self.drive(&mut switch.map_or(Goal::End, Goal::Switch)), Ok)?;
-        // GDB enables a watchpoint only if it has a process to read.
-        self.attach()?;
-        self.unsilence(&silenced)?;
-        match halt {
+        match self.travel(&mut switch.map_or(Goal::End, Goal::Switch))? {
             Halt::Ended(outcome @ (Outcome::Exit(_) | Outcome::Signal(_) | Outcome::Deadlock))
                 if switch.is_none() =>
             {

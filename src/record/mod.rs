@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use crate::engine::{Conduct, Journal, Policy, Progress, RunReport, Setup, Stage, TimeMode};
 use crate::error::{Context, Result};
-use crate::schedule::{Format, OutputFile, Schedule};
+use crate::schedule::{Format, Header, OutputFile, Schedule};
 use crate::target::{Alarm, Launch, pin_to_cpu};
 
 /// A larger file is left in the blocks in which it was written.
@@ -37,9 +37,10 @@ pub struct Recording {
 }
 
 impl Recording {
-    pub fn run(&self) -> Result<RunReport> {
+    /// Returns how the run ended, and the header of its schedule.
+    pub fn run(&self) -> Result<(RunReport, Option<Header>)> {
         let mut output = OutputFile::create(&self.output)?;
-        pin_to_cpu(None);
+        pin_to_cpu();
         let (scheduler, time) = match self.scheduler {
             Scheduler::Os => ("os", TimeMode::Real),
             Scheduler::Random => ("random", TimeMode::Paced),
@@ -66,10 +67,11 @@ impl Recording {
             }
         };
         engine.close_journal(None)?;
+        let header = engine.journal.header.take();
         let report = engine.into_report();
         output.commit()?;
         repack(&self.output);
-        Ok(report)
+        Ok((report, header))
     }
 
     fn policy(&self) -> Box<dyn Policy> {

@@ -1,9 +1,13 @@
 //! Saying how a run has left its schedule.
 
 use super::exact::Difference;
-use crate::engine::{Engine, Trouble};
+use crate::engine::{Engine, Trouble, VariableChange};
 use crate::error::{Message, Result};
-use crate::schedule::{End, Outcome, Schedule, Site, Slice, ThreadId};
+use crate::report::count;
+use crate::schedule::{Clock, End, Outcome, Schedule, Site, Slice, ThreadId};
+
+/// How many changed files, and how many changed variables, are named.
+const MAX_CAUSES: usize = 5;
 
 /// ` in pthread_mutex_lock (queue.lock)`, or nothing.
 fn operation(site: &Site) -> String {
@@ -41,6 +45,21 @@ pub fn headline(engine: &Engine, schedule: &Schedule, thread: Option<ThreadId>) 
     })
 }
 
+/// `after 2 fewer ticks of the clock`: how a slice that ends in the expected way is still another.
+fn other_length(span: Clock, wanted: Clock) -> Option<String> {
+    let compare = |actual: u64, recorded: u64, noun: &str| {
+        let than = if actual < recorded { "fewer" } else { "more" };
+        let difference = actual.abs_diff(recorded);
+        (difference > 0).then(|| count(difference, &format!("{than} {noun}")))
+    };
+    let parts = [
+        compare(span.calls, wanted.calls, "system call"),
+        compare(span.ticks, wanted.ticks, "tick"),
+    ];
+    let parts: Vec<String> = parts.into_iter().flatten().collect();
+    (!parts.is_empty()).then(|| format!("after {}", parts.join(" and ")))
+}
+
 pub fn of_slice(
     engine: &mut Engine,
     schedule: &Schedule,
@@ -49,6 +68,21 @@ pub fn of_slice(
 ) -> Result<Message> {
     let site = engine.site(expected.thread)?;
     let (at, (span, wanted)) = (&site.source, (engine.span(), expected.span));
+    let recorded = &schedule.sites[expected.site as usize];
+    let is_other_outcome = expected.end == End::Finished && engine.outcome() != schedule.outcome();
+    let looks_alike = |end: End| {
+        let same_end = end == expected.end || (end.is_preemption() && expected.end.is_preemption());
+        same_end && site.source == recorded.source && !is_other_outcome
+    };
+    if let Some(Trouble::OtherCall(what)) = engine.trouble() {
+        let expected_call = format!(
+            "thread {} to make the recorded call, with the same output and paths",
+            expected.thread
+        );
+        return Ok(headline(engine, schedule, Some(expected.thread))
+            .detail("expected", expected_call)
+            .detail("but", format!("it {what}, at {at}")));
+    }
     let but = match (engine.trouble(), difference) {
         (Some(Trouble::Unanswered(what)), _) => format!("{what}, at {at}"),
         (Some(Trouble::Starving(_)), _) => format!("it is in a loop that never ends, at {at}"),
@@ -58,6 +92,13 @@ pub fn of_slice(
         (_, Difference::Contents) => {
             "on the way there, it made other system calls or wrote other output".to_owned()
         }
+        (_, Difference::Ended(end)) if looks_alike(end) => match other_length(span, wanted) {
+            Some(length) => format!("it got there another way, {length} than in the recording"),
+            None => format!(
+                "it stopped at another instruction, not at {}",
+                schedule.place_name(recorded.place)
+            ),
+        },
         (_, Difference::Ended(End::Blocked)) => format!("it blocked{} at {at}", operation(&site)),
         (_, Difference::Ended(End::Spinning)) => format!("it is spinning at {at}"),
         (_, Difference::Ended(End::Exited)) => format!("it exited at {at}"),
@@ -99,21 +140,43 @@ pub fn of_outcome(
         .detail("but", format!("{but}{at}"))
 }
 
-/// Adds the likeliest cause.
-pub fn with_help(mut message: Message, engine: &Engine, other_arguments: bool) -> Message {
-    let mut changed = engine.changed_files().to_vec();
-    changed.dedup();
-    for file in changed.iter().rev().take(5) {
-        message = message.detail(
-            "help",
-            format!("{file} has changed since it was recorded; restore it, or record again"),
-        );
+/// The variables that may be the cause. If the program's own code names any, only those.
+fn suspect_variables(engine: &Engine) -> Vec<String> {
+    let mut changed = engine.changed_variables();
+    if changed.iter().any(|(.., is_named)| *is_named) {
+        changed.retain(|(.., is_named)| *is_named);
     }
-    if other_arguments {
-        message.detail("help", "the arguments are not the recorded ones")
-    } else if changed.is_empty() {
-        message.detail("help", "files, the network, child processes and the environment are live; keep a variable that the program reads with `record --env`")
-    } else {
-        message
-    }
+    changed.sort_by_key(|(_, change, _)| *change);
+    let describe = |(name, change, _): (String, VariableChange, bool)| match change {
+        VariableChange::Value => {
+            format!("the variable {name} has another value than in the recording")
+        }
+        VariableChange::Unset => {
+            format!("the variable {name} was set in the recording, and is not now")
+        }
+        VariableChange::Set => format!("the variable {name} is set, and was not in the recording"),
+    };
+    changed.into_iter().take(MAX_CAUSES).map(describe).collect()
+}
+
+/// Adds the likely causes.
+pub fn with_help(message: Message, engine: &Engine, other_arguments: bool) -> Message {
+    let files = engine.changed_files().iter().rev().take(MAX_CAUSES);
+    let mut causes: Vec<String> = files
+        .map(|file| {
+            format!("{file} has changed since it was recorded; restore it, or record again")
+        })
+        .collect();
+    causes.extend(other_arguments.then(|| "the arguments are not the recorded ones".to_owned()));
+    causes.extend(engine.changed_results().iter().rev().cloned());
+    let variables = suspect_variables(engine);
+    let remedy = match (variables.is_empty(), causes.is_empty()) {
+        (false, _) => Some("a schedule keeps a variable's value only if it is given with `--env`"),
+        (true, true) => Some(
+            "files, the network, child processes and the environment are live; keep a variable that the program reads with `record --env`",
+        ),
+        (true, false) => None,
+    };
+    let lines = causes.into_iter().chain(variables).chain(remedy.map(str::to_owned));
+    lines.fold(message, |message, line| message.detail("help", line))
 }

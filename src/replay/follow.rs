@@ -390,8 +390,10 @@ impl Policy for Follow {
             Current::Step(_) => self.stepper.closed(engine, slice)?,
             Current::Script(scripted) => scripted.closed(slice),
             Current::Slice(exact) => {
-                let troubled =
-                    matches!(engine.trouble(), Some(Trouble::Starving(_) | Trouble::Unanswered(_)));
+                let troubled = matches!(
+                    engine.trouble(),
+                    Some(Trouble::Starving(_) | Trouble::Unanswered(_) | Trouble::OtherCall(_))
+                );
                 let interrupted =
                     matches!(engine.outcome(), Some(Outcome::Stopped | Outcome::Timeout))
                         || engine.was_killed();

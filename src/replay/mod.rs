@@ -17,7 +17,7 @@ use std::time::{Duration, Instant};
 pub use self::divergence::expectation;
 pub use self::follow::Follow;
 pub use self::onward::Onward;
-pub use self::plan::{Match, Subject, find_images};
+pub use self::plan::{Match, Subject, find_images, loads_code};
 use crate::engine::{Engine, Journal, RunReport, Setup, Stage, Supply};
 use crate::error::{Context, Error, Message, Result};
 use crate::schedule::{Outcome, OutputFile, Schedule, ThreadId};
@@ -109,7 +109,7 @@ impl Replay {
     /// Replays with nobody at a prompt.
     pub fn run(&self) -> Result<RunReport> {
         let output = self.output.as_deref().map(OutputFile::create).transpose()?;
-        pin_to_cpu(None);
+        pin_to_cpu();
         let session = (self.target == Target::Gdb).then(|| self.start_gdb(false)).transpose()?;
         let mut setup = self.setup.clone();
         setup.conduct.for_gdb = session.is_some();

@@ -29,7 +29,9 @@ pub enum Match<'a> {
 }
 
 /// Whether a variable can make a program, its libraries or a shell load or run something.
-fn loads_code(name: &str, value: &str) -> bool {
+pub fn loads_code(assignment: &[u8]) -> bool {
+    let text = String::from_utf8_lossy(assignment);
+    let (name, value) = text.split_once('=').unwrap_or((&text, ""));
     let starts = [
         "LD_",
         "BASH_",
@@ -139,12 +141,15 @@ impl Subject {
             }
             let already = std::env::var_os(name)
                 .is_some_and(|ours| assignment.get(name.len() + 1..) == Some(ours.as_bytes()));
-            if loads_code(name, value) && !already {
+            if loads_code(assignment) && !already {
                 return Err(Error::new(format!(
                     "the schedule sets {name}, which can make a program load or run other code"
                 ))
                 .detail("value", value)
-                .help(format!("if you trust it, repeat it with --env {name}=...")));
+                .help(format!(
+                    "if you trust it, add --env {}",
+                    crate::report::shell_word(assignment)
+                )));
             }
             environment.push(assignment.clone());
         }
@@ -195,6 +200,7 @@ impl Subject {
             },
             supply: Supply::default(),
             expected: schedule.modules.clone(),
+            exact: schedule.turns().any(|turn| matches!(turn, Turn::Slice(_))),
             ..Setup::default()
         })
     }

@@ -1,11 +1,11 @@
 //! A bug on one screen.
 
 use std::fmt::Write;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use super::timeline::{self, Row, RowEnd};
-use super::{count, run, shell_path};
-use crate::engine::RunReport;
+use super::{count, run};
+use crate::explore::Bug;
 use crate::mapping::{AddressSpace, Frame, Image, source_line};
 use crate::schedule::{Schedule, Site, ThreadId, Witness};
 
@@ -108,17 +108,9 @@ fn story(schedule: &Schedule, images: &[Option<&'static Image>]) -> String {
     text
 }
 
-pub fn debug_command(program: &Path, schedule: &Path) -> String {
-    format!("prep-gdb replay {} {} --debug", shell_path(program), shell_path(schedule))
-}
-
 /// The failure with its stack and the last output, the story, and the deciding pair.
-pub fn bug(
-    schedule: &Schedule,
-    report: &RunReport,
-    output: &[u8],
-    images: &[Option<&'static Image>],
-) -> String {
+pub fn bug(bug: &Bug, images: &[Option<&'static Image>]) -> String {
+    let Bug { schedule, report, output, .. } = bug;
     let ending = run::ending(report).unwrap_or_default();
     let mut text: String =
         ending.lines().take(FAILURE_LINES).map(|line| format!("  {line}\n")).collect();
@@ -155,6 +147,13 @@ pub fn bug(
             access(witness),
             witness.site.source,
             quoted_line(&witness.site, images)
+        );
+    }
+    if let Some(delay) = &bug.provenance.delay {
+        let _ = writeln!(
+            text,
+            "It {}: a wait runs out while others could still run, as on a busy machine.",
+            super::search::delay(delay)
         );
     }
     text

@@ -8,7 +8,9 @@ use serde_json::{Value, json};
 use super::timeline::{self, RowEnd};
 use crate::engine::RunReport;
 use crate::error::Result;
-use crate::schedule::{Outcome, OutputFile, Schedule, Tally, Until, describe_until, signal_name};
+use crate::schedule::{
+    Outcome, OutputFile, Provenance, Schedule, Tally, Until, describe_until, signal_name,
+};
 
 pub fn outcome(outcome: Outcome) -> Value {
     match outcome {
@@ -25,9 +27,16 @@ pub fn common(result: Option<Outcome>, tally: Tally) -> Value {
     json!({"outcome": result.map(outcome), "threads": tally.threads, "switches": tally.switches, "preemptions": tally.preemptions})
 }
 
+pub fn add_provenance(value: &mut Value, provenance: &Provenance) {
+    (value["confirmed"], value["shrunk"]) = (json!(provenance.confirmed), json!(provenance.shrunk));
+    value["delay"] =
+        provenance.delay.as_ref().map_or(json!(0), |delay| json!(delay.nanoseconds as f64 / 1e9));
+}
+
 pub fn run(report: &RunReport) -> Value {
     let mut value = common(Some(report.outcome), report.tally);
     value["notes"] = json!(report.notes);
+    value["changed_files"] = json!(report.changed_files);
     value["message"] = json!(report.message.as_ref().map(ToString::to_string));
     let state = |thread: &crate::engine::ThreadReport| {
         let (source, blockage) = (&thread.site.source, thread.blockage.as_ref());
@@ -48,6 +57,7 @@ pub fn save(path: &Path, value: &Value) -> Result<()> {
 pub fn write_schedule(schedule: &Schedule, out: &mut dyn Write) -> io::Result<()> {
     let mut value = common(Some(schedule.outcome().unwrap_or(Outcome::Stopped)), schedule.tally);
     value["complete"] = json!(schedule.ending.is_some());
+    schedule.provenance().into_iter().for_each(|provenance| add_provenance(&mut value, provenance));
     if let Some(header) = &schedule.header {
         let texts = |list: &[Vec<u8>]| {
             list.iter().map(|bytes| String::from_utf8_lossy(bytes).into_owned()).collect::<Value>()

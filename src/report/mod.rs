@@ -5,6 +5,7 @@ pub mod html;
 pub mod json;
 pub mod junit;
 pub mod run;
+pub mod search;
 pub mod show;
 pub mod timeline;
 
@@ -33,12 +34,35 @@ pub fn shell_word(bytes: impl AsRef<[u8]>) -> String {
         Ok(text) if !text.contains(char::is_control) && printable(text) == text => {
             format!("'{}'", text.replace('\'', r"'\''"))
         }
-        _ => format!("$'{}'", bytes.escape_ascii()),
+        // Not every shell has `$'..'`. Command substitution would drop a final new line.
+        _ => {
+            let escaped = |line: &[u8]| -> String {
+                let byte = |&byte: &u8| match byte {
+                    _ if byte.is_ascii_alphanumeric() || b"_./ ".contains(&byte) => {
+                        char::from(byte).to_string()
+                    }
+                    _ => format!("\\{byte:03o}"),
+                };
+                line.iter().map(byte).collect()
+            };
+            let length = bytes.iter().rposition(|&byte| byte != b'\n').map_or(0, |last| last + 1);
+            let ending = "\n".repeat(bytes.len() - length);
+            format!("\"$(printf '{}'){ending}\"", escaped(&bytes[..length]))
+        }
     }
 }
 
 pub fn shell_path(path: &std::path::Path) -> String {
     shell_word(path.as_os_str().as_encoded_bytes())
+}
+
+/// `1.0 s`, `0.05 s`, `0.000012 s`: two significant digits, and at least one decimal.
+pub fn seconds(duration: std::time::Duration) -> String {
+    let seconds = duration.as_secs_f64();
+    let decimals =
+        if seconds > 0.0 { (1.0 - (seconds * 1.005).log10().floor()).max(1.0) as usize } else { 1 };
+    let text = format!("{seconds:.decimals$}");
+    format!("{} s", text.strip_suffix('0').filter(|_| decimals > 1).unwrap_or(&text))
 }
 
 /// `1 switch`, `2 switches`.
@@ -64,10 +88,17 @@ mod tests {
     }
 
     #[test]
+    fn times_have_two_digits() {
+        let times = [0.0, 0.99997, 0.05, 0.0123, 0.1, 4.96, 600.0]
+            .map(|time| seconds(std::time::Duration::from_secs_f64(time)));
+        assert_eq!(times, ["0.0 s", "1.0 s", "0.05 s", "0.012 s", "0.1 s", "5.0 s", "600.0 s"]);
+    }
+
+    #[test]
     fn a_shell_reads_back_what_was_quoted() {
-        for word in [&b"plain"[..], b"", b"it's $HOME `x`", b"a\nb'\\", b"\xff\x1b"] {
+        for word in [&b"plain"[..], b"", b"it's $HOME `x`", b"a\nb'\\", b"\xff\x1b", b"-%s\t\n"] {
             let script = format!("printf %s {}", shell_word(word));
-            let output = std::process::Command::new("bash").args(["-c", &script]).output().unwrap();
+            let output = std::process::Command::new("sh").args(["-c", &script]).output().unwrap();
             assert_eq!(output.stdout, word);
         }
     }

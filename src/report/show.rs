@@ -44,6 +44,13 @@ pub fn write(schedule: &Schedule, all: bool, out: &mut dyn Write) -> io::Result<
         "outcome    {}",
         schedule.outcome().map_or("not recorded".to_owned(), |outcome| outcome.to_string())
     ))?;
+    if let Some(provenance) = schedule.provenance() {
+        line(format!("failure    {}", super::search::standing(provenance)))?;
+        provenance
+            .delay
+            .iter()
+            .try_for_each(|delay| line(format!("delay      {}", super::search::delay(delay))))?;
+    }
     if schedule.is_step_list {
         line(
             "threads    numbered as in GDB, where main is 1; in the list itself, main is 0"

@@ -7,10 +7,9 @@ use std::ops::Range;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::model::{Clock, End, Entry, Slice, ThreadId, Turn};
+use super::model::{Clock, End, Entry, Finding, Header, Slice, ThreadId, Turn, Version};
 
 pub const SIGNATURE: &[u8; 8] = b"\x89PREPGDB";
-pub const VERSION: u8 = 1;
 
 /// A block is written when it grows past this, so a killed recorder loses little.
 const BLOCK_SIZE: usize = 32 * 1024;
@@ -24,6 +23,9 @@ const BIRTH: u8 = 0x83;
 const DIRECTIVE: u8 = 0x84;
 const FINDING: u8 = 0x85;
 const ENDING: u8 = 0x86;
+/// The same two entries, followed by what format 2 added.
+const HEADER_2: u8 = 0x87;
+const FINDING_2: u8 = 0x88;
 
 const WOKEN: u8 = 0x08;
 const HAS_INPUTS: u8 = 0x10;
@@ -37,24 +39,35 @@ pub struct Encoder<W> {
     block: Vec<u8>,
     /// Each checksum starts from the one before, so blocks cannot be lost or reordered unnoticed.
     chain: u32,
+    /// The version for the signature, until that has been written with the first block.
+    unsigned: Option<Version>,
 }
 
 impl<W: Write> Encoder<W> {
-    pub fn new(mut output: W) -> io::Result<Self> {
-        output.write_all(&[SIGNATURE.as_slice(), &[VERSION]].concat())?;
-        Ok(Self { output, block: Vec::new(), chain: VERSION.into() })
+    pub fn new(output: W) -> Self {
+        Self { output, block: Vec::new(), chain: 0, unsigned: Some(Version::V1) }
     }
 
     pub fn write(&mut self, entry: &Entry) -> io::Result<()> {
         let out = &mut self.block;
         match entry {
-            Entry::Header(header) => put(out, &(HEADER, header)),
+            Entry::Header(header) => {
+                let start = &header.start;
+                self.unsigned = self.unsigned.map(|_| start.version);
+                match start.version {
+                    Version::V1 => put(out, &(HEADER, header)),
+                    Version::V2 => put(out, &(HEADER_2, header, &start.variables, &start.refused)),
+                }
+            }
             Entry::Module(module) => put(out, &(MODULE, module)),
             Entry::Site(site) => put(out, &(SITE, site)),
             Entry::Birth(birth) => put(out, &(BIRTH, birth)),
             Entry::Turn(Turn::Directive(directive)) => put(out, &(DIRECTIVE, directive)),
             Entry::Turn(Turn::Slice(slice)) => put_slice(out, slice),
-            Entry::Finding(finding) => put(out, &(FINDING, finding)),
+            Entry::Finding(finding) => match &finding.provenance {
+                None => put(out, &(FINDING, finding)),
+                Some(provenance) => put(out, &(FINDING_2, finding, provenance)),
+            },
             Entry::Ending(ending) => put(out, &(ENDING, ending)),
         }?;
         // The header has a block of its own, so that even the shortest part of a file says what it is.
@@ -67,6 +80,10 @@ impl<W: Write> Encoder<W> {
 
     /// Ends the current block.
     pub fn flush(&mut self) -> io::Result<()> {
+        if let Some(version) = self.unsigned.take() {
+            self.output.write_all(&[SIGNATURE.as_slice(), &[version as u8]].concat())?;
+            self.chain = version as u32;
+        }
         if self.block.is_empty() {
             return Ok(());
         }
@@ -80,7 +97,7 @@ impl<W: Write> Encoder<W> {
 
     /// An encoder that goes on from this one's last block. `output` must hold all that it wrote.
     pub fn continued_in<V>(&self, output: V) -> Encoder<V> {
-        Encoder { output, block: self.block.clone(), chain: self.chain }
+        Encoder { output, block: self.block.clone(), chain: self.chain, unsigned: self.unsigned }
     }
 
     pub fn output(&mut self) -> &mut W {
@@ -148,6 +165,16 @@ pub fn take_entry(input: &mut &[u8]) -> Option<Entry> {
         DIRECTIVE => Entry::Turn(Turn::Directive(take(input)?)),
         FINDING => Entry::Finding(take(input)?),
         ENDING => Entry::Ending(take(input)?),
+        HEADER_2 => {
+            let mut header: Box<Header> = take(input)?;
+            header.start.version = Version::V2;
+            (header.start.variables, header.start.refused) = take(input)?;
+            Entry::Header(header)
+        }
+        FINDING_2 => {
+            let (finding, provenance) = take(input)?;
+            Entry::Finding(Box::new(Finding { provenance: Some(provenance), ..finding }))
+        }
         _ => return None,
     })
 }
@@ -191,18 +218,19 @@ pub struct Blocks {
 }
 
 pub fn split_blocks(file: &[u8]) -> Result<Blocks, String> {
-    match file.strip_prefix(SIGNATURE).map(<[u8]>::first) {
+    let version = match file.strip_prefix(SIGNATURE).map(<[u8]>::first) {
         None => return Err("its signature is damaged".to_owned()),
         Some(None) => return Ok(Blocks { ranges: Vec::new(), cut: true }),
-        Some(Some(&VERSION)) => {}
+        Some(Some(&version)) if Version::numbered(version.into()).is_some() => version,
         Some(Some(version)) => {
             return Err(format!(
-                "it is damaged, or from a later prep-gdb (format version {version}; this one reads {VERSION})"
+                "it is damaged, or from a later prep-gdb (format version {version}; this one reads up to {})",
+                Version::LATEST as u8
             ));
         }
-    }
+    };
     let word = |at: usize| Some(u32::from_le_bytes(*file.get(at..)?.first_chunk()?));
-    let (mut at, mut chain, mut ranges) = (SIGNATURE.len() + 1, u32::from(VERSION), Vec::new());
+    let (mut at, mut chain, mut ranges) = (SIGNATURE.len() + 1, u32::from(version), Vec::new());
     let damaged = |at: usize| format!("it is damaged: the block at byte {at} fails its checksum");
     while let (Some(length), Some(guard)) = (word(at), word(at + 4)) {
         if guard != checksum(0, &length.to_le_bytes()) {

@@ -72,7 +72,7 @@ impl Schedule {
             Format::Xml => xml::write(self, out),
             Format::Text => {
                 let mut writer = Writer::default();
-                out.write_all(Writer::first_line().as_bytes())?;
+                out.write_all(Writer::first_line(self.version()).as_bytes())?;
                 self.entries().try_for_each(|entry| out.write_all(writer.lines(&entry).as_bytes()))
             }
             Format::Steps => {

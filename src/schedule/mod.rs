@@ -9,6 +9,7 @@ mod signals;
 mod steps;
 mod stored;
 mod text;
+mod variables;
 mod xml;
 
 #[cfg(test)]
@@ -21,3 +22,5 @@ pub use signals::{signal_name, signal_number};
 pub use steps::AFTER_CREATE;
 pub use stored::{MAX_THREADS, Schedule, Turns};
 pub use text::describe_until;
+
+pub use variables::{VariableDigest, variable_name};

@@ -1,10 +1,31 @@
 //! What a schedule says. The binary format stores most of these types with postcard, so fields and
-//! variants keep their order, and new variants go last.
+//! variants keep their order, and new variants go last. The fields that format 2 added are skipped
+//! by serde, and stored after the rest.
 
 use std::fmt;
 use std::ops::Sub;
 
 use serde::{Deserialize, Serialize};
+
+use super::VariableDigest;
+
+/// A format version. It also says which system calls are counted and checked, so a schedule keeps
+/// its version when it is converted or replayed.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Version {
+    #[default]
+    V1 = 1,
+    V2 = 2,
+}
+
+impl Version {
+    pub const LATEST: Self = Self::V2;
+    pub const ALL: [Self; 2] = [Self::V1, Self::V2];
+
+    pub fn numbered(number: u64) -> Option<Self> {
+        Self::ALL.into_iter().find(|version| *version as u64 == number)
+    }
+}
 
 /// A thread's number: 1 for main, then in order of creation, as in GDB.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -117,6 +138,19 @@ pub struct Start {
     pub descriptors: Vec<i32>,
     /// The fingerprint of standard input, where it was a file. Otherwise it is recorded.
     pub stdin_file: Option<u64>,
+    #[serde(skip)]
+    pub version: Version,
+    #[serde(skip)]
+    pub variables: Vec<VariableDigest>,
+    #[serde(skip)]
+    pub refused: Vec<Refusal>,
+}
+
+/// A system call that a sandbox, such as a container's, answers with an error.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Refusal {
+    pub call: u16,
+    pub errno: u16,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -209,6 +243,8 @@ pub enum Answer {
     File(u64),
     /// The clock readings that followed this one without a stop, as differences.
     Batch(Vec<(i64, i64)>),
+    /// A hash of the call's number and of the output or the paths that it was given.
+    Digest(u32),
 }
 
 /// Why a slice ended, which also says how to find the place.
@@ -400,6 +436,27 @@ pub struct Finding {
     pub pair: Vec<Witness>,
     /// The threads of a deadlock.
     pub waits: Vec<Witness>,
+    #[serde(skip)]
+    pub provenance: Option<Provenance>,
+}
+
+/// How far a search got with the failure that it saved.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Provenance {
+    /// A replay of this very schedule failed in the same way.
+    pub confirmed: bool,
+    /// Shrinking ran to its end.
+    pub shrunk: bool,
+    pub delay: Option<Delay>,
+}
+
+/// The program's time passed while a thread that could have run did not.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Delay {
+    /// The thread that was held up longest, its time in all, and where it stood for most of that.
+    pub thread: ThreadId,
+    pub nanoseconds: u64,
+    pub source: Source,
 }
 
 /// A schedule is a sequence of these. Modules and sites are numbered as they come, and come before

@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 use super::binary::{self, Encoder};
 use super::model::{
-    Birth, End, Ending, Entry, Finding, Header, Module, Outcome, Place, Site, Tally, Turn, Until,
+    Birth, End, Ending, Entry, Finding, Header, Module, Outcome, Place, Provenance, Site, Tally,
+    Turn, Until, Version,
 };
 
 /// Far above what Linux lets a process create at once, and low enough to size tables by.
@@ -105,7 +106,7 @@ impl Schedule {
     pub(crate) fn build<E>(
         produce: impl FnOnce(&mut dyn FnMut(Entry)) -> Result<(), E>,
     ) -> Result<Result<Self, String>, E> {
-        let mut encoder = Encoder::new(Vec::new());
+        let mut encoder = Ok(Encoder::new(Vec::new()));
         produce(&mut |entry| {
             if let Some(Err(error)) = encoder.as_mut().ok().map(|encoder| encoder.write(&entry)) {
                 encoder = Err(error);
@@ -167,6 +168,38 @@ impl Schedule {
             Entry::Ending(ending) => self.ending = Some(ending),
         }
         Ok(())
+    }
+
+    /// Without a header, recorded slices can only be of the first version, and written turns fit any.
+    pub(crate) fn version(&self) -> Version {
+        self.header.as_ref().map_or(Version::V1, |header| header.start.version)
+    }
+
+    pub(crate) fn provenance(&self) -> Option<&Provenance> {
+        self.finding.as_ref()?.provenance.as_ref()
+    }
+
+    /// The run as far as the end of the turn after this switch, where it ends in a time-out.
+    pub(crate) fn timed_out_after(&self, switch: u64) -> Result<Self, String> {
+        let mut tally = Tally::default();
+        let is_early = |entry: &Entry| {
+            if let Entry::Turn(turn) = entry {
+                tally.count(turn.thread(), false);
+            }
+            tally.switches <= switch && !matches!(entry, Entry::Finding(_) | Entry::Ending(_))
+        };
+        let ending = Ending { outcome: Outcome::Timeout, check: None };
+        Self::from_entries(self.entries().take_while(is_early).chain([Entry::Ending(ending)]))
+    }
+
+    /// The same run with another finding.
+    pub(crate) fn with_finding(&self, mut finding: Finding) -> Result<Self, String> {
+        finding.provenance.take_if(|_| self.version() == Version::V1);
+        finding.waits = self.finding.as_ref().map(|old| old.waits.clone()).unwrap_or_default();
+        let body = self.entries().filter(|e| !matches!(e, Entry::Finding(_) | Entry::Ending(_)));
+        let last =
+            [Entry::Finding(finding.into())].into_iter().chain(self.ending.map(Entry::Ending));
+        Self::from_entries(body.chain(last))
     }
 
     pub(crate) fn entries(&self) -> Entries {

@@ -74,7 +74,7 @@ pub fn write(schedule: &Schedule, out: &mut dyn Write) -> io::Result<()> {
         "<?xml version=\"1.0\" encoding=\"utf-8\" standalone=\"yes\"?>\n<COMPOSITE_STREAM>"
     )?;
     let (mut writer, mut exporter) = (Writer::default(), Exporter::new(schedule));
-    let (mut own, mut number) = (Writer::first_line(), 0);
+    let (mut own, mut number) = (Writer::first_line(schedule.version()), 0);
     let mut entity = |event: Option<Event>, own: &mut String| {
         let (tag, name, family, id, words, custom) = match event {
             Some(Event::Switch { tag, address, blocks }) => (

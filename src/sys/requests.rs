@@ -57,6 +57,14 @@ pub fn clear_interrupt() -> bool {
     REQUEST.compare_exchange(libc::SIGINT, 0, Ordering::SeqCst, Ordering::SeqCst).is_ok()
 }
 
+/// Does something although a stop has been asked for. Asking again stops that too.
+pub fn set_aside<T>(act: impl FnOnce() -> T) -> T {
+    let earlier = REQUEST.swap(0, Ordering::SeqCst);
+    let result = act();
+    let _ = REQUEST.compare_exchange(0, earlier, Ordering::SeqCst, Ordering::SeqCst);
+    result
+}
+
 /// Our standard input, which ends when a stop is asked for.
 pub fn interruptible_stdin() -> impl std::io::Read + Send {
     struct Stdin;

@@ -41,6 +41,19 @@ pub fn with_time_stamps(command: &mut Command) {
     unsafe { command.pre_exec(prepare) };
 }
 
+/// The child runs as it would from a shell, on these processors, but leaves no core file.
+pub fn natively(command: &mut Command, cpus: nix::sched::CpuSet) {
+    die_with_parent(command);
+    with_time_stamps(command);
+    let prepare = move || {
+        let _ = nix::sched::sched_setaffinity(nix::unistd::Pid::from_raw(0), &cpus);
+        let _ = nix::sys::resource::setrlimit(nix::sys::resource::Resource::RLIMIT_CORE, 0, 0);
+        Ok(())
+    };
+    // SAFETY: the closure only makes system calls.
+    unsafe { command.pre_exec(prepare) };
+}
+
 /// The child stops at its first instruction, traced by the calling thread.
 pub fn trace(command: &mut Command, tracee: Tracee) {
     die_with_parent(command);

@@ -9,6 +9,64 @@ pub enum When {
     AtMost(usize, u32),
     OneOf(usize, &'static [u32]),
     Not(usize, u32),
+    /// Any of these bits is set.
+    Has(usize, u32),
+    Lacks(usize, u32),
+    Any(&'static [When]),
+}
+
+/// A comparison of one argument, and the result that stops the call.
+pub struct Comparison {
+    pub argument: usize,
+    pub operator: Operator,
+    pub operand: u32,
+    pub stops_if: bool,
+}
+
+/// With the codes of the jumps in a seccomp program.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Operator {
+    Equal = 0x15,
+    Above = 0x25,
+    SharesBits = 0x45,
+}
+
+impl When {
+    /// The comparisons of which any one stops the call. There are none for [`Self::Always`].
+    pub fn comparisons(self) -> Vec<Comparison> {
+        let one = |argument: usize, operator: Operator, operand: u32, stops_if: bool| Comparison {
+            argument,
+            operator,
+            operand,
+            stops_if,
+        };
+        match self {
+            Self::Always => Vec::new(),
+            Self::AtMost(at, most) => vec![one(at, Operator::Above, most, false)],
+            Self::OneOf(at, values) => {
+                values.iter().map(|&value| one(at, Operator::Equal, value, true)).collect()
+            }
+            Self::Not(at, value) => vec![one(at, Operator::Equal, value, false)],
+            Self::Has(at, bits) => vec![one(at, Operator::SharesBits, bits, true)],
+            Self::Lacks(at, bits) => vec![one(at, Operator::SharesBits, bits, false)],
+            Self::Any(conditions) => {
+                conditions.iter().flat_map(|when| when.comparisons()).collect()
+            }
+        }
+    }
+
+    fn holds(self, call: &super::Call) -> bool {
+        let argument = |index: usize| call.arguments[index] as u32;
+        match self {
+            Self::Always => true,
+            Self::AtMost(at, most) => argument(at) <= most,
+            Self::OneOf(at, values) => values.contains(&argument(at)),
+            Self::Not(at, value) => argument(at) != value,
+            Self::Has(at, bits) => argument(at) & bits != 0,
+            Self::Lacks(at, bits) => argument(at) & bits == 0,
+            Self::Any(conditions) => conditions.iter().any(|when| when.holds(call)),
+        }
+    }
 }
 
 pub struct Filter {
@@ -17,8 +75,8 @@ pub struct Filter {
 }
 
 const LOAD: u16 = 0x20;
-const IF_EQUAL: u16 = 0x15;
-const IF_ABOVE: u16 = 0x25;
+const IF_EQUAL: u16 = Operator::Equal as u16;
+const IF_ABOVE: u16 = Operator::Above as u16;
 const RETURN: u16 = 0x06;
 const AUDIT_ARCH_X86_64: u32 = 0xc000_003e;
 
@@ -43,14 +101,7 @@ impl Filter {
     }
 
     pub fn stops(&self, call: &super::Call) -> bool {
-        let argument = |index: usize| call.arguments[index] as u32;
-        match self.calls.get(call.number as usize).copied().flatten() {
-            None => false,
-            Some(When::Always) => true,
-            Some(When::AtMost(index, most)) => argument(index) <= most,
-            Some(When::OneOf(index, values)) => values.contains(&argument(index)),
-            Some(When::Not(index, value)) => argument(index) != value,
-        }
+        self.calls.get(call.number as usize).copied().flatten().is_some_and(|when| when.holds(call))
     }
 
     /// The `sock_filter` array. It looks at nothing but the number of a call that it never stops,
@@ -63,21 +114,16 @@ impl Filter {
             allow,
             (LOAD, 0, 0, NUMBER),
         ];
-        for (number, when) in self.calls.iter().enumerate() {
-            let load = |index: usize| (LOAD, 0, 0, ARGUMENTS + 8 * index as u32);
-            // Each test falls into `allow`, or jumps over it to stop the call.
-            let mut test = match *when {
-                None => continue,
-                Some(When::Always) => Vec::new(),
-                Some(When::AtMost(index, most)) => vec![load(index), (IF_ABOVE, 0, 1, most), allow],
-                Some(When::Not(index, value)) => vec![load(index), (IF_EQUAL, 0, 1, value), allow],
-                Some(When::OneOf(index, values)) => {
-                    let jumps = (1..=values.len() as u8).rev();
-                    let tests =
-                        values.iter().zip(jumps).map(|(&value, jump)| (IF_EQUAL, jump, 0, value));
-                    [load(index)].into_iter().chain(tests).chain([allow]).collect()
-                }
-            };
+        for (number, when) in self.calls() {
+            // Each comparison goes on to the next, or jumps over them and `allow` to stop the call.
+            let (mut test, comparisons) = (Vec::new(), when.comparisons());
+            for (comparison, left) in comparisons.iter().zip((0..comparisons.len() as u8).rev()) {
+                let (yes, no) =
+                    if comparison.stops_if { (2 * left + 1, 0) } else { (0, 2 * left + 1) };
+                test.push((LOAD, 0, 0, ARGUMENTS + 8 * comparison.argument as u32));
+                test.push((comparison.operator as u16, yes, no, comparison.operand));
+            }
+            test.extend((!comparisons.is_empty()).then_some(allow));
             test.extend([
                 (LOAD, 0, 0, PC + 4),
                 (IF_EQUAL, 0, 4, 0),

@@ -120,7 +120,10 @@ impl dyn Target + '_ {
             if let Event::Signal(info) = event {
                 met.push(info);
             }
-            if event == Event::Exec || self.registers(thread)?.pc() != stub {
+            // Only a stub outside the page is stopped by the filter, which a wrapper has left behind.
+            if event == Event::Exec
+                || (event != Event::Call && self.registers(thread)?.pc() != stub)
+            {
                 return Ok(event);
             }
         }

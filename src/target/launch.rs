@@ -32,26 +32,28 @@ pub struct Launch {
 }
 
 impl Launch {
-    /// Starts the program, stopped at its first instruction. `stdin` and `output` replace our own
-    /// streams.
-    pub(super) fn spawn(&self, stdin: Option<OwnedFd>, output: Option<OwnedFd>) -> Result<i32> {
+    /// The program with its arguments and variables.
+    pub fn command(&self) -> Command {
         // A path without a slash would be looked up in PATH again.
         let bare = self.file.parent().is_some_and(|parent| parent.as_os_str().is_empty());
         let mut command =
             Command::new(if bare { Path::new(".").join(&self.file) } else { self.file.clone() });
         let mut arguments = self.arguments.iter().map(|argument| OsStr::from_bytes(argument));
         command.arg0(arguments.next().unwrap_or(self.file.as_os_str())).args(arguments);
-        let mut assignments = self.environment.clone();
+        assign(&mut command, &self.environment);
+        command
+    }
+
+    /// Starts the program, stopped at its first instruction. `stdin` and `output` replace our own
+    /// streams.
+    pub(super) fn spawn(&self, stdin: Option<OwnedFd>, output: Option<OwnedFd>) -> Result<i32> {
+        let mut command = self.command();
         if Image::open(&self.file).is_ok_and(Image::checks_leaks) {
             let inherited = std::env::vars_os()
                 .map(|(name, value)| [name, "=".into(), value].join(OsStr::new("")));
             let all: Vec<_> =
-                inherited.map(OsString::into_vec).chain(assignments.clone()).collect();
-            assignments.extend(sanitizer_options(&all));
-        }
-        for assignment in &assignments {
-            let mut parts = assignment.splitn(2, |&byte| byte == b'=').map(OsStr::from_bytes);
-            command.env(parts.next().unwrap_or_default(), parts.next().unwrap_or_default());
+                inherited.map(OsString::into_vec).chain(self.environment.clone()).collect();
+            assign(&mut command, &sanitizer_options(&all));
         }
         if let Some(stdin) = stdin {
             command.stdin(stdin);
@@ -90,6 +92,13 @@ impl Launch {
             }
             _ => Error::of_kind(ErrorKind::NotExecutable, format!("cannot run {file}: {error}")),
         }
+    }
+}
+
+fn assign(command: &mut Command, assignments: &[Vec<u8>]) {
+    for assignment in assignments {
+        let mut parts = assignment.splitn(2, |&byte| byte == b'=').map(OsStr::from_bytes);
+        command.env(parts.next().unwrap_or_default(), parts.next().unwrap_or_default());
     }
 }
 

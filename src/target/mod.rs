@@ -12,6 +12,7 @@ mod process;
 mod processors;
 pub mod ptrace;
 mod registers;
+mod sandbox;
 mod start;
 mod vdso;
 
@@ -22,6 +23,7 @@ pub use launch::{Launch, find_program, identify, sanitizer_options};
 pub use process::{Process, SignalSets};
 pub use processors::{cpu_count, original_cpus, pin_to_cpu};
 pub use registers::{Reg, Registers};
+pub use sandbox::refusals;
 pub use start::{Started, prepare};
 pub use vdso::do_without_time_stamps;
 

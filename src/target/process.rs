@@ -108,6 +108,16 @@ impl Process {
         fs::metadata(self.descriptor(descriptor)).ok()
     }
 
+    /// False once the kernel has made it undumpable, as it does when a process changes its user.
+    pub fn shows_descriptors(&self) -> bool {
+        let denied = |error: io::Error| error.kind() == io::ErrorKind::PermissionDenied;
+        !fs::read_link(self.path("cwd")).is_err_and(denied)
+    }
+
+    pub fn descriptor_position(&self, descriptor: i32) -> u64 {
+        field(&self.descriptor_info(descriptor), "pos:", 10)
+    }
+
     /// A path, or a description such as `anon_inode:[eventfd]`.
     pub fn descriptor_name(&self, descriptor: i32) -> PathBuf {
         fs::read_link(self.descriptor(descriptor)).unwrap_or_default()
@@ -162,12 +172,17 @@ impl Process {
         activity(&self.path(format_args!("task/{tid}/stat")))
     }
 
+    /// The processor time of all its threads, in its own code and in the kernel.
+    pub fn times(&self) -> [Duration; 2] {
+        stat(&self.path("stat")).map_or_else(Default::default, |(_, times)| times)
+    }
+
     pub fn signal(&self, signal: nix::sys::signal::Signal) {
         let _ = nix::sys::signal::kill(Pid::from_raw(self.pid), signal);
     }
 }
 
-fn field(text: &str, name: &str, radix: u32) -> u64 {
+pub(super) fn field(text: &str, name: &str, radix: u32) -> u64 {
     let value = text.lines().find_map(|line| line.strip_prefix(name));
     value.and_then(|value| u64::from_str_radix(value.trim(), radix).ok()).unwrap_or(0)
 }
@@ -183,12 +198,16 @@ pub fn open_descriptors(folder: &str) -> Vec<i32> {
 
 /// The state letter and processor time in a `stat` file.
 pub fn activity(path: &str) -> Option<(char, Duration)> {
+    stat(path).map(|(state, [user, system])| (state, user + system))
+}
+
+fn stat(path: &str) -> Option<(char, [Duration; 2])> {
     let stat = fs::read(path).ok()?;
     let stat = String::from_utf8_lossy(&stat);
     let fields: Vec<&str> = stat.rsplit_once(") ")?.1.split(' ').collect();
     let hundredths = |index: usize| fields.get(index)?.parse::<u64>().ok();
     Some((
         fields[0].chars().next()?,
-        Duration::from_millis(10 * (hundredths(11)? + hundredths(12)?)),
+        [hundredths(11)?, hundredths(12)?].map(|time| Duration::from_millis(10 * time)),
     ))
 }

@@ -1,9 +1,15 @@
-//! The processors that there are, and holding a thread to one.
+//! The processors that there are, and holding a thread to one that is not busy with another tracer.
 
+use std::cell::OnceCell;
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::sync::LazyLock;
 
 use nix::sched::{CpuSet, sched_getaffinity, sched_getcpu, sched_setaffinity};
 use nix::unistd::Pid;
+
+/// With this many tracers on every processor, one more goes wherever it is.
+const MAX_CLAIMS: u32 = 64;
 
 /// The processors that prep-gdb was allowed when it began.
 pub fn original_cpus() -> CpuSet {
@@ -19,16 +25,33 @@ pub fn cpu_count() -> usize {
     *COUNT
 }
 
-/// Keeps this thread, and what it starts, on one processor: the `nth` that is allowed, or the current
-/// one. The guard algorithm needs that, and it makes every stop several times cheaper.
-pub fn pin_to_cpu(nth: Option<usize>) {
+/// The `nth` claim on a processor is a name in the abstract socket namespace. All users' processes
+/// see it, it needs no file, and it goes when its holder does. Nothing is ever read from it.
+fn claim(cpu: usize, nth: u32) -> Option<UnixDatagram> {
+    let name = SocketAddr::from_abstract_name(format!("prep-gdb/cpu/{cpu}/{nth}")).ok()?;
+    let socket = UnixDatagram::bind_addr(&name).ok()?;
+    socket.shutdown(std::net::Shutdown::Both).ok().map(|()| socket)
+}
+
+/// Keeps this thread, and what it starts, on the processor that the fewest other tracers hold. The
+/// guard algorithm needs one processor, and it makes every stop several times cheaper.
+pub fn pin_to_cpu() {
+    thread_local! {
+        static CLAIM: OnceCell<Option<UnixDatagram>> = const { OnceCell::new() };
+    }
     // Both are read before the first pinning changes them.
     let (allowed, _) = (original_cpus(), cpu_count());
-    let numbers = (0..CpuSet::count()).filter(|&cpu| allowed.is_set(cpu) == Ok(true));
-    let mut one = CpuSet::new();
-    if let Some(cpu) = nth.map_or(sched_getcpu().ok(), |nth| numbers.cycle().nth(nth))
-        && one.set(cpu).is_ok()
-    {
-        let _ = sched_setaffinity(Pid::from_raw(0), &one);
-    }
+    let pin = || {
+        let current = sched_getcpu().unwrap_or(0);
+        let numbers = (current..CpuSet::count()).chain(0..current);
+        let cpus: Vec<usize> = numbers.filter(|&cpu| allowed.is_set(cpu) == Ok(true)).collect();
+        let mut names = (0..MAX_CLAIMS).flat_map(|nth| cpus.iter().map(move |&cpu| (cpu, nth)));
+        let claimed = names.find_map(|(cpu, nth)| Some((cpu, claim(cpu, nth)?)));
+        let mut one = CpuSet::new();
+        if one.set(claimed.as_ref().map_or(current, |(cpu, _)| *cpu)).is_ok() {
+            let _ = sched_setaffinity(Pid::from_raw(0), &one);
+        }
+        claimed.map(|(_, socket)| socket)
+    };
+    CLAIM.with(|claim| claim.get_or_init(pin).is_some());
 }

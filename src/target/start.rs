@@ -16,7 +16,7 @@ use super::{Call, Launch, Process, Reg, Returned, Target};
 use crate::abi;
 use crate::error::{Context, Error, Result};
 use crate::mapping::{Image, Tid};
-use crate::schedule::{Start, ThreadId};
+use crate::schedule::{Start, ThreadId, VariableDigest};
 
 /// Enough for an environment of 128 KiB, and little beside the usual 8 MiB of stack.
 const USUAL_ROOM: u64 = 256 << 10;
@@ -96,7 +96,11 @@ pub fn prepare(
         vectors.auxiliary.retain(|pair| pair[0] != libc::AT_SYSINFO_EHDR);
     }
 
-    let mut start = choose(observe(process, &vectors));
+    let is_given = |assignment: &&Vec<u8>| launch.environment.contains(assignment);
+    let inherited = environment.iter().filter(|assignment| !is_given(assignment));
+    let mut variables: Vec<_> = inherited.filter_map(|entry| VariableDigest::of(entry)).collect();
+    variables.sort_unstable();
+    let mut start = choose(Start { variables, ..observe(process, &vectors) });
     let needed = (4 * stack.len() as u64 + 4096).next_power_of_two();
     start.stack_room = start.stack_room.min(64 << 20).max(needed) & !0xfff;
     let new_sp = top - start.stack_room;
@@ -182,7 +186,7 @@ fn observe(process: &Process, vectors: &Vectors) -> Start {
         stack_room: USUAL_ROOM.min(stack_limit / 4),
         ignored_signals: process.signals(Tid(process.pid)).ignored,
         descriptors: process.descriptors().into_iter().filter(|&number| number > 2).collect(),
-        stdin_file: None,
+        ..Start::default()
     }
 }
 
@@ -222,7 +226,7 @@ pub(super) fn call_from(
     }
 }
 
-fn map_page(target: &mut Ptrace) -> Result<()> {
+pub(super) fn map_page(target: &mut Ptrace) -> Result<()> {
     const WHAT: &str = "cannot map prep-gdb's page into the program";
     let page = crate::runtime::page();
     // Until the page is there, its stub is borrowed from the program's first instruction.

@@ -2,6 +2,9 @@
 
 use crate::support::*;
 
+/// Each corrected twin passes this many runs, which is several times what finds its bug.
+const TWIN_RUNS: u64 = 150;
+
 /// The program again in another folder, with its lines moved and some logging added.
 fn edited_copy(dir: &Dir, source: &str) -> std::path::PathBuf {
     let path = project("testprogs").join(source);
@@ -30,7 +33,7 @@ fn is_found_and_kept(source: &str) {
         let program = build(source, level);
         dir.run(&format!("explore --runs 20000 --report report.json -- {program}"))
             .expect(1)
-            .says(&["confirmed by replay"]);
+            .says(&["; confirmed by replay"]);
         let report = dir.json("report.json");
         assert!(report["preemptions"].as_u64().unwrap() <= needed, "{level}: {report:#}");
         let replayed =
@@ -38,9 +41,9 @@ fn is_found_and_kept(source: &str) {
         assert_eq!(dir.json("replayed.json")["outcome"], report["outcome"]);
         dir.run(&format!("replay {program} bug.bin")).same_as(&replayed);
         let twin = build(source, &format!("{level} -DFIXED"));
-        dir.run(&format!("explore --runs 150 --time 3 -o twin.bin -- {twin}"))
-            .expect(0)
-            .says(&["no failure found"]);
+        let (ran, report) = dir.explore(&format!("--runs {TWIN_RUNS} -o twin.bin -- {twin}"), 0);
+        ran.says(&["no failure found"]);
+        assert_eq!(report["passes"], TWIN_RUNS, "{level}: {report:#}");
     }
 
     compile(

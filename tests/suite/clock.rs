@@ -143,7 +143,12 @@ fn cargo_builds_with_the_clock_and_keeps_plain_builds_apart() {
         source + "#[test]\nfn draws() { assert_eq!(helper::one(), 1); main() }\n",
     );
     dir.shell("unset CARGO_TARGET_DIR; cargo build --offline && prep-gdb cargo test --offline --no-run && prep-gdb cargo build --offline").expect(0);
+    let has_clock =
+        || dir.shell("readelf -n target/debug/tickets").expect(0).out.contains("prep-gdb");
+    assert!(has_clock());
     let recorded = dir.record_where("--slice 6 -- target/debug/tickets", |ran| ran.status == 101);
     dir.replays_as("target/debug/tickets", "so.bin", &recorded);
-    dir.shell("unset CARGO_TARGET_DIR; cargo test --offline --no-run && cargo build --offline && ! grep -q prep-gdb\\0 <(readelf -n target/debug/tickets)").expect(0);
+    dir.shell("unset CARGO_TARGET_DIR; cargo test --offline --no-run && cargo build --offline")
+        .expect(0);
+    assert!(!has_clock());
 }

@@ -63,6 +63,98 @@ fn a_changed_file_is_named_even_if_only_the_output_differs() {
 }
 
 #[test]
+fn a_changed_file_is_named_even_if_nothing_differs() {
+    let dir = Dir::new();
+    dir.write("input.txt", "one\n");
+    let recorded = dir.run("record -- wc -l input.txt").expect(0);
+    dir.write("input.txt", "two\n");
+    for engine in ENGINES {
+        let replayed = dir.run(&format!("replay wc so.bin --engine {engine} --report report.json"));
+        replayed.same_as(&recorded).says(&["warning: input.txt has changed"]);
+        assert_eq!(dir.json("report.json")["changed_files"][0], "input.txt");
+    }
+}
+
+#[test]
+fn other_output_through_any_call_is_named_with_its_call() {
+    let (dir, program) = (Dir::new(), build("core/outputs.c", ""));
+    let calls = [
+        "write",
+        "pwrite64",
+        "pwritev2",
+        "sendto",
+        "sendmmsg",
+        "sendfile",
+        "splice",
+        "copy_file_range",
+    ];
+    let others = [("network", "sendto"), ("vmsplice", "vmsplice")];
+    for ((mode, call), engine) in
+        calls.map(|call| (call, call)).into_iter().chain(others).zip(ENGINES.iter().cycle())
+    {
+        let replay = format!("prep-gdb replay {program} so.bin --engine {engine}");
+        dir.shell(&format!("export WORD=first; prep-gdb record -- {program} {mode} && {replay}"))
+            .expect(0);
+        let but = format!("with {call}: \"other\"");
+        dir.shell(&format!("WORD=other {replay}"))
+            .expect(123)
+            .says(&[&but, "variable WORD has another value"])
+            .never_says("first");
+    }
+}
+
+#[test]
+fn replay_stops_before_it_changes_another_path() {
+    let (dir, program) = (Dir::new(), build("core/outputs.c", ""));
+    for call in ["openat", "mkdir", "unlink", "rename"] {
+        let replay = format!("prep-gdb replay {program} so.bin");
+        dir.shell(&format!(
+            "export WORD=first; prep-gdb record -- {program} {call} && {replay}; rm -rf first"
+        ))
+        .expect(0);
+        dir.write("other", "precious");
+        let but = format!("about to call {call} on `other`");
+        dir.shell(&format!("WORD=other {replay}")).expect(123).says(&[&but]);
+        assert_eq!(dir.text("other"), "precious");
+    }
+}
+
+#[test]
+fn a_call_with_another_result_is_named_as_the_cause() {
+    let (dir, program) = (Dir::new(), build("core/outputs.c", ""));
+    for (call, change, why) in [
+        ("access", "rm flag", "now fails with ENOENT; in the recording it succeeds"),
+        ("newfstatat", "echo longer >flag", "now finds 7 bytes; in the recording it finds 2 bytes"),
+    ] {
+        let script = format!(
+            "export WORD=first; echo a >flag; prep-gdb record -- {program} {call}; {change}; prep-gdb replay {program} so.bin"
+        );
+        dir.shell(&script).expect(123).says(&[&format!("help      {call} on `flag` {why}")]);
+    }
+}
+
+#[test]
+fn a_variable_that_differs_is_named_and_never_stored() {
+    let dir = Dir::new();
+    dir.write("rounds.c", "#include <pthread.h>\n#include <stdlib.h>\npthread_mutex_t m;\nint main(void) { for (int i = atoi(getenv(\"ROUNDS\") ?: \"1\"); i--;) pthread_mutex_lock(&m), pthread_mutex_unlock(&m); }\n");
+    compile(&dir.path("rounds.c"), "", &dir.path("rounds"));
+    for (then, now, how) in [
+        ("ROUNDS=31337", "", "was set"),
+        ("ROUNDS=31337", "ROUNDS=2", "has another value"),
+        ("", "ROUNDS=0", "is set"),
+    ] {
+        let ran = dir.shell(&format!("{then} NOISE=1 prep-gdb record -- ./rounds; {now} NOISE=2 prep-gdb replay ./rounds so.bin"));
+        ran.expect(123)
+            .says(&[
+                "but       it got there another way, after",
+                &format!("the variable ROUNDS {how}"),
+            ])
+            .never_says("NOISE");
+        dir.run("convert so.bin --to text").never_says("ROUNDS").never_says("31337");
+    }
+}
+
+#[test]
 fn a_run_that_would_never_end_is_a_divergence() {
     let dir = Dir::new();
     dir.write("loops.c", "#include <stdlib.h>\nint main(int n, char **v) { for (volatile long i = atol(v[n - 1]); i;) i |= 1; }\n");

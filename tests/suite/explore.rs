@@ -5,8 +5,16 @@ use nix::sys::signal::Signal;
 use crate::support::*;
 
 fn report(dir: &Dir, options: &str, status: i32) -> serde_json::Value {
-    dir.run(&format!("explore --report report.json {options}")).expect(status);
-    dir.json("report.json")
+    dir.explore(options, status).1
+}
+
+/// No run fails, starves or is too slow. The only ones without a verdict are those that taught the
+/// search what a loop waits for, and most runs come after those.
+#[track_caller]
+fn passes_once_known(dir: &Dir, options: &str) {
+    let (ran, report) = dir.explore(options, 0);
+    ran.never_says("starved").never_says("too slow").never_says("warning");
+    assert_eq!(report["passes"], report["judged"], "{options}");
 }
 
 #[test]
@@ -38,9 +46,11 @@ fn any_kind_of_binary_can_be_searched() {
         ("clock", "lost_update.c:"),
         ("clang -no-pie", "lost_update.c:"),
     ] {
-        dir.run(&format!("explore -- env {}", build("bugs/lost_update.c", how)))
-            .expect(1)
-            .says(&["preempted", place]);
+        dir.run(&format!("explore -- env {}", build("bugs/lost_update.c", how))).expect(1).says(&[
+            "preempted",
+            place,
+            "; confirmed by replay",
+        ]);
     }
     let program = build("bugs/use_after_free.c", "-fsanitize=address");
     dir.run(&format!("explore -- {program}"))
@@ -139,14 +149,23 @@ fn loops_that_compute_while_they_wait_neither_fail_nor_hide_a_bug() {
     {
         let program = build("core/busy_wait.c", how);
         for mode in modes {
-            let correct = report(&dir, &format!("--runs 20 -- {program} {mode}"), 0);
-            assert!(correct["passes"].as_u64() >= Some(12), "{how} {mode}: {correct}");
+            passes_once_known(&dir, &format!("--runs 20 -- {program} {mode}"));
             dir.run(&format!("explore --runs 2000 --report bug.json -- {program} {mode} careless"))
                 .expect(1)
-                .says(&[&line, "confirmed by replay"])
+                .says(&[&line, "; confirmed by replay"])
                 .never_says("not fully shrunk");
-            let needed = if *mode == "locking" { 2 } else { 1 };
-            assert_eq!(dir.json("bug.json")["preemptions"], needed, "{how} {mode}");
+            // Without a delay, each loop that waits for the sleeper has to be preempted once too.
+            let (found, loops) = (
+                dir.json("bug.json"),
+                ["local", "bounded"]
+                    .iter()
+                    .position(|few| few == mode)
+                    .map_or(2, |index| 1 - index),
+            );
+            assert!(
+                found["delay"] == 0 && found["preemptions"].as_u64() <= Some(1 + loops as u64),
+                "{how} {mode}: {found}"
+            );
             dir.run(&format!("replay {program} bug.bin")).expect(134).says(&["counter == 2"]);
         }
     }
@@ -186,9 +205,10 @@ fn correct_programs_that_wait_are_never_reported() {
     let dir = Dir::new();
     for how in ["", "clock -O2"] {
         for mode in ["timed-wait", "watchdog", "polling", "clock", "spin"] {
-            let report =
-                report(&dir, &format!("--runs 40 -- {} {mode}", build("core/patient.c", how)), 0);
-            assert!(report["passes"].as_u64() >= Some(35), "{how} {mode}: {report}");
+            passes_once_known(
+                &dir,
+                &format!("--runs 40 -- {} {mode}", build("core/patient.c", how)),
+            );
         }
     }
 }
@@ -200,7 +220,7 @@ fn the_behaviour_programs_pass_under_every_schedule() {
         programs_in("behaviour").iter().filter(|source| directive(source, "expect").is_none())
     {
         let report = report(&dir, &format!("--runs 12 -- {}", build(source, "-O1")), 0);
-        assert!(report["passes"].as_u64() >= Some(10), "{source}: {report}");
+        assert_eq!(report["passes"], 12, "{source}: {report}");
     }
 }
 

@@ -2,14 +2,14 @@
 
 use crate::support::*;
 
-struct Session {
-    dir: Dir,
+pub struct Session {
+    pub dir: Dir,
     program: String,
-    recorded: Ran,
+    pub recorded: Ran,
 }
 
 impl Session {
-    fn of(source: &str, how: &str, options: &str, arguments: &str) -> Self {
+    pub fn of(source: &str, how: &str, options: &str, arguments: &str) -> Self {
         let (dir, program) = (Dir::new(), build(source, how));
         let recorded = dir.run(&format!("record {options} -- {program} {arguments}"));
         Self { dir, program, recorded }
@@ -19,7 +19,7 @@ impl Session {
         Self::of("core/queue.c", how, "--seed 3", "3")
     }
 
-    fn script(&self, options: &str, commands: &str) -> Ran {
+    pub fn script(&self, options: &str, commands: &str) -> Ran {
         self.dir.feed(
             &format!("replay {} so.bin {options}", self.program),
             &(commands.replace("; ", "\n") + "\n"),
@@ -28,7 +28,7 @@ impl Session {
 
     /// The run reached its end, and printed the queue's lines once each and in order.
     #[track_caller]
-    fn was_exact(&self, ran: Ran) -> Ran {
+    pub fn was_exact(&self, ran: Ran) -> Ran {
         let taken: String = ran
             .out
             .lines()
@@ -316,7 +316,8 @@ fn user_defined_commands_and_start_up_files_keep_to_the_schedule() {
     let mut command =
         session.dir.command(&format!("replay {} so.bin --controlled --ex nn", session.program));
     command.env("HOME", session.dir.path("home")).env_remove("XDG_CONFIG_HOME");
-    let ran = finish(command, b"source more.gdb\nhop 3\ntwice\nshell echo from a shell\n| print 42 | tr 4 7\nhelp back\nrc\nthread apply 1 next\ngoto end\nc\n");
+    let ran = finish(command, b"source more.gdb\nhop 3\ntwice\nshell echo from a shell\n| print 42 | tr 4 7\nhelp back\nrc\nthread apply 1 next\nthread apply all -q next 2\nwith width 9 -- taas step 3\ngoto end\nc\n");
+    assert_eq!(ran.out.matches("cannot run inside").count(), 3, "{}", ran.out);
     session.was_exact(ran).says(&[
         "Switch 5 of",
         "from a shell",

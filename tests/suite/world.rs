@@ -128,6 +128,20 @@ fn address_sanitizer_builds_record_and_replay() {
 }
 
 #[test]
+fn a_sanitizer_may_need_any_number_of_tries_to_read_its_environment() {
+    let (dir, program) = (Dir::new(), build("core/queue.c", "-fsanitize=address"));
+    let recorded = dir
+        .shell(&format!("env -i {} record --seed 1 -- {program} 3", prep_gdb().display()))
+        .expect(0);
+    for engine in ENGINES {
+        dir.shell(&format!(
+            "BIG=$(printf %60000s) prep-gdb replay {program} so.bin --engine {engine}"
+        ))
+        .same_as(&recorded);
+    }
+}
+
+#[test]
 fn children_are_noted_and_may_outlive_the_program() {
     let dir = Dir::new();
     dir.shell("prep-gdb record -- sh -c '(while kill -0 $$ 2>/dev/null; do :; done; echo late >late.txt) & true'").expect(0).says(&["outside the schedule"]);

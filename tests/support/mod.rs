@@ -247,6 +247,11 @@ impl Running {
         String::from_utf8_lossy(&self.read[start..]).trim_end().to_owned()
     }
 
+    /// Makes the pipe of its output as small as can be, so that it waits for the reader soon.
+    pub fn shrink_pipe(&self) {
+        nix::fcntl::fcntl(self.stdout.get_ref(), nix::fcntl::FcntlArg::F_SETPIPE_SZ(4096)).unwrap();
+    }
+
     pub fn signal(&self, signal: Signal) {
         kill(Pid::from_raw(self.child.id() as i32), signal).unwrap();
     }
@@ -371,6 +376,13 @@ impl Dir {
 
     pub fn shell(&self, script: &str) -> Ran {
         finish(self.tool("bash", &["-c", script]), b"")
+    }
+
+    /// A search that ends with this status, and its report.
+    #[track_caller]
+    pub fn explore(&self, options: &str, status: i32) -> (Ran, serde_json::Value) {
+        let ran = self.run(&format!("explore --report report.json {options}")).expect(status);
+        (ran, self.json("report.json"))
     }
 
     pub fn show(&self, schedule: &str) -> serde_json::Value {

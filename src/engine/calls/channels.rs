@@ -130,9 +130,11 @@ impl Engine {
         };
         self.log(Answer::Live(result));
         let moved = (result.max(0) as u64).min(transfer.total - before);
-        // What goes through a socket can hold its port, which is not the same in every run.
-        if transfer.writes && !meta.file_type().is_socket() {
-            self.mix_payload(transfer, before, moved);
+        let (sink, part) = (Some(transfer.file), transfer.part(before, moved));
+        if transfer.writes && moved > 0 && meta.file_type().is_socket() {
+            self.check_message(transfer.named, sink, &part);
+        } else if transfer.writes && moved > 0 {
+            self.check_output(transfer.named, sink, &part);
         }
         self.running_mut().progressed |= moved > 0;
         let done = before + moved;

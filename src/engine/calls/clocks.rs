@@ -22,7 +22,7 @@ pub(super) const CALLS: &[Handled] = &[
     handled(libc::SYS_clock_nanosleep, "clock_nanosleep", clock_sleep),
 ];
 
-pub(super) fn reads_clock(number: i64) -> bool {
+pub fn reads_clock(number: i64) -> bool {
     matches!(
         number,
         libc::SYS_clock_gettime

@@ -2,7 +2,7 @@
 
 use super::{Action, Clocked, Request, clocks, lookup};
 use crate::engine::thread::{Awaited, State, Wait};
-use crate::engine::{Engine, Happened, Point};
+use crate::engine::{Engine, Fact, Happened, Point};
 use crate::error::{Error, Result};
 use crate::schedule::End;
 use crate::target::{Call, Reg, Registers, Stop};
@@ -20,13 +20,20 @@ impl Engine {
         // As the instruction leaves them, also for a thread that has not really run it.
         let registers =
             registers.with(Reg::Rcx, registers.pc()).with(Reg::R11, registers[Reg::Flags]);
-        let entry = lookup(call.number)
+        if let Some(refusal) =
+            self.model.refused.iter().find(|refusal| call.number == i64::from(refusal.call))
+        {
+            self.set_result(registers, -i64::from(refusal.errno))?;
+            (self.running_mut().hits, self.model.watches.moved) = (None, true);
+            return Ok(Happened::Nothing);
+        }
+        let entry = lookup(call.number, self.version())
             .ok_or_else(|| Error::new(format!("system call {} has no handler", call.number)))?;
         let in_loader =
             || self.space.locate(registers.pc()).is_some_and(|(module, _)| module.is_loader());
         let ignored = entry.clocked == Clocked::OutsideLoader
             && (in_loader() || self.is_unclocked_read(&call));
-        if !ignored && entry.clocked != Clocked::Never {
+        if !ignored && entry.clocked != Clocked::Never && !self.is_unclocked_open(&call) {
             self.close_batch();
             self.running_mut().entering = Some((call, registers));
             let told =
@@ -73,6 +80,9 @@ impl Engine {
         self.count_call(call.number);
         let streak = &mut self.model.inputs.clock_streak;
         *streak = if clocks::reads_clock(call.number) { streak.saturating_add(1) } else { 0 };
+        if *streak == 1 {
+            self.learn(Fact::ReadsClock);
+        }
         self.attempt(&Request { call, registers, earlier: None, expired: false })
     }
 
@@ -101,7 +111,7 @@ impl Engine {
 
     fn attempt(&mut self, request: &Request) -> Result<Happened> {
         let (thread, Request { call, registers, .. }) = (self.running().thread, request);
-        let handler = lookup(call.number).map(|entry| entry.handler);
+        let handler = lookup(call.number, self.version()).map(|entry| entry.handler);
         let action = handler.map_or(Ok(Action::Pass), |handler| handler(self, request))?;
         let leaving = Some((*call, *registers));
         Ok(match action {

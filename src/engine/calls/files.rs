@@ -1,25 +1,30 @@
 //! Files. They stay live: the schedule keeps only a fingerprint of each one that is read, so that a
 //! divergence can name the file that changed. It keeps no path, since paths carry environment values.
 
+use std::cell::RefCell;
 use std::ffi::OsStr;
 use std::fs::{self, File, Metadata};
 use std::io::Read;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
+use rustc_hash::FxHashMap;
 use xxhash_rust::xxh3::Xxh3;
 
 use super::{Action, Clocked, Handled, Request, handled, is};
 use crate::abi;
-use crate::engine::Engine;
 use crate::engine::thread::Restart;
+use crate::engine::{Engine, Fact};
 use crate::error::Result;
-use crate::schedule::{Answer, Start};
+use crate::schedule::{Answer, Start, Version};
 use crate::target::{Call, Process, When};
 
 /// Of a larger file, only this much is hashed, with its size and time.
 const MAX_HASHED: u64 = 64 << 20;
+/// A file that was changed this long ago cannot change again without its time changing too.
+const SETTLED: Duration = Duration::from_secs(2);
 const TCGETS2: u32 = 0x802c_542a;
 
 /// The requests of `ioctl` that ask about a stream, with the sizes of their answers.
@@ -45,6 +50,7 @@ const STANDARD: When = When::AtMost(0, 2);
 pub(super) const CALLS: &[Handled] = &[
     handled(libc::SYS_open, "open", open).clocked(Clocked::OutsideLoader),
     handled(libc::SYS_openat, "openat", open).clocked(Clocked::OutsideLoader),
+    handled(libc::SYS_openat2, "openat2", open).since(Version::V2),
     handled(libc::SYS_fstat, "fstat", |engine, call| engine.about_stream(call, call[1], 144))
         .when(STANDARD),
     handled(libc::SYS_newfstatat, "newfstatat", |engine, call| {
@@ -70,8 +76,10 @@ pub(in crate::engine) struct Files {
     stdin_is_file: bool,
     /// A descriptor on one of the process's own files under /proc, whose length depends on paths.
     unclocked: Option<i32>,
-    /// The files that differ from the recording's.
-    pub changed: Vec<String>,
+    /// The text of its own `status` file under /proc, as it is being read.
+    pub status: Vec<u8>,
+    /// It has asked not to be dumpable.
+    pub believes_undumpable: bool,
     /// Bytes written to the streams.
     pub written: u64,
     /// A call may have made some descriptor ready.
@@ -87,24 +95,27 @@ pub(in crate::engine) struct Files {
     pub children: u32,
     /// Another process may see some of its memory.
     pub shares_memory: bool,
-    /// It has done something that two runs at once could get in each other's way with.
-    pub has_effects: bool,
 }
 
 impl Files {
-    pub fn inherited(process: &Process, start: &mut Start, is_replay: bool) -> Self {
+    /// With the name of standard input, if that is not as it was in the recording.
+    pub fn inherited(
+        process: &Process,
+        start: &mut Start,
+        is_replay: bool,
+    ) -> (Self, Option<String>) {
         let identity =
             |file: i32| process.descriptor_metadata(file).map(|meta| (meta.dev(), meta.ino()));
         let stdin_file = fingerprint(Path::new(&process.descriptor(0)));
-        let mut changed = Vec::new();
+        let mut changed = None;
         if !is_replay {
             start.stdin_file = stdin_file;
         } else if start.stdin_file.is_some() && stdin_file.is_none() {
-            changed.push(
+            changed = Some(
                 "standard input (it was a file; give it again with `<` or --stdin)".to_owned(),
             );
         } else if start.stdin_file != stdin_file {
-            changed.push(format!("{} (standard input)", process.descriptor_name(0).display()));
+            changed = Some(format!("{} (standard input)", process.descriptor_name(0).display()));
         }
         let is_live = |file: i32| {
             file > 2 && process.descriptor_metadata(file).is_some_and(|meta| meta.is_file())
@@ -115,13 +126,8 @@ impl Files {
             .filter(|&file| !is_live(file))
             .filter_map(identity)
             .collect();
-        Self {
-            streams,
-            stdin: identity(0),
-            stdin_is_file: stdin_file.is_some(),
-            changed,
-            ..Self::default()
-        }
+        let (stdin, stdin_is_file) = (identity(0), stdin_file.is_some());
+        (Self { streams, stdin, stdin_is_file, ..Self::default() }, changed)
     }
 
     pub fn is_stream(&self, meta: &Metadata) -> bool {
@@ -141,7 +147,24 @@ impl Files {
 
 /// Of a regular file with real contents.
 fn fingerprint(path: &Path) -> Option<u64> {
+    thread_local! {
+        /// A search opens the same files in every run.
+        static KNOWN: RefCell<FxHashMap<(Identity, i64, i64), u64>> = RefCell::default();
+    }
     let meta = fs::metadata(path).ok().filter(Metadata::is_file)?;
+    let key = ((meta.dev(), meta.ino()), meta.ctime(), meta.ctime_nsec());
+    if let Some(known) = KNOWN.with_borrow(|known| known.get(&key).copied()) {
+        return Some(known);
+    }
+    let hash = hash_contents(path, &meta)?;
+    let changed = std::time::UNIX_EPOCH + Duration::from_secs(meta.ctime().max(0) as u64);
+    if changed.elapsed().is_ok_and(|age| age > SETTLED) {
+        KNOWN.with_borrow_mut(|known| known.insert(key, hash));
+    }
+    Some(hash)
+}
+
+fn hash_contents(path: &Path, meta: &Metadata) -> Option<u64> {
     let (mut hasher, mut chunk) = (Xxh3::new(), vec![0; meta.len().min(1 << 16) as usize]);
     let mut file = File::open(path).ok()?.take(meta.len().min(MAX_HASHED));
     while let Ok(length @ 1..) = file.read(&mut chunk) {
@@ -155,19 +178,9 @@ fn fingerprint(path: &Path) -> Option<u64> {
 }
 
 impl Engine {
-    /// The files that the program read and that are not as they were in the recording.
-    pub fn changed_files(&self) -> &[String] {
-        &self.model.files.changed
-    }
-
     /// Bytes that the program has written to its inherited streams.
     pub fn output_bytes(&self) -> u64 {
         self.model.files.written
-    }
-
-    /// Whether it writes files or listens on a socket.
-    pub fn has_effects(&self) -> bool {
-        self.model.files.has_effects
     }
 
     /// A path by which we can reach the program's `name`.
@@ -185,6 +198,18 @@ impl Engine {
         call.number == libc::SYS_read
             && self.model.files.unclocked == Some(call.int(0))
             && describes_process(&self.target.process().descriptor_name(call.int(0)))
+    }
+
+    /// Sanitizers open these files again and again, with a larger buffer each time, until one is
+    /// enough. So the number of opens depends on the length of paths and of the environment.
+    pub(super) fn is_unclocked_open(&self, call: &Call) -> bool {
+        let path = match call.number {
+            libc::SYS_open => call[0],
+            libc::SYS_openat => call[1],
+            _ => return false,
+        };
+        self.version() > Version::V1
+            && describes_process(Path::new(OsStr::from_bytes(&self.target.process().string(path))))
     }
 
     /// A path under /proc with the real ids in place of those that the program sees.
@@ -231,33 +256,52 @@ pub(super) fn describes_process(path: &Path) -> bool {
 }
 
 fn open(engine: &mut Engine, request: &Request) -> Result<Action> {
-    let at = usize::from(request.number == libc::SYS_openat);
-    let (name, flags) = (engine.target.process().string(request[at]), request.int(at + 1));
+    let (at, process) = (usize::from(request.number != libc::SYS_open), engine.target.process());
+    let flags = match request.number {
+        libc::SYS_openat2 => process.word(request[2]).unwrap_or(0) as i32,
+        _ => request.int(at + 1),
+    };
+    let paths = [process.string(request[at])];
+    let [name] = &paths;
     let mut call = request.call;
-    let in_proc = engine.real_proc_path(&name);
+    let in_proc = engine.real_proc_path(name);
     if let Some(path) = &in_proc {
         engine.target.process().write(abi::SCRATCH, path.as_bytes());
         call = call.with(at, abi::SCRATCH);
     }
-    let name = Path::new(OsStr::from_bytes(&name));
+    let name = Path::new(OsStr::from_bytes(name));
     let path = engine
         .resolve_path(if at == 1 { request.int(0) } else { libc::AT_FDCWD }, name.as_os_str());
     let is_special = in_proc.is_some() || name.starts_with("/sys") || name.starts_with("/dev");
+    let writes =
+        flags & libc::O_ACCMODE != libc::O_RDONLY || flags & (libc::O_CREAT | libc::O_TRUNC) != 0;
+    let private = flags & libc::O_TMPFILE == libc::O_TMPFILE;
+    let changes = writes && !private && (!is_special || name.starts_with("/dev/shm"));
+    if let Some(refusal) = changes.then(|| engine.attest_paths(request, &paths, &[])).flatten() {
+        return Ok(refusal);
+    }
     if !is_special
+        && request.number != libc::SYS_openat2
         && flags & (libc::O_NONBLOCK | libc::O_PATH) == 0
         && fs::metadata(&path).is_ok_and(|meta| meta.file_type().is_fifo())
     {
         return open_fifo(engine, request, at);
     }
     let result = engine.call(&call)?;
-    engine.mix(&[u8::from(result < 0)]);
     if result >= 0 && describes_process(name) {
         engine.model.files.unclocked = Some(result as i32);
     }
-    let writes = flags & libc::O_ACCMODE != libc::O_RDONLY;
-    let private = flags & libc::O_TMPFILE == libc::O_TMPFILE;
-    engine.model.files.has_effects |=
-        writes && !private && (!is_special || name.starts_with("/dev/shm"));
+    if is_special && engine.is_unclocked_open(request) {
+        return Ok(Action::Return(result));
+    }
+    engine.mix(&[u8::from(result < 0)]);
+    if changes {
+        engine.learn(Fact::ChangesFiles);
+    } else if name.starts_with("/proc") && name.ends_with("status")
+        || name.ends_with("stat") && is_special
+    {
+        engine.learn(Fact::ReadsOwnProcFiles);
+    }
     let reads = flags & libc::O_ACCMODE != libc::O_WRONLY
         && flags & (libc::O_TRUNC | libc::O_EXCL | libc::O_DIRECTORY) == 0;
     if reads && !is_special && (engine.journal.is_kept() || engine.is_replaying()) {
@@ -269,9 +313,14 @@ fn open(engine: &mut Engine, request: &Request) -> Result<Action> {
             _ => None,
         });
         if recorded.is_some_and(|recorded| recorded != found) {
-            engine.model.files.changed.push(name.display().to_string());
+            engine.require_visible_descriptors()?;
+            engine.note_changed_file(name.display().to_string());
+        } else if found == 0 && result >= 0 {
+            engine.require_visible_descriptors()?;
         }
         engine.log(Answer::File(found));
+    } else {
+        engine.compare_result(request, &paths, result.min(0));
     }
     Ok(Action::Return(result))
 }
@@ -279,7 +328,8 @@ fn open(engine: &mut Engine, request: &Request) -> Result<Action> {
 /// A writer waits for a reader. A reader does not wait here, but in its first `read`.
 fn open_fifo(engine: &mut Engine, request: &Request, at: usize) -> Result<Action> {
     let call = request.with(at + 1, request[at + 1] | libc::O_NONBLOCK as u64);
-    (engine.model.files.stirred, engine.model.files.has_effects) = (true, true);
+    engine.model.files.stirred = true;
+    engine.learn(Fact::ChangesFiles);
     engine.keep_trying(request, Restart::OnRequest, |engine| {
         let result = engine.call(&call)?;
         if result >= 0 {

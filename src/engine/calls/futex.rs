@@ -12,7 +12,7 @@ use libc::{
 };
 use rustc_hash::FxHashMap;
 
-use super::{Action, Handled, Request, fail, handled};
+use super::{Action, Handled, Request, handled, unsupported};
 use crate::engine::thread::{Awaited, Restart, Wait};
 use crate::engine::time::{Base, Deadline};
 use crate::engine::watch::RETURN;
@@ -24,10 +24,10 @@ use crate::target::{Breakpoint, Call, Reg, Registers};
 pub(super) const CALLS: &[Handled] = &[
     handled(libc::SYS_futex, "futex", futex),
     // Their users fall back on futex(2), as they must on older kernels.
-    handled(libc::SYS_futex_waitv, "futex_waitv", |_, _| fail(ENOSYS)),
-    handled(454, "futex_wake", |_, _| fail(ENOSYS)),
-    handled(455, "futex_wait", |_, _| fail(ENOSYS)),
-    handled(456, "futex_requeue", |_, _| fail(ENOSYS)),
+    handled(libc::SYS_futex_waitv, "futex_waitv", unsupported),
+    handled(454, "futex_wake", unsupported),
+    handled(455, "futex_wait", unsupported),
+    handled(456, "futex_requeue", unsupported),
 ];
 
 const ANY: u32 = u32::MAX;

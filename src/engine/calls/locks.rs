@@ -15,6 +15,8 @@ pub(super) const CALLS: &[Handled] = &[
         engine.without_waiting(call, 1, libc::LOCK_NB, libc::EAGAIN, Restart::OnRequest)
     }),
     handled(libc::SYS_msgsnd, "msgsnd", |engine, call| {
+        // The message's type comes before its text.
+        engine.check_message(call.number, None, &[(call[1], call[2].saturating_add(8))]);
         engine.without_waiting(call, 3, libc::IPC_NOWAIT, libc::EAGAIN, Restart::Never)
     }),
     handled(libc::SYS_msgrcv, "msgrcv", |engine, call| {

@@ -3,7 +3,7 @@
 use iced_x86::Mnemonic;
 use nix::sched::CpuSet;
 
-use super::{Action, Clocked, Handled, Request, fail, handled};
+use super::{Action, Clocked, Handled, Request, fail, handled, unsupported};
 use crate::engine::{Engine, Happened, Point, TimeMode};
 use crate::error::Result;
 use crate::target::{Call, Reg, Registers, original_cpus};
@@ -28,8 +28,8 @@ pub(super) const CALLS: &[Handled] = &[
     // The kernel would write the processor's number into the thread's memory at any time.
     handled(libc::SYS_rseq, "rseq", |_, _| fail(libc::ENOSYS)).clocked(Clocked::Never),
     // These complete I/O behind the schedule's back. Their users fall back on plain calls.
-    handled(libc::SYS_io_uring_setup, "io_uring_setup", |_, _| fail(libc::ENOSYS)),
-    handled(libc::SYS_io_setup, "io_setup", |_, _| fail(libc::ENOSYS)),
+    handled(libc::SYS_io_uring_setup, "io_uring_setup", unsupported),
+    handled(libc::SYS_io_setup, "io_setup", unsupported),
 ];
 
 fn fills<const ARGUMENT: usize, const SIZE: u64>(

@@ -6,13 +6,16 @@
 
 mod channels;
 mod clocks;
+mod concealment;
 mod dispatch;
 mod files;
 mod futex;
 mod locks;
 mod machine;
 mod modules;
+mod output;
 mod own_output;
+mod paths;
 mod poll;
 mod process;
 mod signal;
@@ -24,16 +27,17 @@ mod transfer;
 use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
+pub use self::clocks::reads_clock;
 pub(super) use self::files::Files;
 pub(super) use self::futex::Futexes;
 pub(super) use self::process::Ids;
 pub(super) use self::timers::Timer;
 use super::thread::{Awaited, Restart, Wait};
 use super::time::{Deadline, SECOND};
-use super::{Engine, Trouble};
+use super::{Engine, Fact, Trouble};
 use crate::abi;
 use crate::error::{Error, Result};
-use crate::schedule::{Answer, Outcome, ThreadId};
+use crate::schedule::{Answer, Outcome, ThreadId, Version};
 use crate::target::{Call, Filter, Registers, Returned, When};
 
 /// How the engine behaves where the uses of a run differ.
@@ -51,6 +55,8 @@ pub struct Conduct {
     pub muted: u64,
     /// How long the recording took, which bounds how long replay waits for the outside.
     pub recorded_seconds: u64,
+    /// Tells the user at once of something that makes a replay doubtful.
+    pub warn: Option<fn(&str)>,
 }
 
 /// What becomes of a call.
@@ -71,6 +77,12 @@ enum Action {
 
 fn fail(errno: i32) -> Result<Action> {
     Ok(Action::Return(-i64::from(errno)))
+}
+
+/// For a call that the schedule could not account for. Its users fall back on older ones.
+fn unsupported(engine: &mut Engine, request: &Request) -> Result<Action> {
+    engine.learn(Fact::UsesUnsupported(call_name(request.number)));
+    fail(libc::ENOSYS)
 }
 
 fn is(result: i64, errno: i32) -> bool {
@@ -112,15 +124,28 @@ struct Handled {
     handler: Handler,
     when: When,
     clocked: Clocked,
+    /// The first format version in which the call is handled in this way.
+    since: Version,
 }
 
 const fn handled(number: i64, name: &'static str, handler: Handler) -> Handled {
-    Handled { number, name, handler, when: When::Always, clocked: Clocked::Always }
+    Handled {
+        number,
+        name,
+        handler,
+        when: When::Always,
+        clocked: Clocked::Always,
+        since: Version::V1,
+    }
 }
 
 impl Handled {
     const fn when(self, when: When) -> Self {
         Self { when, ..self }
+    }
+
+    const fn since(self, since: Version) -> Self {
+        Self { since, ..self }
     }
 
     const fn clocked(self, clocked: Clocked) -> Self {
@@ -131,6 +156,9 @@ impl Handled {
 fn all() -> impl Iterator<Item = &'static Handled> {
     let families = [
         clocks::CALLS,
+        concealment::CALLS,
+        paths::CHANGES,
+        paths::LOOKUPS,
         files::CALLS,
         futex::CALLS,
         locks::CALLS,
@@ -147,23 +175,48 @@ fn all() -> impl Iterator<Item = &'static Handled> {
     families.into_iter().flatten()
 }
 
-fn lookup(number: i64) -> Option<&'static Handled> {
-    static TABLE: LazyLock<Vec<Option<&Handled>>> = LazyLock::new(|| {
-        (0..512).map(|number| all().find(|entry| entry.number == number)).collect()
-    });
-    *TABLE.get(number as usize)?
+/// The calls that one format version handles.
+struct Table {
+    /// By call number.
+    entries: Vec<Option<&'static Handled>>,
+    filter: Filter,
 }
 
-pub(super) fn filter() -> &'static Filter {
-    static FILTER: LazyLock<Filter> =
-        LazyLock::new(|| Filter::new(all().map(|entry| (entry.number, entry.when))));
-    &FILTER
+fn table(version: Version) -> &'static Table {
+    static TABLES: LazyLock<[Table; Version::ALL.len()]> = LazyLock::new(|| {
+        Version::ALL.map(|version| {
+            let latest = |number: i64| {
+                let known = all().filter(|entry| entry.number == number && entry.since <= version);
+                known.max_by_key(|entry| entry.since)
+            };
+            let entries: Vec<_> = (0..512).map(latest).collect();
+            let filter =
+                Filter::new(entries.iter().flatten().map(|entry| (entry.number, entry.when)));
+            Table { entries, filter }
+        })
+    });
+    &TABLES[version as usize - 1]
+}
+
+fn lookup(number: i64, version: Version) -> Option<&'static Handled> {
+    *table(version).entries.get(number as usize)?
+}
+
+pub(super) fn filter(version: Version) -> &'static Filter {
+    &table(version).filter
 }
 
 /// Whether another thread could tell when this call was made.
 pub fn is_visible_call(number: i64) -> bool {
-    let families =
-        [files::CALLS, locks::CALLS, modules::CALLS, poll::CALLS, sockets::CALLS, transfer::CALLS];
+    let families = [
+        files::CALLS,
+        locks::CALLS,
+        modules::CALLS,
+        paths::CHANGES,
+        poll::CALLS,
+        sockets::CALLS,
+        transfer::CALLS,
+    ];
     let sends =
         [libc::SYS_kill, libc::SYS_tgkill, libc::SYS_fork, libc::SYS_vfork, libc::SYS_execve]
             .contains(&number);
@@ -172,8 +225,13 @@ pub fn is_visible_call(number: i64) -> bool {
     sends || (!asks && families.into_iter().flatten().any(|entry| entry.number == number))
 }
 
+/// `poll`, `select` or `epoll`.
+pub fn is_polling_call(number: i64) -> bool {
+    poll::CALLS.iter().any(|entry| entry.number == number)
+}
+
 pub fn call_name(number: i64) -> &'static str {
-    lookup(number).map_or("a system call", |entry| entry.name)
+    lookup(number, Version::LATEST).map_or("a system call", |entry| entry.name)
 }
 
 impl Engine {
@@ -217,7 +275,7 @@ impl Engine {
                 return Ok(result);
             }
             if let Some(outcome) = self.must_stop() {
-                self.conclude(outcome);
+                self.stop(outcome);
             } else if began.elapsed() > patience {
                 self.unanswered(format!("it waited {} seconds for {what}", patience.as_secs()));
             }

@@ -4,15 +4,36 @@ use std::path::Path;
 
 use super::{Action, Clocked, Handled, Request, handled};
 use crate::abi;
-use crate::engine::Engine;
 use crate::engine::watch::EMULATED;
+use crate::engine::{Engine, Fact};
 use crate::error::{Error, Result};
 use crate::mapping::Image;
 use crate::schedule::Entry;
 use crate::target::{Breakpoint, When};
 
-pub(super) const CALLS: &[Handled] =
-    &[handled(libc::SYS_mmap, "mmap", map).when(When::Not(4, u32::MAX)).clocked(Clocked::Never)];
+const EXECUTABLE: When = When::Has(2, libc::PROT_EXEC as u32);
+
+pub(super) const CALLS: &[Handled] = &[
+    handled(libc::SYS_mmap, "mmap", map)
+        .when(When::Any(&[When::Not(4, u32::MAX), EXECUTABLE]))
+        .clocked(Clocked::Never),
+    handled(libc::SYS_mprotect, "mprotect", protect).when(EXECUTABLE).clocked(Clocked::Never),
+    handled(libc::SYS_pkey_mprotect, "pkey_mprotect", protect)
+        .when(EXECUTABLE)
+        .clocked(Clocked::Never),
+];
+
+/// Stacks are executable if any module asks for that, and hold no code to speak of.
+fn protect(engine: &mut Engine, request: &Request) -> Result<Action> {
+    let by_system =
+        engine.space.locate(request.registers.pc()).is_some_and(|(module, _)| module.is_loader());
+    let is_stack =
+        || engine.callees(&request.registers).iter().any(|name| name.contains("pthread_create"));
+    if engine.space.code(request[0]).is_none() && !by_system && !is_stack() {
+        engine.learn(Fact::GeneratesCode);
+    }
+    Ok(Action::Pass)
+}
 
 impl Engine {
     pub(in crate::engine) fn load_module(
@@ -63,8 +84,12 @@ fn map(engine: &mut Engine, request: &Request) -> Result<Action> {
     let in_loader =
         engine.space.locate(request.registers.pc()).is_some_and(|(module, _)| module.is_loader());
     engine.model.files.shares_memory |=
-        flags & libc::MAP_SHARED != 0 && protection & libc::PROT_WRITE != 0;
+        file != -1 && flags & libc::MAP_SHARED != 0 && protection & libc::PROT_WRITE != 0;
     let executable = protection & libc::PROT_EXEC != 0;
+    let is_elf = || Image::open(Path::new(&engine.target.process().descriptor(file))).is_ok();
+    if executable && !in_loader && flags & libc::MAP_STACK == 0 && !is_elf() {
+        engine.learn(Fact::GeneratesCode);
+    }
     if flags & libc::MAP_ANONYMOUS != 0 || !(executable || (in_loader && request[0] == 0)) {
         return Ok(Action::Pass);
     }

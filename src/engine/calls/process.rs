@@ -12,8 +12,8 @@ use rustc_hash::FxHashMap;
 
 use super::{Action, Handled, Request, fail, handled};
 use crate::abi;
-use crate::engine::Engine;
 use crate::engine::thread::{Awaited, Restart, Wait};
+use crate::engine::{Engine, Fact};
 use crate::error::Result;
 use crate::mapping::{Image, Tid};
 use crate::schedule::{Answer, SignalInfo, Start, ThreadId};
@@ -26,6 +26,7 @@ pub(super) const CALLS: &[Handled] = &[
         Ok(Action::Return(engine.model.ids.pid.into()))
     }),
     handled(libc::SYS_getppid, "getppid", |engine, _| {
+        engine.learn(Fact::AsksForIds);
         Ok(Action::Return(engine.model.ids.parent.into()))
     }),
     handled(libc::SYS_fork, "fork", fork),
@@ -144,6 +145,7 @@ impl Engine {
     }
 
     pub(in crate::engine) fn run_out(&mut self, thread: ThreadId, call: &Call) -> Result<()> {
+        self.learn(Fact::ReplacesItself);
         self.note("the program called exec; the new program ran outside the schedule");
         let registers = self.registers(thread)?;
         self.target.set_registers(thread, call.at_stub(registers, abi::STUB))?;
@@ -192,6 +194,7 @@ pub(super) fn fork(engine: &mut Engine, request: &Request) -> Result<Action> {
     if pid < 0 {
         return Ok(Action::Return(pid));
     }
+    engine.learn(Fact::StartsChild);
     engine.note("the program started a child process, which runs outside the schedule");
     let files = &mut engine.model.files;
     (files.has_forked, files.shares_memory) = (true, true);

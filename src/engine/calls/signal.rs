@@ -2,9 +2,9 @@
 
 use super::{Action, Handled, Request, fail, handled, is};
 use crate::abi;
-use crate::engine::Engine;
 use crate::engine::signals::bit;
 use crate::engine::thread::{Awaited, Restart, Wait};
+use crate::engine::{Engine, Fact};
 use crate::error::Result;
 use crate::schedule::{Outcome, SignalInfo};
 use crate::target::{Call, Event, Resume, When};
@@ -34,6 +34,9 @@ fn send(engine: &mut Engine, request: &Request) -> Result<Action> {
     let to_thread = two_ids || request.number == libc::SYS_tkill;
     let (id, signal) = (request.int(usize::from(two_ids)), request.int(1 + usize::from(two_ids)));
     let thread = engine.thread_with_tid(id);
+    if thread.is_none() && signal != 0 {
+        engine.learn(Fact::SignalsOthers);
+    }
     if thread.is_some() && signal == libc::SIGKILL {
         return Ok(Action::Finish(Outcome::Signal(signal as u8)));
     }

@@ -3,43 +3,74 @@
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::time::Duration;
 
-use super::{Action, Handled, Request, fail, handled, is};
+use super::transfer::Transfer;
+use super::{Action, Clocked, Handled, Request, fail, handled, is};
 use crate::abi;
-use crate::engine::Engine;
 use crate::engine::thread::{Awaited, Restart, Wait};
 use crate::engine::time::Base;
+use crate::engine::{Engine, Fact};
 use crate::error::Result;
-use crate::schedule::Answer;
+use crate::schedule::{Answer, Version};
 use crate::target::Call;
+
+/// The size of a `struct mmsghdr`.
+const MESSAGE_SIZE: u64 = 64;
 
 pub(super) const CALLS: &[Handled] = &[
     handled(libc::SYS_socketpair, "socketpair", pair),
     handled(libc::SYS_listen, "listen", listen),
     handled(libc::SYS_connect, "connect", connect),
-    handled(libc::SYS_accept, "accept", |engine, call| {
-        engine.when_ready(call, libc::POLLIN, call.call)
-    }),
-    handled(libc::SYS_accept4, "accept4", |engine, call| {
-        engine.when_ready(call, libc::POLLIN, call.call)
-    }),
+    handled(libc::SYS_getsockname, "getsockname", tell_port).clocked(Clocked::Never),
+    handled(libc::SYS_getpeername, "getpeername", tell_port).clocked(Clocked::Never),
+    handled(libc::SYS_accept, "accept", accept),
+    handled(libc::SYS_accept4, "accept4", accept),
     handled(libc::SYS_recvmmsg, "recvmmsg", |engine, call| {
         engine.when_ready(call, libc::POLLIN, impatient(call))
     }),
-    handled(libc::SYS_sendmmsg, "sendmmsg", |engine, call| {
-        engine.when_ready(call, libc::POLLOUT, impatient(call))
-    }),
+    handled(libc::SYS_sendmmsg, "sendmmsg", send_many),
     handled(libc::SYS_mq_timedreceive, "mq_timedreceive", |engine, call| {
         engine.when_ready(call, libc::POLLIN, call.call)
     }),
     handled(libc::SYS_mq_timedsend, "mq_timedsend", |engine, call| {
+        engine.check_message(call.number, None, &[(call[1], call[2])]);
         engine.when_ready(call, libc::POLLOUT, call.call)
     }),
-    handled(libc::SYS_sendfile, "sendfile", |engine, call| engine.copy(call, [1, 0], 3)),
-    handled(libc::SYS_splice, "splice", |engine, call| engine.copy(call, [0, 2], 4)),
-    handled(libc::SYS_copy_file_range, "copy_file_range", |engine, call| {
-        engine.copy(call, [0, 2], 4)
+    handled(libc::SYS_sendfile, "sendfile", |engine, call| {
+        engine.copy(call, [1, 0], [call[2], 0], 3)
     }),
+    handled(libc::SYS_splice, "splice", |engine, call| {
+        engine.copy(call, [0, 2], [call[1], call[3]], 4)
+    }),
+    handled(libc::SYS_copy_file_range, "copy_file_range", |engine, call| {
+        engine.copy(call, [0, 2], [call[1], call[3]], 4)
+    }),
+    handled(libc::SYS_tee, "tee", |engine, call| engine.copy(call, [0, 1], [0, 0], 2))
+        .since(Version::V2),
 ];
+
+fn tell_port(engine: &mut Engine, _: &Request) -> Result<Action> {
+    engine.learn(Fact::KnowsPort);
+    Ok(Action::Pass)
+}
+
+fn accept(engine: &mut Engine, request: &Request) -> Result<Action> {
+    if request[1] != 0 {
+        engine.learn(Fact::KnowsPort);
+    }
+    engine.when_ready(request, libc::POLLIN, request.call)
+}
+
+fn send_many(engine: &mut Engine, request: &Request) -> Result<Action> {
+    let action = engine.when_ready(request, libc::POLLOUT, impatient(request))?;
+    if let Action::Return(sent @ 1..) = action {
+        let one =
+            |index: u64| Call::new(libc::SYS_sendmsg, &[0, request[1] + index * MESSAGE_SIZE]);
+        let messages = (0..sent as u64).filter_map(|index| Transfer::of(engine, &one(index)));
+        let buffers: Vec<_> = messages.flat_map(|message| message.part(0, message.total)).collect();
+        engine.check_message(request.number, Some(request.int(0)), &buffers);
+    }
+    Ok(action)
+}
 
 fn impatient(call: &Call) -> Call {
     call.with(3, call[3] | libc::MSG_DONTWAIT as u64)
@@ -153,8 +184,15 @@ impl Engine {
         }
     }
 
-    /// `sendfile` and its kin. `ends` are the arguments with the source and the sink.
-    fn copy(&mut self, request: &Request, ends: [usize; 2], count_at: usize) -> Result<Action> {
+    /// `sendfile` and its kin. `ends` are the arguments with the source and the sink, and
+    /// `offsets` point at their positions, or are 0.
+    fn copy(
+        &mut self,
+        request: &Request,
+        ends: [usize; 2],
+        offsets: [u64; 2],
+        count_at: usize,
+    ) -> Result<Action> {
         let [source, sink] = ends.map(|at| request.int(at));
         let metadata = [source, sink].map(|file| self.target.process().descriptor_metadata(file));
         // The bytes of a stream must pass through the program to be recorded and checked. Callers
@@ -164,14 +202,19 @@ impl Engine {
         }
         let waits = |index: usize| metadata[index].as_ref().is_some_and(|meta| !meta.is_file());
         let (file, events) = match (waits(0), waits(1)) {
-            (false, false) => return Ok(Action::Pass),
+            (false, false) => {
+                self.require_visible_descriptors()?;
+                let result = self.call(request)?;
+                self.check_copy(request.number, [source, sink], offsets, result.max(0) as u64);
+                return Ok(Action::Return(result));
+            }
             (true, _) => (source, libc::POLLIN),
             _ => (sink, libc::POLLOUT),
         };
         self.model.files.stirred = true;
         let mut call = request.with(count_at, request[count_at].min(16 << 10));
-        if request.number == libc::SYS_splice {
-            call = call.with(5, call[5] | u64::from(libc::SPLICE_F_NONBLOCK));
+        if matches!(request.number, libc::SYS_splice | libc::SYS_tee) {
+            call = call.with(count_at + 1, call[count_at + 1] | u64::from(libc::SPLICE_F_NONBLOCK));
         }
         let result = match self.recorded_value() {
             Some(count @ 1..) => {
@@ -187,6 +230,7 @@ impl Engine {
             None => -i64::from(libc::EAGAIN),
         };
         self.log(Answer::Live(result));
+        self.check_copy(request.number, [source, sink], offsets, result.max(0) as u64);
         if is(result, libc::EAGAIN) && self.blocks(file) && !request.expired {
             return self.wait_on_descriptor(request, file, events).map(Action::Block);
         }
@@ -215,8 +259,10 @@ fn listen(engine: &mut Engine, request: &Request) -> Result<Action> {
         .call(&Call::new(libc::SYS_getsockname, &[request[0], abi::SCRATCH, abi::SCRATCH + 32]))?;
     let port = (engine.target.process().int(abi::SCRATCH).unwrap_or(0) >> 16) as u16;
     let picked = engine.is_tcp(request.int(0)) && port.swap_bytes() >= 32768;
-    let files = &mut engine.model.files;
-    (files.listens, files.has_effects) = (true, files.has_effects || !picked);
+    engine.model.files.listens = true;
+    if !picked {
+        engine.learn(Fact::Listens);
+    }
     engine.call(request).map(Action::Return)
 }
 
@@ -227,6 +273,9 @@ fn connect(engine: &mut Engine, request: &Request) -> Result<Action> {
         let result = engine.without_blocking(file, request)?;
         let started = result == 0 || is(result, libc::EINPROGRESS);
         engine.model.files.connects |= started;
+        if started && !engine.model.files.listens {
+            engine.learn(Fact::Connects);
+        }
         engine.is_tcp(file);
         let result = engine.agree(result);
         match engine.blocks(file) {

@@ -59,10 +59,30 @@ impl Engine {
         self.thread(self.running().thread).seen_tid.into()
     }
 
+    /// The `clone` that does what a `clone3` asks for.
+    fn without_clone3(&self, call: &Call) -> Option<Call> {
+        let [flags, pidfd, child_tid, parent_tid, signal, stack, size, tls] =
+            self.target.process().words(call[0]).filter(|_| call.number == libc::SYS_clone3)?;
+        let parent_tid = if flags & libc::CLONE_PIDFD as u64 != 0 { pidfd } else { parent_tid };
+        let arguments =
+            [flags & 0xffff_ffff | signal, stack.wrapping_add(size), parent_tid, child_tid, tls];
+        Some(Call::new(libc::SYS_clone, &arguments))
+    }
+
     /// Makes a call that duplicates the thread, through the stub that takes care of the copy.
     pub(super) fn call_cloning(&mut self, call: &Call, stub: u64) -> Result<i64> {
         loop {
             match self.inject(self.running().thread, call, stub)? {
+                // This machine refuses `clone3`, and the recording's did not.
+                Returned::Value(result)
+                    if is(result, libc::ENOSYS)
+                        && self.is_replaying()
+                        && stub == abi::CLONE_STUB =>
+                {
+                    return self
+                        .without_clone3(call)
+                        .map_or(Ok(result), |older| self.call_cloning(&older, stub));
+                }
                 Returned::Value(result) if !is(result, libc::EINTR) => return Ok(result),
                 _ => {}
             }

@@ -19,11 +19,11 @@ use crate::engine::Engine;
 use crate::engine::inputs::Buffer;
 use crate::engine::thread::{Awaited, Restart, Wait};
 use crate::error::{Error, Result};
-use crate::schedule::Answer;
+use crate::schedule::{Answer, Version};
 use crate::target::Call;
 
 const MAX_BUFFERS: u64 = 1024;
-/// The most that one call takes from an input, or that is hashed at a time.
+/// The most that one call takes from an input.
 const MAX_PIECE: u64 = 1 << 20;
 /// The offset of the buffers in a `msghdr`.
 pub(super) const MESSAGE_BUFFERS: u64 = 16;
@@ -39,6 +39,11 @@ pub(super) const CALLS: &[Handled] = &[
     handled(libc::SYS_sendmsg, "sendmsg", transfer),
     handled(libc::SYS_pwrite64, "pwrite64", write_at),
     handled(libc::SYS_pwritev, "pwritev", write_at),
+    handled(libc::SYS_pwritev2, "pwritev2", |engine, call| {
+        if call[3] == u64::MAX { transfer(engine, call) } else { write_at(engine, call) }
+    })
+    .since(Version::V2),
+    handled(libc::SYS_vmsplice, "vmsplice", splice_memory).since(Version::V2),
 ];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -55,6 +60,8 @@ enum Kind {
 
 pub(super) struct Transfer {
     pub call: Call,
+    /// The number of the call as the program made it.
+    pub named: i64,
     pub file: i32,
     pub writes: bool,
     buffers: Vec<Buffer>,
@@ -64,7 +71,7 @@ pub(super) struct Transfer {
 }
 
 impl Transfer {
-    fn of(engine: &Engine, call: &Call) -> Option<Self> {
+    pub(super) fn of(engine: &Engine, call: &Call) -> Option<Self> {
         let process = engine.target.process();
         let vector = |[address, count]: [u64; 2]| {
             (0..count)
@@ -77,7 +84,7 @@ impl Transfer {
                 .collect()
         };
         let (buffers, flags_at): (Option<Vec<Buffer>>, _) = match call.number {
-            libc::SYS_readv | libc::SYS_writev | libc::SYS_pwritev => {
+            libc::SYS_readv | libc::SYS_writev | libc::SYS_pwritev | libc::SYS_pwritev2 => {
                 (vector([call[1], call[2]]), None)
             }
             libc::SYS_recvmsg | libc::SYS_sendmsg => {
@@ -95,7 +102,15 @@ impl Transfer {
             call.number,
             libc::SYS_read | libc::SYS_readv | libc::SYS_recvfrom | libc::SYS_recvmsg
         );
-        Some(Self { call: *call, file: call.int(0), writes: !reads, buffers, total, flags_at })
+        Some(Self {
+            call: *call,
+            named: call.number,
+            file: call.int(0),
+            writes: !reads,
+            buffers,
+            total,
+            flags_at,
+        })
     }
 
     pub(super) fn has_flag(&self, flag: i32) -> bool {
@@ -120,26 +135,62 @@ impl Transfer {
 
 fn write_at(engine: &mut Engine, request: &Request) -> Result<Action> {
     if let Some(transfer) = Transfer::of(engine, request) {
-        engine.mix_payload(&transfer, 0, transfer.total);
+        if engine.version() > Version::V1 {
+            engine.mix(&request[3].to_le_bytes());
+        }
+        engine.check_output(request.number, Some(transfer.file), &transfer.part(0, transfer.total));
     }
     Ok(Action::Pass)
 }
 
+/// Into a pipe, `vmsplice` is a `writev` that saves a copy. A stream may be a pipe in one run only.
+fn splice_memory(engine: &mut Engine, request: &Request) -> Result<Action> {
+    let (file, process) = (request.int(0), engine.target.process());
+    let takes_it =
+        |meta: Metadata| meta.file_type().is_fifo() || engine.model.files.is_stream(&meta);
+    if process.descriptor_flags(file) & libc::O_ACCMODE == libc::O_RDONLY
+        || !process.descriptor_metadata(file).is_some_and(takes_it)
+    {
+        return Ok(Action::Pass);
+    }
+    let flags = if request[3] as u32 & libc::SPLICE_F_NONBLOCK != 0 { libc::RWF_NOWAIT } else { 0 };
+    let call = Call::new(
+        libc::SYS_pwritev2,
+        &[request[0], request[1], request[2], u64::MAX, 0, flags as u64],
+    );
+    match transfer_as(
+        engine,
+        &Request { call, earlier: request.earlier.clone(), ..*request },
+        request.number,
+    )? {
+        Action::Pass => engine.call(&call).map(Action::Return),
+        action => Ok(action),
+    }
+}
+
 fn transfer(engine: &mut Engine, request: &Request) -> Result<Action> {
+    transfer_as(engine, request, request.number)
+}
+
+/// `named` is the call that the program has made, which `request` may stand in for.
+fn transfer_as(engine: &mut Engine, request: &Request, named: i64) -> Result<Action> {
     let Some(transfer) = Transfer::of(engine, request) else { return Ok(Action::Pass) };
+    let transfer = Transfer { named, ..transfer };
     // A call that only a socket can take must fail in the kernel.
     let may_be_own = transfer.writes && transfer.flags_at.is_none() && !engine.conduct.sealed;
     let tid = engine.tid(engine.running().thread);
     let own = may_be_own.then(|| OwnOutput::behind(tid, transfer.file)).flatten();
     let described = || engine.target.process().descriptor_metadata(transfer.file);
     let Some(meta) = own.map(|own| own.meta.clone()).or_else(described) else {
-        return Ok(Action::Pass);
+        return engine.require_visible_descriptors().map(|()| Action::Pass);
     };
     let kind = engine.kind_of(transfer.file, &meta);
     if transfer.writes && kind != Kind::Channel {
-        let whole = engine.mix_payload(&transfer, 0, transfer.total);
+        let payload =
+            engine.check_output(named, Some(transfer.file), &transfer.part(0, transfer.total));
+        let own = own.filter(|_| payload.is_in_one_piece());
         return if kind == Kind::Stream {
-            engine.write_stream(&transfer, &meta, own.map(|own| (own, &whole[..])))
+            engine.write_stream(&transfer, &meta, own.map(|own| (own, &payload.last[..])))
         } else {
             Ok(engine.feed(&[]).map_or(Action::Pass, Action::Return))
         };
@@ -173,25 +224,7 @@ impl Engine {
         }
     }
 
-    /// Returns the bytes, if they were all in one piece.
-    pub(super) fn mix_payload(&mut self, transfer: &Transfer, skip: u64, length: u64) -> Vec<u8> {
-        let mut bytes = Vec::new();
-        for (address, size) in transfer.part(skip, length) {
-            for offset in (0..size).step_by(MAX_PIECE as usize) {
-                bytes = self
-                    .target
-                    .process()
-                    .read_some(address.wrapping_add(offset), MAX_PIECE.min(size - offset) as usize);
-                self.mix(&bytes);
-                if bytes.is_empty() {
-                    break;
-                }
-            }
-        }
-        if bytes.len() as u64 == length { bytes } else { Vec::new() }
-    }
-
-    fn scatter(&self, transfer: &Transfer, mut bytes: &[u8]) -> i64 {
+    pub(super) fn scatter(&self, transfer: &Transfer, mut bytes: &[u8]) -> i64 {
         let length = bytes.len().min(transfer.total as usize);
         for (address, size) in transfer.part(0, length as u64) {
             let (part, rest) = bytes.split_at(size as usize);
@@ -270,6 +303,8 @@ impl Engine {
 
     pub(super) fn is_nonblocking(&self, transfer: &Transfer) -> bool {
         transfer.has_flag(libc::MSG_DONTWAIT)
+            || (transfer.call.number == libc::SYS_pwritev2
+                && transfer.call.int(5) & libc::RWF_NOWAIT != 0)
             || self.target.process().descriptor_flags(transfer.file) & libc::O_NONBLOCK != 0
     }
 
@@ -324,7 +359,8 @@ impl Engine {
             }
             _ => {}
         }
-        let result = self.call(request)?;
+        let disguised = if kind == Kind::Volatile { self.read_own_status(transfer)? } else { None };
+        let result = disguised.map_or_else(|| self.call(request), Ok)?;
         let filled = transfer.part(0, result.max(0) as u64);
         if result < 0 || !is_stdin || kind != Kind::Stream {
             return Ok(Action::Return(self.keep(result, &filled)));

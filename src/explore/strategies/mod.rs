@@ -119,15 +119,6 @@ impl Strategy for InOrder {
     }
 }
 
-/// Makes the picks of an earlier run again.
-pub struct Again(pub Vec<ThreadId>);
-
-impl Strategy for Again {
-    fn pick(&mut self, step: &Step) -> ThreadId {
-        self.0.get(step.index).copied().unwrap_or_else(|| InOrder.pick(step))
-    }
-}
-
 pub fn walk(dice: Dice) -> Box<dyn Strategy> {
     Box::new(random::Walk::new(dice))
 }

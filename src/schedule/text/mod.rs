@@ -8,5 +8,3 @@ mod write;
 
 pub use read::{looks_like_text, parse};
 pub use write::{Writer, describe_until};
-
-const VERSION: u64 = 1;

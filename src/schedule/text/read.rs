@@ -5,13 +5,13 @@ use std::sync::LazyLock;
 use regex::Regex;
 use rustc_hash::FxHashMap;
 
+use super::directive;
 use super::tokens::{self, Statement, Word, parse_number};
-use super::{VERSION, directive};
 use crate::schedule::plain::{Mistake, Span};
 use crate::schedule::{
-    Answer, Birth, BuildId, Clock, Directive, End, Ending, Entry, Finding, Header, Input,
-    Invocation, MAX_THREADS, Module, Outcome, Place, SignalInfo, Site, Slice, Source, ThreadId,
-    Turn, Witness, Wrapper, signal_number,
+    Answer, Birth, BuildId, Clock, Delay, Directive, End, Ending, Entry, Finding, Header, Input,
+    Invocation, MAX_THREADS, Module, Outcome, Place, Provenance, Refusal, SignalInfo, Site, Slice,
+    Source, ThreadId, Turn, VariableDigest, Version, Witness, Wrapper, signal_number,
 };
 
 type Read<T> = Result<T, Mistake>;
@@ -38,6 +38,7 @@ pub fn parse<'a>(lines: impl Iterator<Item = Span<'a>>, emit: &mut dyn FnMut(Ent
         sites: FxHashMap::default(),
         threads: 1,
         stage: Stage::Title,
+        version: Version::V1,
     };
     for line in lines {
         let read = tokens::statements(line).and_then(|all| {
@@ -70,6 +71,7 @@ struct Reader<'a> {
     sites: FxHashMap<Vec<u8>, u32>,
     threads: u32,
     stage: Stage,
+    version: Version,
 }
 
 fn thread_number(word: &Word) -> Read<ThreadId> {
@@ -122,14 +124,21 @@ impl Reader<'_> {
             "prep-gdb" => {
                 s.skip("schedule");
                 let version = s.next("a format version")?;
-                if version.number::<u64>()? != VERSION {
-                    return Err(version.span.mistake(format!(
-                        "this is from a later prep-gdb; this one reads version {VERSION}"
-                    )));
-                }
+                let latest = Version::LATEST as u8;
+                self.version = Version::numbered(version.number()?).ok_or_else(|| {
+                    version.span.mistake(format!(
+                        "this is from a later prep-gdb; this one reads up to version {latest}"
+                    ))
+                })?;
                 None
             }
-            "scheduler" | "program" | "wrapper" | "env" | "start" => {
+            "refused" | "variables" | "found" if self.version == Version::V1 => {
+                return Err(keyword.span.mistake(format!(
+                    "{} needs the first line `prep-gdb schedule 2`",
+                    keyword.span.quoted()
+                )));
+            }
+            "scheduler" | "program" | "wrapper" | "env" | "start" | "refused" | "variables" => {
                 self.header(&keyword, s).map(|()| None)?
             }
             "module" => {
@@ -144,6 +153,7 @@ impl Reader<'_> {
                 Some(Entry::Site(self.site(s)?))
             }
             "thread" => Some(self.thread(s)?),
+            "found" => self.provenance(&keyword, s).map(|()| None)?,
             "signal" | "input" | "access" | "waits" => self.detail(&keyword, s).map(|()| None)?,
             "failure" => {
                 let mut finding = Finding::default();
@@ -182,12 +192,24 @@ impl Reader<'_> {
             )));
         };
         let Header { scheduler, seed, program, wrapper, environment, start } = &mut **header;
+        start.version = self.version;
         if keyword.is("scheduler") {
             (*scheduler, *seed) = (s.next("a name")?.text(), s.number("seed")?);
         } else if keyword.is("program") {
             *program = invocation(s)?;
         } else if keyword.is("wrapper") {
             *wrapper = Some(Wrapper { invocation: invocation(s)?, execs: s.or_zero("execs")? });
+        } else if keyword.is("refused") {
+            let call = s.next("the number of a system call")?.number()?;
+            start.refused.push(Refusal { call, errno: s.or_zero("errno")? });
+        } else if keyword.is("variables") {
+            while let Some(word) = s.value("data") {
+                let bytes = word.hex()?;
+                let (digests, []) = bytes.as_chunks() else {
+                    return Err(word.unexpected("six bytes for each variable"));
+                };
+                start.variables.extend(digests.iter().copied().map(VariableDigest::from_bytes));
+            }
         } else if keyword.is("env") {
             environment.push(s.next("\"NAME=value\", in quotes")?.bytes);
         } else {
@@ -294,6 +316,21 @@ impl Reader<'_> {
         })))
     }
 
+    fn provenance(&mut self, keyword: &Word, s: &mut Statement) -> Read<()> {
+        let confirmed = !s.skip("unconfirmed") && s.skip("confirmed");
+        let shrunk = !s.skip("unshrunk") && s.skip("shrunk");
+        let mut provenance = Provenance { confirmed, shrunk, delay: None };
+        if let Some(nanoseconds) = s.number("delay")? {
+            let thread = thread_value(s, "thread")?.unwrap_or(ThreadId::MAIN);
+            provenance.delay = Some(Delay { thread, nanoseconds, source: self.site(s)?.source });
+        }
+        let Some(Entry::Finding(finding)) = &mut self.open else {
+            return Err(keyword.span.mistake("`found` belongs to no failure"));
+        };
+        finding.provenance = Some(provenance);
+        Ok(())
+    }
+
     /// A statement that adds to the slice or the failure above it.
     fn detail(&mut self, keyword: &Word, s: &mut Statement) -> Read<()> {
         let witness = if keyword.is("access") || keyword.is("waits") {
@@ -343,6 +380,7 @@ fn input(s: &mut Statement) -> Read<Input> {
         "random" => Answer::Random(data(s)?.concat()),
         "live" => Answer::Live(s.next("a result")?.number()?),
         "blocked" => Answer::Blocked,
+        "digest" => Answer::Digest(s.next("a hash")?.number()?),
         "file" => Answer::File(s.next("a fingerprint")?.number()?),
         "clocks" => {
             let mut differences = Vec::new();
@@ -351,7 +389,11 @@ fn input(s: &mut Statement) -> Read<Input> {
             }
             Answer::Batch(differences)
         }
-        _ => return Err(kind.unexpected("fed, stdin, random, live, blocked, file or clocks")),
+        _ => {
+            return Err(
+                kind.unexpected("fed, stdin, random, live, blocked, file, clocks or digest")
+            );
+        }
     };
     Ok(Input { call, answer })
 }

@@ -4,12 +4,11 @@ use std::fmt::{Display, Write};
 
 use rustc_hash::FxHashMap;
 
-use super::VERSION;
 use super::directive::ordinal;
 use super::tokens::quote;
 use crate::schedule::{
     Answer, BuildId, End, Ending, Entry, Finding, Header, Input, Invocation, Module, Outcome,
-    Place, Site, Slice, Turn, Until, signal_name,
+    Place, Site, Slice, Turn, Until, Version, signal_name,
 };
 
 /// Turns entries into lines, one entry at a time.
@@ -44,8 +43,8 @@ pub fn describe_until(until: &Until) -> String {
 }
 
 impl Writer {
-    pub fn first_line() -> String {
-        format!("prep-gdb schedule {VERSION}\n")
+    pub fn first_line(version: Version) -> String {
+        format!("prep-gdb schedule {}\n", version as u8)
     }
 
     pub fn lines(&mut self, entry: &Entry) -> String {
@@ -153,6 +152,13 @@ impl Writer {
             .iter()
             .for_each(|descriptor| self.optional("descriptor", Some(descriptor)));
         self.hex("stdin-file", start.stdin_file);
+        for refusal in &start.refused {
+            self.word(format_args!("\nrefused {} errno={}", refusal.call, refusal.errno));
+        }
+        if !start.variables.is_empty() {
+            let bytes = start.variables.iter().flat_map(|digest| digest.to_bytes());
+            self.word(format_args!("\nvariables data={}", BuildId(bytes.collect())));
+        }
     }
 
     fn place(&mut self, key: &str, place: Place) {
@@ -219,6 +225,7 @@ impl Writer {
             }
             Answer::Live(value) => self.word(format_args!("live {value}")),
             Answer::Blocked => self.word("blocked"),
+            Answer::Digest(digest) => self.word(format_args!("digest {digest:#x}")),
             Answer::File(fingerprint) => self.word(format_args!("file {fingerprint:#x}")),
             Answer::Batch(differences) => {
                 self.word("clocks");
@@ -237,6 +244,15 @@ impl Writer {
             "output",
             finding.criteria.fail_on_output.as_ref().map(|pattern| quote(pattern.as_bytes())),
         );
+        if let Some(provenance) = &finding.provenance {
+            self.word("\n  found");
+            self.word(if provenance.confirmed { " confirmed" } else { " unconfirmed" });
+            self.word(if provenance.shrunk { " shrunk" } else { " unshrunk" });
+            if let Some(delay) = &provenance.delay {
+                self.word(format_args!(" delay={} thread={}", delay.nanoseconds, delay.thread));
+                self.site(&Site { source: delay.source.clone(), ..Site::default() });
+            }
+        }
         for (keyword, witnesses) in [("access", &finding.pair), ("waits", &finding.waits)] {
             for witness in witnesses {
                 self.word(format_args!("\n  {keyword} thread={}", witness.thread));

@@ -32,6 +32,7 @@ impl Gdb {
             newest: None,
             selected: None,
             catchpoints: Vec::new(),
+            set_aside: Vec::new(),
             expects_continue: true,
             death: None,
         };
@@ -42,11 +43,14 @@ impl Gdb {
     fn attach(&mut self) -> Result<()> {
         let mut session = self.session.borrow_mut();
         session.keep_news();
+        let set_aside = session.change(super::settings::FOR_RUNNING, &mut self.unanswered);
         if let Err(why) = session.mi.attempt(Command::attach(self.process.pid))? {
             return Err(Error::new(format!("GDB cannot attach to the program: {}", why.trim()))
                 .help("`prep-gdb doctor` checks what this machine allows"));
         }
         while session.mi.next_record()?.event("stopped").is_none() {}
+        let threads = session.execute(Command::thread_info())?;
+        session.undo(&set_aside, &mut self.unanswered);
         // This ends the group stop, which new threads would otherwise join. GDB still holds them all.
         self.process.signal(Signal::SIGCONT);
         session.enforce_settings()?;
@@ -57,7 +61,7 @@ impl Gdb {
             self.register_numbers
                 .push(number.ok_or_else(|| Error::new(format!("GDB has no register ${name}")))?);
         }
-        for row in session.execute(Command::thread_info())?.rows("threads") {
+        for row in threads.rows("threads") {
             let tid = row.text("target-id").and_then(|name| tid_in(&name));
             if let (Some(thread), Some(number)) =
                 (tid.and_then(|tid| self.names.thread(tid)), row.number("id"))

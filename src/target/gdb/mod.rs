@@ -5,11 +5,13 @@
 mod attach;
 mod run;
 mod session;
+mod settings;
 
 use nix::sys::signal::Signal;
 use rustc_hash::FxHashMap;
 
 pub use self::session::{Session, SharedSession};
+pub use self::settings::FULL_LISTS;
 use super::{Breakpoint, Event, Filter, Process, Reg, Registers, Resume, Stop, Target};
 use crate::abi;
 use crate::error::{Error, Result};
@@ -52,6 +54,8 @@ pub struct Gdb {
     /// The thread that last stopped, which GDB has selected unless a user has chosen another.
     selected: Option<ThreadId>,
     catchpoints: Vec<u32>,
+    /// The user's settings that are set aside for as long as the catchpoints are there.
+    set_aside: Vec<(&'static str, String)>,
     /// Our own SIGCONT, which ended the hand-over, has not been seen yet.
     expects_continue: bool,
     death: Option<Outcome>,
@@ -108,7 +112,10 @@ impl Gdb {
         let Some((known, wanted)) = self.thread(thread)?.registers else { return Ok(()) };
         let changed = Reg::ALL.iter().filter(|(register, _)| known[*register] != wanted[*register]);
         let assignments: Vec<_> = changed
-            .map(|(register, name)| format!("${name}={}", wanted[*register] as i64))
+            .map(|(register, name)| match wanted[*register] as i64 {
+                small @ -7..8 => format!("${name}={small}"),
+                value => format!("${name}={value:#x}"),
+            })
             .collect();
         if !assignments.is_empty() {
             // The last operand keeps GDB from looking up a symbol to print.
@@ -134,6 +141,7 @@ impl Gdb {
     fn arm(&mut self) -> Result<()> {
         let mut session = self.session.borrow_mut();
         if self.catchpoints.is_empty() {
+            self.set_aside = session.change(settings::FOR_RUNNING, &mut self.unanswered);
             self.catchpoints = session.catch_calls(self.filter)?;
         }
         for (breakpoint, number) in self.breakpoints.values_mut().filter(|entry| entry.1.is_none())
@@ -141,11 +149,15 @@ impl Gdb {
             let threadnum = breakpoint.thread.and_then(|thread| self.names.threadnum(thread));
             let condition = breakpoint.clock.map(|(pointer, ticks)| {
                 let word = |offset: u64| format!("*(long*){:#x}", pointer + offset);
-                format!("{}-{}=={ticks}", word(abi::DEADLINE), word(abi::REMAINING))
+                format!("{}-{}=={ticks:#x}", word(abi::DEADLINE), word(abi::REMAINING))
             });
             let command =
                 Command::break_at(breakpoint.address, threadnum.map(|n| n.0), condition.as_deref());
-            *number = Some(session.plant_hidden(command)?);
+            let settings = if condition.is_some() { &settings::IN_C[..] } else { &[] };
+            let planted = session.attempt_with(settings, command.clone())?;
+            let planted =
+                planted.map_err(|why| Error::new(format!("GDB refused `{command}`: {why}")))?;
+            *number = Some(session.hide(&planted)?);
         }
         Ok(())
     }
@@ -159,6 +171,7 @@ impl Gdb {
             self.write_registers(thread)?;
             self.thread(thread)?.registers = None;
         }
+        self.session.borrow_mut().undo(&std::mem::take(&mut self.set_aside), &mut self.unanswered);
         let planted = self.breakpoints.values_mut().filter_map(|entry| entry.1.take());
         let planted: Vec<u32> = planted.chain(self.catchpoints.drain(..)).collect();
         if !planted.is_empty() {

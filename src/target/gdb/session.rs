@@ -10,37 +10,14 @@ use std::time::Duration;
 use crate::error::{Error, Result};
 use crate::mi::{Command, Connection, Fields, MiError, Patience, Record, StreamKind};
 use crate::sys::{self, spawn};
-use crate::target::filter::{Filter, When};
+use crate::target::filter::{Comparison, Filter, Operator, When};
 use crate::target::process::activity;
+use crate::target::{Reg, Registers};
 
 /// How long GDB may be silent while it uses no processor time and the program is stopped.
 const SILENCE: Duration = Duration::from_secs(10);
 
 const CALLS_PER_CATCHPOINT: usize = 10;
-
-/// What replay depends on. They are set after the user's own start-up files have been read.
-const REQUIRED: [&str; 8] = [
-    "non-stop off",
-    "mi-async off",
-    "pagination off",
-    "confirm off",
-    "width 0",
-    "follow-fork-mode parent",
-    "detach-on-fork on",
-    "print thread-events off",
-];
-
-/// With nobody looking, GDB needs no symbols, and the less it prints the sooner it goes on.
-const UNATTENDED: [&str; 8] = [
-    "print raw-values on",
-    "language c",
-    "libthread-db-search-path /dev/null",
-    "auto-solib-add off",
-    "print frame-arguments none",
-    "breakpoint always-inserted on",
-    "displaced-stepping off",
-    "auto-load off",
-];
 
 impl From<MiError> for Error {
     fn from(error: MiError) -> Self {
@@ -74,6 +51,8 @@ pub struct Session {
     pub news: Vec<Record>,
     /// The numbers of all the breakpoints that were ever the engine's or the prompt's.
     pub hidden: rustc_hash::FxHashSet<u32>,
+    /// The present values of the settings that some commands of ours set aside.
+    pub(super) in_force: rustc_hash::FxHashMap<&'static str, String>,
 }
 
 pub type SharedSession = Rc<RefCell<Session>>;
@@ -100,31 +79,11 @@ impl Session {
                 "install it (`apt-get install gdb`), name it with --gdb, or use --engine ptrace",
             )
         })?;
-        let (news, hidden) = Default::default();
+        let (news, hidden, in_force) = Default::default();
         let mut session =
-            Self { mi, vigil, interactive, motion: None, aborted: None, news, hidden };
-        let settings = REQUIRED.iter().chain(if interactive { &[][..] } else { &UNATTENDED });
-        for setting in settings {
-            let reply = session.mi.attempt(Command::set(setting));
-            let reply = reply
-                .map_err(|error| Error::from(error).detail("gdb", path.display().to_string()))?;
-            if let (Err(why), true) = (reply, REQUIRED.contains(setting)) {
-                return Err(Error::new(format!("GDB refused `set {setting}`: {why}")));
-            }
-        }
-        // A crash of GDB's would leave its core in the user's folder.
-        let _ =
-            session.mi.attempt(Command::console("maintenance set internal-error corefile no"))?;
+            Self { mi, vigil, interactive, motion: None, aborted: None, news, hidden, in_force };
+        session.set_up().map_err(|error| error.detail("gdb", path.display().to_string()))?;
         Ok(session)
-    }
-
-    /// What a running replay depends on, and the user's commands can change.
-    pub fn enforce_settings(&mut self) -> Result<()> {
-        self.quietly(&[
-            "set scheduler-locking on",
-            "handle all stop print pass",
-            "handle SIGINT stop print pass",
-        ])
     }
 
     /// Once it has loaded libthread_db, GDB passes glibc's two signals on without a stop.
@@ -132,7 +91,7 @@ impl Session {
         self.quietly(&["handle SIG32 SIG33 stop print pass"])
     }
 
-    fn quietly(&mut self, lines: &[&str]) -> Result<()> {
+    pub(super) fn quietly(&mut self, lines: &[&str]) -> Result<()> {
         self.keep_news();
         for line in lines {
             self.execute(Command::console(line))?;
@@ -148,11 +107,10 @@ impl Session {
         for (call, when) in filter.calls() {
             match (call as i64, when) {
                 (libc::SYS_futex | libc::SYS_getpid, _) => catchpoints.push(self.catch(&[call])?),
-                // Allocators make thousands of these. A language that refuses the condition is only slower.
-                (libc::SYS_mmap, When::Not(4, file)) => {
+                // Allocators make thousands of these, of which few matter.
+                (libc::SYS_mmap | libc::SYS_mprotect, when) => {
                     let number = self.catch(&[call])?;
-                    let condition = format!("($r8 & 4294967295) != {file}");
-                    let _ = self.mi.attempt(Command::break_condition(number, &condition))?;
+                    self.execute(Command::break_condition(number, &condition(when)))?;
                     self.mi.take_records();
                     catchpoints.push(number);
                 }
@@ -174,7 +132,7 @@ impl Session {
         self.hide(created.unwrap_or(&Fields::default()))
     }
 
-    fn hide(&mut self, created: &Fields) -> Result<u32> {
+    pub(super) fn hide(&mut self, created: &Fields) -> Result<u32> {
         let number = created.nested("bkpt").and_then(|breakpoint| breakpoint.number("number"));
         let number = number.ok_or_else(|| Error::new("GDB did not number a breakpoint"))? as u32;
         if self.interactive {
@@ -240,6 +198,21 @@ impl Session {
         let reply = self.execute(command)?;
         self.hide(&reply)
     }
+}
+
+/// In C, for a catchpoint.
+fn condition(when: When) -> String {
+    let test = |comparison: &Comparison| {
+        let register = Reg::ALL[Registers::ARGUMENTS[comparison.argument] as usize].1;
+        let operator = match comparison.operator {
+            Operator::Equal => "==",
+            Operator::Above => ">",
+            Operator::SharesBits => "&",
+        };
+        let negation = if comparison.stops_if { "" } else { "!" };
+        format!("{negation}((unsigned)${register}{operator}{:#x})", comparison.operand)
+    };
+    when.comparisons().iter().map(test).collect::<Vec<_>>().join("||")
 }
 
 fn patience(vigil: Rc<Vigil>) -> Patience {

@@ -131,12 +131,15 @@ impl Ptrace {
     pub fn duplicate(&mut self) -> Result<Self> {
         let registers = self.registers(ThreadId::MAIN)?;
         let fork = Call::new(libc::SYS_clone, &[(libc::CLONE_PARENT | libc::SIGCHLD) as u64]);
-        self.duplicating = true;
+        if !std::mem::replace(&mut self.duplicating, true) {
+            self.set_options()?;
+        }
         let pid = call_from(self, abi::STUB, &fork)?.context("cannot copy the program")? as i32;
         if self.newborn.take() != Some(pid) {
             ptrace::wait(Some(pid), true).context(LOST)?;
         }
         let mut copy = Self::around(pid, self.filter, self.interception)?;
+        copy.set_options()?;
         copy.breakpoints.clone_from(&self.breakpoints);
         copy.set_registers(ThreadId::MAIN, registers.at(registers.pc()))?;
         Ok(copy)

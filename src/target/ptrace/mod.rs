@@ -72,7 +72,7 @@ impl Ptrace {
         launch: &Launch,
         streams: (Option<OwnedFd>, Option<OwnedFd>),
         filter: &'static Filter,
-        for_gdb: bool,
+        may_filter: bool,
     ) -> Result<Self> {
         let pid = launch.spawn(streams.0, streams.1)?;
         // A signal can come between `PTRACE_TRACEME` and `exec`.
@@ -89,7 +89,7 @@ impl Ptrace {
             }
         }
         let interception =
-            if for_gdb { Interception::Emulation } else { Interception::FilterWanted };
+            if may_filter { Interception::FilterWanted } else { Interception::Emulation };
         let target = Self::around(pid, filter, interception)?;
         target.set_options()?;
         Ok(target)
@@ -130,6 +130,9 @@ impl Ptrace {
         if self.interception == Interception::Filter {
             options |=
                 libc::PTRACE_O_TRACESECCOMP | libc::PTRACE_O_TRACEFORK | libc::PTRACE_O_TRACEVFORK;
+        }
+        if self.duplicating {
+            options |= libc::PTRACE_O_TRACEFORK;
         }
         ptrace::set_options(self.process.pid, options).context(LOST)
     }

@@ -1,0 +1,75 @@
+//! Listing the tests of a suite, and the command that runs one.
+
+use std::path::Path;
+
+use crate::support::{Dir, finish};
+
+#[derive(Clone, Copy)]
+pub enum Framework {
+    GoogleTest,
+    Doctest,
+    Libtest,
+}
+
+pub struct Test {
+    pub name: String,
+    /// The binary first.
+    pub command: Vec<String>,
+}
+
+impl Framework {
+    fn names(self, binary: &Path) -> Vec<String> {
+        let list =
+            |arguments: &[&str]| finish(Dir::new().tool(binary, arguments), b"").expect(0).out;
+        match self {
+            Self::GoogleTest => {
+                let (mut names, mut group) = (Vec::new(), String::new());
+                for line in list(&["--gtest_list_tests"]).lines() {
+                    let word = line.split_whitespace().next().unwrap_or_default();
+                    match line.starts_with(' ') {
+                        true => names.push(format!("{group}{word}")),
+                        false => group = word.to_owned(),
+                    }
+                }
+                names
+            }
+            Self::Doctest => {
+                let listing = list(&["--list-test-cases"]);
+                let between = listing.lines().skip_while(|line| !line.starts_with("====")).skip(1);
+                between.take_while(|line| !line.starts_with("====")).map(str::to_owned).collect()
+            }
+            Self::Libtest => {
+                let listing = list(&["--list"]);
+                listing
+                    .lines()
+                    .filter_map(|line| line.strip_suffix(": test"))
+                    .map(str::to_owned)
+                    .collect()
+            }
+        }
+    }
+
+    fn arguments(self, name: &str) -> Vec<String> {
+        match self {
+            Self::GoogleTest => vec![format!("--gtest_filter={name}")],
+            Self::Doctest => vec![format!("--test-case={}", name.replace(',', "\\,"))],
+            Self::Libtest => vec!["--exact".to_owned(), name.to_owned()],
+        }
+    }
+
+    /// The tests of all the binaries in a folder, in order.
+    pub fn tests(self, folder: &Path) -> Vec<Test> {
+        let entries = std::fs::read_dir(folder).expect("scripts/fetch-field has built the suite");
+        let mut binaries: Vec<_> = entries.flatten().map(|entry| entry.path()).collect();
+        binaries.sort();
+        let mut tests = Vec::new();
+        for binary in binaries {
+            let stem = binary.file_name().unwrap_or_default().display();
+            tests.extend(self.names(&binary).iter().map(|name| Test {
+                name: format!("{stem} {name}"),
+                command: [vec![binary.display().to_string()], self.arguments(name)].concat(),
+            }));
+        }
+        tests
+    }
+}

@@ -1,0 +1,131 @@
+//! Keeping the user informed, and the best failure so far on disk, while `explore` or `shrink` works.
+
+use std::io::IsTerminal;
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use indicatif::{ProgressBar, ProgressStyle};
+
+use super::commands::debug_command;
+use crate::console;
+use crate::error::Result;
+use crate::explore::{Bug, Progress, Size, Watcher};
+use crate::replay::find_images;
+use crate::report::{self, count, explain, search, seconds};
+use crate::schedule::Format;
+
+/// How often progress is shown: on a terminal, and in a log.
+const REDRAW: Duration = Duration::from_millis(100);
+const LOG: Duration = Duration::from_secs(2);
+
+pub struct Findings<'a> {
+    /// As the user has named it, and where that is.
+    program: &'a Path,
+    file: &'a Path,
+    output: &'a Path,
+    bar: ProgressBar,
+    shown: Instant,
+}
+
+impl<'a> Findings<'a> {
+    pub fn new(program: &'a Path, file: &'a Path, output: &'a Path) -> Self {
+        let style = ProgressStyle::with_template("{spinner} {wide_msg}");
+        let bar = ProgressBar::new_spinner()
+            .with_style(style.unwrap_or_else(|_| ProgressStyle::default_spinner()));
+        Self { program, file, output, bar, shown: Instant::now() }
+    }
+
+    fn is_due(&mut self, every: Duration) -> bool {
+        let is_due = self.shown.elapsed() >= every;
+        if is_due {
+            self.shown = Instant::now();
+        }
+        is_due
+    }
+
+    /// Prints without disturbing the line of progress.
+    pub fn suspend(&self, print: impl FnOnce()) {
+        self.bar.suspend(print);
+    }
+
+    fn say(&self, text: String) {
+        self.suspend(|| console::say(text));
+    }
+
+    /// Takes the line of progress away.
+    pub fn clear(&self) {
+        self.bar.finish_and_clear();
+    }
+
+    pub fn begin_shrinking(&mut self, time: Duration) {
+        self.say(format!(
+            "shrinking, for up to {} (--shrink-time); an interrupt keeps the best so far",
+            seconds(time)
+        ));
+        self.shown = Instant::now();
+    }
+
+    /// Saves a bug, and explains it.
+    pub fn present(&self, bug: &Bug, headline: &str, html: Option<&Path>) -> Result<()> {
+        self.clear();
+        bug.schedule.save(self.output, Format::Bin)?;
+        let images = find_images(&bug.schedule, Some(self.file), self.output);
+        if let Some(path) = html {
+            report::html::save(
+                &bug.schedule,
+                &images,
+                Some(&String::from_utf8_lossy(&bug.output)),
+                path,
+            )?;
+        }
+        console::say(format!(
+            "{headline}\n{}Saved {} ({}). To open it in GDB:\n  {}",
+            explain::bug(bug, &images),
+            self.output.display(),
+            search::standing_of(bug),
+            debug_command(self.program, self.output, bug.schedule.header.as_ref())
+        ));
+        Ok(())
+    }
+}
+
+impl Drop for Findings<'_> {
+    fn drop(&mut self) {
+        self.clear();
+    }
+}
+
+impl Watcher for Findings<'_> {
+    fn searching(&mut self, progress: &Progress) {
+        if self.is_due(REDRAW) {
+            self.bar.set_message(search::pace(progress));
+        }
+    }
+
+    fn found(&mut self, run: u64, bug: &Bug) -> Result<()> {
+        self.improved(bug)?;
+        self.say(format!(
+            "found {} in run {run}, and saved it as {}",
+            bug.failure,
+            self.output.display()
+        ));
+        Ok(())
+    }
+
+    fn improved(&mut self, bug: &Bug) -> Result<()> {
+        bug.schedule.save(self.output, Format::Bin)
+    }
+
+    fn shrinking(&mut self, tried: usize, size: Size) {
+        let on_terminal = std::io::stderr().is_terminal();
+        if self.is_due(if on_terminal { REDRAW } else { LOG }) {
+            let line = format!(
+                "shrinking: {} tried; down to {} and {}",
+                count(tried as u64, "edit"),
+                count(size.preemptions, "preemption"),
+                count(size.switches, "switch")
+            );
+            if on_terminal { self.bar.set_message(line) } else { self.say(line) }
+        }
+    }
+}

@@ -1,0 +1,94 @@
+//! The one freedom that a search takes with time.
+//!
+//! Virtual time moves on when every thread waits, so waits end in the order of their deadlines. To end
+//! one sooner, a search skips time while other threads could run. Those threads are then *delayed*, as
+//! on a busy machine, and so is any sleeper whose deadline is skipped. A thread that only loops until
+//! something changes loses nothing, and is not counted.
+
+use std::time::Duration;
+
+use rustc_hash::FxHashMap;
+
+use crate::engine::Engine;
+use crate::error::Result;
+use crate::schedule::{Delay, ThreadId};
+
+/// The delays of one run. Each thread's are added up, since many short ones can break a program
+/// as well as a long one.
+pub struct Delays {
+    /// In nanoseconds, as are all times here.
+    bound: u64,
+    /// Each thread's delay so far, and its longest single one.
+    held: FxHashMap<ThreadId, (Delay, u64)>,
+}
+
+/// Whom skipping time up to `until` would hold up, and for how long.
+fn victims(
+    engine: &Engine,
+    until: u64,
+    is_waiting: impl Fn(ThreadId) -> bool,
+) -> impl Iterator<Item = (ThreadId, u64)> {
+    let runnable = engine.runnable().filter(move |&thread| !is_waiting(thread));
+    let since = runnable.map(|thread| (thread, engine.now()));
+    let asleep = engine.sleepers().map(|(thread, _, deadline)| (thread, deadline.at));
+    since
+        .chain(asleep)
+        .filter(move |(_, since)| *since < until)
+        .map(move |(thread, since)| (thread, until - since))
+}
+
+/// The deadline that time must be skipped to, for this thread to run now.
+pub fn skip_needed(engine: &Engine, thread: ThreadId) -> Option<u64> {
+    let wait = engine.threads().get(thread.index())?.wait().filter(|_| !engine.can_run(thread))?;
+    Some(wait.deadline?.at)
+}
+
+impl Delays {
+    pub fn new(bound: Option<Duration>) -> Self {
+        let bound = bound.map_or(u64::MAX, |bound| bound.as_nanos().min(u64::MAX.into()) as u64);
+        Self { bound, held: FxHashMap::default() }
+    }
+
+    /// Whether skipping time up to `until` would keep every thread's delay within the bound.
+    pub fn permit(
+        &self,
+        engine: &Engine,
+        until: u64,
+        is_waiting: impl Fn(ThreadId) -> bool,
+    ) -> bool {
+        let so_far =
+            |thread: ThreadId| self.held.get(&thread).map_or(0, |(delay, _)| delay.nanoseconds);
+        self.bound == u64::MAX
+            || victims(engine, until, is_waiting)
+                .all(|(thread, length)| so_far(thread).saturating_add(length) <= self.bound)
+    }
+
+    /// To be called before time is skipped up to `until`.
+    pub fn charge(
+        &mut self,
+        engine: &mut Engine,
+        until: u64,
+        is_waiting: impl Fn(ThreadId) -> bool,
+    ) -> Result<()> {
+        for (thread, length) in victims(engine, until, is_waiting).collect::<Vec<_>>() {
+            let new = || (Delay { thread, nanoseconds: 0, source: Default::default() }, 0);
+            let (delay, longest) = self.held.entry(thread).or_insert_with(new);
+            delay.nanoseconds = delay.nanoseconds.saturating_add(length);
+            if length > *longest {
+                (delay.source, *longest) = (engine.described_site(thread)?.source, length);
+            }
+        }
+        Ok(())
+    }
+
+    /// One skip holds many threads up about equally. Of those, the one that ran last is named.
+    pub fn longest(&self, engine: &Engine) -> Option<Delay> {
+        let delays = self.held.values().map(|(delay, _)| delay);
+        let longest = delays.max_by_key(|delay| (delay.nanoseconds, delay.thread))?;
+        let last = engine.tally().last_thread().and_then(|last| self.held.get(&last));
+        let named = last
+            .map(|(delay, _)| delay)
+            .filter(|last| last.nanoseconds >= longest.nanoseconds / 100 * 99);
+        Some(Delay { nanoseconds: longest.nanoseconds, ..named.unwrap_or(longest).clone() })
+    }
+}

@@ -1,0 +1,111 @@
+//! A second opinion on a program that fails under every schedule: one run without prep-gdb.
+
+use std::collections::BTreeSet;
+use std::fs::File;
+use std::io::{Seek, Write};
+use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::time::{Duration, Instant};
+
+use nix::sys::signal::{Signal, killpg};
+use nix::unistd::Pid;
+
+use super::failure::Failure;
+use super::lab::{memory_file, read_output};
+use super::search::{Found, Search};
+use crate::engine::Fact;
+use crate::error::{Context, Result};
+use crate::schedule::Outcome;
+use crate::sys::{requests, spawn};
+use crate::target::original_cpus;
+
+/// The native run gets twice the time of the failing one, sleeps included, within these bounds.
+const LEAST_TIME: Duration = Duration::from_secs(1);
+const MOST_TIME: Duration = Duration::from_secs(10);
+const POLL: Duration = Duration::from_millis(2);
+
+pub enum Native {
+    /// With the likely causes of the difference.
+    Passes(Vec<String>),
+    Fails(Failure),
+    /// It was ended after this long.
+    RunsOn(Duration),
+    /// It was not run, because of what it does.
+    Unsafe(&'static str),
+}
+
+/// What would happen for real, with nobody to stop it.
+fn harm(facts: &BTreeSet<Fact>) -> Option<&'static str> {
+    facts.iter().find_map(|fact| match fact {
+        Fact::ChangesFiles => Some("changes files"),
+        Fact::Connects | Fact::Listens => Some("uses the network"),
+        Fact::StartsChild | Fact::ReplacesItself => Some("starts other programs"),
+        Fact::SignalsOthers => Some("sends signals to other processes"),
+        _ => None,
+    })
+}
+
+fn likely_causes(failure: &Failure, facts: &BTreeSet<Fact>) -> Vec<String> {
+    let of_fact = |fact: &Fact| {
+        Some(match fact {
+            Fact::CallsPtrace => "it calls ptrace, and a process can have only one tracer".to_owned(),
+            Fact::UsesUnsupported(call) => format!("it calls {call}, which fails with ENOSYS here"),
+            Fact::ReadsOwnProcFiles => "it reads its state from /proc, where tracing shows".to_owned(),
+            Fact::AsksForIds => "it asks for its parent, and process ids are made up here".to_owned(),
+            Fact::ReadsClock => "it reads the clock, and time is virtual here: the date is fixed, and computing takes almost none".to_owned(),
+            _ => return None,
+        })
+    };
+    let of_failure = match failure {
+        Failure::Signal(number, _) if i32::from(*number) == libc::SIGTRAP => {
+            Some("it raises SIGTRAP, as programs do that take their tracer for a debugger")
+        }
+        Failure::Timeout => {
+            Some("each system call is many times slower here, so it may only have been too slow")
+        }
+        _ => None,
+    };
+    let general = "here one thread runs at a time, addresses are not randomised, and a seccomp filter is in place; or it has a race that nearly every schedule loses";
+    let specific =
+        of_failure.map(str::to_owned).into_iter().chain(facts.iter().filter_map(of_fact));
+    specific.chain([general.to_owned()]).take(3).collect()
+}
+
+/// `None` if it had to be ended.
+fn run_for(search: &Search, output: File, limit: Duration) -> std::io::Result<Option<Outcome>> {
+    let mut stdin = memory_file("prep-gdb-input")?;
+    stdin.write_all(
+        &search.setup.supply.stdin.as_ref().map(|stdin| stdin.so_far()).unwrap_or_default(),
+    )?;
+    stdin.rewind()?;
+    let mut command = search.setup.launch.command();
+    command.stdin(stdin).stdout(output.try_clone()?).stderr(output).process_group(0);
+    spawn::natively(&mut command, original_cpus());
+    let (mut child, began) = (command.spawn()?, Instant::now());
+    while began.elapsed() < limit && requests::pending().is_none() {
+        if let Some(status) = child.try_wait()? {
+            let signal = Outcome::Signal(status.signal().unwrap_or(0) as u8);
+            return Ok(Some(status.code().map_or(signal, |code| Outcome::Exit(code as u8))));
+        }
+        std::thread::sleep(POLL);
+    }
+    let _ = killpg(Pid::from_raw(child.id() as i32), Signal::SIGKILL);
+    child.wait().map(|_| None)
+}
+
+/// `failure` is how the runs of `found` have ended.
+pub fn compare(search: &Search, found: &Found, failure: &Failure) -> Result<Native> {
+    if let Some(harm) = harm(&found.facts) {
+        return Ok(Native::Unsafe(harm));
+    }
+    const WHAT: &str = "cannot run the program natively";
+    let output = memory_file("prep-gdb-output").context(WHAT)?;
+    let limit = (found.longest_failure * 2)
+        .clamp(LEAST_TIME, search.timeout.unwrap_or(MOST_TIME).max(LEAST_TIME));
+    let Some(outcome) =
+        output.try_clone().and_then(|output| run_for(search, output, limit)).context(WHAT)?
+    else {
+        return Ok(Native::RunsOn(limit));
+    };
+    let native = search.judge.failure(outcome, &read_output(&output), || Ok(Default::default()))?;
+    Ok(native.map_or_else(|| Native::Passes(likely_causes(failure, &found.facts)), Native::Fails))
+}

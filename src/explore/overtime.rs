@@ -1,0 +1,169 @@
+//! Deciding about a run that has outlasted its limit, without blaming it for our own slowness.
+//!
+//! Every breakpoint is taken out, and the threads take fair turns at nearly their own speed. If the
+//! program ends, the run is judged like any other. If it does not, it has hung only where the time
+//! was its own.
+
+use std::time::{Duration, Instant};
+
+use nix::time::{ClockId, clock_gettime};
+
+use crate::engine::{
+    Choice, Engine, Point, Policy, Progress, Trouble, Verdict, is_visible_call, reads_clock,
+};
+use crate::error::Result;
+use crate::replay::Onward;
+use crate::schedule::{Outcome, Slice};
+
+/// Without `--timeout`, a run is steered this long while none has passed, and at least this long after.
+const FIRST_LIMIT: Duration = Duration::from_secs(10);
+const LEAST_LIMIT: Duration = Duration::from_secs(3);
+const LEAST_OVERTIME: Duration = Duration::from_secs(5);
+/// The limit, in lengths of the longest run that passed. Schedules differ far less than that.
+const MARGIN: u32 = 20;
+
+/// How long one run may take.
+#[derive(Clone, Copy, Debug)]
+pub struct Limits {
+    /// Under its policy.
+    pub steered: Duration,
+    /// At full speed after that.
+    pub overtime: Duration,
+    /// The user has said how long is too long.
+    pub is_users: bool,
+    pub longest_pass: Option<Duration>,
+    /// When the whole search ends.
+    pub deadline: Option<Instant>,
+}
+
+impl Limits {
+    pub fn new(timeout: Option<Duration>, longest_pass: Option<Duration>) -> Self {
+        let usual = longest_pass.map_or(FIRST_LIMIT, |longest| LEAST_LIMIT.max(longest * MARGIN));
+        Self {
+            steered: timeout.unwrap_or(usual),
+            overtime: timeout.unwrap_or(usual.max(LEAST_OVERTIME)),
+            is_users: timeout.is_some(),
+            longest_pass,
+            deadline: None,
+        }
+    }
+
+    /// Whether a run that has used up its overtime in this way has hung.
+    fn is_hang(&self, spent: &Spent) -> bool {
+        let is_far_longer = |longest: Duration| self.overtime >= longest * (MARGIN / 2);
+        if spent.own >= spent.ours && spent.own >= self.overtime / 4 {
+            // With nothing to compare it with, a program that computes may simply be long.
+            self.is_users || self.longest_pass.is_some_and(is_far_longer)
+        } else {
+            spent.only_polls && self.longest_pass.is_none_or(is_far_longer)
+        }
+    }
+}
+
+/// Where the overtime went.
+struct Spent {
+    /// In the program's code, or waiting for the outside.
+    own: Duration,
+    /// In prep-gdb and the kernel.
+    ours: Duration,
+    /// In its second half, threads yielded, slept or read the clock, and did nothing else.
+    only_polls: bool,
+}
+
+#[derive(Default)]
+struct Unsteered {
+    onward: Onward,
+    last_poll: Duration,
+    last_work: Duration,
+}
+
+impl Policy for Unsteered {
+    fn choose(&mut self, engine: &mut Engine) -> Result<Choice> {
+        self.onward.choose(engine)
+    }
+
+    fn review(&mut self, engine: &mut Engine, point: Point) -> Result<Verdict> {
+        if let Point::BeforeCall(call) = point {
+            if call.number == libc::SYS_sched_yield || reads_clock(call.number) {
+                self.last_poll = engine.time_attended();
+            } else if (is_visible_call(call.number) && !crate::engine::is_polling_call(call.number))
+                || engine.creates_thread(&call)
+            {
+                self.last_work = engine.time_attended();
+            }
+        }
+        self.onward.review(engine, point)
+    }
+
+    fn closed(&mut self, engine: &mut Engine, slice: &mut Slice, _: u64) -> Result<()> {
+        if slice.timed_out {
+            self.last_poll = engine.time_attended();
+        } else if slice.woken_by.is_some() {
+            self.last_work = engine.time_attended();
+        }
+        Ok(())
+    }
+}
+
+fn own_processor_time() -> Duration {
+    clock_gettime(ClockId::CLOCK_THREAD_CPUTIME_ID).map_or(Duration::ZERO, Duration::from)
+}
+
+/// Lets the run go on to its end or its limit. One that has not hung keeps [`Trouble::OutOfTime`].
+pub fn run(engine: &mut Engine, limits: &Limits) -> Result<()> {
+    if engine.has_stalled() && engine.declare_starvation()? {
+        return engine.step(&mut Onward::default()).map(drop);
+    }
+    engine.unwatch_everything()?;
+    engine.time_limit = Some(Instant::now() + limits.overtime);
+    let half_time = engine.time_attended() + limits.overtime / 2;
+    let ([user, system], tracer) = (engine.target.process().times(), own_processor_time());
+    let (mut policy, mut idle) = (Unsteered::default(), Duration::ZERO);
+    loop {
+        let (before, was_idle) = (engine.time_attended(), engine.is_between_turns());
+        match engine.step(&mut policy)? {
+            Progress::Ended(_) => break,
+            Progress::Running if was_idle && engine.is_between_turns() && engine.awaits_peers() => {
+                idle += engine.time_attended() - before;
+            }
+            _ => {}
+        }
+    }
+    let [user_after, system_after] = engine.target.process().times();
+    let spent = Spent {
+        own: user_after.saturating_sub(user) + idle,
+        ours: system_after.saturating_sub(system) + own_processor_time().saturating_sub(tracer),
+        only_polls: policy.last_poll > half_time && policy.last_work < half_time,
+    };
+    if engine.trouble() == Some(&Trouble::OutOfTime) && limits.is_hang(&spent) {
+        engine.reopen();
+        engine.conclude(Outcome::Timeout);
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_time_that_is_the_programs_own_makes_a_hang() {
+        let seconds = Duration::from_secs_f64;
+        let spent =
+            |own, ours, only_polls| Spent { own: seconds(own), ours: seconds(ours), only_polls };
+        let (computing, traced, polling) =
+            (spent(4.9, 0.1, false), spent(0.5, 4.5, false), spent(0.5, 4.5, true));
+        for (timeout, longest_pass, verdicts) in [
+            (None, Some(0.01), [true, false, true]),
+            (None, None, [false, false, true]),
+            (Some(5.0), None, [true, false, true]),
+            (Some(5.0), Some(4.0), [true, false, false]),
+        ] {
+            let limits = Limits::new(timeout.map(seconds), longest_pass.map(seconds));
+            assert_eq!(
+                [&computing, &traced, &polling].map(|spent| limits.is_hang(spent)),
+                verdicts
+            );
+        }
+    }
+}

@@ -1,0 +1,96 @@
+//! Running a stored schedule of any kind, and judging it as a search would.
+
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use super::bug::Bug;
+use super::delays::{Delays, skip_needed};
+use super::failure::Verdict;
+use super::lab::Lab;
+use super::search::Search;
+use crate::engine::{self, Choice, Engine, Point, Policy, VIRTUAL_PID};
+use crate::error::{Message, Result};
+use crate::replay::{Follow, Onward};
+use crate::schedule::{Provenance, Schedule, Slice};
+
+pub enum Rerun {
+    Passed,
+    Failed(Box<Bug>),
+    /// It was interrupted, or did not end in time.
+    Unjudged,
+    /// Why it could not be followed.
+    Diverged(Message),
+}
+
+/// Follows a schedule, and adds up its delays.
+struct Timed {
+    follow: Follow,
+    delays: Delays,
+}
+
+impl Policy for Timed {
+    fn choose(&mut self, engine: &mut Engine) -> Result<Choice> {
+        let choice = self.follow.choose(engine)?;
+        if let Choice::Replay(slice) = &choice
+            && let Some(until) = skip_needed(engine, slice.thread).filter(|_| slice.timed_out)
+        {
+            self.delays.charge(engine, until, |_| false)?;
+        }
+        Ok(choice)
+    }
+
+    fn review(&mut self, engine: &mut Engine, point: Point) -> Result<engine::Verdict> {
+        self.follow.review(engine, point)
+    }
+
+    fn closed(&mut self, engine: &mut Engine, slice: &mut Slice, address: u64) -> Result<()> {
+        self.follow.closed(engine, slice, address)
+    }
+}
+
+impl Search {
+    /// Follows a schedule, and lets the program run on if that ends first.
+    pub fn rerun(&mut self, schedule: &Rc<Schedule>) -> Result<Rerun> {
+        if self.judge.criteria.expect_same_output && self.judge.reference.is_none() {
+            self.judge.reference = Self { runs: Some(1), ..self.clone() }.run(&mut ())?.reference;
+        }
+        let mut limits = self.limits(&self.knowledge);
+        if self.timeout.is_none() {
+            limits.steered += Duration::from_secs(self.setup.conduct.recorded_seconds.min(1 << 30));
+        }
+        let lab = Lab::new(&self.setup, self.judge.clone(), limits)?;
+        let mut timed =
+            Timed { follow: Follow::new(Rc::clone(schedule)), delays: Delays::new(None) };
+        let mut engine = lab.for_replay(schedule)?;
+        let mut ran = lab.finish_replay(&mut engine, &mut timed)?;
+        let Timed { mut follow, delays } = timed;
+        follow.judge(&mut engine);
+        if follow.exhausted {
+            follow.withdraw(&mut engine)?;
+            engine.reopen();
+            engine.time_limit = Some(Instant::now() + limits.steered + limits.overtime);
+            ran = lab.finish(&mut engine, &mut Onward::default())?;
+        }
+        Ok(match (follow.failure, &ran.verdict) {
+            (Some(why), _) => Rerun::Diverged(why),
+            (_, Verdict::Passed) => Rerun::Passed,
+            (_, Verdict::Failed(failure)) => {
+                // In a recording, time really passed while the other threads ran.
+                let is_virtual =
+                    schedule.header.as_ref().is_some_and(|header| header.start.pid == VIRTUAL_PID);
+                let measured = || Provenance {
+                    delay: delays.longest(&engine).filter(|_| is_virtual),
+                    ..Provenance::default()
+                };
+                let provenance = Provenance {
+                    confirmed: true,
+                    ..schedule.provenance().cloned().unwrap_or_else(measured)
+                };
+                Rerun::Failed(
+                    Bug::of_run(&lab, &mut engine, &ran, failure, provenance, Vec::new())?.into(),
+                )
+            }
+            _ => Rerun::Unjudged,
+        })
+    }
+}

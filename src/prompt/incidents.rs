@@ -1,0 +1,75 @@
+//! Failures that do not end the program where they happen: a Rust panic unwinds its stack, and some
+//! sanitizers report and go on. The prompt stops at these while the user's frame is still there.
+
+use rustc_hash::FxHashMap;
+
+use crate::engine::{Engine, Point};
+use crate::error::Result;
+use crate::schedule::ThreadId;
+
+/// The functions that runtimes keep for debuggers to break on, and what a call of each means.
+const HOOKS: [(&str, &str); 3] = [
+    ("rust_panic", "panicked"),
+    ("__tsan_on_report", "made ThreadSanitizer report"),
+    ("__ubsan_on_report", "made UndefinedBehaviorSanitizer report"),
+];
+
+#[derive(Clone, Copy)]
+pub struct Incident {
+    pub thread: ThreadId,
+    /// Follows "thread 2".
+    pub what: &'static str,
+}
+
+#[derive(Default)]
+pub struct Incidents {
+    /// A run that is known to pass has none: its panics are caught on purpose.
+    pub enabled: bool,
+    hooks: FxHashMap<u64, &'static str>,
+    modules: usize,
+    pub seen: Vec<Incident>,
+}
+
+/// rustc mangles the name since 1.87, as `__rustc::rust_panic`.
+fn is_named(raw_name: &str, hook: &str) -> bool {
+    raw_name
+        .strip_suffix(hook)
+        .is_some_and(|start| start.is_empty() || start.ends_with("___rustc10"))
+}
+
+impl Incidents {
+    pub fn review(&mut self, engine: &mut Engine, point: Point) -> Result<()> {
+        if !self.enabled {
+            return Ok(());
+        }
+        let known = std::mem::replace(&mut self.modules, engine.space.modules().len());
+        for module in engine.space.modules().get(known..).unwrap_or_default().to_vec() {
+            for symbol in module.image.symbols().functions() {
+                if let Some((_, what)) =
+                    HOOKS.iter().find(|(hook, _)| is_named(symbol.raw_name, hook))
+                {
+                    self.hooks.insert(module.address(symbol.offset), what);
+                    engine.observe(module.address(symbol.offset))?;
+                }
+            }
+        }
+        if let (Point::Watch(address), Some(thread)) = (point, engine.current()) {
+            self.seen.extend(self.hooks.get(&address).map(|&what| Incident { thread, what }));
+        }
+        Ok(())
+    }
+
+    pub fn has_hooks(&self) -> bool {
+        !self.hooks.is_empty()
+    }
+
+    /// Of a whole run: the one that it failed by, counting from 1. A thread's earlier panics were
+    /// caught, and a later thread's often only passes the first on.
+    pub fn decisive(&self) -> Option<usize> {
+        let is_last_of_thread = |index: &usize| {
+            let Incident { thread, what } = self.seen[*index];
+            what != HOOKS[0].1 || self.seen[index + 1..].iter().all(|later| later.thread != thread)
+        };
+        (0..self.seen.len()).find(is_last_of_thread).map(|index| index + 1)
+    }
+}
