@@ -12,6 +12,9 @@ impl Engine {
         self.complete_passing_call()?;
         let watched = self.model.watches.addresses();
         self.target.lift_all(&watched)?;
+        if session.borrow().numbers_backwards && self.target.as_ptrace().is_some() {
+            self.reverse_tasks()?;
+        }
         for thread in self.target.threads().threads() {
             self.settle(thread)?;
         }

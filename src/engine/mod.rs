@@ -19,6 +19,7 @@ mod journal;
 mod launch;
 mod limit;
 mod pthreads;
+mod reorder;
 mod round;
 mod signals;
 mod slice;

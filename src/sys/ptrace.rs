@@ -74,6 +74,31 @@ pub fn set_registers(tid: i32, registers: &RawRegisters) -> io::Result<()> {
     unsafe { request(libc::PTRACE_SETREGS, tid, std::ptr::from_ref(registers) as usize) }
 }
 
+/// `NT_X86_XSTATE`: the floating-point and vector registers, as `xsave` lays them out.
+const EXTENDED_STATE: usize = 0x202;
+/// More than any processor has.
+const MAX_EXTENDED_STATE: usize = 64 << 10;
+
+fn transfer_extended_state(request: u32, tid: i32, bytes: &mut [u8]) -> io::Result<usize> {
+    let mut buffer = libc::iovec { iov_base: bytes.as_mut_ptr().cast(), iov_len: bytes.len() };
+    // SAFETY: the buffer is a live slice, and the kernel keeps within its length.
+    match unsafe { libc::ptrace(request, tid, EXTENDED_STATE, &raw mut buffer) } {
+        -1 => Err(io::Error::last_os_error()),
+        _ => Ok(buffer.iov_len),
+    }
+}
+
+pub fn extended_state(tid: i32) -> io::Result<Vec<u8>> {
+    let mut bytes = vec![0; MAX_EXTENDED_STATE];
+    let length = transfer_extended_state(libc::PTRACE_GETREGSET, tid, &mut bytes)?;
+    bytes.truncate(length);
+    Ok(bytes)
+}
+
+pub fn set_extended_state(tid: i32, mut bytes: Vec<u8>) -> io::Result<()> {
+    transfer_extended_state(libc::PTRACE_SETREGSET, tid, &mut bytes).map(drop)
+}
+
 /// The `siginfo_t` of the signal that stopped the thread.
 pub fn signal_info(tid: i32) -> io::Result<[u64; 16]> {
     // SAFETY: a `siginfo_t` is 128 bytes.

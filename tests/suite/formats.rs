@@ -21,19 +21,20 @@ fn every_format_comes_back_byte_for_byte_and_replays() {
 fn a_schedule_of_each_released_version_opens_whole() {
     let dir = Dir::new();
     let fixture = |name: &str| project("tests/fixtures").join(name).display().to_string();
-    let text = std::fs::read_to_string(fixture("version-1.txt")).unwrap();
-    for name in ["version-1.bin", "version-1.txt", "version-1.xml"] {
-        assert_eq!(
-            dir.run(&format!("convert {} --to text", fixture(name)))
-                .expect(0)
-                .never_says("warning")
-                .out,
-            text
-        );
+    for version in [1, 2] {
+        let [bin, txt, xml] =
+            ["bin", "txt", "xml"].map(|end| fixture(&format!("version-{version}.{end}")));
+        let text = std::fs::read_to_string(&txt).unwrap();
+        for file in [&bin, &txt, &xml] {
+            assert_eq!(
+                dir.run(&format!("convert {file} --to text")).expect(0).never_says("warning").out,
+                text
+            );
+        }
+        dir.run(&format!("check {} {bin}", build("core/bank.c", "")))
+            .expect(1)
+            .says(&["... fails"]);
     }
-    dir.run(&format!("check {} {}", build("core/bank.c", ""), fixture("version-1.bin")))
-        .expect(1)
-        .says(&["... fails"]);
 }
 
 fn foreign(events: &[(&str, u32, [u32; 4])]) -> String {

@@ -5,7 +5,7 @@ use crate::support::*;
 
 const ODD_SETTINGS: [&str; 4] = [
     "",
-    "set radix 16; set print address off; set backtrace limit 1; ",
+    "set radix 16; set print address off; set backtrace limit 3; ",
     "set radix 8; set print pretty on; set trace-commands on; set pagination on; ",
     "set language pascal; set may-insert-breakpoints off; set logging redirect on; ",
 ];

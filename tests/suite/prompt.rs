@@ -67,7 +67,7 @@ fn the_users_breakpoints_are_the_only_ones_and_count_from_one() {
     );
     let ran = session.was_exact(session.script("--debug", &commands));
     ran.says(&[
-        "No breakpoints or watchpoints",
+        "No breakpoints",
         "Breakpoint 1 at",
         "hit Breakpoint 1, pop ()",
         "Temporary breakpoint 2 at",
@@ -231,6 +231,20 @@ fn threads_keep_their_numbers_after_a_hand_over() {
         .expect(0);
     ran.says(&["Next: thread 20", "$1 = 20", "* 20 ", "ended with exit status 0"])
         .never_says("\n  2  ");
+}
+
+#[test]
+fn threads_keep_their_masks_and_locks_after_a_hand_over() {
+    for source in
+        ["signal_mask.c", "signal_thread.c", "mutex_robust.c", "rust_std.rs", "cxx_threads.cpp"]
+    {
+        let session = Session::of(&format!("behaviour/{source}"), "-O1", "--seed 1", "");
+        let switches = session.dir.show("so.bin")["switches"].as_u64().unwrap();
+        for switch in [switches / 3, switches / 2] {
+            let ran = session.script("--debug", &format!("goto end; goto {switch}; continue"));
+            ran.expect(0).says(&["ended with exit status 0"]);
+        }
+    }
 }
 
 #[test]

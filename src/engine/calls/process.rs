@@ -75,7 +75,7 @@ impl Ids {
         self.disguise(real_pid, self.pid);
     }
 
-    pub(super) fn disguise(&mut self, real: i32, seen: i32) {
+    pub fn disguise(&mut self, real: i32, seen: i32) {
         self.real.insert(seen, real);
         self.seen.insert(real, seen);
         self.highest = self.highest.max(seen);

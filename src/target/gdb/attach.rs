@@ -7,6 +7,7 @@ use super::{Gdb, SharedSession, Thread};
 use crate::error::{Error, Result};
 use crate::mapping::{Threadnum, Tid};
 use crate::mi::Command;
+use crate::schedule::ThreadId;
 use crate::target::ptrace::Ptrace;
 use crate::target::{Process, Reg, Target};
 
@@ -70,6 +71,14 @@ impl Gdb {
             }
         }
         session.mi.take_records();
+        let is_own_number =
+            |&thread: &ThreadId| self.names.threadnum(thread) == Some(Threadnum(thread.0));
+        if session.interactive && !self.names.threads().iter().all(is_own_number) {
+            return Err(Error::new(
+                "this GDB has numbered the threads in an order that prep-gdb does not know",
+            )
+            .help("name another with --gdb; `continue` and `next-switch` work with any"));
+        }
         Ok(())
     }
 }

@@ -43,6 +43,8 @@ pub struct Session {
     pub mi: Connection,
     pub vigil: Rc<Vigil>,
     pub interactive: bool,
+    /// It gives the youngest of the threads that it attaches to the lowest number after main's.
+    pub numbers_backwards: bool,
     /// What to send in place of the next plain `continue`: a step that the user asked for.
     pub motion: Option<Command>,
     /// Why GDB would not run the program, such as a watchpoint of the user's that it cannot insert.
@@ -80,10 +82,25 @@ impl Session {
             )
         })?;
         let (news, hidden, in_force) = Default::default();
-        let mut session =
-            Self { mi, vigil, interactive, motion: None, aborted: None, news, hidden, in_force };
+        let mut session = Self {
+            mi,
+            vigil,
+            interactive,
+            numbers_backwards: false,
+            motion: None,
+            aborted: None,
+            news,
+            hidden,
+            in_force,
+        };
         session.set_up().map_err(|error| error.detail("gdb", path.display().to_string()))?;
+        session.numbers_backwards = interactive && session.major_version()? >= 15;
         Ok(session)
+    }
+
+    fn major_version(&mut self) -> Result<u64> {
+        let reply = self.mi.attempt(Command::evaluate_c("$_gdb_major"))?;
+        Ok(reply.ok().and_then(|reply| reply.number("value")).unwrap_or(0))
     }
 
     /// Once it has loaded libthread_db, GDB passes glibc's two signals on without a stop.

@@ -145,6 +145,30 @@ impl Ptrace {
         Ok(copy)
     }
 
+    /// Each of two threads goes on in the other's task, with its own registers.
+    pub fn exchange_tasks(&mut self, first: ThreadId, second: ThreadId) -> Result<()> {
+        let mut saved = Vec::new();
+        for thread in [first, second] {
+            let tid = self.tracee(thread)?.tid;
+            saved.push((
+                thread,
+                self.registers(thread)?,
+                ptrace::extended_state(tid).context(LOST)?,
+            ));
+        }
+        let tasks = [second, first].map(|thread| self.tracees.remove(&thread));
+        [first, second].into_iter().for_each(|thread| self.names.remove(thread));
+        for ((thread, registers, extended), task) in
+            saved.into_iter().zip(tasks.into_iter().flatten())
+        {
+            ptrace::set_extended_state(task.tid, extended).context(LOST)?;
+            self.names.insert(thread, Tid(task.tid));
+            self.tracees.insert(thread, task);
+            self.set_registers(thread, registers)?;
+        }
+        Ok(())
+    }
+
     /// Leaves the process in a group stop, for GDB to attach to. No thread may be stopped in a call.
     pub(in crate::target) fn release(&mut self) -> Result<ThreadMap> {
         if self.is_filtered() {
