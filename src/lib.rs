@@ -11,31 +11,26 @@
 //! ```
 #![deny(unsafe_code, missing_docs)]
 
-#[path = "../runtime/abi.rs"]
-#[allow(dead_code, reason = "some of it is for the runtime alone")]
-mod abi;
+mod arch;
 mod check;
 mod cli;
-mod console;
-mod dice;
+mod clock;
 mod engine;
 mod error;
 mod explore;
-mod instrument;
 mod mapping;
 mod mi;
+mod policy;
 mod prompt;
 mod record;
 mod replay;
 mod report;
-mod runtime;
 mod schedule;
-mod spin_watch;
-mod stepping;
 mod sys;
-mod target;
 #[cfg(test)]
+#[path = "../tests/support/unit.rs"]
 mod testing;
+mod tracee;
 
 pub use error::Error;
 pub use schedule::{Outcome, Schedule, Tally};

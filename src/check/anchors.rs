@@ -5,7 +5,7 @@
 
 use std::collections::BTreeSet;
 
-use crate::explore::{Kind, Op};
+use crate::explore::{Kind, Op, accesses_on_lines};
 use crate::mapping::{AddressSpace, Frame, line_fingerprint, source_line};
 use crate::schedule::{Place, Schedule, Site, Source, Turn};
 
@@ -116,7 +116,7 @@ impl Lines {
             .flat_map(|(_, addresses)| addresses)
             .copied()
             .collect();
-        crate::explore::accesses_on_lines(space, &addresses, |address| {
+        accesses_on_lines(space, &addresses, |address| {
             let frames = space.frames_at(address);
             Frame::most_telling(&frames).is_some_and(|index| is_anchored(&frames[index].source()))
         })

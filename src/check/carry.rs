@@ -3,29 +3,29 @@
 use rustc_hash::FxHashMap;
 
 use super::anchors::{Anchor, same_name};
-use crate::dice::Dice;
-use crate::explore::strategies::{Step, Strategy};
+use crate::explore::strategies::{ChoicePoint, Strategy};
 use crate::explore::{Kind, Op};
+use crate::policy::SeededRng;
 use crate::schedule::{Birth, End, Schedule, Site, Source, ThreadId, Turn};
 
 /// A hot line stops being a scheduling point after a few dozen hits, so later ones cannot be aimed at.
 const MAX_OCCURRENCE: u64 = 40;
 /// Of a long recording, only this many turns are followed.
-const MAX_LEGS: usize = 400;
+const MAX_SEGMENTS: usize = 400;
 
 #[derive(Clone)]
-struct Leg {
+struct RouteSegment {
     /// As the old schedule numbers it.
     thread: ThreadId,
     /// The anchor, the occurrence, and whether it is split. Without one, it runs until it cannot.
     stop: Option<(usize, u64, bool)>,
-    /// The thread did not block at the end of this leg.
+    /// The thread did not block at the end of this segment.
     ran_through: bool,
 }
 
 /// A schedule that has been resolved against a new build.
 pub struct Route {
-    legs: Vec<Leg>,
+    segments: Vec<RouteSegment>,
     births: Vec<Birth>,
     /// One for each site of the schedule, and then those of its finding.
     pub anchors: Vec<Anchor>,
@@ -33,7 +33,7 @@ pub struct Route {
 
 impl Route {
     pub fn new(schedule: &Schedule, anchors: Vec<Anchor>) -> Self {
-        let mut legs: Vec<Leg> = Vec::new();
+        let mut segments: Vec<RouteSegment> = Vec::new();
         for turn in schedule.turns() {
             let Turn::Slice(slice) = turn else { continue };
             let stop = (
@@ -41,34 +41,34 @@ impl Route {
                 slice.occurrence.unwrap_or(1).min(MAX_OCCURRENCE),
                 matches!(slice.end, End::Split { .. }),
             );
-            legs.pop_if(|last| last.thread == slice.thread && last.stop.is_some());
-            legs.push(Leg {
+            segments.pop_if(|last| last.thread == slice.thread && last.stop.is_some());
+            segments.push(RouteSegment {
                 thread: slice.thread,
                 stop: slice.end.is_preemption().then_some(stop),
                 ran_through: slice.end != End::Blocked,
             });
-            if legs.len() == MAX_LEGS {
+            if segments.len() == MAX_SEGMENTS {
                 break;
             }
         }
-        Self { legs, births: schedule.births.clone(), anchors }
+        Self { segments, births: schedule.births.clone(), anchors }
     }
 }
 
 /// Only watches where threads go.
 #[derive(Default)]
 pub struct Survey {
-    pub dice: Option<Dice>,
+    pub rng: Option<SeededRng>,
     pub sighted: Vec<Site>,
 }
 
 impl Strategy for Survey {
-    fn pick(&mut self, step: &Step) -> ThreadId {
+    fn pick(&mut self, step: &ChoicePoint) -> ThreadId {
         let threads: Vec<ThreadId> =
             step.candidates.iter().map(|candidate| candidate.thread).collect();
-        self.dice
+        self.rng
             .as_mut()
-            .and_then(|dice| dice.pick(&threads))
+            .and_then(|rng| rng.pick(&threads))
             .unwrap_or_else(|| crate::explore::strategies::InOrder.pick(step))
     }
 
@@ -86,9 +86,9 @@ impl Strategy for Survey {
 pub struct Carry<'a> {
     route: &'a Route,
     /// Last first.
-    legs: Vec<Leg>,
-    /// With dice, it strays a little: other occurrences, and other operations on the same lines.
-    dice: Option<Dice>,
+    segments: Vec<RouteSegment>,
+    /// With rng, it strays a little: other occurrences, and other operations on the same lines.
+    rng: Option<SeededRng>,
     /// From old numbers to new.
     threads: FxHashMap<ThreadId, ThreadId>,
     born: u32,
@@ -106,21 +106,23 @@ pub struct Carry<'a> {
 }
 
 impl<'a> Carry<'a> {
-    pub fn new(route: &'a Route, loose: &'a [bool], mut dice: Option<Dice>) -> Self {
-        let mut legs: Vec<Leg> = route.legs.iter().rev().cloned().collect();
-        if let Some(dice) = &mut dice {
-            for (_, occurrence, split) in legs.iter_mut().filter_map(|leg| leg.stop.as_mut()) {
+    pub fn new(route: &'a Route, loose: &'a [bool], mut rng: Option<SeededRng>) -> Self {
+        let mut segments: Vec<RouteSegment> = route.segments.iter().rev().cloned().collect();
+        if let Some(rng) = &mut rng {
+            for (_, occurrence, split) in
+                segments.iter_mut().filter_map(|segment| segment.stop.as_mut())
+            {
                 *occurrence =
-                    if dice.one_in(2) { *occurrence } else { dice.any_size(2 * *occurrence) };
-                *split ^= dice.one_in(4);
+                    if rng.one_in(2) { *occurrence } else { rng.any_size(2 * *occurrence) };
+                *split ^= rng.one_in(4);
             }
         }
         let (counts, standing) = Default::default();
         let threads = [(ThreadId::MAIN, ThreadId::MAIN)].into_iter().collect();
         Self {
             route,
-            legs,
-            dice,
+            segments,
+            rng,
             threads,
             born: 1,
             counts,
@@ -161,58 +163,57 @@ impl<'a> Carry<'a> {
         self.counts.get(&(thread, anchor, stores)).is_some_and(|&count| count >= occurrence)
     }
 
-    /// Drops the legs that are over, and returns the thread of the first that can go on.
+    /// Drops the segments that are over, and returns the thread of the first that can go on.
     fn next(&mut self, can_run: impl Fn(ThreadId) -> bool) -> Option<ThreadId> {
-        while let Some(leg) = self.legs.last().cloned() {
+        while let Some(segment) = self.segments.last().cloned() {
             // It has yet to be created.
-            let &thread = self.threads.get(&leg.thread)?;
+            let &thread = self.threads.get(&segment.thread)?;
             let is_lost = |stop: (usize, u64, bool)| {
                 self.route.anchors[stop.0].new.is_none() && !self.route.anchors[stop.0].is_end()
             };
-            if leg.stop.is_none_or(|stop| !self.has_arrived(thread, stop) && !is_lost(stop)) {
+            if segment.stop.is_none_or(|stop| !self.has_arrived(thread, stop) && !is_lost(stop)) {
                 if can_run(thread) {
                     return Some(thread);
                 }
                 match self.standing.get(&thread) {
                     Some((site, _)) if site.operation == "exit" => {
-                        self.missed |= leg.stop.is_some()
+                        self.missed |= segment.stop.is_some()
                     }
-                    Some((site, op)) if leg.ran_through && op.kind != Kind::Resume => {
+                    Some((site, op)) if segment.ran_through && op.kind != Kind::Resume => {
                         self.held_back.get_or_insert((thread, site.source.clone()));
                     }
-                    _ => self.missed |= leg.stop.is_some(),
+                    _ => self.missed |= segment.stop.is_some(),
                 }
             }
-            self.legs.pop();
+            self.segments.pop();
         }
         None
     }
 
     /// Whether every preemption was made where it should be.
     pub fn was_forced(&self) -> bool {
-        !self.missed && self.held_back.is_none() && self.legs.iter().all(|leg| leg.stop.is_none())
+        !self.missed
+            && self.held_back.is_none()
+            && self.segments.iter().all(|segment| segment.stop.is_none())
     }
 }
 
 impl Strategy for Carry<'_> {
-    fn pick(&mut self, step: &Step) -> ThreadId {
+    fn pick(&mut self, step: &ChoicePoint) -> ThreadId {
         let threads: Vec<ThreadId> =
             step.candidates.iter().map(|candidate| candidate.thread).collect();
-        let stray = self
-            .dice
-            .as_mut()
-            .and_then(|dice| dice.one_in(12).then(|| dice.pick(&threads)))
-            .flatten();
+        let stray =
+            self.rng.as_mut().and_then(|rng| rng.one_in(12).then(|| rng.pick(&threads))).flatten();
         let wanted = self.next(|thread| threads.contains(&thread));
         // While a thread is still to be created, the oldest threads are the likeliest to create it.
-        let usual = if self.legs.is_empty() { step.running } else { None };
+        let usual = if self.segments.is_empty() { step.running } else { None };
         stray.or(wanted).or(usual).unwrap_or(threads[0])
     }
 
     fn ran(&mut self, thread: ThreadId, op: &Op) {
-        if self.legs.last().is_some_and(|leg| {
-            self.threads.get(&leg.thread).is_some_and(|&wanted| wanted != thread)
-        }) && self.dice.is_none()
+        if self.segments.last().is_some_and(|segment| {
+            self.threads.get(&segment.thread).is_some_and(|&wanted| wanted != thread)
+        }) && self.rng.is_none()
         {
             self.next(|other| other == thread);
         }

@@ -9,7 +9,7 @@ mod rebuilt;
 use std::rc::Rc;
 use std::time::Duration;
 
-use crate::engine::{Setup, Supply};
+use crate::engine::{InputSource, Setup};
 use crate::error::Result;
 use crate::explore::{Bug, Examiner, Judge, Rerun, Search};
 use crate::replay::{Match, Subject};
@@ -39,8 +39,11 @@ pub struct Check<'a> {
 
 impl Check<'_> {
     fn search(&self, setup: Setup, schedule: &Schedule) -> Result<Search> {
-        let setup =
-            Setup { supply: Supply::of(schedule), stdin_file: self.stdin_file.clone(), ..setup };
+        let setup = Setup {
+            supply: InputSource::of(schedule),
+            stdin_file: self.stdin_file.clone(),
+            ..setup
+        };
         let search = Search::new(setup, Judge::new(self.criteria.clone())?, self.timeout);
         Ok(Search { max_delay: self.max_delay, ..search })
     }

@@ -12,9 +12,9 @@ use std::time::{Duration, Instant};
 use super::Conclusion;
 use super::anchors::{self, Anchor, Lines, essential_sites};
 use super::carry::{Carry, Route, Survey};
-use crate::dice::Dice;
 use crate::error::Result;
 use crate::explore::{Examiner, Found, Order, SHRINK_TIME, Search, Verdict};
+use crate::policy::SeededRng;
 use crate::schedule::{Delay, Finding, Place, Schedule, Site};
 use crate::sys::requests;
 
@@ -124,7 +124,7 @@ impl Trial<'_> {
             systematic: false,
             knowledge: Arc::clone(&self.examiner.knowledge),
             reference: self.first.reference,
-            limits: self.examiner.worker.lab.limits,
+            limits: self.examiner.worker.runner.limits,
             max_delay: self.examiner.search.max_delay,
             keeps_pass: true,
         }
@@ -138,10 +138,10 @@ impl Trial<'_> {
 
     /// Sees what the new build does, and so where the old places are.
     fn find_route(&mut self, schedule: &Schedule) -> Result<Route> {
-        let space = self.examiner.worker.lab.quick()?.space;
+        let space = self.examiner.worker.runner.quick()?.space;
         self.add_points(self.first.knowledge.shared.iter().copied());
         for number in 0..SURVEYS {
-            self.survey.dice = (number > 0).then(|| Dice::new(0, number));
+            self.survey.rng = (number > 0).then(|| SeededRng::new(0, number));
             self.examiner.worker.run(self.order(number), &mut self.survey)?;
         }
         let essential = essential_sites(schedule);
@@ -169,7 +169,8 @@ impl Trial<'_> {
             if number == NEARBY_RUNS / 2 {
                 loose.fill(true);
             }
-            let mut carry = Carry::new(route, &loose, (number > 0).then(|| Dice::new(1, number)));
+            let mut carry =
+                Carry::new(route, &loose, (number > 0).then(|| SeededRng::new(1, number)));
             let order = Order { keeps_pass: followed.forced.is_none(), ..self.order(number) };
             let run = self.examiner.worker.run(order, &mut carry)?;
             followed.judged += u64::from(run.verdict == Verdict::Passed);

@@ -8,8 +8,9 @@ use std::time::Duration;
 use clap::builder::{OsStringValueParser, TypedValueParser};
 use clap::{ArgAction, Args, Parser, Subcommand, ValueHint};
 
+use crate::error::Result;
 use crate::record::Scheduler;
-use crate::replay::{AtEnd, Target};
+use crate::replay::{AtEnd, TargetKind};
 use crate::schedule::Format;
 
 /// Makes thread bugs repeatable: finds, records and replays schedules, under stock GDB
@@ -28,11 +29,11 @@ pub struct Cli {
     #[arg(short, long, global = true, action = ArgAction::Count)]
     pub verbose: u8,
     #[command(subcommand)]
-    pub command: Command,
+    pub command: CliCommand,
 }
 
 #[derive(Subcommand)]
-pub enum Command {
+pub enum CliCommand {
     /// Compile C with the clock, so that a thread can be preempted at any instruction
     #[command(
         after_help = "The compiler is $PREP_GDB_CC, else $CC, else cc.\n\nExample:\n  prep-gdb cc -g -pthread race.c -o race"
@@ -124,7 +125,7 @@ pub struct RunArgs {
 }
 
 #[derive(Args)]
-pub struct Invocation {
+pub struct ProgramWords {
     /// The program and its arguments
     #[arg(required = true, trailing_var_arg = true, value_name = "PROG", value_hint = ValueHint::CommandWithArguments)]
     pub words: Vec<OsString>,
@@ -147,7 +148,7 @@ pub struct RecordArgs {
     #[command(flatten)]
     pub run: RunArgs,
     #[command(flatten)]
-    pub invocation: Invocation,
+    pub invocation: ProgramWords,
 }
 
 #[derive(Args)]
@@ -161,7 +162,7 @@ pub struct ReplayArgs {
     pub syscall_map: Option<PathBuf>,
     /// What runs the threads
     #[arg(long, value_enum, default_value = "gdb")]
-    pub engine: Target,
+    pub engine: TargetKind,
     /// The GDB to use
     #[arg(long, value_name = "PATH", env = "PREP_GDB_GDB")]
     pub gdb: Option<PathBuf>,
@@ -278,7 +279,7 @@ pub struct ExploreArgs {
     #[command(flatten)]
     pub run: RunArgs,
     #[command(flatten)]
-    pub invocation: Invocation,
+    pub invocation: ProgramWords,
 }
 
 #[derive(Args)]

@@ -8,54 +8,22 @@ use std::time::{Duration, Instant};
 use serde_json::json;
 
 use super::args::{CheckArgs, bytes};
+use super::carry_over::stdin_file;
+use super::suggestions::debug_command;
 use super::{runs, schedules, searches};
 use crate::check::{Check, Conclusion};
-use crate::console;
 use crate::error::{Context, Error, Result};
+use crate::explore::bug_on_one_screen;
 use crate::replay::{Subject, find_images};
 use crate::report::junit::Case;
-use crate::report::{self, count, explain, printable};
+use crate::report::{self, console, count, printable};
 use crate::schedule::{Format, Schedule};
-use crate::target::{cpu_count, pin_to_cpu};
+use crate::tracee::{cpu_count, pin_to_cpu};
 
 /// In a folder, these are not schedules.
 const OTHER_FILES: [&str; 14] = [
     "md", "rst", "html", "json", "png", "c", "cc", "cpp", "h", "rs", "sh", "log", "earlier", "toml",
 ];
-
-/// If a recording's standard input was a file and ours is one, a way to open it for each run.
-pub fn stdin_file(schedule: &Schedule) -> Option<PathBuf> {
-    let path = PathBuf::from(format!("/proc/{}/fd/0", std::process::id()));
-    schedule.header.as_ref()?.start.stdin_file.map(|_| path).filter(|path| path.is_file())
-}
-
-pub fn carry_over(
-    subject: &Subject,
-    schedule: Schedule,
-    timeout: Option<Duration>,
-) -> Result<Schedule> {
-    let criteria =
-        schedule.finding.as_ref().map(|finding| finding.criteria.clone()).unwrap_or_default();
-    let checked =
-        Check { subject, criteria, timeout, max_delay: None, stdin_file: stdin_file(&schedule) }
-            .run(schedule.clone())?;
-    let carried = match checked.conclusion {
-        Conclusion::Stale => {
-            return Err(Error::new(format!(
-                "the schedule cannot be carried over to this build: {}",
-                checked.reason
-            )));
-        }
-        Conclusion::Fails(bug) if checked.carried_over => bug.schedule,
-        Conclusion::Passes(Some(forced)) => *forced,
-        _ => return Ok(schedule),
-    };
-    console::note(format!(
-        "carried over to this build, so this is not the recorded run: {}",
-        checked.reason
-    ));
-    Ok(carried)
-}
 
 fn collect(path: &Path, depth: u32, found: &mut Vec<PathBuf>) -> Result<()> {
     if !path.is_dir() {
@@ -108,17 +76,13 @@ fn check_one(args: &CheckArgs, subject: &Subject, path: &Path, saved: &Path) -> 
                 bug.schedule.save(saved, Format::Bin)?;
             }
             let images = find_images(&bug.schedule, Some(&subject.file()?), path);
-            let explanation = explain::bug(bug, &images);
+            let explanation = bug_on_one_screen(bug, &images);
             if !bug.provenance.confirmed {
                 case.reason += "; it did not repeat in a replay";
             }
             case.details = format!(
                 "{explanation}To open it in GDB:\n  {}\n",
-                super::commands::debug_command(
-                    &args.program,
-                    debugged,
-                    bug.schedule.header.as_ref()
-                )
+                debug_command(&args.program, debugged, bug.schedule.header.as_ref())
             );
             (case.verdict, case.saved) = ("fails", Some(debugged.to_owned()));
             Some(&bug.schedule)

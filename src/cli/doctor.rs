@@ -4,25 +4,28 @@ use std::path::Path;
 use std::process::Command;
 use std::rc::Rc;
 
-use crate::console;
-use crate::engine::{Conduct, Engine, Journal, Setup, Stage};
+use crate::engine::{Engine, Journal, Launched, RunOptions, Setup};
 use crate::error::{Error, Result};
-use crate::replay::Onward;
-use crate::report::printable;
+use crate::policy::RoundRobin;
+use crate::report::{console, printable};
 use crate::schedule::Outcome;
-use crate::target::gdb::Session;
-use crate::target::{Alarm, Launch, find_program};
+use crate::tracee::gdb::Session;
+use crate::tracee::{Alarm, Launch, find_program};
 
 fn start_true(for_gdb: bool) -> Result<Engine> {
     let file = find_program(Path::new("/bin/true"))?;
     let launch = Launch { file, arguments: vec![b"true".to_vec()], ..Launch::default() };
-    let setup =
-        Setup { launch, conduct: Conduct { for_gdb, ..Conduct::default() }, ..Setup::default() };
-    Stage::launch(&setup, (None, None), Rc::new(Alarm::new()?))?.start(&setup, Journal::default())
+    let setup = Setup {
+        launch,
+        options: RunOptions { for_gdb, ..RunOptions::default() },
+        ..Setup::default()
+    };
+    Launched::launch(&setup, (None, None), Rc::new(Alarm::new()?))?
+        .start(&setup, Journal::default())
 }
 
 fn run_to_success(mut engine: Engine) -> Result<Engine> {
-    engine.run(&mut Onward::default())?;
+    engine.run(&mut RoundRobin::default())?;
     match engine.outcome() {
         Some(Outcome::Exit(0)) => Ok(engine),
         other => {

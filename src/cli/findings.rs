@@ -6,12 +6,11 @@ use std::time::{Duration, Instant};
 
 use indicatif::{ProgressBar, ProgressStyle};
 
-use super::commands::debug_command;
-use crate::console;
+use super::suggestions::debug_command;
 use crate::error::Result;
-use crate::explore::{Bug, Progress, Size, Watcher};
+use crate::explore::{Bug, Progress, Size, Watcher, bug_on_one_screen, summary};
 use crate::replay::find_images;
-use crate::report::{self, count, explain, search, seconds};
+use crate::report::{self, console, count, seconds};
 use crate::schedule::Format;
 
 /// How often progress is shown: on a terminal, and in a log.
@@ -80,9 +79,9 @@ impl<'a> Findings<'a> {
         }
         console::say(format!(
             "{headline}\n{}Saved {} ({}). To open it in GDB:\n  {}",
-            explain::bug(bug, &images),
+            bug_on_one_screen(bug, &images),
             self.output.display(),
-            search::standing_of(bug),
+            summary::standing_of(bug),
             debug_command(self.program, self.output, bug.schedule.header.as_ref())
         ));
         Ok(())
@@ -98,7 +97,7 @@ impl Drop for Findings<'_> {
 impl Watcher for Findings<'_> {
     fn searching(&mut self, progress: &Progress) {
         if self.is_due(REDRAW) {
-            self.bar.set_message(search::pace(progress));
+            self.bar.set_message(summary::pace(progress));
         }
     }
 

@@ -1,25 +1,23 @@
 //! The command line: parsing it, running the command, and choosing the exit status.
 
 mod args;
-mod cargo;
+mod carry_over;
 mod checks;
-mod clang;
-mod commands;
-mod compile;
 mod doctor;
 mod findings;
 mod runs;
 mod schedules;
 mod searches;
-mod tools;
+mod suggestions;
 
 use std::ffi::OsString;
 
 use clap::{CommandFactory, Parser};
 
-use self::args::{Cli, Command};
-use crate::console;
+use self::args::{Cli, CliCommand};
+use crate::clock::{cargo, compile, tools};
 use crate::error::Result;
+use crate::report::console;
 use crate::sys::requests;
 
 /// prep-gdb's own errors, usage included.
@@ -67,34 +65,34 @@ fn dispatch(arguments: &[OsString]) -> Result<u8> {
     requests::prepare_process();
     if matches!(
         cli.command,
-        Command::Record(_)
-            | Command::Replay(_)
-            | Command::Explore(_)
-            | Command::Shrink(_)
-            | Command::Check(_)
+        CliCommand::Record(_)
+            | CliCommand::Replay(_)
+            | CliCommand::Explore(_)
+            | CliCommand::Shrink(_)
+            | CliCommand::Check(_)
     ) {
         requests::listen();
-        crate::target::do_without_time_stamps();
+        crate::tracee::do_without_time_stamps();
     }
     match &cli.command {
-        Command::Cc(tool) => compile::c_family("CC", "cc", &tool.arguments),
-        Command::Cxx(tool) => compile::c_family("CXX", "c++", &tool.arguments),
-        Command::Cargo(tool) => cargo::run(&tool.arguments),
-        Command::Record(args) => runs::record(args),
-        Command::Replay(args) => runs::replay(args),
-        Command::Map(pair) => schedules::map(pair),
-        Command::Show(args) => schedules::show(args),
-        Command::Convert(args) => schedules::convert(args),
-        Command::Explore(args) => searches::explore(args),
-        Command::Shrink(args) => searches::shrink(args),
-        Command::Check(args) => checks::check(args),
-        Command::Doctor { gdb } => doctor::run(gdb.as_deref()),
-        Command::Completions { shell } => {
+        CliCommand::Cc(tool) => compile::c_family("CC", "cc", &tool.arguments),
+        CliCommand::Cxx(tool) => compile::c_family("CXX", "c++", &tool.arguments),
+        CliCommand::Cargo(tool) => cargo::run(&tool.arguments),
+        CliCommand::Record(args) => runs::record(args),
+        CliCommand::Replay(args) => runs::replay(args),
+        CliCommand::Map(pair) => schedules::map(pair),
+        CliCommand::Show(args) => schedules::show(args),
+        CliCommand::Convert(args) => schedules::convert(args),
+        CliCommand::Explore(args) => searches::explore(args),
+        CliCommand::Shrink(args) => searches::shrink(args),
+        CliCommand::Check(args) => checks::check(args),
+        CliCommand::Doctor { gdb } => doctor::run(gdb.as_deref()),
+        CliCommand::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(*shell, &mut Cli::command(), "prep-gdb", &mut script);
             console::print_with(|out| out.write_all(&script)).map(|()| 0)
         }
-        Command::Man => console::print_with(manual).map(|()| 0),
+        CliCommand::Man => console::print_with(manual).map(|()| 0),
     }
 }
 

@@ -4,22 +4,23 @@ use std::io::IsTerminal;
 use std::path::Path;
 use std::rc::Rc;
 
-use super::args::{Invocation, RecordArgs, ReplayArgs, RunArgs, bytes};
-use super::commands::{debug_command, program_for_replay};
+use super::args::{ProgramWords, RecordArgs, ReplayArgs, RunArgs, bytes};
+use super::carry_over::carry_over;
 use super::schedules;
-use crate::console;
+use super::suggestions::{debug_command, program_for_replay};
 use crate::engine::RunReport;
 use crate::error::{Error, Result};
 use crate::mapping::SyscallMap;
+use crate::policy::SeededRng;
 use crate::prompt::{self, Opening};
 use crate::record::{Recording, Scheduler};
 use crate::replay::{AtEnd, Replay, Subject, find_images};
-use crate::report::{self, shell_path};
+use crate::report::{self, console, shell_path};
 use crate::schedule::{Outcome, OutputFile, Schedule, signal_name};
 use crate::sys::requests;
-use crate::target::{Launch, find_program};
+use crate::tracee::{Launch, find_program};
 
-pub fn launch(invocation: &Invocation, run: &RunArgs) -> Result<Launch> {
+pub fn launch(invocation: &ProgramWords, run: &RunArgs) -> Result<Launch> {
     let file = find_program(Path::new(&invocation.words[0]))?;
     Ok(Launch {
         file,
@@ -83,9 +84,9 @@ pub fn record(args: &RecordArgs) -> Result<u8> {
     if scheduler == Scheduler::Os && seeded {
         console::warn("the os scheduler takes no seed: the kernel decides");
     }
-    let seed = args.seed.unwrap_or_else(|| {
-        crate::dice::Dice::new(crate::sys::time_stamps::read(), 0).below(1_000_000_000)
-    });
+    let seed = args
+        .seed
+        .unwrap_or_else(|| SeededRng::new(crate::sys::time_stamps::read(), 0).below(1_000_000_000));
     let recording = Recording {
         launch,
         output: args.output.clone(),
@@ -132,10 +133,10 @@ pub fn replay(args: &ReplayArgs) -> Result<u8> {
     };
     check_outputs(args.output.iter().chain(&args.run.report), &subject.file()?)?;
     if args.carry_over {
-        schedule = super::checks::carry_over(&subject, schedule, args.run.timeout)?;
+        schedule = carry_over(&subject, schedule, args.run.timeout)?;
     }
     let mut setup = subject.setup(&schedule)?;
-    setup.conduct.warn = Some(|text| console::warn(text));
+    setup.options.warn = Some(|text| console::warn(text));
     if let Some(path) = &args.syscall_map {
         setup.map = SyscallMap::load(path)?;
         setup.map.check_against(

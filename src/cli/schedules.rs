@@ -5,11 +5,10 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
 use super::args::{ConvertArgs, Pair, ShowArgs};
-use crate::console;
 use crate::error::{Error, Result};
 use crate::mapping::{AddressSpace, Frame, Image, SyscallMap};
 use crate::replay::{Subject, find_images};
-use crate::report;
+use crate::report::{self, console};
 use crate::schedule::{Format, Schedule};
 
 pub fn open(path: &Path) -> Result<Schedule> {

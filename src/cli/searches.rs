@@ -8,21 +8,22 @@ use std::time::Duration;
 use serde_json::{Value, json};
 
 use super::args::{ExploreArgs, FailureArgs, ShrinkArgs, bytes};
-use super::commands::program_for_replay;
+use super::carry_over::stdin_file;
 use super::findings::Findings;
+use super::suggestions::program_for_replay;
 use super::{runs, schedules};
-use crate::console;
-use crate::engine::{Setup, SharedStdin, Supply};
+use crate::engine::{InputSource, Setup, SharedStdin};
 use crate::error::{Error, Result};
 use crate::explore::native::{self, Native};
 use crate::explore::{
-    Bug, Examiner, Failure, Found, Judge, Rerun, SHRINK_TIME, Search, Size, Watcher, unwatched,
+    Bug, Examiner, Failure, Found, Judge, Rerun, SHRINK_TIME, Search, Size, Watcher, summary,
+    unwatched,
 };
 use crate::replay::Subject;
-use crate::report::{self, count, search as words};
+use crate::report::{self, console, count, phrases};
 use crate::schedule::{Criteria, Tally};
 use crate::sys::requests;
-use crate::target::{cpu_count, pin_to_cpu};
+use crate::tracee::{cpu_count, pin_to_cpu};
 
 /// How long a search with no budget lasts.
 const USUAL_TIME: Duration = Duration::from_secs(20);
@@ -56,7 +57,7 @@ fn plan(args: &ExploreArgs) -> Result<Search> {
         environment: launch.environment.clone(),
         launch,
         seed: Some(args.seed),
-        supply: Supply::with_stdin(stdin),
+        supply: InputSource::with_stdin(stdin),
         ..Setup::default()
     };
     Ok(Search {
@@ -74,7 +75,7 @@ fn plan(args: &ExploreArgs) -> Result<Search> {
 }
 
 /// What `explore` ends with.
-struct Conclusion {
+struct SearchResult {
     /// The failure that has been saved, and the number of its run.
     saved: Option<(u64, Bug)>,
     /// Why no run counts as judged.
@@ -89,7 +90,7 @@ fn conclude_failure(
     findings: &mut Findings,
     number: u64,
     mut bug: Bug,
-) -> Result<Conclusion> {
+) -> Result<SearchResult> {
     let progress = &found.progress;
     let native = (progress.passes == 0 && requests::pending().is_none())
         .then(|| native::compare(search, found, &bug.failure))
@@ -115,11 +116,12 @@ fn conclude_failure(
             findings,
         )?;
     }
-    let headline = format!("run {number} failed with {} ({})", bug.failure, words::pace(progress));
+    let headline =
+        format!("run {number} failed with {} ({})", bug.failure, summary::pace(progress));
     findings.present(&bug, &headline, args.html.as_deref())?;
-    let opinion = native.map(|native| words::second_opinion(&native, progress.judged));
+    let opinion = native.map(|native| summary::second_opinion(&native, progress.judged));
     opinion.iter().filter(|_| !is_ours).for_each(console::note);
-    Ok(Conclusion {
+    Ok(SearchResult {
         saved: Some((number, bug)),
         error: opinion.filter(|_| is_ours).map(Error::from),
     })
@@ -130,7 +132,7 @@ fn conclude(
     search: &Search,
     found: &Found,
     findings: &mut Findings,
-) -> Result<Conclusion> {
+) -> Result<SearchResult> {
     let interrupted = requests::pending().is_some();
     let unconfirmed = count(found.unconfirmed_runs, "failure");
     match (&found.failure, &found.unconfirmed) {
@@ -148,7 +150,7 @@ fn conclude(
                 "run {} failed with {} ({})",
                 run.number,
                 run.bug.failure,
-                words::pace(&found.progress)
+                summary::pace(&found.progress)
             );
             findings.present(&run.bug, &headline, args.html.as_deref())?;
             console::warn(match interrupted && found.unconfirmed_runs == 1 {
@@ -158,23 +160,23 @@ fn conclude(
                     "{unconfirmed} did not repeat under the same schedule, and so may depend on files, the network or a child process. In the replay of the saved one, {why}"
                 ),
             });
-            Ok(Conclusion { saved: Some((run.number, run.bug.clone())), error: None })
+            Ok(SearchResult { saved: Some((run.number, run.bug.clone())), error: None })
         }
-        (None, None) if found.progress.judged == 0 => Ok(Conclusion {
+        (None, None) if found.progress.judged == 0 => Ok(SearchResult {
             saved: None,
-            error: Some(words::nothing_judged(found, interrupted).into()),
+            error: Some(summary::nothing_judged(found, interrupted).into()),
         }),
         (None, None) => {
             findings.clear();
-            words::caveat(found).into_iter().for_each(console::warn);
+            summary::caveat(found).into_iter().for_each(console::warn);
             found.notes.iter().for_each(console::note);
-            console::say(words::no_failure(
+            console::say(summary::no_failure(
                 found,
                 &unwatched::list(found),
                 search.max_delay,
                 interrupted,
             ));
-            Ok(Conclusion { saved: None, error: None })
+            Ok(SearchResult { saved: None, error: None })
         }
     }
 }
@@ -187,7 +189,7 @@ fn bug_json(bug: &Bug, output: &Path) -> Value {
     result
 }
 
-fn search_json(found: &Found, conclusion: &Conclusion, output: &Path) -> Value {
+fn search_json(found: &Found, conclusion: &SearchResult, output: &Path) -> Value {
     let (progress, unwatched) = (&found.progress, unwatched::list(found));
     let mut result = match &conclusion.saved {
         Some((_, bug)) => bug_json(bug, output),
@@ -200,7 +202,7 @@ fn search_json(found: &Found, conclusion: &Conclusion, output: &Path) -> Value {
         ("first_failure", json!(conclusion.saved.as_ref().map(|(number, _)| number))),
         ("seconds", json!(progress.elapsed.as_secs_f64())),
         ("interleavings", json!(progress.interleavings())),
-        ("exhausted", json!(words::is_complete(found, &unwatched))),
+        ("exhausted", json!(summary::is_complete(found, &unwatched))),
         ("unwatched", json!(unwatched)),
         ("delay", result.get("delay").cloned().unwrap_or(json!(0))),
     ] {
@@ -238,8 +240,8 @@ pub fn shrink(args: &ShrinkArgs) -> Result<u8> {
         environment: bytes(&args.run.environment),
     };
     let setup = Setup {
-        supply: Supply::of(&schedule),
-        stdin_file: super::checks::stdin_file(&schedule),
+        supply: InputSource::of(&schedule),
+        stdin_file: stdin_file(&schedule),
         ..subject.setup(&schedule)?
     };
     let file = setup.launch.file.clone();
@@ -297,7 +299,7 @@ pub fn shrink(args: &ShrinkArgs) -> Result<u8> {
         (None, Some(delay)) => {
             return Err(Error::new(format!(
                 "the failure {}, which is more than --max-delay, and no schedule within that was found to fail",
-                words::delay(delay)
+                phrases::delay(delay)
             )));
         }
     };

@@ -4,12 +4,12 @@ use std::time::{Duration, Instant};
 
 use iced_x86::Mnemonic;
 
-use super::watch::{EMULATED, PROBE, REPORTED};
+use super::watch::{EMULATED, REPORTED, SPIN_CHECK};
 use super::{Engine, Happened, Point};
-use crate::abi;
+use crate::arch::{Reg, Registers, abi};
 use crate::error::Result;
 use crate::schedule::{SignalInfo, ThreadId};
-use crate::target::{Call, Event, Reg, Registers, Resume, Stop};
+use crate::tracee::{Call, Event, Resume, StopKind};
 
 /// The longest that a thread runs without the engine looking at it.
 const HEARTBEAT: Duration = Duration::from_millis(250);
@@ -55,7 +55,7 @@ impl Engine {
         if at_call
             && !passing
             && self.target.filter().stops(&call)
-            && !crate::target::is_unfiltered(pc + 2)
+            && !crate::tracee::is_unfiltered(pc + 2)
         {
             return self.reach_call(call, registers.at(pc + 2));
         }
@@ -71,7 +71,7 @@ impl Engine {
 
     pub(super) fn run_once(&mut self, how: Resume) -> Result<Happened> {
         let thread = self.running().thread;
-        if how == Resume::Step && self.target.stop(thread) != Stop::Signal {
+        if how == Resume::Step && self.target.stop(thread) != StopKind::Signal {
             self.settle(thread)?;
         }
         let first_look = self.first_look();
@@ -79,12 +79,12 @@ impl Engine {
         let deadline = if running.seeking { Some(ticks + 1) } else { running.deadline };
         // A step ends by itself, and an alarm that is already due would keep it from ever being taken.
         let alarms =
-            [running.alarm, running.probe.due(running.seeking, first_look), self.time_limit]
+            [running.alarm, running.spin_check.due(running.seeking, first_look), self.time_limit]
                 .map(|at| at.filter(|_| how != Resume::Step));
         let alarm = alarms.into_iter().flatten().fold(Instant::now() + HEARTBEAT, Instant::min);
         self.arm_clock(thread, deadline)?;
         let before = self.registers(thread)?;
-        self.alarm.set(self.target.process().pid, self.tid(thread), alarm);
+        self.alarm.set(self.target.procfs().pid, self.tid(thread), alarm);
         let event = self.target.resume(thread, how);
         self.alarm.clear();
         let event = event?;
@@ -122,14 +122,14 @@ impl Engine {
                         || (just_returned && registers.pc() == before.pc()))
             }
         };
-        self.running_mut().probe.moved |= !unmoved;
+        self.running_mut().spin_check.moved |= !unmoved;
         self.model.watches.stepped &= how == Resume::Step || unmoved;
         if ticked {
             let elapsed = ticks.wrapping_sub(self.clock().ticks);
             self.thread_mut(thread).clock.ticks = ticks;
             self.model.time.spend(elapsed);
             self.begin_epoch(None);
-            self.running_mut().probe.note_progress();
+            self.running_mut().spin_check.note_progress();
         }
         if from_outside && registers.will_restart() {
             // Done by hand, because a call of our own in this thread would make the kernel forget it.
@@ -167,7 +167,7 @@ impl Engine {
         } else if owners & REPORTED != 0 && !unmoved {
             self.thread_mut(thread).told_of_watch = true;
             Happened::At(Point::Watch(pc))
-        } else if event == Event::Done && owners & PROBE == 0 {
+        } else if event == Event::Done && owners & SPIN_CHECK == 0 {
             Happened::Nothing
         } else {
             Happened::At(Point::Halted)
@@ -217,7 +217,7 @@ impl Engine {
         let mnemonic =
             self.space.instruction(registers.pc()).map(|instruction| instruction.mnemonic());
         let mut code = [0; 3];
-        self.target.process().read_into(registers.pc(), &mut code);
+        self.target.procfs().read_into(registers.pc(), &mut code);
         let reads_counter = matches!(mnemonic, Some(Mnemonic::Rdtsc | Mnemonic::Rdtscp))
             || matches!(code, [0x0f, 0x31, _] | [0x0f, 0x01, 0xf9]);
         if info.number == libc::SIGSEGV && info.code == libc::SI_KERNEL && reads_counter {

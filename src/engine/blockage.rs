@@ -1,7 +1,8 @@
 //! What a thread waits for, and who has it, in the user's terms.
 
+use super::Engine;
+use super::calls::call_name;
 use super::thread::{Awaited, Wait};
-use super::{Engine, call_name};
 use crate::schedule::ThreadId;
 
 /// Offsets of the owner's tid in glibc's mutex, and of the writer's in its rwlock.
@@ -77,7 +78,7 @@ impl Engine {
             Awaited::Sleep | Awaited::Signals(_) => "a signal".to_owned(),
             Awaited::Files(files) if files.is_empty() => format!("the end of {call}"),
             Awaited::Files(files) => {
-                let name = self.target.process().descriptor_name(files[0].0);
+                let name = self.target.procfs().descriptor_name(files[0].0);
                 let name = name.to_string_lossy();
                 let kind = name
                     .trim_start_matches("anon_inode:")
@@ -117,7 +118,7 @@ impl Engine {
             KINDS.iter().find(|(piece, _)| name.contains(piece)).map(|(_, kind)| *kind)
         };
         let mut kind = names.iter().rev().find_map(kind_of).unwrap_or("futex");
-        let process = self.target.process();
+        let process = self.target.procfs();
         let owner =
             |at: u64| self.thread_with_tid((process.int(at)? & libc::FUTEX_TID_MASK) as i32);
         // glibc's lock word reads 2 when it is contended; so does the mutex that a condition wait takes back.

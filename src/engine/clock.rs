@@ -1,11 +1,10 @@
 //! Reading a thread's clock, and setting its deadline.
 
 use super::Engine;
-use crate::abi;
+use crate::arch::{Reg, abi};
 use crate::error::Result;
 use crate::mapping::Runtime;
 use crate::schedule::ThreadId;
-use crate::target::Reg;
 
 /// In glibc's thread control block, this word points at the block itself.
 const SELF_POINTER: u64 = 0x10;
@@ -29,7 +28,7 @@ impl Engine {
         if armed == Some((pointer, deadline)) || !self.model.has_clock_slot {
             return Ok(());
         }
-        let process = self.target.process();
+        let process = self.target.procfs();
         let has_block = armed.is_some_and(|(known, _)| known == pointer)
             || process.word(pointer.wrapping_add(SELF_POINTER)) == Some(pointer);
         let words = [deadline.wrapping_sub(ticks), deadline];
@@ -41,7 +40,7 @@ impl Engine {
     pub(super) fn read_ticks(&self, thread: ThreadId) -> u64 {
         let state = self.thread(thread);
         let read = |(pointer, deadline): (u64, u64)| {
-            Some(deadline.wrapping_sub(self.target.process().word(pointer + abi::REMAINING)?))
+            Some(deadline.wrapping_sub(self.target.procfs().word(pointer + abi::REMAINING)?))
         };
         state.armed.and_then(read).unwrap_or(state.clock.ticks)
     }
@@ -71,7 +70,7 @@ impl Engine {
             true => (instruction.ip_rel_memory_address(), sp),
             false => (sp, sp + 8),
         };
-        if let Some(pc) = self.target.process().word(slot) {
+        if let Some(pc) = self.target.procfs().word(slot) {
             self.target.set_registers(thread, registers.at(pc).with(Reg::Rsp, sp))?;
             self.begin_epoch(Some(pc));
             self.thread_mut(thread).told_of_watch = false;

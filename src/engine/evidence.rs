@@ -6,7 +6,7 @@
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::{Engine, Trouble};
+use super::{EndReason, Engine};
 use crate::mapping::Loaded;
 use crate::schedule::{Answer, Outcome, VariableDigest, Version, variable_name};
 
@@ -68,7 +68,7 @@ impl Engine {
     }
 
     fn warn(&self, text: &str) {
-        self.conduct.warn.inspect(|warn| warn(text));
+        self.options.warn.inspect(|warn| warn(text));
     }
 
     /// Writes a digest down, and returns whether the recording has another for this call.
@@ -95,7 +95,7 @@ impl Engine {
         let digest = xxh3_64_with_seed(&number.to_le_bytes(), hash) as u32;
         let differs = self.digest_differs(digest & SHORT_DIGEST);
         if differs {
-            self.give_up(Outcome::Diverged, Trouble::OtherCall(describe(self)));
+            self.give_up(Outcome::Diverged, EndReason::OtherCall(describe(self)));
         }
         !differs
     }
@@ -108,7 +108,7 @@ impl Engine {
         }
         let what = describe(self);
         if !self.facts().contains(&super::Fact::KnowsPort) {
-            self.give_up(Outcome::Diverged, Trouble::OtherCall(what));
+            self.give_up(Outcome::Diverged, EndReason::OtherCall(what));
         } else if !std::mem::replace(&mut self.model.evidence.told_of_socket, true) {
             self.warn(&format!(
                 "this replay is not exact: the program {what}, which is not what it sent in the recording. The kernel has picked another port, which may be why"

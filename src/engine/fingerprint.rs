@@ -3,8 +3,8 @@
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::Engine;
+use crate::arch::Reg;
 use crate::error::Result;
-use crate::target::Reg;
 
 /// The most memory that a deep fingerprint reads.
 const MAX_HASHED: u64 = 32 << 20;
@@ -14,12 +14,12 @@ impl Engine {
     pub fn deep_fingerprint(&mut self) -> Result<u64> {
         let mut hash = self.state_fingerprint()?;
         // A thread's control block, and so its clock, is in the same mapping as its stack.
-        let mut spared = vec![crate::abi::DATA];
+        let mut spared = vec![crate::arch::abi::DATA];
         for thread in self.target.threads().threads() {
             let registers = self.registers(thread)?;
             spared.extend([registers[Reg::Rsp], registers[Reg::ThreadPointer]]);
         }
-        let (process, mut budget) = (self.target.process(), MAX_HASHED);
+        let (process, mut budget) = (self.target.procfs(), MAX_HASHED);
         for mapping in process
             .mappings()
             .into_iter()
@@ -41,7 +41,7 @@ impl Engine {
         // A call leaves the flags in r11, and the clock's deadline shows in those.
         general[Reg::R11 as usize] = 0;
         let high = xxh3_64(&general.iter().flat_map(|word| word.to_le_bytes()).collect::<Vec<_>>());
-        let process = self.target.process();
+        let process = self.target.procfs();
         let mut low = xxh3_64(&process.read_some(registers[Reg::Rsp].wrapping_sub(128), 640));
         for module in self.space.modules().iter().filter(|module| module.is_own()) {
             for segment in module.image.segments.iter().filter(|segment| segment.writable) {

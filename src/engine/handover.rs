@@ -2,8 +2,8 @@
 
 use super::Engine;
 use crate::error::Result;
-use crate::target::gdb::{Gdb, SharedSession};
-use crate::target::{Call, Stop};
+use crate::tracee::gdb::{Gdb, SharedSession};
+use crate::tracee::{Call, StopKind};
 
 impl Engine {
     /// Goes on under GDB. Threads that have exited were kept until now, so that GDB numbers every
@@ -21,7 +21,7 @@ impl Engine {
         if let Some(ptrace) = self.target.as_ptrace() {
             self.target = Box::new(Gdb::take_over(ptrace, session)?);
         }
-        self.conduct.for_gdb = false;
+        self.options.for_gdb = false;
         self.alarm.wait_for_resumption();
         for thread in std::mem::take(&mut self.model.lingering) {
             self.retire(thread, &Call::new(libc::SYS_exit, &[]))?;
@@ -41,7 +41,7 @@ impl Engine {
         for thread in self.live().to_vec() {
             // A signal that is on its way would interrupt a function that the user calls.
             let sets = self.signal_sets(thread);
-            if self.target.stop(thread) != Stop::Signal || sets.pending & !sets.blocked != 0 {
+            if self.target.stop(thread) != StopKind::Signal || sets.pending & !sets.blocked != 0 {
                 self.settle(thread)?;
             }
             if self.thread(thread).armed.is_some() {

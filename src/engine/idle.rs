@@ -6,11 +6,11 @@ use std::time::{Duration, Instant};
 use super::signals::bit;
 use super::thread::{Awaited, Wait};
 use super::time::{SECOND, TimeMode};
-use super::{Engine, Trouble};
-use crate::abi;
+use super::{EndReason, Engine};
+use crate::arch::abi;
 use crate::error::Result;
 use crate::schedule::{Outcome, ThreadId};
-use crate::target::Call;
+use crate::tracee::Call;
 
 /// How often the outside world is looked at.
 pub const POLL: Duration = Duration::from_millis(10);
@@ -25,7 +25,7 @@ impl Engine {
     pub fn refresh(&mut self, thorough: bool) -> Result<()> {
         let looks_outside = self.time_mode() != TimeMode::Virtual
             || self.model.files.has_outside_peers()
-            || !self.conduct.sealed;
+            || !self.options.isolated;
         let poll = looks_outside && Instant::now() >= self.next_poll();
         if poll {
             self.model.time.polled = Instant::now();
@@ -37,7 +37,7 @@ impl Engine {
             self.retry_soon();
         }
         self.fire_timers()?;
-        if std::mem::take(&mut self.model.files.stirred) || thorough || poll {
+        if std::mem::take(&mut self.model.files.may_be_ready) || thorough || poll {
             self.refresh_files(Duration::ZERO)?;
         }
         self.refresh_memory(poll);
@@ -56,7 +56,7 @@ impl Engine {
     }
 
     fn refresh_memory(&mut self, shared_too: bool) {
-        let process = self.target.process();
+        let process = self.target.procfs();
         let changed = |(_, wait): &(ThreadId, &Wait)| match &wait.what {
             Awaited::Memory(reads) => {
                 reads.iter().any(|(at, bytes)| process.read_some(*at, bytes.len()) != *bytes)
@@ -128,7 +128,7 @@ impl Engine {
                 .map(|&(file, events)| u64::from(file as u32) | u64::from(events as u16) << 32);
             let words: Vec<u64> =
                 [0, patience.as_nanos() as u64].into_iter().chain(entries).collect();
-            self.target.process().write_words(abi::SCRATCH, &words);
+            self.target.procfs().write_words(abi::SCRATCH, &words);
             self.call_once(
                 host,
                 &Call::new(
@@ -136,7 +136,7 @@ impl Engine {
                     &[abi::SCRATCH + 16, chunk.len() as u64, abi::SCRATCH, 0, 8],
                 ),
             )?;
-            let polled = self.target.process().read_some(abi::SCRATCH + 16, 8 * chunk.len());
+            let polled = self.target.procfs().read_some(abi::SCRATCH + 16, 8 * chunk.len());
             ready.extend(polled.chunks(8).map(|entry| entry[6..] != [0, 0]));
             match chunks.next() {
                 Some(next) => chunk = next,
@@ -157,7 +157,7 @@ impl Engine {
     }
 
     pub fn declare_livelock(&mut self) {
-        self.give_up(Outcome::Timeout, Trouble::Livelock);
+        self.give_up(Outcome::Timeout, EndReason::Livelock);
     }
 
     /// No thread can run: lets time pass, waits for the outside, or ends the run.
@@ -174,7 +174,7 @@ impl Engine {
             || self.model.files.uses_tcp
                 && is_virtual
                 && next.is_some_and(|next| next.length >= SECOND);
-        if hopeless && self.model.files.uses_tcp && self.conduct.sealed {
+        if hopeless && self.model.files.uses_tcp && self.options.isolated {
             let until = Instant::now() + TCP_DELAY;
             while Instant::now() < until && self.runnable().next().is_none() {
                 self.refresh_files(POLL)?;
@@ -193,7 +193,7 @@ impl Engine {
         }
         match next {
             Some(next) if is_virtual && !awaits_peers => self.model.time.jump_to(next),
-            None if self.conduct.sealed && !awaits_peers => self.declare_livelock(),
+            None if self.options.isolated && !awaits_peers => self.declare_livelock(),
             _ => {
                 self.journal.flush_if_stale()?;
                 let (began, left) =
@@ -229,7 +229,7 @@ impl Engine {
         ];
         let handles_outside = faults.into_iter().fold(caught, |set, fault| set & !bit(fault)) != 0;
         let shared: Vec<_> =
-            self.target.process().mappings().into_iter().filter(|mapping| mapping.shared).collect();
+            self.target.procfs().mappings().into_iter().filter(|mapping| mapping.shared).collect();
         let inside = |(_, wait): (ThreadId, &Wait)| match &wait.what {
             Awaited::Futex { address, shared: Some(_), .. }
                 if shared.iter().any(|m| m.addresses.contains(address)) =>
@@ -251,7 +251,7 @@ impl Engine {
 
     /// Whether only this process can make the descriptor ready.
     fn is_private(&self, file: i32, depth: u32) -> bool {
-        let (process, files) = (self.target.process(), &self.model.files);
+        let (process, files) = (self.target.procfs(), &self.model.files);
         let Some(meta) = process.descriptor_metadata(file) else { return false };
         let name = process.descriptor_name(file);
         let name = name.to_string_lossy();

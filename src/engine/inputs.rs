@@ -15,7 +15,7 @@ use rand_chacha::rand_core::{Rng, SeedableRng};
 
 use super::Engine;
 use super::time::{Base, SECOND, TimeMode};
-use crate::abi;
+use crate::arch::abi;
 use crate::error::{Context, Result};
 use crate::schedule::{Answer, Input, Schedule, Turn};
 
@@ -61,14 +61,14 @@ impl SharedStdin {
 
 /// Where a run in virtual time gets what the world would have given it.
 #[derive(Clone, Default)]
-pub struct Supply {
+pub struct InputSource {
     /// Without it, standard input is live.
     pub stdin: Option<SharedStdin>,
     /// Random bytes come from here first, and then from a fixed seed.
     random: Arc<Vec<u8>>,
 }
 
-impl Supply {
+impl InputSource {
     /// Stands in for a standard input that the engine supplies: always ready, and at its end.
     pub fn empty_stream() -> Result<OwnedFd> {
         Ok(UnixStream::pair().context("cannot make a socket")?.0.into())
@@ -111,7 +111,7 @@ struct Batch {
 pub(super) struct Inputs {
     /// The latest slice came from a recording.
     pub replaying: bool,
-    pub supply: Supply,
+    pub supply: InputSource,
     pub stdin_used: usize,
     pub random_used: usize,
     /// Clock reads since the last call of another kind.
@@ -173,7 +173,7 @@ impl Engine {
             _ => None,
         })?;
         for (&(address, length), bytes) in buffers.iter().zip(&data) {
-            self.target.process().write(address, &bytes[..bytes.len().min(length as usize)]);
+            self.target.procfs().write(address, &bytes[..bytes.len().min(length as usize)]);
         }
         self.log(Answer::Fed { result, data });
         Some(result)
@@ -182,7 +182,7 @@ impl Engine {
     /// Writes down a result and what it left in the call's output `buffers`.
     pub(super) fn keep(&mut self, result: i64, buffers: &[Buffer]) -> i64 {
         let read =
-            |&(address, length): &Buffer| self.target.process().read_some(address, length as usize);
+            |&(address, length): &Buffer| self.target.procfs().read_some(address, length as usize);
         let data = if result < 0 { Vec::new() } else { buffers.iter().map(read).collect() };
         self.log(Answer::Fed { result, data });
         result
@@ -255,7 +255,7 @@ impl Engine {
             Answer::Batch(differences) => Some(differences.clone()),
             _ => None,
         });
-        let process = self.target.process();
+        let process = self.target.procfs();
         if let Some(differences) = recorded {
             let sums = differences.iter().take(abi::BATCH_CAPACITY as usize).scan(
                 [0_u64; 2],
@@ -284,7 +284,7 @@ impl Engine {
     }
 
     fn batch_readings(&self) -> Vec<[i64; 2]> {
-        let process = self.target.process();
+        let process = self.target.procfs();
         let used = process.word(abi::BATCH_NEXT).unwrap_or(0).saturating_sub(abi::BATCH);
         let bytes = process.read_some(abi::BATCH, used.min(16 * abi::BATCH_CAPACITY) as usize);
         let words: Vec<i64> =
@@ -315,7 +315,7 @@ impl Engine {
                 self.note_reading(base, reading);
             }
         }
-        self.target.process().write_words(abi::BATCH_NEXT, &[0, 0]);
+        self.target.procfs().write_words(abi::BATCH_NEXT, &[0, 0]);
         self.log(input.answer);
     }
 }

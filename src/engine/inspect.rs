@@ -2,14 +2,16 @@
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
+use super::Engine;
 use super::blockage::Blockage;
+use super::calls::call_name;
 use super::journal::SiteKey;
 use super::thread::Awaited;
-use super::{Engine, call_name};
+use crate::arch::{Reg, Registers};
 use crate::error::Result;
 use crate::mapping::{Access, Author, Frame, FrameRegisters};
 use crate::schedule::{Site, ThreadId, Witness};
-use crate::target::{Call, Reg, Registers};
+use crate::tracee::Call;
 
 const MAX_FRAMES: usize = 64;
 /// How much of a stack is read at a time.
@@ -29,7 +31,7 @@ impl Engine {
         let word = move |address: u64| {
             if address < window.0 || address - window.0 + 8 > window.1.len() as u64 {
                 let start = address.saturating_sub(8);
-                window = (start, self.target.process().read_some(start, WINDOW as usize));
+                window = (start, self.target.procfs().read_some(start, WINDOW as usize));
             }
             Some(u64::from_le_bytes(*window.1.get((address - window.0) as usize..)?.first_chunk()?))
         };
@@ -205,7 +207,7 @@ impl Engine {
 
     /// What the running thread has used.
     pub fn processor_time(&self) -> Option<std::time::Duration> {
-        Some(self.target.process().thread_activity(self.tid(self.current()?))?.1)
+        Some(self.target.procfs().thread_activity(self.tid(self.current()?))?.1)
     }
 
     /// Of every live thread.

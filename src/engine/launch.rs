@@ -6,19 +6,21 @@ use std::path::Path;
 use std::rc::Rc;
 use std::time::Instant;
 
-use super::calls::{self, Conduct, Files, Ids};
+use super::calls::{self, Files, Ids, RunOptions};
 use super::evidence::Evidence;
-use super::limit::Attendance;
-use super::{
-    Choice, Engine, Journal, Model, Point, Policy, Progress, Supply, Thread, TimeMode, Verdict,
-};
+use super::inputs::InputSource;
+use super::journal::Journal;
+use super::limit::Stopwatch;
+use super::thread::Thread;
+use super::time::TimeMode;
+use super::{Advance, Choice, Decision, Engine, Model, Point, Policy};
 use crate::error::{Error, Result};
 use crate::mapping::{AddressSpace, SyscallMap, portable_path};
 use crate::schedule::{
     Entry, Header, Invocation, Module, Refusal, Start, ThreadId, Version, Wrapper,
 };
-use crate::target::ptrace::Ptrace;
-use crate::target::{self, Alarm, Launch, Started, Target};
+use crate::tracee::ptrace::Ptrace;
+use crate::tracee::{self, Alarm, Launch, Started, Target};
 
 /// The pid of a run in virtual time that has no recording. It is above every real one.
 pub const VIRTUAL_PID: i32 = 5_000_000;
@@ -34,8 +36,8 @@ pub struct Setup {
     pub scheduler: String,
     pub seed: Option<u64>,
     pub time: TimeMode,
-    pub conduct: Conduct,
-    pub supply: Supply,
+    pub options: RunOptions,
+    pub supply: InputSource,
     /// For many runs of a recording whose standard input was a file: that file.
     pub stdin_file: Option<std::path::PathBuf>,
     pub map: SyscallMap,
@@ -59,7 +61,7 @@ impl Setup {
     }
 
     fn local_refusals(&self) -> &'static [Refusal] {
-        target::refusals(calls::filter(Version::LATEST), &self.launch.file)
+        tracee::refusals(calls::filter(Version::LATEST), &self.launch.file)
     }
 
     /// Format 1 does not list them, and so only replays under a sandbox like its own.
@@ -70,7 +72,7 @@ impl Setup {
 }
 
 /// A process at the first instruction of a program.
-pub struct Stage {
+pub struct Launched {
     target: Box<dyn Target>,
     alarm: Rc<Alarm>,
     execs: u32,
@@ -86,12 +88,12 @@ impl Policy for Alone {
         Ok(engine.runnable().next().map_or(Choice::Idle, Choice::Run))
     }
 
-    fn review(&mut self, _: &mut Engine, _: Point) -> Result<Verdict> {
-        Ok(Verdict::Go)
+    fn review(&mut self, _: &mut Engine, _: Point) -> Result<Decision> {
+        Ok(Decision::Go)
     }
 }
 
-impl Stage {
+impl Launched {
     /// `streams` replace standard input, and standard output and error.
     pub fn launch(
         setup: &Setup,
@@ -99,28 +101,28 @@ impl Stage {
         alarm: Rc<Alarm>,
     ) -> Result<Self> {
         // Our filter would miss the calls that are refused here and were not in the recording.
-        let may_filter = !setup.conduct.for_gdb && setup.refusals() == setup.local_refusals();
+        let may_filter = !setup.options.for_gdb && setup.refusals() == setup.local_refusals();
         let target =
             Ptrace::launch(&setup.launch, streams, calls::filter(setup.version()), may_filter)?;
-        let mut stage = Self { target: Box::new(target), alarm, execs: 0, notes: Vec::new() };
-        while stage.execs < setup.execs {
-            let conduct = Conduct { follows_exec: true, muted: 0, ..setup.conduct };
+        let mut launched = Self { target: Box::new(target), alarm, execs: 0, notes: Vec::new() };
+        while launched.execs < setup.execs {
+            let options = RunOptions { follows_exec: true, muted: 0, ..setup.options };
             let live = Setup {
                 time: TimeMode::Real,
-                conduct,
+                options,
                 launch: Launch { recorded: None, ..setup.launch.clone() },
                 ..Setup::default()
             };
-            let mut engine = stage.start(&live, Journal::default())?;
-            if let Progress::Ended(outcome) = engine.run(&mut Alone)? {
+            let mut engine = launched.start(&live, Journal::default())?;
+            if let Advance::Ended(outcome) = engine.run(&mut Alone)? {
                 let file = setup.launch.file.display();
                 return Err(Error::new(format!(
                     "{file} ended with {outcome} before it ran the recorded program"
                 )));
             }
-            stage = engine.into_stage();
+            launched = engine.into_launched();
         }
-        Ok(stage)
+        Ok(launched)
     }
 
     pub fn start(mut self, setup: &Setup, journal: Journal) -> Result<Engine> {
@@ -140,7 +142,7 @@ impl Stage {
             None if setup.time == TimeMode::Virtual => invented(observed),
             None => observed,
         };
-        let mut started = target::prepare(ptrace, &setup.launch, choose)?;
+        let mut started = tracee::prepare(ptrace, &setup.launch, choose)?;
         if !setup.exact {
             (started.start.version, started.start.refused) =
                 (Version::LATEST, setup.refusals().to_vec());
@@ -149,15 +151,15 @@ impl Stage {
             started.environment.iter().filter(|entry| !setup.launch.environment.contains(entry));
         let evidence = Evidence::new(started.start.variables.clone(), inherited.cloned().collect());
         let (files, changed_stdin) = Files::inherited(
-            self.target.process(),
+            self.target.procfs(),
             &mut started.start,
             setup.launch.recorded.is_some(),
         );
         let mut model = Model {
             threads: vec![Thread { seen_tid: started.start.pid, ..Thread::default() }],
             live: vec![ThreadId::MAIN],
-            stirring: vec![ThreadId::MAIN],
-            ids: Ids::new(&started.start, self.target.process().pid),
+            pollable: vec![ThreadId::MAIN],
+            ids: Ids::new(&started.start, self.target.procfs().pid),
             files,
             evidence,
             version: setup.version(),
@@ -171,7 +173,7 @@ impl Stage {
             target: self.target,
             space: AddressSpace::default(),
             journal,
-            conduct: setup.conduct,
+            options: setup.options,
             notes: self.notes,
             time_limit: None,
             deadline: None,
@@ -180,9 +182,9 @@ impl Stage {
             expected: Rc::new(setup.expected.clone()),
             alarm: self.alarm,
             outcome: None,
-            trouble: None,
+            end_reason: None,
             began: Instant::now(),
-            attendance: Attendance::default(),
+            stopwatch: Stopwatch::default(),
             execs: self.execs,
         };
         changed_stdin.into_iter().for_each(|name| engine.note_changed_file(name));
@@ -205,7 +207,7 @@ pub(super) fn module(path: &Path, id: crate::schedule::BuildId, bias: u64) -> Mo
 
 fn header(setup: &Setup, started: &Started, execs: u32) -> Result<Header> {
     let (image, bias) = started.modules[0];
-    let launched = module(&setup.launch.file, target::identify(&setup.launch.file)?, 0);
+    let launched = module(&setup.launch.file, tracee::identify(&setup.launch.file)?, 0);
     let wrapper = (execs > 0 || launched.id != image.id).then(|| Wrapper {
         invocation: Invocation { file: launched, arguments: setup.launch.arguments.clone() },
         execs,
@@ -235,17 +237,17 @@ impl Engine {
         self.execs
     }
 
-    /// After [`Progress::Replaced`].
-    pub fn into_stage(self) -> Stage {
+    /// After [`Advance::Replaced`].
+    pub fn into_launched(self) -> Launched {
         let mut notes = self.notes;
         // A script's children are not news.
         notes.clear();
-        Stage { target: self.target, alarm: self.alarm, execs: self.execs + 1, notes }
+        Launched { target: self.target, alarm: self.alarm, execs: self.execs + 1, notes }
     }
 
     /// Whether a copy of the process would share nothing with it that a run could change.
     pub fn can_duplicate(&self) -> bool {
-        let process = self.target.process();
+        let process = self.target.procfs();
         let own_files = process.descriptors().into_iter().any(|file| {
             process.descriptor_metadata(file).is_none_or(|meta| !self.model.files.is_stream(&meta))
         });
@@ -268,12 +270,12 @@ impl Engine {
             self.target.as_ptrace().ok_or_else(|| Error::new("only ptrace can copy a process"))?;
         let target = ptrace.duplicate()?;
         let mut model = self.model.clone();
-        model.ids.moved_to(target.process().pid);
+        model.ids.moved_to(target.procfs().pid);
         Ok(Self {
             target: Box::new(target),
             space: self.space.clone(),
             journal: self.journal.duplicate(),
-            conduct: self.conduct,
+            options: self.options,
             notes: Vec::new(),
             time_limit: None,
             deadline: None,
@@ -282,9 +284,9 @@ impl Engine {
             expected: Rc::clone(&self.expected),
             alarm: Rc::clone(&self.alarm),
             outcome: None,
-            trouble: None,
+            end_reason: None,
             began: Instant::now(),
-            attendance: Attendance::default(),
+            stopwatch: Stopwatch::default(),
             execs: self.execs,
         })
     }

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::{Engine, Trouble};
+use super::{EndReason, Engine};
 use crate::error::Result;
 use crate::schedule::Outcome;
 
@@ -11,35 +11,35 @@ use crate::schedule::Outcome;
 const LONGEST_STEP: Duration = Duration::from_millis(500);
 
 #[derive(Default)]
-pub(super) struct Attendance {
+pub(super) struct Stopwatch {
     last_seen: Option<Instant>,
     total: Duration,
 }
 
 impl Engine {
-    /// How long a sealed run has been going, less the times when prep-gdb itself did not run.
-    pub fn time_attended(&self) -> Duration {
-        self.attendance.total
+    /// How long a isolated run has been going, less the times when prep-gdb itself did not run.
+    pub fn active_time(&self) -> Duration {
+        self.stopwatch.total
     }
 
-    /// Keeps such an absence from counting against the time limit of a sealed run.
-    pub(super) fn attend(&mut self) {
-        let now = self.conduct.sealed.then(Instant::now);
-        let before = std::mem::replace(&mut self.attendance.last_seen, now);
+    /// Keeps such an absence from counting against the time limit of a isolated run.
+    pub(super) fn update_stopwatch(&mut self) {
+        let now = self.options.isolated.then(Instant::now);
+        let before = std::mem::replace(&mut self.stopwatch.last_seen, now);
         let Some(gap) = now.zip(before).map(|(now, before)| now - before) else { return };
-        self.attendance.total += gap.min(LONGEST_STEP);
+        self.stopwatch.total += gap.min(LONGEST_STEP);
         self.time_limit = self.time_limit.map(|limit| limit + gap.saturating_sub(LONGEST_STEP));
     }
 
     /// Whether Ctrl-C or the time limit ends the run.
     pub(super) fn must_stop(&mut self) -> Option<Outcome> {
         let request = crate::sys::requests::pending();
-        if request.is_some_and(|signal| signal != libc::SIGINT || !self.conduct.survives_interrupt)
+        if request.is_some_and(|signal| signal != libc::SIGINT || !self.options.survives_interrupt)
         {
             return Some(Outcome::Stopped);
         }
-        self.attend();
-        let now = || self.attendance.last_seen.unwrap_or_else(Instant::now);
+        self.update_stopwatch();
+        let now = || self.stopwatch.last_seen.unwrap_or_else(Instant::now);
         if self.deadline.is_some_and(|deadline| now() >= deadline) {
             return Some(Outcome::Stopped);
         }
@@ -49,13 +49,13 @@ impl Engine {
     /// Ends the run for the reason that [`Self::must_stop`] has given.
     pub(super) fn stop(&mut self, outcome: Outcome) {
         self.conclude(outcome);
-        self.trouble = (outcome == Outcome::Timeout).then_some(Trouble::OutOfTime);
+        self.end_reason = (outcome == Outcome::Timeout).then_some(EndReason::OutOfTime);
     }
 
     pub(super) fn stop_if_due(&mut self) -> Result<()> {
         let Some(outcome) = self.must_stop() else { return Ok(()) };
         self.stop(outcome);
-        if outcome == Outcome::Timeout && self.conduct.sealed && self.has_stalled() {
+        if outcome == Outcome::Timeout && self.options.isolated && self.has_stalled() {
             self.declare_starvation()?;
         }
         Ok(())

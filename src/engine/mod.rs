@@ -32,20 +32,20 @@ mod watch;
 use std::rc::Rc;
 use std::time::Instant;
 
-pub use self::calls::{Conduct, call_name, is_polling_call, is_visible_call, reads_clock};
+pub use self::calls::{RunOptions, is_polling_call, is_visible_call, reads_clock};
 pub use self::evidence::VariableChange;
 pub use self::facts::Fact;
-pub use self::inputs::{SharedStdin, Supply};
+pub use self::inputs::{InputSource, SharedStdin};
 pub use self::inspect::ThreadReport;
 pub use self::journal::{Journal, SiteKey};
-pub use self::launch::{Setup, Stage, VIRTUAL_PID};
+pub use self::launch::{Launched, Setup, VIRTUAL_PID};
 pub use self::summary::RunReport;
 pub use self::thread::{Awaited, Thread, Wait};
 pub use self::time::TimeMode;
 use crate::error::Result;
 use crate::mapping::{AddressSpace, SyscallMap};
 use crate::schedule::{End, Module, Outcome, Refusal, Slice, Tally, ThreadId, Version};
-use crate::target::{Alarm, Call, Target};
+use crate::tracee::{Alarm, Call, Target};
 
 /// A moment at which the running thread is stopped and the policy is asked.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -73,7 +73,7 @@ pub enum Choice {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Verdict {
+pub enum Decision {
     Go,
     /// End the slice here or, if no position names this place, at the next that one does.
     Switch,
@@ -85,7 +85,7 @@ pub enum Verdict {
 pub trait Policy {
     fn choose(&mut self, engine: &mut Engine) -> Result<Choice>;
 
-    fn review(&mut self, engine: &mut Engine, point: Point) -> Result<Verdict>;
+    fn review(&mut self, engine: &mut Engine, point: Point) -> Result<Decision>;
 
     /// The slice is about to be written down. It ended at `address`.
     fn closed(&mut self, _: &mut Engine, _slice: &mut Slice, _address: u64) -> Result<()> {
@@ -94,7 +94,7 @@ pub trait Policy {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Progress {
+pub enum Advance {
     Running,
     /// A slice has ended, and the next has not begun.
     Closed(End),
@@ -105,7 +105,7 @@ pub enum Progress {
 
 /// Why a run ended as a time-out or a divergence, where the engine knows more than the policy.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Trouble {
+pub enum EndReason {
     /// The thread keeps the others from running, in a loop that no position can name.
     Starving(ThreadId),
     /// Every thread spins, or waits for something that will not come.
@@ -136,7 +136,7 @@ struct Model {
     /// The threads that have not exited, in order.
     live: Vec<ThreadId>,
     /// The same, less some that wait on a futex without a time limit.
-    stirring: Vec<ThreadId>,
+    pollable: Vec<ThreadId>,
     running: Option<slice::Running>,
     /// This thread's slice was ended only to deliver a signal or to bound its size.
     continuing: Option<ThreadId>,
@@ -168,7 +168,7 @@ pub struct Engine {
     pub target: Box<dyn Target>,
     pub space: AddressSpace,
     pub journal: Journal,
-    pub conduct: Conduct,
+    pub options: RunOptions,
     /// What the user should be told, in order.
     pub notes: Vec<String>,
     /// When the run counts as timed out.
@@ -181,27 +181,27 @@ pub struct Engine {
     expected: Rc<Vec<Module>>,
     alarm: Rc<Alarm>,
     outcome: Option<Outcome>,
-    trouble: Option<Trouble>,
+    end_reason: Option<EndReason>,
     began: Instant,
-    attendance: limit::Attendance,
+    stopwatch: limit::Stopwatch,
     /// How many wrappers came before this program.
     execs: u32,
 }
 
 impl Engine {
     /// Runs to the end, or to an `exec` that replaces a wrapper.
-    pub fn run(&mut self, policy: &mut dyn Policy) -> Result<Progress> {
+    pub fn run(&mut self, policy: &mut dyn Policy) -> Result<Advance> {
         loop {
-            if let progress @ (Progress::Ended(_) | Progress::Replaced) = self.step(policy)? {
+            if let progress @ (Advance::Ended(_) | Advance::Replaced) = self.step(policy)? {
                 return Ok(progress);
             }
         }
     }
 
     /// Goes on to the next point, or across the next switch.
-    pub fn step(&mut self, policy: &mut dyn Policy) -> Result<Progress> {
+    pub fn step(&mut self, policy: &mut dyn Policy) -> Result<Advance> {
         if let Some(outcome) = self.outcome {
-            return Ok(Progress::Ended(outcome));
+            return Ok(Advance::Ended(outcome));
         }
         let progress = match self.try_step(policy) {
             Ok(progress) => progress,
@@ -209,33 +209,33 @@ impl Engine {
                 self.alarm.clear();
                 let outcome = self.target.death().ok_or(error)?;
                 self.note_death(policy, outcome)?;
-                Progress::Running
+                Advance::Running
             }
         };
-        Ok(self.outcome.map_or(progress, Progress::Ended))
+        Ok(self.outcome.map_or(progress, Advance::Ended))
     }
 
-    fn try_step(&mut self, policy: &mut dyn Policy) -> Result<Progress> {
+    fn try_step(&mut self, policy: &mut dyn Policy) -> Result<Advance> {
         self.stop_if_due()?;
         let happened = match self.model.running {
             _ if self.outcome.is_some() => Happened::Nothing,
             Some(_) => self.advance()?,
             None => self.begin_next(policy)?,
         };
-        self.attend();
+        self.update_stopwatch();
         let end = match happened {
-            Happened::Replaced => return Ok(Progress::Replaced),
+            Happened::Replaced => return Ok(Advance::Replaced),
             Happened::Over(end) => Some(end),
             Happened::At(point) if self.outcome.is_none() => self.consult(policy, point)?,
             _ => None,
         };
         let end = match end {
             None if self.outcome.is_some() && self.model.running.is_some() => self.cut_here()?,
-            None => return Ok(Progress::Running),
+            None => return Ok(Advance::Running),
             Some(end) => end,
         };
         self.close(policy, end)?;
-        Ok(Progress::Closed(end))
+        Ok(Advance::Closed(end))
     }
 
     fn begin_next(&mut self, policy: &mut dyn Policy) -> Result<Happened> {
@@ -259,7 +259,7 @@ impl Engine {
 
     /// Takes back an end that the program can go on from.
     pub fn reopen(&mut self) {
-        (self.outcome, self.trouble) = (None, None);
+        (self.outcome, self.end_reason) = (None, None);
     }
 
     /// Whether the next step asks the policy who runs.
@@ -267,9 +267,9 @@ impl Engine {
         self.model.running.is_none() && self.model.continuing.is_none() && self.outcome.is_none()
     }
 
-    fn give_up(&mut self, outcome: Outcome, trouble: Trouble) {
+    fn give_up(&mut self, outcome: Outcome, end_reason: EndReason) {
         self.conclude(outcome);
-        self.trouble = Some(trouble);
+        self.end_reason = Some(end_reason);
     }
 
     fn version(&self) -> Version {
@@ -280,12 +280,12 @@ impl Engine {
         self.outcome
     }
 
-    pub fn trouble(&self) -> Option<&Trouble> {
-        self.trouble.as_ref()
+    pub fn end_reason(&self) -> Option<&EndReason> {
+        self.end_reason.as_ref()
     }
 
     pub fn was_killed(&self) -> bool {
-        self.trouble == Some(Trouble::Killed)
+        self.end_reason == Some(EndReason::Killed)
     }
 
     pub fn tally(&self) -> Tally {
@@ -310,7 +310,7 @@ impl Engine {
     pub fn finish(&mut self) {
         self.alarm.clear();
         let ended_itself = matches!(self.outcome, Some(Outcome::Exit(_) | Outcome::Signal(_)));
-        let ended = self.target.finish(ended_itself && !self.conduct.sealed);
+        let ended = self.target.finish(ended_itself && !self.options.isolated);
         if ended > 0 && ended_itself {
             self.note(format!("{ended} child process(es) outlived the program, and were ended: they cannot run on without prep-gdb"));
         }

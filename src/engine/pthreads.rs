@@ -19,7 +19,7 @@ impl Engine {
     fn mutex_holder(&self, mutex: u64) -> Option<ThreadId> {
         let owner = self
             .target
-            .process()
+            .procfs()
             .int(mutex.wrapping_add(MUTEX_OWNER))
             .filter(|&owner| owner != 0)?;
         self.thread_with_tid(owner as i32).filter(|&holder| !self.thread(holder).has_exited())
@@ -36,7 +36,7 @@ impl Engine {
 
     /// What a call of `function` on `object` would have to wait for.
     pub fn obstacle(&self, function: &str, object: u64) -> Option<Obstacle> {
-        let word = || self.target.process().int(object).unwrap_or(0);
+        let word = || self.target.procfs().int(object).unwrap_or(0);
         let taken = match function {
             _ if function.contains("try") || function.ends_with("unlock") => false,
             _ if function.contains("join") => return self.thread_at(object).map(Obstacle::Thread),

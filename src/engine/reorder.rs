@@ -5,10 +5,10 @@
 //! moves into the kernel's task of its mirror image first.
 
 use super::Engine;
-use crate::abi;
+use crate::arch::{Reg, abi};
 use crate::error::{Error, Result};
 use crate::schedule::ThreadId;
-use crate::target::{Call, Reg};
+use crate::tracee::Call;
 
 /// The size of the head of a robust list, which the kernel insists on.
 const ROBUST_LIST_SIZE: u64 = 24;
@@ -38,7 +38,7 @@ impl Engine {
             libc::SYS_prctl,
             &[libc::PR_GET_NAME as u64, abi::SCRATCH + 24],
         )?;
-        let (process, tid) = (self.target.process(), self.tid(thread));
+        let (process, tid) = (self.target.procfs(), self.tid(thread));
         Ok(TaskState {
             blocked: process.signals(tid).blocked,
             signal_stack: process.words(abi::SCRATCH).unwrap_or_default(),
@@ -49,7 +49,7 @@ impl Engine {
 
     fn write_task(&mut self, thread: ThreadId, state: &TaskState) -> Result<()> {
         let words = [&state.signal_stack[..], &state.name, &[state.blocked]].concat();
-        self.target.process().write_words(abi::SCRATCH, &words);
+        self.target.procfs().write_words(abi::SCRATCH, &words);
         self.call_off_stack(thread, libc::SYS_sigaltstack, &[abi::SCRATCH, 0])?;
         self.call_off_stack(
             thread,

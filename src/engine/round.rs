@@ -3,8 +3,8 @@
 use iced_x86::{FlowControl, Instruction, InstructionInfoFactory, OpAccess, Register};
 use rustc_hash::FxHashSet;
 
+use crate::arch::Registers;
 use crate::mapping::{Access, AccessKind};
-use crate::target::Registers;
 
 /// One instruction of a round, with the bytes that it reads and writes.
 pub(super) struct Traced {

@@ -6,10 +6,10 @@
 
 use super::thread::Awaited;
 use super::{Engine, Happened};
-use crate::abi;
+use crate::arch::{Reg, abi};
 use crate::error::Result;
 use crate::schedule::{End, Outcome, SignalInfo, ThreadId};
-use crate::target::{Call, Event, Reg, Resume, SignalSets, Stop};
+use crate::tracee::{Call, Event, Resume, SignalSets, StopKind};
 
 /// Offset of `uc_sigmask` in a `ucontext_t`.
 const SAVED_MASK: u64 = 296;
@@ -95,7 +95,7 @@ impl Signals {
 impl Engine {
     /// With the mask of a call such as `sigsuspend` in place of the thread's own.
     pub(super) fn signal_sets(&self, thread: ThreadId) -> SignalSets {
-        let sets = self.target.process().signals(self.tid(thread));
+        let sets = self.target.procfs().signals(self.tid(thread));
         let mask = self.thread(thread).wait().and_then(|wait| wait.mask);
         SignalSets { blocked: mask.unwrap_or(sets.blocked), ..sets }
     }
@@ -244,7 +244,7 @@ impl Engine {
                 self.make_ready(thread);
             } else if sets.pending & !sets.blocked & !bit(libc::SIGSTOP) != 0 {
                 // Under the mask of its call, the thread meets them.
-                self.target.process().write_words(abi::SCRATCH, &[0, 0, sets.blocked]);
+                self.target.procfs().write_words(abi::SCRATCH, &[0, 0, sets.blocked]);
                 let poll = Call::new(libc::SYS_ppoll, &[0, 0, abi::SCRATCH, abi::SCRATCH + 16, 8]);
                 self.call_once(thread, &poll)?;
                 self.settle(thread)?;
@@ -267,7 +267,7 @@ impl Engine {
 
     pub(super) fn handler_restarts(&mut self, number: i32) -> Result<bool> {
         self.call(&Call::new(libc::SYS_rt_sigaction, &[number as u64, 0, abi::SCRATCH, 8]))?;
-        let flags = self.target.process().word(abi::SCRATCH + 8).unwrap_or(0);
+        let flags = self.target.procfs().word(abi::SCRATCH + 8).unwrap_or(0);
         Ok(flags & libc::SA_RESTART as u64 != 0)
     }
 
@@ -288,15 +288,15 @@ impl Engine {
         }
         let mut own_mask = None;
         if let Some(mask) = mask {
-            self.target.process().write_words(abi::SCRATCH, &[mask]);
+            self.target.procfs().write_words(abi::SCRATCH, &[mask]);
             let how = libc::SIG_SETMASK as u64;
             self.call(&Call::new(
                 libc::SYS_rt_sigprocmask,
                 &[how, abi::SCRATCH, abi::SCRATCH + 8, 8],
             ))?;
-            own_mask = self.target.process().word(abi::SCRATCH + 8);
+            own_mask = self.target.procfs().word(abi::SCRATCH + 8);
         }
-        if self.target.stop(thread) != Stop::Signal || !is_fault(&info) {
+        if self.target.stop(thread) != StopKind::Signal || !is_fault(&info) {
             self.settle(thread)?;
         }
         let sp = self.registers(thread)?[Reg::Rsp];
@@ -311,7 +311,7 @@ impl Engine {
             // There was no room for the handler's frame.
             return Ok(self.die_of(second));
         }
-        let (registers, process) = (self.target.registers(thread)?, self.target.process());
+        let (registers, process) = (self.target.registers(thread)?, self.target.procfs());
         if !is_fault(&info) {
             let words =
                 [info.number as u64, u64::from(info.code as u32), info.fields[0], info.fields[1]];

@@ -5,14 +5,14 @@ use std::time::Instant;
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::spin::Probe;
+use super::spin::SpinCheck;
 use super::thread::{Awaited, Restart, State, Wait};
-use super::{Engine, Happened, Point, Policy, Verdict};
-use crate::abi;
+use super::{Decision, Engine, Happened, Point, Policy};
+use crate::arch::{Reg, Registers, abi};
 use crate::error::Result;
 use crate::mapping::Access;
 use crate::schedule::{Clock, End, Input, Outcome, SignalInfo, Slice, ThreadId};
-use crate::target::{Call, Reg, Registers};
+use crate::tracee::Call;
 
 /// A slice is written when it ends, and read whole, so one with more inputs than this is cut in two.
 const MAX_INPUT_BYTES: usize = 256 << 10;
@@ -39,7 +39,7 @@ pub(super) struct Running {
     pub seeking: bool,
     switch_wanted: bool,
     pub stepping: bool,
-    pub probe: Probe,
+    pub spin_check: SpinCheck,
 
     /// With the clock and the program counter, this names where the thread stands.
     pub hits: Option<u64>,
@@ -114,7 +114,7 @@ impl Engine {
             seeking: false,
             switch_wanted: false,
             stepping: false,
-            probe: Probe::default(),
+            spin_check: SpinCheck::default(),
             hits: None,
             anchor: (start, pc),
             entering: None,
@@ -125,7 +125,7 @@ impl Engine {
         self.thread_mut(thread).armed = None;
         self.begin_epoch(Some(pc));
         if let Some((address, bytes)) = self.thread_mut(thread).loaded.take() {
-            self.target.process().write(address, &bytes);
+            self.target.procfs().write(address, &bytes);
             self.running_mut().progressed = true;
         }
         let signal = match forced {
@@ -195,20 +195,20 @@ impl Engine {
 
     /// Asks the policy about a point, and decides whether the slice ends there.
     pub(super) fn consult(&mut self, policy: &mut dyn Policy, point: Point) -> Result<Option<End>> {
-        let verdict = policy.review(self, point)?;
+        let decision = policy.review(self, point)?;
         if self.outcome.is_some() {
             return Ok(None);
         }
-        if verdict == Verdict::Split
+        if decision == Decision::Split
             && let Some(hits) = self.position()?
             && self.split_next_instruction()?
         {
             return Ok(Some(End::Split { hits }));
         }
         if let Point::BeforeCall(_) = point {
-            return Ok((verdict != Verdict::Go).then_some(End::BeforeCall));
+            return Ok((decision != Decision::Go).then_some(End::BeforeCall));
         }
-        let switching = verdict != Verdict::Go || self.running().switch_wanted;
+        let switching = decision != Decision::Go || self.running().switch_wanted;
         let signal = if self.is_replaying() { None } else { self.signal_for_running()? };
         let too_long = !self.is_replaying() && self.running().input_bytes > MAX_INPUT_BYTES;
         if !switching && signal.is_none() && !too_long {
@@ -240,7 +240,7 @@ impl Engine {
             .filter(|access| access.kind == crate::mapping::AccessKind::Update)
             .and_then(|access| {
                 let address = access.address(|register| registers.for_address(register))?;
-                Some((address, self.target.process().read_some(address, access.size())))
+                Some((address, self.target.procfs().read_some(address, access.size())))
             });
         self.thread_mut(thread).loaded = loaded;
         Ok(self.thread(thread).loaded.is_some())
@@ -314,7 +314,7 @@ impl Engine {
     pub(super) fn close(&mut self, policy: &mut dyn Policy, end: End) -> Result<()> {
         let thread = self.running().thread;
         self.close_batch();
-        self.cancel_probe()?;
+        self.cancel_spin_check()?;
         let (mut slice, address) = self.slice_so_far(end)?;
         let running = self.running();
         let stood_still = match end {
@@ -370,7 +370,7 @@ impl Engine {
 
     /// Something else has ended the process. The slice is kept as far as its last call.
     pub(super) fn note_death(&mut self, policy: &mut dyn Policy, outcome: Outcome) -> Result<()> {
-        self.give_up(outcome, super::Trouble::Killed);
+        self.give_up(outcome, super::EndReason::Killed);
         if self.model.running.is_some() {
             let (clock, address) = self.running().anchor;
             let site = self.journal.bare_site(&self.space, address)?;

@@ -11,11 +11,12 @@ use rustc_hash::FxHashMap;
 
 use super::round::{Round, trace};
 use super::thread::{Awaited, Restart, State, Wait};
-use super::watch::PROBE;
-use super::{Engine, Happened, Point, Trouble};
+use super::watch::SPIN_CHECK;
+use super::{EndReason, Engine, Happened, Point};
+use crate::arch::{Reg, Registers};
 use crate::error::Result;
 use crate::schedule::{Clock, End, Outcome};
-use crate::target::{Breakpoint, Reg, Registers, Resume};
+use crate::tracee::{Breakpoint, Resume};
 
 /// A look costs a few stops, so it waits this long at first, and then twice as long each time.
 const FIRST_LOOK: Duration = Duration::from_micros(500);
@@ -27,13 +28,13 @@ const LAST_LOOK: Duration = Duration::from_millis(100);
 /// How often a thread that keeps others waiting has its loop analysed.
 const STALL: Duration = Duration::from_secs(1);
 /// Where nothing outside can end the loop, the first analysis comes this soon.
-const FIRST_SEALED_STALL: Duration = Duration::from_millis(60);
+const FIRST_ISOLATED_STALL: Duration = Duration::from_millis(60);
 /// A loop that may yet end is given this long, unless the user has set a time limit.
 const STARVATION: Duration = Duration::from_secs(20);
 const MAX_ROUND: usize = 4096;
 
 #[derive(Clone, Default)]
-pub(super) struct Probe {
+pub(super) struct SpinCheck {
     /// Look for a spin even if nobody is waiting for the slice to end.
     eager: bool,
     /// When its clock was first seen standing still.
@@ -47,7 +48,7 @@ pub(super) struct Probe {
     pub moved: bool,
 }
 
-impl Probe {
+impl SpinCheck {
     pub fn note_progress(&mut self) {
         (self.still_since, self.stalls) = (None, 0);
     }
@@ -65,20 +66,20 @@ impl Probe {
 impl Engine {
     /// Ends the slice with [`End::Spinning`] if the thread is found in a loop that changes nothing.
     pub fn look_for_spins(&mut self) {
-        self.running_mut().probe.eager = true;
+        self.running_mut().spin_check.eager = true;
     }
 
     pub(super) fn first_look(&mut self) -> Duration {
         if self.target.as_gdb().is_some() {
             return FIRST_LOOK_UNDER_GDB;
         }
-        let in_vain = if self.running().probe.eager { 0 } else { self.model.vain_looks };
+        let in_vain = if self.running().spin_check.eager { 0 } else { self.model.vain_looks };
         (FIRST_LOOK * (1 + in_vain / VAIN_LOOKS_PER_STEP)).min(LATEST_FIRST_LOOK)
     }
 
-    pub(super) fn cancel_probe(&mut self) -> Result<()> {
-        match self.running_mut().probe.expected.take() {
-            Some((_, registers)) => self.lift(registers.pc(), PROBE),
+    pub(super) fn cancel_spin_check(&mut self) -> Result<()> {
+        match self.running_mut().spin_check.expected.take() {
+            Some((_, registers)) => self.lift(registers.pc(), SPIN_CHECK),
             None => Ok(()),
         }
     }
@@ -89,32 +90,33 @@ impl Engine {
         let (thread, clock, now) = (self.running().thread, self.clock(), Instant::now());
         let registers = self.registers(thread)?;
         let first_look = self.first_look();
-        let expected = self.running().probe.expected.filter(|_| self.running().probe.moved);
+        let expected =
+            self.running().spin_check.expected.filter(|_| self.running().spin_check.moved);
         let seeking = self.running().seeking;
-        let sealed = self.conduct.sealed && !self.model.files.has_outside_peers();
-        let probe = &mut self.running_mut().probe;
-        if !probe.eager && !seeking {
+        let isolated = self.options.isolated && !self.model.files.has_outside_peers();
+        let spin_check = &mut self.running_mut().spin_check;
+        if !spin_check.eager && !seeking {
             return Ok(halted);
         }
-        let still_for = now - *probe.still_since.get_or_insert(now);
-        let stalled =
-            still_for > STALL * probe.stalls + if sealed { FIRST_SEALED_STALL } else { STALL };
-        probe.stalls += u32::from(stalled);
-        let look = probe.next.is_none_or(|next| now >= next);
+        let still_for = now - *spin_check.still_since.get_or_insert(now);
+        let stalled = still_for
+            > STALL * spin_check.stalls + if isolated { FIRST_ISOLATED_STALL } else { STALL };
+        spin_check.stalls += u32::from(stalled);
+        let look = spin_check.next.is_none_or(|next| now >= next);
         if look {
-            probe.pause = (probe.pause * 2).clamp(first_look, LAST_LOOK);
-            probe.next = Some(now + probe.pause);
+            spin_check.pause = (spin_check.pause * 2).clamp(first_look, LAST_LOOK);
+            spin_check.next = Some(now + spin_check.pause);
         }
         let came_round = expected.filter(|(_, then)| then.pc() == registers.pc());
         if came_round.is_some() || look {
-            self.cancel_probe()?;
+            self.cancel_spin_check()?;
         }
         let same = came_round.is_some_and(|(at, then)| at == clock && then.same_state(&registers));
         if same || (stalled && self.keeps_others_waiting()?) {
             let happened = self.analyse_loop(stalled.then_some(still_for));
             // Under GDB this can take longer than a stall, and would then be all that the thread does.
-            let probe = &mut self.running_mut().probe;
-            probe.still_since = probe.still_since.map(|since| since + now.elapsed());
+            let spin_check = &mut self.running_mut().spin_check;
+            spin_check.still_since = spin_check.still_since.map(|since| since + now.elapsed());
             return happened;
         }
         let pc = registers.pc();
@@ -123,10 +125,10 @@ impl Engine {
             !next.is_string_instruction() && next.mnemonic() != Mnemonic::Syscall
         });
         if look && came_round.is_none() && plain && steppable {
-            let probe = &mut self.running_mut().probe;
-            (probe.expected, probe.moved) = (Some((clock, registers)), false);
+            let spin_check = &mut self.running_mut().spin_check;
+            (spin_check.expected, spin_check.moved) = (Some((clock, registers)), false);
             self.model.vain_looks = self.model.vain_looks.saturating_add(1);
-            self.plant(Breakpoint::at(pc), PROBE)?;
+            self.plant(Breakpoint::at(pc), SPIN_CHECK)?;
         }
         Ok(halted)
     }
@@ -144,19 +146,19 @@ impl Engine {
     pub fn declare_starvation(&mut self) -> Result<bool> {
         let starves = self.holds_others_back()?;
         if starves {
-            self.give_up(Outcome::Timeout, Trouble::Starving(self.running().thread));
+            self.give_up(Outcome::Timeout, EndReason::Starving(self.running().thread));
         }
         Ok(starves)
     }
 
     /// Whether the running thread has long been in code that no position can name.
     pub fn has_stalled(&self) -> bool {
-        let since = self.model.running.as_ref().and_then(|running| running.probe.still_since);
+        let since = self.model.running.as_ref().and_then(|running| running.spin_check.still_since);
         since.is_some_and(|since| since.elapsed() > STALL)
     }
 
     fn keeps_others_waiting(&mut self) -> Result<bool> {
-        if self.is_replaying() || self.conduct.sealed || self.model.signals.any_held() {
+        if self.is_replaying() || self.options.isolated || self.model.signals.any_held() {
             return Ok(true);
         }
         self.refresh(true)?;
@@ -190,8 +192,8 @@ impl Engine {
         if stalled_for.is_some_and(|stalled_for| {
             round.is_some_and(|round| round.is_endless()) || overdue(stalled_for)
         }) {
-            if !self.conduct.sealed || self.is_replaying() {
-                self.give_up(Outcome::Timeout, Trouble::Starving(thread));
+            if !self.options.isolated || self.is_replaying() {
+                self.give_up(Outcome::Timeout, EndReason::Starving(thread));
             } else if !self.declare_starvation()? {
                 self.declare_livelock();
             }
@@ -204,7 +206,7 @@ impl Engine {
             round.steps.iter().flat_map(|step| step.reads.iter().copied()).collect();
         reads.sort_unstable();
         reads.dedup();
-        let read = |(address, size)| (address, self.target.process().read_some(address, size));
+        let read = |(address, size)| (address, self.target.procfs().read_some(address, size));
         Wait::new(Awaited::Memory(reads.into_iter().map(read).collect()), None, Restart::Never)
     }
 
@@ -251,7 +253,7 @@ impl Engine {
                 return Ok(Err(Happened::Nothing));
             };
             for &(address, size) in &step.writes {
-                for (byte, value) in (address..).zip(self.target.process().read_some(address, size))
+                for (byte, value) in (address..).zip(self.target.procfs().read_some(address, size))
                 {
                     original.entry(byte).or_insert(value);
                 }
@@ -264,7 +266,7 @@ impl Engine {
         }
 
         let differs =
-            |(byte, value): &(u64, u8)| self.target.process().read_some(*byte, 1) != [*value];
+            |(byte, value): &(u64, u8)| self.target.procfs().read_some(*byte, 1) != [*value];
         let bytes = original.into_iter().filter(differs).map(|(byte, _)| byte).collect();
         Ok(Ok(Round::new(steps, [&first, &registers], bytes)))
     }

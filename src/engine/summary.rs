@@ -1,6 +1,7 @@
 //! What is kept of a run once its process has gone.
 
-use super::{Engine, ThreadReport, Trouble};
+use super::inspect::ThreadReport;
+use super::{EndReason, Engine};
 use crate::error::Message;
 use crate::schedule::{Outcome, Tally, ThreadId};
 
@@ -9,7 +10,7 @@ pub struct RunReport {
     pub outcome: Outcome,
     pub tally: Tally,
     pub notes: Vec<String>,
-    pub trouble: Option<Trouble>,
+    pub end_reason: Option<EndReason>,
     /// The input files that are not as they were in the recording.
     pub changed_files: Vec<String>,
     /// The thread that ran last.
@@ -40,7 +41,7 @@ impl Engine {
             outcome,
             tally: self.tally(),
             notes: Vec::new(),
-            trouble: self.trouble.clone(),
+            end_reason: self.end_reason.clone(),
             changed_files: self.changed_files().to_vec(),
             last,
             threads,

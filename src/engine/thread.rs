@@ -2,10 +2,11 @@
 
 use super::Engine;
 use super::time::Deadline;
+use crate::arch::Registers;
 use crate::error::Result;
 use crate::mapping::Tid;
 use crate::schedule::{Clock, ThreadId};
-use crate::target::{Call, Registers};
+use crate::tracee::Call;
 
 /// What a thread that cannot go on is waiting for.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -140,10 +141,10 @@ impl Engine {
     }
 
     pub(super) fn thread_mut(&mut self, thread: ThreadId) -> &mut Thread {
-        if let Err(index) = self.model.stirring.binary_search(&thread)
+        if let Err(index) = self.model.pollable.binary_search(&thread)
             && self.model.live.binary_search(&thread).is_ok()
         {
-            self.model.stirring.insert(index, thread);
+            self.model.pollable.insert(index, thread);
         }
         &mut self.model.threads[thread.index()]
     }
@@ -151,7 +152,7 @@ impl Engine {
     /// Keeps the cost of a switch from growing with the number of threads that only wait.
     pub(super) fn pass_over_dormant_threads(&mut self) {
         let threads = &self.model.threads;
-        self.model.stirring.retain(|thread| !threads[thread.index()].is_dormant());
+        self.model.pollable.retain(|thread| !threads[thread.index()].is_dormant());
     }
 
     /// The threads that have not exited.
@@ -171,7 +172,7 @@ impl Engine {
     }
 
     pub fn runnable(&self) -> impl Iterator<Item = ThreadId> {
-        self.model.stirring.iter().copied().filter(|&thread| self.can_run(thread))
+        self.model.pollable.iter().copied().filter(|&thread| self.can_run(thread))
     }
 
     pub fn others_can_run(&self, thread: ThreadId) -> bool {
@@ -191,7 +192,7 @@ impl Engine {
 
     /// At least those of them that time, memory or a descriptor can end.
     pub(super) fn polled_waits(&self) -> impl Iterator<Item = (ThreadId, &Wait)> {
-        self.waits_among(&self.model.stirring)
+        self.waits_among(&self.model.pollable)
     }
 
     pub(super) fn make_ready(&mut self, thread: ThreadId) {
@@ -204,7 +205,7 @@ impl Engine {
     }
 
     pub(super) fn tid(&self, thread: ThreadId) -> Tid {
-        self.target.threads().tid(thread).unwrap_or(Tid(self.target.process().pid))
+        self.target.threads().tid(thread).unwrap_or(Tid(self.target.procfs().pid))
     }
 
     /// The latest thread that the program has known by this tid.

@@ -4,7 +4,8 @@ use std::time::{Duration, Instant};
 
 use nix::time::{ClockId, clock_gettime};
 
-use super::{Engine, Wait};
+use super::Engine;
+use super::thread::Wait;
 use crate::error::Result;
 use crate::schedule::ThreadId;
 

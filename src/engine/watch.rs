@@ -8,11 +8,11 @@ use rustc_hash::FxHashMap;
 
 use super::Engine;
 use crate::error::Result;
-use crate::target::Breakpoint;
+use crate::tracee::Breakpoint;
 
 /// Who wants a breakpoint. Several can want the same one.
 const POLICY: u8 = 1;
-pub(super) const PROBE: u8 = 2;
+pub(super) const SPIN_CHECK: u8 = 2;
 /// An instruction that is emulated.
 pub(super) const EMULATED: u8 = 4;
 /// Where a condition wait that was woken for no reason returns.

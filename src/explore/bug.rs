@@ -1,13 +1,14 @@
 //! A failure with its schedule, and the replay that confirms it.
 
 use std::rc::Rc;
+use std::time::Duration;
 
 use super::failure::{Failure, Verdict};
-use super::lab::{Lab, Ran};
+use super::runner::{Ran, Runner};
 use crate::engine::{Engine, Policy, RunReport};
 use crate::error::{Error, Result};
 use crate::replay::Follow;
-use crate::schedule::{Finding, Provenance, Schedule, Tally, Witness};
+use crate::schedule::{Delay, Finding, Provenance, Schedule, Tally, Witness};
 
 #[derive(Clone)]
 pub struct Bug {
@@ -24,14 +25,14 @@ pub struct Bug {
 impl Bug {
     /// From a run that has just ended in this failure.
     pub(super) fn of_run(
-        lab: &Lab,
+        runner: &Runner,
         engine: &mut Engine,
         ran: &Ran,
         failure: &Failure,
         provenance: Provenance,
         pair: Vec<Witness>,
     ) -> Result<Self> {
-        let criteria = lab.judge.criteria.clone();
+        let criteria = runner.judge.criteria.clone();
         let finding =
             Finding { criteria, pair, waits: Vec::new(), provenance: Some(provenance.clone()) };
         let schedule = ran.schedule(engine)?.with_finding(finding).map_err(Error::new)?;
@@ -41,7 +42,7 @@ impl Bug {
             failure: failure.clone(),
             provenance,
             report: engine.summary(),
-            output: lab.output(),
+            output: runner.output(),
         })
     }
 
@@ -49,12 +50,12 @@ impl Bug {
     /// end in the same failure.
     pub(super) fn replay<P: Policy>(
         &self,
-        lab: &Lab,
+        runner: &Runner,
         policy: &mut P,
         follow: fn(&mut P) -> &mut Follow,
     ) -> Result<Result<(Engine, Ran), String>> {
-        let mut engine = lab.for_replay(&self.schedule)?;
-        let ran = lab.finish_replay(&mut engine, policy)?;
+        let mut engine = runner.for_replay(&self.schedule)?;
+        let ran = runner.finish_replay(&mut engine, policy)?;
         let follow = follow(policy);
         follow.judge(&mut engine);
         Ok(match (&follow.failure, &ran.verdict) {
@@ -68,13 +69,13 @@ impl Bug {
     }
 
     /// The same bug, if a replay fails in the same way, and otherwise why not.
-    pub(super) fn confirm(&self, lab: &Lab) -> Result<Result<Self, String>> {
+    pub(super) fn confirm(&self, runner: &Runner) -> Result<Result<Self, String>> {
         let mut follow = Follow::new(Rc::new(self.schedule.clone()));
-        Ok(match self.replay(lab, &mut follow, |follow| follow)? {
+        Ok(match self.replay(runner, &mut follow, |follow| follow)? {
             Ok((mut engine, ran)) => {
                 let provenance = Provenance { confirmed: true, ..self.provenance.clone() };
                 let bug =
-                    Self::of_run(lab, &mut engine, &ran, &self.failure, provenance, Vec::new())?;
+                    Self::of_run(runner, &mut engine, &ran, &self.failure, provenance, Vec::new())?;
                 Ok(Self { found_with: self.found_with, ..bug })
             }
             Err(why) => {
@@ -82,5 +83,33 @@ impl Bug {
                 Err(why)
             }
         })
+    }
+}
+
+/// What shrinking makes smaller, most important first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Size {
+    pub delay: Duration,
+    pub preemptions: u64,
+    pub switches: u64,
+}
+
+impl Size {
+    /// Delays are rounded up to this, so that a few calls more or less before a sleep decide nothing.
+    pub const RESOLUTION: Duration = Duration::from_millis(1);
+    pub const LARGEST: Self = Self { delay: Duration::MAX, preemptions: 0, switches: 0 };
+
+    pub fn new(delay: Option<&Delay>, tally: Tally) -> Self {
+        let unit = Self::RESOLUTION.as_nanos() as u64;
+        let delay = delay.map_or(0, |delay| delay.nanoseconds.div_ceil(unit).saturating_mul(unit));
+        Self {
+            delay: Duration::from_nanos(delay),
+            preemptions: tally.preemptions,
+            switches: tally.switches,
+        }
+    }
+
+    pub fn of(bug: &Bug) -> Self {
+        Self::new(bug.provenance.delay.as_ref(), bug.schedule.tally)
     }
 }

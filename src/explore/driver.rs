@@ -1,7 +1,6 @@
 //! The policy of a search. It turns the engine's points into operations, and at each one asks a
 //! strategy which thread goes next.
 
-use std::collections::BTreeSet;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,18 +8,19 @@ use std::time::Duration;
 use rustc_hash::FxHashMap;
 
 use super::fairness::Fairness;
-use super::knowledge::{Knowledge, wait_kind};
-use super::observer::Sites;
-use super::op::{Kind, Op, Watched};
-use super::patience::Guesses;
-use super::scout::{Scout, Targets};
-use super::strategies::{Candidate, Step, Strategy};
-use crate::dice::Dice;
-use crate::engine::{Choice, Engine, Point, Policy, Verdict};
+use super::op::{Kind, Op};
+use super::profile::{Guesses, Knowledge, Profiler, Targets, wait_kind};
+use super::sites::Sites;
+use super::strategies::{Candidate, ChoicePoint, Strategy};
+use super::trace::Trace;
+use super::watched::Watched;
+use crate::arch::Reg;
+use crate::engine::{Choice, Decision, Engine, Point, Policy};
 use crate::error::Result;
 use crate::mapping::{AddressSpace, SyncKind};
-use crate::schedule::{Birth, Delay, End, Place, Slice, ThreadId};
-use crate::target::{Call, Reg};
+use crate::policy::SeededRng;
+use crate::schedule::{Birth, Delay, End, Slice, ThreadId};
+use crate::tracee::Call;
 
 /// An address stops a thread this often, and then only for a few hits after each deadline. A hot
 /// loop would otherwise take minutes.
@@ -72,19 +72,6 @@ impl Layout {
     }
 }
 
-/// What a run did.
-#[derive(Clone, Default)]
-pub struct Trace {
-    /// Each operation, as it was carried out.
-    pub ops: Vec<(ThreadId, Op)>,
-    /// The thread that was picked at each step at which there was a choice.
-    pub picks: Vec<ThreadId>,
-    /// For those steps, if the strategy asks: the running thread if it could go on, and all who could.
-    pub options: Vec<(Option<ThreadId>, Vec<ThreadId>)>,
-    /// The hot instructions of which some hits were not scheduling points.
-    pub thinned: BTreeSet<Place>,
-}
-
 pub struct Driver<'a> {
     knowledge: Arc<Knowledge>,
     layout: Rc<Layout>,
@@ -92,8 +79,8 @@ pub struct Driver<'a> {
     late_points: FxHashMap<u64, Watched>,
     modules: usize,
     strategy: &'a mut dyn Strategy,
-    dice: Dice,
-    pub scout: Scout,
+    rng: SeededRng,
+    pub profiler: Profiler,
     fairness: Fairness,
     /// What each thread does when it is next picked.
     pending: Vec<Op>,
@@ -118,18 +105,18 @@ impl<'a> Driver<'a> {
         knowledge: Arc<Knowledge>,
         layout: Rc<Layout>,
         strategy: &'a mut dyn Strategy,
-        dice: Dice,
+        rng: SeededRng,
         profiling: bool,
         max_delay: Option<Duration>,
     ) -> Self {
         Self {
-            scout: Scout::new(profiling, layout.sentinels.clone()),
+            profiler: Profiler::new(profiling, layout.sentinels.clone()),
             knowledge,
             layout,
             late_points: FxHashMap::default(),
             modules: 0,
             strategy,
-            dice,
+            rng,
             fairness: Fairness::new(max_delay),
             pending: Vec::new(),
             hits: FxHashMap::default(),
@@ -160,11 +147,11 @@ impl<'a> Driver<'a> {
     fn notice_modules(&mut self, engine: &mut Engine) -> Result<()> {
         let known = std::mem::replace(&mut self.modules, engine.space.modules().len());
         if self.modules > known {
-            self.scout.survey(engine, &self.knowledge, known)?;
+            self.profiler.survey(engine, &self.knowledge, known)?;
         }
         let Knowledge { racing, loop_reads, .. } = &*self.knowledge;
         let late = (self.modules > known.max(self.layout.modules)).then_some(racing);
-        let suspect = (self.modules > known && self.scout.is_profiling()).then_some(loop_reads);
+        let suspect = (self.modules > known && self.profiler.is_profiling()).then_some(loop_reads);
         for places in late.into_iter().chain(suspect) {
             for (address, watched) in Knowledge::watched(places, &engine.space) {
                 self.late_points.insert(address, watched);
@@ -198,7 +185,7 @@ impl<'a> Driver<'a> {
                     .map(|&thread| Candidate { thread, op: self.pending[thread.index()] })
                     .collect();
                 let running = running.filter(|running| threads.contains(running));
-                let picked = self.strategy.pick(&Step {
+                let picked = self.strategy.pick(&ChoicePoint {
                     index: self.trace.picks.len(),
                     running,
                     candidates: &candidates,
@@ -240,7 +227,7 @@ impl<'a> Driver<'a> {
     }
 
     /// The running thread stands before `op`.
-    fn decide(&mut self, engine: &mut Engine, thread: ThreadId, op: Op) -> Result<Verdict> {
+    fn decide(&mut self, engine: &mut Engine, thread: ThreadId, op: Op) -> Result<Decision> {
         self.pending.resize(self.pending.len().max(thread.index() + 1), op);
         self.pending[thread.index()] = op;
         if self.strategy.wants_sites() {
@@ -252,7 +239,7 @@ impl<'a> Driver<'a> {
         {
             self.carry_out(thread);
             self.between_halves = false;
-            return Ok(Verdict::Go);
+            return Ok(Decision::Go);
         }
         if engine.live().len() > 1 && self.fairness.arrive(engine, thread, &op)? {
             self.strategy.gave_way(thread);
@@ -266,20 +253,25 @@ impl<'a> Driver<'a> {
             engine.declare_livelock();
         }
         match self.next {
-            Some(_) => Ok(Verdict::Switch),
+            Some(_) => Ok(Decision::Switch),
             None => self.second_half(engine, thread),
         }
     }
 
-    fn second_half(&mut self, engine: &mut Engine, thread: ThreadId) -> Result<Verdict> {
+    fn second_half(&mut self, engine: &mut Engine, thread: ThreadId) -> Result<Decision> {
         if std::mem::take(&mut self.between_halves) {
             self.next = self.pick(engine, Some(thread))?.filter(|&picked| picked != thread);
         }
-        Ok(if self.next.is_some() { Verdict::Split } else { Verdict::Go })
+        Ok(if self.next.is_some() { Decision::Split } else { Decision::Go })
     }
 
-    fn at_watch(&mut self, engine: &mut Engine, thread: ThreadId, address: u64) -> Result<Verdict> {
-        let last_sight = self.scout.visit(engine, &self.knowledge, thread, address)?;
+    fn at_watch(
+        &mut self,
+        engine: &mut Engine,
+        thread: ThreadId,
+        address: u64,
+    ) -> Result<Decision> {
+        let last_sight = self.profiler.visit(engine, &self.knowledge, thread, address)?;
         let watched = self.point_at(address).filter(|_| !self.thinned.contains(&address));
         let op = watched.map(|watched| watched.op(engine, thread)).transpose()?.flatten();
         if let Some(watched) = watched {
@@ -300,9 +292,9 @@ impl<'a> Driver<'a> {
                 self.trace.thinned.insert(engine.space.place(address));
             }
         }
-        let verdict = match (watched.zip(op), last_sight) {
+        let decision = match (watched.zip(op), last_sight) {
             (Some((watched, op)), _) => {
-                self.scout.call(thread, watched, op);
+                self.profiler.call(thread, watched, op);
                 let gate = match watched {
                     Watched::Sync((name, _))
                         if !name.contains("timed") && !name.contains("clock") =>
@@ -312,14 +304,14 @@ impl<'a> Driver<'a> {
                     _ => None,
                 };
                 self.fairness.set_gate(thread, gate);
-                let verdict = self.decide(engine, thread, op)?;
-                if op.kind == Kind::Sync(SyncKind::ConditionWait) && verdict == Verdict::Go {
+                let decision = self.decide(engine, thread, op)?;
+                if op.kind == Kind::Sync(SyncKind::ConditionWait) && decision == Decision::Go {
                     self.fairness.set_gate(
                         thread,
                         Some(("mutex_lock", engine.registers(thread)?[Reg::Rsi])),
                     );
                 }
-                verdict
+                decision
             }
             // This may be a loop that waits, and soon nothing will stop it. The others go first.
             (None, Some(op)) if op.kind == Kind::Read && engine.position()?.is_some() => {
@@ -327,14 +319,14 @@ impl<'a> Driver<'a> {
                 self.fairness.await_change(engine, thread, &op, false);
                 self.decide(engine, thread, Op::plain(Kind::Resume, address))?
             }
-            _ => Verdict::Go,
+            _ => Decision::Go,
         };
-        if !self.scout.wants(address)
+        if !self.profiler.wants(address)
             && self.point_at(address).is_none_or(|_| self.thinned.contains(&address))
         {
             engine.unwatch(address)?;
         }
-        Ok(verdict)
+        Ok(decision)
     }
 
     fn before_call(
@@ -342,7 +334,7 @@ impl<'a> Driver<'a> {
         engine: &mut Engine,
         thread: ThreadId,
         call: &Call,
-    ) -> Result<Verdict> {
+    ) -> Result<Decision> {
         let place = call.number as u64;
         let op = match call.number {
             libc::SYS_exit_group => Op::plain(Kind::Exit, place),
@@ -356,7 +348,7 @@ impl<'a> Driver<'a> {
             _ if crate::engine::is_visible_call(call.number) => {
                 Op::plain(Kind::Call, engine.context(thread)?.0)
             }
-            _ => return Ok(Verdict::Go),
+            _ => return Ok(Decision::Go),
         };
         self.fairness.set_gate(thread, None);
         self.decide(engine, thread, op)
@@ -367,10 +359,10 @@ impl<'a> Driver<'a> {
         engine: &mut Engine,
         thread: ThreadId,
         call: &Call,
-    ) -> Result<Verdict> {
+    ) -> Result<Decision> {
         if engine.threads().len() > self.pending.len().max(1) {
             let child = ThreadId::from_index(engine.threads().len() - 1);
-            self.scout.created(thread, child);
+            self.profiler.created(thread, child);
             if self.strategy.wants_sites() {
                 self.strategy
                     .born(&Birth { parent: thread, function: engine.start_function_name(child) });
@@ -387,7 +379,7 @@ impl<'a> Driver<'a> {
             self.fairness.set_gate(thread, None);
             return self.decide(engine, thread, op);
         } else {
-            return Ok(Verdict::Go);
+            return Ok(Decision::Go);
         }
         self.fairness.set_gate(thread, None);
         self.decide(engine, thread, Op::plain(Kind::Resume, call.number as u64))
@@ -398,7 +390,7 @@ impl<'a> Driver<'a> {
         self.thinned.sort_unstable();
         engine.watch_all(&std::mem::take(&mut self.thinned))?;
         let most = engine.clock().ticks.clamp(4 * STRETCH.0, STRETCH.1);
-        engine.allow_ticks(most / 2 + self.dice.below(most));
+        engine.allow_ticks(most / 2 + self.rng.below(most));
         engine.look_for_spins();
         Ok(())
     }
@@ -414,26 +406,25 @@ impl Policy for Driver<'_> {
             .filter(|&thread| engine.can_run(thread))
             .and_then(|thread| engine.thread(thread).wait());
         let is_natural = self.fairness.sleepers.guesses.awaited.is_empty();
-        self.scout
+        self.profiler
             .found
             .expired
             .extend(expired.filter(|wait| !wait.is_over() && is_natural).and_then(wait_kind));
         Ok(thread.map_or(Choice::Idle, Choice::Run))
     }
 
-    fn review(&mut self, engine: &mut Engine, point: Point) -> Result<Verdict> {
-        let Some(thread) = engine.current() else { return Ok(Verdict::Go) };
+    fn review(&mut self, engine: &mut Engine, point: Point) -> Result<Decision> {
+        let Some(thread) = engine.current() else { return Ok(Decision::Go) };
         self.notice_modules(engine)?;
-        self.scout.catch_up(engine, thread);
+        self.profiler.catch_up(engine, thread);
         if !matches!(point, Point::Deadline | Point::Halted) {
-            self.active = engine.time_attended();
-        } else if engine.time_attended() - self.active > LONGEST_STRETCH && !self.knowledge.computes
-        {
+            self.active = engine.active_time();
+        } else if engine.active_time() - self.active > LONGEST_STRETCH && !self.knowledge.computes {
             self.gave_up = engine.declare_starvation()?;
         }
         match point {
             Point::Begun => {
-                self.scout.begin_slice(engine)?;
+                self.profiler.begin_slice(engine)?;
                 self.begin_stretch(engine)?;
                 self.second_half(engine, thread)
             }
@@ -446,12 +437,12 @@ impl Policy for Driver<'_> {
                 let pc = engine.pc(thread)?;
                 // A deadline in an interposer falls on a point of its own.
                 if self.point_at(pc).is_some() {
-                    return Ok(Verdict::Go);
+                    return Ok(Decision::Go);
                 }
                 self.fairness.set_gate(thread, None);
                 self.decide(engine, thread, Op::plain(Kind::Resume, 0))
             }
-            Point::Halted => Ok(Verdict::Go),
+            Point::Halted => Ok(Decision::Go),
         }
     }
 

@@ -4,7 +4,7 @@ use std::fmt;
 
 use regex::bytes::{Regex, RegexBuilder};
 
-use crate::engine::{Engine, Trouble};
+use crate::engine::{EndReason, Engine};
 use crate::error::{Context, Result};
 use crate::schedule::{Criteria, Outcome, Source};
 
@@ -76,10 +76,10 @@ impl Judge {
         let place = |engine: &mut Engine| {
             last.map_or(Ok(Source::default()), |last| engine.site(last).map(|site| site.source))
         };
-        Ok(match (engine.outcome(), engine.trouble()) {
-            (_, Some(Trouble::Starving(_))) => Verdict::Starved(place(engine)?),
+        Ok(match (engine.outcome(), engine.end_reason()) {
+            (_, Some(EndReason::Starving(_))) => Verdict::Starved(place(engine)?),
             (Some(Outcome::Stopped | Outcome::Diverged) | None, _) => Verdict::Interrupted,
-            (_, Some(Trouble::OutOfTime)) => Verdict::TooSlow,
+            (_, Some(EndReason::OutOfTime)) => Verdict::TooSlow,
             (Some(outcome), _) => self
                 .failure(outcome, output, || place(engine))?
                 .map_or(Verdict::Passed, Verdict::Failed),

@@ -9,9 +9,10 @@ use std::time::Duration;
 use rustc_hash::FxHashMap;
 
 use super::delays::{Delays, skip_needed};
-use super::knowledge::{Knowledge, wait_kind};
-use super::op::{Kind, Op, Reading};
+use super::op::{Kind, Op};
+use super::profile::{Knowledge, wait_kind};
 use super::sleepers::{Due, STEPS_TO_GUESS, Sleepers};
+use super::watched::Reading;
 use crate::engine::Engine;
 use crate::error::Result;
 use crate::schedule::ThreadId;
@@ -49,7 +50,7 @@ struct Park {
     /// It is known to get nowhere.
     certain: bool,
     /// It has waited long enough for any time-out to expire.
-    weary: bool,
+    settled: bool,
     since: u64,
 }
 
@@ -141,14 +142,15 @@ impl Fairness {
 
     pub fn give_way(&mut self, thread: ThreadId) {
         self.lane(thread).park =
-            Some(Park { awaited: None, certain: false, weary: false, since: self.steps });
+            Some(Park { awaited: None, certain: false, settled: false, since: self.steps });
     }
 
     /// Parks the thread until what it is about to read has changed.
     pub fn await_change(&mut self, engine: &Engine, thread: ThreadId, op: &Op, certain: bool) {
         let awaited = Reading::of(engine, op.object, op.size).filter(|_| op.is_access());
         awaited.into_iter().for_each(|reading| self.sleepers.note_polling(reading));
-        self.lane(thread).park = Some(Park { awaited, certain, weary: certain, since: self.steps });
+        self.lane(thread).park =
+            Some(Park { awaited, certain, settled: certain, since: self.steps });
     }
 
     /// Whether this read may be a wait that another thread can end, and so must stay a point.
@@ -218,7 +220,7 @@ impl Fairness {
         if repeats || (value.is_some() && times.is_multiple_of(many)) {
             self.await_change(engine, thread, op, stands_still);
             if let Some(park) = &mut self.lane(thread).park {
-                park.weary = stands_still && times >= SETTLED;
+                park.settled = stands_still && times >= SETTLED;
             }
         } else if times.is_multiple_of(many) {
             self.give_way(thread);
@@ -331,8 +333,8 @@ impl Fairness {
             return free;
         }
         let park = |thread: &ThreadId| self.lanes[thread.index()].park;
-        let stuck =
-            only_parked && parked.iter().all(|thread| park(thread).is_some_and(|park| park.weary));
+        let stuck = only_parked
+            && parked.iter().all(|thread| park(thread).is_some_and(|park| park.settled));
         match parked.iter().min_by_key(|thread| self.lanes[thread.index()].last_step) {
             Some(&longest) => {
                 self.is_awaited = stuck;

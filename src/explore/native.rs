@@ -10,13 +10,13 @@ use nix::sys::signal::{Signal, killpg};
 use nix::unistd::Pid;
 
 use super::failure::Failure;
-use super::lab::{memory_file, read_output};
+use super::runner::{memory_file, read_output};
 use super::search::{Found, Search};
 use crate::engine::Fact;
 use crate::error::{Context, Result};
 use crate::schedule::Outcome;
 use crate::sys::{requests, spawn};
-use crate::target::original_cpus;
+use crate::tracee::original_cpus;
 
 /// The native run gets twice the time of the failing one, sleeps included, within these bounds.
 const LEAST_TIME: Duration = Duration::from_secs(1);

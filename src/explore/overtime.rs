@@ -9,10 +9,10 @@ use std::time::{Duration, Instant};
 use nix::time::{ClockId, clock_gettime};
 
 use crate::engine::{
-    Choice, Engine, Point, Policy, Progress, Trouble, Verdict, is_visible_call, reads_clock,
+    Advance, Choice, Decision, EndReason, Engine, Point, Policy, is_visible_call, reads_clock,
 };
 use crate::error::Result;
-use crate::replay::Onward;
+use crate::policy::RoundRobin;
 use crate::schedule::{Outcome, Slice};
 
 /// Without `--timeout`, a run is steered this long while none has passed, and at least this long after.
@@ -72,34 +72,34 @@ struct Spent {
 
 #[derive(Default)]
 struct Unsteered {
-    onward: Onward,
+    round_robin: RoundRobin,
     last_poll: Duration,
     last_work: Duration,
 }
 
 impl Policy for Unsteered {
     fn choose(&mut self, engine: &mut Engine) -> Result<Choice> {
-        self.onward.choose(engine)
+        self.round_robin.choose(engine)
     }
 
-    fn review(&mut self, engine: &mut Engine, point: Point) -> Result<Verdict> {
+    fn review(&mut self, engine: &mut Engine, point: Point) -> Result<Decision> {
         if let Point::BeforeCall(call) = point {
             if call.number == libc::SYS_sched_yield || reads_clock(call.number) {
-                self.last_poll = engine.time_attended();
+                self.last_poll = engine.active_time();
             } else if (is_visible_call(call.number) && !crate::engine::is_polling_call(call.number))
                 || engine.creates_thread(&call)
             {
-                self.last_work = engine.time_attended();
+                self.last_work = engine.active_time();
             }
         }
-        self.onward.review(engine, point)
+        self.round_robin.review(engine, point)
     }
 
     fn closed(&mut self, engine: &mut Engine, slice: &mut Slice, _: u64) -> Result<()> {
         if slice.timed_out {
-            self.last_poll = engine.time_attended();
+            self.last_poll = engine.active_time();
         } else if slice.woken_by.is_some() {
-            self.last_work = engine.time_attended();
+            self.last_work = engine.active_time();
         }
         Ok(())
     }
@@ -109,33 +109,33 @@ fn own_processor_time() -> Duration {
     clock_gettime(ClockId::CLOCK_THREAD_CPUTIME_ID).map_or(Duration::ZERO, Duration::from)
 }
 
-/// Lets the run go on to its end or its limit. One that has not hung keeps [`Trouble::OutOfTime`].
+/// Lets the run go on to its end or its limit. One that has not hung keeps [`EndReason::OutOfTime`].
 pub fn run(engine: &mut Engine, limits: &Limits) -> Result<()> {
     if engine.has_stalled() && engine.declare_starvation()? {
-        return engine.step(&mut Onward::default()).map(drop);
+        return engine.step(&mut RoundRobin::default()).map(drop);
     }
     engine.unwatch_everything()?;
     engine.time_limit = Some(Instant::now() + limits.overtime);
-    let half_time = engine.time_attended() + limits.overtime / 2;
-    let ([user, system], tracer) = (engine.target.process().times(), own_processor_time());
+    let half_time = engine.active_time() + limits.overtime / 2;
+    let ([user, system], tracer) = (engine.target.procfs().times(), own_processor_time());
     let (mut policy, mut idle) = (Unsteered::default(), Duration::ZERO);
     loop {
-        let (before, was_idle) = (engine.time_attended(), engine.is_between_turns());
+        let (before, was_idle) = (engine.active_time(), engine.is_between_turns());
         match engine.step(&mut policy)? {
-            Progress::Ended(_) => break,
-            Progress::Running if was_idle && engine.is_between_turns() && engine.awaits_peers() => {
-                idle += engine.time_attended() - before;
+            Advance::Ended(_) => break,
+            Advance::Running if was_idle && engine.is_between_turns() && engine.awaits_peers() => {
+                idle += engine.active_time() - before;
             }
             _ => {}
         }
     }
-    let [user_after, system_after] = engine.target.process().times();
+    let [user_after, system_after] = engine.target.procfs().times();
     let spent = Spent {
         own: user_after.saturating_sub(user) + idle,
         ours: system_after.saturating_sub(system) + own_processor_time().saturating_sub(tracer),
         only_polls: policy.last_poll > half_time && policy.last_work < half_time,
     };
-    if engine.trouble() == Some(&Trouble::OutOfTime) && limits.is_hang(&spent) {
+    if engine.end_reason() == Some(&EndReason::OutOfTime) && limits.is_hang(&spent) {
         engine.reopen();
         engine.conclude(Outcome::Timeout);
     }

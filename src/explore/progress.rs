@@ -6,8 +6,8 @@ use std::time::Duration;
 use rustc_hash::FxHashMap;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::driver::Trace;
 use super::op::Kind;
+use super::trace::Trace;
 
 /// Distinct interleavings are counted exactly up to here, and estimated beyond.
 const SKETCH: usize = 4096;

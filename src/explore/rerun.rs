@@ -6,11 +6,12 @@ use std::time::{Duration, Instant};
 use super::bug::Bug;
 use super::delays::{Delays, skip_needed};
 use super::failure::Verdict;
-use super::lab::Lab;
+use super::runner::Runner;
 use super::search::Search;
-use crate::engine::{self, Choice, Engine, Point, Policy, VIRTUAL_PID};
+use crate::engine::{Choice, Decision, Engine, Point, Policy, VIRTUAL_PID};
 use crate::error::{Message, Result};
-use crate::replay::{Follow, Onward};
+use crate::policy::RoundRobin;
+use crate::replay::Follow;
 use crate::schedule::{Provenance, Schedule, Slice};
 
 pub enum Rerun {
@@ -39,7 +40,7 @@ impl Policy for Timed {
         Ok(choice)
     }
 
-    fn review(&mut self, engine: &mut Engine, point: Point) -> Result<engine::Verdict> {
+    fn review(&mut self, engine: &mut Engine, point: Point) -> Result<Decision> {
         self.follow.review(engine, point)
     }
 
@@ -56,20 +57,20 @@ impl Search {
         }
         let mut limits = self.limits(&self.knowledge);
         if self.timeout.is_none() {
-            limits.steered += Duration::from_secs(self.setup.conduct.recorded_seconds.min(1 << 30));
+            limits.steered += Duration::from_secs(self.setup.options.recorded_seconds.min(1 << 30));
         }
-        let lab = Lab::new(&self.setup, self.judge.clone(), limits)?;
+        let runner = Runner::new(&self.setup, self.judge.clone(), limits)?;
         let mut timed =
             Timed { follow: Follow::new(Rc::clone(schedule)), delays: Delays::new(None) };
-        let mut engine = lab.for_replay(schedule)?;
-        let mut ran = lab.finish_replay(&mut engine, &mut timed)?;
+        let mut engine = runner.for_replay(schedule)?;
+        let mut ran = runner.finish_replay(&mut engine, &mut timed)?;
         let Timed { mut follow, delays } = timed;
         follow.judge(&mut engine);
         if follow.exhausted {
             follow.withdraw(&mut engine)?;
             engine.reopen();
             engine.time_limit = Some(Instant::now() + limits.steered + limits.overtime);
-            ran = lab.finish(&mut engine, &mut Onward::default())?;
+            ran = runner.finish(&mut engine, &mut RoundRobin::default())?;
         }
         Ok(match (follow.failure, &ran.verdict) {
             (Some(why), _) => Rerun::Diverged(why),
@@ -87,7 +88,8 @@ impl Search {
                     ..schedule.provenance().cloned().unwrap_or_else(measured)
                 };
                 Rerun::Failed(
-                    Bug::of_run(&lab, &mut engine, &ran, failure, provenance, Vec::new())?.into(),
+                    Bug::of_run(&runner, &mut engine, &ran, failure, provenance, Vec::new())?
+                        .into(),
                 )
             }
             _ => Rerun::Unjudged,

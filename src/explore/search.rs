@@ -11,19 +11,19 @@ use std::time::{Duration, Instant};
 
 use super::bug::Bug;
 use super::failure::{Failure, Judge, Verdict};
-use super::knowledge::Knowledge;
-use super::lab::Lab;
 use super::overtime::Limits;
+use super::profile::Knowledge;
 use super::progress::Progress;
-use super::shrink::Size;
+use super::runner::Runner;
 use super::strategies::{self, Coverage, InOrder, Planner};
+use super::watcher::Watcher;
 use super::worker::{self, Finished, Job, Order};
-use crate::dice::Dice;
 use crate::engine::{Fact, Setup};
 use crate::error::{Error, Result};
+use crate::policy::SeededRng;
 use crate::schedule::{Outcome, Place, Schedule, Source};
 use crate::sys::requests;
-use crate::target::pin_to_cpu;
+use crate::tracee::pin_to_cpu;
 
 /// Every shard makes the first runs, which profile the program.
 const FIRST_PROFILES: u64 = 3;
@@ -37,26 +37,6 @@ const GRACE: Duration = Duration::from_secs(1);
 const MAX_DOUBLINGS: u64 = 3;
 /// A run that is no longer than this does not change the limits.
 const SHORT_RUN: Duration = Duration::from_millis(150);
-
-/// Is told how the work goes.
-pub trait Watcher {
-    fn searching(&mut self, _: &Progress) {}
-
-    /// A run has failed. No replay has confirmed that yet.
-    fn found(&mut self, _run: u64, _: &Bug) -> Result<()> {
-        Ok(())
-    }
-
-    /// A failure has been confirmed, or shrunk and confirmed again.
-    fn improved(&mut self, _: &Bug) -> Result<()> {
-        Ok(())
-    }
-
-    /// So many edits have been tried, and this is the smallest failing run.
-    fn shrinking(&mut self, _tried: usize, _: Size) {}
-}
-
-impl Watcher for () {}
 
 #[derive(Clone)]
 pub struct Search {
@@ -204,7 +184,7 @@ impl Search {
                         pin_to_cpu();
                     }
                     worker::serve(
-                        Lab::new(&self.setup, self.judge.clone(), self.limits(&self.knowledge)),
+                        Runner::new(&self.setup, self.judge.clone(), self.limits(&self.knowledge)),
                         queue,
                         &answers,
                         limit,
@@ -305,11 +285,11 @@ impl Searching<'_> {
                 && !search.is_systematic();
             let profiling =
                 number <= FIRST_PROFILES || due || std::mem::take(&mut self.profile_wanted);
-            let dice = Dice::new(search.seed, number);
+            let rng = SeededRng::new(search.seed, number);
             let strategy = match number {
                 1 => Box::new(InOrder),
-                _ if profiling => strategies::walk(dice),
-                _ => match self.planner.plan(number, dice) {
+                _ if profiling => strategies::walk(rng),
+                _ => match self.planner.plan(number, rng) {
                     Some(strategy) => strategy,
                     None => {
                         self.found.exhausted = batch.is_empty();
@@ -383,8 +363,8 @@ impl Searching<'_> {
         }
         let mut judge = self.search.judge.clone();
         judge.reference = self.found.reference;
-        let lab = Lab::new(&self.search.setup, judge, Limits { deadline: None, ..limits })?;
-        match run.bug.confirm(&lab)? {
+        let runner = Runner::new(&self.search.setup, judge, Limits { deadline: None, ..limits })?;
+        match run.bug.confirm(&runner)? {
             Ok(bug) => {
                 self.watcher.improved(&bug)?;
                 self.found.failure = Some(FailedRun { bug, ..run });

@@ -5,9 +5,8 @@
 //! sleeper then changes what a loop was reading. [`super::patience`] deals with a wrong one.
 
 use super::delays::skip_needed;
-use super::knowledge::{Knowledge, WaitKind, wait_kind};
-use super::op::Reading;
-use super::patience::Guesses;
+use super::profile::{Guesses, Knowledge, WaitKind, wait_kind};
+use super::watched::Reading;
 use crate::engine::Engine;
 use crate::schedule::ThreadId;
 

@@ -8,17 +8,16 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use super::bug::Bug;
-use super::driver::{Driver, Layout, Trace};
+use super::driver::{Driver, Layout};
 use super::failure::{Judge, Verdict};
-use super::knowledge::Knowledge;
-use super::lab::Lab;
 use super::overtime::Limits;
-use super::patience::Lesson;
-use super::scout::Discoveries;
+use super::profile::{Discoveries, Knowledge, Lesson};
+use super::runner::Runner;
 use super::strategies::Strategy;
-use crate::dice::Dice;
+use super::trace::Trace;
 use crate::engine::{Engine, Fact};
 use crate::error::Result;
+use crate::policy::SeededRng;
 use crate::schedule::{Outcome, Provenance, Schedule, Tally};
 
 /// Everything that decides a run, except its strategy.
@@ -62,30 +61,30 @@ pub struct Finished {
 }
 
 pub struct Worker {
-    pub lab: Lab,
+    pub runner: Runner,
     layout: Rc<Layout>,
-    /// The lab's snapshot is watching that layout.
+    /// The runner's snapshot is watching that layout.
     is_planted: bool,
 }
 
 impl Worker {
-    pub fn new(lab: Lab) -> Self {
-        Self { lab, layout: Rc::default(), is_planted: false }
+    pub fn new(runner: Runner) -> Self {
+        Self { runner, layout: Rc::default(), is_planted: false }
     }
 
     fn prepare(&mut self, order: &Order) -> Result<Engine> {
-        (self.lab.limits, self.lab.judge.reference) = (order.limits, order.reference);
+        (self.runner.limits, self.runner.judge.reference) = (order.limits, order.reference);
         let is_current = self.layout.version == Some(order.knowledge.version);
-        if let Some(original) = self.lab.original()? {
+        if let Some(original) = self.runner.original()? {
             if !is_current || !self.is_planted {
                 original.unwatch_everything()?;
                 self.layout = Rc::new(Layout::new(&order.knowledge, &original.space));
                 original.watch_all(&self.layout.addresses())?;
             }
             self.is_planted = true;
-            return self.lab.quick();
+            return self.runner.quick();
         }
-        let mut engine = self.lab.quick()?;
+        let mut engine = self.runner.quick()?;
         if !is_current {
             self.layout = Rc::new(Layout::new(&order.knowledge, &engine.space));
         }
@@ -97,23 +96,23 @@ impl Worker {
         let began = Instant::now();
         let (mut engine, layout) = (self.prepare(&order)?, Rc::clone(&self.layout));
         // An exhaustive search needs the same deadlines in every run.
-        let dice = Dice::new(order.seed, if order.systematic { 0 } else { !order.number });
+        let rng = SeededRng::new(order.seed, if order.systematic { 0 } else { !order.number });
         let mut driver = Driver::new(
             Arc::clone(&order.knowledge),
             layout,
             strategy,
-            dice,
+            rng,
             order.profiling,
             order.max_delay,
         );
-        let ran = self.lab.finish(&mut engine, &mut driver)?;
+        let ran = self.runner.finish(&mut engine, &mut driver)?;
         let (mut bug, mut schedule) = (None, None);
         match &ran.verdict {
             Verdict::Failed(failure) => {
                 let provenance =
                     Provenance { delay: driver.longest_delay(&engine), ..Provenance::default() };
                 bug = Some(Bug::of_run(
-                    &self.lab,
+                    &self.runner,
                     &mut engine,
                     &ran,
                     failure,
@@ -124,7 +123,7 @@ impl Worker {
             Verdict::Passed if order.keeps_pass => schedule = Some(ran.schedule(&mut engine)?),
             _ => {}
         }
-        let output = if order.reference.is_none() { self.lab.output() } else { Vec::new() };
+        let output = if order.reference.is_none() { self.runner.output() } else { Vec::new() };
         let guesses = driver.guesses();
         let mut finished = Finished {
             verdict: ran.verdict,
@@ -139,7 +138,7 @@ impl Worker {
             released: ran.released_at.is_some(),
             virtual_time: Duration::from_nanos(engine.now()),
             trace: driver.trace,
-            found: driver.scout.found,
+            found: driver.profiler.found,
             result: Judge::result_of(engine.outcome().unwrap_or(Outcome::Stopped), &output),
             tally: engine.tally(),
             has_effects: engine.has_effects(),
@@ -163,12 +162,12 @@ pub type Job = (Order, Box<dyn Strategy>);
 
 /// Works until the jobs end. A job above `limit` is no longer wanted, and is answered with `None`.
 pub fn serve(
-    lab: Result<Lab>,
+    runner: Result<Runner>,
     jobs: &Mutex<Receiver<Job>>,
     results: &Sender<Result<Option<Finished>>>,
     limit: &AtomicU64,
 ) {
-    let mut worker = lab.map(Worker::new);
+    let mut worker = runner.map(Worker::new);
     loop {
         let job = jobs.lock().unwrap_or_else(PoisonError::into_inner).recv();
         let Ok((order, mut strategy)) = job else { return };

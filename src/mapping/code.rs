@@ -11,7 +11,7 @@ use rustc_hash::FxHashSet;
 use super::image::Image;
 use super::space::AddressSpace;
 use super::symbols::demangle;
-use crate::abi;
+use crate::arch::abi;
 
 const TICKS: [&[u8]; 2] = [&abi::TICK, &abi::INLINE_TICK];
 /// How many instructions [`AddressSpace::ticks_before_repeating`] looks at before it gives up.
@@ -156,7 +156,7 @@ pub(super) fn random_instructions(image: &Image) -> Vec<u64> {
 impl AddressSpace {
     pub fn code(&self, address: u64) -> Option<&'static [u8]> {
         if (abi::PAGE..abi::DATA).contains(&address) {
-            return crate::runtime::page().get((address - abi::PAGE) as usize..);
+            return crate::arch::runtime::page().get((address - abi::PAGE) as usize..);
         }
         let (module, offset) = self.locate(address)?;
         module.image.code(offset)

@@ -7,7 +7,7 @@ use std::sync::{Arc, LazyLock, Mutex, PoisonError};
 
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::dwarf::Line;
+use super::dwarf::SourceLine;
 use super::space::AddressSpace;
 use crate::schedule::Source;
 
@@ -155,9 +155,9 @@ impl AddressSpace {
             own.and_then(|(module, offset)| Some((module.image.debug_info()?, offset)));
         let mut lines = debug_info.map(|(info, offset)| info.lines_at(offset)).unwrap_or_default();
         if lines.is_empty() {
-            lines.push(Line::default());
+            lines.push(SourceLine::default());
         }
-        let frame = |Line { mut function, file, line }: Line| {
+        let frame = |SourceLine { mut function, file, line }: SourceLine| {
             if function.is_empty() {
                 function = symbol.map_or_else(|| self.place_name(address), |symbol| symbol.name());
             }
@@ -188,8 +188,8 @@ pub fn portable_path(path: &Path) -> PathBuf {
 
 /// The text of a line of a source file, if the file is there.
 pub fn source_line(file: &Path, line: u32) -> Option<String> {
-    type Files = HashMap<PathBuf, Option<Arc<Vec<String>>>>;
-    static FILES: LazyLock<Mutex<Files>> = LazyLock::new(Mutex::default);
+    type SourceCache = HashMap<PathBuf, Option<Arc<Vec<String>>>>;
+    static FILES: LazyLock<Mutex<SourceCache>> = LazyLock::new(Mutex::default);
     let read = || {
         let mut opened =
             std::fs::File::options().read(true).custom_flags(libc::O_NONBLOCK).open(file).ok()?;

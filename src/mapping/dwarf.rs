@@ -15,7 +15,7 @@ pub(super) type Reader = EndianSlice<'static, LittleEndian>;
 
 /// A function and a line in it. One address has several where calls were inlined.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Line {
+pub struct SourceLine {
     pub function: String,
     pub file: PathBuf,
     pub line: u32,
@@ -58,7 +58,7 @@ impl DebugInfo {
     }
 
     /// Innermost first.
-    pub fn lines_at(&self, offset: u64) -> Vec<Line> {
+    pub fn lines_at(&self, offset: u64) -> Vec<SourceLine> {
         let context = self.context();
         let Ok(mut frames) = context.find_frames(offset).skip_all_loads() else {
             return Vec::new();
@@ -67,7 +67,7 @@ impl DebugInfo {
         while let Ok(Some(frame)) = frames.next() {
             let name = frame.function.as_ref().and_then(|name| name.raw_name().ok());
             let location = frame.location.as_ref();
-            lines.push(Line {
+            lines.push(SourceLine {
                 function: name.map(|name| demangle(&name)).unwrap_or_default(),
                 file: location.and_then(|at| at.file).unwrap_or_default().into(),
                 line: location.and_then(|at| at.line).unwrap_or(0),

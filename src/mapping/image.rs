@@ -17,13 +17,13 @@ use xxhash_rust::xxh3::xxh3_128;
 use super::dwarf::DebugInfo;
 use super::symbols::Symbols;
 use super::unwind::FrameTable;
-use crate::abi;
+use crate::arch::abi;
 use crate::schedule::BuildId;
 
 pub(super) type Elf = ElfFile64<'static, LittleEndian>;
 
 #[derive(Clone, Debug)]
-pub struct Segment {
+pub struct ElfSegment {
     pub addresses: Range<u64>,
     pub file: Range<u64>,
     pub executable: bool,
@@ -34,7 +34,7 @@ pub struct Segment {
 pub struct Image {
     pub path: PathBuf,
     pub id: BuildId,
-    pub segments: Vec<Segment>,
+    pub segments: Vec<ElfSegment>,
     pub interpreter: Option<&'static [u8]>,
     /// It was linked by `prep-gdb cc` or its like.
     pub has_clock: bool,
@@ -94,7 +94,7 @@ impl Image {
                 relro = span(header.p_vaddr(endian), header.p_memsz(endian));
             }
             if header.p_type(endian) == elf::PT_LOAD {
-                segments.push(Segment {
+                segments.push(ElfSegment {
                     addresses: span(header.p_vaddr(endian), header.p_memsz(endian)),
                     file: span(header.p_offset(endian), header.p_filesz(endian)),
                     executable: header.p_flags(endian).contains(elf::PF_X),
@@ -238,7 +238,7 @@ impl Image {
         let constants = self.section(".rodata").map(|(_, data)| data);
         let others =
             self.segments.iter().filter(move |segment| segment.writable || constants.is_none());
-        let range = |segment: &Segment| segment.file.start as usize..segment.file.end as usize;
+        let range = |segment: &ElfSegment| segment.file.start as usize..segment.file.end as usize;
         constants.into_iter().chain(others.filter_map(move |segment| self.data.get(range(segment))))
     }
 

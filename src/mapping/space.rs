@@ -59,7 +59,7 @@ impl AddressSpace {
 
         let role = if self.seen.is_empty() {
             Role::Own
-        } else if name == crate::abi::PRELOAD_NAME {
+        } else if name == crate::arch::abi::PRELOAD_NAME {
             Role::Preload
         } else if name.starts_with("ld-") {
             Role::Loader

@@ -1,7 +1,7 @@
 //! The synchronisation functions of the C library, and where a program calls them.
 
 use super::space::AddressSpace;
-use crate::abi;
+use crate::arch::abi;
 
 /// What a function does to the object in its first argument.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -116,7 +116,7 @@ mod tests {
 
     #[test]
     fn the_table_lists_exactly_what_the_runtime_interposes() {
-        let image = Image::open(Path::new(&crate::runtime::preload_path().unwrap())).unwrap();
+        let image = Image::open(Path::new(&crate::arch::runtime::preload_path().unwrap())).unwrap();
         let mut ticks: Vec<_> = (image.find_in_code(&abi::TICK).into_iter())
             .map(|offset| image.symbols().function_at(offset).unwrap().raw_name)
             .collect();

@@ -88,7 +88,7 @@ impl SyscallMap {
         let missing: Vec<String> = (schedule.modules.iter().zip(images))
             .filter(|(_, image)| image.is_none())
             .map(|(module, _)| module.name())
-            .filter(|name| name != crate::abi::PRELOAD_NAME)
+            .filter(|name| name != crate::arch::abi::PRELOAD_NAME)
             .collect();
         let misplaced = |entry: &&Supplied| match &entry.resumption.module {
             _ if placed.contains(&entry.line) || schedule.modules.is_empty() => false,

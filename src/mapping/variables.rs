@@ -11,7 +11,7 @@ use super::dwarf::Reader;
 const MAX_INDEXED: usize = 32 << 20;
 const MAX_DEPTH: usize = 32;
 
-type Entry = DebuggingInformationEntry<Reader>;
+type DebugEntry = DebuggingInformationEntry<Reader>;
 
 #[derive(Default)]
 pub(super) struct Variables {
@@ -67,7 +67,7 @@ impl Variables {
     }
 }
 
-fn static_offset(dwarf: &Dwarf<Reader>, unit: &Unit<Reader>, entry: &Entry) -> Option<u64> {
+fn static_offset(dwarf: &Dwarf<Reader>, unit: &Unit<Reader>, entry: &DebugEntry) -> Option<u64> {
     if entry.tag() != gimli::DW_TAG_variable {
         return None;
     }
@@ -80,7 +80,7 @@ fn static_offset(dwarf: &Dwarf<Reader>, unit: &Unit<Reader>, entry: &Entry) -> O
     .filter(|_| bytes.is_empty())
 }
 
-fn follow(unit: &Unit<Reader>, entry: &Entry, attribute: gimli::DwAt) -> Option<Entry> {
+fn follow(unit: &Unit<Reader>, entry: &DebugEntry, attribute: gimli::DwAt) -> Option<DebugEntry> {
     match entry.attr_value(attribute)? {
         AttributeValue::UnitRef(offset) => unit.entry(offset).ok(),
         _ => None,
@@ -88,7 +88,7 @@ fn follow(unit: &Unit<Reader>, entry: &Entry, attribute: gimli::DwAt) -> Option<
 }
 
 /// The type of `entry`, without typedefs and qualifiers.
-fn type_of(unit: &Unit<Reader>, entry: &Entry) -> Option<Entry> {
+fn type_of(unit: &Unit<Reader>, entry: &DebugEntry) -> Option<DebugEntry> {
     let aliases = [
         gimli::DW_TAG_typedef,
         gimli::DW_TAG_const_type,
@@ -101,11 +101,11 @@ fn type_of(unit: &Unit<Reader>, entry: &Entry) -> Option<Entry> {
         .find(|kind| !aliases.contains(&kind.tag()))
 }
 
-fn number(entry: &Entry, attribute: gimli::DwAt) -> Option<u64> {
+fn number(entry: &DebugEntry, attribute: gimli::DwAt) -> Option<u64> {
     entry.attr_value(attribute)?.udata_value()
 }
 
-fn children(unit: &Unit<Reader>, parent: &Entry) -> Vec<Entry> {
+fn children(unit: &Unit<Reader>, parent: &DebugEntry) -> Vec<DebugEntry> {
     let mut found = Vec::new();
     if let Ok(mut tree) = unit.entries_tree(Some(parent.offset()))
         && let Ok(root) = tree.root()
@@ -120,10 +120,10 @@ fn children(unit: &Unit<Reader>, parent: &Entry) -> Vec<Entry> {
 
 fn element(
     unit: &Unit<Reader>,
-    array: &Entry,
+    array: &DebugEntry,
     within: &mut u64,
     path: &mut String,
-) -> Option<Entry> {
+) -> Option<DebugEntry> {
     let element = type_of(unit, array)?;
     let pointer = (element.tag() == gimli::DW_TAG_pointer_type).then_some(8);
     let mut strides = vec![number(&element, gimli::DW_AT_byte_size).or(pointer)?];
@@ -143,10 +143,10 @@ fn element(
 fn member(
     dwarf: &Dwarf<Reader>,
     unit: &Unit<Reader>,
-    record: &Entry,
+    record: &DebugEntry,
     within: &mut u64,
     path: &mut String,
-) -> Option<Entry> {
+) -> Option<DebugEntry> {
     let (start, member) = (children(unit, record).into_iter())
         .filter_map(|child| Some((number(&child, gimli::DW_AT_data_member_location)?, child)))
         .filter(|(start, _)| start <= within)

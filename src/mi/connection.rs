@@ -15,7 +15,10 @@ use tokio::process::{Child, ChildStderr, ChildStdin, ChildStdout};
 use tokio::runtime::Runtime;
 use tokio::time::timeout;
 
-use super::{Command, Fields, Record, ResultClass, parse_line};
+use super::command::Command;
+use super::parse::parse_line;
+use super::record::{Fields, Record, ResultClass};
+use crate::error::Result;
 
 /// How often a silent GDB is looked at.
 const POLL: Duration = Duration::from_millis(50);
@@ -35,7 +38,7 @@ pub enum MiError {
 }
 
 /// Decides how long a silent GDB is waited for.
-pub struct Patience {
+pub struct SilenceLimit {
     /// The silence after which GDB counts as hung.
     pub limit: Duration,
     /// Called with GDB's pid during a silence. True means that there is a good reason for it, and
@@ -61,7 +64,7 @@ struct Pipes {
 pub struct Connection {
     pipes: Pipes,
     runtime: Runtime,
-    patience: Patience,
+    silence_limit: SilenceLimit,
     pid: i32,
     next_token: u64,
     replies: Vec<(u64, ResultClass, Fields)>,
@@ -70,7 +73,7 @@ pub struct Connection {
 
 impl Connection {
     /// Starts `gdb`, which must already ask for an MI interpreter.
-    pub fn spawn(gdb: std::process::Command, patience: Patience) -> io::Result<Self> {
+    pub fn spawn(gdb: std::process::Command, silence_limit: SilenceLimit) -> io::Result<Self> {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         let mut child = {
             let _entered = runtime.enter();
@@ -89,7 +92,7 @@ impl Connection {
             line: Vec::new(),
         };
         let (replies, records) = Default::default();
-        Ok(Self { pipes, runtime, patience, pid, next_token: 1, replies, records })
+        Ok(Self { pipes, runtime, silence_limit, pid, next_token: 1, replies, records })
     }
 
     /// Queues a command. It is written when something is next waited for.
@@ -182,8 +185,10 @@ impl Connection {
                     let died = self.runtime.block_on(pipes.obituary());
                     return Err(own_bug.map_or(died, MiError::Crashed));
                 }
-                Err(_) if (self.patience.excused)(self.pid) => silence = Duration::ZERO,
-                Err(_) if silence >= self.patience.limit => return Err(MiError::Silent(silence)),
+                Err(_) if (self.silence_limit.excused)(self.pid) => silence = Duration::ZERO,
+                Err(_) if silence >= self.silence_limit.limit => {
+                    return Err(MiError::Silent(silence));
+                }
                 Err(_) => silence += POLL,
             }
         };

@@ -8,7 +8,7 @@ mod parse;
 mod record;
 
 pub use command::Command;
-pub use connection::{Connection, MiError, Patience, Token};
+pub use connection::{Connection, MiError, SilenceLimit, Token};
 pub use parse::parse_line;
 pub use record::{Fields, Record, ResultClass, StreamKind};
 

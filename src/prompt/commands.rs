@@ -4,13 +4,13 @@ use std::io::Write;
 use std::path::Path;
 use std::process::Stdio;
 
-use super::drive::Goal;
-use super::step::Kind;
+use super::goal::{Goal, Halt, StepKind};
 use super::{Debugger, Done, Fault, refuse, say};
-use crate::console;
+use crate::arch::Reg;
+use crate::error::Result;
 use crate::mi::{Command, Record, StreamKind};
-use crate::report::printable;
-use crate::target::gdb::SharedSession;
+use crate::report::{console, printable};
+use crate::tracee::gdb::SharedSession;
 
 /// The commands that we must recognise: the name, its shortest prefix, and its aliases.
 const KNOWN: [(&str, usize, &[&str]); 52] = [
@@ -226,15 +226,15 @@ impl Debugger<'_> {
         let first = split(arguments).0;
         match name {
             "continue" => self.continue_command(arguments),
-            "next" => self.step_command(Kind::Next, arguments),
-            "step" => self.step_command(Kind::Step, arguments),
-            "nexti" => self.step_command(Kind::NextInstruction, arguments),
-            "stepi" => self.step_command(Kind::StepInstruction, arguments),
-            "finish" => self.step_command(Kind::Finish, ""),
-            "until" if arguments.is_empty() => self.step_command(Kind::Until, ""),
+            "next" => self.step_command(StepKind::Next, arguments),
+            "step" => self.step_command(StepKind::Step, arguments),
+            "nexti" => self.step_command(StepKind::NextInstruction, arguments),
+            "stepi" => self.step_command(StepKind::StepInstruction, arguments),
+            "finish" => self.step_command(StepKind::Finish, ""),
+            "until" if arguments.is_empty() => self.step_command(StepKind::Until, ""),
             "advance" | "jump" if arguments.is_empty() => refuse("Argument required (a location)."),
             "until" | "advance" => {
-                self.step_command(Kind::Location { anywhere: name == "advance" }, arguments)
+                self.step_command(StepKind::Location { anywhere: name == "advance" }, arguments)
             }
             "next-switch" => match self.count(arguments)? {
                 0 => Ok(()),
@@ -300,8 +300,7 @@ impl Debugger<'_> {
         loop {
             let halt = self.proceed(&mut self.usual_goal())?;
             left = left.saturating_sub(1);
-            if left == 0 || !matches!(halt, super::drive::Halt::Hit(_) | super::drive::Halt::Switch)
-            {
+            if left == 0 || !matches!(halt, Halt::Hit(_) | Halt::Switch) {
                 return self.announce(halt);
             }
         }
@@ -336,11 +335,11 @@ impl Debugger<'_> {
             ));
         }
         let line = format!("{name} {}", self.breakpoints.translate_command(name, arguments)?);
-        let vigil = std::rc::Rc::clone(&self.gdb().vigil);
+        let gdb_activity = std::rc::Rc::clone(&self.gdb().gdb_activity);
         self.gdb().keep_news();
-        vigil.users_command.set(true);
+        gdb_activity.users_command.set(true);
         let reply = self.gdb().mi.attempt(Command::console(line.trim()));
-        vigil.users_command.set(false);
+        gdb_activity.users_command.set(false);
         let (reply, records) = (reply?, Vec::from(self.gdb().mi.take_records()));
         let happened = |class: &str| records.iter().any(|record| record.event(class).is_some());
         let assigns_register = arguments
@@ -404,7 +403,7 @@ impl Debugger<'_> {
 fn is_register(text: &str) -> bool {
     let name = text.trim_end().rsplit_once('$').map_or("", |(_, name)| name);
     ["pc", "sp", "fp", "eax", "ebx", "ecx", "edx", "esi", "edi"].contains(&name)
-        || crate::target::Reg::ALL.iter().any(|(_, known)| *known == name)
+        || Reg::ALL.iter().any(|(_, known)| *known == name)
 }
 
 /// GDB's own `shell` would have our pipes for its streams.

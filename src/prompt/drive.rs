@@ -3,36 +3,14 @@
 use std::rc::Rc;
 use std::time::Instant;
 
-use super::incidents::Incident;
-use super::step::Stepping;
+use super::goal::{Goal, Halt};
 use super::{Debugger, Done, refuse, say};
-use crate::console;
-use crate::engine::Progress;
+use crate::engine::Advance;
 use crate::mapping::Runtime;
 use crate::mi::{Command, Fields, Record, StreamKind};
-use crate::schedule::{Outcome, ThreadId};
+use crate::report::console;
+use crate::schedule::Outcome;
 use crate::sys::requests;
-
-pub(super) enum Goal<'a> {
-    End,
-    Switch(u64),
-    /// Until there have been this many incidents.
-    Incident(usize),
-    /// Until a hidden breakpoint with this number is hit.
-    Breakpoint(u32),
-    Step(&'a mut Stepping),
-}
-
-pub(super) enum Halt {
-    Switch,
-    /// A breakpoint, catchpoint or watchpoint of the user's.
-    Hit(Fields),
-    /// The goal's breakpoint, or the end of a step.
-    Arrived(ThreadId),
-    Incident(Incident),
-    Interrupted,
-    Ended(Outcome),
-}
 
 impl Debugger<'_> {
     /// Puts the run under GDB, if it is not there yet.
@@ -82,7 +60,7 @@ impl Debugger<'_> {
             self.at_switch = false;
             return Ok(false);
         }
-        let (next, last) = (self.pilot.peek(&mut self.engine)?, self.engine.tally().last_thread());
+        let (next, last) = (self.policy.peek(&mut self.engine)?, self.engine.tally().last_thread());
         let arrived = !self.at_switch && next.zip(last).is_some_and(|(next, last)| next != last);
         if arrived {
             (self.switch, self.at_switch) = (self.engine.tally().switches + 1, true);
@@ -110,8 +88,8 @@ impl Debugger<'_> {
             if requests::pending() == Some(libc::SIGINT) {
                 break Halt::Interrupted;
             }
-            let (thread, incidents) = (self.engine.current(), self.pilot.incidents.seen.len());
-            let progress = self.engine.step(&mut self.pilot)?;
+            let (thread, incidents) = (self.engine.current(), self.policy.incidents.seen.len());
+            let progress = self.engine.step(&mut self.policy)?;
             if under_gdb {
                 self.gdb().motion = None;
                 stops = self.relay_news()?;
@@ -126,13 +104,14 @@ impl Debugger<'_> {
             }
             let is_wanted =
                 alert || matches!(goal, Goal::Incident(wanted) if *wanted == incidents + 1);
-            if let Some(incident) = self.pilot.incidents.seen.get(incidents).filter(|_| is_wanted) {
+            if let Some(incident) = self.policy.incidents.seen.get(incidents).filter(|_| is_wanted)
+            {
                 break Halt::Incident(*incident);
             }
-            if let Progress::Ended(_) = progress
+            if let Advance::Ended(_) = progress
                 && !self.go_past_the_end()?
             {
-                if let Some(follow) = &mut self.pilot.follow {
+                if let Some(follow) = &mut self.policy.follow {
                     follow.judge(&mut self.engine);
                 }
                 break Halt::Ended(self.engine.outcome().unwrap_or(Outcome::Stopped));
@@ -192,9 +171,9 @@ impl Debugger<'_> {
             let offsets = [module.image.transitions(), module.image.tick_traps()].concat();
             offsets.into_iter().map(|offset| module.address(offset)).collect::<Vec<_>>()
         };
-        let in_page = memchr::memmem::find_iter(crate::runtime::page(), &[0x0f, 0x05])
-            .map(|offset| crate::abi::PAGE + offset as u64);
-        let in_page = in_page.filter(|&address| address >= crate::abi::UNFILTERED_END);
+        let in_page = memchr::memmem::find_iter(crate::arch::runtime::page(), &[0x0f, 0x05])
+            .map(|offset| crate::arch::abi::PAGE + offset as u64);
+        let in_page = in_page.filter(|&address| address >= crate::arch::abi::UNFILTERED_END);
         self.fence(
             self.engine
                 .space
@@ -214,7 +193,7 @@ impl Debugger<'_> {
                 Some(Runtime::AfterTick) => self.engine.leave_runtime()?,
                 Some(Runtime::BeforeTick) => {
                     self.engine.single_step();
-                    self.engine.step(&mut self.pilot)?;
+                    self.engine.step(&mut self.policy)?;
                 }
                 None => break,
             }

@@ -14,7 +14,8 @@ use rustyline::error::ReadlineError;
 use rustyline::history::FileHistory;
 use rustyline::{CompletionType, Config, Editor};
 
-use crate::console;
+use crate::explore::strategies::Candidate;
+use crate::report::console;
 use crate::sys::requests;
 
 pub enum Line {
@@ -24,13 +25,13 @@ pub enum Line {
     End,
 }
 
-enum Event {
+enum EditorEvent {
     Line(Line),
     /// Tab was pressed after this text. The answers are whole lines.
     Complete(String, Sender<Vec<String>>),
 }
 
-struct Completion(Sender<Event>);
+struct Completion(Sender<EditorEvent>);
 
 impl Completer for Completion {
     type Candidate = String;
@@ -42,7 +43,7 @@ impl Completer for Completion {
         _: &rustyline::Context,
     ) -> rustyline::Result<(usize, Vec<String>)> {
         let (reply, answers) = mpsc::channel();
-        let _ = self.0.send(Event::Complete(line[..cursor].to_owned(), reply));
+        let _ = self.0.send(EditorEvent::Complete(line[..cursor].to_owned(), reply));
         let start = line[..cursor].rfind(' ').map_or(0, |space| space + 1);
         let lines = answers.recv().unwrap_or_default();
         let mut words: Vec<String> = lines
@@ -64,16 +65,16 @@ impl rustyline::highlight::Highlighter for Completion {}
 impl rustyline::validate::Validator for Completion {}
 impl rustyline::Helper for Completion {}
 
-pub struct Input {
+pub struct CommandSource {
     given: VecDeque<String>,
     prompts: Sender<&'static str>,
-    events: Receiver<Event>,
+    events: Receiver<EditorEvent>,
     /// How the terminal was set when we came.
     terminal: Option<Termios>,
     editing: bool,
 }
 
-impl Input {
+impl CommandSource {
     pub fn new(given: &[String]) -> Self {
         let ((prompts, asked), (told, events)) = (mpsc::channel(), mpsc::channel());
         let terminal = tcgetattr(io::stdin()).ok();
@@ -104,11 +105,11 @@ impl Input {
         self.editing = self.prompts.send(prompt).is_ok();
         loop {
             match self.events.recv_timeout(Duration::from_millis(50)) {
-                Ok(Event::Line(line)) => {
+                Ok(EditorEvent::Line(line)) => {
                     self.editing = false;
                     return line;
                 }
-                Ok(Event::Complete(text, reply)) => drop(reply.send(complete(&text))),
+                Ok(EditorEvent::Complete(text, reply)) => drop(reply.send(complete(&text))),
                 Err(RecvTimeoutError::Timeout) => {
                     // With commands from a pipe, Ctrl-C has no line to cancel, and ends the session.
                     if !(self.terminal.is_some() && requests::clear_interrupt())
@@ -123,7 +124,7 @@ impl Input {
     }
 }
 
-impl Drop for Input {
+impl Drop for CommandSource {
     /// The line editor or the program may have left the terminal in any state.
     fn drop(&mut self) {
         if let Some(terminal) = &self.terminal {
@@ -142,7 +143,7 @@ fn history_file() -> Option<PathBuf> {
     std::fs::create_dir_all(&folder).ok().map(|()| folder.join("history"))
 }
 
-fn edit_lines(asked: &Receiver<&'static str>, told: &Sender<Event>) -> Option<()> {
+fn edit_lines(asked: &Receiver<&'static str>, told: &Sender<EditorEvent>) -> Option<()> {
     let config = Config::builder()
         .completion_type(CompletionType::List)
         .bracketed_paste(false)
@@ -165,12 +166,12 @@ fn edit_lines(asked: &Receiver<&'static str>, told: &Sender<Event>) -> Option<()
             }
             Err(_) => Line::End,
         };
-        let _ = told.send(Event::Line(line));
+        let _ = told.send(EditorEvent::Line(line));
     }
     Some(())
 }
 
-fn read_lines(asked: &Receiver<&'static str>, told: &Sender<Event>) {
+fn read_lines(asked: &Receiver<&'static str>, told: &Sender<EditorEvent>) {
     for prompt in asked {
         // Nothing echoes the command, so the prompt gets a line of its own and results start theirs.
         if prompt != super::MORE {
@@ -183,6 +184,6 @@ fn read_lines(asked: &Receiver<&'static str>, told: &Sender<Event>) {
             ),
             _ => Line::End,
         };
-        let _ = told.send(Event::Line(line));
+        let _ = told.send(EditorEvent::Line(line));
     }
 }

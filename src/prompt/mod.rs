@@ -7,9 +7,10 @@
 mod breakpoints;
 mod commands;
 mod drive;
+mod goal;
 mod incidents;
 mod input;
-mod pilot;
+mod policy;
 mod scripts;
 mod status;
 mod step;
@@ -18,20 +19,20 @@ mod travel;
 use std::cell::RefMut;
 use std::rc::Rc;
 
-use self::drive::Goal;
-use self::input::{Input, Line};
-use self::pilot::Pilot;
+use self::goal::Goal;
+use self::input::CommandSource;
+pub use self::input::Line;
+use self::policy::PromptPolicy;
 use self::travel::Branch;
-use crate::console;
 use crate::engine::{Engine, RunReport};
 use crate::error::{Error, Result};
 use crate::mi::{Command, Fields};
-use crate::replay::{Replay, Target};
-use crate::report::printable;
+use crate::replay::{Replay, TargetKind};
+use crate::report::{console, printable};
 use crate::schedule::Outcome;
 use crate::sys::requests;
-use crate::target::gdb::{FULL_LISTS, Session, SharedSession};
-use crate::target::pin_to_cpu;
+use crate::tracee::gdb::{FULL_LISTS, Session, SharedSession};
+use crate::tracee::pin_to_cpu;
 
 const PROMPT: &str = "(prep-gdb) ";
 /// Inside `commands`, `define` and the like.
@@ -79,7 +80,7 @@ struct Debugger<'a> {
     replay: &'a Replay,
     engine: Engine,
     session: SharedSession,
-    pilot: Pilot,
+    policy: PromptPolicy,
     stops_at_switches: bool,
     /// The schedule, and each experiment that has branched off from the one before.
     branches: Vec<Branch>,
@@ -116,7 +117,7 @@ impl Debugger<'_> {
     }
 
     fn converse(&mut self, given: &[String]) -> Result<()> {
-        let (mut input, mut repeated) = (Input::new(given), String::new());
+        let (mut input, mut repeated) = (CommandSource::new(given), String::new());
         while requests::pending().is_none() {
             let mut read = |prompt: &'static str| {
                 input.read(prompt, |text| commands::complete(&self.session, text))
@@ -148,11 +149,11 @@ impl Debugger<'_> {
     /// Returns whether there is to be a prompt.
     fn open(&mut self, opening: Opening) -> Done<bool> {
         if opening == Opening::Hold {
-            if self.replay.target == Target::Gdb {
+            if self.replay.target == TargetKind::Gdb {
                 self.engine.hand_over(Rc::clone(&self.session))?;
             }
             let halt = self.drive(&mut Goal::End, false)?;
-            if self.pilot.follow.as_ref().is_some_and(|follow| follow.exhausted) {
+            if self.policy.follow.as_ref().is_some_and(|follow| follow.exhausted) {
                 self.attach()?;
                 return self.announce(halt).map(|()| true);
             }
@@ -168,12 +169,12 @@ pub fn run(replay: &Replay, opening: Opening, given: &[String]) -> Result<(RunRe
     pin_to_cpu();
     let session = replay.start_gdb(true)?;
     let branch = Branch::original(Rc::clone(&replay.schedule));
-    let (engine, pilot) = travel::start(replay, &branch)?;
+    let (engine, policy) = travel::start(replay, &branch)?;
     let mut debugger = Debugger {
         replay,
         engine,
         session,
-        pilot,
+        policy,
         stops_at_switches: opening == Opening::Controlled,
         branches: vec![branch],
         switch: 0,
@@ -197,12 +198,12 @@ pub fn run(replay: &Replay, opening: Opening, given: &[String]) -> Result<(RunRe
     if let Some(path) = &replay.output {
         debugger.save(path).map_err(fatal)?;
     }
-    let Debugger { mut engine, pilot, told_of_end, diverged, .. } = debugger;
+    let Debugger { mut engine, policy, told_of_end, diverged, .. } = debugger;
     if diverged {
         engine.conclude(Outcome::Diverged);
     } else if prompted && !told_of_end {
         engine.conclude(Outcome::Stopped);
     }
-    let message = pilot.follow.and_then(|follow| follow.failure);
+    let message = policy.follow.and_then(|follow| follow.failure);
     Ok((RunReport { message, ..engine.into_report() }, prompted))
 }

@@ -1,6 +1,6 @@
 //! Telling the user where the run stands.
 
-use super::drive::{Goal, Halt};
+use super::goal::{Goal, Halt};
 use super::incidents::Incident;
 use super::{Debugger, Done, say};
 use crate::mapping::Author;
@@ -87,7 +87,7 @@ impl Debugger<'_> {
                 let thread = self
                     .engine
                     .current()
-                    .or(self.pilot.chosen())
+                    .or(self.policy.chosen())
                     .or(self.engine.tally().last_thread());
                 if crate::sys::requests::pending().is_some() {
                     say(format!(
@@ -121,10 +121,10 @@ impl Debugger<'_> {
     }
 
     pub(super) fn announce_switch(&mut self) -> Done {
-        let stopped = match self.pilot.last {
+        let stopped = match self.policy.last {
             Some((thread, End::Exited)) => format!(
                 "thread {thread} exits at {}",
-                self.pilot.exited_at.clone().unwrap_or_default()
+                self.policy.exited_at.clone().unwrap_or_default()
             ),
             Some((thread, end)) => {
                 let site = self.engine.site(thread)?;
@@ -147,7 +147,7 @@ impl Debugger<'_> {
     }
 
     pub(super) fn announce_next(&mut self) -> Done {
-        let Some(next) = self.pilot.chosen().or(self.engine.current()) else { return Ok(()) };
+        let Some(next) = self.policy.chosen().or(self.engine.current()) else { return Ok(()) };
         let (place, text) = self.whereabouts(next)?;
         let others: Vec<String> = self
             .engine
@@ -155,7 +155,7 @@ impl Debugger<'_> {
             .filter(|&other| other != next)
             .map(|other| other.to_string())
             .collect();
-        let choice = self.pilot.follow.is_none() && !others.is_empty();
+        let choice = self.policy.follow.is_none() && !others.is_empty();
         let choice = if choice {
             format!("; `switch` can choose {} instead", others.join(", "))
         } else {
@@ -214,18 +214,21 @@ impl Debugger<'_> {
                 stop.text("syscall-name").unwrap_or_default()
             ),
         };
-        crate::console::print(&format!("\n{}", report::printable(&head)))?;
+        crate::report::console::print(&format!("\n{}", report::printable(&head)))?;
         self.show_frame(false, false)?;
         self.show_displays()
     }
 
     fn announce_end(&mut self, outcome: Outcome) -> Done {
-        if let Some(follow) =
-            self.pilot.follow.as_mut().filter(|follow| follow.exhausted || follow.failure.is_some())
+        if let Some(follow) = self
+            .policy
+            .follow
+            .as_mut()
+            .filter(|follow| follow.exhausted || follow.failure.is_some())
         {
             let message = follow.failure.take();
             let is_live = !self.engine.live().is_empty()
-                && self.pilot.last.is_none_or(|(_, end)| end != End::Finished);
+                && self.policy.last.is_none_or(|(_, end)| end != End::Finished);
 
             self.diverged |= message.is_some();
             match message {
@@ -295,7 +298,7 @@ impl Debugger<'_> {
             self.of_total(),
             if self.is_on_the_schedule() { "on the schedule" } else { "off the schedule" }
         );
-        if let Some(follow) = &self.pilot.follow {
+        if let Some(follow) = &self.policy.follow {
             let current = follow
                 .slice()
                 .cloned()
@@ -318,7 +321,7 @@ impl Debugger<'_> {
             }
         }
         self.look_around()?;
-        let next = self.engine.current().or(self.pilot.chosen());
+        let next = self.engine.current().or(self.policy.chosen());
         for thread in (0..self.engine.threads().len()).map(ThreadId::from_index) {
             let state = match self.engine.blockage(thread).filter(|_| !self.engine.can_run(thread))
             {

@@ -6,50 +6,14 @@
 
 use rustc_hash::FxHashSet;
 
-use super::drive::{Goal, Halt};
+use super::goal::{Goal, Halt, StepKind, Stepping};
 use super::{Debugger, Done, refuse, say};
 use crate::mapping::FrameRegisters;
 use crate::mi::{Command, Fields};
-use crate::schedule::{Clock, ThreadId};
-use crate::target::Registers;
+use crate::schedule::ThreadId;
 
 /// How many functions one step of GDB's is expected to pass through.
 const FENCED_FRAMES: usize = 4;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Kind {
-    Step,
-    Next,
-    /// Without a location.
-    Until,
-    Finish,
-    StepInstruction,
-    NextInstruction,
-    /// To a location in this frame, or with `anywhere` in any.
-    Location {
-        anywhere: bool,
-    },
-}
-
-pub(super) struct Stepping {
-    pub thread: ThreadId,
-    kind: Kind,
-    /// The stack pointer of the caller of the frame in which it began. It is lower for a callee.
-    frame: u64,
-    /// That frame's depth as GDB counts it, inlined calls included.
-    depth: u64,
-    line: Option<u64>,
-    pc: u64,
-    start: (Clock, Registers),
-    locations: Vec<u64>,
-    hidden: Vec<u32>,
-    /// The addresses that those are at.
-    fenced: FxHashSet<u64>,
-    /// The last thing that ran the thread may have been a step of GDB's.
-    asked_gdb: bool,
-    /// What GDB said of the function's result.
-    returned: Option<String>,
-}
 
 /// The stack pointer of each frame's caller.
 fn frame_ids(frames: &[FrameRegisters]) -> impl Iterator<Item = u64> {
@@ -62,18 +26,18 @@ impl Debugger<'_> {
         Ok(ThreadId(number as u32))
     }
 
-    fn begin_step(&mut self, kind: Kind, location: &str) -> Done<Stepping> {
+    fn begin_step(&mut self, kind: StepKind, location: &str) -> Done<Stepping> {
         let thread = self.selected_thread()?;
         if !self.engine.live().contains(&thread) {
             return refuse(format!("Thread {thread} has exited. Choose another with `thread`."));
         }
         let selected = self.ask(Command::selected_frame())?;
         let selected = selected.nested("frame").cloned().unwrap_or_default();
-        let by_instruction = matches!(kind, Kind::StepInstruction | Kind::NextInstruction);
+        let by_instruction = matches!(kind, StepKind::StepInstruction | StepKind::NextInstruction);
         let level = selected.number("level").filter(|_| !by_instruction).unwrap_or(0);
         let depth =
             self.ask(Command::stack_depth())?.number("depth").unwrap_or(1).saturating_sub(level);
-        if kind == Kind::Finish && depth <= 1 {
+        if kind == StepKind::Finish && depth <= 1 {
             return refuse("\"finish\" not meaningful in the outermost frame.");
         }
         // GDB's frames of inlined calls have their caller's address.
@@ -101,7 +65,7 @@ impl Debugger<'_> {
             asked_gdb: false,
             returned: None,
         };
-        if let Kind::Location { .. } = kind {
+        if let StepKind::Location { .. } = kind {
             stepping.locations = self.addresses_of(location)?;
         }
         Ok(stepping)
@@ -118,15 +82,15 @@ impl Debugger<'_> {
             .collect())
     }
 
-    pub(super) fn step_command(&mut self, kind: Kind, argument: &str) -> Done {
-        let counted = !matches!(kind, Kind::Location { .. } | Kind::Finish);
+    pub(super) fn step_command(&mut self, kind: StepKind, argument: &str) -> Done {
+        let counted = !matches!(kind, StepKind::Location { .. } | StepKind::Finish);
         for _ in 0..if counted { self.count(argument)? } else { 1 } {
             if self.engine.outcome().is_some() {
                 return self.continue_to(Goal::End);
             }
             let (mut stepping, switch) = (self.begin_step(kind, argument)?, self.switch);
             let (thread, before) = (stepping.thread, self.frame_identity()?);
-            if kind == Kind::Finish {
+            if kind == StepKind::Finish {
                 say(format!(
                     "Run till exit from {}",
                     self.capture("frame")?.lines().next().unwrap_or_default()
@@ -149,7 +113,8 @@ impl Debugger<'_> {
             }
             self.ask(Command::thread_select(thread.0))?;
             self.ask(Command::select_frame(0))?;
-            let by_instruction = matches!(kind, Kind::StepInstruction | Kind::NextInstruction);
+            let by_instruction =
+                matches!(kind, StepKind::StepInstruction | StepKind::NextInstruction);
             self.show_frame(counted && self.frame_identity()? == before, by_instruction)?;
             if let Some(returned) = stepping.returned {
                 say(returned)?;
@@ -218,15 +183,15 @@ impl Debugger<'_> {
         }
 
         match stepping.kind {
-            Kind::StepInstruction | Kind::NextInstruction if !moved || in_runtime => {
+            StepKind::StepInstruction | StepKind::NextInstruction if !moved || in_runtime => {
                 if is_running {
                     self.engine.single_step();
                 }
                 return Ok(false);
             }
-            Kind::StepInstruction => return Ok(true),
-            Kind::NextInstruction if below == 0 => return Ok(true),
-            Kind::Location { anywhere } => {
+            StepKind::StepInstruction => return Ok(true),
+            StepKind::NextInstruction if below == 0 => return Ok(true),
+            StepKind::Location { anywhere } => {
                 let arrived = moved
                     && stepping.locations.contains(&registers.pc())
                     && (anywhere || below == 0);
@@ -237,8 +202,8 @@ impl Debugger<'_> {
                 )?;
                 return Ok(arrived || has_returned);
             }
-            Kind::Finish if has_returned => return Ok(true),
-            Kind::Step if below > 0 && moved => {
+            StepKind::Finish if has_returned => return Ok(true),
+            StepKind::Step if below > 0 && moved => {
                 // It has entered a function that has lines, and that is where the step is to end.
                 let callee = self.engine.space.frames_at(frames[below - 1].inside());
                 below -= usize::from(
@@ -252,7 +217,7 @@ impl Debugger<'_> {
                 ["end-stepping-range", "function-finished", "location-reached"]
                     .contains(&reason.as_str())
             });
-        if stepping.kind == Kind::Step && by_gdb && !in_runtime {
+        if stepping.kind == StepKind::Step && by_gdb && !in_runtime {
             return Ok(true);
         }
         if below > 0 {
@@ -281,9 +246,9 @@ impl Debugger<'_> {
         let on_new_line =
             moved && (by_gdb || (line != stepping.line && self.engine.space.begins_line(pc)));
         let over = match stepping.kind {
-            Kind::Finish => depth < stepping.depth,
-            Kind::Step => on_new_line,
-            Kind::Until => {
+            StepKind::Finish => depth < stepping.depth,
+            StepKind::Step => on_new_line,
+            StepKind::Until => {
                 on_new_line
                     && (depth < stepping.depth || (depth == stepping.depth && pc > stepping.pc))
             }
@@ -308,9 +273,9 @@ impl Debugger<'_> {
         // These are for every thread: GDB would single-step the others over them.
         stepping.hidden.extend(self.fence(entries)?);
         let (how, level) = match stepping.kind {
-            Kind::Finish => ("finish", depth - stepping.depth),
-            Kind::Step => ("step", 0),
-            Kind::Until => ("until", 0),
+            StepKind::Finish => ("finish", depth - stepping.depth),
+            StepKind::Step => ("step", 0),
+            StepKind::Until => ("until", 0),
             _ => ("next", 0),
         };
         self.gdb().motion = Some(Command::step_source(how, threadnum, level));

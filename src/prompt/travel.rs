@@ -7,10 +7,10 @@ use std::io::IsTerminal;
 use std::path::Path;
 use std::rc::Rc;
 
-use super::drive::{Goal, Halt};
-use super::pilot::Pilot;
+use super::goal::{Goal, Halt};
+use super::policy::PromptPolicy;
 use super::{Debugger, Done, refuse, say};
-use crate::engine::{Engine, Journal, Setup, Supply};
+use crate::engine::{Engine, InputSource, Journal, Setup};
 use crate::error::{Error, Result};
 use crate::replay::Replay;
 use crate::report;
@@ -34,15 +34,15 @@ impl Branch {
 }
 
 fn launch(replay: &Replay, muted: u64) -> Result<Engine> {
-    let mut setup = Setup { supply: Supply::of(&replay.schedule), ..replay.setup.clone() };
-    (setup.conduct.for_gdb, setup.conduct.survives_interrupt, setup.conduct.muted) =
+    let mut setup = Setup { supply: InputSource::of(&replay.schedule), ..replay.setup.clone() };
+    (setup.options.for_gdb, setup.options.survives_interrupt, setup.options.muted) =
         (true, true, muted);
     replay.start(&setup, Journal::in_memory(), std::io::stdin().is_terminal())
 }
 
-pub(super) fn start(replay: &Replay, branch: &Branch) -> Result<(Engine, Pilot)> {
+pub(super) fn start(replay: &Replay, branch: &Branch) -> Result<(Engine, PromptPolicy)> {
     let follow = branch.schedule.turns().next().map(|_| replay.follow(Rc::clone(&branch.schedule)));
-    Ok((launch(replay, branch.shown)?, Pilot::new(follow)))
+    Ok((launch(replay, branch.shown)?, PromptPolicy::new(follow)))
 }
 
 fn is_uncounted(turn: &Turn) -> bool {
@@ -63,7 +63,7 @@ impl Debugger<'_> {
         for resemblance in [u64::MAX, u64::MAX << 32] {
             let (mut engine, mut follow) =
                 (launch(self.replay, u64::MAX)?, self.replay.follow(Rc::clone(&history)));
-            (follow.resemblance, engine.conduct.survives_interrupt) = (resemblance, false);
+            (follow.resemblance, engine.options.survives_interrupt) = (resemblance, false);
             engine.run(&mut follow)?;
             if follow.failure.is_none()
                 && (follow.exhausted || engine.outcome() == history.outcome())
@@ -97,13 +97,13 @@ impl Debugger<'_> {
 
     /// From here on the run is an experiment.
     pub(super) fn branch_off(&mut self) -> Done {
-        if self.pilot.follow.is_some() {
+        if self.policy.follow.is_some() {
             self.note_shown();
             let schedule = Rc::new(Schedule::default());
             self.branches.push(Branch { schedule, from: self.switch, shown: 0 });
         }
-        self.engine.conduct.muted = 0;
-        Ok(self.pilot.leave_schedule(&mut self.engine)?)
+        self.engine.options.muted = 0;
+        Ok(self.policy.leave_schedule(&mut self.engine)?)
     }
 
     /// The history of an experiment ends where it had got to, and the run goes on from there. So does
@@ -111,7 +111,7 @@ impl Debugger<'_> {
     pub(super) fn go_past_the_end(&mut self) -> Done<bool> {
         let resumes = self.replay.at_end == Some(crate::replay::AtEnd::Resume);
         if !self
-            .pilot
+            .policy
             .follow
             .as_ref()
             .is_some_and(|follow| follow.exhausted && (self.branches.len() > 1 || resumes))
@@ -122,16 +122,16 @@ impl Debugger<'_> {
         if self.branches.len() == 1 {
             self.branch_off()?;
         }
-        self.pilot.leave_schedule(&mut self.engine)?;
-        if let Some((thread, _)) = self.pilot.last.filter(|(_, end)| end.is_preemption()) {
-            self.pilot.force(thread);
+        self.policy.leave_schedule(&mut self.engine)?;
+        if let Some((thread, _)) = self.policy.last.filter(|(_, end)| end.is_preemption()) {
+            self.policy.force(thread);
         }
         Ok(true)
     }
 
     /// As opposed to in an experiment, or in a repeat of one.
     pub(super) fn is_on_the_schedule(&self) -> bool {
-        self.pilot.follow.is_some() && self.branches.len() == 1
+        self.policy.follow.is_some() && self.branches.len() == 1
     }
 
     /// How many switches the schedule has, while the run is on it and that is known.
@@ -161,7 +161,7 @@ impl Debugger<'_> {
         self.look_around()?;
         let is_timed =
             self.engine.thread(thread).wait().is_some_and(|wait| wait.deadline.is_some());
-        let is_next = self.pilot.chosen() == Some(thread);
+        let is_next = self.policy.chosen() == Some(thread);
         if let Some(blockage) = self.engine.blockage(thread).filter(|_| !is_timed && !is_next) {
             return refuse(format!(
                 "Thread {thread} cannot run: it is blocked. It waits for {blockage}, at {}.",
@@ -171,13 +171,13 @@ impl Debugger<'_> {
         if let Some(outcome) = self.engine.outcome() {
             return refuse(format!("The run has ended with {outcome}. Go `back` first."));
         }
-        let left = if self.pilot.follow.is_some() { "Leaving the schedule. " } else { "" };
+        let left = if self.policy.follow.is_some() { "Leaving the schedule. " } else { "" };
         let expires =
             if is_timed && !self.engine.can_run(thread) { ", once its time is up" } else { "" };
         self.branch_off()?;
         if self.engine.current() != Some(thread) {
-            self.engine.switch_now(&mut self.pilot)?;
-            self.pilot.force(thread);
+            self.engine.switch_now(&mut self.policy)?;
+            self.policy.force(thread);
             let tally = self.engine.tally();
             self.at_switch = tally.last_thread().is_some_and(|last| last != thread);
             self.switch = tally.switches + u64::from(self.at_switch);
@@ -195,9 +195,9 @@ impl Debugger<'_> {
             && self.branches.last().is_some_and(|branch| switch <= branch.from)
         {
             self.branches.pop();
-            self.pilot.follow.get_or_insert_with(|| self.replay.follow(Rc::default()));
+            self.policy.follow.get_or_insert_with(|| self.replay.follow(Rc::default()));
         }
-        if self.pilot.follow.is_none() {
+        if self.policy.follow.is_none() {
             let history = Rc::new(self.history()?);
             self.branches
                 .last_mut()
@@ -210,7 +210,7 @@ impl Debugger<'_> {
         self.remember_breakpoints()?;
         self.engine.finish();
         let Some(branch) = self.branches.last() else { return Ok(()) };
-        (self.engine, self.pilot) = start(self.replay, branch)?;
+        (self.engine, self.policy) = start(self.replay, branch)?;
         (self.switch, self.at_switch, self.told_of_end, self.diverged) = (0, false, false, false);
         Ok(())
     }
@@ -218,21 +218,21 @@ impl Debugger<'_> {
     /// The panic or report that the schedule fails by, if there is one. Finding it takes a run of its
     /// own, which is not shown.
     fn decisive_incident(&mut self) -> Result<Option<usize>> {
-        let (schedule, mut pilot) = (
+        let (schedule, mut policy) = (
             &self.replay.schedule,
-            Pilot::new(Some(self.replay.follow(Rc::clone(&self.replay.schedule)))),
+            PromptPolicy::new(Some(self.replay.follow(Rc::clone(&self.replay.schedule)))),
         );
         let ends_itself = matches!(schedule.outcome(), Some(Outcome::Exit(_) | Outcome::Signal(_)));
-        if !self.is_on_the_schedule() || !ends_itself || !self.pilot.incidents.has_hooks() {
+        if !self.is_on_the_schedule() || !ends_itself || !self.policy.incidents.has_hooks() {
             return Ok(None);
         }
-        launch(self.replay, u64::MAX)?.run(&mut pilot)?;
-        Ok(pilot.incidents.decisive())
+        launch(self.replay, u64::MAX)?.run(&mut policy)?;
+        Ok(policy.incidents.decisive())
     }
 
     fn go_to_incident(&mut self, number: usize) -> Done {
         let is_near = self.total_switches().is_none_or(|total| total <= self.switch + NEAR);
-        if self.pilot.incidents.seen.len() >= number || (!is_near && !self.tampered) {
+        if self.policy.incidents.seen.len() >= number || (!is_near && !self.tampered) {
             self.restart(u64::MAX)?;
         }
         let halt = self.travel(&mut Goal::Incident(number))?;

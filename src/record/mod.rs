@@ -8,10 +8,10 @@ use std::path::{Path, PathBuf};
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
-use crate::engine::{Conduct, Journal, Policy, Progress, RunReport, Setup, Stage, TimeMode};
+use crate::engine::{Advance, Journal, Launched, Policy, RunOptions, RunReport, Setup, TimeMode};
 use crate::error::{Context, Result};
 use crate::schedule::{Format, Header, OutputFile, Schedule};
-use crate::target::{Alarm, Launch, pin_to_cpu};
+use crate::tracee::{Alarm, Launch, pin_to_cpu};
 
 /// A larger file is left in the blocks in which it was written.
 const MAX_REPACKED: u64 = 32 << 20;
@@ -52,17 +52,17 @@ impl Recording {
             scheduler: scheduler.to_owned(),
             seed: Some(self.seed).filter(|_| self.scheduler != Scheduler::Os),
             time,
-            conduct: Conduct { follows_exec: true, ..Conduct::default() },
+            options: RunOptions { follows_exec: true, ..RunOptions::default() },
             ..Setup::default()
         };
         let time_limit = self.timeout.and_then(|timeout| Instant::now().checked_add(timeout));
-        let mut stage = Stage::launch(&setup, (None, None), Rc::new(Alarm::new()?))?;
+        let mut launched = Launched::launch(&setup, (None, None), Rc::new(Alarm::new()?))?;
         let mut engine = loop {
-            let mut engine = stage.start(&setup, Journal::to_file(&output)?)?;
+            let mut engine = launched.start(&setup, Journal::to_file(&output)?)?;
             engine.time_limit = time_limit;
             output.publish().with_context(|| format!("cannot write {}", self.output.display()))?;
             match engine.run(self.policy().as_mut())? {
-                Progress::Replaced => stage = engine.into_stage(),
+                Advance::Replaced => launched = engine.into_launched(),
                 _ => break engine,
             }
         };

@@ -6,10 +6,10 @@
 
 use std::time::{Duration, Instant};
 
-use crate::engine::{Choice, Engine, Point, Policy, Verdict};
+use crate::engine::{Choice, Decision, Engine, Point, Policy};
 use crate::error::{Error, Result};
 use crate::schedule::ThreadId;
-use crate::target::ptrace::Ptrace;
+use crate::tracee::ptrace::Ptrace;
 
 /// While the current thread is stopped for us at a call, the kernel runs the guarded ones for want of
 /// anything else. That is no choice of the kernel's, so it counts only once the slice is as old as
@@ -50,10 +50,10 @@ impl Policy for Os {
         Ok(self.last.map_or(Choice::Idle, Choice::Run))
     }
 
-    fn review(&mut self, engine: &mut Engine, point: Point) -> Result<Verdict> {
+    fn review(&mut self, engine: &mut Engine, point: Point) -> Result<Decision> {
         let now = Instant::now();
         match point {
-            Point::BeforeCall(_) => return Ok(Verdict::Go),
+            Point::BeforeCall(_) => return Ok(Decision::Go),
             Point::Begun => (self.began, self.genuine) = (Some(now), true),
             _ => engine.refresh(false)?,
         }
@@ -76,6 +76,6 @@ impl Policy for Os {
         engine.set_alarm(alarms.into_iter().flatten().min());
         self.genuine &= !chosen || age >= QUANTUM || switch;
         ptrace(engine)?.set_guards_urgent(self.genuine && !switch);
-        Ok(if switch { Verdict::Switch } else { Verdict::Go })
+        Ok(if switch { Decision::Switch } else { Decision::Go })
     }
 }

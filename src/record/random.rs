@@ -2,9 +2,9 @@
 
 use iced_x86::{FlowControl, Mnemonic};
 
-use crate::dice::Dice;
-use crate::engine::{Choice, Engine, Point, Policy, Verdict};
+use crate::engine::{Choice, Decision, Engine, Point, Policy};
 use crate::error::Result;
+use crate::policy::SeededRng;
 use crate::schedule::{Slice, ThreadId};
 
 /// Slices grow with their thread's age, between these bounds in ticks. A short program is then
@@ -19,7 +19,7 @@ const DETOUR: u64 = 32;
 const SWITCH_COST: u64 = 10_000;
 
 pub struct Random {
-    dice: Dice,
+    rng: SeededRng,
     slice: Option<u64>,
     last: Option<ThreadId>,
     /// The running slice has been given its length.
@@ -30,7 +30,7 @@ pub struct Random {
 
 impl Random {
     pub fn new(seed: u64, slice: Option<u64>) -> Self {
-        Self { dice: Dice::new(seed, 0), slice, last: None, drawn: false, chosen: None }
+        Self { rng: SeededRng::new(seed, 0), slice, last: None, drawn: false, chosen: None }
     }
 
     fn others(&self, engine: &mut Engine) -> Result<Vec<ThreadId>> {
@@ -42,8 +42,8 @@ impl Random {
         self.drawn = engine.live().len() > 1;
         if self.drawn {
             let length = match self.slice {
-                Some(about) => about / 2 + self.dice.below(about),
-                None => self.dice.any_size((engine.clock().ticks / 4).clamp(SHORT, LONG)),
+                Some(about) => about / 2 + self.rng.below(about),
+                None => self.rng.any_size((engine.clock().ticks / 4).clamp(SHORT, LONG)),
             };
             engine.allow_ticks(length.max(1));
             engine.look_for_spins();
@@ -64,7 +64,7 @@ impl Random {
                 _ if engine.space.is_tick_call(&instruction) || engine.space.starts_tick(pc) => {
                     break;
                 }
-                FlowControl::ConditionalBranch if self.dice.one_in(2) => instruction.next_ip(),
+                FlowControl::ConditionalBranch if self.rng.one_in(2) => instruction.next_ip(),
                 FlowControl::ConditionalBranch | FlowControl::UnconditionalBranch => {
                     instruction.near_branch_target()
                 }
@@ -77,43 +77,42 @@ impl Random {
                 break;
             }
         }
-        self.dice.pick(&ahead)
+        self.rng.pick(&ahead)
     }
 
-    fn at_deadline(&mut self, engine: &mut Engine, thread: ThreadId) -> Result<Verdict> {
+    fn at_deadline(&mut self, engine: &mut Engine, thread: ThreadId) -> Result<Decision> {
         if self.chosen.is_some() {
-            return Ok(Verdict::Switch);
+            return Ok(Decision::Switch);
         }
         if self.others(engine)?.is_empty() {
             engine.spend_time(SWITCH_COST);
             self.draw_length(engine);
-            return Ok(Verdict::Go);
+            return Ok(Decision::Go);
         }
         engine.leave_runtime()?;
         let pc = engine.pc(thread)?;
         let Some(address) = self.draw_instruction(engine, pc).filter(|&address| address != pc)
         else {
-            return Ok(Verdict::Switch);
+            return Ok(Decision::Switch);
         };
         self.chosen = Some(address);
         engine.watch(address)?;
         engine.allow_ticks(DETOUR);
-        Ok(Verdict::Go)
+        Ok(Decision::Go)
     }
 }
 
 impl Policy for Random {
     fn choose(&mut self, engine: &mut Engine) -> Result<Choice> {
         let others = self.others(engine)?;
-        // How often an idle engine asks depends on real time, so it must not use up any dice.
-        let other =
-            if others.len() > 1 { self.dice.pick(&others) } else { others.first().copied() };
+        // How often an idle engine asks depends on real time, so it must not use up any rng.
+        let other = if others.len() > 1 { self.rng.pick(&others) } else { others.first().copied() };
         self.last = other.or(self.last.filter(|&last| engine.can_run(last)));
         Ok(self.last.map_or(Choice::Idle, Choice::Run))
     }
 
-    fn review(&mut self, engine: &mut Engine, point: Point) -> Result<Verdict> {
-        let Some(thread) = engine.current() else { return Ok(Verdict::Go) };
+    fn review(&mut self, engine: &mut Engine, point: Point) -> Result<Decision> {
+        let Some(thread) = engine.current() else { return Ok(Decision::Go) };
         if point == Point::Begun || (!self.drawn && point != Point::Halted) {
             self.draw_length(engine);
         }
@@ -129,10 +128,10 @@ impl Policy for Random {
                 let chances = self
                     .slice
                     .map_or((4 + engine.clock().calls / 8).min(256), |about| about.max(2));
-                self.dice.one_in(chances) && !self.others(engine)?.is_empty()
+                self.rng.one_in(chances) && !self.others(engine)?.is_empty()
             }
         };
-        Ok(if switch { Verdict::Switch } else { Verdict::Go })
+        Ok(if switch { Decision::Switch } else { Decision::Go })
     }
 
     fn closed(&mut self, engine: &mut Engine, _: &mut Slice, _: u64) -> Result<()> {

@@ -1,24 +1,23 @@
 //! The `sync` scheduler: a step list that is made up as it is followed.
 
-use crate::dice::Dice;
-use crate::engine::{Choice, Engine, Point, Policy, Verdict};
+use crate::engine::{Choice, Decision, Engine, Point, Policy};
 use crate::error::Result;
+use crate::policy::{PauseLimit, SeededRng, Stepper};
 use crate::schedule::{Slice, ThreadId};
-use crate::stepping::{Patience, Stepper};
 
 /// These sleeps are real, so a thread that polls must give way soon.
-const PATIENCE: Patience = Patience { pauses: 50, sleep: 5_000_000_000 };
+const PAUSE_LIMIT: PauseLimit = PauseLimit { pauses: 50, sleep: 5_000_000_000 };
 /// What a step costs in logical time.
 const STEP_COST: u64 = 20_000;
 
 pub struct Sync {
-    dice: Dice,
+    rng: SeededRng,
     stepper: Stepper,
 }
 
 impl Sync {
     pub fn new(seed: u64) -> Self {
-        Self { dice: Dice::new(seed, 0), stepper: Stepper::new(PATIENCE) }
+        Self { rng: SeededRng::new(seed, 0), stepper: Stepper::new(PAUSE_LIMIT) }
     }
 }
 
@@ -30,7 +29,7 @@ impl Policy for Sync {
         engine.refresh(true)?;
         let able: Vec<ThreadId> =
             engine.runnable().filter(|&thread| !self.stepper.is_held_up(engine, thread)).collect();
-        let chosen = if able.len() > 1 { self.dice.pick(&able) } else { able.first().copied() };
+        let chosen = if able.len() > 1 { self.rng.pick(&able) } else { able.first().copied() };
         // Once they are really blocked, the engine can wait for time, or see a deadlock.
         let held_up = || self.stepper.last_resort(engine).or(engine.runnable().next());
         Ok(match chosen.or_else(held_up) {
@@ -42,7 +41,7 @@ impl Policy for Sync {
         })
     }
 
-    fn review(&mut self, engine: &mut Engine, point: Point) -> Result<Verdict> {
+    fn review(&mut self, engine: &mut Engine, point: Point) -> Result<Decision> {
         self.stepper.review(engine, point)
     }
 

@@ -1,7 +1,7 @@
 //! Saying how a run has left its schedule.
 
 use super::exact::Difference;
-use crate::engine::{Engine, Trouble, VariableChange};
+use crate::engine::{EndReason, Engine, VariableChange};
 use crate::error::{Message, Result};
 use crate::report::count;
 use crate::schedule::{Clock, End, Outcome, Schedule, Site, Slice, ThreadId};
@@ -74,7 +74,7 @@ pub fn of_slice(
         let same_end = end == expected.end || (end.is_preemption() && expected.end.is_preemption());
         same_end && site.source == recorded.source && !is_other_outcome
     };
-    if let Some(Trouble::OtherCall(what)) = engine.trouble() {
+    if let Some(EndReason::OtherCall(what)) = engine.end_reason() {
         let expected_call = format!(
             "thread {} to make the recorded call, with the same output and paths",
             expected.thread
@@ -83,9 +83,9 @@ pub fn of_slice(
             .detail("expected", expected_call)
             .detail("but", format!("it {what}, at {at}")));
     }
-    let but = match (engine.trouble(), difference) {
-        (Some(Trouble::Unanswered(what)), _) => format!("{what}, at {at}"),
-        (Some(Trouble::Starving(_)), _) => format!("it is in a loop that never ends, at {at}"),
+    let but = match (engine.end_reason(), difference) {
+        (Some(EndReason::Unanswered(what)), _) => format!("{what}, at {at}"),
+        (Some(EndReason::Starving(_)), _) => format!("it is in a loop that never ends, at {at}"),
         (_, Difference::Overdue) => {
             format!("it was still running long after it should have got there, at {at}")
         }

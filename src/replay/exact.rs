@@ -5,10 +5,10 @@
 
 use std::time::{Duration, Instant};
 
-use crate::engine::{Engine, Point, Verdict};
+use crate::arch::Registers;
+use crate::engine::{Decision, Engine, Point};
 use crate::error::Result;
 use crate::schedule::{End, Schedule, Slice};
-use crate::target::Registers;
 
 /// A slice that took less than a second may use this much processor time in replay.
 const LEAST_BUDGET: Duration = Duration::from_secs(10);
@@ -49,7 +49,7 @@ impl Exact {
         let place = schedule.sites[self.expected.site as usize].place;
         let Some(index) = place.module else { return Some(place.offset) };
         let recorded = &schedule.modules[index as usize];
-        let is_preload = recorded.path == crate::abi::PRELOAD_NAME.as_bytes();
+        let is_preload = recorded.path == crate::arch::abi::PRELOAD_NAME.as_bytes();
         let mut modules = engine.space.modules().iter();
         Some(
             modules
@@ -65,15 +65,15 @@ impl Exact {
         engine: &mut Engine,
         schedule: &Schedule,
         point: Point,
-    ) -> Result<Result<Verdict, Difference>> {
+    ) -> Result<Result<Decision, Difference>> {
         let (span, wanted) = (engine.span(), self.expected.span);
         if span.calls > wanted.calls || span.ticks > wanted.ticks {
             return Ok(Err(Difference::Overran));
         }
         if let Point::BeforeCall(_) = point {
             return Ok(match self.expected.end {
-                _ if span.calls < wanted.calls => Ok(Verdict::Go),
-                End::BeforeCall => Ok(Verdict::Switch),
+                _ if span.calls < wanted.calls => Ok(Decision::Go),
+                End::BeforeCall => Ok(Decision::Switch),
                 _ => Err(Difference::Overran),
             });
         }
@@ -96,12 +96,12 @@ impl Exact {
         }
         match self.address(engine, schedule).filter(|_| span == wanted && at_breakpoint) {
             Some(address) => self.seek(engine, address, point).map(Ok),
-            None => Ok(Ok(Verdict::Go)),
+            None => Ok(Ok(Decision::Go)),
         }
     }
 
     /// The clock is right. What remains is to count arrivals at the address.
-    fn seek(&mut self, engine: &mut Engine, address: u64, point: Point) -> Result<Verdict> {
+    fn seek(&mut self, engine: &mut Engine, address: u64, point: Point) -> Result<Decision> {
         // GDB is left to find the place itself; ptrace saves that stop.
         if engine.target.as_ptrace().is_some() {
             engine.leave_runtime()?;
@@ -110,13 +110,13 @@ impl Exact {
         if counted && engine.pc(self.expected.thread)? == address {
             match (self.expected.end, engine.position()?) {
                 (End::Reached { hits }, found) if found == Some(hits) => {
-                    return Ok(Verdict::Switch);
+                    return Ok(Decision::Switch);
                 }
-                (End::Split { hits }, found) if found == Some(hits) => return Ok(Verdict::Split),
+                (End::Split { hits }, found) if found == Some(hits) => return Ok(Decision::Split),
                 (End::Resembling { state }, _)
                     if (engine.state_fingerprint()? ^ state) & self.resemblance == 0 =>
                 {
-                    return Ok(Verdict::Switch);
+                    return Ok(Decision::Switch);
                 }
                 _ => {}
             }
@@ -124,12 +124,12 @@ impl Exact {
         if self.planted.replace(address).is_none() {
             engine.watch_position(address)?;
         }
-        Ok(Verdict::Go)
+        Ok(Decision::Go)
     }
 
     fn is_overdue(&mut self, engine: &mut Engine) -> bool {
-        // At the prompt, the user is the one to lose patience.
-        let Some(time) = engine.processor_time().filter(|_| !engine.conduct.survives_interrupt)
+        // At the prompt, the user is the one to lose pause_limit.
+        let Some(time) = engine.processor_time().filter(|_| !engine.options.survives_interrupt)
         else {
             return false;
         };

@@ -6,15 +6,15 @@ use std::rc::Rc;
 use super::divergence;
 use super::exact::{Difference, Exact};
 use super::script::Scripted;
-use crate::engine::{Awaited, Choice, Engine, Point, Policy, Trouble, Verdict};
+use crate::engine::{Awaited, Choice, Decision, EndReason, Engine, Point, Policy};
 use crate::error::{Message, Result};
+use crate::policy::{PauseLimit, Stepper, SyncPosition};
 use crate::schedule::{
     Directive, Outcome, Schedule, Slice, ThreadId, Turn, Turns, Until, describe_until,
 };
-use crate::stepping::{Patience, Stand, Stepper};
 
 /// Sleeps cost nothing here, so a step goes through very many before it counts as polling.
-const PATIENCE: Patience = Patience { pauses: 10_000, sleep: u64::MAX };
+const PAUSE_LIMIT: PauseLimit = PauseLimit { pauses: 10_000, sleep: u64::MAX };
 
 #[expect(
     clippy::large_enum_variant,
@@ -52,7 +52,7 @@ impl Follow {
             turns: schedule.turns().peekable(),
             schedule,
             current: Current::Between,
-            stepper: Stepper::new(PATIENCE),
+            stepper: Stepper::new(PAUSE_LIMIT),
             taken: 0,
             skipped: Vec::new(),
             resemblance: u64::MAX,
@@ -85,7 +85,7 @@ impl Follow {
         }
     }
 
-    pub fn stand(&self, thread: ThreadId) -> Stand {
+    pub fn stand(&self, thread: ThreadId) -> SyncPosition {
         self.stepper.stand(thread)
     }
 
@@ -365,23 +365,23 @@ impl Policy for Follow {
         }
     }
 
-    fn review(&mut self, engine: &mut Engine, point: Point) -> Result<Verdict> {
+    fn review(&mut self, engine: &mut Engine, point: Point) -> Result<Decision> {
         match &mut self.current {
             Current::Between => {}
             Current::Step(_) => return self.stepper.review(engine, point),
             Current::Slice(exact) => match exact.review(engine, &self.schedule, point)? {
-                Ok(verdict) => return Ok(verdict),
+                Ok(decision) => return Ok(decision),
                 Err(difference) => self.differ(engine, difference)?,
             },
             Current::Script(scripted) => match scripted.review(engine, point)? {
-                Ok(verdict) => return Ok(verdict),
+                Ok(decision) => return Ok(decision),
                 Err(why) => {
                     let directive = scripted.directive.clone();
                     self.cannot_follow(engine, &directive, why);
                 }
             },
         }
-        Ok(Verdict::Go)
+        Ok(Decision::Go)
     }
 
     fn closed(&mut self, engine: &mut Engine, slice: &mut Slice, address: u64) -> Result<()> {
@@ -391,8 +391,10 @@ impl Policy for Follow {
             Current::Script(scripted) => scripted.closed(slice),
             Current::Slice(exact) => {
                 let troubled = matches!(
-                    engine.trouble(),
-                    Some(Trouble::Starving(_) | Trouble::Unanswered(_) | Trouble::OtherCall(_))
+                    engine.end_reason(),
+                    Some(
+                        EndReason::Starving(_) | EndReason::Unanswered(_) | EndReason::OtherCall(_)
+                    )
                 );
                 let interrupted =
                     matches!(engine.outcome(), Some(Outcome::Stopped | Outcome::Timeout))

@@ -3,7 +3,6 @@
 mod divergence;
 mod exact;
 mod follow;
-mod onward;
 mod plan;
 mod script;
 
@@ -16,16 +15,16 @@ use std::time::{Duration, Instant};
 
 pub use self::divergence::expectation;
 pub use self::follow::Follow;
-pub use self::onward::Onward;
 pub use self::plan::{Match, Subject, find_images, loads_code};
-use crate::engine::{Engine, Journal, RunReport, Setup, Stage, Supply};
+use crate::engine::{Engine, InputSource, Journal, Launched, RunReport, Setup};
 use crate::error::{Context, Error, Message, Result};
+use crate::policy::RoundRobin;
 use crate::schedule::{Outcome, OutputFile, Schedule, ThreadId};
-use crate::target::gdb::{Session, SharedSession};
-use crate::target::{Alarm, pin_to_cpu};
+use crate::tracee::gdb::{Session, SharedSession};
+use crate::tracee::{Alarm, pin_to_cpu};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
-pub enum Target {
+pub enum TargetKind {
     /// Stock GDB, through GDB/MI
     Gdb,
     /// Directly: much faster, and needs no GDB
@@ -46,7 +45,7 @@ pub enum AtEnd {
 pub struct Replay {
     pub setup: Setup,
     pub schedule: Rc<Schedule>,
-    pub target: Target,
+    pub target: TargetKind,
     pub gdb: Option<PathBuf>,
     /// A file for standard input, in place of our own.
     pub stdin: Option<PathBuf>,
@@ -79,14 +78,14 @@ impl Replay {
         let recorded =
             self.setup.launch.recorded.as_ref().is_some_and(|start| start.stdin_file.is_none());
         let opened = match &self.stdin {
-            _ if recorded => Some(Supply::empty_stream()),
+            _ if recorded => Some(InputSource::empty_stream()),
             Some(path) => Some(
                 File::open(path)
                     .map(OwnedFd::from)
                     .with_context(|| format!("cannot read {}", path.display())),
             ),
             None if ours => None,
-            None => Some(Supply::empty_stream()),
+            None => Some(InputSource::empty_stream()),
         };
         opened.transpose()
     }
@@ -110,11 +109,12 @@ impl Replay {
     pub fn run(&self) -> Result<RunReport> {
         let output = self.output.as_deref().map(OutputFile::create).transpose()?;
         pin_to_cpu();
-        let session = (self.target == Target::Gdb).then(|| self.start_gdb(false)).transpose()?;
+        let session =
+            (self.target == TargetKind::Gdb).then(|| self.start_gdb(false)).transpose()?;
         let mut setup = self.setup.clone();
-        setup.conduct.for_gdb = session.is_some();
+        setup.options.for_gdb = session.is_some();
         if self.is_open_ended() {
-            setup.supply = Supply::of(&self.schedule);
+            setup.supply = InputSource::of(&self.schedule);
         }
         let journal = output.as_ref().map_or(Ok(Journal::default()), Journal::to_file)?;
         let mut engine = self.start(&setup, journal, true)?;
@@ -129,7 +129,7 @@ impl Replay {
         if follow.exhausted && self.at_end == Some(AtEnd::Resume) {
             follow.withdraw(&mut engine)?;
             engine.reopen();
-            engine.run(&mut Onward::default())?;
+            engine.run(&mut RoundRobin::default())?;
         } else if follow.exhausted {
             message = Some(standings(&mut engine, &follow)?);
         }
@@ -153,7 +153,7 @@ pub fn start(
     journal: Journal,
     alarm: Rc<Alarm>,
 ) -> Result<Engine> {
-    let engine = Stage::launch(setup, streams, alarm)?.start(setup, journal)?;
+    let engine = Launched::launch(setup, streams, alarm)?.start(setup, journal)?;
     let image = engine.space.program().image;
     match schedule.header.as_ref().map(|header| &header.program.file) {
         Some(recorded) if !recorded.id.0.is_empty() && recorded.id != image.id => {

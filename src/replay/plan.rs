@@ -6,11 +6,11 @@
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use crate::engine::{Conduct, Setup, Supply};
+use crate::engine::{InputSource, RunOptions, Setup};
 use crate::error::{Error, Result};
 use crate::mapping::Image;
 use crate::schedule::{Header, Invocation, Module, Schedule, Turn, Until};
-use crate::target::{self, Launch};
+use crate::tracee::{self, Launch};
 
 /// The program as the user has named it.
 #[derive(Clone, Debug, Default)]
@@ -101,7 +101,7 @@ impl Subject {
     /// Like a shell, but a file here comes before one in PATH, as it does for GDB.
     pub fn file(&self) -> Result<PathBuf> {
         let here = Path::new(".").join(&self.program);
-        target::find_program(if here.is_file() && self.program.components().count() == 1 {
+        tracee::find_program(if here.is_file() && self.program.components().count() == 1 {
             &here
         } else {
             &self.program
@@ -109,7 +109,7 @@ impl Subject {
     }
 
     pub fn compare<'a>(&self, header: &'a Header) -> Result<Match<'a>> {
-        let found = target::identify(&self.file()?)?;
+        let found = tracee::identify(&self.file()?)?;
         Ok(match &header.wrapper {
             Some(wrapper) if wrapper.invocation.file.id == found => {
                 Match::Same { invocation: &wrapper.invocation, execs: wrapper.execs.min(1000) }
@@ -194,11 +194,11 @@ impl Subject {
             execs: wrapper_execs,
             scheduler,
             seed: schedule.header.as_ref().and_then(|header| header.seed),
-            conduct: Conduct {
+            options: RunOptions {
                 recorded_seconds: schedule.turns().map(seconds).sum(),
-                ..Conduct::default()
+                ..RunOptions::default()
             },
-            supply: Supply::default(),
+            supply: InputSource::default(),
             expected: schedule.modules.clone(),
             exact: schedule.turns().any(|turn| matches!(turn, Turn::Slice(_))),
             ..Setup::default()
@@ -211,7 +211,7 @@ impl Subject {
         let recorded = schedule.header.as_ref().map(|header| {
             let is_wrapper = |wrapper: &&crate::schedule::Wrapper| {
                 is_script
-                    || target::identify(&self.program)
+                    || tracee::identify(&self.program)
                         .is_ok_and(|id| id == wrapper.invocation.file.id)
             };
             (

@@ -1,8 +1,8 @@
 //! Following a turn that says where to stop: `thread 2 until queue.c:58, the third time`.
 
-use super::onward::Onward;
-use crate::engine::{Awaited, Choice, Engine, Point, Policy, Verdict};
+use crate::engine::{Awaited, Choice, Decision, Engine, Point, Policy};
 use crate::error::Result;
+use crate::policy::RoundRobin;
 use crate::schedule::{Directive, End, Slice, Until};
 
 /// A thread that sleeps this often on its way to a line is polling for another.
@@ -17,7 +17,7 @@ pub struct Scripted {
     sleeps: u32,
     started: bool,
     done: bool,
-    onward: Onward,
+    round_robin: RoundRobin,
 }
 
 /// What runs next, nothing if the turn is over, or why it cannot be followed.
@@ -33,7 +33,7 @@ impl Scripted {
             sleeps: 0,
             started: false,
             done: false,
-            onward: Onward::default(),
+            round_robin: RoundRobin::default(),
         }
     }
 
@@ -82,7 +82,7 @@ impl Scripted {
             Some(deadline) if *until == Until::Blocks && (self.started || deadline.is_none()) => {
                 Ok(None)
             }
-            Some(_) if *until == Until::Ends => Ok(Some(self.onward.choose(engine)?)),
+            Some(_) if *until == Until::Ends => Ok(Some(self.round_robin.choose(engine)?)),
             Some(Some(_)) if self.sleeps < MAX_SLEEPS => {
                 self.sleeps += 1;
                 Ok(Some(Choice::Run(*thread)))
@@ -118,15 +118,19 @@ impl Scripted {
         Ok(Ok(()))
     }
 
-    pub fn review(&mut self, engine: &mut Engine, point: Point) -> Result<Result<Verdict, String>> {
+    pub fn review(
+        &mut self,
+        engine: &mut Engine,
+        point: Point,
+    ) -> Result<Result<Decision, String>> {
         let thread = self.directive.thread;
         if engine.current() != Some(thread) {
             let wanted =
                 matches!(point, Point::AfterCall(_)) && engine.can_run(thread) && !self.started;
             return Ok(Ok(if wanted {
-                Verdict::Switch
+                Decision::Switch
             } else {
-                self.onward.review(engine, point)?
+                self.round_robin.review(engine, point)?
             }));
         }
         self.started = true;
@@ -134,7 +138,7 @@ impl Scripted {
             return Ok(Err(why));
         }
         match self.directive.until {
-            Until::Ends => return self.onward.review(engine, point).map(Ok),
+            Until::Ends => return self.round_robin.review(engine, point).map(Ok),
             Until::Line { times, .. } | Until::Function { times, .. } => {
                 self.arrivals += u64::from(
                     matches!(point, Point::Watch(address) if self.watched.contains(&address)),
@@ -158,7 +162,7 @@ impl Scripted {
         if engine.live().len() > 1 {
             engine.look_for_spins();
         }
-        Ok(Ok(if self.done { Verdict::Switch } else { Verdict::Go }))
+        Ok(Ok(if self.done { Decision::Switch } else { Decision::Go }))
     }
 
     pub fn closed(&mut self, slice: &Slice) {

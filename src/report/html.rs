@@ -9,7 +9,7 @@ use std::path::Path;
 use serde_json::{Value, json};
 
 use super::timeline::{self, RowEnd};
-use super::{explain, printable, run, show};
+use super::{phrases, printable, run, show};
 use crate::error::Result;
 use crate::mapping::{Image, source_line};
 use crate::schedule::{End, OutputFile, Schedule, Site, ThreadId, Witness};
@@ -22,7 +22,7 @@ const CONTEXT: u32 = 5;
 const OUTPUT_LINES: usize = 40;
 
 fn site(site: &Site, images: &[Option<&'static Image>]) -> Value {
-    let (file, line) = (explain::source_file(site, images), site.source.line);
+    let (file, line) = (phrases::source_file(site, images), site.source.line);
     let lines =
         (line.saturating_sub(CONTEXT).max(1)..=line.saturating_add(CONTEXT)).filter_map(|number| {
             let text: String = source_line(file.as_ref()?, number)?.chars().take(300).collect();
@@ -51,7 +51,7 @@ fn failure(schedule: &Schedule, images: &[Option<&'static Image>]) -> Value {
         cycle.iter().filter_map(|&thread| of(thread)).collect()
     };
     json!({
-        "pair": finding.pair.iter().map(|witness| describe(witness, explain::access(witness))).collect::<Vec<_>>(),
+        "pair": finding.pair.iter().map(|witness| describe(witness, phrases::access(witness))).collect::<Vec<_>>(),
         "waits": stuck.into_iter().map(waits).collect::<Vec<_>>(),
         "cycle": !cycle.is_empty(),
     })
@@ -80,7 +80,7 @@ fn data(schedule: &Schedule, images: &[Option<&'static Image>], output: Option<&
         rows += &format!("{},{ending},{waker},{},{signal},", row.thread, u8::from(row.timed_out));
     }
     let names = (1..=schedule.tally.threads.min(100_000))
-        .map(|thread| printable(&explain::thread_name(schedule, ThreadId(thread))).into_owned());
+        .map(|thread| printable(&phrases::thread_name(schedule, ThreadId(thread))).into_owned());
     let last_lines = |output: &str| {
         let lines: Vec<&str> = output.lines().collect();
         printable(&lines[lines.len().saturating_sub(OUTPUT_LINES)..].join("\n")).into_owned()

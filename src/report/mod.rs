@@ -1,11 +1,11 @@
 //! Putting results into words, JSON, JUnit and HTML. Nothing here runs a program.
 
-pub mod explain;
+pub mod console;
 pub mod html;
 pub mod json;
 pub mod junit;
+pub mod phrases;
 pub mod run;
-pub mod search;
 pub mod show;
 pub mod timeline;
 

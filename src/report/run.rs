@@ -2,7 +2,7 @@
 
 use std::fmt::Write;
 
-use crate::engine::{RunReport, ThreadReport, Trouble};
+use crate::engine::{EndReason, RunReport, ThreadReport};
 use crate::mapping::{Frame, portable_path, source_line};
 use crate::schedule::{Outcome, ThreadId};
 
@@ -96,7 +96,7 @@ pub fn deadlock_cycle(reports: &[ThreadReport]) -> Vec<ThreadId> {
 /// What there is to say about an end other than an exit, a divergence or a stop.
 pub fn ending(report: &RunReport) -> Option<String> {
     let of = |thread: ThreadId| report.threads.iter().find(|candidate| candidate.thread == thread);
-    Some(match (report.outcome, &report.trouble) {
+    Some(match (report.outcome, &report.end_reason) {
         (Outcome::Deadlock, _) => {
             let cycle = deadlock_cycle(&report.threads);
             let names: Vec<String> = cycle
@@ -111,14 +111,14 @@ pub fn ending(report: &RunReport) -> Option<String> {
             };
             format!("deadlock: no thread can ever run again\n{}{cycle}", threads(&report.threads))
         }
-        (Outcome::Timeout, Some(Trouble::Starving(thread))) => {
+        (Outcome::Timeout, Some(EndReason::Starving(thread))) => {
             let at = of(*thread).map(|starver| starver.site.source.to_string()).unwrap_or_default();
             format!(
                 "thread {thread} starves the others: it is in a loop at {at} that has no clock, so no position can name a place to preempt it\n{}  help: rebuild with `prep-gdb cc`, `prep-gdb c++` or `prep-gdb cargo`; if the loop does end, give it time with --timeout\n",
                 threads(&report.threads)
             )
         }
-        (Outcome::Timeout, Some(Trouble::Livelock)) => format!(
+        (Outcome::Timeout, Some(EndReason::Livelock)) => format!(
             "livelock: the threads spin or wait, and none gets anywhere\n{}",
             threads(&report.threads)
         ),

@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use rustc_hash::FxHashMap;
 
 use super::timeline::{self, Row, RowEnd};
-use super::{count, printable, shell_word};
+use super::{count, phrases, printable, shell_word};
 use crate::schedule::{End, Schedule, ThreadId, signal_name};
 
 /// A longer schedule is summarised, and only its two ends are listed.
@@ -45,11 +45,11 @@ pub fn write(schedule: &Schedule, all: bool, out: &mut dyn Write) -> io::Result<
         schedule.outcome().map_or("not recorded".to_owned(), |outcome| outcome.to_string())
     ))?;
     if let Some(provenance) = schedule.provenance() {
-        line(format!("failure    {}", super::search::standing(provenance)))?;
+        line(format!("failure    {}", phrases::standing(provenance)))?;
         provenance
             .delay
             .iter()
-            .try_for_each(|delay| line(format!("delay      {}", super::search::delay(delay))))?;
+            .try_for_each(|delay| line(format!("delay      {}", phrases::delay(delay))))?;
     }
     if schedule.is_step_list {
         line(

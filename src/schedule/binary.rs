@@ -8,6 +8,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::model::{Clock, End, Entry, Finding, Header, Slice, ThreadId, Turn, Version};
+use crate::error::Result;
 
 pub const SIGNATURE: &[u8; 8] = b"\x89PREPGDB";
 

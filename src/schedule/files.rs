@@ -4,9 +4,11 @@ use std::io::{self, Write};
 use std::path::Path;
 
 use super::binary::SIGNATURE;
+use super::output::OutputFile;
 use super::plain::{self, Mistake};
+use super::stored::Schedule;
 use super::text::{self, Writer};
-use super::{OutputFile, Schedule, steps, xml};
+use super::{steps, xml};
 use crate::error::{Context, Error, Result};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]

@@ -8,19 +8,21 @@ pub mod plain;
 mod signals;
 mod steps;
 mod stored;
+#[cfg(test)]
+mod tests;
 mod text;
 mod variables;
 mod xml;
 
-#[cfg(test)]
-mod tests;
-
-pub use files::Format;
-pub use model::*;
-pub use output::OutputFile;
-pub use signals::{signal_name, signal_number};
-pub use steps::AFTER_CREATE;
-pub use stored::{MAX_THREADS, Schedule, Turns};
-pub use text::describe_until;
-
-pub use variables::{VariableDigest, variable_name};
+pub use self::files::Format;
+pub use self::model::{
+    Answer, Birth, BuildId, Clock, Criteria, Delay, Directive, End, Ending, Entry, Finding, Header,
+    Input, Invocation, Module, Outcome, Place, Provenance, Refusal, SignalInfo, Site, Slice,
+    Source, Start, Tally, ThreadId, Turn, Until, Version, Witness, Wrapper,
+};
+pub use self::output::OutputFile;
+pub use self::signals::{signal_name, signal_number};
+pub use self::steps::AFTER_CREATE;
+pub use self::stored::{Schedule, Turns};
+pub use self::text::describe_until;
+pub use self::variables::{VariableDigest, variable_name};

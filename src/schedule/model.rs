@@ -7,7 +7,7 @@ use std::ops::Sub;
 
 use serde::{Deserialize, Serialize};
 
-use super::VariableDigest;
+use super::variables::VariableDigest;
 
 /// A format version. It also says which system calls are counted and checked, so a schedule keeps
 /// its version when it is converted or replayed.

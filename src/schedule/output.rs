@@ -13,10 +13,10 @@ use crate::error::{Context, Result};
 pub struct OutputFile {
     path: PathBuf,
     file: File,
-    state: State,
+    state: FileState,
 }
 
-enum State {
+enum FileState {
     /// Under a temporary name.
     Draft(TempPath),
     /// Under its own name, with the earlier file set aside.
@@ -34,7 +34,7 @@ impl OutputFile {
         let existing = fs::metadata(path).ok();
         if existing.as_ref().is_some_and(|existing| !existing.is_file()) {
             let file = OpenOptions::new().write(true).open(path)?;
-            return Ok(Self { path: path.to_owned(), file, state: State::Settled });
+            return Ok(Self { path: path.to_owned(), file, state: FileState::Settled });
         }
         let path = match existing {
             Some(_) if path.is_symlink() => fs::canonicalize(path)?,
@@ -51,7 +51,7 @@ impl OutputFile {
             .tempfile_in(folder)
             .map_err(|error| io::Error::from(error.kind()))?;
         let (file, draft) = draft.into_parts();
-        Ok(Self { path, file, state: State::Draft(draft) })
+        Ok(Self { path, file, state: FileState::Draft(draft) })
     }
 
     pub fn path(&self) -> &Path {
@@ -61,7 +61,7 @@ impl OutputFile {
     /// Gives the file its name while it is still being written, so that it outlives `kill -9`. The
     /// earlier file waits as `NAME.earlier`.
     pub fn publish(&mut self) -> io::Result<()> {
-        let State::Draft(draft) = &mut self.state else { return Ok(()) };
+        let FileState::Draft(draft) = &mut self.state else { return Ok(()) };
         let earlier = self.path.exists().then(|| {
             let numbered = |number: u32| {
                 let mut name = self.path.clone().into_os_string();
@@ -78,22 +78,22 @@ impl OutputFile {
             fs::hard_link(&self.path, earlier).or_else(|_| fs::rename(&self.path, earlier))?;
         }
         let renamed = fs::rename(draft, &self.path);
-        self.state = State::Published { earlier };
+        self.state = FileState::Published { earlier };
         renamed
     }
 
     pub fn commit(mut self) -> Result<()> {
         let finished = match &self.state {
-            State::Draft(draft) => {
+            FileState::Draft(draft) => {
                 self.file.sync_data().and_then(|()| fs::rename(draft, &self.path))
             }
-            State::Published { earlier: Some(earlier) } => {
+            FileState::Published { earlier: Some(earlier) } => {
                 self.file.sync_data().and_then(|()| fs::remove_file(earlier))
             }
             _ => Ok(()),
         };
         finished.with_context(|| format!("cannot write {}", self.path.display()))?;
-        self.state = State::Settled;
+        self.state = FileState::Settled;
         Ok(())
     }
 
@@ -129,8 +129,8 @@ impl OutputFile {
 impl Drop for OutputFile {
     fn drop(&mut self) {
         let _ = match &self.state {
-            State::Published { earlier: Some(earlier) } => fs::rename(earlier, &self.path),
-            State::Published { earlier: None } => fs::remove_file(&self.path),
+            FileState::Published { earlier: Some(earlier) } => fs::rename(earlier, &self.path),
+            FileState::Published { earlier: None } => fs::remove_file(&self.path),
             _ => Ok(()),
         };
     }

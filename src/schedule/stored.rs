@@ -8,6 +8,7 @@ use super::model::{
     Birth, End, Ending, Entry, Finding, Header, Module, Outcome, Place, Provenance, Site, Tally,
     Turn, Until, Version,
 };
+use crate::error::Result;
 
 /// Far above what Linux lets a process create at once, and low enough to size tables by.
 pub const MAX_THREADS: u32 = 4_000_000;

@@ -11,10 +11,12 @@ use quick_xml::escape::escape;
 use quick_xml::events::{BytesStart, Event as Xml};
 use rustc_hash::FxHashMap;
 
+use super::model::{Birth, Directive, Entry, ThreadId, Turn, Until};
 use super::plain::{self, Mistake};
 use super::steps::MAX_NESTING;
+use super::stored::Schedule;
 use super::text::{self, Writer};
-use super::{Birth, Directive, Entry, Schedule, ThreadId, Turn, Until};
+use crate::error::Result;
 
 const SWITCH: &str = "PTHREAD_SWITCH_FROM";
 const CREATE: &str = "PTHREAD_THREAD_CREATE";
@@ -22,7 +24,7 @@ const OWN_LINE: &str = "prep_gdb=";
 
 /// What an event says in its standard fields.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Event {
+enum XmlRecord {
     Switch { tag: u64, address: u32, blocks: u32 },
     Create { tag: u64, new: u64 },
 }
@@ -39,13 +41,13 @@ impl<'a> Exporter<'a> {
         Self { schedule, ticks: FxHashMap::default(), threads: 1 }
     }
 
-    fn event(&mut self, entry: &Entry) -> Option<Event> {
+    fn event(&mut self, entry: &Entry) -> Option<XmlRecord> {
         let pid = self.schedule.header.as_ref().map_or(1, |header| header.start.pid.max(1)) as u64;
         let tag = |thread: ThreadId| pid + thread.index() as u64;
         let (thread, address, blocks) = match entry {
             Entry::Birth(birth) => {
                 self.threads += 1;
-                return Some(Event::Create {
+                return Some(XmlRecord::Create {
                     tag: tag(birth.parent),
                     new: tag(ThreadId(self.threads)),
                 });
@@ -64,7 +66,7 @@ impl<'a> Exporter<'a> {
             }
             _ => return None,
         };
-        Some(Event::Switch { tag: tag(thread), address: address as u32, blocks: blocks as u32 })
+        Some(XmlRecord::Switch { tag: tag(thread), address: address as u32, blocks: blocks as u32 })
     }
 }
 
@@ -75,9 +77,9 @@ pub fn write(schedule: &Schedule, out: &mut dyn Write) -> io::Result<()> {
     )?;
     let (mut writer, mut exporter) = (Writer::default(), Exporter::new(schedule));
     let (mut own, mut number) = (Writer::first_line(schedule.version()), 0);
-    let mut entity = |event: Option<Event>, own: &mut String| {
+    let mut entity = |event: Option<XmlRecord>, own: &mut String| {
         let (tag, name, family, id, words, custom) = match event {
-            Some(Event::Switch { tag, address, blocks }) => (
+            Some(XmlRecord::Switch { tag, address, blocks }) => (
                 tag,
                 SWITCH,
                 "SCHEDULER",
@@ -85,7 +87,7 @@ pub fn write(schedule: &Schedule, out: &mut dyn Write) -> io::Result<()> {
                 vec![address, 0, 0, blocks],
                 format!("from_eip(hex)={address:x}\nbb_count={blocks}\n"),
             ),
-            Some(Event::Create { tag, new }) => {
+            Some(XmlRecord::Create { tag, new }) => {
                 (tag, CREATE, "SCHEDULER", 67, vec![new as u32], String::new())
             }
             None => (0, "PREP_GDB_REST", "DSTREAM_ADMIN", 0, Vec::new(), String::new()),
@@ -138,7 +140,7 @@ impl Open {
         })
     }
 
-    fn event(&self) -> Result<Option<Event>, Mistake> {
+    fn event(&self) -> Result<Option<XmlRecord>, Mistake> {
         if self.name != SWITCH && self.name != CREATE {
             return Ok(None);
         }
@@ -161,7 +163,7 @@ impl Open {
                 .copied()
                 .or(written)
                 .ok_or_else(|| wrong("does not say which thread is new"))?;
-            return Ok(Some(Event::Create { tag, new: new.into() }));
+            return Ok(Some(XmlRecord::Create { tag, new: new.into() }));
         }
         let hex = |digits: &str| {
             u32::from_str_radix(digits.trim_start_matches("0x").trim_start_matches("0X"), 16).ok()
@@ -177,7 +179,7 @@ impl Open {
                 Err(wrong("has base64 and custom data that disagree"))
             }
             (&[address, _, _, blocks], _) | (&[], (Some(address), Some(blocks))) => {
-                Ok(Some(Event::Switch { tag, address, blocks }))
+                Ok(Some(XmlRecord::Switch { tag, address, blocks }))
             }
             _ => Err(wrong("needs four 32-bit words of base64 data")),
         }
@@ -193,7 +195,7 @@ fn attribute(element: &BytesStart, name: &str) -> Option<String> {
 }
 
 /// The events with their offsets, and our own lines.
-fn scan(text: &str) -> Result<(Vec<(usize, Event)>, String), Mistake> {
+fn scan(text: &str) -> Result<(Vec<(usize, XmlRecord)>, String), Mistake> {
     let mut reader = quick_xml::Reader::from_str(text);
     reader.config_mut().expand_empty_elements = true;
     let (mut events, mut own, mut open, mut depth) =
@@ -306,23 +308,23 @@ pub fn parse(text: &str) -> Result<Result<Schedule, String>, Mistake> {
 }
 
 /// A foreign recording.
-fn import(events: &[(usize, Event)], emit: &mut dyn FnMut(Entry)) -> Result<(), Mistake> {
+fn import(events: &[(usize, XmlRecord)], emit: &mut dyn FnMut(Entry)) -> Result<(), Mistake> {
     let tags: rustc_hash::FxHashSet<u64> = events
         .iter()
-        .map(|(_, Event::Switch { tag, .. } | Event::Create { tag, .. })| *tag)
+        .map(|(_, XmlRecord::Switch { tag, .. } | XmlRecord::Create { tag, .. })| *tag)
         .collect();
     let mut numbers: FxHashMap<u64, ThreadId> = FxHashMap::default();
     let first_creator = events.iter().find_map(|(_, event)| match event {
-        Event::Create { tag, .. } => Some(*tag),
-        Event::Switch { .. } => None,
+        XmlRecord::Create { tag, .. } => Some(*tag),
+        XmlRecord::Switch { .. } => None,
     });
     numbers.extend(first_creator.map(|tag| (tag, ThreadId::MAIN)));
     // A new thread's id need not be its PID. Such threads are matched to PIDs as those appear.
     let (mut count, mut unmatched, mut switches) =
         (numbers.len() as u32, std::collections::VecDeque::new(), 0);
-    let created = |(_, event): &(usize, Event)| match event {
-        Event::Create { new, .. } => Some(*new),
-        Event::Switch { .. } => None,
+    let created = |(_, event): &(usize, XmlRecord)| match event {
+        XmlRecord::Create { new, .. } => Some(*new),
+        XmlRecord::Switch { .. } => None,
     };
     for new in events.iter().filter_map(created) {
         count += 1;
@@ -333,7 +335,7 @@ fn import(events: &[(usize, Event)], emit: &mut dyn FnMut(Entry)) -> Result<(), 
         }
     }
     let mut born = 1;
-    for &(_, event @ (Event::Switch { tag, .. } | Event::Create { tag, .. })) in events {
+    for &(_, event @ (XmlRecord::Switch { tag, .. } | XmlRecord::Create { tag, .. })) in events {
         let thread = *numbers.entry(tag).or_insert_with(|| {
             unmatched.pop_front().unwrap_or_else(|| {
                 count += 1;
@@ -341,14 +343,14 @@ fn import(events: &[(usize, Event)], emit: &mut dyn FnMut(Entry)) -> Result<(), 
             })
         });
         emit(match event {
-            Event::Create { .. } => {
+            XmlRecord::Create { .. } => {
                 born += 1;
                 Entry::Birth(Birth {
                     parent: thread.min(ThreadId(born - 1)),
                     function: String::new(),
                 })
             }
-            Event::Switch { address, blocks, .. } => {
+            XmlRecord::Switch { address, blocks, .. } => {
                 switches += 1;
                 Entry::Turn(Turn::Directive(Directive {
                     thread,

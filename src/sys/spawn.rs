@@ -7,7 +7,7 @@ use std::process::Command;
 /// The error of a spawn that failed because ptrace is forbidden. `exec` never gives it.
 pub const PTRACE_FORBIDDEN: i32 = libc::ENOTRECOVERABLE;
 
-pub struct Tracee {
+pub struct ChildSetup {
     pub stack_limit: Option<u64>,
     /// Bit n-1 stands for signal n.
     pub ignored_signals: u64,
@@ -55,7 +55,7 @@ pub fn natively(command: &mut Command, cpus: nix::sched::CpuSet) {
 }
 
 /// The child stops at its first instruction, traced by the calling thread.
-pub fn trace(command: &mut Command, tracee: Tracee) {
+pub fn trace(command: &mut Command, tracee: ChildSetup) {
     die_with_parent(command);
     let parent = libc::c_ulong::from(std::process::id());
     // SAFETY: the closure only makes system calls, with pointers to its own locals.

@@ -106,9 +106,9 @@ pub fn build(source: &str, how: &str) -> String {
         path.clone(),
         project("testprogs/test.h"),
         project("runtime/clock.rs"),
-        project("src/cli/compile.rs"),
-        project("src/cli/clang.rs"),
-        project("src/instrument.rs"),
+        project("src/clock/compile.rs"),
+        project("src/clock/clang.rs"),
+        project("src/arch/assembly.rs"),
     ]) {
         fs::read(file).unwrap().hash(&mut hasher);
     }

@@ -5,8 +5,9 @@ use std::os::unix::fs::FileTypeExt;
 
 use super::transfer::{MESSAGE_BUFFERS, Transfer};
 use super::{Action, Request, is};
-use crate::abi;
-use crate::engine::{Engine, Wait};
+use crate::arch::abi;
+use crate::engine::Engine;
+use crate::engine::thread::Wait;
 use crate::error::Result;
 use crate::schedule::Answer;
 
@@ -34,7 +35,7 @@ impl Engine {
             return self.call(&call.with(1, address).with(2, size));
         }
         // The kernel answers in the program's own `msghdr`, so that is lent our buffers.
-        let (header, process) = (call[1], self.target.process());
+        let (header, process) = (call[1], self.target.procfs());
         let [buffers, count, _, control] =
             process.words(header + MESSAGE_BUFFERS).unwrap_or_default();
         self.vectored(transfer, &part, 0);
@@ -43,9 +44,9 @@ impl Engine {
             process.write_words(header + MESSAGE_CONTROL_LENGTH, &[0]);
         }
         let result = self.call(&call)?;
-        self.target.process().write_words(header + MESSAGE_BUFFERS, &[buffers, count]);
+        self.target.procfs().write_words(header + MESSAGE_BUFFERS, &[buffers, count]);
         if skip > 0 {
-            self.target.process().write_words(header + MESSAGE_CONTROL_LENGTH, &[control]);
+            self.target.procfs().write_words(header + MESSAGE_CONTROL_LENGTH, &[control]);
         }
         Ok(result)
     }
@@ -56,7 +57,7 @@ impl Engine {
         // A FIFO reads as ended before its first writer has come, but does not poll as ready.
         let is_named = !transfer.writes
             && meta.file_type().is_fifo()
-            && self.target.process().descriptor_name(transfer.file).is_absolute();
+            && self.target.procfs().descriptor_name(transfer.file).is_absolute();
         let mut moved = 0;
         loop {
             let left = transfer.total - done - moved;
@@ -118,7 +119,7 @@ impl Engine {
         transfer: &Transfer,
         meta: &Metadata,
     ) -> Result<Action> {
-        self.model.files.stirred = true;
+        self.model.files.may_be_ready = true;
         let before = request.earlier.as_ref().map_or(0, |earlier| earlier.done);
         let recorded = self.recorded_value();
         let result = match recorded {

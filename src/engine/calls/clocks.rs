@@ -5,11 +5,11 @@ use std::time::Duration;
 use nix::time::{ClockId, clock_gettime};
 
 use super::{Action, Handled, Request, fail, handled};
+use crate::engine::Engine;
 use crate::engine::thread::{Awaited, Restart, Wait};
-use crate::engine::time::{Base, Deadline, SECOND};
-use crate::engine::{Engine, TimeMode};
+use crate::engine::time::{Base, Deadline, SECOND, TimeMode};
 use crate::error::Result;
-use crate::target::Call;
+use crate::tracee::Call;
 
 pub(super) const CALLS: &[Handled] = &[
     handled(libc::SYS_clock_gettime, "clock_gettime", |engine, call| {
@@ -111,7 +111,7 @@ impl Engine {
 
 fn time_of_day(engine: &mut Engine, request: &Request) -> Result<Action> {
     if request[1] != 0 {
-        engine.target.process().write_words(request[1], &[0]);
+        engine.target.procfs().write_words(request[1], &[0]);
     }
     if request[0] == 0 {
         Ok(Action::Return(0))
@@ -126,7 +126,7 @@ fn time(engine: &mut Engine, request: &Request) -> Result<Action> {
     };
     let seconds = engine.input(&[], now)?;
     if request[0] != 0 {
-        engine.target.process().write_words(request[0], &[seconds as u64]);
+        engine.target.procfs().write_words(request[0], &[seconds as u64]);
     }
     Ok(Action::Return(seconds))
 }

@@ -4,9 +4,10 @@ use std::path::Path;
 
 use super::transfer::Transfer;
 use super::{Action, Clocked, Handled, Request, fail, handled};
-use crate::engine::{Engine, Fact};
+use crate::engine::Engine;
+use crate::engine::facts::Fact;
 use crate::error::{Error, Result};
-use crate::target::{Call, When};
+use crate::tracee::{Call, When};
 
 pub(super) const CALLS: &[Handled] = &[
     handled(libc::SYS_prctl, "prctl", dumpable)
@@ -47,7 +48,7 @@ fn untraced(status: &[u8]) -> Vec<u8> {
 
 impl Engine {
     pub(super) fn require_visible_descriptors(&self) -> Result<()> {
-        if self.target.process().shows_descriptors() {
+        if self.target.procfs().shows_descriptors() {
             return Ok(());
         }
         Err(Error::new("the program has changed its user or group, so its input and output can no longer be recorded or checked")
@@ -57,7 +58,7 @@ impl Engine {
     /// Serves a read of the program's own `status` file, in which test frameworks look for a debugger.
     /// `None` for any other file.
     pub(super) fn read_own_status(&mut self, transfer: &Transfer) -> Result<Option<i64>> {
-        let process = self.target.process();
+        let process = self.target.procfs();
         let name = process.descriptor_name(transfer.file);
         if !name.starts_with(Path::new(&process.path(""))) || !name.ends_with("status") {
             return Ok(None);

@@ -1,11 +1,13 @@
 //! A call's way from the stop, through its handler, to the thread going on or blocking.
 
 use super::{Action, Clocked, Request, clocks, lookup};
+use crate::arch::{Reg, Registers};
+use crate::engine::facts::Fact;
 use crate::engine::thread::{Awaited, State, Wait};
-use crate::engine::{Engine, Fact, Happened, Point};
+use crate::engine::{Engine, Happened, Point};
 use crate::error::{Error, Result};
 use crate::schedule::End;
-use crate::target::{Call, Reg, Registers, Stop};
+use crate::tracee::{Call, StopKind};
 
 /// What a call costs in logical time.
 const CALL_COST: u64 = 2_000;
@@ -69,7 +71,7 @@ impl Engine {
         self.begin_epoch(None);
         let running = self.running_mut();
         running.counted = true;
-        running.probe.note_call();
+        running.spin_check.note_call();
     }
 
     pub(in crate::engine) fn handle_call(
@@ -101,7 +103,7 @@ impl Engine {
             Awaited::Futex { .. } | Awaited::Lock { .. } if expired => -i64::from(libc::ETIMEDOUT),
             Awaited::Futex { address, shared: Some(value), .. } => self
                 .await_outside("another process to change a futex", |engine| {
-                    Ok((engine.target.process().int(address) != Some(value)).then_some(0))
+                    Ok((engine.target.procfs().int(address) != Some(value)).then_some(0))
                 })?,
             Awaited::Futex { .. } | Awaited::Sleep => 0,
             _ => return self.attempt(&Request { call, registers, earlier: Some(wait), expired }),
@@ -157,7 +159,7 @@ impl Engine {
     }
 
     fn can_pass(&self) -> bool {
-        self.target.stop(self.running().thread) == Stop::Entry
+        self.target.stop(self.running().thread) == StopKind::Entry
     }
 
     pub(super) fn set_result(&mut self, registers: Registers, result: i64) -> Result<()> {

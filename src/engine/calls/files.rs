@@ -14,12 +14,13 @@ use rustc_hash::FxHashMap;
 use xxhash_rust::xxh3::Xxh3;
 
 use super::{Action, Clocked, Handled, Request, handled, is};
-use crate::abi;
+use crate::arch::abi;
+use crate::engine::Engine;
+use crate::engine::facts::Fact;
 use crate::engine::thread::Restart;
-use crate::engine::{Engine, Fact};
 use crate::error::Result;
 use crate::schedule::{Answer, Start, Version};
-use crate::target::{Call, Process, When};
+use crate::tracee::{Call, Procfs, When};
 
 /// Of a larger file, only this much is hashed, with its size and time.
 const MAX_HASHED: u64 = 64 << 20;
@@ -68,7 +69,7 @@ pub(super) const CALLS: &[Handled] = &[
 type Identity = (u64, u64);
 
 #[derive(Clone, Default)]
-pub(in crate::engine) struct Files {
+pub struct Files {
     /// What the program inherited: its standard streams, and any other descriptor.
     streams: Vec<Identity>,
     stdin: Option<Identity>,
@@ -83,7 +84,7 @@ pub(in crate::engine) struct Files {
     /// Bytes written to the streams.
     pub written: u64,
     /// A call may have made some descriptor ready.
-    pub stirred: bool,
+    pub may_be_ready: bool,
     /// The run's check when the calls that wait for a file lock were last tried again.
     pub retried_at: u64,
     pub socket_pairs: Vec<u64>,
@@ -100,7 +101,7 @@ pub(in crate::engine) struct Files {
 impl Files {
     /// With the name of standard input, if that is not as it was in the recording.
     pub fn inherited(
-        process: &Process,
+        process: &Procfs,
         start: &mut Start,
         is_replay: bool,
     ) -> (Self, Option<String>) {
@@ -185,7 +186,7 @@ impl Engine {
 
     /// A path by which we can reach the program's `name`.
     pub(super) fn resolve_path(&self, folder: i32, name: &OsStr) -> PathBuf {
-        let process = self.target.process();
+        let process = self.target.procfs();
         match Path::new(name).strip_prefix("/proc/self") {
             Ok(rest) => Path::new(&process.path("")).join(rest),
             _ if name.is_empty() => process.descriptor(folder).into(),
@@ -197,7 +198,7 @@ impl Engine {
     pub(super) fn is_unclocked_read(&self, call: &Call) -> bool {
         call.number == libc::SYS_read
             && self.model.files.unclocked == Some(call.int(0))
-            && describes_process(&self.target.process().descriptor_name(call.int(0)))
+            && describes_process(&self.target.procfs().descriptor_name(call.int(0)))
     }
 
     /// Sanitizers open these files again and again, with a larger buffer each time, until one is
@@ -209,7 +210,7 @@ impl Engine {
             _ => return false,
         };
         self.version() > Version::V1
-            && describes_process(Path::new(OsStr::from_bytes(&self.target.process().string(path))))
+            && describes_process(Path::new(OsStr::from_bytes(&self.target.procfs().string(path))))
     }
 
     /// A path under /proc with the real ids in place of those that the program sees.
@@ -232,11 +233,11 @@ impl Engine {
     pub(super) fn about_stream(&mut self, call: &Call, address: u64, size: u64) -> Result<Action> {
         let is_stream = self
             .target
-            .process()
+            .procfs()
             .descriptor_metadata(call.int(0))
             .is_some_and(|meta| self.model.files.is_stream(&meta));
         if let Some(result) = self.feed(&[(address, size)]) {
-            if call.number == libc::SYS_lseek && self.model.files.written >= self.conduct.muted {
+            if call.number == libc::SYS_lseek && self.model.files.written >= self.options.muted {
                 self.call(call)?;
             }
             return Ok(Action::Return(result));
@@ -256,7 +257,7 @@ pub(super) fn describes_process(path: &Path) -> bool {
 }
 
 fn open(engine: &mut Engine, request: &Request) -> Result<Action> {
-    let (at, process) = (usize::from(request.number != libc::SYS_open), engine.target.process());
+    let (at, process) = (usize::from(request.number != libc::SYS_open), engine.target.procfs());
     let flags = match request.number {
         libc::SYS_openat2 => process.word(request[2]).unwrap_or(0) as i32,
         _ => request.int(at + 1),
@@ -266,7 +267,7 @@ fn open(engine: &mut Engine, request: &Request) -> Result<Action> {
     let mut call = request.call;
     let in_proc = engine.real_proc_path(name);
     if let Some(path) = &in_proc {
-        engine.target.process().write(abi::SCRATCH, path.as_bytes());
+        engine.target.procfs().write(abi::SCRATCH, path.as_bytes());
         call = call.with(at, abi::SCRATCH);
     }
     let name = Path::new(OsStr::from_bytes(name));
@@ -306,7 +307,7 @@ fn open(engine: &mut Engine, request: &Request) -> Result<Action> {
         && flags & (libc::O_TRUNC | libc::O_EXCL | libc::O_DIRECTORY) == 0;
     if reads && !is_special && (engine.journal.is_kept() || engine.is_replaying()) {
         let found = (result >= 0)
-            .then(|| fingerprint(Path::new(&engine.target.process().descriptor(result as i32))));
+            .then(|| fingerprint(Path::new(&engine.target.procfs().descriptor(result as i32))));
         let found = found.flatten().unwrap_or(0);
         let recorded = engine.answer(|answer| match answer {
             Answer::File(recorded) => Some(*recorded),
@@ -328,7 +329,7 @@ fn open(engine: &mut Engine, request: &Request) -> Result<Action> {
 /// A writer waits for a reader. A reader does not wait here, but in its first `read`.
 fn open_fifo(engine: &mut Engine, request: &Request, at: usize) -> Result<Action> {
     let call = request.with(at + 1, request[at + 1] | libc::O_NONBLOCK as u64);
-    engine.model.files.stirred = true;
+    engine.model.files.may_be_ready = true;
     engine.learn(Fact::ChangesFiles);
     engine.keep_trying(request, Restart::OnRequest, |engine| {
         let result = engine.call(&call)?;

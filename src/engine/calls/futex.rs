@@ -13,13 +13,14 @@ use libc::{
 use rustc_hash::FxHashMap;
 
 use super::{Action, Handled, Request, handled, unsupported};
+use crate::arch::{Reg, Registers};
 use crate::engine::thread::{Awaited, Restart, Wait};
 use crate::engine::time::{Base, Deadline};
 use crate::engine::watch::RETURN;
 use crate::engine::{Engine, Happened};
 use crate::error::Result;
 use crate::schedule::ThreadId;
-use crate::target::{Breakpoint, Call, Reg, Registers};
+use crate::tracee::{Breakpoint, Call};
 
 pub(super) const CALLS: &[Handled] = &[
     handled(libc::SYS_futex, "futex", futex),
@@ -37,7 +38,7 @@ const C11_TIMED_OUT: i32 = 4;
 const ROBUST_LIST_LIMIT: usize = 2048;
 
 #[derive(Clone, Default)]
-pub(in crate::engine) struct Futexes {
+pub struct Futexes {
     queues: FxHashMap<u64, VecDeque<ThreadId>>,
 }
 
@@ -132,7 +133,7 @@ impl Engine {
                 if word & FUTEX_TID_MASK == 0 {
                     self.hand_on(second, word & FUTEX_OWNER_DIED);
                 } else if moved > 0 {
-                    self.target.process().write_int(second, word | FUTEX_WAITERS);
+                    self.target.procfs().write_int(second, word | FUTEX_WAITERS);
                 }
                 moved
             }
@@ -165,7 +166,7 @@ impl Engine {
     }
 
     fn futex_word(&self, address: u64) -> Result<u32, i32> {
-        self.target.process().int(address).ok_or(EFAULT)
+        self.target.procfs().int(address).ok_or(EFAULT)
     }
 
     fn own_tid(&self) -> u32 {
@@ -243,7 +244,7 @@ impl Engine {
         let operations =
             [operand, old.wrapping_add(operand), old | operand, old & !operand, old ^ operand];
         let new = operations.get((encoded >> 28 & 7) as usize).ok_or(ENOSYS)?;
-        self.target.process().write_int(address, *new as u32).ok_or(EFAULT)?;
+        self.target.procfs().write_int(address, *new as u32).ok_or(EFAULT)?;
         let comparisons =
             [old == limit, old != limit, old < limit, old <= limit, old > limit, old >= limit];
         comparisons.get((encoded >> 24 & 15) as usize).copied().ok_or(ENOSYS)
@@ -254,7 +255,7 @@ impl Engine {
         let word = self.futex_word(address)?;
         let owner = word & FUTEX_TID_MASK;
         if owner == 0 {
-            self.target.process().write_int(address, self.own_tid() | word & FUTEX_OWNER_DIED);
+            self.target.procfs().write_int(address, self.own_tid() | word & FUTEX_OWNER_DIED);
             return Ok(Action::Return(0));
         }
         if owner == self.own_tid() {
@@ -268,7 +269,7 @@ impl Engine {
             }
             _ => return Err(ESRCH),
         }
-        self.target.process().write_int(address, word | FUTEX_WAITERS);
+        self.target.procfs().write_int(address, word | FUTEX_WAITERS);
         self.enqueue(
             address,
             Wait::new(Awaited::Lock { address }, waiting.ok_or(EAGAIN)?, Restart::Always),
@@ -279,7 +280,7 @@ impl Engine {
     fn hand_on(&mut self, address: u64, flags: u32) {
         let next = self.model.futexes.waiters(address).next();
         let owner = next.map_or(0, |thread| self.thread(thread).seen_tid as u32 | FUTEX_WAITERS);
-        self.target.process().write_int(address, owner | flags);
+        self.target.procfs().write_int(address, owner | flags);
         next.into_iter().for_each(|thread| self.wake_thread(thread));
     }
 
@@ -298,14 +299,14 @@ impl Engine {
             if inherits_priority {
                 self.hand_on(address, FUTEX_OWNER_DIED);
             } else {
-                self.target.process().write_int(address, word & FUTEX_WAITERS | FUTEX_OWNER_DIED);
+                self.target.procfs().write_int(address, word & FUTEX_WAITERS | FUTEX_OWNER_DIED);
                 self.futex_wake(address, 1, ANY);
             }
         }
     }
 
     fn robust_locks(&self) -> Vec<(u64, bool)> {
-        let process = self.target.process();
+        let process = self.target.procfs();
         let head = crate::sys::robust_list(self.tid(self.running().thread).0)
             .or_else(|| self.inherited_robust_list());
         let Some((head, [first, offset, pending])) =

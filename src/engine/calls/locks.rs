@@ -1,11 +1,11 @@
 //! File locks, and the queues and semaphores of System V. None can be polled, so they are tried again.
 
 use super::{Action, Handled, Request, handled, is};
-use crate::abi;
+use crate::arch::abi;
 use crate::engine::Engine;
 use crate::engine::thread::Restart;
 use crate::error::Result;
-use crate::target::{Call, When};
+use crate::tracee::{Call, When};
 
 const COMMANDS: &[u32] = &[libc::F_GETFL as u32, libc::F_SETLKW as u32, libc::F_OFD_SETLKW as u32];
 
@@ -60,14 +60,13 @@ fn fcntl(engine: &mut Engine, request: &Request) -> Result<Action> {
 
 /// System V semaphores. An operation with a time-out is tried only once.
 fn semaphore(engine: &mut Engine, request: &Request) -> Result<Action> {
-    let operations =
-        engine.target.process().read_some(request[1], 6 * request[2].min(500) as usize);
+    let operations = engine.target.procfs().read_some(request[1], 6 * request[2].min(500) as usize);
     let impatient = operations.chunks(6).any(|operation| {
         operation.get(5).is_some_and(|flags| i32::from(*flags) << 8 & libc::IPC_NOWAIT != 0)
     });
     let timed = request.number == libc::SYS_semtimedop && request[3] != 0;
     engine.keep_trying(request, Restart::Never, |engine| {
-        engine.target.process().write_words(abi::SCRATCH, &[0, 0]);
+        engine.target.procfs().write_words(abi::SCRATCH, &[0, 0]);
         let result = engine.call(&Call::new(
             libc::SYS_semtimedop,
             &[request[0], request[1], request[2], abi::SCRATCH],

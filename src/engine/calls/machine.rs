@@ -4,11 +4,13 @@ use iced_x86::Mnemonic;
 use nix::sched::CpuSet;
 
 use super::{Action, Clocked, Handled, Request, fail, handled, unsupported};
-use crate::engine::{Engine, Happened, Point, TimeMode};
+use crate::arch::{Reg, Registers};
+use crate::engine::time::TimeMode;
+use crate::engine::{Engine, Happened, Point};
 use crate::error::Result;
-use crate::target::{Call, Reg, Registers, original_cpus};
+use crate::tracee::{Call, original_cpus};
 
-/// Stand-ins for call numbers, for the instructions that are emulated.
+/// SyncPosition-ins for call numbers, for the instructions that are emulated.
 pub(super) const TIME_STAMP: i64 = -100;
 const HARDWARE_RANDOM: i64 = -101;
 /// The kernel returns no more than this at a time either.
@@ -41,7 +43,7 @@ fn fills<const ARGUMENT: usize, const SIZE: u64>(
 
 fn random(engine: &mut Engine, request: &Request) -> Result<Action> {
     let bytes = engine.random_bytes(request[1].min(MAX_RANDOM) as usize);
-    match engine.target.process().write(request[0], &bytes) {
+    match engine.target.procfs().write(request[0], &bytes) {
         Some(()) => Ok(Action::Return(bytes.len() as i64)),
         None => fail(libc::EFAULT),
     }
@@ -72,7 +74,7 @@ impl Engine {
     ) -> Result<Happened> {
         let (thread, pc) = (self.running().thread, registers.pc());
         let code = self.space.code(pc).map_or_else(
-            || self.target.process().read_some(pc, 15),
+            || self.target.procfs().read_some(pc, 15),
             |code| code[..code.len().min(15)].to_vec(),
         );
         let instruction = iced_x86::Decoder::with_ip(64, &code, pc, 0).decode();
@@ -123,7 +125,7 @@ fn get_affinity(engine: &mut Engine, request: &Request) -> Result<Action> {
     let result = engine.input(&[(address, size)], |engine| {
         let length = engine.call(&engine.model.ids.translate(request, 0b1))?;
         let mask = engine.affinity(request.int(0));
-        engine.target.process().write(address, &mask[..mask.len().min(length.max(0) as usize)]);
+        engine.target.procfs().write(address, &mask[..mask.len().min(length.max(0) as usize)]);
         Ok(length)
     });
     result.map(Action::Return)
@@ -137,7 +139,7 @@ fn set_affinity(engine: &mut Engine, request: &Request) -> Result<Action> {
     };
     let before = engine.thread_mut(thread).affinity.take();
     let mut mask = engine.affinity(engine.thread(thread).seen_tid);
-    let wanted = engine.target.process().read_some(request[2], mask.len().min(request[1] as usize));
+    let wanted = engine.target.procfs().read_some(request[2], mask.len().min(request[1] as usize));
     mask.iter_mut()
         .zip(wanted.into_iter().chain(std::iter::repeat(0)))
         .for_each(|(allowed, wanted)| *allowed &= wanted);
@@ -155,7 +157,7 @@ fn current_cpu(engine: &mut Engine, request: &Request) -> Result<Action> {
         .find(|(_, byte)| **byte != 0)
         .map_or(0, |(index, byte)| 8 * index as u32 + byte.trailing_zeros());
     let cpu = engine.agree(first.into());
-    engine.target.process().write_int(request[0], cpu as u32);
-    engine.target.process().write_int(request[1], 0);
+    engine.target.procfs().write_int(request[0], cpu as u32);
+    engine.target.procfs().write_int(request[1], 0);
     Ok(Action::Return(0))
 }

@@ -28,27 +28,28 @@ use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
 pub use self::clocks::reads_clock;
-pub(super) use self::files::Files;
+pub use self::files::Files;
 pub(super) use self::futex::Futexes;
-pub(super) use self::process::Ids;
+pub use self::process::Ids;
 pub(super) use self::timers::Timer;
+use super::facts::Fact;
 use super::thread::{Awaited, Restart, Wait};
 use super::time::{Deadline, SECOND};
-use super::{Engine, Fact, Trouble};
-use crate::abi;
+use super::{EndReason, Engine};
+use crate::arch::{Registers, abi};
 use crate::error::{Error, Result};
 use crate::schedule::{Answer, Outcome, ThreadId, Version};
-use crate::target::{Call, Filter, Registers, Returned, When};
+use crate::tracee::{Call, Filter, Returned, Target, When};
 
 /// How the engine behaves where the uses of a run differ.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Conduct {
+pub struct RunOptions {
     /// The process is going to be handed to GDB.
     pub for_gdb: bool,
     /// An `exec` before the first thread makes the program a wrapper, and starts the schedule anew.
     pub follows_exec: bool,
     /// Nobody outside is going to send a signal or type anything.
-    pub sealed: bool,
+    pub isolated: bool,
     /// Ctrl-C is left to the prompt.
     pub survives_interrupt: bool,
     /// This many bytes of output have been shown before, and are dropped.
@@ -268,7 +269,7 @@ impl Engine {
         mut attempt: impl FnMut(&mut Self) -> Result<Option<i64>>,
     ) -> Result<i64> {
         let patience =
-            Duration::from_secs(self.conduct.recorded_seconds.saturating_mul(3).min(1 << 30) + 10);
+            Duration::from_secs(self.options.recorded_seconds.saturating_mul(3).min(1 << 30) + 10);
         let (began, mut pause) = (Instant::now(), Duration::from_micros(50));
         loop {
             if let Some(result) = attempt(self)? {
@@ -288,7 +289,7 @@ impl Engine {
     }
 
     fn unanswered(&mut self, what: String) {
-        self.give_up(Outcome::Diverged, Trouble::Unanswered(what));
+        self.give_up(Outcome::Diverged, EndReason::Unanswered(what));
     }
 
     /// Blocks a call whose blocking is an input, because it depends on the outside.
@@ -321,7 +322,7 @@ impl Engine {
 
     /// A `timespec`, or with `unit` 1000 a `timeval`, in nanoseconds. The error is an `errno`.
     fn read_time(&self, address: u64, unit: u64) -> Result<u64, i32> {
-        let [seconds, rest] = self.target.process().words(address).ok_or(libc::EFAULT)?;
+        let [seconds, rest] = self.target.procfs().words(address).ok_or(libc::EFAULT)?;
         if (seconds as i64) < 0 || rest >= SECOND / unit {
             return Err(libc::EINVAL);
         }
@@ -333,7 +334,7 @@ impl Engine {
             (nanoseconds / i128::from(SECOND)) as u64,
             (nanoseconds % i128::from(SECOND)) as u64 / unit,
         ];
-        self.target.process().write_words(address, &words).map_or(-i64::from(libc::EFAULT), |()| 0)
+        self.target.procfs().write_words(address, &words).map_or(-i64::from(libc::EFAULT), |()| 0)
     }
 
     /// The deadline of a relative time-out, which stays the same when the call is tried again.

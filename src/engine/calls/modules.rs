@@ -3,13 +3,14 @@
 use std::path::Path;
 
 use super::{Action, Clocked, Handled, Request, handled};
-use crate::abi;
+use crate::arch::abi;
+use crate::engine::Engine;
+use crate::engine::facts::Fact;
 use crate::engine::watch::EMULATED;
-use crate::engine::{Engine, Fact};
 use crate::error::{Error, Result};
 use crate::mapping::Image;
 use crate::schedule::Entry;
-use crate::target::{Breakpoint, When};
+use crate::tracee::{Breakpoint, When};
 
 const EXECUTABLE: When = When::Has(2, libc::PROT_EXEC as u32);
 
@@ -86,14 +87,14 @@ fn map(engine: &mut Engine, request: &Request) -> Result<Action> {
     engine.model.files.shares_memory |=
         file != -1 && flags & libc::MAP_SHARED != 0 && protection & libc::PROT_WRITE != 0;
     let executable = protection & libc::PROT_EXEC != 0;
-    let is_elf = || Image::open(Path::new(&engine.target.process().descriptor(file))).is_ok();
+    let is_elf = || Image::open(Path::new(&engine.target.procfs().descriptor(file))).is_ok();
     if executable && !in_loader && flags & libc::MAP_STACK == 0 && !is_elf() {
         engine.learn(Fact::GeneratesCode);
     }
     if flags & libc::MAP_ANONYMOUS != 0 || !(executable || (in_loader && request[0] == 0)) {
         return Ok(Action::Pass);
     }
-    let mut path = engine.target.process().descriptor_name(file);
+    let mut path = engine.target.procfs().descriptor_name(file);
     let mut call = request.call;
     let is_preload = path.to_string_lossy().starts_with(&format!("/memfd:{}", abi::PRELOAD_NAME));
     if is_preload {
@@ -107,7 +108,7 @@ fn map(engine: &mut Engine, request: &Request) -> Result<Action> {
     if executable
         && address >= 0
         && let Ok(image) =
-            Image::open_as(Path::new(&engine.target.process().descriptor(file)), &path)
+            Image::open_as(Path::new(&engine.target.procfs().descriptor(file)), &path)
         && let Some(segment) =
             image.segments.iter().find(|s| s.executable && s.file.start & !0xfff == offset)
     {

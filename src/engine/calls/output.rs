@@ -40,7 +40,7 @@ impl Payload {
     }
 
     fn describe(&self, engine: &Engine, call: i64, sink: Option<i32>) -> String {
-        let name = |file: i32| engine.target.process().descriptor_name(file);
+        let name = |file: i32| engine.target.procfs().descriptor_name(file);
         let to = match sink {
             None => String::new(),
             Some(1) => " to standard output".to_owned(),
@@ -60,7 +60,7 @@ impl Engine {
         for &(address, size) in buffers {
             for offset in (0..size).step_by(PIECE as usize) {
                 let length = PIECE.min(size - offset) as usize;
-                payload.add(self.target.process().read_some(address.wrapping_add(offset), length));
+                payload.add(self.target.procfs().read_some(address.wrapping_add(offset), length));
                 // Format 1 has the bytes themselves in the check.
                 if mixes && self.version() == Version::V1 {
                     self.mix(&payload.last);
@@ -102,7 +102,7 @@ impl Engine {
 
     fn check_sent(&mut self, call: i64, sink: Option<i32>, payload: &Payload) {
         let is_network = |file: i32| {
-            let protocol = crate::sys::socket_protocol(&self.target.process().descriptor(file));
+            let protocol = crate::sys::socket_protocol(&self.target.procfs().descriptor(file));
             !protocol.is_empty() && !protocol.starts_with("UNIX")
         };
         if sink.is_some_and(is_network) {
@@ -115,7 +115,7 @@ impl Engine {
     /// For `length` bytes that the kernel has just moved between two descriptors. They are read from
     /// whichever is a file; `offsets` point at the positions that the call has advanced, or are 0.
     pub(super) fn check_copy(&mut self, call: i64, ends: [i32; 2], offsets: [u64; 2], length: u64) {
-        let process = self.target.process();
+        let process = self.target.procfs();
         let is_file = |meta: Metadata| meta.is_file() || meta.file_type().is_block_device();
         let open = |index: usize| {
             process.descriptor_metadata(ends[index]).is_some_and(is_file).then_some(())?;

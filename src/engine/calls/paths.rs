@@ -11,11 +11,12 @@ use std::sync::LazyLock;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::{Action, Clocked, Handled, Handler, Request, call_name, handled};
+use crate::engine::Engine;
+use crate::engine::facts::Fact;
 use crate::engine::thread::{Awaited, Restart, Wait};
-use crate::engine::{Engine, Fact};
 use crate::error::Result;
 use crate::schedule::{Answer, Version};
-use crate::target::{Call, When};
+use crate::tracee::{Call, When};
 
 const FCHMODAT2: i64 = 452;
 const EMPTY_PATH: u32 = libc::AT_EMPTY_PATH as u32;
@@ -150,7 +151,7 @@ fn change<const PATHS: u8, const NUMBERS: u8>(
     engine: &mut Engine,
     request: &Request,
 ) -> Result<Action> {
-    let process = engine.target.process();
+    let process = engine.target.procfs();
     let paths: Vec<Vec<u8>> = arguments(request, PATHS).map(|path| process.string(path)).collect();
     let numbers: Vec<u64> = arguments(request, NUMBERS).collect();
     if let Some(refusal) = engine.attest_paths(request, &paths, &numbers) {
@@ -174,11 +175,11 @@ fn look_up(engine: &mut Engine, request: &Request) -> Result<Action> {
         libc::SYS_statx => (1, Some((4, 256, 28, 40))),
         _ => (1, None),
     };
-    let path = engine.target.process().string(request[path]);
+    let path = engine.target.procfs().string(request[path]);
     if let Some((at, length, ..)) = answer.filter(|_| path.is_empty()) {
         return engine.about_stream(request, request[at], length);
     }
-    let (result, process) = (engine.call(request)?, engine.target.process());
+    let (result, process) = (engine.call(request)?, engine.target.procfs());
     let size = answer.filter(|_| result == 0).and_then(|(at, _, mode, size)| {
         let is_file = process.int(request[at] + mode)? & libc::S_IFMT == libc::S_IFREG;
         process.word(request[at] + size).filter(|_| is_file)

@@ -1,12 +1,12 @@
 //! `poll`, `select` and `epoll`. They are made with a zero time-out, and their answers are inputs.
 
 use super::{Action, Handled, Request, fail, handled};
-use crate::abi;
+use crate::arch::abi;
 use crate::engine::Engine;
 use crate::engine::inputs::Buffer;
 use crate::engine::thread::{Awaited, Restart, Wait};
 use crate::error::Result;
-use crate::target::Call;
+use crate::tracee::Call;
 
 const EPOLL_EVENT_SIZE: u64 = 12;
 /// The kernel's own limit on descriptors.
@@ -32,7 +32,7 @@ struct Polling {
 
 impl Engine {
     fn polling(&self, call: &Call) -> Polling {
-        let process = self.target.process();
+        let process = self.target.procfs();
         match call.number {
             libc::SYS_poll | libc::SYS_ppoll => {
                 let size = 8 * u64::from(call[1] as u32).min(MAX_FILES);
@@ -95,8 +95,7 @@ impl Engine {
             libc::SYS_ppoll => structure(2, 1),
             // Unlike the others, it takes more than a second's worth of its small unit.
             libc::SYS_select => {
-                match self.target.process().words(call[4]).map(|time| time.map(|word| word as i64))
-                {
+                match self.target.procfs().words(call[4]).map(|time| time.map(|word| word as i64)) {
                     Some([seconds, micros]) if seconds >= 0 && micros >= 0 => Ok(Some(
                         (seconds.saturating_mul(1_000_000).saturating_add(micros) as u64)
                             .saturating_mul(1000),
@@ -111,7 +110,7 @@ impl Engine {
     }
 
     fn polling_mask(&self, call: &Call) -> Option<u64> {
-        let process = self.target.process();
+        let process = self.target.procfs();
         process.word(match call.number {
             libc::SYS_ppoll => call[3],
             libc::SYS_pselect6 => process.word(call[5])?,
@@ -146,7 +145,7 @@ fn wait_for_any(engine: &mut Engine, request: &Request) -> Result<Action> {
     if let Some(result) = engine.feed(&answers) {
         return Ok(Action::Return(result));
     }
-    let process = engine.target.process();
+    let process = engine.target.procfs();
     let questions: Vec<_> = answers[..sets]
         .iter()
         .filter(|_| left_at.is_some())
@@ -156,7 +155,7 @@ fn wait_for_any(engine: &mut Engine, request: &Request) -> Result<Action> {
     let result = engine.call(&immediate)?;
     if result == 0 && !request.expired && length != Some(0) {
         for (address, bytes) in questions {
-            engine.target.process().write(address, &bytes);
+            engine.target.procfs().write(address, &bytes);
         }
         return engine.block_on(wait);
     }

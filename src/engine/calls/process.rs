@@ -1,4 +1,4 @@
-//! Process ids, child processes and `exec`.
+//! Procfs ids, child processes and `exec`.
 //!
 //! The program sees the ids of the recording, so they are translated on their way to the kernel.
 //! A child process runs outside the schedule, on every processor, with nothing of ours in its way.
@@ -11,13 +11,14 @@ use nix::unistd::{AccessFlags, Pid, access};
 use rustc_hash::FxHashMap;
 
 use super::{Action, Handled, Request, fail, handled};
-use crate::abi;
+use crate::arch::{Reg, abi};
+use crate::engine::Engine;
+use crate::engine::facts::Fact;
 use crate::engine::thread::{Awaited, Restart, Wait};
-use crate::engine::{Engine, Fact};
 use crate::error::Result;
 use crate::mapping::{Image, Tid};
 use crate::schedule::{Answer, SignalInfo, Start, ThreadId};
-use crate::target::{self, Call, Reg, Returned};
+use crate::tracee::{self, Call, Returned};
 
 const RUSAGE_SIZE: u64 = 144;
 
@@ -51,7 +52,7 @@ pub(super) const CALLS: &[Handled] = &[
 ];
 
 #[derive(Clone, Default)]
-pub(in crate::engine) struct Ids {
+pub struct Ids {
     /// As the program sees them.
     pub pid: i32,
     parent: i32,
@@ -123,11 +124,11 @@ impl Engine {
         let thread = self.running().thread;
         self.suspend_clock(thread)?;
         self.trap_time_stamps(libc::PR_TSC_ENABLE)?;
-        let _ = sched_setaffinity(Pid::from_raw(self.tid(thread).0), &target::original_cpus());
+        let _ = sched_setaffinity(Pid::from_raw(self.tid(thread).0), &tracee::original_cpus());
         let watched = self.model.watches.addresses();
         // GDB takes its breakpoints out of a child by itself.
         if let Some(target) = self.target.as_ptrace() {
-            target::Target::lift_all(target, &watched)?;
+            tracee::Target::lift_all(target, &watched)?;
         }
         Ok(watched)
     }
@@ -151,7 +152,7 @@ impl Engine {
         self.target.set_registers(thread, call.at_stub(registers, abi::STUB))?;
         let outcome = self.target.run_out(thread)?;
         self.model.live.clear();
-        self.model.stirring.clear();
+        self.model.pollable.clear();
         self.conclude(outcome);
         Ok(())
     }
@@ -161,12 +162,12 @@ impl Engine {
         if !image.is_some_and(Image::checks_leaks) {
             return envp;
         }
-        let process = self.target.process();
+        let process = self.target.procfs();
         let pointers =
             (0..).map_while(|index| process.word(envp + 8 * index).filter(|&pointer| pointer != 0));
         let entries: Vec<(u64, Vec<u8>)> =
             pointers.map(|pointer| (pointer, process.string(pointer))).collect();
-        let options = target::sanitizer_options(
+        let options = tracee::sanitizer_options(
             &entries.iter().map(|entry| entry.1.clone()).collect::<Vec<_>>(),
         );
         let replaced = |entry: &[u8]| {
@@ -188,7 +189,7 @@ impl Engine {
 
 pub(super) fn fork(engine: &mut Engine, request: &Request) -> Result<Action> {
     let watched = engine.unharness()?;
-    engine.target.process().write_words(abi::CHILD_RESUMES, &[request.registers.pc()]);
+    engine.target.procfs().write_words(abi::CHILD_RESUMES, &[request.registers.pc()]);
     let pid = engine.call_cloning(request, abi::FORK_STUB)?;
     engine.harness(&watched)?;
     if pid < 0 {
@@ -206,7 +207,7 @@ pub(super) fn fork(engine: &mut Engine, request: &Request) -> Result<Action> {
 
 fn exec(engine: &mut Engine, request: &Request) -> Result<Action> {
     let at = usize::from(request.number == libc::SYS_execveat);
-    let name = engine.target.process().string(request[at]);
+    let name = engine.target.procfs().string(request[at]);
     let path = engine.resolve_path(
         if at == 1 { request.int(0) } else { libc::AT_FDCWD },
         OsStr::from_bytes(&name),
@@ -223,7 +224,7 @@ fn exec(engine: &mut Engine, request: &Request) -> Result<Action> {
         request.registers[Reg::Rsp],
     );
     let call = request.with(at + 2, envp);
-    if !engine.conduct.follows_exec || engine.threads().len() > 1 {
+    if !engine.options.follows_exec || engine.threads().len() > 1 {
         engine.unharness()?;
         return Ok(Action::RunOut(call));
     }
@@ -252,9 +253,9 @@ fn wait(engine: &mut Engine, request: &Request) -> Result<Action> {
     let polling = translated.with(options, request[options] | libc::WNOHANG as u64);
     // The real pid of the child that was found, or zero or an error.
     let poll = |engine: &mut Engine, call: &Call| -> Result<i64> {
-        engine.target.process().write_words(abi::SCRATCH, &[0; 4]);
+        engine.target.procfs().write_words(abi::SCRATCH, &[0; 4]);
         let result = engine.call(&call.with(if by_id { 2 } else { 1 }, abi::SCRATCH))?;
-        let found = engine.target.process().int(abi::SCRATCH + 16).unwrap_or(0);
+        let found = engine.target.procfs().int(abi::SCRATCH + 16).unwrap_or(0);
         let found = if by_id && result == 0 { found.into() } else { result };
         if found > 0 && call.int(options) & libc::WNOWAIT == 0 {
             engine.model.files.children = engine.model.files.children.saturating_sub(1);
@@ -262,7 +263,7 @@ fn wait(engine: &mut Engine, request: &Request) -> Result<Action> {
         Ok(found)
     };
     let how_it_ended = |engine: &Engine, address: u64| {
-        engine.target.process().int(address + if by_id { 24 } else { 0 })
+        engine.target.procfs().int(address + if by_id { 24 } else { 0 })
     };
 
     if let Some(seen) = engine.recorded_value() {
@@ -293,7 +294,7 @@ fn wait(engine: &mut Engine, request: &Request) -> Result<Action> {
         return engine.block_on(blocked);
     }
     let seen = if found > 0 { engine.model.ids.seen(found as i32).into() } else { found };
-    let process = engine.target.process();
+    let process = engine.target.procfs();
     if by_id {
         process.write_int(abi::SCRATCH + 16, seen.max(0) as u32);
     }

@@ -1,13 +1,14 @@
 //! The calls that send, unblock and wait for signals.
 
 use super::{Action, Handled, Request, fail, handled, is};
-use crate::abi;
+use crate::arch::abi;
+use crate::engine::Engine;
+use crate::engine::facts::Fact;
 use crate::engine::signals::bit;
 use crate::engine::thread::{Awaited, Restart, Wait};
-use crate::engine::{Engine, Fact};
 use crate::error::Result;
 use crate::schedule::{Outcome, SignalInfo};
-use crate::target::{Call, Event, Resume, When};
+use crate::tracee::{Call, Event, Resume, When};
 
 const SIGINFO_SIZE: u64 = 32;
 
@@ -79,7 +80,7 @@ fn pending(engine: &mut Engine, request: &Request) -> Result<Action> {
         let pending = (sets.pending | engine.model.signals.held_for(thread)) & sets.blocked;
         Ok(engine
             .target
-            .process()
+            .procfs()
             .write_words(request[0], &[pending])
             .map_or(-i64::from(libc::EFAULT), |()| 0))
     });
@@ -87,12 +88,12 @@ fn pending(engine: &mut Engine, request: &Request) -> Result<Action> {
 }
 
 fn suspend(engine: &mut Engine, request: &Request) -> Result<Action> {
-    let Some(mask) = engine.target.process().word(request[0]) else { return fail(libc::EFAULT) };
+    let Some(mask) = engine.target.procfs().word(request[0]) else { return fail(libc::EFAULT) };
     Ok(Action::Block(Wait { mask: Some(mask), ..Wait::new(Awaited::Sleep, None, Restart::Never) }))
 }
 
 fn timed_wait(engine: &mut Engine, request: &Request) -> Result<Action> {
-    let Some(set) = engine.target.process().word(request[0]) else { return fail(libc::EFAULT) };
+    let Some(set) = engine.target.procfs().word(request[0]) else { return fail(libc::EFAULT) };
     let length = match (request[2] != 0).then(|| engine.read_time(request[2], 1)).transpose() {
         Ok(length) => length,
         Err(errno) => return fail(errno),
@@ -112,7 +113,7 @@ fn timed_wait(engine: &mut Engine, request: &Request) -> Result<Action> {
         Some(SignalInfo { number, code, fields: [first, second] }) => {
             engine
                 .target
-                .process()
+                .procfs()
                 .write_words(request[1], &[number as u64, u64::from(code as u32), first, second]);
             number.into()
         }
@@ -128,7 +129,7 @@ impl Engine {
         if let Some(info) = self.model.signals.take_one_of(thread, set) {
             return Ok(Some(info));
         }
-        self.target.process().write_words(abi::SCRATCH, &[0, 0]);
+        self.target.procfs().write_words(abi::SCRATCH, &[0, 0]);
         let result = self.call(&Call::new(
             libc::SYS_rt_sigtimedwait,
             &[set_address, abi::SCRATCH + 16, abi::SCRATCH, 8],
@@ -136,7 +137,7 @@ impl Engine {
         if is(result, libc::EAGAIN) {
             return Ok(self.model.signals.take_one_of(thread, set));
         }
-        Ok(self.target.process().words(abi::SCRATCH + 16).filter(|_| result > 0).map(
+        Ok(self.target.procfs().words(abi::SCRATCH + 16).filter(|_| result > 0).map(
             |[_, code, first, second]| {
                 let mut info = SignalInfo {
                     number: result as i32,

@@ -5,13 +5,14 @@ use std::time::Duration;
 
 use super::transfer::Transfer;
 use super::{Action, Clocked, Handled, Request, fail, handled, is};
-use crate::abi;
+use crate::arch::abi;
+use crate::engine::Engine;
+use crate::engine::facts::Fact;
 use crate::engine::thread::{Awaited, Restart, Wait};
 use crate::engine::time::Base;
-use crate::engine::{Engine, Fact};
 use crate::error::Result;
 use crate::schedule::{Answer, Version};
-use crate::target::Call;
+use crate::tracee::Call;
 
 /// The size of a `struct mmsghdr`.
 const MESSAGE_SIZE: u64 = 64;
@@ -83,18 +84,18 @@ impl Engine {
 
     pub(super) fn is_tcp(&mut self, file: i32) -> bool {
         let is_tcp =
-            crate::sys::socket_protocol(&self.target.process().descriptor(file)).starts_with("TCP");
+            crate::sys::socket_protocol(&self.target.procfs().descriptor(file)).starts_with("TCP");
         self.model.files.uses_tcp |= is_tcp;
         is_tcp
     }
 
     fn blocks(&self, file: i32) -> bool {
-        self.target.process().descriptor_flags(file) & libc::O_NONBLOCK == 0
+        self.target.procfs().descriptor_flags(file) & libc::O_NONBLOCK == 0
     }
 
     /// Makes a call while the descriptor is non-blocking.
     pub(super) fn without_blocking(&mut self, file: i32, call: &Call) -> Result<i64> {
-        let flags = self.target.process().descriptor_flags(file);
+        let flags = self.target.procfs().descriptor_flags(file);
         if flags & libc::O_NONBLOCK != 0 {
             return self.call(call);
         }
@@ -108,11 +109,11 @@ impl Engine {
     }
 
     fn socket_option(&mut self, file: i32, option: i32) -> Result<[u64; 2]> {
-        self.target.process().write_words(abi::SCRATCH, &[0, 0, 16]);
+        self.target.procfs().write_words(abi::SCRATCH, &[0, 0, 16]);
         let arguments =
             [file as u64, libc::SOL_SOCKET as u64, option as u64, abi::SCRATCH, abi::SCRATCH + 16];
         self.call(&Call::new(libc::SYS_getsockopt, &arguments))?;
-        Ok(self.target.process().words(abi::SCRATCH).unwrap_or_default())
+        Ok(self.target.procfs().words(abi::SCRATCH).unwrap_or_default())
     }
 
     /// A wait for one descriptor, under the time-out of its socket or its call.
@@ -124,7 +125,7 @@ impl Engine {
     ) -> Result<Wait> {
         let is_socket = self
             .target
-            .process()
+            .procfs()
             .descriptor_metadata(file)
             .is_some_and(|meta| meta.file_type().is_socket());
         let is_queue = matches!(request.number, libc::SYS_mq_timedreceive | libc::SYS_mq_timedsend);
@@ -168,7 +169,7 @@ impl Engine {
     /// A call that does not block once the descriptor in its first argument is ready.
     fn when_ready(&mut self, request: &Request, events: i16, call: Call) -> Result<Action> {
         let file = request.int(0);
-        self.model.files.stirred = true;
+        self.model.files.may_be_ready = true;
         if self.agree_on_readiness(file, events)? {
             return self.call(&call).map(Action::Return);
         }
@@ -194,7 +195,7 @@ impl Engine {
         count_at: usize,
     ) -> Result<Action> {
         let [source, sink] = ends.map(|at| request.int(at));
-        let metadata = [source, sink].map(|file| self.target.process().descriptor_metadata(file));
+        let metadata = [source, sink].map(|file| self.target.procfs().descriptor_metadata(file));
         // The bytes of a stream must pass through the program to be recorded and checked. Callers
         // fall back on `read` and `write`, because these calls never work on all descriptors.
         if metadata.iter().flatten().any(|meta| self.model.files.is_stream(meta)) {
@@ -211,7 +212,7 @@ impl Engine {
             (true, _) => (source, libc::POLLIN),
             _ => (sink, libc::POLLOUT),
         };
-        self.model.files.stirred = true;
+        self.model.files.may_be_ready = true;
         let mut call = request.with(count_at, request[count_at].min(16 << 10));
         if matches!(request.number, libc::SYS_splice | libc::SYS_tee) {
             call = call.with(count_at + 1, call[count_at + 1] | u64::from(libc::SPLICE_F_NONBLOCK));
@@ -240,7 +241,7 @@ impl Engine {
 
 fn pair(engine: &mut Engine, request: &Request) -> Result<Action> {
     let result = engine.call(request)?;
-    let process = engine.target.process();
+    let process = engine.target.procfs();
     let inode = |offset: u64| {
         Some(process.descriptor_metadata(process.int(request[3] + offset)? as i32)?.ino())
     };
@@ -254,10 +255,10 @@ fn pair(engine: &mut Engine, request: &Request) -> Result<Action> {
 
 fn listen(engine: &mut Engine, request: &Request) -> Result<Action> {
     // A port that the kernel picked is in the upper range, and no other run will ask for it.
-    engine.target.process().write_words(abi::SCRATCH, &[0, 0, 0, 0, 28]);
+    engine.target.procfs().write_words(abi::SCRATCH, &[0, 0, 0, 0, 28]);
     engine
         .call(&Call::new(libc::SYS_getsockname, &[request[0], abi::SCRATCH, abi::SCRATCH + 32]))?;
-    let port = (engine.target.process().int(abi::SCRATCH).unwrap_or(0) >> 16) as u16;
+    let port = (engine.target.procfs().int(abi::SCRATCH).unwrap_or(0) >> 16) as u16;
     let picked = engine.is_tcp(request.int(0)) && port.swap_bytes() >= 32768;
     engine.model.files.listens = true;
     if !picked {
@@ -268,7 +269,7 @@ fn listen(engine: &mut Engine, request: &Request) -> Result<Action> {
 
 fn connect(engine: &mut Engine, request: &Request) -> Result<Action> {
     let file = request.int(0);
-    engine.model.files.stirred = true;
+    engine.model.files.may_be_ready = true;
     if request.earlier.as_ref().is_none_or(|earlier| earlier.what == Awaited::Retry) {
         let result = engine.without_blocking(file, request)?;
         let started = result == 0 || is(result, libc::EINPROGRESS);

@@ -1,12 +1,13 @@
 //! Creating and ending threads.
 
 use super::{Action, Clocked, Handled, Request, fail, handled, is};
-use crate::abi;
+use crate::arch::{Reg, abi};
+use crate::engine::Engine;
 use crate::engine::thread::{State, Thread};
-use crate::engine::{Engine, TimeMode};
+use crate::engine::time::TimeMode;
 use crate::error::Result;
 use crate::schedule::{Birth, Entry, Outcome, ThreadId};
-use crate::target::{Call, Reg, Returned, When};
+use crate::tracee::{Call, Returned, When};
 
 const ARCH_SET_FS: u32 = 0x1002;
 /// glibc's `struct pthread` has the start function somewhere between these offsets.
@@ -37,7 +38,7 @@ pub(super) struct Cloning {
 impl Cloning {
     pub fn of(engine: &Engine, call: &Call) -> Option<Self> {
         let [flags, _, child_tid, parent_tid] = match call.number {
-            libc::SYS_clone3 => engine.target.process().words(call[0])?,
+            libc::SYS_clone3 => engine.target.procfs().words(call[0])?,
             libc::SYS_clone => [call[0], 0, call[3], call[2]],
             _ => [0; 4],
         };
@@ -62,7 +63,7 @@ impl Engine {
     /// The `clone` that does what a `clone3` asks for.
     fn without_clone3(&self, call: &Call) -> Option<Call> {
         let [flags, pidfd, child_tid, parent_tid, signal, stack, size, tls] =
-            self.target.process().words(call[0]).filter(|_| call.number == libc::SYS_clone3)?;
+            self.target.procfs().words(call[0]).filter(|_| call.number == libc::SYS_clone3)?;
         let parent_tid = if flags & libc::CLONE_PIDFD as u64 != 0 { pidfd } else { parent_tid };
         let arguments =
             [flags & 0xffff_ffff | signal, stack.wrapping_add(size), parent_tid, child_tid, tls];
@@ -93,7 +94,7 @@ impl Engine {
     fn start_function(&self, thread_pointer: u64) -> Option<u64> {
         let block = self
             .target
-            .process()
+            .procfs()
             .read_some(thread_pointer.wrapping_add(START_FUNCTION.start), START_FUNCTION.count());
         let mut words = block.as_chunks().0.iter().map(|word| u64::from_le_bytes(*word));
         words.find(|&word| self.space.code(word).is_some())
@@ -112,7 +113,7 @@ impl Engine {
             return Ok(());
         }
         let registers = self.registers(thread)?;
-        if self.conduct.for_gdb {
+        if self.options.for_gdb {
             // By the time that it really exits, its stack may be another thread's.
             self.call_once(thread, &Call::new(libc::SYS_set_tid_address, &[0]))?;
             self.call_once(thread, &Call::new(libc::SYS_set_robust_list, &[0, 24]))?;
@@ -153,7 +154,7 @@ fn clone(engine: &mut Engine, request: &Request) -> Result<Action> {
         (libc::CLONE_CHILD_SETTID, cloning.child_tid),
     ];
     for address in stores.into_iter().filter_map(|(flag, address)| cloning.if_set(flag, address)) {
-        engine.target.process().write_int(address, seen_tid as u32);
+        engine.target.procfs().write_int(address, seen_tid as u32);
     }
     let start = engine.start_function(own[Reg::ThreadPointer]);
     let creator = engine.thread(parent);
@@ -167,7 +168,7 @@ fn clone(engine: &mut Engine, request: &Request) -> Result<Action> {
     };
     engine.model.threads.push(thread);
     engine.model.live.push(child);
-    engine.model.stirring.push(child);
+    engine.model.pollable.push(child);
     if engine.journal.is_kept() {
         engine
             .journal
@@ -182,7 +183,7 @@ fn exit(engine: &mut Engine, request: &Request) -> Result<Action> {
     }
     engine.abandon_locks();
     let address = engine.thread(engine.running().thread).clear_tid;
-    if address != 0 && engine.target.process().write_int(address, 0).is_some() {
+    if address != 0 && engine.target.procfs().write_int(address, 0).is_some() {
         engine.futex_wake(address, 1, u32::MAX);
     }
     Ok(Action::ExitThread)
@@ -198,7 +199,7 @@ fn set_tid_address(engine: &mut Engine, request: &Request) -> Result<Action> {
 fn set_thread_pointer(engine: &mut Engine, request: &Request) -> Result<Action> {
     // The loader has mapped every library by now.
     if let Some(slot) = engine.model.preload_slot.take() {
-        engine.target.process().write_words(slot, &[0]);
+        engine.target.procfs().write_words(slot, &[0]);
     }
     let registers = request.registers.with(Reg::ThreadPointer, request[1]);
     engine.set_result(registers, 0)?;

@@ -4,13 +4,13 @@
 use std::time::{Duration, Instant};
 
 use super::{Action, Handled, Request, fail, handled};
-use crate::abi;
+use crate::arch::abi;
+use crate::engine::Engine;
 use crate::engine::signals::bit;
-use crate::engine::time::{Base, Deadline, SECOND};
-use crate::engine::{Engine, TimeMode};
+use crate::engine::time::{Base, Deadline, SECOND, TimeMode};
 use crate::error::Result;
 use crate::schedule::SignalInfo;
-use crate::target::Call;
+use crate::tracee::Call;
 
 /// A real timer's signal has surely come this long after its time.
 const LATENESS: Duration = Duration::from_millis(100);
@@ -58,7 +58,7 @@ impl Key {
 }
 
 #[derive(Clone, Debug)]
-pub(in crate::engine) struct Timer {
+pub struct Timer {
     key: Key,
     signal: Option<i32>,
     base: Base,
@@ -126,13 +126,13 @@ impl Engine {
                 return engine.call(call);
             }
             // Disarming the kernel's timer checks the arguments, and clears a descriptor's count.
-            engine.target.process().write_words(abi::SCRATCH, &[0; 4]);
+            engine.target.procfs().write_words(abi::SCRATCH, &[0; 4]);
             let result = engine.call(&call.with(at, abi::SCRATCH).with(at + 1, 0))?;
             Ok(if result == 0 && old != 0 { engine.write_setting(key, old) } else { result })
         })?;
         if result == 0 {
             if let Key::File(file) = key {
-                let on_wall = self.target.process().descriptor_info(file).contains("clockid: 0\n");
+                let on_wall = self.target.procfs().descriptor_info(file).contains("clockid: 0\n");
                 self.timer(key).base = if on_wall { Base::Wall } else { Base::Monotonic };
             }
             let base = self.timer(key).base;
@@ -214,12 +214,12 @@ impl Engine {
                 }
             };
             // One nanosecond from now, which has passed when a nap that began later has.
-            self.target.process().write_words(abi::SCRATCH, &[0, 0, 0, 1]);
+            self.target.procfs().write_words(abi::SCRATCH, &[0, 0, 0, 1]);
             if self.call_once(host, &Call::new(number, &[id as u64, 0, abi::SCRATCH]))? < 0 {
                 self.timer(key).next = None;
             }
             self.nap(host, &[], Duration::from_micros(10))?;
-            (self.model.files.stirred, self.model.signals.process_suspected) = (true, true);
+            (self.model.files.may_be_ready, self.model.signals.process_suspected) = (true, true);
         }
         Ok(())
     }
@@ -241,7 +241,7 @@ fn alarm(engine: &mut Engine, request: &Request) -> Result<Action> {
 }
 
 fn create(engine: &mut Engine, request: &Request) -> Result<Action> {
-    let process = engine.target.process();
+    let process = engine.target.procfs();
     let field = |offset: u64| {
         process.int(request[1] + offset).filter(|_| request[1] != 0).map(|value| value as i32)
     };
@@ -258,7 +258,7 @@ fn create(engine: &mut Engine, request: &Request) -> Result<Action> {
         call = call.with(0, libc::CLOCK_MONOTONIC as u64);
     }
     let result = engine.call(&call)?;
-    if let Some(id) = engine.target.process().int(request[2]).filter(|_| result == 0) {
+    if let Some(id) = engine.target.procfs().int(request[2]).filter(|_| result == 0) {
         let timer = engine.timer(Key::Posix(id as i32));
         timer.signal = (notify != Some(libc::SIGEV_NONE)).then_some(signal);
         timer.base = Base::of(request.int(0)).unwrap_or(Base::Monotonic);

@@ -14,13 +14,13 @@ use std::time::{Duration, Instant};
 
 use super::own_output::OwnOutput;
 use super::{Action, Clocked, Handled, Request, handled, is};
-use crate::abi;
+use crate::arch::abi;
 use crate::engine::Engine;
 use crate::engine::inputs::Buffer;
 use crate::engine::thread::{Awaited, Restart, Wait};
 use crate::error::{Error, Result};
 use crate::schedule::{Answer, Version};
-use crate::target::Call;
+use crate::tracee::Call;
 
 const MAX_BUFFERS: u64 = 1024;
 /// The most that one call takes from an input.
@@ -47,7 +47,7 @@ pub(super) const CALLS: &[Handled] = &[
 ];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Kind {
+enum DescriptorKind {
     File,
     Stream,
     Random,
@@ -72,7 +72,7 @@ pub(super) struct Transfer {
 
 impl Transfer {
     pub(super) fn of(engine: &Engine, call: &Call) -> Option<Self> {
-        let process = engine.target.process();
+        let process = engine.target.procfs();
         let vector = |[address, count]: [u64; 2]| {
             (0..count)
                 .map(|index| {
@@ -145,7 +145,7 @@ fn write_at(engine: &mut Engine, request: &Request) -> Result<Action> {
 
 /// Into a pipe, `vmsplice` is a `writev` that saves a copy. A stream may be a pipe in one run only.
 fn splice_memory(engine: &mut Engine, request: &Request) -> Result<Action> {
-    let (file, process) = (request.int(0), engine.target.process());
+    let (file, process) = (request.int(0), engine.target.procfs());
     let takes_it =
         |meta: Metadata| meta.file_type().is_fifo() || engine.model.files.is_stream(&meta);
     if process.descriptor_flags(file) & libc::O_ACCMODE == libc::O_RDONLY
@@ -177,49 +177,53 @@ fn transfer_as(engine: &mut Engine, request: &Request, named: i64) -> Result<Act
     let Some(transfer) = Transfer::of(engine, request) else { return Ok(Action::Pass) };
     let transfer = Transfer { named, ..transfer };
     // A call that only a socket can take must fail in the kernel.
-    let may_be_own = transfer.writes && transfer.flags_at.is_none() && !engine.conduct.sealed;
+    let may_be_own = transfer.writes && transfer.flags_at.is_none() && !engine.options.isolated;
     let tid = engine.tid(engine.running().thread);
     let own = may_be_own.then(|| OwnOutput::behind(tid, transfer.file)).flatten();
-    let described = || engine.target.process().descriptor_metadata(transfer.file);
+    let described = || engine.target.procfs().descriptor_metadata(transfer.file);
     let Some(meta) = own.map(|own| own.meta.clone()).or_else(described) else {
         return engine.require_visible_descriptors().map(|()| Action::Pass);
     };
     let kind = engine.kind_of(transfer.file, &meta);
-    if transfer.writes && kind != Kind::Channel {
+    if transfer.writes && kind != DescriptorKind::Channel {
         let payload =
             engine.check_output(named, Some(transfer.file), &transfer.part(0, transfer.total));
         let own = own.filter(|_| payload.is_in_one_piece());
-        return if kind == Kind::Stream {
+        return if kind == DescriptorKind::Stream {
             engine.write_stream(&transfer, &meta, own.map(|own| (own, &payload.last[..])))
         } else {
             Ok(engine.feed(&[]).map_or(Action::Pass, Action::Return))
         };
     }
-    if kind == Kind::Channel {
+    if kind == DescriptorKind::Channel {
         return engine.use_channel(request, &transfer, &meta);
     }
     engine.read_input(request, &transfer, kind, &meta)
 }
 
 impl Engine {
-    fn kind_of(&self, file: i32, meta: &Metadata) -> Kind {
-        let (kind, name) = (meta.file_type(), || self.target.process().descriptor_name(file));
+    fn kind_of(&self, file: i32, meta: &Metadata) -> DescriptorKind {
+        let (kind, name) = (meta.file_type(), || self.target.procfs().descriptor_name(file));
         let device =
             kind.is_char_device().then(|| (libc::major(meta.rdev()), libc::minor(meta.rdev())));
         match device {
-            _ if self.model.files.is_stream(meta) => Kind::Stream,
-            Some((1, 8 | 9)) => Kind::Random,
+            _ if self.model.files.is_stream(meta) => DescriptorKind::Stream,
+            Some((1, 8 | 9)) => DescriptorKind::Random,
             // /dev/null and /dev/zero.
-            Some((1, _)) => Kind::File,
-            Some(_) => Kind::Device,
-            None if kind.is_fifo() || kind.is_socket() => Kind::Channel,
-            None if kind.is_dir() || kind.is_block_device() || meta.blocks() > 0 => Kind::File,
+            Some((1, _)) => DescriptorKind::File,
+            Some(_) => DescriptorKind::Device,
+            None if kind.is_fifo() || kind.is_socket() => DescriptorKind::Channel,
+            None if kind.is_dir() || kind.is_block_device() || meta.blocks() > 0 => {
+                DescriptorKind::File
+            }
             None => match name() {
-                name if name.as_os_str() == "anon_inode:[eventfd]" => Kind::Channel,
-                name if name.is_relative() => Kind::Device,
-                name if super::files::describes_process(&name) => Kind::File,
-                name if name.starts_with("/proc") || name.starts_with("/sys") => Kind::Volatile,
-                _ => Kind::File,
+                name if name.as_os_str() == "anon_inode:[eventfd]" => DescriptorKind::Channel,
+                name if name.is_relative() => DescriptorKind::Device,
+                name if super::files::describes_process(&name) => DescriptorKind::File,
+                name if name.starts_with("/proc") || name.starts_with("/sys") => {
+                    DescriptorKind::Volatile
+                }
+                _ => DescriptorKind::File,
             },
         }
     }
@@ -228,7 +232,7 @@ impl Engine {
         let length = bytes.len().min(transfer.total as usize);
         for (address, size) in transfer.part(0, length as u64) {
             let (part, rest) = bytes.split_at(size as usize);
-            if self.target.process().write(address, part).is_none() {
+            if self.target.procfs().write(address, part).is_none() {
                 return -i64::from(libc::EFAULT);
             }
             bytes = rest;
@@ -238,7 +242,7 @@ impl Engine {
 
     /// A `preadv2` or `pwritev2` of part of the transfer, at the file's own position.
     pub(super) fn vectored(&self, transfer: &Transfer, part: &[Buffer], flags: i32) -> Call {
-        self.target.process().write_words(
+        self.target.procfs().write_words(
             abi::SCRATCH,
             &part.iter().flat_map(|&buffer| <[u64; 2]>::from(buffer)).collect::<Vec<_>>(),
         );
@@ -259,9 +263,9 @@ impl Engine {
         let recorded = self.feed(&[]);
         let total =
             recorded.map_or(transfer.total, |result| result.clamp(0, transfer.total as i64) as u64);
-        let mut done = self.conduct.muted.saturating_sub(self.model.files.written).min(total);
+        let mut done = self.options.muted.saturating_sub(self.model.files.written).min(total);
         self.model.files.written += total;
-        if meta.is_file() && done == 0 && recorded.is_none() && self.conduct.sealed {
+        if meta.is_file() && done == 0 && recorded.is_none() && self.options.isolated {
             return Ok(Action::Pass);
         }
         if let Some((own, whole)) = shortcut {
@@ -275,7 +279,7 @@ impl Engine {
                 self.vectored(transfer, &transfer.part(done, total - done), 0)
             };
             self.alarm.set(
-                self.target.process().pid,
+                self.target.procfs().pid,
                 self.tid(thread),
                 Instant::now() + Duration::from_millis(250),
             );
@@ -305,14 +309,14 @@ impl Engine {
         transfer.has_flag(libc::MSG_DONTWAIT)
             || (transfer.call.number == libc::SYS_pwritev2
                 && transfer.call.int(5) & libc::RWF_NOWAIT != 0)
-            || self.target.process().descriptor_flags(transfer.file) & libc::O_NONBLOCK != 0
+            || self.target.procfs().descriptor_flags(transfer.file) & libc::O_NONBLOCK != 0
     }
 
     fn read_input(
         &mut self,
         request: &Request,
         transfer: &Transfer,
-        kind: Kind,
+        kind: DescriptorKind,
         meta: &Metadata,
     ) -> Result<Action> {
         let wait = Wait::new(
@@ -330,7 +334,8 @@ impl Engine {
             _ => None,
         });
         if let Some(bytes) = recorded.or_else(|| {
-            self.supplied_stdin(length as usize).filter(|_| is_stdin && kind == Kind::Stream)
+            self.supplied_stdin(length as usize)
+                .filter(|_| is_stdin && kind == DescriptorKind::Stream)
         }) {
             self.model.inputs.stdin_used += bytes.len();
             let result = self.scatter(transfer, &bytes);
@@ -342,15 +347,15 @@ impl Engine {
             return Ok(Action::Return(result));
         }
         match kind {
-            Kind::File => return Ok(Action::Pass),
-            Kind::Random => {
+            DescriptorKind::File => return Ok(Action::Pass),
+            DescriptorKind::Random => {
                 let bytes = self.random_bytes(length as usize);
                 return Ok(Action::Return(self.scatter(transfer, &bytes)));
             }
-            Kind::Stream | Kind::Device
+            DescriptorKind::Stream | DescriptorKind::Device
                 if length > 0 && !self.is_ready(transfer.file, libc::POLLIN)? =>
             {
-                let readable = self.target.process().descriptor_flags(transfer.file)
+                let readable = self.target.procfs().descriptor_flags(transfer.file)
                     & libc::O_ACCMODE
                     != libc::O_WRONLY;
                 if readable && !self.is_nonblocking(transfer) {
@@ -359,15 +364,16 @@ impl Engine {
             }
             _ => {}
         }
-        let disguised = if kind == Kind::Volatile { self.read_own_status(transfer)? } else { None };
+        let disguised =
+            if kind == DescriptorKind::Volatile { self.read_own_status(transfer)? } else { None };
         let result = disguised.map_or_else(|| self.call(request), Ok)?;
         let filled = transfer.part(0, result.max(0) as u64);
-        if result < 0 || !is_stdin || kind != Kind::Stream {
+        if result < 0 || !is_stdin || kind != DescriptorKind::Stream {
             return Ok(Action::Return(self.keep(result, &filled)));
         }
         let bytes = filled
             .iter()
-            .flat_map(|&(address, size)| self.target.process().read_some(address, size as usize));
+            .flat_map(|&(address, size)| self.target.procfs().read_some(address, size as usize));
         self.log(Answer::Stream(bytes.collect()));
         Ok(Action::Return(result))
     }

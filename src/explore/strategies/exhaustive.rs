@@ -6,9 +6,9 @@
 
 use rustc_hash::FxHashMap;
 
-use super::{Planner, Settings, Step, Strategy};
-use crate::dice::Dice;
-use crate::explore::driver::Trace;
+use super::{ChoicePoint, Planner, Settings, Strategy};
+use crate::explore::trace::Trace;
+use crate::policy::SeededRng;
 use crate::schedule::ThreadId;
 
 /// What has been tried in full.
@@ -28,7 +28,7 @@ struct Departures {
 /// A schedule that has run, and the departures from it that have not.
 struct Fork {
     from: Departures,
-    /// Step, thread, and whether that is a preemption.
+    /// ChoicePoint, thread, and whether that is a preemption.
     untried: Vec<(usize, ThreadId, bool)>,
 }
 
@@ -83,7 +83,7 @@ impl Enumeration {
 }
 
 impl Planner for Enumeration {
-    fn plan(&mut self, run: u64, _: Dice) -> Option<Box<dyn Strategy>> {
+    fn plan(&mut self, run: u64, _: SeededRng) -> Option<Box<dyn Strategy>> {
         let departures = self.next()?;
         self.under_way.insert(run, departures.clone());
         Some(Box::new(departures))
@@ -125,7 +125,7 @@ impl Planner for Enumeration {
 }
 
 impl Strategy for Departures {
-    fn pick(&mut self, step: &Step) -> ThreadId {
+    fn pick(&mut self, step: &ChoicePoint) -> ThreadId {
         let departure =
             self.at.iter().find(|(index, _)| *index == step.index).map(|(_, thread)| *thread);
         departure.or(step.running).unwrap_or(step.candidates[0].thread)

@@ -15,9 +15,9 @@ mod reads_from;
 mod surw;
 
 pub use self::exhaustive::Coverage;
-use super::driver::Trace;
 use super::op::{Kind, Op};
-use crate::dice::Dice;
+use super::trace::Trace;
+use crate::policy::SeededRng;
 use crate::schedule::{Birth, Site, ThreadId};
 
 #[derive(Clone, Copy, Debug)]
@@ -27,7 +27,7 @@ pub struct Candidate {
 }
 
 /// A moment at which more than one thread could go next.
-pub struct Step<'a> {
+pub struct ChoicePoint<'a> {
     pub index: usize,
     /// The running thread, if it is a candidate.
     pub running: Option<ThreadId>,
@@ -35,7 +35,7 @@ pub struct Step<'a> {
 }
 
 pub trait Strategy: Send {
-    fn pick(&mut self, step: &Step) -> ThreadId;
+    fn pick(&mut self, step: &ChoicePoint) -> ThreadId;
 
     /// A thread carries out an operation, whether it had a rival or not.
     fn ran(&mut self, _: ThreadId, _: &Op) {}
@@ -60,7 +60,7 @@ pub trait Strategy: Send {
 
 pub trait Planner {
     /// `None` if it has nothing to try until it has learned from the runs under way.
-    fn plan(&mut self, run: u64, dice: Dice) -> Option<Box<dyn Strategy>>;
+    fn plan(&mut self, run: u64, rng: SeededRng) -> Option<Box<dyn Strategy>>;
 
     /// Shown every run, also those of other planners.
     fn learn(&mut self, _run: u64, _: &Trace) {}
@@ -108,7 +108,7 @@ pub fn named(name: &str) -> Option<(&'static str, Make)> {
 pub struct InOrder;
 
 impl Strategy for InOrder {
-    fn pick(&mut self, step: &Step) -> ThreadId {
+    fn pick(&mut self, step: &ChoicePoint) -> ThreadId {
         let staying = || {
             step.candidates
                 .iter()
@@ -119,20 +119,20 @@ impl Strategy for InOrder {
     }
 }
 
-pub fn walk(dice: Dice) -> Box<dyn Strategy> {
-    Box::new(random::Walk::new(dice))
+pub fn walk(rng: SeededRng) -> Box<dyn Strategy> {
+    Box::new(random::Walk::new(rng))
 }
 
 /// A priority for each thread, drawn when it is first needed.
 struct Priorities {
-    dice: Dice,
+    rng: SeededRng,
     of: Vec<Option<i64>>,
     lowest: i64,
 }
 
 impl Priorities {
-    fn new(dice: Dice) -> Self {
-        Self { dice, of: Vec::new(), lowest: 0 }
+    fn new(rng: SeededRng) -> Self {
+        Self { rng, of: Vec::new(), lowest: 0 }
     }
 
     fn slot(&mut self, thread: ThreadId) -> &mut Option<i64> {
@@ -142,7 +142,7 @@ impl Priorities {
 
     fn get(&mut self, thread: ThreadId) -> i64 {
         let known = *self.slot(thread);
-        let priority = known.unwrap_or_else(|| (self.dice.word() >> 1) as i64);
+        let priority = known.unwrap_or_else(|| (self.rng.word() >> 1) as i64);
         *self.slot(thread).insert(priority)
     }
 
@@ -157,12 +157,12 @@ impl Priorities {
 }
 
 /// One of the candidates, with each place as likely as any other.
-fn pick_by_place(dice: &mut Dice, candidates: &[Candidate]) -> Option<ThreadId> {
+fn pick_by_place(rng: &mut SeededRng, candidates: &[Candidate]) -> Option<ThreadId> {
     let mut places: Vec<u64> = candidates.iter().map(|candidate| candidate.op.place).collect();
     places.sort_unstable();
     places.dedup();
-    let place = dice.pick(&places)?;
-    dice.pick(
+    let place = rng.pick(&places)?;
+    rng.pick(
         &candidates
             .iter()
             .filter(|candidate| candidate.op.place == place)

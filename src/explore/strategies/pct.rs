@@ -9,10 +9,10 @@ use std::collections::BTreeMap;
 
 use rustc_hash::FxHashMap;
 
-use super::{Planner, Priorities, Step, Strategy};
-use crate::dice::Dice;
-use crate::explore::driver::Trace;
+use super::{ChoicePoint, Planner, Priorities, Strategy};
 use crate::explore::op::Op;
+use crate::explore::trace::Trace;
+use crate::policy::SeededRng;
 use crate::schedule::ThreadId;
 
 /// How many change points a run has. Most bugs need one or two.
@@ -27,29 +27,29 @@ pub struct Pcts {
 }
 
 impl Planner for Pcts {
-    fn plan(&mut self, _: u64, mut dice: Dice) -> Option<Box<dyn Strategy>> {
-        let changes = dice.pick(&CHANGES)?;
-        let (by_place, mut at_steps, mut at_places) = (dice.one_in(2), Vec::new(), Vec::new());
+    fn plan(&mut self, _: u64, mut rng: SeededRng) -> Option<Box<dyn Strategy>> {
+        let changes = rng.pick(&CHANGES)?;
+        let (by_place, mut at_steps, mut at_places) = (rng.one_in(2), Vec::new(), Vec::new());
         for _ in 0..changes {
             match self
                 .visits
                 .iter()
-                .nth(dice.below(self.visits.len() as u64) as usize)
+                .nth(rng.below(self.visits.len() as u64) as usize)
                 .filter(|_| by_place)
             {
                 Some((&place, &most)) => {
-                    let visit = if dice.one_in(2) {
-                        dice.any_size(most).min(most)
+                    let visit = if rng.one_in(2) {
+                        rng.any_size(most).min(most)
                     } else {
-                        1 + dice.below(most)
+                        1 + rng.below(most)
                     };
-                    at_places.push(Change { place, visit, for_all: dice.one_in(2) });
+                    at_places.push(Change { place, visit, for_all: rng.one_in(2) });
                 }
-                None => at_steps.push(dice.below(self.steps.max(4)) as usize),
+                None => at_steps.push(rng.below(self.steps.max(4)) as usize),
             }
         }
         Some(Box::new(Pct {
-            priorities: Priorities::new(dice),
+            priorities: Priorities::new(rng),
             at_steps,
             at_places,
             visits: FxHashMap::default(),
@@ -91,7 +91,7 @@ struct Pct {
 }
 
 impl Strategy for Pct {
-    fn pick(&mut self, step: &Step) -> ThreadId {
+    fn pick(&mut self, step: &ChoicePoint) -> ThreadId {
         if let Some(running) = step.running.filter(|_| self.at_steps.contains(&step.index)) {
             self.priorities.drop_to_bottom(running);
         }

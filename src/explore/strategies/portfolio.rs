@@ -1,8 +1,8 @@
 //! The default: the other strategies in turn. `docs/performance.md` has the measurements behind the mix.
 
 use super::{Planner, Strategy, pct, pos, random, reads_from, surw};
-use crate::dice::Dice;
-use crate::explore::driver::Trace;
+use crate::explore::trace::Trace;
+use crate::policy::SeededRng;
 
 /// Indices into the planners: reads-from, PCT, POS, SURW and random.
 const MIX: [usize; 10] = [0, 1, 2, 0, 3, 4, 3, 2, 1, 3];
@@ -26,9 +26,9 @@ impl Default for Portfolio {
 }
 
 impl Planner for Portfolio {
-    fn plan(&mut self, run: u64, dice: Dice) -> Option<Box<dyn Strategy>> {
+    fn plan(&mut self, run: u64, rng: SeededRng) -> Option<Box<dyn Strategy>> {
         self.planned += 1;
-        self.planners[MIX[(self.planned - 1) % MIX.len()]].plan(run, dice)
+        self.planners[MIX[(self.planned - 1) % MIX.len()]].plan(run, rng)
     }
 
     fn learn(&mut self, run: u64, trace: &Trace) {

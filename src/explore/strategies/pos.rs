@@ -6,21 +6,21 @@
 
 use rustc_hash::FxHashMap;
 
-use super::{Candidate, Planner, Step, Strategy};
-use crate::dice::Dice;
+use super::{Candidate, ChoicePoint, Planner, Strategy};
 use crate::explore::op::Op;
+use crate::policy::SeededRng;
 use crate::schedule::ThreadId;
 
 pub struct Samples;
 
 impl Planner for Samples {
-    fn plan(&mut self, _: u64, mut dice: Dice) -> Option<Box<dyn Strategy>> {
-        Some(Box::new(Pos { by_place: dice.one_in(2), dice, priorities: FxHashMap::default() }))
+    fn plan(&mut self, _: u64, mut rng: SeededRng) -> Option<Box<dyn Strategy>> {
+        Some(Box::new(Pos { by_place: rng.one_in(2), rng, priorities: FxHashMap::default() }))
     }
 }
 
 struct Pos {
-    dice: Dice,
+    rng: SeededRng,
     by_place: bool,
     /// By place, and by thread unless that is shared.
     priorities: FxHashMap<(u64, Option<ThreadId>), (u64, Op)>,
@@ -34,13 +34,13 @@ impl Pos {
     fn priority(&mut self, candidate: &Candidate) -> (u64, u64) {
         let key = self.key(candidate.thread, &candidate.op);
         let shared =
-            self.priorities.entry(key).or_insert_with(|| (self.dice.word(), candidate.op)).0;
-        (shared, if self.by_place { self.dice.word() } else { 0 })
+            self.priorities.entry(key).or_insert_with(|| (self.rng.word(), candidate.op)).0;
+        (shared, if self.by_place { self.rng.word() } else { 0 })
     }
 }
 
 impl Strategy for Pos {
-    fn pick(&mut self, step: &Step) -> ThreadId {
+    fn pick(&mut self, step: &ChoicePoint) -> ThreadId {
         step.candidates
             .iter()
             .max_by_key(|candidate| self.priority(candidate))

@@ -1,8 +1,8 @@
 //! A random walk. Each run draws how eager it is to switch, because some bugs need a switch at every
 //! step and others need one thread to get far ahead.
 
-use super::{Planner, Step, Strategy, pick_by_place};
-use crate::dice::Dice;
+use super::{ChoicePoint, Planner, Strategy, pick_by_place};
+use crate::policy::SeededRng;
 use crate::schedule::ThreadId;
 
 /// A run stays with the running thread for up to about this many steps at a time.
@@ -11,27 +11,27 @@ const MAX_STICKINESS: u64 = 8;
 pub struct Walks;
 
 impl Planner for Walks {
-    fn plan(&mut self, _: u64, dice: Dice) -> Option<Box<dyn Strategy>> {
-        Some(Box::new(Walk::new(dice)))
+    fn plan(&mut self, _: u64, rng: SeededRng) -> Option<Box<dyn Strategy>> {
+        Some(Box::new(Walk::new(rng)))
     }
 }
 
 pub struct Walk {
-    dice: Dice,
+    rng: SeededRng,
     stickiness: u64,
 }
 
 impl Walk {
-    pub fn new(mut dice: Dice) -> Self {
-        Self { stickiness: if dice.one_in(2) { 1 } else { dice.any_size(MAX_STICKINESS) }, dice }
+    pub fn new(mut rng: SeededRng) -> Self {
+        Self { stickiness: if rng.one_in(2) { 1 } else { rng.any_size(MAX_STICKINESS) }, rng }
     }
 }
 
 impl Strategy for Walk {
-    fn pick(&mut self, step: &Step) -> ThreadId {
-        let staying = step.running.filter(|_| !self.dice.one_in(self.stickiness));
+    fn pick(&mut self, step: &ChoicePoint) -> ThreadId {
+        let staying = step.running.filter(|_| !self.rng.one_in(self.stickiness));
         staying
-            .or_else(|| pick_by_place(&mut self.dice, step.candidates))
+            .or_else(|| pick_by_place(&mut self.rng, step.candidates))
             .unwrap_or(step.candidates[0].thread)
     }
 }

@@ -9,11 +9,11 @@ use std::collections::BTreeSet;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::{Candidate, Planner, Priorities, Step, Strategy, pick_by_place};
-use crate::dice::Dice;
-use crate::explore::driver::Trace;
+use super::{Candidate, ChoicePoint, Planner, Priorities, Strategy, pick_by_place};
 use crate::explore::op::{Kind, Op};
+use crate::explore::trace::Trace;
 use crate::mapping::SyncKind;
+use crate::policy::SeededRng;
 use crate::schedule::ThreadId;
 
 const MAX_WISHES: usize = 4;
@@ -41,37 +41,37 @@ pub struct Fuzzer {
 }
 
 impl Fuzzer {
-    fn new_wish(&self, dice: &mut Dice) -> Option<Wish> {
-        let &(read, write) = self.pairs.iter().nth(dice.below(self.pairs.len() as u64) as usize)?;
+    fn new_wish(&self, rng: &mut SeededRng) -> Option<Wish> {
+        let &(read, write) = self.pairs.iter().nth(rng.below(self.pairs.len() as u64) as usize)?;
         Some(Wish {
             read,
             write,
-            sees: dice.one_in(2),
-            skip: if dice.one_in(4) { dice.any_size(4) } else { 0 },
+            sees: rng.one_in(2),
+            skip: if rng.one_in(4) { rng.any_size(4) } else { 0 },
         })
     }
 }
 
 impl Planner for Fuzzer {
-    fn plan(&mut self, run: u64, mut dice: Dice) -> Option<Box<dyn Strategy>> {
-        let parent = self.corpus.get(dice.below(2 * self.corpus.len() as u64) as usize);
+    fn plan(&mut self, run: u64, mut rng: SeededRng) -> Option<Box<dyn Strategy>> {
+        let parent = self.corpus.get(rng.below(2 * self.corpus.len() as u64) as usize);
         let mut wishes = parent.cloned().unwrap_or_default();
-        let index = dice.below(wishes.len() as u64) as usize;
-        match dice.below(4) {
+        let index = rng.below(wishes.len() as u64) as usize;
+        match rng.below(4) {
             0 if !wishes.is_empty() => wishes[index].sees ^= true,
             1 if !wishes.is_empty() => {
-                wishes[index] = self.new_wish(&mut dice).unwrap_or(wishes[index])
+                wishes[index] = self.new_wish(&mut rng).unwrap_or(wishes[index])
             }
-            _ => wishes.extend(self.new_wish(&mut dice)),
+            _ => wishes.extend(self.new_wish(&mut rng)),
         }
-        if parent.is_none() && dice.one_in(2) {
-            wishes.extend(self.new_wish(&mut dice));
+        if parent.is_none() && rng.one_in(2) {
+            wishes.extend(self.new_wish(&mut rng));
         }
         wishes.drain(..wishes.len().saturating_sub(MAX_WISHES));
         self.under_way.insert(run, wishes.clone());
-        let priorities = dice.one_in(2).then(|| Priorities::new(Dice::new(dice.word(), 0)));
+        let priorities = rng.one_in(2).then(|| Priorities::new(SeededRng::new(rng.word(), 0)));
         Some(Box::new(Steering {
-            dice,
+            rng,
             priorities,
             wishes: wishes.into_iter().map(|wish| (wish, None)).collect(),
         }))
@@ -113,7 +113,7 @@ impl Planner for Fuzzer {
 }
 
 struct Steering {
-    dice: Dice,
+    rng: SeededRng,
     /// What decides among the threads that no wish concerns. Without it, a random walk does.
     priorities: Option<Priorities>,
     /// The wishes that are still open, each with the thread that has made its write.
@@ -143,7 +143,7 @@ impl Steering {
 }
 
 impl Strategy for Steering {
-    fn pick(&mut self, step: &Step) -> ThreadId {
+    fn pick(&mut self, step: &ChoicePoint) -> ThreadId {
         let most = step.candidates.iter().map(|candidate| self.urge(candidate)).max();
         let favoured: Vec<Candidate> = step
             .candidates
@@ -153,7 +153,7 @@ impl Strategy for Steering {
             .collect();
         let picked = match &mut self.priorities {
             Some(priorities) => priorities.highest(favoured.iter()),
-            None => pick_by_place(&mut self.dice, &favoured),
+            None => pick_by_place(&mut self.rng, &favoured),
         };
         picked.unwrap_or(step.candidates[0].thread)
     }

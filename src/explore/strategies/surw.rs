@@ -7,10 +7,10 @@
 
 use std::collections::BTreeMap;
 
-use super::{Planner, Priorities, Step, Strategy};
-use crate::dice::Dice;
-use crate::explore::driver::Trace;
+use super::{ChoicePoint, Planner, Priorities, Strategy};
 use crate::explore::op::Op;
+use crate::explore::trace::Trace;
+use crate::policy::SeededRng;
 use crate::schedule::ThreadId;
 
 /// The weights of alike threads are divided among them, so they are scaled up first.
@@ -30,15 +30,15 @@ pub struct Surws {
 }
 
 impl Planner for Surws {
-    fn plan(&mut self, _: u64, mut dice: Dice) -> Option<Box<dyn Strategy>> {
+    fn plan(&mut self, _: u64, mut rng: SeededRng) -> Option<Box<dyn Strategy>> {
         let (object, left) = self
             .objects
-            .get(dice.below(self.objects.len() as u64) as usize)
+            .get(rng.below(self.objects.len() as u64) as usize)
             .cloned()
             .unwrap_or_default();
         let (by_likeness, priorities) =
-            (dice.one_in(2), Priorities::new(Dice::new(dice.word(), 0)));
-        Some(Box::new(Surw { dice, priorities, object, left, by_likeness, intended: None }))
+            (rng.one_in(2), Priorities::new(SeededRng::new(rng.word(), 0)));
+        Some(Box::new(Surw { rng, priorities, object, left, by_likeness, intended: None }))
     }
 
     fn learn(&mut self, run: u64, trace: &Trace) {
@@ -64,7 +64,7 @@ impl Planner for Surws {
 }
 
 struct Surw {
-    dice: Dice,
+    rng: SeededRng,
     priorities: Priorities,
     object: u64,
     left: BTreeMap<ThreadId, Use>,
@@ -85,7 +85,7 @@ impl Surw {
         let weight = |usage: &Use| {
             usage.accesses * SCALE / if self.by_likeness { alike[&usage.likeness] } else { 1 }
         };
-        let mut lot = self.dice.below(open().map(|(_, usage)| weight(usage)).sum());
+        let mut lot = self.rng.below(open().map(|(_, usage)| weight(usage)).sum());
         open()
             .find(|(_, usage)| lot.checked_sub(weight(usage)).map(|rest| lot = rest).is_none())
             .map(|(thread, _)| *thread)
@@ -93,7 +93,7 @@ impl Surw {
 }
 
 impl Strategy for Surw {
-    fn pick(&mut self, step: &Step) -> ThreadId {
+    fn pick(&mut self, step: &ChoicePoint) -> ThreadId {
         if self.intended.is_none() {
             self.intended = self.draw(|_| true);
         }

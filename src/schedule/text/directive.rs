@@ -1,7 +1,8 @@
 //! The turns that people write: `thread 2 until queue.c:58, the third time`.
 
 use super::tokens::{Statement, Word, parse_number};
-use crate::schedule::Until;
+use crate::error::Result;
+use crate::schedule::model::Until;
 use crate::schedule::plain::Mistake;
 
 const ORDINALS: [&str; 12] = [

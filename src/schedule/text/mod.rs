@@ -6,5 +6,5 @@ mod read;
 mod tokens;
 mod write;
 
-pub use read::{looks_like_text, parse};
-pub use write::{Writer, describe_until};
+pub use self::read::{looks_like_text, parse};
+pub use self::write::{Writer, describe_until};

@@ -7,12 +7,16 @@ use rustc_hash::FxHashMap;
 
 use super::directive;
 use super::tokens::{self, Statement, Word, parse_number};
-use crate::schedule::plain::{Mistake, Span};
-use crate::schedule::{
+use crate::error::Result;
+use crate::schedule::model::{
     Answer, Birth, BuildId, Clock, Delay, Directive, End, Ending, Entry, Finding, Header, Input,
-    Invocation, MAX_THREADS, Module, Outcome, Place, Provenance, Refusal, SignalInfo, Site, Slice,
-    Source, ThreadId, Turn, VariableDigest, Version, Witness, Wrapper, signal_number,
+    Invocation, Module, Outcome, Place, Provenance, Refusal, SignalInfo, Site, Slice, Source,
+    ThreadId, Turn, Version, Witness, Wrapper,
 };
+use crate::schedule::plain::{Mistake, Span};
+use crate::schedule::signals::signal_number;
+use crate::schedule::stored::MAX_THREADS;
+use crate::schedule::variables::VariableDigest;
 
 type Read<T> = Result<T, Mistake>;
 
@@ -31,13 +35,13 @@ fn could_be_title(line: &str) -> bool {
 
 /// Hands each entry to `emit`, in order.
 pub fn parse<'a>(lines: impl Iterator<Item = Span<'a>>, emit: &mut dyn FnMut(Entry)) -> Read<()> {
-    let mut reader = Reader {
+    let mut reader = TextReader {
         emit,
         open: None,
         modules: FxHashMap::default(),
         sites: FxHashMap::default(),
         threads: 1,
-        stage: Stage::Title,
+        stage: Section::Title,
         version: Version::V1,
     };
     for line in lines {
@@ -45,8 +49,8 @@ pub fn parse<'a>(lines: impl Iterator<Item = Span<'a>>, emit: &mut dyn FnMut(Ent
             all.into_iter().try_for_each(|words| reader.statement(Statement::new(words)))
         });
         match read {
-            Err(_) if reader.stage == Stage::Title && could_be_title(line.text) => {
-                (reader.stage, reader.open) = (Stage::Header, None)
+            Err(_) if reader.stage == Section::Title && could_be_title(line.text) => {
+                (reader.stage, reader.open) = (Section::Header, None)
             }
             other => other?,
         }
@@ -56,21 +60,21 @@ pub fn parse<'a>(lines: impl Iterator<Item = Span<'a>>, emit: &mut dyn FnMut(Ent
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Stage {
+enum Section {
     Title,
     Header,
     Body,
     Ended,
 }
 
-struct Reader<'a> {
+struct TextReader<'a> {
     emit: &'a mut dyn FnMut(Entry),
     /// The last entry, which the statements that follow may add to.
     open: Option<Entry>,
     modules: FxHashMap<Vec<u8>, u32>,
     sites: FxHashMap<Vec<u8>, u32>,
     threads: u32,
-    stage: Stage,
+    stage: Section,
     version: Version,
 }
 
@@ -105,7 +109,7 @@ fn invocation(statement: &mut Statement) -> Read<Invocation> {
     })
 }
 
-impl Reader<'_> {
+impl TextReader<'_> {
     fn push(&mut self, entry: Option<Entry>) {
         if let Some(finished) = std::mem::replace(&mut self.open, entry) {
             (self.emit)(finished);
@@ -114,7 +118,7 @@ impl Reader<'_> {
 
     fn statement(&mut self, mut statement: Statement) -> Read<()> {
         let keyword = statement.next("a keyword such as `thread`")?;
-        if self.stage == Stage::Ended {
+        if self.stage == Section::Ended {
             return Err(keyword
                 .span
                 .mistake("nothing can follow the outcome; delete the `outcome` line to go on"));
@@ -169,9 +173,9 @@ impl Reader<'_> {
         };
         statement.finish()?;
         self.stage = match entry {
-            Some(Entry::Ending(_)) => Stage::Ended,
-            None if self.stage != Stage::Body => Stage::Header,
-            _ => Stage::Body,
+            Some(Entry::Ending(_)) => Section::Ended,
+            None if self.stage != Section::Body => Section::Header,
+            _ => Section::Body,
         };
         if entry.is_some() {
             self.push(entry);
@@ -180,7 +184,7 @@ impl Reader<'_> {
     }
 
     fn header(&mut self, keyword: &Word, s: &mut Statement) -> Read<()> {
-        let open = if self.stage == Stage::Body {
+        let open = if self.stage == Section::Body {
             None
         } else {
             Some(self.open.get_or_insert(Entry::Header(Box::default())))

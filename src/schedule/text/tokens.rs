@@ -1,5 +1,6 @@
 //! Statements and their words.
 
+use crate::error::Result;
 use crate::schedule::plain::{Mistake, Span};
 
 /// A word, with its quotes and escapes undone. In `key=value`, the key is split off.

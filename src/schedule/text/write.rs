@@ -6,10 +6,11 @@ use rustc_hash::FxHashMap;
 
 use super::directive::ordinal;
 use super::tokens::quote;
-use crate::schedule::{
+use crate::schedule::model::{
     Answer, BuildId, End, Ending, Entry, Finding, Header, Input, Invocation, Module, Outcome,
-    Place, Site, Slice, Turn, Until, Version, signal_name,
+    Place, Site, Slice, Turn, Until, Version,
 };
+use crate::schedule::signals::signal_name;
 
 /// Turns entries into lines, one entry at a time.
 #[derive(Default)]

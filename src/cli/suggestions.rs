@@ -1,0 +1,54 @@
+//! The commands that prep-gdb suggests. Each must run as it is printed.
+
+use std::path::{Path, PathBuf};
+
+use crate::replay::loads_code;
+use crate::report::{shell_path, shell_word};
+use crate::schedule::Header;
+use crate::tracee::find_program;
+
+/// `prep-gdb`, or the path by which it was started if a shell would not find this one by that name.
+fn own_name() -> String {
+    let (name, real) = (Path::new("prep-gdb"), |path: PathBuf| path.canonicalize().ok());
+    let in_path = find_program(name).ok().filter(|found| found != name).and_then(real);
+    let started_as =
+        std::env::args_os().next().map(PathBuf::from).filter(|path| path.ends_with(name));
+    let is_found = in_path.is_some() && in_path == std::env::current_exe().ok().and_then(real);
+    shell_path(started_as.as_deref().filter(|_| !is_found).unwrap_or(name))
+}
+
+/// A path that cannot be taken for an option.
+fn operand(path: &Path) -> String {
+    let is_like_option = path.as_os_str().as_encoded_bytes().starts_with(b"-");
+    if is_like_option { shell_path(&Path::new(".").join(path)) } else { shell_path(path) }
+}
+
+/// Opens a schedule of `program` at the prompt.
+pub fn debug_command(program: &Path, schedule: &Path, header: Option<&Header>) -> String {
+    let mut words = vec![
+        own_name(),
+        "replay".to_owned(),
+        operand(program),
+        operand(schedule),
+        "--debug".to_owned(),
+    ];
+    let assignments = header.into_iter().flat_map(|header| &header.environment);
+    words.extend(
+        assignments
+            .filter(|given| loads_code(given))
+            .map(|given| format!("--env {}", shell_word(given))),
+    );
+    let stdin = header
+        .and_then(|header| header.start.stdin_file)
+        .and_then(|_| std::fs::read_link("/proc/self/fd/0").ok());
+    words.extend(
+        stdin.filter(|file| file.is_file()).map(|file| format!("--stdin {}", shell_path(&file))),
+    );
+    words.join(" ")
+}
+
+/// `program` as `replay` must be given it to find `file`: there, a file in this folder comes before
+/// one in PATH.
+pub fn program_for_replay<'a>(program: &'a Path, file: &'a Path) -> &'a Path {
+    if Path::new(".").join(program).is_file() { file } else { program }
+}

@@ -1,0 +1,254 @@
+//! From a confirmed failure to one that is small and explained. Whatever goes wrong or runs out of
+//! time on the way, the result is a schedule that a replay has confirmed.
+
+use std::collections::BTreeSet;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::observer::{Observation, Observer};
+use super::pair::{deciding_pair, last_conflict};
+use crate::error::Result;
+use crate::explore::bug::{Bug, Size};
+use crate::explore::failure::{Failure, Verdict};
+use crate::explore::op::Kind;
+use crate::explore::profile::Knowledge;
+use crate::explore::runner::Runner;
+use crate::explore::search::{Found, Search};
+use crate::explore::shrink::{Guided, Segment, Shrinker, segments_of};
+use crate::explore::watcher::Watcher;
+use crate::explore::worker::Worker;
+use crate::replay::Follow;
+use crate::schedule::{Finding, Place, Provenance, Schedule, Site, Witness};
+use crate::sys::requests;
+
+/// Shrinking stops after this long, with the best that it has, unless the user says otherwise.
+pub const SHRINK_TIME: Duration = Duration::from_secs(30);
+/// For each search within shrinking, and for finding a run that nearly fails.
+const PART_TIME: Duration = Duration::from_secs(5);
+/// For the replays that find the deciding pair.
+const EXPLAIN_TIME: Duration = Duration::from_secs(20);
+/// A search for a smaller schedule than editing has found makes this many runs, of at most this many
+/// steps in all.
+const SMALLER_RUNS: u64 = 400;
+const SMALLER_STEPS: u64 = 40_000;
+
+/// It belongs to one thread.
+pub struct Examiner<'a> {
+    pub search: &'a Search,
+    pub worker: Worker,
+    pub knowledge: Arc<Knowledge>,
+}
+
+fn witness(event: &Observation) -> Witness {
+    let operation = match event.op.kind {
+        Kind::Load => "read",
+        Kind::Write if event.site.operation == "update" => "write",
+        Kind::Free => "free",
+        // A call that counts as an access, or an access inside a library.
+        Kind::Read if event.site.operation.is_empty() => "read",
+        Kind::Write if event.site.operation.is_empty() => "write",
+        _ => &event.site.operation,
+    };
+    Witness {
+        thread: event.thread,
+        site: Site { operation: operation.to_owned(), ..Site::clone(&event.site) },
+        holder: None,
+    }
+}
+
+/// What shrinking leaves for the explanation.
+#[derive(Default)]
+struct Clues {
+    /// What happens in a run that passes and is very like the failing one.
+    passing: Option<Vec<Observation>>,
+    waiting_reads: BTreeSet<Place>,
+}
+
+impl<'a> Examiner<'a> {
+    pub fn new(search: &'a Search, found: &Found) -> Result<Self> {
+        let mut judge = search.judge.clone();
+        judge.reference = found.reference;
+        Ok(Self {
+            search,
+            worker: Worker::new(Runner::new(
+                &search.setup,
+                judge,
+                search.limits(&found.knowledge),
+            )?),
+            knowledge: Arc::clone(&found.knowledge),
+        })
+    }
+
+    /// Shrinks a bug for up to `shrink_time`, and explains it with the help of a run that passes.
+    pub fn examine(
+        &mut self,
+        mut bug: Bug,
+        pass: Option<&Schedule>,
+        shrink_time: Option<Duration>,
+        watcher: &mut dyn Watcher,
+    ) -> Result<Bug> {
+        let own = &self.worker.runner;
+        let mut runner = Runner::new(&own.setup, own.judge.clone(), own.limits)?;
+        let mut clues = Clues::default();
+        if let Some(time) = shrink_time.filter(|_| requests::pending().is_none()) {
+            runner.limits.deadline = Some(Instant::now() + time);
+            clues = self.shrink(&mut runner, &mut bug, watcher)?;
+        }
+        runner.limits.deadline = Some(Instant::now() + EXPLAIN_TIME);
+        if let (None, Some(pass)) = (&clues.passing, pass)
+            && let Some(segments) = segments_of(&runner, pass)?
+        {
+            clues.passing = Some(self.observe(&mut runner, &segments, &clues.waiting_reads)?.1);
+        }
+        Ok(self.explain(&runner, &bug, &clues.passing.unwrap_or_default())?.unwrap_or(bug))
+    }
+
+    fn shrink(
+        &mut self,
+        runner: &mut Runner,
+        bug: &mut Bug,
+        watcher: &mut dyn Watcher,
+    ) -> Result<Clues> {
+        let Some(segments) = segments_of(runner, &bug.schedule)? else {
+            return Ok(Clues::default());
+        };
+        let (known, bound) = (Arc::clone(&self.knowledge), self.search.max_delay);
+        let Some(mut shrinker) =
+            Shrinker::new(runner, &bug.failure, &known, bound, &segments, watcher)?
+        else {
+            return Ok(Clues::default());
+        };
+        shrinker.shrink()?;
+        let threads = bug.found_with.threads;
+        for search in [Self::without_delay, Self::with_less_delay, Self::with_fewer_preemptions] {
+            while let Some(narrower) = search(self, shrinker.best.size, threads)
+                && let Some(other) = self.search_again(narrower, &bug.failure, &shrinker)?
+                && shrinker.try_another(&other)?
+            {}
+        }
+        let (edits, shrunk) = (shrinker.near_misses(), !shrinker.is_out_of_time());
+        let (best, waiting_reads) = (shrinker.best, shrinker.waiting_reads);
+        runner.limits.deadline = None;
+        if let Some(mut smaller) = best.bug {
+            (smaller.provenance.shrunk, smaller.found_with) = (shrunk, bug.found_with);
+            // The first interrupt has ended the shrinking. It takes a second to end this replay too.
+            if let Ok(confirmed) = requests::set_aside(|| smaller.confirm(runner))? {
+                *bug = confirmed;
+                watcher.improved(bug)?;
+            }
+        }
+        runner.limits.deadline = Some(Instant::now() + PART_TIME);
+        let passing = self.nearest_pass(runner, &best.segments, &edits, &waiting_reads)?;
+        Ok(Clues { passing, waiting_reads })
+    }
+
+    fn narrower(&self, size: Size, threads: u32) -> Search {
+        let steps = 10 * size.switches.max(threads.into()) + 1;
+        Search {
+            judge: self.worker.runner.judge.clone(),
+            strategy: "portfolio".to_owned(),
+            shard: (0, 1),
+            runs: Some(SMALLER_RUNS.min(SMALLER_STEPS / steps)),
+            knowledge: Arc::clone(&self.knowledge),
+            wants_a_pass: false,
+            max_delay: Some(size.delay),
+            ..self.search.clone()
+        }
+    }
+
+    fn without_delay(&self, size: Size, threads: u32) -> Option<Search> {
+        (!size.delay.is_zero())
+            .then(|| Search { max_delay: Some(Duration::ZERO), ..self.narrower(size, threads) })
+    }
+
+    /// Less by a tenth, so that the same delay measured from a little later does not count.
+    fn with_less_delay(&self, size: Size, threads: u32) -> Option<Search> {
+        let less = size.delay.saturating_sub(Size::RESOLUTION) * 9 / 10;
+        (!less.is_zero()).then(|| Search { max_delay: Some(less), ..self.narrower(size, threads) })
+    }
+
+    /// Editing can get stuck where two preemptions are only needed together.
+    fn with_fewer_preemptions(&self, size: Size, threads: u32) -> Option<Search> {
+        let bound = size.preemptions.checked_sub(1)?.min(2) as u32;
+        Some(Search { strategy: "exhaustive".to_owned(), bound, ..self.narrower(size, threads) })
+    }
+
+    fn search_again(
+        &self,
+        search: Search,
+        failure: &Failure,
+        shrinker: &Shrinker,
+    ) -> Result<Option<Vec<Segment>>> {
+        if *failure == Failure::Timeout || shrinker.is_out_of_time() {
+            return Ok(None);
+        }
+        let max_delay = [search.max_delay, self.search.max_delay].into_iter().flatten().min();
+        let time = Some(PART_TIME.min(shrinker.time_left()));
+        let found =
+            Search { time, max_delay, wanted: Some(failure.clone()), ..search }.run(&mut ())?;
+        found.failure.map_or(Ok(None), |failed| segments_of(shrinker.runner, &failed.bug.schedule))
+    }
+
+    /// What happens in the first of the edits that passes with two operations the other way round,
+    /// or else in the first that passes at all.
+    fn nearest_pass(
+        &self,
+        runner: &mut Runner,
+        failing: &[Segment],
+        edits: &[Vec<Segment>],
+        waiting_reads: &BTreeSet<Place>,
+    ) -> Result<Option<Vec<Observation>>> {
+        let (_, failing) = self.observe(runner, failing, waiting_reads)?;
+        let mut first = None;
+        for edit in edits {
+            match self.observe(runner, edit, waiting_reads)? {
+                (Verdict::Passed, events) if deciding_pair(&failing, &events).is_some() => {
+                    return Ok(Some(events));
+                }
+                (Verdict::Passed, events) => first = first.or(Some(events)),
+                (Verdict::Interrupted, _) => break,
+                _ => {}
+            }
+        }
+        Ok(first)
+    }
+
+    fn observe(
+        &self,
+        runner: &mut Runner,
+        segments: &[Segment],
+        waiting_reads: &BTreeSet<Place>,
+    ) -> Result<(Verdict, Vec<Observation>)> {
+        let mut observer =
+            Observer::new(Guided::new(segments, waiting_reads, None), &self.knowledge.shared);
+        let mut engine = runner.quick()?;
+        Ok((runner.finish(&mut engine, &mut observer)?.verdict, observer.events))
+    }
+
+    /// Replays a schedule. The result has the occurrence of each preemption, for `check`.
+    pub fn annotate(&self, schedule: Rc<Schedule>, finding: Option<Finding>) -> Result<Schedule> {
+        let mut engine = self.worker.runner.for_replay(&schedule)?;
+        engine.run(&mut Observer::new(Follow::new(schedule), &self.knowledge.shared))?;
+        engine.history(finding)
+    }
+
+    /// The same bug with its deciding pair. Watching makes this replay slow, so it may not get there.
+    fn explain(&self, runner: &Runner, bug: &Bug, passing: &[Observation]) -> Result<Option<Bug>> {
+        let mut observer =
+            Observer::new(Follow::new(Rc::new(bug.schedule.clone())), &self.knowledge.shared);
+        let Ok((mut engine, ran)) =
+            bug.replay(runner, &mut observer, |observer| &mut observer.inner)?
+        else {
+            return Ok(None);
+        };
+        let pair = deciding_pair(&observer.events, passing)
+            .or_else(|| last_conflict(&observer.events).filter(|_| !passing.is_empty()));
+        let (pair, provenance) = (
+            pair.iter().flatten().map(witness).collect(),
+            Provenance { confirmed: true, ..bug.provenance.clone() },
+        );
+        let explained = Bug::of_run(runner, &mut engine, &ran, &bug.failure, provenance, pair)?;
+        Ok(Some(Bug { found_with: bug.found_with, ..explained }))
+    }
+}

@@ -1,0 +1,181 @@
+//! Watching the operations on shared memory in a run that another policy steers.
+
+use std::collections::BTreeSet;
+use std::rc::Rc;
+
+use rustc_hash::FxHashMap;
+
+use crate::engine::{Choice, Decision, Engine, Point, Policy};
+use crate::error::Result;
+use crate::explore::op::{Kind, Op};
+use crate::explore::profile::Knowledge;
+use crate::explore::sites::Sites;
+use crate::explore::watched::Watched;
+use crate::schedule::{End, Place, Site, Slice, ThreadId};
+
+/// An address is observed for this many arrivals of a thread.
+pub const MAX_ARRIVALS: u64 = 1500;
+
+#[derive(Clone)]
+pub struct Observation {
+    pub thread: ThreadId,
+    pub op: Op,
+    /// How many times the thread has done this at this place, this one included.
+    pub nth: u64,
+    pub site: Rc<Site>,
+    /// The thread was preempted just before it.
+    pub delayed: bool,
+}
+
+pub struct Observer<'a, P> {
+    pub inner: P,
+    shared: &'a BTreeSet<Place>,
+    watched: FxHashMap<u64, Watched>,
+    modules: usize,
+    sites: Sites,
+    counts: FxHashMap<(ThreadId, u64), u64>,
+    /// By thread, line, operation and variable: what a rebuild does not change.
+    occurrences: FxHashMap<(ThreadId, Site), u64>,
+    /// What each preempted thread will do first.
+    pending: FxHashMap<ThreadId, Vec<Observation>>,
+    /// The occurrence of the operation that the running thread stands before.
+    occurrence: Option<u64>,
+    /// An arrival that has been seen before its watch was reported.
+    seen: Option<(ThreadId, u64)>,
+    pub events: Vec<Observation>,
+}
+
+impl<'a, P: Policy> Observer<'a, P> {
+    pub fn new(inner: P, shared: &'a BTreeSet<Place>) -> Self {
+        let (watched, sites, counts, occurrences, pending, events) = Default::default();
+        Self {
+            inner,
+            shared,
+            watched,
+            modules: 0,
+            sites,
+            counts,
+            occurrences,
+            pending,
+            occurrence: None,
+            seen: None,
+
+            events,
+        }
+    }
+
+    /// Counts the running thread's arrival at its present site.
+    fn count_occurrence(&mut self, engine: &mut Engine, thread: ThreadId) -> Result<Rc<Site>> {
+        let site = self.sites.of(engine, thread)?;
+        let meaning =
+            Site { place: Place::default(), frame: Place::default(), ..Site::clone(&site) };
+        self.occurrence = Some(
+            *self.occurrences.entry((thread, meaning)).and_modify(|count| *count += 1).or_insert(1),
+        );
+        Ok(site)
+    }
+
+    fn see(&mut self, engine: &mut Engine, thread: ThreadId, address: u64) -> Result<()> {
+        let Some(op) = self
+            .watched
+            .get(&address)
+            .map(|watched| watched.op(engine, thread))
+            .transpose()?
+            .flatten()
+        else {
+            return Ok(());
+        };
+        let nth =
+            *self.counts.entry((thread, op.place)).and_modify(|count| *count += 1).or_insert(1);
+        let site = self.count_occurrence(engine, thread)?;
+        let halves = [Some(op), (op.kind == Kind::Load).then(|| op.store())];
+        self.pending.insert(
+            thread,
+            halves
+                .into_iter()
+                .flatten()
+                .map(|op| Observation { thread, op, nth, site: Rc::clone(&site), delayed: false })
+                .collect(),
+        );
+        if nth >= MAX_ARRIVALS { engine.unobserve(address) } else { Ok(()) }
+    }
+}
+
+impl<P: Policy> Policy for Observer<'_, P> {
+    fn choose(&mut self, engine: &mut Engine) -> Result<Choice> {
+        self.inner.choose(engine)
+    }
+
+    fn review(&mut self, engine: &mut Engine, point: Point) -> Result<Decision> {
+        let Some(thread) = engine.current() else { return Ok(Decision::Go) };
+        if engine.threads().len() > 1
+            && std::mem::replace(&mut self.modules, engine.space.modules().len()) != self.modules
+        {
+            self.watched = Watched::standard(&engine.space)
+                .into_iter()
+                .chain(Knowledge::watched(self.shared, &engine.space))
+                .collect();
+            self.watched.keys().try_for_each(|&address| engine.observe(address))?;
+        }
+        let pc = engine.pc(thread)?;
+        // A slice can end on an address before the watch there has been reported.
+        let unreported = point != Point::Begun
+            && self.watched.contains_key(&pc)
+            && !engine.is_in_call()
+            && !engine.has_told_of_watch(thread);
+        let at_sync =
+            engine.space.sync_function_at(pc).is_some() && engine.space.runtime_at(pc).is_none();
+        // Between an interposer and its function, the operation has not begun.
+        if point != Point::Begun && !at_sync {
+            self.events.append(self.pending.entry(thread).or_default());
+        }
+        match point {
+            Point::Watch(address)
+                if self.watched.contains_key(&address) && self.seen != Some((thread, address)) =>
+            {
+                self.see(engine, thread, address)?
+            }
+            _ if unreported => {
+                self.see(engine, thread, pc)?;
+                self.seen = Some((thread, pc));
+            }
+            Point::BeforeCall(call) if crate::engine::is_visible_call(call.number) => {
+                drop(self.count_occurrence(engine, thread)?)
+            }
+            Point::AfterCall(call)
+                if engine.creates_thread(&call) || call.number == libc::SYS_sched_yield =>
+            {
+                drop(self.count_occurrence(engine, thread)?)
+            }
+            Point::Begun => {}
+            _ if at_sync => {}
+            _ => self.occurrence = None,
+        }
+        if let Point::Watch(_) = point {
+            self.seen = self.seen.filter(|seen| seen.0 != thread);
+        }
+        let decision = self.inner.review(engine, point)?;
+        let pending = self.pending.entry(thread).or_default();
+        match decision {
+            Decision::Go if engine.space.runtime_at(pc).is_none() => self.events.append(pending),
+            Decision::Split if pending.len() == 2 => self.events.push(pending.remove(0)),
+            _ => {}
+        }
+        Ok(decision)
+    }
+
+    fn closed(&mut self, engine: &mut Engine, slice: &mut Slice, address: u64) -> Result<()> {
+        self.inner.closed(engine, slice, address)?;
+        if slice.end.is_preemption() {
+            slice.occurrence = self.occurrence.or(slice.occurrence);
+            self.pending
+                .entry(slice.thread)
+                .or_default()
+                .iter_mut()
+                .for_each(|event| event.delayed = true);
+        } else if slice.end != End::Spinning {
+            self.events.append(self.pending.entry(slice.thread).or_default());
+        }
+        Ok(())
+    }
+}

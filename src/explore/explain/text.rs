@@ -1,0 +1,118 @@
+//! A bug on one screen.
+
+use std::fmt::Write;
+
+use crate::explore::bug::Bug;
+use crate::mapping::{Image, source_line};
+use crate::report::phrases::{self, access, source_file, thread_name};
+use crate::report::timeline::{self, Row, RowEnd};
+use crate::report::{count, run, show};
+use crate::schedule::{Schedule, Site, ThreadId};
+
+const OUTPUT_LINES: usize = 5;
+const STORY_ROWS: usize = 7;
+const FAILURE_LINES: usize = 14;
+const LINE_WIDTH: usize = 160;
+
+fn clipped(line: &str) -> String {
+    line.chars().take(LINE_WIDTH).collect()
+}
+
+fn quoted_line(site: &Site, images: &[Option<&'static Image>]) -> String {
+    let text = source_file(site, images).and_then(|file| source_line(&file, site.source.line));
+    text.map(|text| format!("      {:>4} | {}\n", site.source.line, clipped(text.trim())))
+        .unwrap_or_default()
+}
+
+fn story(schedule: &Schedule, images: &[Option<&'static Image>]) -> String {
+    let rows: Vec<Row> = timeline::rows(schedule).take(100_000).collect();
+    let is_preempted =
+        |row: &Row| matches!(row.ending, RowEnd::Recorded { end, .. } if end.is_preemption());
+    let involved: Vec<ThreadId> = schedule
+        .finding
+        .iter()
+        .flat_map(|finding| &finding.pair)
+        .map(|witness| witness.thread)
+        .collect();
+    let importance = |index: usize| match () {
+        () if index + 1 == rows.len() => 0,
+        () if is_preempted(&rows[index]) => 1,
+        () if involved.contains(&rows[index].thread) => 2,
+        () if index > 0 && is_preempted(&rows[index - 1]) => 3,
+        () => 4,
+    };
+    let mut shown: Vec<usize> = (0..rows.len()).rev().collect();
+    shown.sort_by_key(|&index| importance(index));
+    shown.truncate(STORY_ROWS);
+    shown.sort_unstable();
+    let (mut text, mut next) = (String::new(), 0);
+    for index in shown {
+        if index > next {
+            let _ = writeln!(text, "      ({})", count((index - next) as u64, "more switch"));
+        }
+        let row = &rows[index];
+        let _ = writeln!(
+            text,
+            "  {:>2}. {} {}",
+            index + 1,
+            thread_name(schedule, row.thread),
+            row.sentence(schedule)
+        );
+        text.extend(
+            row.site(schedule).filter(|_| is_preempted(row)).map(|site| quoted_line(site, images)),
+        );
+        next = index + 1;
+    }
+    text
+}
+
+/// The failure with its stack and the last output, the story, and the deciding pair.
+pub fn bug_on_one_screen(bug: &Bug, images: &[Option<&'static Image>]) -> String {
+    let Bug { schedule, report, output, .. } = bug;
+    let ending = run::ending(report).unwrap_or_default();
+    let mut text: String =
+        ending.lines().take(FAILURE_LINES).map(|line| format!("  {line}\n")).collect();
+    text.extend(
+        ending.lines().skip(FAILURE_LINES).last().map(|last| format!("    ...\n  {last}\n")),
+    );
+    let output = String::from_utf8_lossy(output);
+    // A sanitizer's last lines are a map of its shadow memory.
+    let summary = output.lines().rfind(|line| line.starts_with("SUMMARY: "));
+    let mut last: Vec<&str> = summary.map_or_else(
+        || output.lines().rev().filter(|line| !line.trim().is_empty()).take(OUTPUT_LINES).collect(),
+        |line| vec![line],
+    );
+    last.reverse();
+    if !last.is_empty() {
+        text += "The program's last output:\n";
+        text.extend(last.into_iter().map(|line| format!("  | {}\n", clipped(line))));
+    }
+    let _ = write!(
+        text,
+        "The schedule ({}):\n{}",
+        show::counts(schedule.tally),
+        story(schedule, images)
+    );
+    let pair = schedule.finding.as_ref().map_or(&[][..], |finding| &finding.pair);
+    if !pair.is_empty() {
+        text += "The order that decides it:\n";
+    }
+    for (witness, label) in pair.iter().zip(["first ", "before"]) {
+        let _ = write!(
+            text,
+            "  {label} thread {} {} at {}\n{}",
+            witness.thread,
+            access(witness),
+            witness.site.source,
+            quoted_line(&witness.site, images)
+        );
+    }
+    if let Some(delay) = &bug.provenance.delay {
+        let _ = writeln!(
+            text,
+            "It {}: a wait runs out while others could still run, as on a busy machine.",
+            phrases::delay(delay)
+        );
+    }
+    text
+}

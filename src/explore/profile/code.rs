@@ -1,0 +1,125 @@
+//! Which of the program's functions and instructions are worth watching for races.
+
+use std::collections::BTreeSet;
+
+use iced_x86::{FlowControl, Instruction, Mnemonic, Register};
+
+use crate::engine::Engine;
+use crate::error::Result;
+use crate::explore::watched::Watched;
+use crate::mapping::AddressSpace;
+use crate::schedule::{Place, ThreadId};
+
+/// The entries of the functions in the user's modules, and of libstdc++'s part of its containers.
+pub fn functions(space: &AddressSpace) -> impl Iterator<Item = u64> {
+    let is_container = |name: &str| {
+        name.starts_with("_ZSt") && name.contains("_Rb_tree_") || name.contains("_List_node_base")
+    };
+    let libraries =
+        space.modules().iter().filter(|module| module.image.name().starts_with("libstdc++"));
+    let containers = libraries.filter(|module| !module.is_own()).flat_map(move |module| {
+        let symbols = module.image.symbols().functions().iter();
+        symbols
+            .filter(move |symbol| is_container(symbol.raw_name))
+            .map(|symbol| module.address(symbol.offset))
+    });
+    own_functions(space).chain(containers)
+}
+
+/// Less a static libc's and a sanitizer's.
+fn own_functions(space: &AddressSpace) -> impl Iterator<Item = u64> {
+    space.modules().iter().filter(|module| module.is_own()).flat_map(move |module| {
+        let is_runtime = |name: &str| {
+            let mangled = name.starts_with("_Z") || name.starts_with("_R");
+            let reserved =
+                ["_", "pthread_", "sem_", "prep_gdb_"].iter().any(|start| name.starts_with(start));
+            (reserved && !mangled && !name.starts_with("__gthread"))
+                || ["__sanitizer", "__asan", "__lsan", "__ubsan"]
+                    .iter()
+                    .any(|part| name.contains(part))
+        };
+        let wanted = move |start: &u64| {
+            !module
+                .image
+                .symbols()
+                .function_at(*start)
+                .is_some_and(|symbol| is_runtime(symbol.raw_name))
+        };
+        let entries = module
+            .image
+            .functions()
+            .map(|range| range.start)
+            .filter(wanted)
+            .map(|start| module.address(start));
+        entries.filter(|&entry| {
+            space.runtime_at(entry).is_none()
+                && space.sync_function_at(entry).is_none()
+                && space.code(entry).is_some()
+        })
+    })
+}
+
+/// The instructions of a function that could touch what another thread does.
+pub fn candidates(
+    space: &AddressSpace,
+    function: u64,
+    escaping: &BTreeSet<Place>,
+) -> Vec<(u64, Watched)> {
+    let Some((module, range)) = space
+        .locate(function)
+        .and_then(|(module, at)| Some((module, module.image.function_around(at)?)))
+    else {
+        return Vec::new();
+    };
+    let instructions: Vec<Instruction> = module.image.instructions(range, module.bias).collect();
+    let sets_frame = |i: &Instruction| {
+        i.mnemonic() == Mnemonic::Mov
+            && (i.op0_register(), i.op1_register()) == (Register::RBP, Register::RSP)
+    };
+    let has_frame = instructions.iter().take(8).any(sets_frame);
+    let escapes = escaping.contains(&space.place(function));
+    let is_private = |instruction: &Instruction, watched: &Watched| {
+        let Watched::Memory(access) = watched else { return false };
+        let on_stack = access.registers()[0] == Register::RSP
+            || (has_frame && access.registers()[0] == Register::RBP);
+        let offset = instruction.ip_rel_memory_address().wrapping_sub(module.bias);
+        let is_constant =
+            || instruction.flow_control() != FlowControl::Next || !module.image.is_variable(offset);
+        access.is_thread_local()
+            || (on_stack && !escapes)
+            || (instruction.is_ip_rel_memory_operand() && is_constant())
+    };
+    let watchable = |instruction: &Instruction| {
+        Watched::of(space, instruction).filter(|watched| !is_private(instruction, watched))
+    };
+    instructions
+        .iter()
+        .filter_map(|instruction| Some((instruction.ip(), watchable(instruction)?)))
+        .collect()
+}
+
+pub(super) fn function_of(space: &AddressSpace, address: u64) -> Option<u64> {
+    let (module, offset) = space.locate(address)?;
+    Some(module.address(module.image.function_around(offset)?.start))
+}
+
+pub fn functions_on_stack(engine: &mut Engine, thread: ThreadId) -> Result<BTreeSet<Place>> {
+    let frames = engine.backtrace(thread)?;
+    let entries = frames.iter().filter_map(|frame| function_of(&engine.space, frame.inside()));
+    Ok(entries.map(|entry| engine.space.place(entry)).collect())
+}
+
+/// The instructions on these lines that could touch what another thread does.
+pub fn accesses_on_lines(
+    space: &AddressSpace,
+    addresses: &[u64],
+    is_wanted: impl Fn(u64) -> bool,
+) -> Vec<Place> {
+    let functions: BTreeSet<u64> =
+        addresses.iter().filter_map(|&address| function_of(space, address)).collect();
+    let all =
+        functions.into_iter().flat_map(|function| candidates(space, function, &BTreeSet::new()));
+    all.filter(|(address, _)| is_wanted(*address))
+        .map(|(address, _)| space.place(address))
+        .collect()
+}

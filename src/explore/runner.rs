@@ -1,0 +1,274 @@
+//! Making many runs of one program, on one thread of ours.
+//!
+//! Until a program creates its first thread there is nothing to schedule, so every run is handed out
+//! at that call. Where it is safe, the program is run there once, and each run is a copy.
+
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+use std::rc::Rc;
+use std::time::Instant;
+
+use nix::fcntl::{FcntlArg, OFlag, fcntl};
+use nix::sys::memfd::{MFdFlags, memfd_create};
+
+use super::failure::{Judge, Verdict};
+use super::overtime::{self, Limits};
+use crate::engine::{
+    Advance, Choice, Decision, Engine, InputSource, Journal, Launched, Point, Policy, RunOptions,
+    Setup,
+};
+use crate::error::{Context, Error, Result};
+use crate::schedule::{Outcome, Schedule, ThreadId, Turn};
+use crate::tracee::{Alarm, identify};
+
+/// Only the end of a longer output is looked at.
+const MAX_OUTPUT: u64 = 64 << 20;
+
+/// A replay that is watched may take this many times as long as the run itself may.
+const REPLAY_SLOWDOWN: u32 = 10;
+
+pub(super) fn memory_file(name: &str) -> std::io::Result<File> {
+    let file = File::from(memfd_create(name, MFdFlags::MFD_CLOEXEC)?);
+    fcntl(&file, FcntlArg::F_SETFL(OFlag::O_APPEND))?;
+    Ok(file)
+}
+
+pub(super) fn read_output(file: &File) -> Vec<u8> {
+    let length = file.metadata().map_or(0, |meta| meta.len());
+    let mut bytes = vec![0; length.min(MAX_OUTPUT) as usize];
+    let _ = file.read_exact_at(&mut bytes, length.saturating_sub(MAX_OUTPUT));
+    bytes
+}
+
+/// How a run went.
+pub struct Ran {
+    pub verdict: Verdict,
+    /// The number of switches at which it outlasted its limit, and was let finish at full speed.
+    pub released_at: Option<u64>,
+}
+
+impl Ran {
+    /// Of a hang, the part that was let run at full speed is left out: it is long, and all alike.
+    pub fn schedule(&self, engine: &mut Engine) -> Result<Schedule> {
+        let history = engine.history(None)?;
+        match self
+            .released_at
+            .filter(|_| engine.outcome() == Some(Outcome::Timeout) && engine.end_reason().is_none())
+        {
+            Some(switch) => history.timed_out_after(switch + 1).map_err(Error::new),
+            None => Ok(history),
+        }
+    }
+}
+
+/// Runs the only thread.
+struct Prelude {
+    /// It is about to create another.
+    over: bool,
+    /// The loader has done its work.
+    loaded: bool,
+}
+
+impl Policy for Prelude {
+    fn choose(&mut self, engine: &mut Engine) -> Result<Choice> {
+        engine.refresh(true)?;
+        Ok(if engine.can_run(ThreadId::MAIN) { Choice::Run(ThreadId::MAIN) } else { Choice::Idle })
+    }
+
+    fn review(&mut self, engine: &mut Engine, point: Point) -> Result<Decision> {
+        if let Point::BeforeCall(call) = point {
+            (self.over, self.loaded) = (engine.creates_thread(&call), true);
+        } else if engine.next_deadline().is_some() {
+            // Virtual time stands still for a loop that waits for a timer's signal.
+            engine.look_for_spins();
+        }
+        Ok(Decision::Go)
+    }
+}
+
+enum Snapshot {
+    Untried,
+    /// With whether it is at the first thread's creation.
+    Taken(Box<Engine>, bool),
+    /// The limit came before the first thread. This engine is the next run, and the one after tries again.
+    Late(Box<Engine>),
+    Unsafe,
+}
+
+pub struct Runner {
+    pub setup: Setup,
+    pub judge: Judge,
+    pub limits: Limits,
+    alarm: Rc<Alarm>,
+    output: File,
+    snapshot: Snapshot,
+    /// What the snapshot had written.
+    prefix: Vec<u8>,
+}
+
+impl Runner {
+    pub fn new(setup: &Setup, judge: Judge, limits: Limits) -> Result<Self> {
+        let output = memory_file("prep-gdb-output").context("cannot make a file in memory")?;
+        let options = RunOptions { isolated: true, follows_exec: true, ..setup.options };
+        let setup =
+            Setup { options, exact: false, scheduler: "explore".to_owned(), ..setup.clone() };
+        Ok(Self {
+            setup,
+            judge,
+            limits,
+            alarm: Rc::new(Alarm::new()?),
+            output,
+            snapshot: Snapshot::Untried,
+            prefix: Vec::new(),
+        })
+    }
+
+    fn launch(&self, setup: &Setup) -> Result<Launched> {
+        self.output.set_len(0).context("cannot clear the program's output")?;
+        let output = self.output.try_clone().context("cannot pass on the output")?;
+        let stdin = match &setup.stdin_file {
+            Some(path) => File::open(path).context("cannot open standard input again")?.into(),
+            None => InputSource::empty_stream()?,
+        };
+        Launched::launch(setup, (Some(stdin), Some(output.into())), Rc::clone(&self.alarm))
+    }
+
+    fn set_limits(&self, engine: &mut Engine) {
+        engine.time_limit = Some(Instant::now() + self.limits.steered + self.limits.overtime);
+        engine.deadline = self.limits.deadline;
+    }
+
+    fn is_late(&self, engine: &Engine) -> bool {
+        engine.active_time() > self.limits.steered
+    }
+
+    /// Goes on until `enough`, the limit or the end. `None` if the program turns out to be a wrapper.
+    fn run_prelude(&self, engine: &mut Engine, enough: fn(&Prelude) -> bool) -> Result<Option<()>> {
+        let mut prelude = Prelude { over: false, loaded: false };
+        self.set_limits(engine);
+        loop {
+            match engine.step(&mut prelude)? {
+                Advance::Replaced => return Ok(None),
+                Advance::Ended(_) => return Ok(Some(())),
+                _ if enough(&prelude) || self.is_late(engine) => return Ok(Some(())),
+                _ => {}
+            }
+        }
+    }
+
+    /// A run from the very start.
+    fn fresh(&mut self) -> Result<Engine> {
+        let mut launched = self.launch(&self.setup)?;
+        loop {
+            let mut engine = launched.start(&self.setup, Journal::in_memory())?;
+            if self.run_prelude(&mut engine, |prelude| prelude.over)?.is_some() {
+                self.setup.execs = engine.execs();
+                return Ok(engine);
+            }
+            launched = engine.into_launched();
+        }
+    }
+
+    /// A run at its first instruction, to replay a schedule of this program.
+    pub fn for_replay(&self, schedule: &Schedule) -> Result<Engine> {
+        let mut setup = self.setup.clone();
+        setup.launch.recorded = schedule.header.as_ref().map(|header| header.start.clone());
+        let wrapper = schedule.header.as_ref().and_then(|header| header.wrapper.as_ref());
+        if let Some(wrapper) = wrapper.filter(|wrapper| {
+            identify(&setup.launch.file).is_ok_and(|id| id == wrapper.invocation.file.id)
+        }) {
+            setup.execs = wrapper.execs;
+        }
+        setup.exact = schedule.turns().any(|turn| matches!(turn, Turn::Slice(_)));
+        let mut engine = self.launch(&setup)?.start(&setup, Journal::in_memory())?;
+        engine.time_limit = Some(Instant::now() + REPLAY_SLOWDOWN * self.limits.steered);
+        engine.deadline = self.limits.deadline;
+        Ok(engine)
+    }
+
+    fn take_snapshot(&mut self) -> Result<Snapshot> {
+        let (mut engine, mut at_first_thread) = (self.fresh()?, true);
+        if self.is_late(&engine) || engine.outcome() == Some(Outcome::Stopped) {
+            return Ok(Snapshot::Late(Box::new(engine)));
+        }
+        if !engine.can_duplicate() {
+            drop(engine);
+            engine = self.launch(&self.setup)?.start(&self.setup, Journal::in_memory())?;
+            self.run_prelude(&mut engine, |prelude| prelude.loaded)?;
+            at_first_thread = false;
+        }
+        self.prefix = self.output();
+        Ok(if engine.can_duplicate() {
+            Snapshot::Taken(Box::new(engine), at_first_thread)
+        } else {
+            Snapshot::Unsafe
+        })
+    }
+
+    /// The engine that runs are copied from, if it stands where they begin. Its watches are theirs.
+    pub fn original(&mut self) -> Result<Option<&mut Engine>> {
+        if let Snapshot::Untried = self.snapshot {
+            self.snapshot = self.take_snapshot()?;
+        }
+        Ok(match &mut self.snapshot {
+            Snapshot::Taken(engine, true) => Some(engine),
+            _ => None,
+        })
+    }
+
+    /// A new run, as quickly as can be.
+    pub fn quick(&mut self) -> Result<Engine> {
+        self.original()?;
+        match std::mem::replace(&mut self.snapshot, Snapshot::Untried) {
+            Snapshot::Late(engine) => return Ok(*engine),
+            other => self.snapshot = other,
+        }
+        let Snapshot::Taken(original, at_first_thread) = &mut self.snapshot else {
+            return self.fresh();
+        };
+        let (mut engine, at_first_thread) = (original.duplicate()?, *at_first_thread);
+        let restored =
+            self.output.set_len(0).and_then(|()| self.output.write_all_at(&self.prefix, 0));
+        restored.context("cannot restore the program's output")?;
+        self.set_limits(&mut engine);
+        if !at_first_thread {
+            self.run_prelude(&mut engine, |prelude| prelude.over)?;
+        }
+        Ok(engine)
+    }
+
+    /// Standard output and standard error of the latest run, together.
+    pub fn output(&self) -> Vec<u8> {
+        read_output(&self.output)
+    }
+
+    /// Runs to the end, under a policy for as long as the limit allows, and judges the result.
+    pub fn finish(&self, engine: &mut Engine, policy: &mut dyn Policy) -> Result<Ran> {
+        engine.options.follows_exec = false;
+        let mut released_at = None;
+        while !matches!(engine.step(policy)?, Advance::Ended(_)) {
+            if self.is_late(engine) {
+                released_at = Some(engine.tally().switches);
+                overtime::run(engine, &self.limits)?;
+            }
+        }
+        Ok(Ran { verdict: self.judge(engine)?, released_at })
+    }
+
+    /// The same for a run from [`Self::for_replay`], whose policy is in charge to the end.
+    pub fn finish_replay(&self, engine: &mut Engine, policy: &mut dyn Policy) -> Result<Ran> {
+        engine.options.follows_exec = false;
+        engine.run(policy)?;
+        Ok(Ran { verdict: self.judge(engine)?, released_at: None })
+    }
+
+    fn judge(&self, engine: &mut Engine) -> Result<Verdict> {
+        let criteria = &self.judge.criteria;
+        let output = if criteria.fail_on_output.is_some() || criteria.expect_same_output {
+            self.output()
+        } else {
+            Vec::new()
+        };
+        self.judge.verdict(engine, &output)
+    }
+}

@@ -1,0 +1,243 @@
+//! Reducing a failure to the shortest delay, and then to as few preemptions and switches as possible.
+//!
+//! Each edit is tried by running it, and kept if the same failure happens with less. The last pass
+//! finds no single preemption that can be taken out.
+
+use std::collections::BTreeSet;
+use std::time::{Duration, Instant};
+
+use rustc_hash::FxHashSet;
+
+use super::guided::Guided;
+use super::segments::Segment;
+use crate::error::Result;
+use crate::explore::bug::{Bug, Size};
+use crate::explore::failure::{Failure, Verdict};
+use crate::explore::profile::{Knowledge, reads_of_loop};
+use crate::explore::runner::Runner;
+use crate::explore::watcher::Watcher;
+use crate::schedule::{Place, Provenance};
+use crate::sys::requests;
+
+/// How many later places a preempted segment is tried in.
+const MOVES: usize = 8;
+
+/// The smallest failing run so far.
+pub struct Best {
+    pub segments: Vec<Segment>,
+    pub size: Size,
+    pub bug: Option<Bug>,
+}
+
+impl Best {
+    const NONE: Self = Self { segments: Vec::new(), size: Size::LARGEST, bug: None };
+}
+
+pub struct Shrinker<'a> {
+    pub runner: &'a mut Runner,
+    failure: &'a Failure,
+    knowledge: &'a Knowledge,
+    max_delay: Option<Duration>,
+    watcher: &'a mut dyn Watcher,
+    /// Where a thread gives way, because an edit has left it starving the others there.
+    pub waiting_reads: BTreeSet<Place>,
+    /// No long segment has yet turned out to read nothing that races.
+    is_wary: bool,
+    tried: FxHashSet<u64>,
+    pub best: Best,
+    /// The last edit that made the run pass.
+    passing: Option<Vec<Segment>>,
+}
+
+impl<'a> Shrinker<'a> {
+    /// It works until the runner's deadline. `None` if the segments do not lead to the failure.
+    pub fn new(
+        runner: &'a mut Runner,
+        failure: &'a Failure,
+        knowledge: &'a Knowledge,
+        max_delay: Option<Duration>,
+        segments: &[Segment],
+        watcher: &'a mut dyn Watcher,
+    ) -> Result<Option<Self>> {
+        let mut shrinker = Self {
+            runner,
+            failure,
+            knowledge,
+            max_delay,
+            watcher,
+            waiting_reads: &knowledge.loop_reads & &knowledge.racing,
+            is_wary: true,
+            tried: FxHashSet::default(),
+            best: Best::NONE,
+            passing: None,
+        };
+        Ok(shrinker.run(segments)?.then_some(shrinker))
+    }
+
+    pub fn time_left(&self) -> Duration {
+        self.runner
+            .limits
+            .deadline
+            .map_or(Duration::MAX, |at| at.saturating_duration_since(Instant::now()))
+    }
+
+    pub fn is_out_of_time(&self) -> bool {
+        self.time_left().is_zero() || requests::pending().is_some()
+    }
+
+    /// Returns whether these segments are an improvement, and then keeps them.
+    fn attempt(&mut self, segments: &[Segment]) -> Result<bool> {
+        let hash = std::hash::BuildHasher::hash_one(&rustc_hash::FxBuildHasher, segments);
+        Ok(!self.is_out_of_time() && self.tried.insert(hash) && self.run(segments)?)
+    }
+
+    fn run(&mut self, segments: &[Segment]) -> Result<bool> {
+        let mut guided = Guided::new(segments, &self.waiting_reads, self.max_delay);
+        guided.is_wary = self.is_wary;
+        let mut engine = self.runner.quick()?;
+        let ran = self.runner.finish(&mut engine, &mut guided)?;
+        let (verdict, delay) = (ran.verdict.clone(), guided.delays.longest(&engine));
+        let size = Size::new(delay.as_ref(), engine.tally());
+        self.watcher.shrinking(self.tried.len(), self.best.bug.as_ref().map_or(size, Size::of));
+        tracing::info!(?verdict, ?size, "shrinking: tried {} segments", segments.len());
+        if verdict == Verdict::Passed {
+            self.passing = Some(guided.ran);
+            return Ok(false);
+        }
+        let starves = matches!(
+            verdict,
+            Verdict::Starved(_) | Verdict::TooSlow | Verdict::Failed(Failure::Timeout)
+        );
+        if let Some(thread) = engine.tally().last_thread()
+            && starves
+            && verdict != Verdict::Failed(self.failure.clone())
+        {
+            let reads =
+                &reads_of_loop(&mut engine, thread, self.knowledge)? & &self.knowledge.racing;
+            if !reads.is_subset(&self.waiting_reads) || std::mem::take(&mut self.is_wary) {
+                self.waiting_reads.extend(reads);
+                return self.run(segments);
+            }
+        }
+        let better = matches!(&verdict, Verdict::Failed(failure) if failure == self.failure)
+            && size < self.best.size;
+        if better {
+            let provenance = Provenance { delay, ..Provenance::default() };
+            let bug =
+                Bug::of_run(self.runner, &mut engine, &ran, self.failure, provenance, Vec::new())?;
+            self.best = Best { segments: guided.ran, size, bug: Some(bug) };
+        }
+        Ok(better)
+    }
+
+    fn edited(&self, edit: impl FnOnce(&mut Vec<Segment>)) -> Vec<Segment> {
+        let mut segments = self.best.segments.clone();
+        edit(&mut segments);
+        segments
+    }
+
+    /// Takes out runs of segments, from all of them down to one at a time, and from the end first.
+    fn drop_chunks(&mut self) -> Result<()> {
+        let mut length = self.best.segments.len();
+        while length > 0 && !self.is_out_of_time() {
+            let mut end = self.best.segments.len();
+            while end > 0 && !self.is_out_of_time() {
+                let start = end.saturating_sub(length);
+                self.attempt(&self.edited(|segments| drop(segments.drain(start..end))))?;
+                end = start.min(self.best.segments.len());
+            }
+            length = length.min(self.best.segments.len()) / 2;
+        }
+        Ok(())
+    }
+
+    /// Lets whole threads run last, or not at all.
+    fn drop_threads(&mut self) -> Result<()> {
+        let mut threads: Vec<_> = self.best.segments.iter().map(|segment| segment.thread).collect();
+        threads.sort_unstable();
+        threads.dedup();
+        for thread in threads.into_iter().rev() {
+            self.attempt(
+                &self.edited(|segments| segments.retain(|segment| segment.thread != thread)),
+            )?;
+        }
+        Ok(())
+    }
+
+    /// The ways to do without the end of one segment.
+    fn without_switch(&self, index: usize) -> Vec<Vec<Segment>> {
+        let segment = self.best.segments[index];
+        let next = (index + 1..self.best.segments.len())
+            .find(|&later| self.best.segments[later].thread == segment.thread);
+        let mut edits =
+            Vec::from_iter(next.map(|next| {
+                self.edited(|segments| segments[index].stop = segments.remove(next).stop)
+            }));
+        edits.extend(segment.stop.map(|_| self.edited(|segments| segments[index].stop = None)));
+        edits.push(self.edited(|segments| {
+            segments.remove(index);
+        }));
+        edits.extend(
+            segment.timed_out.then(|| self.edited(|segments| segments[index].timed_out = false)),
+        );
+        // Somewhat later, it may block where it had to be preempted.
+        let later = (index + 1..next.unwrap_or(self.best.segments.len()))
+            .take(if segment.stop.is_some() { MOVES } else { 0 });
+        edits.extend(later.map(|to| {
+            self.edited(|segments| {
+                segments[index].stop = None;
+                segments[index..=to].rotate_left(1);
+            })
+        }));
+        edits
+    }
+
+    pub fn shrink(&mut self) -> Result<()> {
+        self.drop_chunks()?;
+        loop {
+            let before = self.best.size;
+            self.drop_threads()?;
+            let mut index = self.best.segments.len();
+            while let Some(earlier) = index
+                .min(self.best.segments.len())
+                .checked_sub(1)
+                .filter(|_| !self.is_out_of_time())
+            {
+                index = earlier;
+                for edit in self.without_switch(index) {
+                    if self.attempt(&edit)? {
+                        break;
+                    }
+                }
+            }
+            if self.best.size == before {
+                return Ok(());
+            }
+        }
+    }
+
+    /// Shrinks another way to the same failure, and keeps it if it comes out smaller.
+    pub fn try_another(&mut self, segments: &[Segment]) -> Result<bool> {
+        let earlier = std::mem::replace(&mut self.best, Best::NONE);
+        if self.attempt(segments)? {
+            self.shrink()?;
+        }
+        let better = self.best.size < earlier.size;
+        if !better {
+            self.best = earlier;
+        }
+        Ok(better)
+    }
+
+    /// Edits that may make the run pass and leave it as like the failing one as can be, best first.
+    pub fn near_misses(&self) -> Vec<Vec<Segment>> {
+        let from_the_end = (0..self.best.segments.len()).rev();
+        let preemptions =
+            from_the_end.clone().filter(|&index| self.best.segments[index].stop.is_some());
+        let swaps = from_the_end.filter(|&index| index > 0).take(MOVES);
+        (preemptions.take(4).flat_map(|index| self.without_switch(index)))
+            .chain(swaps.map(|index| self.edited(|segments| segments.swap(index - 1, index))))
+            .chain(self.passing.clone())
+            .collect()
+    }
+}

@@ -1,0 +1,24 @@
+//! A cache of the descriptions of the places where threads stand.
+
+use std::rc::Rc;
+
+use rustc_hash::FxHashMap;
+
+use crate::engine::{Engine, SiteKey};
+use crate::error::Result;
+use crate::schedule::{Site, ThreadId};
+
+/// Sites, worked out once each.
+#[derive(Default)]
+pub struct Sites(FxHashMap<SiteKey, Rc<Site>>);
+
+impl Sites {
+    pub fn of(&mut self, engine: &mut Engine, thread: ThreadId) -> Result<Rc<Site>> {
+        let pc = engine.pc(thread)?;
+        let key = engine.site_key(thread, pc)?;
+        if let Some(site) = self.0.get(&key) {
+            return Ok(Rc::clone(site));
+        }
+        Ok(Rc::clone(self.0.entry(key).or_insert(Rc::new(engine.site(thread)?))))
+    }
+}

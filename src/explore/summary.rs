@@ -1,0 +1,162 @@
+//! What a search has and has not shown, in words.
+
+use std::time::Duration;
+
+use super::bug::Bug;
+use super::native::Native;
+use super::progress::Progress;
+use super::search::Found;
+use crate::error::Message;
+use crate::report::{count, phrases, seconds};
+
+pub fn pace(progress: &Progress) -> String {
+    let seconds = progress.elapsed.as_secs_f64();
+    let rate = progress.runs as f64 / seconds.max(1e-3);
+    format!(
+        "{} in {seconds:.1} s, {rate:.0} runs/s, {}",
+        count(progress.runs, "run"),
+        count(progress.interleavings(), "distinct interleaving")
+    )
+}
+
+/// Why runs came to no verdict, a line for each reason.
+fn unjudged(found: &Found) -> Vec<String> {
+    let progress = &found.progress;
+    let at = found.starved_at.clone().unwrap_or_default();
+    let reasons = [
+        (
+            progress.too_slow,
+            "too slow to judge: still making progress when the limit came; raise --timeout"
+                .to_owned(),
+        ),
+        (
+            progress.starved,
+            format!(
+                "a loop at {at} starved the other threads, and has no clock to preempt it by; rebuild with `prep-gdb cc`"
+            ),
+        ),
+        (
+            progress.misled,
+            "given up while the search learned what the program's loops wait for".to_owned(),
+        ),
+    ];
+    let lines = reasons.into_iter().filter(|(runs, _)| *runs > 0);
+    lines.map(|(runs, why)| format!("{} could not be judged: {why}", count(runs, "run"))).collect()
+}
+
+/// The error of a search without a single verdict.
+pub fn nothing_judged(found: &Found, interrupted: bool) -> Message {
+    let mut lines = unjudged(found);
+    lines.extend(found.progress.cut_short.then(|| match interrupted {
+        true => "the search was interrupted during a run".to_owned(),
+        false => "too slow to judge: a run was still going when the search's time was up; raise --time".to_owned(),
+    }));
+    lines
+        .into_iter()
+        .fold(Message::new("no run could be judged"), |message, line| message.detail("", line))
+}
+
+/// What must be said before "no failure found", if that says little.
+pub fn caveat(found: &Found) -> Option<String> {
+    let Progress { runs, judged, searched, threads, .. } = found.progress;
+    if 2 * judged < runs {
+        Some(format!("most runs were dropped: only {judged} of {runs} came to a verdict"))
+    } else if searched == 0 && threads > 1 {
+        Some(format!(
+            "only profiling runs were made ({judged} judged), so the search itself has not begun; give it more --time or --runs"
+        ))
+    } else {
+        None
+    }
+}
+
+/// Whether an exhaustive search has left nothing out.
+pub fn is_complete(found: &Found, unwatched: &[String]) -> bool {
+    found.exhausted && unwatched.is_empty() && found.progress.too_slow + found.progress.starved == 0
+}
+
+pub fn no_failure(
+    found: &Found,
+    unwatched: &[String],
+    max_delay: Option<Duration>,
+    interrupted: bool,
+) -> String {
+    let mut lines = vec![
+        format!(
+            "{}no failure found: {}",
+            if interrupted { "interrupted; " } else { "" },
+            pace(&found.progress)
+        ),
+        format!(
+            "switched among {} at synchronisation, system calls and {}",
+            count(found.progress.threads, "thread"),
+            count(found.knowledge.racing.len() as u64, "racing instruction")
+        ),
+    ];
+    lines.extend(unjudged(found));
+    if let Some(coverage) = found.coverage {
+        let what = match coverage.everything {
+            true => "every schedule".to_owned(),
+            false => {
+                format!("every schedule with at most {}", count(coverage.preemptions, "preemption"))
+            }
+        };
+        let whole = if is_complete(found, unwatched) {
+            "the exhaustive search is complete: it covered"
+        } else {
+            "tried"
+        };
+        lines.push(format!("{whole} {what} at those points"));
+    }
+    lines.extend(
+        max_delay.map(|most| format!("no thread was delayed by more than {}", seconds(most))),
+    );
+    lines.extend(
+        (found.progress.threads == 1)
+            .then(|| "the program started no thread, so there was nothing to schedule".to_owned()),
+    );
+    lines.extend((!unwatched.is_empty()).then(|| "these ran without being searched:".to_owned()));
+    lines.extend(unwatched.iter().map(|what| format!("  - {what}")));
+    lines.push("other schedules, other inputs or weak memory may still fail".to_owned());
+    lines.join("\n  ")
+}
+
+/// The same, for a bug whose size before shrinking is known.
+pub fn standing_of(bug: &Bug) -> String {
+    let (before, standing) = (bug.found_with.switches, phrases::standing(&bug.provenance));
+    match (before > bug.schedule.tally.switches, bug.provenance.shrunk) {
+        (true, true) => {
+            standing.replacen("shrunk", &format!("shrunk from {}", count(before, "switch")), 1)
+        }
+        (false, false) if bug.found_with == bug.schedule.tally => {
+            standing.replacen("not fully shrunk", "as found, not shrunk", 1)
+        }
+        _ => standing,
+    }
+}
+
+/// What the native run has shown about a program that failed in all of its `runs`.
+pub fn second_opinion(native: &Native, runs: u64) -> Message {
+    let all = format!("every schedule that was tried failed ({})", count(runs, "run"));
+    let no_race = if runs > 1 { ", so this does not look like a scheduling bug" } else { "" };
+    match native {
+        Native::Passes(causes) => {
+            let headline = format!(
+                "the program behaves differently under prep-gdb: {all}, but a native run passed"
+            );
+            causes
+                .iter()
+                .fold(Message::new(headline), |message, cause| message.detail("likely", cause))
+        }
+        Native::Fails(failure) => {
+            Message::new(format!("{all}, and so did a native run, with {failure}{no_race}"))
+        }
+        Native::RunsOn(limit) => Message::new(format!(
+            "{all}, and a native run had not ended after {}{no_race}",
+            seconds(*limit)
+        )),
+        Native::Unsafe(harm) => Message::new(format!(
+            "{all}{no_race}. It was not run natively to compare, because it {harm}, which could do harm twice; run it once yourself"
+        )),
+    }
+}

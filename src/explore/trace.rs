@@ -1,0 +1,19 @@
+//! The record of one run that strategies learn from.
+
+use std::collections::BTreeSet;
+
+use super::op::Op;
+use crate::schedule::{Place, ThreadId};
+
+/// What a run did.
+#[derive(Clone, Default)]
+pub struct Trace {
+    /// Each operation, as it was carried out.
+    pub ops: Vec<(ThreadId, Op)>,
+    /// The thread that was picked at each step at which there was a choice.
+    pub picks: Vec<ThreadId>,
+    /// For those steps, if the strategy asks: the running thread if it could go on, and all who could.
+    pub options: Vec<(Option<ThreadId>, Vec<ThreadId>)>,
+    /// The hot instructions of which some hits were not scheduling points.
+    pub thinned: BTreeSet<Place>,
+}

@@ -1,0 +1,172 @@
+//! What a watched address means: from the instruction or function there to an operation.
+
+use iced_x86::{Instruction, Mnemonic, Register};
+
+use super::op::{Kind, Op};
+use crate::arch::{Reg, Registers};
+use crate::engine::Engine;
+use crate::error::Result;
+use crate::mapping::{Access, AccessKind, AddressSpace, SyncKind};
+use crate::schedule::ThreadId;
+
+/// Library functions that count as an access to their first argument.
+const WRITERS: [&str; 9] =
+    ["memcpy", "memmove", "memset", "strcpy", "strncpy", "strcat", "sprintf", "snprintf", "stpcpy"];
+const READERS: [&str; 6] = ["strlen", "strcmp", "strncmp", "memcmp", "puts", "strdup"];
+/// The same for the members of `std::string`, which a program leaves to libstdc++.
+const STRING_WRITERS: [&str; 14] = [
+    "append",
+    "assign",
+    "replace",
+    "insert",
+    "erase",
+    "push_back",
+    "clear",
+    "resize",
+    "swap",
+    "operator=",
+    "operator+=",
+    "mutate",
+    "dispose",
+    "~basic_string",
+];
+/// Functions of libc that keep their state to themselves. Those of a family share it.
+const STATEFUL: [&[&str]; 3] = [
+    &["strtok"],
+    &["rand", "srand", "drand48", "lrand48"],
+    &["getenv", "setenv", "unsetenv", "putenv"],
+];
+/// AddressSanitizer keeps a byte here for each eight of the program's.
+const SHADOW: std::ops::Range<u64> = 0x7fff_8000..0x1000_7fff_8000;
+/// How much of a freed block counts as written.
+const MAX_FREED: u64 = 256;
+
+/// What an operation finds in memory.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Reading {
+    object: u64,
+    size: u64,
+    pub value: u64,
+}
+
+impl Reading {
+    pub fn of(engine: &Engine, object: u64, size: u64) -> Option<Self> {
+        let value = engine.target.procfs().word(object)? & u64::MAX >> (64 - 8 * size.clamp(1, 8));
+        Some(Self { object, size, value })
+    }
+
+    pub fn still_holds(&self, engine: &Engine) -> bool {
+        Self::of(engine, self.object, self.size) == Some(*self)
+    }
+}
+
+/// What a watched address is.
+#[derive(Clone, Copy, Debug)]
+pub enum Watched {
+    Sync(crate::mapping::SyncFunction),
+    Memory(Access),
+    /// A call of one of the string functions.
+    Passed {
+        writes: bool,
+    },
+    /// A call that changes this family's state inside libc.
+    Stateful(usize),
+    Free,
+    Exit,
+}
+
+impl Watched {
+    /// For an instruction that uses memory.
+    pub fn of(space: &AddressSpace, instruction: &Instruction) -> Option<Self> {
+        if !instruction.is_call_near() && !instruction.is_call_near_indirect() {
+            return Access::explicit(instruction).map(Self::Memory);
+        }
+        let callee = space.callee_name(instruction.next_ip()).unwrap_or_default();
+        let callee = callee.trim_start_matches("__").trim_end_matches("_chk");
+        let member = callee
+            .split('(')
+            .next()
+            .and_then(|name| name.split_once("basic_string<")?.1.rsplit("::").next());
+        let writes = WRITERS.contains(&callee)
+            || member.is_some_and(|member| {
+                STRING_WRITERS.iter().any(|name| member.trim_start_matches("_M_").starts_with(name))
+            });
+        if let Some(family) = STATEFUL.iter().position(|family| family.contains(&callee)) {
+            Some(Self::Stateful(family))
+        } else if writes || READERS.contains(&callee) {
+            Some(Self::Passed { writes })
+        } else {
+            Access::explicit(instruction).map(Self::Memory)
+        }
+    }
+
+    /// The functions that are scheduling points in every program.
+    pub fn standard(space: &AddressSpace) -> Vec<(u64, Self)> {
+        let sync =
+            space.sync_points().into_iter().filter(|(_, function)| function.1 != SyncKind::Create);
+        let free =
+            space.function_named("free").map(|entry| (past_null_test(space, entry), Self::Free));
+        let others =
+            free.into_iter().chain(space.function_named("exit").map(|at| (at, Self::Exit)));
+        sync.map(|(address, function)| (address, Self::Sync(function))).chain(others).collect()
+    }
+
+    /// The operation without its place. `None` if this time it is of no interest.
+    pub fn sight(self, engine: &Engine, registers: &Registers) -> Option<Op> {
+        let (first, process) = (registers[Reg::Rdi], engine.target.procfs());
+        let (kind, object, size) = match self {
+            Self::Sync((_, kind)) => (Kind::Sync(kind), first, 1),
+            Self::Exit => (Kind::Exit, 0, 0),
+            Self::Passed { writes } => (if writes { Kind::Write } else { Kind::Read }, first, 8),
+            // Any address will do that nothing else uses.
+            Self::Stateful(family) => (Kind::Write, 8 * (family as u64 + 1), 8),
+            Self::Free => {
+                let caller = process.word(registers[Reg::Rsp]).filter(|_| first != 0)?;
+                engine.space.locate(caller).filter(|(module, _)| module.is_own())?;
+                // glibc keeps the size of a block just before it. Under another allocator, this is a guess.
+                let size = process
+                    .word(first.wrapping_sub(8))
+                    .map_or(0, |header| (header & !7).saturating_sub(8));
+                (Kind::Free, first, size.clamp(8, MAX_FREED))
+            }
+            Self::Memory(access) => {
+                let kind = match access.kind {
+                    AccessKind::Read => Kind::Read,
+                    AccessKind::Write => Kind::Write,
+                    AccessKind::Update => Kind::Load,
+                    AccessKind::Atomic => Kind::Atomic,
+                };
+                match access.address(|register| registers.for_address(register))? {
+                    // The sanitizer sees a use after free only if the switch comes before its check.
+                    shadow if SHADOW.contains(&shadow) => (
+                        Some(kind).filter(|&kind| kind == Kind::Read)?,
+                        (shadow - SHADOW.start) << 3,
+                        8,
+                    ),
+                    address => (kind, address, access.size() as u64),
+                }
+            }
+        };
+        Some(Op { kind, place: 0, object, size })
+    }
+
+    pub fn op(self, engine: &mut Engine, thread: ThreadId) -> Result<Option<Op>> {
+        let registers = engine.registers(thread)?;
+        let Some(op) = self.sight(engine, &registers) else { return Ok(None) };
+        Ok(Some(Op { place: engine.context(thread)?.0, ..op }))
+    }
+}
+
+/// The first place in a function that a null argument does not reach, if the stack is still as it was
+/// at the entry. glibc frees many null pointers for each thread, and each would cost two stops.
+fn past_null_test(space: &AddressSpace, entry: u64) -> u64 {
+    let code =
+        std::iter::successors(space.instruction(entry), |last| space.instruction(last.next_ip()));
+    let mut code = code.skip_while(|next| next.mnemonic() == Mnemonic::Endbr64);
+    let tests_argument = |test: &Instruction| {
+        test.mnemonic() == Mnemonic::Test
+            && [test.op0_register(), test.op1_register()] == [Register::RDI; 2]
+    };
+    let leaves = code.next().filter(tests_argument).and_then(|_| code.next());
+    leaves.filter(|jump| jump.mnemonic() == Mnemonic::Je).map_or(entry, |jump| jump.next_ip())
+}

@@ -1,0 +1,93 @@
+//! Handing a stopped process from ptrace to GDB.
+
+use nix::sys::signal::Signal;
+use rustc_hash::FxHashMap;
+
+use super::session::SharedSession;
+use super::{Gdb, GdbThread};
+use crate::arch::Reg;
+use crate::error::{Error, Result};
+use crate::mapping::{Threadnum, Tid};
+use crate::mi::Command;
+use crate::schedule::ThreadId;
+use crate::tracee::Target;
+use crate::tracee::procfs::Procfs;
+use crate::tracee::ptrace::Ptrace;
+
+impl Gdb {
+    /// Every thread of `from` must be at a signal stop, and it must have no breakpoints.
+    pub fn take_over(from: &mut Ptrace, session: SharedSession) -> Result<Self> {
+        let process = Procfs::open(from.procfs().pid)?;
+        let names = from.release()?;
+
+        let mut target = Self {
+            session,
+            process,
+            filter: from.filter(),
+            threads: names
+                .threads()
+                .into_iter()
+                .map(|thread| (thread, GdbThread::stopped()))
+                .collect(),
+            names,
+            register_numbers: Vec::new(),
+            breakpoints: FxHashMap::default(),
+            unanswered: Vec::new(),
+            newest: None,
+            selected: None,
+            catchpoints: Vec::new(),
+            set_aside: Vec::new(),
+            expects_continue: true,
+            death: None,
+        };
+        target.attach()?;
+        Ok(target)
+    }
+
+    fn attach(&mut self) -> Result<()> {
+        let mut session = self.session.borrow_mut();
+        session.keep_news();
+        let set_aside = session.change(super::settings::FOR_RUNNING, &mut self.unanswered);
+        if let Err(why) = session.mi.attempt(Command::attach(self.process.pid))? {
+            return Err(Error::new(format!("GDB cannot attach to the program: {}", why.trim()))
+                .help("`prep-gdb doctor` checks what this machine allows"));
+        }
+        while session.mi.next_record()?.event("stopped").is_none() {}
+        let threads = session.execute(Command::thread_info())?;
+        session.undo(&set_aside, &mut self.unanswered);
+        // This ends the group stop, which new threads would otherwise join. GDB still holds them all.
+        self.process.signal(Signal::SIGCONT);
+        session.enforce_settings()?;
+        let reply = session.execute(Command::register_names())?;
+        let known: Vec<_> = reply.texts("register-names").collect();
+        for (_, name) in Reg::ALL {
+            let number = known.iter().position(|known| known == name);
+            self.register_numbers
+                .push(number.ok_or_else(|| Error::new(format!("GDB has no register ${name}")))?);
+        }
+        for row in threads.rows("threads") {
+            let tid = row.text("target-id").and_then(|name| tid_in(&name));
+            if let (Some(thread), Some(number)) =
+                (tid.and_then(|tid| self.names.thread(tid)), row.number("id"))
+            {
+                self.names.set_threadnum(thread, Threadnum(number as u32));
+            }
+        }
+        session.mi.take_records();
+        let is_own_number =
+            |&thread: &ThreadId| self.names.threadnum(thread) == Some(Threadnum(thread.0));
+        if session.interactive && !self.names.threads().iter().all(is_own_number) {
+            return Err(Error::new(
+                "this GDB has numbered the threads in an order that prep-gdb does not know",
+            )
+            .help("name another with --gdb; `continue` and `next-switch` work with any"));
+        }
+        Ok(())
+    }
+}
+
+/// The tid in `Thread 0x7ffff7d8a740 (LWP 4711)`, `LWP 4711` or `process 4711`.
+fn tid_in(target_id: &str) -> Option<Tid> {
+    let (_, rest) = target_id.split_once("LWP ").or_else(|| target_id.split_once("process "))?;
+    rest.split(|c: char| !c.is_ascii_digit()).next()?.parse().ok().map(Tid)
+}

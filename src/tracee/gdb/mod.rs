@@ -1,0 +1,318 @@
+//! The GDB target: stock GDB, attached to the program, with scheduler-locking on.
+//!
+//! `docs/architecture.md` lists the behaviours of GDB that this code works around.
+
+mod attach;
+mod run;
+mod session;
+mod settings;
+
+use nix::sys::signal::Signal;
+use rustc_hash::FxHashMap;
+
+pub use self::session::{Session, SharedSession};
+pub use self::settings::FULL_LISTS;
+use super::filter::Filter;
+use super::procfs::Procfs;
+use super::{Breakpoint, Event, Resume, StopKind, Target};
+use crate::arch::{Reg, Registers, abi};
+use crate::error::{Error, Result};
+use crate::mapping::{ThreadMap, Threadnum, Tid};
+use crate::mi::{Command, Fields, Token};
+use crate::schedule::{Outcome, ThreadId};
+use crate::sys::ptrace::{self, Status};
+
+struct GdbThread {
+    stop: StopKind,
+    /// GDB's copy, once read, and what the engine has made of it.
+    registers: Option<(Registers, Registers)>,
+    /// GDB would deliver a signal to it when it next runs.
+    holds_signal: bool,
+    /// Its registers when the program's own code last stopped, and whether it has run a stub since.
+    /// After a stub, GDB no longer knows that a breakpoint there has been reported.
+    reported: Option<(Registers, bool)>,
+}
+
+impl GdbThread {
+    fn stopped() -> Self {
+        Self { stop: StopKind::Signal, registers: None, holds_signal: false, reported: None }
+    }
+}
+
+pub struct Gdb {
+    session: SharedSession,
+    process: Procfs,
+    filter: &'static Filter,
+    names: ThreadMap,
+    threads: FxHashMap<ThreadId, GdbThread>,
+    /// GDB's numbers for [`Reg::ALL`].
+    register_numbers: Vec<usize>,
+    /// The engine's breakpoints, with their numbers while GDB has them.
+    breakpoints: FxHashMap<u64, (Breakpoint, Option<u32>)>,
+    /// Commands whose replies are only checked, after the next stop.
+    unanswered: Vec<Token>,
+    /// The thread that GDB has announced last.
+    newest: Option<Threadnum>,
+    /// The thread that last stopped, which GDB has selected unless a user has chosen another.
+    selected: Option<ThreadId>,
+    catchpoints: Vec<u32>,
+    /// The user's settings that are set aside for as long as the catchpoints are there.
+    set_aside: Vec<(&'static str, String)>,
+    /// Our own SIGCONT, which ended the hand-over, has not been seen yet.
+    expects_continue: bool,
+    death: Option<Outcome>,
+}
+
+impl Gdb {
+    fn thread(&mut self, thread: ThreadId) -> Result<&mut GdbThread> {
+        self.threads.get_mut(&thread).ok_or_else(|| Error::new(format!("thread {thread} has gone")))
+    }
+
+    fn threadnum(&self, thread: ThreadId) -> Result<u32> {
+        let known = self.names.threadnum(thread).map(|number| number.0);
+        known.ok_or_else(|| Error::new(format!("GDB does not know thread {thread}")))
+    }
+
+    fn send(&mut self, command: Command) {
+        self.unanswered.push(self.session.borrow_mut().mi.send(command));
+    }
+
+    fn check_replies(&mut self) -> Result<()> {
+        let mut session = self.session.borrow_mut();
+        self.unanswered.drain(..).try_for_each(|token| session.mi.reply(token).map(drop))?;
+        Ok(())
+    }
+
+    /// GDB reads its commands a byte at a time, so naming the thread is worth leaving out.
+    fn in_thread(&mut self, thread: ThreadId, command: Command) -> Result<Command> {
+        // In some versions, naming another thread selects it.
+        self.selected.take_if(|selected| *selected != thread || self.session.borrow().interactive);
+        Ok(if self.selected.is_some() {
+            command
+        } else {
+            command.in_thread(self.threadnum(thread)?)
+        })
+    }
+
+    fn ask_registers(&mut self, thread: ThreadId) -> Result<Token> {
+        let command = self.in_thread(thread, Command::register_values(&self.register_numbers))?;
+        Ok(self.session.borrow_mut().mi.send(command))
+    }
+
+    fn store_registers(&mut self, thread: ThreadId, reply: &Fields) -> Result<Registers> {
+        let values: Vec<u64> =
+            reply.rows("register-values").filter_map(|row| row.number("value")).collect();
+        let registers = Registers(
+            values.try_into().map_err(|_| Error::new("GDB did not give all the registers"))?,
+        );
+        self.thread(thread)?.registers = Some((registers, registers));
+        Ok(registers)
+    }
+
+    /// Queues the assignment of the registers that the engine has changed.
+    fn write_registers(&mut self, thread: ThreadId) -> Result<()> {
+        let Some((known, wanted)) = self.thread(thread)?.registers else { return Ok(()) };
+        let changed = Reg::ALL.iter().filter(|(register, _)| known[*register] != wanted[*register]);
+        let assignments: Vec<_> = changed
+            .map(|(register, name)| match wanted[*register] as i64 {
+                small @ -7..8 => format!("${name}={small}"),
+                value => format!("${name}={value:#x}"),
+            })
+            .collect();
+        if !assignments.is_empty() {
+            // The last operand keeps GDB from looking up a symbol to print.
+            let expression = assignments.join(",") + ",0";
+            let command = match self.session.borrow().interactive {
+                true => Command::evaluate_c(&expression),
+                false => Command::evaluate(&expression),
+            };
+            let command = self.in_thread(thread, command)?;
+            self.send(command);
+            self.thread(thread)?.registers = Some((wanted, wanted));
+        }
+        Ok(())
+    }
+
+    /// Lets GDB see a thread as the engine does.
+    pub fn show_registers(&mut self, thread: ThreadId) -> Result<()> {
+        self.write_registers(thread)?;
+        self.check_replies()
+    }
+
+    /// Gives GDB the breakpoints and the catchpoints that it does not have.
+    fn arm(&mut self) -> Result<()> {
+        let mut session = self.session.borrow_mut();
+        if self.catchpoints.is_empty() {
+            self.set_aside = session.change(settings::FOR_RUNNING, &mut self.unanswered);
+            self.catchpoints = session.catch_calls(self.filter)?;
+        }
+        for (breakpoint, number) in self.breakpoints.values_mut().filter(|entry| entry.1.is_none())
+        {
+            let threadnum = breakpoint.thread.and_then(|thread| self.names.threadnum(thread));
+            let condition = breakpoint.clock.map(|(pointer, ticks)| {
+                let word = |offset: u64| format!("*(long*){:#x}", pointer + offset);
+                format!("{}-{}=={ticks:#x}", word(abi::DEADLINE), word(abi::REMAINING))
+            });
+            let command =
+                Command::break_at(breakpoint.address, threadnum.map(|n| n.0), condition.as_deref());
+            let settings = if condition.is_some() { &settings::IN_C[..] } else { &[] };
+            let planted = session.attempt_with(settings, command.clone())?;
+            let planted =
+                planted.map_err(|why| Error::new(format!("GDB refused `{command}`: {why}")))?;
+            *number = Some(session.hide(&planted)?);
+        }
+        Ok(())
+    }
+
+    /// Makes GDB's view the true one and takes everything of ours out of it, for the user to look.
+    ///
+    /// Ours are thereby always younger than the user's. Of several breakpoints that stop a thread
+    /// together GDB names the oldest, so the user's is never hidden behind one of ours.
+    pub fn yield_to_user(&mut self) -> Result<()> {
+        for thread in self.names.threads() {
+            self.write_registers(thread)?;
+            self.thread(thread)?.registers = None;
+        }
+        self.session.borrow_mut().undo(&std::mem::take(&mut self.set_aside), &mut self.unanswered);
+        let planted = self.breakpoints.values_mut().filter_map(|entry| entry.1.take());
+        let planted: Vec<u32> = planted.chain(self.catchpoints.drain(..)).collect();
+        if !planted.is_empty() {
+            self.send(Command::break_delete(&planted));
+        }
+        self.check_replies()
+    }
+
+    fn reap(&mut self, block: bool) -> Option<Outcome> {
+        while self.death.is_none() {
+            self.death = match ptrace::wait(Some(self.process.pid), block) {
+                Ok(Some((_, Status::Exited(status)))) => Some(Outcome::Exit(status)),
+                Ok(Some((_, Status::Killed(signal)))) => Some(Outcome::Signal(signal as u8)),
+                Ok(Some(_)) => None,
+                Ok(None) => break,
+                Err(_) => Some(Outcome::Signal(libc::SIGKILL as u8)),
+            };
+        }
+        self.death
+    }
+}
+
+impl Target for Gdb {
+    fn procfs(&self) -> &Procfs {
+        &self.process
+    }
+
+    fn threads(&self) -> &ThreadMap {
+        &self.names
+    }
+
+    fn filter(&self) -> &'static Filter {
+        self.filter
+    }
+
+    fn registers(&mut self, thread: ThreadId) -> Result<Registers> {
+        if let Some((_, registers)) = self.thread(thread)?.registers {
+            return Ok(registers);
+        }
+        let token = self.ask_registers(thread)?;
+        let reply = self.session.borrow_mut().mi.reply(token)?;
+        self.store_registers(thread, &reply)
+    }
+
+    fn set_registers(&mut self, thread: ThreadId, registers: Registers) -> Result<()> {
+        self.registers(thread)?;
+        let state = self.thread(thread)?;
+        if let Some((_, wanted)) = &mut state.registers {
+            *wanted = registers;
+        }
+        state.stop = state.stop.after_setting(&registers);
+        Ok(())
+    }
+
+    fn stop(&self, thread: ThreadId) -> StopKind {
+        self.threads.get(&thread).map_or(StopKind::Signal, |state| state.stop)
+    }
+
+    fn resume(&mut self, thread: ThreadId, how: Resume) -> Result<Event> {
+        self.run(thread, how)
+    }
+
+    fn plant(&mut self, breakpoint: Breakpoint) -> Result<()> {
+        self.breakpoints.entry(breakpoint.address).or_insert((breakpoint, None));
+        Ok(())
+    }
+
+    fn lift(&mut self, address: u64) -> Result<()> {
+        if let Some((_, Some(number))) = self.breakpoints.remove(&address) {
+            self.send(Command::break_delete(&[number]));
+        }
+        Ok(())
+    }
+
+    fn adopt(&mut self, thread: ThreadId, tid: i32) -> Result<()> {
+        let threadnum =
+            self.newest.take().ok_or_else(|| Error::new("GDB did not announce a new thread"))?;
+        self.names.insert(thread, Tid(tid));
+        self.names.set_threadnum(thread, threadnum);
+        self.threads.insert(thread, GdbThread::stopped());
+        self.session.borrow_mut().reclaim_thread_signals()
+    }
+
+    fn retire(&mut self, thread: ThreadId) -> Result<()> {
+        self.let_exit(thread)
+    }
+
+    fn run_out(&mut self, thread: ThreadId) -> Result<Outcome> {
+        // GDB lets every thread go when it detaches, so the others are sent to spin in the page.
+        for other in self.names.threads().into_iter().filter(|&other| other != thread) {
+            let registers = self.registers(other)?;
+            self.set_registers(other, registers.at(abi::CLONE_STUB + 2).with(Reg::Rax, 0))?;
+        }
+        self.yield_to_user()?;
+        self.session.borrow_mut().execute(Command::console("detach"))?;
+        self.names = ThreadMap::default();
+        while crate::sys::requests::pending().is_none() && self.reap(false).is_none() {
+            std::thread::sleep(std::time::Duration::from_millis(1));
+        }
+        Ok(self.death.unwrap_or(Outcome::Stopped))
+    }
+
+    fn finish(&mut self, _: bool) -> usize {
+        if self.death.is_some() {
+            return 0;
+        }
+        if self.session.borrow().interactive {
+            let _ = self.yield_to_user();
+        }
+        let mut session = self.session.borrow_mut();
+        // Its tracer must collect the threads before we can collect the process.
+        let collected = session.interactive && session.mi.attempt(Command::console("kill")).is_ok();
+        self.process.signal(Signal::SIGKILL);
+        if !collected {
+            session.mi.kill();
+        }
+        drop(session);
+        self.reap(true);
+        0
+    }
+
+    fn death(&mut self) -> Option<Outcome> {
+        let leader = Tid(self.process.pid);
+        let killed = self.process.signals(leader).pending >> (libc::SIGKILL - 1) & 1 == 1;
+        let gone =
+            self.process.thread_activity(leader).is_none_or(|(state, _)| "ZX".contains(state));
+        if (killed || gone) && self.session.borrow_mut().mi.is_alive() {
+            self.finish(false);
+        }
+        self.death
+    }
+
+    fn as_gdb(&mut self) -> Option<&mut Gdb> {
+        Some(self)
+    }
+}
+
+impl Drop for Gdb {
+    fn drop(&mut self) {
+        self.finish(false);
+    }
+}

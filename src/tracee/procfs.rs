@@ -1,0 +1,213 @@
+//! A process as /proc shows it. Both targets reach memory this way: it is faster than asking GDB.
+
+use std::fs::{self, File, Metadata};
+use std::io::{self, Read};
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use nix::unistd::Pid;
+
+use crate::error::{Context, Result};
+use crate::mapping::Tid;
+
+pub struct Procfs {
+    pub pid: i32,
+    memory: File,
+}
+
+/// Bit n-1 stands for signal n.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct SignalSets {
+    /// For the thread, or for any thread.
+    pub pending: u64,
+    pub blocked: u64,
+    pub ignored: u64,
+    pub caught: u64,
+}
+
+pub struct Mapping {
+    pub addresses: Range<u64>,
+    pub shared: bool,
+    pub writable: bool,
+}
+
+impl Procfs {
+    pub fn open(pid: i32) -> Result<Self> {
+        let memory = File::options().read(true).write(true).open(format!("/proc/{pid}/mem"));
+        Ok(Self { pid, memory: memory.context("cannot open the program's memory in /proc")? })
+    }
+
+    pub fn read_into(&self, address: u64, buffer: &mut [u8]) -> Option<()> {
+        self.memory.read_exact_at(buffer, address).ok()
+    }
+
+    /// As many bytes as are mapped, up to `length`.
+    pub fn read_some(&self, address: u64, length: usize) -> Vec<u8> {
+        let mut bytes = vec![0; length];
+        let remote = [nix::sys::uio::RemoteIoVec { base: address as usize, len: length }];
+        let local = &mut [io::IoSliceMut::new(&mut bytes)];
+        // This copies once where /proc copies twice, but some sandboxes forbid it.
+        let read = nix::sys::uio::process_vm_readv(Pid::from_raw(self.pid), local, &remote);
+        let read = read.or_else(|_| self.memory.read_at(&mut bytes, address)).unwrap_or(0);
+        bytes.truncate(read);
+        bytes
+    }
+
+    pub fn words<const N: usize>(&self, address: u64) -> Option<[u64; N]> {
+        let mut bytes = [[0; 8]; N];
+        self.read_into(address, bytes.as_flattened_mut())?;
+        Some(bytes.map(u64::from_le_bytes))
+    }
+
+    pub fn word(&self, address: u64) -> Option<u64> {
+        self.words(address).map(|[word]| word)
+    }
+
+    pub fn int(&self, address: u64) -> Option<u32> {
+        let mut bytes = [0; 4];
+        self.read_into(address, &mut bytes).map(|()| u32::from_le_bytes(bytes))
+    }
+
+    /// A C string, without its NUL.
+    pub fn string(&self, address: u64) -> Vec<u8> {
+        let mut text = Vec::new();
+        loop {
+            let chunk = self.read_some(address.wrapping_add(text.len() as u64), 256);
+            let end = chunk.iter().position(|&byte| byte == 0);
+            text.extend_from_slice(&chunk[..end.unwrap_or(chunk.len())]);
+            if end.is_some() || chunk.is_empty() || text.len() > 1 << 20 {
+                return text;
+            }
+        }
+    }
+
+    /// Writes even to code. Returns `None` for an address that is not mapped.
+    pub fn write(&self, address: u64, bytes: &[u8]) -> Option<()> {
+        self.memory.write_all_at(bytes, address).ok()
+    }
+
+    pub fn write_words(&self, address: u64, words: &[u64]) -> Option<()> {
+        self.write(address, &words.iter().flat_map(|word| word.to_le_bytes()).collect::<Vec<_>>())
+    }
+
+    pub fn write_int(&self, address: u64, value: u32) -> Option<()> {
+        self.write(address, &value.to_le_bytes())
+    }
+
+    pub fn path(&self, entry: impl std::fmt::Display) -> String {
+        format!("/proc/{}/{entry}", self.pid)
+    }
+
+    pub fn descriptor(&self, descriptor: i32) -> String {
+        self.path(format_args!("fd/{descriptor}"))
+    }
+
+    pub fn descriptor_metadata(&self, descriptor: i32) -> Option<Metadata> {
+        fs::metadata(self.descriptor(descriptor)).ok()
+    }
+
+    /// False once the kernel has made it undumpable, as it does when a process changes its user.
+    pub fn shows_descriptors(&self) -> bool {
+        let denied = |error: io::Error| error.kind() == io::ErrorKind::PermissionDenied;
+        !fs::read_link(self.path("cwd")).is_err_and(denied)
+    }
+
+    pub fn descriptor_position(&self, descriptor: i32) -> u64 {
+        field(&self.descriptor_info(descriptor), "pos:", 10)
+    }
+
+    /// A path, or a description such as `anon_inode:[eventfd]`.
+    pub fn descriptor_name(&self, descriptor: i32) -> PathBuf {
+        fs::read_link(self.descriptor(descriptor)).unwrap_or_default()
+    }
+
+    pub fn descriptor_info(&self, descriptor: i32) -> String {
+        fs::read_to_string(self.path(format_args!("fdinfo/{descriptor}"))).unwrap_or_default()
+    }
+
+    /// As `F_GETFL` gives them.
+    pub fn descriptor_flags(&self, descriptor: i32) -> i32 {
+        field(&self.descriptor_info(descriptor), "flags:", 8) as i32
+    }
+
+    pub fn descriptors(&self) -> Vec<i32> {
+        open_descriptors(&self.path("fd"))
+    }
+
+    pub fn signals(&self, tid: Tid) -> SignalSets {
+        // With room for it all, it takes one call to read instead of eight.
+        let mut status = Vec::with_capacity(4096);
+        let file = File::open(self.path(format_args!("task/{tid}/status")));
+        let _ = file.and_then(|file| file.take(u64::MAX).read_to_end(&mut status));
+        let status = String::from_utf8_lossy(&status);
+        let set = |name: &str| field(&status, name, 16);
+        SignalSets {
+            pending: set("SigPnd:") | set("ShdPnd:"),
+            blocked: set("SigBlk:"),
+            ignored: set("SigIgn:"),
+            caught: set("SigCgt:"),
+        }
+    }
+
+    pub fn mappings(&self) -> Vec<Mapping> {
+        let maps = fs::read(self.path("maps")).unwrap_or_default();
+        let parse = |line: &str| {
+            let mut columns = line.splitn(6, ' ');
+            let (start, end) = columns.next()?.split_once('-')?;
+            let hex = |digits: &str| u64::from_str_radix(digits, 16).ok();
+            let permissions = columns.next()?;
+            Some(Mapping {
+                addresses: hex(start)?..hex(end)?,
+                shared: permissions.ends_with('s'),
+                writable: permissions.contains('w'),
+            })
+        };
+        String::from_utf8_lossy(&maps).lines().filter_map(parse).collect()
+    }
+
+    /// The state letter and processor time of one thread.
+    pub fn thread_activity(&self, tid: Tid) -> Option<(char, Duration)> {
+        activity(&self.path(format_args!("task/{tid}/stat")))
+    }
+
+    /// The processor time of all its threads, in its own code and in the kernel.
+    pub fn times(&self) -> [Duration; 2] {
+        stat(&self.path("stat")).map_or_else(Default::default, |(_, times)| times)
+    }
+
+    pub fn signal(&self, signal: nix::sys::signal::Signal) {
+        let _ = nix::sys::signal::kill(Pid::from_raw(self.pid), signal);
+    }
+}
+
+pub(super) fn field(text: &str, name: &str, radix: u32) -> u64 {
+    let value = text.lines().find_map(|line| line.strip_prefix(name));
+    value.and_then(|value| u64::from_str_radix(value.trim(), radix).ok()).unwrap_or(0)
+}
+
+/// The numbers in a folder such as /proc/self/fd, in order.
+pub fn open_descriptors(folder: &str) -> Vec<i32> {
+    let entries = fs::read_dir(folder).into_iter().flatten().flatten();
+    let mut numbers: Vec<i32> =
+        entries.filter_map(|e| e.file_name().to_str()?.parse().ok()).collect();
+    numbers.sort_unstable();
+    numbers
+}
+
+/// The state letter and processor time in a `stat` file.
+pub fn activity(path: &str) -> Option<(char, Duration)> {
+    stat(path).map(|(state, [user, system])| (state, user + system))
+}
+
+fn stat(path: &str) -> Option<(char, [Duration; 2])> {
+    let stat = fs::read(path).ok()?;
+    let stat = String::from_utf8_lossy(&stat);
+    let fields: Vec<&str> = stat.rsplit_once(") ")?.1.split(' ').collect();
+    let hundredths = |index: usize| fields.get(index)?.parse::<u64>().ok();
+    Some((
+        fields[0].chars().next()?,
+        [hundredths(11)?, hundredths(12)?].map(|time| Duration::from_millis(10 * time)),
+    ))
+}

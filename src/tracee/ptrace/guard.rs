@@ -1,0 +1,142 @@
+//! Guards: how the kernel's own choice of thread becomes visible.
+//!
+//! A guarded thread is runnable as far as the kernel knows, but its program counter points at a trap
+//! and its true registers are kept here. If the kernel runs it, it traps before it can do anything.
+
+use super::{LOST, Ptrace, signal_info};
+use crate::arch::{Registers, abi};
+use crate::error::{Context, Result};
+use crate::schedule::{SignalInfo, ThreadId};
+use crate::sys::ptrace::{self, Go, Status};
+use crate::sys::{self};
+use crate::tracee::{StopKind, Target};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Guard {
+    Off,
+    /// To be armed as soon as another thread is running, so that the kernel has a choice.
+    Wanted,
+    Armed,
+    /// The kernel has chosen it.
+    Trapped,
+}
+
+#[derive(Default)]
+pub(super) struct Guards {
+    wanted: Vec<ThreadId>,
+    /// Their tids.
+    pub armed: Vec<i32>,
+    /// In the order of their traps.
+    trapped: std::collections::VecDeque<ThreadId>,
+    /// Whether a trap interrupts the running thread.
+    urgent: bool,
+    pub met: Vec<(ThreadId, SignalInfo)>,
+}
+
+impl Guards {
+    pub fn any_armed(&self) -> bool {
+        !self.armed.is_empty()
+    }
+}
+
+impl Ptrace {
+    pub fn guard(&mut self, thread: ThreadId) {
+        if let Some(tracee) =
+            self.tracees.get_mut(&thread).filter(|tracee| tracee.guard == Guard::Off)
+        {
+            tracee.guard = Guard::Wanted;
+            self.guards.wanted.push(thread);
+        }
+    }
+
+    /// Sets whether a trap interrupts the running thread, or only joins the queue.
+    pub fn set_guards_urgent(&mut self, urgent: bool) {
+        self.guards.urgent = urgent;
+    }
+
+    /// The thread that the kernel chose first, of those that have not run since.
+    pub fn kernel_choice(&self) -> Option<ThreadId> {
+        self.guards.trapped.front().copied()
+    }
+
+    /// With no thread running, lets the kernel choose among the guarded ones.
+    pub fn await_kernel_choice(&mut self) -> Result<Option<ThreadId>> {
+        if self.guards.trapped.is_empty()
+            && !self.guards.any_armed()
+            && self.guards.wanted.len() == 1
+        {
+            return Ok(self.guards.wanted.first().copied());
+        }
+        if self.guards.trapped.is_empty() {
+            self.arm_guards()?;
+        }
+        while self.guards.trapped.is_empty() && self.guards.any_armed() {
+            self.wait_once(0, false)?;
+        }
+        Ok(self.kernel_choice())
+    }
+
+    /// Signals that guarded threads have met.
+    pub fn take_guard_signals(&mut self) -> Vec<(ThreadId, SignalInfo)> {
+        std::mem::take(&mut self.guards.met)
+    }
+
+    pub(super) fn arm_guards(&mut self) -> Result<()> {
+        for thread in std::mem::take(&mut self.guards.wanted) {
+            let registers = self.registers(thread)?;
+            let tracee = self.tracee(thread)?;
+            let Some((raw, wanted)) = &mut tracee.registers else { continue };
+            *wanted = registers.at(registers.pc());
+            registers.at(abi::GUARD).store_in(raw);
+            ptrace::set_registers(tracee.tid, raw).context(LOST)?;
+            // That is where the trap leaves it. Registers are written only if they differ from these.
+            registers.at(abi::GUARD + 1).store_in(raw);
+            ptrace::go(tracee.tid, Go::Continue, 0).context(LOST)?;
+            (tracee.guard, tracee.stop) = (Guard::Armed, StopKind::Signal);
+            let tid = tracee.tid;
+            self.guards.armed.push(tid);
+        }
+        Ok(())
+    }
+
+    pub(super) fn guard_stopped(
+        &mut self,
+        thread: ThreadId,
+        status: Status,
+        running: Option<i32>,
+    ) -> Result<()> {
+        let tracee = self.tracee(thread)?;
+        let tid = tracee.tid;
+        if tracee.guard != Guard::Armed {
+            return Ok(());
+        }
+        tracee.guard = Guard::Trapped;
+        debug_assert!(
+            tracee.registers.is_some_and(|(raw, true_ones)| Registers::from_raw(&raw) != true_ones)
+        );
+        self.guards.armed.retain(|&other| other != tid);
+        self.guards.trapped.push_back(thread);
+        if !matches!(status, Status::Signal(libc::SIGTRAP | libc::SIGSTOP)) {
+            self.guards.met.push((thread, signal_info(tid)?));
+        }
+        if let Some(running) = running.filter(|_| self.guards.urgent) {
+            self.guards.urgent = false;
+            sys::signal_thread(self.process.pid, running, libc::SIGSTOP);
+        }
+        Ok(())
+    }
+
+    /// Takes a thread's guard off, so that it can really run.
+    pub(super) fn recall(&mut self, thread: ThreadId) -> Result<()> {
+        loop {
+            match self.tracee(thread)?.guard {
+                Guard::Off => return Ok(()),
+                Guard::Armed => drop(self.wait_once(0, false)?),
+                Guard::Wanted => break self.guards.wanted.retain(|&other| other != thread),
+                Guard::Trapped => break self.guards.trapped.retain(|&other| other != thread),
+            }
+        }
+        self.tracee(thread)?.guard = Guard::Off;
+        Ok(())
+    }
+}

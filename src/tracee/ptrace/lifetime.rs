@@ -1,0 +1,196 @@
+//! How threads and processes leave the ptrace target: by exit, exec, copy, hand-over or death.
+
+use std::time::{Duration, Instant};
+
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+
+use super::{LOST, Ptrace};
+use crate::arch::abi;
+use crate::error::{Context, Error, Result};
+use crate::mapping::{ThreadMap, Tid};
+use crate::schedule::{Outcome, ThreadId};
+use crate::sys::ptrace::{self, Go, Status};
+use crate::sys::requests;
+use crate::tracee::Target;
+use crate::tracee::inject::Call;
+use crate::tracee::start::call_from;
+
+/// How long child processes may outlive the program. They cannot run without a tracer.
+const GRACE: Duration = Duration::from_secs(5);
+const POLL: Duration = Duration::from_millis(1);
+
+/// Kills and reaps a process that has one thread.
+pub(super) fn destroy(pid: i32) {
+    let _ = kill(Pid::from_raw(pid), Signal::SIGKILL);
+    while ptrace::wait(Some(pid), true).is_ok_and(|event| !event.is_some_and(|(_, s)| s.is_death()))
+    {
+    }
+}
+
+impl Ptrace {
+    pub(super) fn let_exit(&mut self, thread: ThreadId) -> Result<()> {
+        self.recall(thread)?;
+        let tid = self.tracee(thread)?.tid;
+        self.go(thread, Go::Continue, 0)?;
+        loop {
+            match self.wait_once(tid, false)? {
+                Some(status) if status.is_death() => break,
+                Some(Status::Signal(libc::SIGSTOP)) => self.go(thread, Go::Continue, 0)?,
+                Some(Status::Signal(_)) => {
+                    self.guards.met.push((thread, super::signal_info(tid)?));
+                    self.go(thread, Go::Continue, 0)?;
+                }
+                Some(_) => self.go(thread, Go::Continue, 0)?,
+                None => {}
+            }
+        }
+        self.names.remove(thread);
+        self.tracees.remove(&thread);
+        Ok(())
+    }
+
+    pub(super) fn let_exec(&mut self, thread: ThreadId) -> Result<Outcome> {
+        for other in self.names.threads() {
+            self.recall(other)?;
+        }
+        self.go(thread, Go::Continue, 0)?;
+        self.children.insert(self.process.pid);
+        loop {
+            if requests::pending().is_some() {
+                return Ok(Outcome::Stopped);
+            }
+            match ptrace::wait(None, false).context(LOST)? {
+                Some((tid, status)) => {
+                    self.reaped(tid, status);
+                    self.serve_child(tid, status);
+                }
+                None => std::thread::sleep(POLL / 10),
+            }
+            if let Some(outcome) = self.death {
+                return Ok(outcome);
+            }
+        }
+    }
+
+    pub(super) fn notice_death(&mut self) -> Option<Outcome> {
+        // Only a fatal signal takes a thread out of a ptrace stop that we have not ended.
+        let stopped = self.tracees.values().filter(|tracee| tracee.guard != super::Guard::Armed);
+        let dying = |tid: i32| {
+            let killed = self.process.signals(Tid(tid)).pending >> (libc::SIGKILL - 1) & 1 == 1;
+            killed || self.process.thread_activity(Tid(tid)).is_none_or(|(state, _)| state != 't')
+        };
+        if self.death.is_none() && stopped.map(|tracee| tracee.tid).any(dying) {
+            self.reap();
+        }
+        self.death
+    }
+
+    fn reap(&mut self) {
+        if self.death.is_none() {
+            self.process.signal(Signal::SIGKILL);
+        }
+        while self.death.is_none() {
+            match ptrace::wait(None, true) {
+                Ok(Some((tid, status))) if status.is_death() => {
+                    self.children.remove(&tid);
+                    self.reaped(tid, status);
+                }
+                Ok(Some((tid, status))) => self.serve_child(tid, status),
+                _ => self.death = Some(Outcome::Signal(libc::SIGKILL as u8)),
+            }
+        }
+    }
+
+    pub(super) fn end(&mut self, wait_for_children: bool) -> usize {
+        if self.released {
+            return 0;
+        }
+        self.reap();
+        let give_up = Instant::now() + if wait_for_children { GRACE } else { Duration::ZERO };
+        let mut ended = rustc_hash::FxHashSet::default();
+        while std::mem::take(&mut self.has_forked) || !self.children.is_empty() {
+            if Instant::now() >= give_up || requests::pending().is_some() {
+                // A task that ran `exec` in a thread has vanished without a word.
+                self.children.retain(|&tid| kill(Pid::from_raw(tid), Signal::SIGKILL).is_ok());
+                ended.extend(self.children.iter().copied());
+            }
+            match ptrace::wait(None, false) {
+                Ok(Some((tid, status))) => {
+                    self.serve_child(tid, status);
+                    self.has_forked = true;
+                }
+                Ok(None) => std::thread::sleep(POLL),
+                Err(_) => break,
+            }
+        }
+        self.children.clear();
+        ended.len()
+    }
+
+    /// A copy of a process that has one thread, stopped in the same state, breakpoints included.
+    pub fn duplicate(&mut self) -> Result<Self> {
+        let registers = self.registers(ThreadId::MAIN)?;
+        let fork = Call::new(libc::SYS_clone, &[(libc::CLONE_PARENT | libc::SIGCHLD) as u64]);
+        if !std::mem::replace(&mut self.duplicating, true) {
+            self.set_options()?;
+        }
+        let pid = call_from(self, abi::STUB, &fork)?.context("cannot copy the program")? as i32;
+        if self.newborn.take() != Some(pid) {
+            ptrace::wait(Some(pid), true).context(LOST)?;
+        }
+        let mut copy = Self::around(pid, self.filter, self.interception)?;
+        copy.set_options()?;
+        copy.breakpoints.clone_from(&self.breakpoints);
+        copy.set_registers(ThreadId::MAIN, registers.at(registers.pc()))?;
+        Ok(copy)
+    }
+
+    /// Each of two threads goes on in the other's task, with its own registers.
+    pub fn exchange_tasks(&mut self, first: ThreadId, second: ThreadId) -> Result<()> {
+        let mut saved = Vec::new();
+        for thread in [first, second] {
+            let tid = self.tracee(thread)?.tid;
+            saved.push((
+                thread,
+                self.registers(thread)?,
+                ptrace::extended_state(tid).context(LOST)?,
+            ));
+        }
+        let tasks = [second, first].map(|thread| self.tracees.remove(&thread));
+        [first, second].into_iter().for_each(|thread| self.names.remove(thread));
+        for ((thread, registers, extended), task) in
+            saved.into_iter().zip(tasks.into_iter().flatten())
+        {
+            ptrace::set_extended_state(task.tid, extended).context(LOST)?;
+            self.names.insert(thread, Tid(task.tid));
+            self.tracees.insert(thread, task);
+            self.set_registers(thread, registers)?;
+        }
+        Ok(())
+    }
+
+    /// Leaves the process in a group stop, for GDB to attach to. No thread may be stopped in a call.
+    pub(in crate::tracee) fn release(&mut self) -> Result<ThreadMap> {
+        if self.is_filtered() {
+            return Err(Error::new("a process with a seccomp filter cannot be handed to GDB"));
+        }
+        for thread in self.names.threads() {
+            self.go(thread, Go::Detach, libc::SIGSTOP)?;
+            // The first thread must have stopped the group before the others are let go.
+            let tid = Tid(self.tracee(thread)?.tid);
+            while self.process.thread_activity(tid).is_some_and(|(state, _)| !"TZX".contains(state))
+            {
+                std::thread::yield_now();
+            }
+        }
+        self.released = true;
+        Ok(self.names.clone())
+    }
+}
+
+impl Drop for Ptrace {
+    fn drop(&mut self) {
+        self.end(false);
+    }
+}
