@@ -4,9 +4,31 @@
 #[path = "../../runtime/abi.rs"]
 #[allow(dead_code, reason = "some of it is for the runtime alone")]
 pub mod abi;
+mod access;
 mod assembly;
+mod call;
+mod elf;
+mod emulate;
+mod frames;
+mod instruction;
+mod layout;
 mod registers;
+mod round;
 pub mod runtime;
 
+pub use self::access::{Access, AccessKind};
 pub use self::assembly::add_ticks;
-pub use self::registers::{Reg, Registers};
+pub use self::call::Call;
+pub use self::elf::unsupported_format;
+pub use self::frames::{FrameRegisters, UnwindRule};
+pub use self::instruction::{
+    CALL_LENGTHS, Flow, Instruction, MAX_INSTRUCTION_LENGTH, RANDOM_OPCODE, SYSTEM_CALL,
+    SYSTEM_CALL_LENGTH, TRAP, call_kernel, jump_slot, jump_to, may_be_random,
+};
+pub use self::layout::{
+    AUDIT_ARCH, CONTROL_BLOCK_SIZE, EPOLL_EVENT_SIZE, GLIBC_LOADER, MUTEX_OWNER, MUTEX_SIZE,
+    RED_ZONE, RWLOCK_FUTEXES, RWLOCK_WRITER, SAVED_SIGNAL_MASK, SELF_POINTER, SET_THREAD_POINTER,
+    SPIN_LOCK_FREE, STACK_TOP, START_FUNCTION, STAT_LENGTH, STAT_MODE, STAT_SIZE, shadowed_by,
+};
+pub use self::registers::Registers;
+pub use self::round::{Round, trace_step};

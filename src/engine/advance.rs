@@ -2,19 +2,15 @@
 
 use std::time::{Duration, Instant};
 
-use iced_x86::Mnemonic;
-
 use super::watch::{EMULATED, REPORTED, SPIN_CHECK};
 use super::{Engine, Happened, Point};
-use crate::arch::{Reg, Registers, abi};
+use crate::arch::{Call, Registers, SYSTEM_CALL_LENGTH, abi};
 use crate::error::Result;
 use crate::schedule::{SignalInfo, ThreadId};
-use crate::tracee::{Call, Event, Resume, StopKind};
+use crate::tracee::{Event, Resume, StopKind};
 
 /// The longest that a thread runs without the engine looking at it.
 const HEARTBEAT: Duration = Duration::from_millis(250);
-/// What the kernel leaves in `rax` for a call that it goes on with through `restart_syscall`.
-const RESTART_BLOCK: i64 = -516;
 
 impl Engine {
     /// Stops the running thread at this time, with [`Point::Halted`].
@@ -51,13 +47,12 @@ impl Engine {
         }
         // A single step over a call would make it behind the engine's back.
         let call = Call::about_to(&registers);
-        let at_call = self.space.code(pc).is_some_and(|code| code.starts_with(&[0x0f, 0x05]));
-        if at_call
+        if self.space.is_system_call(pc)
             && !passing
             && self.target.filter().stops(&call)
-            && !crate::tracee::is_unfiltered(pc + 2)
+            && !crate::tracee::is_unfiltered(pc + SYSTEM_CALL_LENGTH)
         {
-            return self.reach_call(call, registers.at(pc + 2));
+            return self.reach_call(call, registers.at(pc + SYSTEM_CALL_LENGTH));
         }
         let stepping = std::mem::take(&mut self.running_mut().stepping);
         let happened =
@@ -133,11 +128,7 @@ impl Engine {
         }
         if from_outside && registers.will_restart() {
             // Done by hand, because a call of our own in this thread would make the kernel forget it.
-            let again = match registers[Reg::Rax] as i64 {
-                RESTART_BLOCK => libc::SYS_restart_syscall as u64,
-                _ => registers[Reg::CallNumber],
-            };
-            registers = registers.at(registers.pc() - 2).with(Reg::Rax, again);
+            registers = registers.restarted();
             self.target.set_registers(thread, registers)?;
             self.thread_mut(thread).clock.calls -=
                 u64::from(just_returned && self.running().counted);
@@ -195,7 +186,7 @@ impl Engine {
 
     /// A step through a `rep` instruction does one round of it.
     fn is_repeating(&self, pc: u64) -> bool {
-        self.space.instruction(pc).is_some_and(|instruction| instruction.is_string_instruction())
+        self.space.instruction(pc).is_some_and(|instruction| instruction.repeats())
     }
 
     /// The `hits` of the position at which the running thread stands, if one names the place.
@@ -214,12 +205,8 @@ impl Engine {
     /// A signal that the thread's own instruction raised. It needs no position, since it happens
     /// again in every replay.
     fn fault(&mut self, info: SignalInfo, registers: Registers) -> Result<Happened> {
-        let mnemonic =
-            self.space.instruction(registers.pc()).map(|instruction| instruction.mnemonic());
-        let mut code = [0; 3];
-        self.target.procfs().read_into(registers.pc(), &mut code);
-        let reads_counter = matches!(mnemonic, Some(Mnemonic::Rdtsc | Mnemonic::Rdtscp))
-            || matches!(code, [0x0f, 0x31, _] | [0x0f, 0x01, 0xf9]);
+        let reads_counter =
+            self.instruction_at(registers.pc()).is_some_and(|next| next.reads_time_stamp());
         if info.number == libc::SIGSEGV && info.code == libc::SI_KERNEL && reads_counter {
             return self.emulate_instruction(registers);
         }

@@ -3,13 +3,8 @@
 use super::Engine;
 use super::calls::call_name;
 use super::thread::{Awaited, Wait};
+use crate::arch::{MUTEX_OWNER, RWLOCK_FUTEXES, RWLOCK_WRITER};
 use crate::schedule::ThreadId;
-
-/// Offsets of the owner's tid in glibc's mutex, and of the writer's in its rwlock.
-pub(super) const MUTEX_OWNER: u64 = 8;
-const RWLOCK_WRITER: u64 = 24;
-/// A rwlock's waiters sleep on one of the words at these offsets.
-const RWLOCK_FUTEXES: [u64; 3] = [8, 12, 0];
 
 /// What a thread waits for.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -1,13 +1,10 @@
 //! Reading a thread's clock, and setting its deadline.
 
 use super::Engine;
-use crate::arch::{Reg, abi};
+use crate::arch::{SELF_POINTER, abi};
 use crate::error::Result;
 use crate::mapping::Runtime;
 use crate::schedule::ThreadId;
-
-/// In glibc's thread control block, this word points at the block itself.
-const SELF_POINTER: u64 = 0x10;
 
 impl Engine {
     /// Stops the running thread when its clock reads `ticks`.
@@ -22,7 +19,7 @@ impl Engine {
 
     /// Writes a deadline into the thread's control block. One that has passed never expires.
     pub(super) fn arm_clock(&mut self, thread: ThreadId, deadline: Option<u64>) -> Result<()> {
-        let pointer = self.registers(thread)?[Reg::ThreadPointer];
+        let pointer = self.registers(thread)?.thread_pointer();
         let (ticks, armed) = (self.thread(thread).clock.ticks, self.thread(thread).armed);
         let deadline = deadline.filter(|&deadline| deadline > ticks).unwrap_or(0);
         if armed == Some((pointer, deadline)) || !self.model.has_clock_slot {
@@ -65,13 +62,10 @@ impl Engine {
         let Some(instruction) = exit.and_then(|exit| self.space.instruction(exit)) else {
             return Ok(());
         };
-        let sp = registers[Reg::Rsp];
-        let (slot, sp) = match instruction.is_ip_rel_memory_operand() {
-            true => (instruction.ip_rel_memory_address(), sp),
-            false => (sp, sp + 8),
-        };
-        if let Some(pc) = self.target.procfs().word(slot) {
-            self.target.set_registers(thread, registers.at(pc).with(Reg::Rsp, sp))?;
+        let slot = instruction.fixed_operand();
+        if let Some(pc) = self.target.procfs().word(slot.unwrap_or(registers.return_slot())) {
+            let after = if slot.is_some() { registers.at(pc) } else { registers.returned_to(pc) };
+            self.target.set_registers(thread, after)?;
             self.begin_epoch(Some(pc));
             self.thread_mut(thread).told_of_watch = false;
         }

@@ -3,11 +3,13 @@
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::Engine;
-use crate::arch::Reg;
+use crate::arch::RED_ZONE;
 use crate::error::Result;
 
 /// The most memory that a deep fingerprint reads.
 const MAX_HASHED: u64 = 32 << 20;
+/// The red zone and a frame or two above it. Schedules store fingerprints, so this cannot change.
+const STACK_HASHED: usize = 640;
 
 impl Engine {
     /// [`Self::state_fingerprint`] with all writable memory except the threads' stacks.
@@ -17,7 +19,7 @@ impl Engine {
         let mut spared = vec![crate::arch::abi::DATA];
         for thread in self.target.threads().threads() {
             let registers = self.registers(thread)?;
-            spared.extend([registers[Reg::Rsp], registers[Reg::ThreadPointer]]);
+            spared.extend([registers.sp(), registers.thread_pointer()]);
         }
         let (process, mut budget) = (self.target.procfs(), MAX_HASHED);
         for mapping in process
@@ -37,12 +39,10 @@ impl Engine {
     /// program's variables in the low half.
     pub fn state_fingerprint(&mut self) -> Result<u64> {
         let registers = self.registers(self.running().thread)?;
-        let mut general = registers.0[..16].to_vec();
-        // A call leaves the flags in r11, and the clock's deadline shows in those.
-        general[Reg::R11 as usize] = 0;
-        let high = xxh3_64(&general.iter().flat_map(|word| word.to_le_bytes()).collect::<Vec<_>>());
+        let high = xxh3_64(&registers.state_bytes());
         let process = self.target.procfs();
-        let mut low = xxh3_64(&process.read_some(registers[Reg::Rsp].wrapping_sub(128), 640));
+        let mut low =
+            xxh3_64(&process.read_some(registers.sp().wrapping_sub(RED_ZONE), STACK_HASHED));
         for module in self.space.modules().iter().filter(|module| module.is_own()) {
             for segment in module.image.segments.iter().filter(|segment| segment.writable) {
                 let size = (segment.addresses.end - segment.addresses.start).min(1 << 16);

@@ -1,9 +1,10 @@
 //! Moving a run from ptrace to GDB, and lending it to the user.
 
 use super::Engine;
+use crate::arch::Call;
 use crate::error::Result;
+use crate::tracee::StopKind;
 use crate::tracee::gdb::{Gdb, SharedSession};
-use crate::tracee::{Call, StopKind};
 
 impl Engine {
     /// Goes on under GDB. Threads that have exited were kept until now, so that GDB numbers every

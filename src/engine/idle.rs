@@ -7,10 +7,9 @@ use super::signals::bit;
 use super::thread::{Awaited, Wait};
 use super::time::{SECOND, TimeMode};
 use super::{EndReason, Engine};
-use crate::arch::abi;
+use crate::arch::{Call, abi};
 use crate::error::Result;
 use crate::schedule::{Outcome, ThreadId};
-use crate::tracee::Call;
 
 /// How often the outside world is looked at.
 pub const POLL: Duration = Duration::from_millis(10);

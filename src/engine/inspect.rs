@@ -7,11 +7,10 @@ use super::blockage::Blockage;
 use super::calls::call_name;
 use super::journal::SiteKey;
 use super::thread::Awaited;
-use crate::arch::{Reg, Registers};
+use crate::arch::{Access, Call, FrameRegisters, Registers};
 use crate::error::Result;
-use crate::mapping::{Access, Author, Frame, FrameRegisters};
+use crate::mapping::{Author, Frame};
 use crate::schedule::{Site, ThreadId, Witness};
-use crate::tracee::Call;
 
 const MAX_FRAMES: usize = 64;
 /// How much of a stack is read at a time.
@@ -57,8 +56,7 @@ impl Engine {
         let known = running
             .and_then(|running| running.entering)
             .or(self.thread(thread).wait().and_then(|wait| wait.call));
-        let at_call =
-            self.space.code(registers.pc()).is_some_and(|code| code.starts_with(&[0x0f, 0x05]));
+        let at_call = self.space.is_system_call(registers.pc());
         known.map(|(call, _)| call).or(at_call.then(|| Call::about_to(registers)))
     }
 
@@ -74,10 +72,10 @@ impl Engine {
                 .find(|&address| self.space.variable_name(address).is_some());
         }
         if self.space.sync_function_at(registers.pc()).is_some() {
-            return Some(registers[Reg::Rdi]);
+            return Some(registers.arguments()[0]);
         }
         let access = Access::explicit(&self.space.instruction(registers.pc())?)?;
-        access.address(|register| registers.for_address(register))
+        access.address(&registers)
     }
 
     /// A hash of a thread's stack as far as the user's code, and whether there is any. Threads at the

@@ -20,7 +20,6 @@ mod launch;
 mod limit;
 mod pthreads;
 mod reorder;
-mod round;
 mod signals;
 mod slice;
 mod spin;
@@ -42,10 +41,11 @@ pub use self::launch::{Launched, Setup, VIRTUAL_PID};
 pub use self::summary::RunReport;
 pub use self::thread::{Awaited, Thread, Wait};
 pub use self::time::TimeMode;
+use crate::arch::Call;
 use crate::error::Result;
 use crate::mapping::{AddressSpace, SyscallMap};
 use crate::schedule::{End, Module, Outcome, Refusal, Slice, Tally, ThreadId, Version};
-use crate::tracee::{Alarm, Call, Target};
+use crate::tracee::{Alarm, Target};
 
 /// A moment at which the running thread is stopped and the policy is asked.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -2,10 +2,8 @@
 //! does is decided by running it.
 
 use super::Engine;
-use super::blockage::MUTEX_OWNER;
+use crate::arch::{CONTROL_BLOCK_SIZE, MUTEX_OWNER, SPIN_LOCK_FREE};
 use crate::schedule::ThreadId;
-
-const CONTROL_BLOCK_SIZE: u64 = 0x900;
 
 /// Who has what a call needs.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -46,7 +44,7 @@ impl Engine {
             // In a rwlock, bit 1 is set by a writer and the bits from 3 count the readers.
             _ if function.ends_with("rdlock") => word() & 2 != 0,
             _ if function.ends_with("wrlock") => word() & !5 != 0,
-            "pthread_spin_lock" => word() != 1,
+            "pthread_spin_lock" => word() != SPIN_LOCK_FREE,
             _ => function.starts_with("sem_") && function.ends_with("wait") && word() == 0,
         };
         taken.then_some(Obstacle::Unknown)

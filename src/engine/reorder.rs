@@ -5,10 +5,9 @@
 //! moves into the kernel's task of its mirror image first.
 
 use super::Engine;
-use crate::arch::{Reg, abi};
+use crate::arch::{Call, abi};
 use crate::error::{Error, Result};
 use crate::schedule::ThreadId;
-use crate::tracee::Call;
 
 /// The size of the head of a robust list, which the kernel insists on.
 const ROBUST_LIST_SIZE: u64 = 24;
@@ -26,7 +25,7 @@ impl Engine {
     /// The kernel refuses to change the signal stack of a thread that is on it, so it stands on none.
     fn call_off_stack(&mut self, thread: ThreadId, number: i64, arguments: &[u64]) -> Result<()> {
         let registers = self.registers(thread)?;
-        self.target.set_registers(thread, registers.with(Reg::Rsp, 0))?;
+        self.target.set_registers(thread, registers.with_sp(0))?;
         while self.call_once(thread, &Call::new(number, arguments))? == -i64::from(libc::EINTR) {}
         self.target.set_registers(thread, registers)
     }

@@ -6,13 +6,11 @@
 
 use super::thread::Awaited;
 use super::{Engine, Happened};
-use crate::arch::{Reg, abi};
+use crate::arch::{Call, SAVED_SIGNAL_MASK, abi};
 use crate::error::Result;
 use crate::schedule::{End, Outcome, SignalInfo, ThreadId};
-use crate::tracee::{Call, Event, Resume, SignalSets, StopKind};
+use crate::tracee::{Event, Resume, SignalSets, StopKind};
 
-/// Offset of `uc_sigmask` in a `ucontext_t`.
-const SAVED_MASK: u64 = 296;
 /// Up to this many threads, the kernel is asked now and then for signals sent to each of them.
 const FEW_THREADS: usize = 16;
 /// Such a signal is rare, and looking for it reads a file in /proc for each thread.
@@ -299,10 +297,10 @@ impl Engine {
         if self.target.stop(thread) != StopKind::Signal || !is_fault(&info) {
             self.settle(thread)?;
         }
-        let sp = self.registers(thread)?[Reg::Rsp];
+        let sp = self.registers(thread)?.sp();
         let mut event = self.target.resume(thread, Resume::Deliver(info.number))?;
         // A stop request that was on its way can come first.
-        while event == Event::Interrupted && self.registers(thread)?[Reg::Rsp] == sp {
+        while event == Event::Interrupted && self.registers(thread)?.sp() == sp {
             event = self.target.resume(thread, Resume::Deliver(info.number))?;
         }
         if let Event::Signal(second) = event
@@ -315,10 +313,10 @@ impl Engine {
         if !is_fault(&info) {
             let words =
                 [info.number as u64, u64::from(info.code as u32), info.fields[0], info.fields[1]];
-            process.write_words(registers[Reg::Rsi], &words);
+            process.write_words(registers.arguments()[1], &words);
         }
         if let Some(own_mask) = own_mask {
-            process.write_words(registers[Reg::Rdx] + SAVED_MASK, &[own_mask]);
+            process.write_words(registers.arguments()[2] + SAVED_SIGNAL_MASK, &[own_mask]);
         }
         self.stand_at(registers.pc());
         Ok(then)

@@ -8,11 +8,9 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 use super::spin::SpinCheck;
 use super::thread::{Awaited, Restart, State, Wait};
 use super::{Decision, Engine, Happened, Point, Policy};
-use crate::arch::{Reg, Registers, abi};
+use crate::arch::{Access, AccessKind, Call, Registers, abi};
 use crate::error::Result;
-use crate::mapping::Access;
 use crate::schedule::{Clock, End, Input, Outcome, SignalInfo, Slice, ThreadId};
-use crate::tracee::Call;
 
 /// A slice is written when it ends, and read whole, so one with more inputs than this is cut in two.
 const MAX_INPUT_BYTES: usize = 256 << 10;
@@ -236,12 +234,10 @@ impl Engine {
         let registers = self.registers(thread)?;
         let access =
             self.space.instruction(registers.pc()).and_then(|next| Access::explicit(&next));
-        let loaded = access
-            .filter(|access| access.kind == crate::mapping::AccessKind::Update)
-            .and_then(|access| {
-                let address = access.address(|register| registers.for_address(register))?;
-                Some((address, self.target.procfs().read_some(address, access.size())))
-            });
+        let loaded = access.filter(|access| access.kind == AccessKind::Update).and_then(|access| {
+            let address = access.address(&registers)?;
+            Some((address, self.target.procfs().read_some(address, access.size())))
+        });
         self.thread_mut(thread).loaded = loaded;
         Ok(self.thread(thread).loaded.is_some())
     }
@@ -364,8 +360,7 @@ impl Engine {
         let transition = self.map.transition(&self.space, registers.pc());
         let state = self.thread_mut(thread);
         (state.told_of_watch, state.told_of_call) = (true, true);
-        self.target
-            .set_registers(thread, registers.at(transition).with(Reg::Rax, call.number as u64))
+        self.target.set_registers(thread, registers.before_call(transition, call.number))
     }
 
     /// Something else has ended the process. The slice is kept as far as its last call.

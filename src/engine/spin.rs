@@ -6,14 +6,12 @@
 
 use std::time::{Duration, Instant};
 
-use iced_x86::{Instruction, Mnemonic};
 use rustc_hash::FxHashMap;
 
-use super::round::{Round, trace};
 use super::thread::{Awaited, Restart, State, Wait};
 use super::watch::SPIN_CHECK;
 use super::{EndReason, Engine, Happened, Point};
-use crate::arch::{Reg, Registers};
+use crate::arch::{Instruction, Registers, Round, trace_step};
 use crate::error::Result;
 use crate::schedule::{Clock, End, Outcome};
 use crate::tracee::{Breakpoint, Resume};
@@ -121,9 +119,7 @@ impl Engine {
         }
         let pc = registers.pc();
         let plain = self.space.runtime_at(pc).is_none() && self.space.locate(pc).is_some();
-        let steppable = self.space.instruction(pc).is_some_and(|next| {
-            !next.is_string_instruction() && next.mnemonic() != Mnemonic::Syscall
-        });
+        let steppable = self.space.instruction(pc).is_some_and(|next| next.is_one_step());
         if look && came_round.is_none() && plain && steppable {
             let spin_check = &mut self.running_mut().spin_check;
             (spin_check.expected, spin_check.moved) = (Some((clock, registers)), false);
@@ -231,15 +227,10 @@ impl Engine {
         let first = self.registers(thread)?;
         let (mut steps, mut original) = (Vec::new(), FxHashMap::default());
         let mut registers = first;
-        while steps.is_empty()
-            || (registers.pc(), registers[Reg::Rsp]) != (first.pc(), first[Reg::Rsp])
-        {
+        while steps.is_empty() || (registers.pc(), registers.sp()) != (first.pc(), first.sp()) {
             let pc = registers.pc();
-            let ordinary = |next: &Instruction| {
-                next.mnemonic() != Mnemonic::Syscall
-                    && !next.is_string_instruction()
-                    && !next.mnemonic().eq(&Mnemonic::Rdpid)
-            };
+            let ordinary =
+                |next: &Instruction| next.is_one_step() && !next.reads_processor_number();
             let clear = steps.len() < MAX_ROUND
                 && self.space.runtime_at(pc).is_none()
                 && !self.space.starts_tick(pc)
@@ -248,7 +239,7 @@ impl Engine {
                 .space
                 .instruction(pc)
                 .filter(|next| clear && ordinary(next))
-                .and_then(|next| trace(next, &registers))
+                .and_then(|next| trace_step(next, &registers))
             else {
                 return Ok(Err(Happened::Nothing));
             };

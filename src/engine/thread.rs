@@ -2,11 +2,10 @@
 
 use super::Engine;
 use super::time::Deadline;
-use crate::arch::Registers;
+use crate::arch::{Call, Registers};
 use crate::error::Result;
 use crate::mapping::Tid;
 use crate::schedule::{Clock, ThreadId};
-use crate::tracee::Call;
 
 /// What a thread that cannot go on is waiting for.
 #[derive(Clone, Debug, PartialEq, Eq)]

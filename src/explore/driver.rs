@@ -14,13 +14,12 @@ use super::sites::Sites;
 use super::strategies::{Candidate, ChoicePoint, Strategy};
 use super::trace::Trace;
 use super::watched::Watched;
-use crate::arch::Reg;
+use crate::arch::Call;
 use crate::engine::{Choice, Decision, Engine, Point, Policy};
 use crate::error::Result;
 use crate::mapping::{AddressSpace, SyncKind};
 use crate::policy::SeededRng;
 use crate::schedule::{Birth, Delay, End, Slice, ThreadId};
-use crate::tracee::Call;
 
 /// An address stops a thread this often, and then only for a few hits after each deadline. A hot
 /// loop would otherwise take minutes.
@@ -308,7 +307,7 @@ impl<'a> Driver<'a> {
                 if op.kind == Kind::Sync(SyncKind::ConditionWait) && decision == Decision::Go {
                     self.fairness.set_gate(
                         thread,
-                        Some(("mutex_lock", engine.registers(thread)?[Reg::Rsi])),
+                        Some(("mutex_lock", engine.registers(thread)?.arguments()[1])),
                     );
                 }
                 decision

@@ -1,12 +1,10 @@
 //! What a watched address means: from the instruction or function there to an operation.
 
-use iced_x86::{Instruction, Mnemonic, Register};
-
 use super::op::{Kind, Op};
-use crate::arch::{Reg, Registers};
+use crate::arch::{Access, AccessKind, Instruction, Registers, shadowed_by};
 use crate::engine::Engine;
 use crate::error::Result;
-use crate::mapping::{Access, AccessKind, AddressSpace, SyncKind};
+use crate::mapping::{AddressSpace, SyncKind};
 use crate::schedule::ThreadId;
 
 /// Library functions that count as an access to their first argument.
@@ -36,8 +34,6 @@ const STATEFUL: [&[&str]; 3] = [
     &["rand", "srand", "drand48", "lrand48"],
     &["getenv", "setenv", "unsetenv", "putenv"],
 ];
-/// AddressSanitizer keeps a byte here for each eight of the program's.
-const SHADOW: std::ops::Range<u64> = 0x7fff_8000..0x1000_7fff_8000;
 /// How much of a freed block counts as written.
 const MAX_FREED: u64 = 256;
 
@@ -78,10 +74,10 @@ pub enum Watched {
 impl Watched {
     /// For an instruction that uses memory.
     pub fn of(space: &AddressSpace, instruction: &Instruction) -> Option<Self> {
-        if !instruction.is_call_near() && !instruction.is_call_near_indirect() {
+        if !instruction.is_call() {
             return Access::explicit(instruction).map(Self::Memory);
         }
-        let callee = space.callee_name(instruction.next_ip()).unwrap_or_default();
+        let callee = space.callee_name(instruction.end()).unwrap_or_default();
         let callee = callee.trim_start_matches("__").trim_end_matches("_chk");
         let member = callee
             .split('(')
@@ -113,7 +109,7 @@ impl Watched {
 
     /// The operation without its place. `None` if this time it is of no interest.
     pub fn sight(self, engine: &Engine, registers: &Registers) -> Option<Op> {
-        let (first, process) = (registers[Reg::Rdi], engine.target.procfs());
+        let (first, process) = (registers.arguments()[0], engine.target.procfs());
         let (kind, object, size) = match self {
             Self::Sync((_, kind)) => (Kind::Sync(kind), first, 1),
             Self::Exit => (Kind::Exit, 0, 0),
@@ -121,7 +117,7 @@ impl Watched {
             // Any address will do that nothing else uses.
             Self::Stateful(family) => (Kind::Write, 8 * (family as u64 + 1), 8),
             Self::Free => {
-                let caller = process.word(registers[Reg::Rsp]).filter(|_| first != 0)?;
+                let caller = process.word(registers.return_slot()).filter(|_| first != 0)?;
                 engine.space.locate(caller).filter(|(module, _)| module.is_own())?;
                 // glibc keeps the size of a block just before it. Under another allocator, this is a guess.
                 let size = process
@@ -136,14 +132,11 @@ impl Watched {
                     AccessKind::Update => Kind::Load,
                     AccessKind::Atomic => Kind::Atomic,
                 };
-                match access.address(|register| registers.for_address(register))? {
+                let address = access.address(registers)?;
+                match shadowed_by(address) {
                     // The sanitizer sees a use after free only if the switch comes before its check.
-                    shadow if SHADOW.contains(&shadow) => (
-                        Some(kind).filter(|&kind| kind == Kind::Read)?,
-                        (shadow - SHADOW.start) << 3,
-                        8,
-                    ),
-                    address => (kind, address, access.size() as u64),
+                    Some(object) => (Some(kind).filter(|&kind| kind == Kind::Read)?, object, 8),
+                    None => (kind, address, access.size() as u64),
                 }
             }
         };
@@ -161,12 +154,8 @@ impl Watched {
 /// at the entry. glibc frees many null pointers for each thread, and each would cost two stops.
 fn past_null_test(space: &AddressSpace, entry: u64) -> u64 {
     let code =
-        std::iter::successors(space.instruction(entry), |last| space.instruction(last.next_ip()));
-    let mut code = code.skip_while(|next| next.mnemonic() == Mnemonic::Endbr64);
-    let tests_argument = |test: &Instruction| {
-        test.mnemonic() == Mnemonic::Test
-            && [test.op0_register(), test.op1_register()] == [Register::RDI; 2]
-    };
-    let leaves = code.next().filter(tests_argument).and_then(|_| code.next());
-    leaves.filter(|jump| jump.mnemonic() == Mnemonic::Je).map_or(entry, |jump| jump.next_ip())
+        std::iter::successors(space.instruction(entry), |last| space.instruction(last.end()));
+    let mut code = code.skip_while(Instruction::is_landing_pad);
+    let test = code.next().zip(code.next()).filter(|(test, jump)| test.is_null_test(jump));
+    test.map_or(entry, |(_, jump)| jump.end())
 }

@@ -2,16 +2,15 @@
 
 use std::ops::Range;
 
-use iced_x86::{
-    Decoder, DecoderOptions, FlowControl, Instruction, InstructionInfoFactory, Mnemonic, OpAccess,
-    OpKind, Register, UsedMemory,
-};
 use rustc_hash::FxHashSet;
 
 use super::image::Image;
 use super::space::AddressSpace;
 use super::symbols::demangle;
-use crate::arch::abi;
+use crate::arch::{
+    CALL_LENGTHS, Flow, Instruction, RANDOM_OPCODE, SYSTEM_CALL, SYSTEM_CALL_LENGTH, abi,
+    may_be_random,
+};
 
 const TICKS: [&[u8]; 2] = [&abi::TICK, &abi::INLINE_TICK];
 /// How many instructions [`AddressSpace::ticks_before_repeating`] looks at before it gives up.
@@ -25,84 +24,6 @@ pub enum Runtime {
     AfterTick,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum AccessKind {
-    Read,
-    Write,
-    /// A load and a store in one instruction, which another core can come between.
-    Update,
-    Atomic,
-}
-
-impl AccessKind {
-    pub fn writes(self) -> bool {
-        self != Self::Read
-    }
-
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Read => "read",
-            Self::Write => "write",
-            Self::Update => "update",
-            Self::Atomic => "atomic",
-        }
-    }
-}
-
-/// One instruction's use of memory.
-#[derive(Clone, Copy, Debug)]
-pub struct Access {
-    pub kind: AccessKind,
-    memory: UsedMemory,
-}
-
-impl Access {
-    /// All of them, pushes and pops included.
-    pub fn all(instruction: &Instruction) -> Vec<Self> {
-        let atomic = instruction.has_lock_prefix() || instruction.mnemonic() == Mnemonic::Xchg;
-        let mut factory = InstructionInfoFactory::new();
-        let classify = |&memory: &UsedMemory| {
-            let kind = match memory.access() {
-                OpAccess::None | OpAccess::NoMemAccess => return None,
-                _ if atomic => AccessKind::Atomic,
-                OpAccess::Read | OpAccess::CondRead => AccessKind::Read,
-                OpAccess::Write | OpAccess::CondWrite => AccessKind::Write,
-                _ => AccessKind::Update,
-            };
-            Some(Self { kind, memory })
-        };
-        factory.info(instruction).used_memory().iter().filter_map(classify).collect()
-    }
-
-    /// The access through the instruction's own memory operand.
-    pub fn explicit(instruction: &Instruction) -> Option<Self> {
-        instruction.op_kinds().find(|&kind| kind == OpKind::Memory)?;
-        let is_clock = |access: &Self| {
-            access.is_thread_local()
-                && access.memory.displacement() == abi::REMAINING
-                && access.registers() == [Register::None; 2]
-        };
-        Self::all(instruction).into_iter().next().filter(|access| !is_clock(access))
-    }
-
-    pub fn size(&self) -> usize {
-        self.memory.memory_size().size().max(1)
-    }
-
-    pub fn address(&self, mut register: impl FnMut(Register) -> Option<u64>) -> Option<u64> {
-        self.memory.virtual_address(0, |name, _, _| register(name))
-    }
-
-    /// The registers that the address is computed from.
-    pub fn registers(&self) -> [Register; 2] {
-        [self.memory.base(), self.memory.index()]
-    }
-
-    pub fn is_thread_local(&self) -> bool {
-        self.memory.segment() == Register::FS
-    }
-}
-
 impl Image {
     /// Decodes `offsets`, as if the module were loaded with `bias`.
     pub fn instructions(
@@ -112,25 +33,24 @@ impl Image {
     ) -> impl Iterator<Item = Instruction> {
         let code = self.code(offsets.start).unwrap_or_default();
         let code = &code[..code.len().min(offsets.end.saturating_sub(offsets.start) as usize)];
-        Decoder::with_ip(64, code, offsets.start.wrapping_add(bias), DecoderOptions::NONE)
-            .into_iter()
+        Instruction::decode_all(code, offsets.start.wrapping_add(bias))
     }
 
     /// The instruction that entered the kernel, given the offset at which the thread goes on.
     pub fn transition_before(&self, resumption: u64) -> Option<u64> {
-        let start = resumption.checked_sub(2)?;
+        let start = resumption.checked_sub(SYSTEM_CALL_LENGTH)?;
         let instruction = self.instructions(start..resumption, 0).next()?;
-        (instruction.mnemonic() == Mnemonic::Syscall).then_some(start)
+        instruction.is_system_call().then_some(start)
     }
 
     /// The instructions that satisfy `wanted` and contain one of `candidates`. Each function is
     /// decoded from its start, because the same bytes also occur inside other instructions.
-    fn confirm(&self, candidates: Vec<u64>, wanted: impl Fn(Mnemonic) -> bool) -> Vec<u64> {
+    fn confirm(&self, candidates: Vec<u64>, wanted: impl Fn(&Instruction) -> bool) -> Vec<u64> {
         let mut functions: Vec<_> =
             candidates.iter().filter_map(|&at| self.function_around(at)).collect();
         functions.dedup();
         let instructions = functions.into_iter().flat_map(|range| self.instructions(range, 0));
-        instructions.filter(|found| wanted(found.mnemonic())).map(|found| found.ip()).collect()
+        instructions.filter(wanted).map(|found| found.address()).collect()
     }
 
     /// The `int3` of every tick in the module.
@@ -143,14 +63,14 @@ impl Image {
 
     /// Every transition address in the module.
     pub fn transitions(&self) -> Vec<u64> {
-        self.confirm(self.find_in_code(&[0x0f, 0x05]), |mnemonic| mnemonic == Mnemonic::Syscall)
+        self.confirm(self.find_in_code(&SYSTEM_CALL), Instruction::is_system_call)
     }
 }
 
 pub(super) fn random_instructions(image: &Image) -> Vec<u64> {
-    let mut candidates = image.find_in_code(&[0x0f, 0xc7]);
-    candidates.retain(|&at| matches!(image.code(at), Some([_, _, 0xf0..=0xff, ..])));
-    image.confirm(candidates, |mnemonic| matches!(mnemonic, Mnemonic::Rdrand | Mnemonic::Rdseed))
+    let mut candidates = image.find_in_code(&RANDOM_OPCODE);
+    candidates.retain(|&at| image.code(at).is_some_and(may_be_random));
+    image.confirm(candidates, Instruction::reads_randomness)
 }
 
 impl AddressSpace {
@@ -163,9 +83,12 @@ impl AddressSpace {
     }
 
     pub fn instruction(&self, address: u64) -> Option<Instruction> {
-        let decoded =
-            Decoder::with_ip(64, self.code(address)?, address, DecoderOptions::NONE).decode();
-        (!decoded.is_invalid()).then_some(decoded)
+        Instruction::decode(self.code(address)?, address)
+    }
+
+    /// Whether this is a transition address.
+    pub fn is_system_call(&self, address: u64) -> bool {
+        self.starts_with(address, &SYSTEM_CALL)
     }
 
     fn starts_with(&self, address: u64, bytes: &[u8]) -> bool {
@@ -197,7 +120,7 @@ impl AddressSpace {
 
     /// Whether this is a call of the clock.
     pub fn is_tick_call(&self, instruction: &Instruction) -> bool {
-        instruction.is_call_near() && self.starts_with(instruction.near_branch_target(), &abi::TICK)
+        instruction.callee().is_some_and(|callee| self.starts_with(callee, &abi::TICK))
     }
 
     /// Proves that every way from `address` back to itself passes a tick. A thread that stands there
@@ -209,12 +132,12 @@ impl AddressSpace {
                 continue;
             }
             let Some(instruction) = self.instruction(at) else { return false };
-            let (next, target) = (instruction.next_ip(), instruction.near_branch_target());
-            let successors = match instruction.flow_control() {
-                FlowControl::Next if !instruction.is_string_instruction() => [Some(next), None],
-                FlowControl::ConditionalBranch => [Some(next), Some(target)],
+            let next = instruction.end();
+            let successors = match instruction.flow() {
+                Flow::Next if !instruction.repeats() => [Some(next), None],
+                Flow::Branch(target) => [Some(next), Some(target)],
                 // A callee that returns without a tick ends the proof at its `ret`.
-                FlowControl::UnconditionalBranch | FlowControl::Call => [Some(target), None],
+                Flow::Jump(target) | Flow::Call(target) => [Some(target), None],
                 _ => return false,
             };
             for successor in successors.into_iter().flatten() {
@@ -232,23 +155,20 @@ impl AddressSpace {
     /// The function that was called just before `return_address`. The call site still knows it when
     /// tail calls have taken it off the stack.
     pub fn callee_name(&self, return_address: u64) -> Option<String> {
-        let call = [5, 6].into_iter().find_map(|length| {
+        let call = CALL_LENGTHS.into_iter().find_map(|length| {
             let call = self.instruction(return_address.checked_sub(length)?)?;
-            let is_call = call.is_call_near() || call.is_call_near_indirect();
-            (is_call && call.next_ip() == return_address).then_some(call)
+            (call.is_call() && call.end() == return_address).then_some(call)
         })?;
         let through_slot = |jump: Instruction| {
-            let (module, slot) = self.locate(jump.ip_rel_memory_address())?;
-            module.image.symbols().slot(slot).filter(|_| jump.is_ip_rel_memory_operand())
+            let (module, slot) = self.locate(jump.fixed_operand()?)?;
+            module.image.symbols().slot(slot)
         };
         let name = through_slot(call).or_else(|| {
-            let first = self.instruction(call.near_branch_target())?;
-            let (module, offset) = self.locate(first.ip())?;
+            let first = self.instruction(call.callee()?)?;
+            let (module, offset) = self.locate(first.address())?;
             match module.image.symbols().function_at(offset) {
                 Some(symbol) => Some(symbol.raw_name),
-                None if first.mnemonic() == Mnemonic::Endbr64 => {
-                    through_slot(self.instruction(first.next_ip())?)
-                }
+                None if first.is_landing_pad() => through_slot(self.instruction(first.end())?),
                 None => through_slot(first),
             }
         });

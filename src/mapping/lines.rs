@@ -3,9 +3,8 @@
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
-use iced_x86::Mnemonic;
-
 use super::space::AddressSpace;
+use crate::arch::Instruction;
 
 impl AddressSpace {
     /// Where a line begins: its first instruction in each function, and in each inlined copy of one.
@@ -58,20 +57,24 @@ impl AddressSpace {
     }
 
     /// The instructions of one kind in the function around an address.
-    fn in_function(&self, address: u64, mnemonic: Mnemonic) -> impl Iterator<Item = u64> {
+    fn in_function(
+        &self,
+        address: u64,
+        wanted: fn(&Instruction) -> bool,
+    ) -> impl Iterator<Item = u64> {
         let function = self.locate(address).and_then(|(module, offset)| {
             Some(module.image.instructions(module.image.function_around(offset)?, module.bias))
         });
         let instructions = function.into_iter().flatten();
-        instructions.filter(move |found| found.mnemonic() == mnemonic).map(|found| found.ip())
+        instructions.filter(wanted).map(|found| found.address())
     }
 
     pub fn transitions_in_function(&self, address: u64) -> impl Iterator<Item = u64> {
-        self.in_function(address, Mnemonic::Syscall)
+        self.in_function(address, Instruction::is_system_call)
     }
 
     pub fn tick_traps_in_function(&self, address: u64) -> impl Iterator<Item = u64> {
-        self.in_function(address, Mnemonic::Int3)
+        self.in_function(address, Instruction::is_trap)
             .filter(|&trap| self.tick_exit(trap) == Some(trap + 1))
     }
 

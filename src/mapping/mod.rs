@@ -14,11 +14,10 @@ mod threads;
 mod unwind;
 mod variables;
 
-pub use self::code::{Access, AccessKind, Runtime};
+pub use self::code::Runtime;
 pub use self::describe::{Author, Frame, line_fingerprint, portable_path, source_line};
 pub use self::image::Image;
 pub use self::space::{AddressSpace, Loaded};
 pub use self::sync::{SYNC_FUNCTIONS, SyncFunction, SyncKind};
 pub use self::syscall_map::SyscallMap;
 pub use self::threads::{ThreadMap, Threadnum, Tid};
-pub use self::unwind::FrameRegisters;

@@ -10,6 +10,7 @@ use rustc_hash::FxHashMap;
 
 use super::image::Image;
 use super::space::{AddressSpace, Loaded};
+use crate::arch::SYSTEM_CALL_LENGTH;
 use crate::error::{Error, Result};
 use crate::schedule::plain::{self, Mistake, Span};
 use crate::schedule::{End, Schedule, Turn};
@@ -124,7 +125,7 @@ impl SyscallMap {
             Some(module.address(module.image.transition_before(offset)?))
         });
         // Code that no file holds: the kernel restarts calls by the same two bytes.
-        derived.unwrap_or(resumption.wrapping_sub(2))
+        derived.unwrap_or(resumption.wrapping_sub(SYSTEM_CALL_LENGTH))
     }
 
     /// The map of the calls at which a schedule's slices end.

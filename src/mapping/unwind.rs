@@ -1,55 +1,23 @@
-//! Stacks from call frame information. Only `rsp` and `rbp` are tracked: compilers define the frame
-//! by one of the two.
+//! Stacks from call frame information.
 
 use std::ops::Range;
 use std::sync::{Mutex, PoisonError};
 
 use gimli::{
-    BaseAddresses, CfaRule, CieOrFde, EhFrame, EhFrameOffset, LittleEndian, RegisterRule,
-    UnwindContext, UnwindSection, X86_64,
+    BaseAddresses, CieOrFde, EhFrame, EhFrameOffset, LittleEndian, UnwindContext, UnwindSection,
 };
 use rustc_hash::FxHashMap;
 
 use super::dwarf::Reader;
 use super::image::Image;
 use super::space::AddressSpace;
-
-/// Offsets of `rbp`, `rsp` and `rip` in the `ucontext_t` of a signal frame.
-const SAVED_RBP: u64 = 120;
-const SAVED_RSP: u64 = 160;
-const SAVED_RIP: u64 = 168;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct FrameRegisters {
-    pub pc: u64,
-    pub sp: u64,
-    pub bp: u64,
-    /// `pc` is a return address, so the call is the instruction before it.
-    pub called: bool,
-}
-
-impl FrameRegisters {
-    /// An address inside the instruction that this frame stands at.
-    pub fn inside(&self) -> u64 {
-        self.pc.wrapping_sub(self.called.into())
-    }
-}
-
-#[derive(Clone, Copy)]
-enum Rule {
-    Frame { from_bp: bool, size: i64, saved_bp: Option<i64> },
-    Signal,
-    Outermost,
-}
-
-const LEAF: Rule = Rule::Frame { from_bp: false, size: 8, saved_bp: None };
-const FRAME_POINTER: Rule = Rule::Frame { from_bp: true, size: 16, saved_bp: Some(-16) };
+use crate::arch::{FrameRegisters, UnwindRule};
 
 pub(super) struct FrameTable {
     section: EhFrame<Reader>,
     bases: BaseAddresses,
     functions: Vec<(Range<u64>, usize)>,
-    rules: Mutex<FxHashMap<u64, Option<Rule>>>,
+    rules: Mutex<FxHashMap<u64, Option<UnwindRule>>>,
 }
 
 impl FrameTable {
@@ -83,33 +51,21 @@ impl FrameTable {
         Some(self.entry(offset)?.0.clone())
     }
 
-    fn rule(&self, offset: u64) -> Option<Rule> {
+    fn rule(&self, offset: u64) -> Option<UnwindRule> {
         let mut rules = self.rules.lock().unwrap_or_else(PoisonError::into_inner);
         *rules.entry(offset).or_insert_with(|| self.work_out(offset))
     }
 
-    fn work_out(&self, offset: u64) -> Option<Rule> {
+    fn work_out(&self, offset: u64) -> Option<UnwindRule> {
         let at = EhFrameOffset(self.entry(offset)?.1);
         let fde = self.section.fde_from_offset(&self.bases, at, EhFrame::cie_from_offset).ok()?;
         if fde.is_signal_trampoline() {
-            return Some(Rule::Signal);
+            return Some(UnwindRule::Signal);
         }
         let mut context = UnwindContext::new();
         let row =
             fde.unwind_info_for_address(&self.section, &self.bases, &mut context, offset).ok()?;
-        if matches!(row.register(X86_64::RA), None | Some(RegisterRule::Undefined)) {
-            return Some(Rule::Outermost);
-        }
-        let saved_bp = match row.register(X86_64::RBP) {
-            Some(RegisterRule::Offset(offset)) => Some(offset),
-            _ => None,
-        };
-        match *row.cfa() {
-            CfaRule::RegisterAndOffset { register: base @ (X86_64::RSP | X86_64::RBP), offset } => {
-                Some(Rule::Frame { from_bp: base == X86_64::RBP, size: offset, saved_bp })
-            }
-            _ => None,
-        }
+        UnwindRule::of(row)
     }
 }
 
@@ -136,22 +92,7 @@ impl AddressSpace {
     ) -> Option<FrameRegisters> {
         let rule =
             self.locate(frame.inside()).and_then(|(module, at)| module.image.frames().rule(at));
-        let mut at = |base: u64, offset: i64| word(base.wrapping_add_signed(offset));
-        match rule.unwrap_or(if frame.called { FRAME_POINTER } else { LEAF }) {
-            Rule::Outermost => None,
-            Rule::Signal => Some(FrameRegisters {
-                pc: at(frame.sp, SAVED_RIP as i64)?,
-                sp: at(frame.sp, SAVED_RSP as i64)?,
-                bp: at(frame.sp, SAVED_RBP as i64)?,
-                called: false,
-            }),
-            Rule::Frame { from_bp, size, saved_bp } => {
-                let sp = if from_bp { frame.bp } else { frame.sp }.wrapping_add_signed(size);
-                let pc = at(sp, -8)?;
-                let bp = saved_bp.map_or(Some(frame.bp), |offset| at(sp, offset))?;
-                let plausible = sp > frame.sp && self.locate(pc).is_some();
-                plausible.then_some(FrameRegisters { pc, sp, bp, called: true })
-            }
-        }
+        let caller = rule.unwrap_or(UnwindRule::guess(&frame)).caller_of(frame, word)?;
+        (!caller.called || self.locate(caller.pc).is_some()).then_some(caller)
     }
 }

@@ -9,8 +9,7 @@ mod record;
 
 pub use command::Command;
 pub use connection::{Connection, MiError, SilenceLimit, Token};
-pub use parse::parse_line;
-pub use record::{Fields, Record, ResultClass, StreamKind};
+pub use record::{Fields, Record, StreamKind};
 
 #[cfg(test)]
 mod tests;

@@ -6,17 +6,16 @@
 use rustc_hash::FxHashMap;
 
 use super::spin_watch::SpinWatch;
-use crate::arch::Reg;
+use crate::arch::{Access, MUTEX_SIZE};
 use crate::engine::{Awaited, Choice, Decision, Engine, Point};
 use crate::error::Result;
-use crate::mapping::{Access, SyncFunction, SyncKind};
+use crate::mapping::{SyncFunction, SyncKind};
 use crate::schedule::{AFTER_CREATE, End, Slice, ThreadId};
 
 /// A thread that runs this many ticks in one step is taken to be spinning.
 const MAX_TICKS: u64 = 1 << 30;
 /// Every so many ticks, the state at each of the next few is compared, to find a spin sooner.
 const BETWEEN_LOOKS: u64 = 1 << 22;
-const MUTEX_SIZE: u64 = 40;
 
 /// How much sleeping and yielding a step goes through before it gives way.
 #[derive(Clone, Copy)]
@@ -226,8 +225,7 @@ impl Stepper {
         if let Some((_, mutex)) = self.helper {
             let access =
                 engine.space.instruction(registers.pc()).and_then(|next| Access::explicit(&next));
-            let address = access
-                .and_then(|access| access.address(|register| registers.for_address(register)));
+            let address = access.and_then(|access| access.address(&registers));
             if address.is_some_and(|address| (mutex..mutex + MUTEX_SIZE).contains(&address))
                 && point == Point::Halted
             {
@@ -258,7 +256,8 @@ impl Stepper {
                 SyncPosition::Created
             }
             Point::Watch(address) => {
-                let return_address = engine.target.procfs().word(registers[Reg::Rsp]).unwrap_or(0);
+                let return_address =
+                    engine.target.procfs().word(registers.return_slot()).unwrap_or(0);
                 let Some(&function) = self
                     .points
                     .get(&address)
@@ -276,7 +275,7 @@ impl Stepper {
                 }
                 SyncPosition::Before {
                     function,
-                    arguments: [registers[Reg::Rdi], registers[Reg::Rsi]],
+                    arguments: [registers.arguments()[0], registers.arguments()[1]],
                 }
             }
             Point::AfterCall(call)

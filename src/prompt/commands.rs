@@ -6,7 +6,7 @@ use std::process::Stdio;
 
 use super::goal::{Goal, Halt, StepKind};
 use super::{Debugger, Done, Fault, refuse, say};
-use crate::arch::Reg;
+use crate::arch::Registers;
 use crate::error::Result;
 use crate::mi::{Command, Record, StreamKind};
 use crate::report::{console, printable};
@@ -402,8 +402,7 @@ impl Debugger<'_> {
 /// Whether the text ends in the name of a register.
 fn is_register(text: &str) -> bool {
     let name = text.trim_end().rsplit_once('$').map_or("", |(_, name)| name);
-    ["pc", "sp", "fp", "eax", "ebx", "ecx", "edx", "esi", "edi"].contains(&name)
-        || Reg::ALL.iter().any(|(_, known)| *known == name)
+    Registers::is_name(name)
 }
 
 /// GDB's own `shell` would have our pipes for its streams.

@@ -5,6 +5,7 @@ use std::time::Instant;
 
 use super::goal::{Goal, Halt};
 use super::{Debugger, Done, refuse, say};
+use crate::arch::SYSTEM_CALL;
 use crate::engine::Advance;
 use crate::mapping::Runtime;
 use crate::mi::{Command, Fields, Record, StreamKind};
@@ -171,7 +172,7 @@ impl Debugger<'_> {
             let offsets = [module.image.transitions(), module.image.tick_traps()].concat();
             offsets.into_iter().map(|offset| module.address(offset)).collect::<Vec<_>>()
         };
-        let in_page = memchr::memmem::find_iter(crate::arch::runtime::page(), &[0x0f, 0x05])
+        let in_page = memchr::memmem::find_iter(crate::arch::runtime::page(), &SYSTEM_CALL)
             .map(|offset| crate::arch::abi::PAGE + offset as u64);
         let in_page = in_page.filter(|&address| address >= crate::arch::abi::UNFILTERED_END);
         self.fence(

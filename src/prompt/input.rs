@@ -14,7 +14,6 @@ use rustyline::error::ReadlineError;
 use rustyline::history::FileHistory;
 use rustyline::{CompletionType, Config, Editor};
 
-use crate::explore::strategies::Candidate;
 use crate::report::console;
 use crate::sys::requests;
 

@@ -8,7 +8,7 @@ use rustc_hash::FxHashSet;
 
 use super::goal::{Goal, Halt, StepKind, Stepping};
 use super::{Debugger, Done, refuse, say};
-use crate::mapping::FrameRegisters;
+use crate::arch::FrameRegisters;
 use crate::mi::{Command, Fields};
 use crate::schedule::ThreadId;
 

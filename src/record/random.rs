@@ -1,7 +1,6 @@
 //! The `random` scheduler. Nothing but the seed and the program's own progress decides anything.
 
-use iced_x86::{FlowControl, Mnemonic};
-
+use crate::arch::Flow;
 use crate::engine::{Choice, Decision, Engine, Point, Policy};
 use crate::error::Result;
 use crate::policy::SeededRng;
@@ -57,21 +56,17 @@ impl Random {
         })?;
         let mut ahead = Vec::new();
         while let Some(instruction) = engine.space.instruction(pc).filter(|_| ahead.len() < REACH) {
-            if !instruction.is_string_instruction() && instruction.mnemonic() != Mnemonic::Syscall {
+            if instruction.is_one_step() {
                 ahead.push(pc);
             }
-            pc = match instruction.flow_control() {
+            pc = match instruction.flow() {
                 _ if engine.space.is_tick_call(&instruction) || engine.space.starts_tick(pc) => {
                     break;
                 }
-                FlowControl::ConditionalBranch if self.rng.one_in(2) => instruction.next_ip(),
-                FlowControl::ConditionalBranch | FlowControl::UnconditionalBranch => {
-                    instruction.near_branch_target()
-                }
-                FlowControl::Next | FlowControl::Call | FlowControl::IndirectCall => {
-                    instruction.next_ip()
-                }
-                _ => break,
+                Flow::Branch(_) if self.rng.one_in(2) => instruction.end(),
+                Flow::Branch(target) | Flow::Jump(target) => target,
+                Flow::Next | Flow::Call(_) | Flow::IndirectCall => instruction.end(),
+                Flow::Unknown => break,
             };
             if engine.space.runtime_at(pc).is_some() {
                 break;

@@ -1,6 +1,6 @@
 //! Which system calls stop a thread: as a test, and as a seccomp program that says the same.
 
-use crate::arch::abi;
+use crate::arch::{AUDIT_ARCH, Call, abi};
 
 /// A condition on the low 32 bits of one argument.
 #[derive(Clone, Copy, Debug)]
@@ -55,7 +55,7 @@ impl When {
         }
     }
 
-    fn holds(self, call: &super::Call) -> bool {
+    fn holds(self, call: &Call) -> bool {
         let argument = |index: usize| call.arguments[index] as u32;
         match self {
             Self::Always => true,
@@ -78,7 +78,6 @@ const LOAD: u16 = 0x20;
 const IF_EQUAL: u16 = Operator::Equal as u16;
 const IF_ABOVE: u16 = Operator::Above as u16;
 const RETURN: u16 = 0x06;
-const AUDIT_ARCH_X86_64: u32 = 0xc000_003e;
 
 /// Offsets in `seccomp_data`.
 const NUMBER: u32 = 0;
@@ -100,7 +99,7 @@ impl Filter {
         self.calls.iter().enumerate().filter_map(|(number, when)| Some((number, (*when)?)))
     }
 
-    pub fn stops(&self, call: &super::Call) -> bool {
+    pub fn stops(&self, call: &Call) -> bool {
         self.calls.get(call.number as usize).copied().flatten().is_some_and(|when| when.holds(call))
     }
 
@@ -110,7 +109,7 @@ impl Filter {
         let allow = (RETURN, 0, 0, libc::SECCOMP_RET_ALLOW);
         let mut program: Vec<Instruction> = vec![
             (LOAD, 0, 0, ARCHITECTURE),
-            (IF_EQUAL, 1, 0, AUDIT_ARCH_X86_64),
+            (IF_EQUAL, 1, 0, AUDIT_ARCH),
             allow,
             (LOAD, 0, 0, NUMBER),
         ];

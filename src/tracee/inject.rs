@@ -1,72 +1,9 @@
 //! Making system calls on a thread's behalf, in the same way on both targets.
 
 use super::{Event, Resume, StopKind, Target};
-use crate::arch::{Reg, Registers, abi};
+use crate::arch::{Call, abi};
 use crate::error::Result;
 use crate::schedule::{SignalInfo, ThreadId};
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Call {
-    pub number: i64,
-    pub arguments: [u64; 6],
-}
-
-impl Call {
-    pub fn new(number: i64, given: &[u64]) -> Self {
-        let mut arguments = [0; 6];
-        arguments[..given.len()].copy_from_slice(given);
-        Self { number, arguments }
-    }
-
-    /// The call of a thread that is entering the kernel.
-    pub fn entering(registers: &Registers) -> Self {
-        Self::with_number(registers[Reg::CallNumber], registers)
-    }
-
-    /// The call of a thread that stands at a transition address.
-    pub fn about_to(registers: &Registers) -> Self {
-        Self::with_number(registers[Reg::Rax], registers)
-    }
-
-    fn with_number(number: u64, registers: &Registers) -> Self {
-        Self {
-            number: i64::from(number as i32),
-            arguments: Registers::ARGUMENTS.map(|r| registers[r]),
-        }
-    }
-
-    #[must_use]
-    pub fn with(mut self, index: usize, value: u64) -> Self {
-        self.arguments[index] = value;
-        self
-    }
-
-    /// An argument of type `int`.
-    pub fn int(&self, index: usize) -> i32 {
-        self.arguments[index] as i32
-    }
-
-    fn load_arguments(&self, mut registers: Registers) -> Registers {
-        Registers::ARGUMENTS
-            .iter()
-            .zip(self.arguments)
-            .for_each(|(&r, value)| registers[r] = value);
-        registers
-    }
-
-    /// Registers that make this call from a stub.
-    pub fn at_stub(&self, registers: Registers, stub: u64) -> Registers {
-        self.load_arguments(registers).at(stub).with(Reg::Rax, self.number as u64)
-    }
-}
-
-impl std::ops::Index<usize> for Call {
-    type Output = u64;
-
-    fn index(&self, index: usize) -> &u64 {
-        &self.arguments[index]
-    }
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Returned {
@@ -87,7 +24,7 @@ impl dyn Target + '_ {
     ) -> Result<Returned> {
         let saved = self.registers(thread)?;
         let entering =
-            self.stop(thread) == StopKind::Entry && saved[Reg::CallNumber] == call.number as u64;
+            self.stop(thread) == StopKind::Entry && Call::entering(&saved).number == call.number;
         let event = if entering && stub == abi::STUB {
             self.set_registers(thread, call.load_arguments(saved))?;
             self.resume(thread, Resume::Return)?
@@ -101,11 +38,7 @@ impl dyn Target + '_ {
         let after = self.registers(thread)?;
         self.set_registers(thread, saved.at(saved.pc()))?;
         let interrupted = after.will_restart();
-        Ok(Returned::Value(if interrupted {
-            -i64::from(libc::EINTR)
-        } else {
-            after[Reg::Rax] as i64
-        }))
+        Ok(Returned::Value(if interrupted { -i64::from(libc::EINTR) } else { after.result() }))
     }
 
     /// Runs the stub until it has done its work.

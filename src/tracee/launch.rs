@@ -14,6 +14,7 @@ use std::sync::LazyLock;
 use nix::unistd::{AccessFlags, access, getegid, geteuid};
 
 use super::procfs::open_descriptors;
+use crate::arch::unsupported_format;
 use crate::error::{Context, Error, ErrorKind, Result};
 use crate::mapping::Image;
 use crate::schedule::{BuildId, Start};
@@ -172,23 +173,6 @@ pub fn find_program(name: &Path) -> Result<PathBuf> {
         None if start.starts_with(b"#!") || start.starts_with(b"\x7fELF") => Ok(path),
         None => Err(unfit("it is neither an ELF program nor a script that starts with #!")),
     }
-}
-
-/// Why an ELF file with this beginning is not for us.
-pub(super) fn unsupported_format(start: &[u8]) -> Option<String> {
-    let &[class, _, _, _, _, _, _, _, _, _, _, _, _, _, low, high, ..] =
-        start.strip_prefix(b"\x7fELF")?
-    else {
-        return None;
-    };
-    let what = match (class, u16::from_le_bytes([low, high])) {
-        (2, 62) => return None,
-        (1, _) => "a 32-bit program".to_owned(),
-        (_, 183) => "a program for another architecture (AArch64)".to_owned(),
-        (_, 243) => "a program for another architecture (RISC-V)".to_owned(),
-        (_, machine) => format!("a program for another architecture (ELF machine {machine})"),
-    };
-    Some(format!("it is {what}, and prep-gdb supports only 64-bit x86-64"))
 }
 
 /// The build id of a program, or the hash of a script.

@@ -17,7 +17,7 @@ mod vdso;
 
 pub use self::alarm::Alarm;
 pub use self::filter::{Filter, When, is_unfiltered};
-pub use self::inject::{Call, Returned};
+pub use self::inject::Returned;
 pub use self::launch::{Launch, find_program, identify, sanitizer_options};
 pub use self::processors::{cpu_count, original_cpus, pin_to_cpu};
 pub use self::procfs::{Procfs, SignalSets};

@@ -7,11 +7,10 @@ use std::path::Path;
 use std::sync::OnceLock;
 
 use super::filter::{Filter, When};
-use super::inject::Call;
 use super::launch::Launch;
 use super::ptrace::Ptrace;
 use super::{Event, Resume, Target};
-use crate::arch::{Reg, abi};
+use crate::arch::{Call, abi};
 use crate::error::Result;
 use crate::schedule::{Refusal, ThreadId};
 
@@ -50,7 +49,7 @@ fn try_each(filter: &Filter, program: &Path, found: &mut Vec<Refusal>) -> Result
         while event == Event::Done && target.registers(ThreadId::MAIN)?.pc() == call.pc() {
             event = target.resume(ThreadId::MAIN, Resume::Step)?;
         }
-        let errno = (target.registers(ThreadId::MAIN)?[Reg::Rax] as i64).wrapping_neg();
+        let errno = target.registers(ThreadId::MAIN)?.result().wrapping_neg();
         // A profile may allow a call with some arguments only. Those that it refuses whatever they
         // are, it refuses with one of these.
         let outright = [libc::ENOSYS, libc::EPERM].map(i64::from).contains(&errno);

@@ -12,19 +12,17 @@ use std::io::Read;
 use std::path::Path;
 
 use super::Target;
-use super::inject::{Call, Returned};
+use super::inject::Returned;
 use super::launch::Launch;
 use super::procfs::Procfs;
 use super::ptrace::Ptrace;
-use crate::arch::{Reg, abi};
+use crate::arch::{Call, GLIBC_LOADER, STACK_TOP, abi, unsupported_format};
 use crate::error::{Context, Error, Result};
 use crate::mapping::{Image, Tid};
 use crate::schedule::{Start, ThreadId, VariableDigest};
 
 /// Enough for an environment of 128 KiB, and little beside the usual 8 MiB of stack.
 const USUAL_ROOM: u64 = 256 << 10;
-/// Where the stack ends when addresses are not randomised.
-const FIXED_TOP: u64 = 0x7fff_ffff_f000;
 
 /// What the engine needs to know about a prepared program.
 #[derive(Clone)]
@@ -76,7 +74,7 @@ pub fn prepare(
     let process = target.procfs();
     let mappings = process.mappings();
     let named = |address: u64| mappings.iter().find(|mapping| mapping.addresses.contains(&address));
-    let sp = registers[Reg::Rsp];
+    let sp = registers.sp();
     let top = named(sp).map_or(sp, |stack| stack.addresses.end);
     let stack = process.read_some(sp, (top - sp) as usize);
     let mut vectors = Vectors::parse(&stack);
@@ -93,8 +91,7 @@ pub fn prepare(
         let image = Image::open(path).with_context(|| format!("cannot read {}", path.display()))?;
         modules.push((image, vectors.value(libc::AT_BASE)));
     }
-    let uses_glibc =
-        program.interpreter.is_some_and(|path| path.ends_with(b"ld-linux-x86-64.so.2"));
+    let uses_glibc = program.interpreter.is_some_and(|path| path.ends_with(GLIBC_LOADER));
     if super::vdso::divert(process, &mappings, vectors.value(libc::AT_SYSINFO_EHDR)).is_none() {
         vectors.auxiliary.retain(|pair| pair[0] != libc::AT_SYSINFO_EHDR);
     }
@@ -150,7 +147,7 @@ pub fn prepare(
     let written =
         process.write(strings_at, &strings).and(process.write_words(new_sp, &words.concat()));
     written.ok_or_else(|| Error::new("cannot lay out the program's stack"))?;
-    target.set_registers(ThreadId::MAIN, registers.at(registers.pc()).with(Reg::Rsp, new_sp))?;
+    target.set_registers(ThreadId::MAIN, registers.at(registers.pc()).with_sp(new_sp))?;
     Ok(Started {
         start,
         arguments,
@@ -158,7 +155,7 @@ pub fn prepare(
         modules,
         preload_slot,
         has_clock_slot: uses_glibc || program.has_clock,
-        randomised: top != FIXED_TOP,
+        randomised: top != STACK_TOP,
     })
 }
 
@@ -168,7 +165,7 @@ fn program_image(process: &Procfs) -> Result<&'static Image> {
     Image::open_as(Path::new(&link), &path).map_err(|error| {
         let mut start = [0; 20];
         let _ = std::fs::File::open(&link).and_then(|mut file| file.read_exact(&mut start));
-        let why = super::launch::unsupported_format(&start).unwrap_or_else(|| error.to_string());
+        let why = unsupported_format(&start).unwrap_or_else(|| error.to_string());
         Error::new(format!("cannot trace {}: {why}", path.display()))
     })
 }

@@ -4,7 +4,7 @@ use object::read::elf::ElfFile64;
 use object::{LittleEndian, Object, ObjectSymbol};
 
 use super::procfs::{Mapping, Procfs};
-use crate::arch::abi;
+use crate::arch::{abi, call_kernel, jump_to};
 use crate::sys::{self, time_stamps};
 
 /// Overwrites the start of each function that `code_for` has code for.
@@ -24,14 +24,8 @@ fn rewrite(
     Some(())
 }
 
-/// `mov eax, value`, and then the rest.
-fn with_eax(value: u32, rest: &[u8]) -> Vec<u8> {
-    [&[0xb8], &value.to_le_bytes()[..], rest].concat()
-}
-
 /// Points the program's functions at their stand-ins in the engine's page.
 pub(super) fn divert(process: &Procfs, mappings: &[Mapping], start: u64) -> Option<()> {
-    const JUMP_TO_RAX: &[u8] = &[0xff, 0xe0];
     rewrite(process, mappings, start, |name| {
         let stand_in = match name {
             "__vdso_clock_gettime" => abi::CLOCK_GETTIME,
@@ -41,17 +35,16 @@ pub(super) fn divert(process: &Procfs, mappings: &[Mapping], start: u64) -> Opti
             "__vdso_getrandom" => abi::GETRANDOM,
             _ => return None,
         };
-        Some(with_eax(stand_in as u32, JUMP_TO_RAX))
+        Some(jump_to(stand_in))
     })
 }
 
 /// Makes our own clocks ask the kernel, so that tracers can share the program's
 /// [trap](time_stamps). Where that cannot be done, stops only cost more.
 pub fn do_without_time_stamps() {
-    const CALL_AND_RETURN: &[u8] = &[0x0f, 0x05, 0xc3];
     let code_for = |name: &str| match name {
-        "__vdso_clock_gettime" => Some(with_eax(libc::SYS_clock_gettime as u32, CALL_AND_RETURN)),
-        "__vdso_gettimeofday" => Some(with_eax(libc::SYS_gettimeofday as u32, CALL_AND_RETURN)),
+        "__vdso_clock_gettime" => Some(call_kernel(libc::SYS_clock_gettime)),
+        "__vdso_gettimeofday" => Some(call_kernel(libc::SYS_gettimeofday)),
         _ => None,
     };
     // Another thread could be in the midst of the code.

@@ -5,11 +5,11 @@ use std::time::Duration;
 use nix::time::{ClockId, clock_gettime};
 
 use super::{Action, Handled, Request, fail, handled};
+use crate::arch::Call;
 use crate::engine::Engine;
 use crate::engine::thread::{Awaited, Restart, Wait};
 use crate::engine::time::{Base, Deadline, SECOND, TimeMode};
 use crate::error::Result;
-use crate::tracee::Call;
 
 pub(super) const CALLS: &[Handled] = &[
     handled(libc::SYS_clock_gettime, "clock_gettime", |engine, call| {

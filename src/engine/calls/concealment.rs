@@ -4,10 +4,11 @@ use std::path::Path;
 
 use super::transfer::Transfer;
 use super::{Action, Clocked, Handled, Request, fail, handled};
+use crate::arch::Call;
 use crate::engine::Engine;
 use crate::engine::facts::Fact;
 use crate::error::{Error, Result};
-use crate::tracee::{Call, When};
+use crate::tracee::When;
 
 pub(super) const CALLS: &[Handled] = &[
     handled(libc::SYS_prctl, "prctl", dumpable)

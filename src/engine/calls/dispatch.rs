@@ -1,13 +1,13 @@
 //! A call's way from the stop, through its handler, to the thread going on or blocking.
 
 use super::{Action, Clocked, Request, clocks, lookup};
-use crate::arch::{Reg, Registers};
+use crate::arch::{Call, Registers};
 use crate::engine::facts::Fact;
 use crate::engine::thread::{Awaited, State, Wait};
 use crate::engine::{Engine, Happened, Point};
 use crate::error::{Error, Result};
 use crate::schedule::End;
-use crate::tracee::{Call, StopKind};
+use crate::tracee::StopKind;
 
 /// What a call costs in logical time.
 const CALL_COST: u64 = 2_000;
@@ -19,9 +19,7 @@ impl Engine {
         call: Call,
         registers: Registers,
     ) -> Result<Happened> {
-        // As the instruction leaves them, also for a thread that has not really run it.
-        let registers =
-            registers.with(Reg::Rcx, registers.pc()).with(Reg::R11, registers[Reg::Flags]);
+        let registers = registers.clobbered_by_call();
         if let Some(refusal) =
             self.model.refused.iter().find(|refusal| call.number == i64::from(refusal.call))
         {
@@ -163,10 +161,8 @@ impl Engine {
     }
 
     pub(super) fn set_result(&mut self, registers: Registers, result: i64) -> Result<()> {
-        self.target.set_registers(
-            self.running().thread,
-            registers.at(registers.pc()).with(Reg::Rax, result as u64),
-        )
+        self.target
+            .set_registers(self.running().thread, registers.at(registers.pc()).with_result(result))
     }
 
     pub(in crate::engine) fn return_from(

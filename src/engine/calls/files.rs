@@ -14,13 +14,13 @@ use rustc_hash::FxHashMap;
 use xxhash_rust::xxh3::Xxh3;
 
 use super::{Action, Clocked, Handled, Request, handled, is};
-use crate::arch::abi;
+use crate::arch::{Call, STAT_SIZE, abi};
 use crate::engine::Engine;
 use crate::engine::facts::Fact;
 use crate::engine::thread::Restart;
 use crate::error::Result;
 use crate::schedule::{Answer, Start, Version};
-use crate::tracee::{Call, Procfs, When};
+use crate::tracee::{Procfs, When};
 
 /// Of a larger file, only this much is hashed, with its size and time.
 const MAX_HASHED: u64 = 64 << 20;
@@ -52,10 +52,10 @@ pub(super) const CALLS: &[Handled] = &[
     handled(libc::SYS_open, "open", open).clocked(Clocked::OutsideLoader),
     handled(libc::SYS_openat, "openat", open).clocked(Clocked::OutsideLoader),
     handled(libc::SYS_openat2, "openat2", open).since(Version::V2),
-    handled(libc::SYS_fstat, "fstat", |engine, call| engine.about_stream(call, call[1], 144))
+    handled(libc::SYS_fstat, "fstat", |engine, call| engine.about_stream(call, call[1], STAT_SIZE))
         .when(STANDARD),
     handled(libc::SYS_newfstatat, "newfstatat", |engine, call| {
-        engine.about_stream(call, call[2], 144)
+        engine.about_stream(call, call[2], STAT_SIZE)
     })
     .when(STANDARD),
     handled(libc::SYS_statx, "statx", |engine, call| engine.about_stream(call, call[4], 256))

@@ -13,14 +13,14 @@ use libc::{
 use rustc_hash::FxHashMap;
 
 use super::{Action, Handled, Request, handled, unsupported};
-use crate::arch::{Reg, Registers};
+use crate::arch::{Call, Registers};
 use crate::engine::thread::{Awaited, Restart, Wait};
 use crate::engine::time::{Base, Deadline};
 use crate::engine::watch::RETURN;
 use crate::engine::{Engine, Happened};
 use crate::error::Result;
 use crate::schedule::ThreadId;
-use crate::tracee::{Breakpoint, Call};
+use crate::tracee::Breakpoint;
 
 pub(super) const CALLS: &[Handled] = &[
     handled(libc::SYS_futex, "futex", futex),
@@ -358,14 +358,14 @@ impl Engine {
         thread: ThreadId,
         registers: &Registers,
     ) -> Result<()> {
-        let here = (registers.pc(), registers[Reg::Rsp]);
+        let here = (registers.pc(), registers.sp());
         if self.thread_mut(thread).spurious_return.take_if(|expected| *expected == here).is_none() {
             return Ok(());
         }
-        if registers[Reg::Rax] as i32 == libc::ETIMEDOUT
-            || registers[Reg::Rax] as i32 == C11_TIMED_OUT
+        if registers.result() as i32 == libc::ETIMEDOUT
+            || registers.result() as i32 == C11_TIMED_OUT
         {
-            self.target.set_registers(thread, registers.with(Reg::Rax, 0))?;
+            self.target.set_registers(thread, registers.with_result(0))?;
         }
         let others = self
             .threads()

@@ -1,11 +1,11 @@
 //! File locks, and the queues and semaphores of System V. None can be polled, so they are tried again.
 
 use super::{Action, Handled, Request, handled, is};
-use crate::arch::abi;
+use crate::arch::{Call, abi};
 use crate::engine::Engine;
 use crate::engine::thread::Restart;
 use crate::error::Result;
-use crate::tracee::{Call, When};
+use crate::tracee::When;
 
 const COMMANDS: &[u32] = &[libc::F_GETFL as u32, libc::F_SETLKW as u32, libc::F_OFD_SETLKW as u32];
 

@@ -1,22 +1,19 @@
 //! What a program learns about the machine: randomness, processors, limits and usage.
 
-use iced_x86::Mnemonic;
 use nix::sched::CpuSet;
 
 use super::{Action, Clocked, Handled, Request, fail, handled, unsupported};
-use crate::arch::{Reg, Registers};
+use crate::arch::{Call, Instruction, MAX_INSTRUCTION_LENGTH, Registers};
 use crate::engine::time::TimeMode;
 use crate::engine::{Engine, Happened, Point};
-use crate::error::Result;
-use crate::tracee::{Call, original_cpus};
+use crate::error::{Error, Result};
+use crate::tracee::original_cpus;
 
 /// SyncPosition-ins for call numbers, for the instructions that are emulated.
 pub(super) const TIME_STAMP: i64 = -100;
 const HARDWARE_RANDOM: i64 = -101;
 /// The kernel returns no more than this at a time either.
 const MAX_RANDOM: u64 = (32 << 20) - 1;
-const CARRY: u64 = 1;
-const ARITHMETIC_FLAGS: u64 = 0x8d5;
 
 pub(super) const CALLS: &[Handled] = &[
     handled(libc::SYS_getrandom, "getrandom", random),
@@ -67,49 +64,39 @@ impl Engine {
         })
     }
 
+    /// From its file or, for generated code, from memory.
+    pub fn instruction_at(&self, pc: u64) -> Option<Instruction> {
+        let in_memory =
+            || Instruction::decode(&self.target.procfs().read_some(pc, MAX_INSTRUCTION_LENGTH), pc);
+        self.space.instruction(pc).or_else(in_memory)
+    }
+
     /// `rdtsc`, `rdtscp`, `rdrand` and `rdseed` are inputs, and move the clock as a call does.
     pub(in crate::engine) fn emulate_instruction(
         &mut self,
         registers: Registers,
     ) -> Result<Happened> {
         let (thread, pc) = (self.running().thread, registers.pc());
-        let code = self.space.code(pc).map_or_else(
-            || self.target.procfs().read_some(pc, 15),
-            |code| code[..code.len().min(15)].to_vec(),
-        );
-        let instruction = iced_x86::Decoder::with_ip(64, &code, pc, 0).decode();
-        let mut after = registers.at(instruction.next_ip());
-        let number = if matches!(instruction.mnemonic(), Mnemonic::Rdtsc | Mnemonic::Rdtscp) {
-            TIME_STAMP
-        } else {
-            HARDWARE_RANDOM
-        };
+        let instruction = self
+            .instruction_at(pc)
+            .ok_or_else(|| Error::new(format!("cannot read the instruction at {pc:#x}")))?;
+        let number = if instruction.reads_time_stamp() { TIME_STAMP } else { HARDWARE_RANDOM };
         // The loader only times itself, for statistics that nobody asked for.
         let in_loader = self.space.locate(pc).is_some_and(|(module, _)| module.is_loader());
         if !in_loader {
             self.count_call(number);
         }
-        if number == TIME_STAMP {
+        let after = if number == TIME_STAMP {
             self.model.inputs.clock_streak += 1;
             let live = |engine: &mut Self| match engine.time_mode() {
                 TimeMode::Virtual => Ok(3 * engine.virtual_reading(None) as i64),
                 _ => Ok(crate::sys::time_stamps::read() as i64),
             };
             let stamp = if in_loader { 0 } else { self.input(&[], live)? as u64 };
-            (after[Reg::Rax], after[Reg::Rdx]) = (stamp & 0xffff_ffff, stamp >> 32);
-            if instruction.mnemonic() == Mnemonic::Rdtscp {
-                after[Reg::Rcx] = 0;
-            }
-        } else if let Some(index) = Registers::index_of(instruction.op0_register()) {
-            let width = instruction.op0_register().size();
-            let mut value = if width == 2 { after.0[index].to_le_bytes() } else { [0; 8] };
-            value
-                .iter_mut()
-                .zip(self.random_bytes(width))
-                .for_each(|(byte, random)| *byte = random);
-            after.0[index] = u64::from_le_bytes(value);
-            after[Reg::Flags] = after[Reg::Flags] & !ARITHMETIC_FLAGS | CARRY;
-        }
+            instruction.with_time_stamp(registers, stamp)
+        } else {
+            instruction.with_randomness(registers, |length| self.random_bytes(length))
+        };
         self.target.set_registers(thread, after)?;
         if in_loader {
             self.running_mut().hits = None;

@@ -36,10 +36,10 @@ use super::facts::Fact;
 use super::thread::{Awaited, Restart, Wait};
 use super::time::{Deadline, SECOND};
 use super::{EndReason, Engine};
-use crate::arch::{Registers, abi};
+use crate::arch::{Call, Registers, abi};
 use crate::error::{Error, Result};
 use crate::schedule::{Answer, Outcome, ThreadId, Version};
-use crate::tracee::{Call, Filter, Returned, Target, When};
+use crate::tracee::{Filter, Returned, Target, When};
 
 /// How the engine behaves where the uses of a run differ.
 #[derive(Clone, Copy, Debug, Default)]

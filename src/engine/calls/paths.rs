@@ -11,12 +11,13 @@ use std::sync::LazyLock;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::{Action, Clocked, Handled, Handler, Request, call_name, handled};
+use crate::arch::{Call, STAT_LENGTH, STAT_MODE, STAT_SIZE};
 use crate::engine::Engine;
 use crate::engine::facts::Fact;
 use crate::engine::thread::{Awaited, Restart, Wait};
 use crate::error::Result;
 use crate::schedule::{Answer, Version};
-use crate::tracee::{Call, When};
+use crate::tracee::When;
 
 const FCHMODAT2: i64 = 452;
 const EMPTY_PATH: u32 = libc::AT_EMPTY_PATH as u32;
@@ -170,8 +171,8 @@ fn look_up(engine: &mut Engine, request: &Request) -> Result<Action> {
     // the file's mode and size.
     let (path, answer) = match request.number {
         libc::SYS_access => (0, None),
-        libc::SYS_stat | libc::SYS_lstat => (0, Some((1, 144, 24, 48))),
-        libc::SYS_newfstatat => (1, Some((2, 144, 24, 48))),
+        libc::SYS_stat | libc::SYS_lstat => (0, Some((1, STAT_SIZE, STAT_MODE, STAT_LENGTH))),
+        libc::SYS_newfstatat => (1, Some((2, STAT_SIZE, STAT_MODE, STAT_LENGTH))),
         libc::SYS_statx => (1, Some((4, 256, 28, 40))),
         _ => (1, None),
     };

@@ -1,14 +1,12 @@
 //! `poll`, `select` and `epoll`. They are made with a zero time-out, and their answers are inputs.
 
 use super::{Action, Handled, Request, fail, handled};
-use crate::arch::abi;
+use crate::arch::{Call, EPOLL_EVENT_SIZE, abi};
 use crate::engine::Engine;
 use crate::engine::inputs::Buffer;
 use crate::engine::thread::{Awaited, Restart, Wait};
 use crate::error::Result;
-use crate::tracee::Call;
 
-const EPOLL_EVENT_SIZE: u64 = 12;
 /// The kernel's own limit on descriptors.
 const MAX_FILES: u64 = 1 << 20;
 

@@ -11,14 +11,14 @@ use nix::unistd::{AccessFlags, Pid, access};
 use rustc_hash::FxHashMap;
 
 use super::{Action, Handled, Request, fail, handled};
-use crate::arch::{Reg, abi};
+use crate::arch::{Call, RED_ZONE, abi};
 use crate::engine::Engine;
 use crate::engine::facts::Fact;
 use crate::engine::thread::{Awaited, Restart, Wait};
 use crate::error::Result;
 use crate::mapping::{Image, Tid};
 use crate::schedule::{Answer, SignalInfo, Start, ThreadId};
-use crate::tracee::{self, Call, Returned};
+use crate::tracee::{self, Returned};
 
 const RUSAGE_SIZE: u64 = 144;
 
@@ -175,7 +175,7 @@ impl Engine {
         };
         let mut vector: Vec<u64> =
             entries.iter().filter(|entry| !replaced(&entry.1)).map(|entry| entry.0).collect();
-        let mut below = sp - 128;
+        let mut below = sp - RED_ZONE;
         for option in &options {
             below -= option.len() as u64 + 1;
             process.write(below, &[option.as_slice(), &[0]].concat());
@@ -218,11 +218,8 @@ fn exec(engine: &mut Engine, request: &Request) -> Result<Action> {
     if !path.is_file() {
         return fail(libc::EACCES);
     }
-    let envp = engine.environment_for(
-        Image::open(&path).ok(),
-        request[at + 2],
-        request.registers[Reg::Rsp],
-    );
+    let envp =
+        engine.environment_for(Image::open(&path).ok(), request[at + 2], request.registers.sp());
     let call = request.with(at + 2, envp);
     if !engine.options.follows_exec || engine.threads().len() > 1 {
         engine.unharness()?;

@@ -1,14 +1,14 @@
 //! The calls that send, unblock and wait for signals.
 
 use super::{Action, Handled, Request, fail, handled, is};
-use crate::arch::abi;
+use crate::arch::{Call, abi};
 use crate::engine::Engine;
 use crate::engine::facts::Fact;
 use crate::engine::signals::bit;
 use crate::engine::thread::{Awaited, Restart, Wait};
 use crate::error::Result;
 use crate::schedule::{Outcome, SignalInfo};
-use crate::tracee::{Call, Event, Resume, When};
+use crate::tracee::{Event, Resume, When};
 
 const SIGINFO_SIZE: u64 = 32;
 

@@ -5,14 +5,13 @@ use std::time::Duration;
 
 use super::transfer::Transfer;
 use super::{Action, Clocked, Handled, Request, fail, handled, is};
-use crate::arch::abi;
+use crate::arch::{Call, abi};
 use crate::engine::Engine;
 use crate::engine::facts::Fact;
 use crate::engine::thread::{Awaited, Restart, Wait};
 use crate::engine::time::Base;
 use crate::error::Result;
 use crate::schedule::{Answer, Version};
-use crate::tracee::Call;
 
 /// The size of a `struct mmsghdr`.
 const MESSAGE_SIZE: u64 = 64;

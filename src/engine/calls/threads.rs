@@ -1,17 +1,13 @@
 //! Creating and ending threads.
 
 use super::{Action, Clocked, Handled, Request, fail, handled, is};
-use crate::arch::{Reg, abi};
+use crate::arch::{Call, SET_THREAD_POINTER, START_FUNCTION, abi};
 use crate::engine::Engine;
 use crate::engine::thread::{State, Thread};
 use crate::engine::time::TimeMode;
 use crate::error::Result;
 use crate::schedule::{Birth, Entry, Outcome, ThreadId};
-use crate::tracee::{Call, Returned, When};
-
-const ARCH_SET_FS: u32 = 0x1002;
-/// glibc's `struct pthread` has the start function somewhere between these offsets.
-const START_FUNCTION: std::ops::Range<u64> = 0x500..0x900;
+use crate::tracee::{Returned, When};
 
 pub(super) const CALLS: &[Handled] = &[
     handled(libc::SYS_clone, "clone", clone),
@@ -24,7 +20,7 @@ pub(super) const CALLS: &[Handled] = &[
     handled(libc::SYS_sched_yield, "sched_yield", |_, _| Ok(Action::Return(0))),
     handled(libc::SYS_set_tid_address, "set_tid_address", set_tid_address).clocked(Clocked::Never),
     handled(libc::SYS_arch_prctl, "arch_prctl", set_thread_pointer)
-        .when(When::OneOf(0, &[ARCH_SET_FS]))
+        .when(When::OneOf(0, &[SET_THREAD_POINTER]))
         .clocked(Clocked::Never),
 ];
 
@@ -120,7 +116,7 @@ impl Engine {
             self.model.lingering.push(thread);
             return self
                 .target
-                .set_registers(thread, registers.at(abi::GUARD).with(Reg::ThreadPointer, 0));
+                .set_registers(thread, registers.at(abi::GUARD).with_thread_pointer(0));
         }
         self.target.set_registers(thread, call.at_stub(registers, abi::STUB))?;
         self.target.retire(thread)?;
@@ -140,9 +136,8 @@ fn clone(engine: &mut Engine, request: &Request) -> Result<Action> {
     let (parent, child) = (engine.running().thread, ThreadId::from_index(engine.threads().len()));
     engine.target.adopt(child, tid as i32)?;
     let own = engine.registers(child)?;
-    let registers = request.registers.at(request.registers.pc()).with(Reg::Rax, 0);
-    let registers =
-        registers.with(Reg::Rsp, own[Reg::Rsp]).with(Reg::ThreadPointer, own[Reg::ThreadPointer]);
+    let registers = request.registers.at(request.registers.pc()).with_result(0);
+    let registers = registers.with_sp(own.sp()).with_thread_pointer(own.thread_pointer());
     engine.target.set_registers(child, registers)?;
 
     let invented = engine.time_mode() == TimeMode::Virtual;
@@ -156,7 +151,7 @@ fn clone(engine: &mut Engine, request: &Request) -> Result<Action> {
     for address in stores.into_iter().filter_map(|(flag, address)| cloning.if_set(flag, address)) {
         engine.target.procfs().write_int(address, seen_tid as u32);
     }
-    let start = engine.start_function(own[Reg::ThreadPointer]);
+    let start = engine.start_function(own.thread_pointer());
     let creator = engine.thread(parent);
     let thread = Thread {
         start,
@@ -201,7 +196,7 @@ fn set_thread_pointer(engine: &mut Engine, request: &Request) -> Result<Action> 
     if let Some(slot) = engine.model.preload_slot.take() {
         engine.target.procfs().write_words(slot, &[0]);
     }
-    let registers = request.registers.with(Reg::ThreadPointer, request[1]);
+    let registers = request.registers.with_thread_pointer(request[1]);
     engine.set_result(registers, 0)?;
     Ok(Action::Moved)
 }

@@ -4,13 +4,12 @@
 use std::time::{Duration, Instant};
 
 use super::{Action, Handled, Request, fail, handled};
-use crate::arch::abi;
+use crate::arch::{Call, abi};
 use crate::engine::Engine;
 use crate::engine::signals::bit;
 use crate::engine::time::{Base, Deadline, SECOND, TimeMode};
 use crate::error::Result;
 use crate::schedule::SignalInfo;
-use crate::tracee::Call;
 
 /// A real timer's signal has surely come this long after its time.
 const LATENESS: Duration = Duration::from_millis(100);

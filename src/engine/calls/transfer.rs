@@ -14,13 +14,12 @@ use std::time::{Duration, Instant};
 
 use super::own_output::OwnOutput;
 use super::{Action, Clocked, Handled, Request, handled, is};
-use crate::arch::abi;
+use crate::arch::{Call, abi};
 use crate::engine::Engine;
 use crate::engine::inputs::Buffer;
 use crate::engine::thread::{Awaited, Restart, Wait};
 use crate::error::{Error, Result};
 use crate::schedule::{Answer, Version};
-use crate::tracee::Call;
 
 const MAX_BUFFERS: u64 = 1024;
 /// The most that one call takes from an input.

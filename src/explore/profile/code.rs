@@ -2,13 +2,15 @@
 
 use std::collections::BTreeSet;
 
-use iced_x86::{FlowControl, Instruction, Mnemonic, Register};
-
+use crate::arch::{Flow, Instruction};
 use crate::engine::Engine;
 use crate::error::Result;
 use crate::explore::watched::Watched;
 use crate::mapping::AddressSpace;
 use crate::schedule::{Place, ThreadId};
+
+/// A function that has a frame pointer sets it within this many instructions, even after a tick.
+const PROLOGUE: usize = 8;
 
 /// The entries of the functions in the user's modules, and of libstdc++'s part of its containers.
 pub fn functions(space: &AddressSpace) -> impl Iterator<Item = u64> {
@@ -72,29 +74,24 @@ pub fn candidates(
         return Vec::new();
     };
     let instructions: Vec<Instruction> = module.image.instructions(range, module.bias).collect();
-    let sets_frame = |i: &Instruction| {
-        i.mnemonic() == Mnemonic::Mov
-            && (i.op0_register(), i.op1_register()) == (Register::RBP, Register::RSP)
-    };
-    let has_frame = instructions.iter().take(8).any(sets_frame);
+    let has_frame = instructions.iter().take(PROLOGUE).any(Instruction::sets_frame_pointer);
     let escapes = escaping.contains(&space.place(function));
     let is_private = |instruction: &Instruction, watched: &Watched| {
         let Watched::Memory(access) = watched else { return false };
-        let on_stack = access.registers()[0] == Register::RSP
-            || (has_frame && access.registers()[0] == Register::RBP);
-        let offset = instruction.ip_rel_memory_address().wrapping_sub(module.bias);
-        let is_constant =
-            || instruction.flow_control() != FlowControl::Next || !module.image.is_variable(offset);
+        let is_constant = |address: u64| {
+            instruction.flow() != Flow::Next
+                || !module.image.is_variable(address.wrapping_sub(module.bias))
+        };
         access.is_thread_local()
-            || (on_stack && !escapes)
-            || (instruction.is_ip_rel_memory_operand() && is_constant())
+            || (access.is_on_stack(has_frame) && !escapes)
+            || instruction.fixed_operand().is_some_and(is_constant)
     };
     let watchable = |instruction: &Instruction| {
         Watched::of(space, instruction).filter(|watched| !is_private(instruction, watched))
     };
     instructions
         .iter()
-        .filter_map(|instruction| Some((instruction.ip(), watchable(instruction)?)))
+        .filter_map(|instruction| Some((instruction.address(), watchable(instruction)?)))
         .collect()
 }
 

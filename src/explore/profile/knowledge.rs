@@ -107,7 +107,9 @@ impl Knowledge {
         let instructions =
             places.iter().filter_map(|&place| space.instruction(space.address_of(place)?));
         instructions
-            .filter_map(|instruction| Some((instruction.ip(), Watched::of(space, &instruction)?)))
+            .filter_map(|instruction| {
+                Some((instruction.address(), Watched::of(space, &instruction)?))
+            })
             .collect()
     }
 

@@ -9,7 +9,7 @@ use rustc_hash::FxHashMap;
 use super::code::{candidates, function_of, functions};
 use super::discoveries::{Discoveries, Targets};
 use super::knowledge::Knowledge;
-use crate::arch::Reg;
+use crate::arch::RED_ZONE;
 use crate::engine::Engine;
 use crate::error::Result;
 use crate::explore::op::{Kind, Op};
@@ -145,7 +145,7 @@ impl Profiler {
         }
         let registers = engine.registers(thread)?;
         let Some(op) = watched.sight(engine, &registers) else { return Ok(None) };
-        let on_own_stack = op.object.wrapping_sub(registers[Reg::Rsp] - 128) < STACK_REACH;
+        let on_own_stack = op.object.wrapping_sub(registers.sp() - RED_ZONE) < STACK_REACH;
         if !on_own_stack {
             self.look_for_owner(engine, thread, op.object)?;
             self.found.touched.push((op.object >> 3, place, op.kind != Kind::Read));
@@ -181,7 +181,7 @@ impl Profiler {
             return Ok(());
         }
         for owner in engine.live().to_vec().into_iter().filter(|&owner| owner != thread) {
-            if object.wrapping_sub(engine.registers(owner)?[Reg::Rsp] - 128) < STACK_REACH {
+            if object.wrapping_sub(engine.registers(owner)?.sp() - RED_ZONE) < STACK_REACH {
                 let frames = engine.backtrace(owner)?;
                 let holder = frames
                     .windows(2)

@@ -7,6 +7,7 @@ use std::rc::Rc;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use crate::arch::SYSTEM_CALL_LENGTH;
 use crate::engine::{Choice, Decision, Engine, Point, Policy};
 use crate::error::Result;
 use crate::explore::failure::Verdict;
@@ -39,7 +40,11 @@ pub struct Segment {
 fn stop_place(schedule: &Schedule, slice: &Slice) -> Place {
     let place = schedule.sites[slice.site as usize].place;
     Place {
-        offset: place.offset.wrapping_sub(if slice.end == End::BeforeCall { 2 } else { 0 }),
+        offset: place.offset.wrapping_sub(if slice.end == End::BeforeCall {
+            SYSTEM_CALL_LENGTH
+        } else {
+            0
+        }),
         ..place
     }
 }

@@ -5,7 +5,7 @@ use rustc_hash::FxHashMap;
 
 use super::session::SharedSession;
 use super::{Gdb, GdbThread};
-use crate::arch::Reg;
+use crate::arch::Registers;
 use crate::error::{Error, Result};
 use crate::mapping::{Threadnum, Tid};
 use crate::mi::Command;
@@ -60,7 +60,7 @@ impl Gdb {
         session.enforce_settings()?;
         let reply = session.execute(Command::register_names())?;
         let known: Vec<_> = reply.texts("register-names").collect();
-        for (_, name) in Reg::ALL {
+        for name in Registers::NAMES {
             let number = known.iter().position(|known| known == name);
             self.register_numbers
                 .push(number.ok_or_else(|| Error::new(format!("GDB has no register ${name}")))?);

@@ -15,7 +15,7 @@ pub use self::settings::FULL_LISTS;
 use super::filter::Filter;
 use super::procfs::Procfs;
 use super::{Breakpoint, Event, Resume, StopKind, Target};
-use crate::arch::{Reg, Registers, abi};
+use crate::arch::{Registers, SYSTEM_CALL_LENGTH, abi};
 use crate::error::{Error, Result};
 use crate::mapping::{ThreadMap, Threadnum, Tid};
 use crate::mi::{Command, Fields, Token};
@@ -45,7 +45,7 @@ pub struct Gdb {
     filter: &'static Filter,
     names: ThreadMap,
     threads: FxHashMap<ThreadId, GdbThread>,
-    /// GDB's numbers for [`Reg::ALL`].
+    /// GDB's numbers for [`Registers::NAMES`].
     register_numbers: Vec<usize>,
     /// The engine's breakpoints, with their numbers while GDB has them.
     breakpoints: FxHashMap<u64, (Breakpoint, Option<u32>)>,
@@ -102,8 +102,9 @@ impl Gdb {
     fn store_registers(&mut self, thread: ThreadId, reply: &Fields) -> Result<Registers> {
         let values: Vec<u64> =
             reply.rows("register-values").filter_map(|row| row.number("value")).collect();
-        let registers = Registers(
-            values.try_into().map_err(|_| Error::new("GDB did not give all the registers"))?,
+        let registers = Registers::from(
+            <[u64; Registers::NAMES.len()]>::try_from(values)
+                .map_err(|_| Error::new("GDB did not give all the registers"))?,
         );
         self.thread(thread)?.registers = Some((registers, registers));
         Ok(registers)
@@ -112,9 +113,10 @@ impl Gdb {
     /// Queues the assignment of the registers that the engine has changed.
     fn write_registers(&mut self, thread: ThreadId) -> Result<()> {
         let Some((known, wanted)) = self.thread(thread)?.registers else { return Ok(()) };
-        let changed = Reg::ALL.iter().filter(|(register, _)| known[*register] != wanted[*register]);
-        let assignments: Vec<_> = changed
-            .map(|(register, name)| match wanted[*register] as i64 {
+        let all = Registers::NAMES.iter().zip(known.values()).zip(wanted.values());
+        let assignments: Vec<_> = all
+            .filter(|((_, known), wanted)| known != wanted)
+            .map(|((name, _), wanted)| match wanted as i64 {
                 small @ -7..8 => format!("${name}={small}"),
                 value => format!("${name}={value:#x}"),
             })
@@ -265,7 +267,10 @@ impl Target for Gdb {
         // GDB lets every thread go when it detaches, so the others are sent to spin in the page.
         for other in self.names.threads().into_iter().filter(|&other| other != thread) {
             let registers = self.registers(other)?;
-            self.set_registers(other, registers.at(abi::CLONE_STUB + 2).with(Reg::Rax, 0))?;
+            self.set_registers(
+                other,
+                registers.at(abi::CLONE_STUB + SYSTEM_CALL_LENGTH).with_result(0),
+            )?;
         }
         self.yield_to_user()?;
         self.session.borrow_mut().execute(Command::console("detach"))?;

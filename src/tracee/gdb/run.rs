@@ -1,13 +1,12 @@
 //! Running one thread under GDB, and reading why it stopped.
 
 use super::Gdb;
-use crate::arch::Registers;
+use crate::arch::{Call, Registers, TRAP};
 use crate::error::{Error, Result};
 use crate::mapping::Threadnum;
 use crate::mi::{Command, Fields, Record};
 use crate::schedule::{SignalInfo, ThreadId, signal_name, signal_number};
 use crate::tracee::filter::is_unfiltered;
-use crate::tracee::inject::Call;
 use crate::tracee::{Event, Resume, StopKind, Target};
 
 impl Gdb {
@@ -204,7 +203,7 @@ impl Gdb {
         Ok(match number {
             Some(libc::SIGSTOP) => Event::Interrupted,
             Some(libc::SIGCONT) if std::mem::take(&mut self.expects_continue) => Event::Interrupted,
-            Some(libc::SIGTRAP) if behind == [0xcc] => Event::Trap,
+            Some(libc::SIGTRAP) if behind == [TRAP] => Event::Trap,
             _ => Event::Signal(self.signal_info(thread)?),
         })
     }

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::rc::Rc;
 use std::time::Duration;
 
-use crate::arch::{Reg, Registers};
+use crate::arch::Registers;
 use crate::error::{Error, Result};
 use crate::mi::{Command, Connection, Fields, MiError, Record, SilenceLimit, StreamKind};
 use crate::sys::{self, spawn};
@@ -222,7 +222,7 @@ impl Session {
 /// In C, for a catchpoint.
 fn condition(when: When) -> String {
     let test = |comparison: &Comparison| {
-        let register = Reg::ALL[Registers::ARGUMENTS[comparison.argument] as usize].1;
+        let register = Registers::argument_name(comparison.argument);
         let operator = match comparison.operator {
             Operator::Equal => "==",
             Operator::Above => ">",

@@ -6,14 +6,13 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
 use super::{LOST, Ptrace};
-use crate::arch::abi;
+use crate::arch::{Call, abi};
 use crate::error::{Context, Error, Result};
 use crate::mapping::{ThreadMap, Tid};
 use crate::schedule::{Outcome, ThreadId};
 use crate::sys::ptrace::{self, Go, Status};
 use crate::sys::requests;
 use crate::tracee::Target;
-use crate::tracee::inject::Call;
 use crate::tracee::start::call_from;
 
 /// How long child processes may outlive the program. They cannot run without a tracer.

@@ -15,19 +15,17 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 pub use self::guard::Guard;
 use super::filter::{Filter, is_unfiltered};
-use super::inject::Call;
 use super::launch::Launch;
 use super::procfs::Procfs;
 use super::start::call_from;
 use super::{Breakpoint, Event, Resume, StopKind, Target};
-use crate::arch::{Reg, Registers, abi};
+use crate::arch::{Call, Registers, TRAP, abi, jump_slot};
 use crate::error::{Context, Error, Result};
 use crate::mapping::{ThreadMap, Tid};
 use crate::schedule::{Outcome, SignalInfo, ThreadId};
 use crate::sys::ptrace::{self, Go, RawRegisters, Status};
 use crate::sys::time_stamps;
 
-const INT3: u8 = 0xcc;
 const LOST: &str = "lost control of the program";
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -223,10 +221,7 @@ impl Ptrace {
 
     /// Makes a call that `PTRACE_SYSEMU` has just suppressed.
     fn make_after_all(&mut self, thread: ThreadId, entry: Registers) -> Result<Status> {
-        self.set_registers(
-            thread,
-            entry.at(entry.pc() - 2).with(Reg::Rax, entry[Reg::CallNumber]),
-        )?;
+        self.set_registers(thread, entry.restarted())?;
         let mut entered = false;
         loop {
             self.go(thread, Go::Syscall, 0)?;
@@ -282,10 +277,7 @@ impl Ptrace {
     /// Where a `jmp [rip + n]` leads, as each interposer has after its tick. Following it here saves
     /// a single step, the dearest kind of stop.
     fn jump_at(&self, pc: u64, first: u8) -> Option<u64> {
-        let mut rest = [0; 5];
-        (first == 0xff).then(|| self.process.read_into(pc + 1, &mut rest))??;
-        let [0x25, offset @ ..] = rest else { return None };
-        self.process.word((pc + 6).wrapping_add_signed(i32::from_le_bytes(offset).into()))
+        self.process.word(jump_slot(pc, first, |rest| self.process.read_into(pc + 1, rest))?)
     }
 
     /// Edits code with two accesses for each page, however many addresses are in it.
@@ -357,7 +349,7 @@ impl Target for Ptrace {
         }
         self.process.write(pc, &[original]);
         let event = self.run(thread, how);
-        self.process.write(pc, &[INT3]);
+        self.process.write(pc, &[TRAP]);
         event
     }
 
@@ -368,7 +360,7 @@ impl Target for Ptrace {
     fn plant_all(&mut self, sorted: &[u64]) -> Result<()> {
         self.edit_pages(sorted, |breakpoints, address, byte| {
             breakpoints.entry(address).or_insert(*byte);
-            *byte = INT3;
+            *byte = TRAP;
         });
         Ok(())
     }

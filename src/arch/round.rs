@@ -1,14 +1,15 @@
 //! One round of a loop, and what it proves: that the loop changes nothing, or that it never ends.
 
-use iced_x86::{FlowControl, Instruction, InstructionInfoFactory, OpAccess, Register};
+use iced_x86::{FlowControl, InstructionInfoFactory, OpAccess, Register};
 use rustc_hash::FxHashSet;
 
-use crate::arch::Registers;
-use crate::mapping::{Access, AccessKind};
+use super::access::{Access, AccessKind};
+use super::instruction::Instruction;
+use super::registers::Registers;
 
 /// One instruction of a round, with the bytes that it reads and writes.
-pub(super) struct Traced {
-    instruction: Instruction,
+pub struct Traced {
+    instruction: iced_x86::Instruction,
     pub reads: Vec<(u64, usize)>,
     pub writes: Vec<(u64, usize)>,
     /// The registers that its addresses come from.
@@ -16,7 +17,7 @@ pub(super) struct Traced {
 }
 
 /// One round of a loop, and what differs after it.
-pub(super) struct Round {
+pub struct Round {
     pub steps: Vec<Traced>,
     changed: Taint,
 }
@@ -35,11 +36,7 @@ fn bytes_of(ranges: &[(u64, usize)]) -> impl Iterator<Item = u64> {
 
 impl Round {
     /// From the registers before and after it, and the bytes of memory that it has changed.
-    pub(super) fn new(
-        steps: Vec<Traced>,
-        [first, last]: [&Registers; 2],
-        bytes: FxHashSet<u64>,
-    ) -> Self {
+    pub fn new(steps: Vec<Traced>, [first, last]: [&Registers; 2], bytes: FxHashSet<u64>) -> Self {
         let (mut changed, mut factory) =
             (Taint { bytes, ..Taint::default() }, InstructionInfoFactory::new());
         let differs = |register: &Register| {
@@ -96,14 +93,14 @@ impl Round {
         Some(taint)
     }
 
-    pub(super) fn is_idle(&self) -> bool {
+    pub fn is_idle(&self) -> bool {
         // Vector registers are not read, so they count as changed until the loop overwrites them.
         let unchanged =
             self.changed.bytes.is_empty() && !self.changed.registers.iter().any(|r| r.is_gpr());
         unchanged && self.spread(self.changed.clone()).is_some_and(|left| left == Taint::default())
     }
 
-    pub(super) fn is_endless(&self) -> bool {
+    pub fn is_endless(&self) -> bool {
         let mut taint = self.changed.clone();
         loop {
             let Some(mut next) = self.spread(taint.clone()) else { return false };
@@ -118,7 +115,7 @@ impl Round {
     }
 
     /// The same instruction wherever the loop was entered: the lowest that a round runs only once.
-    pub(super) fn landmark(&self) -> Option<u64> {
+    pub fn landmark(&self) -> Option<u64> {
         let addresses = || self.steps.iter().map(|step| step.instruction.ip());
         addresses()
             .filter(|&address| addresses().filter(|&other| other == address).count() == 1)
@@ -126,11 +123,11 @@ impl Round {
     }
 }
 
-pub(super) fn trace(instruction: Instruction, registers: &Registers) -> Option<Traced> {
+pub fn trace_step(Instruction(instruction): Instruction, registers: &Registers) -> Option<Traced> {
     let mut step =
         Traced { instruction, reads: Vec::new(), writes: Vec::new(), indexed_by: Vec::new() };
     for access in Access::all(&instruction) {
-        let range = (access.address(|register| registers.for_address(register))?, access.size());
+        let range = (access.address(registers)?, access.size());
         step.indexed_by.extend(access.registers());
         step.reads.extend((access.kind != AccessKind::Write).then_some(range));
         step.writes.extend(access.kind.writes().then_some(range));

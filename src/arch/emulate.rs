@@ -1,0 +1,37 @@
+//! The effects of the instructions whose results are inputs: `rdtsc`, `rdtscp`, `rdrand` and `rdseed`.
+
+use iced_x86::Mnemonic;
+
+use super::instruction::Instruction;
+use super::registers::{Reg, Registers};
+
+const CARRY: u64 = 1;
+const ARITHMETIC_FLAGS: u64 = 0x8d5;
+
+impl Instruction {
+    /// The registers after it has read this time stamp, on processor 0.
+    pub fn with_time_stamp(&self, before: Registers, stamp: u64) -> Registers {
+        let mut after = before.at(self.end());
+        (after[Reg::Rax], after[Reg::Rdx]) = (stamp & 0xffff_ffff, stamp >> 32);
+        if self.0.mnemonic() == Mnemonic::Rdtscp {
+            after[Reg::Rcx] = 0;
+        }
+        after
+    }
+
+    /// The registers after it has succeeded. `random` gives as many bytes as it is asked for.
+    pub fn with_randomness(
+        &self,
+        before: Registers,
+        random: impl FnOnce(usize) -> Vec<u8>,
+    ) -> Registers {
+        let (mut after, register) = (before.at(self.end()), self.0.op0_register());
+        let Some(index) = Registers::index_of(register) else { return after };
+        // Only a write to a 16-bit register leaves the upper bits alone.
+        let mut value = if register.size() == 2 { after.0[index].to_le_bytes() } else { [0; 8] };
+        value.iter_mut().zip(random(register.size())).for_each(|(byte, random)| *byte = random);
+        after.0[index] = u64::from_le_bytes(value);
+        after[Reg::Flags] = after[Reg::Flags] & !ARITHMETIC_FLAGS | CARRY;
+        after
+    }
+}
