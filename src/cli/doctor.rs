@@ -64,7 +64,7 @@ pub fn run(gdb: Option<&Path>) -> Result<u8> {
             if holds { Ok(yes.to_owned()) } else { Err(Error::new(no).help(help)) }
         };
         let docker = "in Docker, add --security-opt seccomp=unconfined";
-        let filtered = engine.target.as_ptrace().is_some_and(|target| target.is_filtered());
+        let filtered = engine.target.filtering().is_some_and(|target| target.is_filtered());
         checks.extend([
             (
                 false,

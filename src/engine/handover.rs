@@ -3,8 +3,8 @@
 use super::Engine;
 use crate::arch::Call;
 use crate::error::Result;
-use crate::tracee::StopKind;
 use crate::tracee::gdb::{Gdb, SharedSession};
+use crate::tracee::{Debugging, StopKind};
 
 impl Engine {
     /// Goes on under GDB. Threads that have exited were kept until now, so that GDB numbers every
@@ -13,14 +13,14 @@ impl Engine {
         self.complete_passing_call()?;
         let watched = self.model.watches.addresses();
         self.target.lift_all(&watched)?;
-        if session.borrow().numbers_backwards && self.target.as_ptrace().is_some() {
+        if session.borrow().numbers_backwards && self.target.releasing().is_some() {
             self.reverse_tasks()?;
         }
         for thread in self.target.threads().threads() {
             self.settle(thread)?;
         }
-        if let Some(ptrace) = self.target.as_ptrace() {
-            self.target = Box::new(Gdb::take_over(ptrace, session)?);
+        if self.target.releasing().is_some() {
+            self.target = Box::new(Gdb::take_over(self.target.as_mut(), session)?);
         }
         self.options.for_gdb = false;
         self.alarm.wait_for_resumption();
@@ -49,6 +49,6 @@ impl Engine {
                 self.suspend_clock(thread)?;
             }
         }
-        self.target.as_gdb().map_or(Ok(()), Gdb::yield_to_user)
+        self.target.debugging().map_or(Ok(()), Debugging::yield_to_user)
     }
 }

@@ -126,10 +126,6 @@ impl Launched {
     }
 
     pub fn start(mut self, setup: &Setup, journal: Journal) -> Result<Engine> {
-        let ptrace = self
-            .target
-            .as_ptrace()
-            .ok_or_else(|| Error::new("a program can only be started under ptrace"))?;
         let invented = |observed: Start| Start {
             pid: VIRTUAL_PID,
             parent: VIRTUAL_PID - 1,
@@ -142,7 +138,7 @@ impl Launched {
             None if setup.time == TimeMode::Virtual => invented(observed),
             None => observed,
         };
-        let mut started = tracee::prepare(ptrace, &setup.launch, choose)?;
+        let mut started = tracee::prepare(self.target.as_mut(), &setup.launch, choose)?;
         if !setup.exact {
             (started.start.version, started.start.refused) =
                 (Version::LATEST, setup.refusals().to_vec());
@@ -267,12 +263,12 @@ impl Engine {
     pub fn duplicate(&mut self) -> Result<Self> {
         self.complete_passing_call()?;
         let ptrace =
-            self.target.as_ptrace().ok_or_else(|| Error::new("only ptrace can copy a process"))?;
+            self.target.copying().ok_or_else(|| Error::new("only ptrace can copy a process"))?;
         let target = ptrace.duplicate()?;
         let mut model = self.model.clone();
         model.ids.moved_to(target.procfs().pid);
         Ok(Self {
-            target: Box::new(target),
+            target,
             space: self.space.clone(),
             journal: self.journal.duplicate(),
             options: self.options,

@@ -79,7 +79,7 @@ impl Engine {
             let states = [self.read_task(first)?, self.read_task(second)?];
             let ptrace = self
                 .target
-                .as_ptrace()
+                .releasing()
                 .ok_or_else(|| Error::new("only ptrace can move a thread"))?;
             ptrace.exchange_tasks(first, second)?;
             self.write_task(first, &states[0])?;

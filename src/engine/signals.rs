@@ -142,7 +142,7 @@ impl Engine {
     }
 
     pub(super) fn collect_guard_signals(&mut self) -> Result<()> {
-        let met = self.target.as_ptrace().map(|target| target.take_guard_signals());
+        let met = self.target.guarding().map(|target| target.take_guard_signals());
         met.into_iter().flatten().for_each(|(thread, info)| self.receive(thread, info));
         Ok(())
     }

@@ -68,7 +68,7 @@ impl Engine {
     }
 
     pub(super) fn first_look(&mut self) -> Duration {
-        if self.target.as_gdb().is_some() {
+        if self.target.has_slow_stops() {
             return FIRST_LOOK_UNDER_GDB;
         }
         let in_vain = if self.running().spin_check.eager { 0 } else { self.model.vain_looks };

@@ -16,7 +16,7 @@ use crate::sys::requests;
 impl Debugger<'_> {
     /// Puts the run under GDB, if it is not there yet.
     pub(super) fn attach(&mut self) -> Done {
-        if self.engine.target.as_ptrace().is_some() && !self.engine.live().is_empty() {
+        if self.engine.target.releasing().is_some() && !self.engine.live().is_empty() {
             self.engine.hand_over(Rc::clone(&self.session))?;
         }
         self.relay_news()?;
@@ -73,7 +73,7 @@ impl Debugger<'_> {
     pub(super) fn drive(&mut self, goal: &mut Goal, alert: bool) -> Done<Halt> {
         self.engine.time_limit =
             self.replay.timeout.and_then(|timeout| Instant::now().checked_add(timeout));
-        let under_gdb = self.engine.target.as_gdb().is_some();
+        let under_gdb = self.engine.target.debugging().is_some();
         let mut stops = Vec::new();
         let halt = loop {
             if self.notice_switch()?

@@ -236,7 +236,7 @@ impl Debugger<'_> {
         is_running: bool,
     ) -> Done<bool> {
         let threadnum = stepping.thread.0;
-        if let Some(target) = self.engine.target.as_gdb() {
+        if let Some(target) = self.engine.target.debugging() {
             target.show_registers(stepping.thread)?;
         }
         let depth =

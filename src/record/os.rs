@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use crate::engine::{Choice, Decision, Engine, Point, Policy};
 use crate::error::{Error, Result};
 use crate::schedule::ThreadId;
-use crate::tracee::ptrace::Ptrace;
+use crate::tracee::Guarding;
 
 /// While the current thread is stopped for us at a call, the kernel runs the guarded ones for want of
 /// anything else. That is no choice of the kernel's, so it counts only once the slice is as old as
@@ -28,15 +28,15 @@ pub struct Os {
     genuine: bool,
 }
 
-fn ptrace(engine: &mut Engine) -> Result<&mut Ptrace> {
-    engine.target.as_ptrace().ok_or_else(|| Error::new("the os scheduler needs the ptrace target"))
+fn guards(engine: &mut Engine) -> Result<&mut dyn Guarding> {
+    engine.target.guarding().ok_or_else(|| Error::new("the os scheduler needs the ptrace target"))
 }
 
 /// Returns how many threads there are to guard.
 fn guard_all_but(engine: &mut Engine, spared: Option<ThreadId>) -> Result<usize> {
     let threads: Vec<ThreadId> =
         engine.runnable().filter(|&thread| Some(thread) != spared).collect();
-    let target = ptrace(engine)?;
+    let target = guards(engine)?;
     threads.iter().for_each(|&thread| target.guard(thread));
     Ok(threads.len())
 }
@@ -45,7 +45,7 @@ impl Policy for Os {
     fn choose(&mut self, engine: &mut Engine) -> Result<Choice> {
         engine.refresh(true)?;
         guard_all_but(engine, self.last)?;
-        let chosen = ptrace(engine)?.await_kernel_choice()?;
+        let chosen = guards(engine)?.await_kernel_choice()?;
         self.last = chosen.or(self.last.filter(|&last| engine.can_run(last)));
         Ok(self.last.map_or(Choice::Idle, Choice::Run))
     }
@@ -59,7 +59,7 @@ impl Policy for Os {
         }
         let began = self.began.unwrap_or(now);
         let before = std::mem::replace(&mut self.guarded, guard_all_but(engine, engine.current())?);
-        let (age, chosen) = (now - began, ptrace(engine)?.kernel_choice().is_some());
+        let (age, chosen) = (now - began, guards(engine)?.kernel_choice().is_some());
         let switch = match point {
             Point::Begun => false,
             Point::AfterCall(call) if call.number == libc::SYS_sched_yield => self.guarded > 0,
@@ -75,7 +75,7 @@ impl Policy for Os {
         let alarms = [engine.next_refresh(), waiting_its_turn.then_some(began + QUANTUM)];
         engine.set_alarm(alarms.into_iter().flatten().min());
         self.genuine &= !chosen || age >= QUANTUM || switch;
-        ptrace(engine)?.set_guards_urgent(self.genuine && !switch);
+        guards(engine)?.set_guards_urgent(self.genuine && !switch);
         Ok(if switch { Decision::Switch } else { Decision::Go })
     }
 }

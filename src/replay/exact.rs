@@ -103,7 +103,7 @@ impl Exact {
     /// The clock is right. What remains is to count arrivals at the address.
     fn seek(&mut self, engine: &mut Engine, address: u64, point: Point) -> Result<Decision> {
         // GDB is left to find the place itself; ptrace saves that stop.
-        if engine.target.as_ptrace().is_some() {
+        if !engine.target.has_slow_stops() {
             engine.leave_runtime()?;
         }
         let counted = self.planted.is_none() || matches!(point, Point::Watch(_));

@@ -1,5 +1,8 @@
 //! `ptrace` and `waitpid` with plain signal numbers: `nix` cannot name real-time signals, and glibc
 //! uses them to cancel threads.
+//!
+//! The kernel takes a request only for a task that is in a ptrace stop. So each request is a method
+//! of [`Stopped`], which only [`wait`] can make and which letting the task go uses up.
 
 use std::io;
 use std::mem::MaybeUninit;
@@ -54,24 +57,61 @@ unsafe fn fetch<T>(what: u32, tid: i32) -> io::Result<T> {
     unsafe { request(what, tid, value.as_mut_ptr() as usize).map(|()| value.assume_init()) }
 }
 
-pub fn go(tid: i32, how: Go, signal: i32) -> io::Result<()> {
-    // SAFETY: `data` is a signal number.
-    unsafe { request(how as u32, tid, signal as usize) }
+/// A task that is in a ptrace stop. A request can still fail, if something kills it meanwhile.
+#[derive(Debug)]
+pub struct Stopped(i32);
+
+/// What [`wait`] has found.
+pub struct Waited {
+    pub tid: i32,
+    pub status: Status,
+    /// `None` if it has died.
+    pub task: Option<Stopped>,
 }
 
-pub fn set_options(tid: i32, options: i32) -> io::Result<()> {
-    // SAFETY: `data` is a set of flags.
-    unsafe { request(libc::PTRACE_SETOPTIONS, tid, options as usize) }
-}
+impl Stopped {
+    pub fn tid(&self) -> i32 {
+        self.0
+    }
 
-pub fn registers(tid: i32) -> io::Result<RawRegisters> {
-    // SAFETY: this is the request's type.
-    unsafe { fetch(libc::PTRACE_GETREGS, tid) }
-}
+    /// It runs until [`wait`] finds it again.
+    pub fn go(self, how: Go, signal: i32) -> io::Result<()> {
+        // SAFETY: `data` is a signal number.
+        unsafe { request(how as u32, self.0, signal as usize) }
+    }
 
-pub fn set_registers(tid: i32, registers: &RawRegisters) -> io::Result<()> {
-    // SAFETY: this is the request's type.
-    unsafe { request(libc::PTRACE_SETREGS, tid, std::ptr::from_ref(registers) as usize) }
+    pub fn set_options(&self, options: i32) -> io::Result<()> {
+        // SAFETY: `data` is a set of flags.
+        unsafe { request(libc::PTRACE_SETOPTIONS, self.0, options as usize) }
+    }
+
+    pub fn registers(&self) -> io::Result<RawRegisters> {
+        // SAFETY: this is the request's type.
+        unsafe { fetch(libc::PTRACE_GETREGS, self.0) }
+    }
+
+    pub fn set_registers(&self, registers: &RawRegisters) -> io::Result<()> {
+        // SAFETY: this is the request's type.
+        unsafe { request(libc::PTRACE_SETREGS, self.0, std::ptr::from_ref(registers) as usize) }
+    }
+
+    /// The floating-point and vector registers.
+    pub fn extended_state(&self) -> io::Result<Vec<u8>> {
+        let mut bytes = vec![0; MAX_EXTENDED_STATE];
+        let length = transfer_extended_state(libc::PTRACE_GETREGSET, self.0, &mut bytes)?;
+        bytes.truncate(length);
+        Ok(bytes)
+    }
+
+    pub fn set_extended_state(&self, mut bytes: Vec<u8>) -> io::Result<()> {
+        transfer_extended_state(libc::PTRACE_SETREGSET, self.0, &mut bytes).map(drop)
+    }
+
+    /// The `siginfo_t` of the signal that stopped it.
+    pub fn signal_info(&self) -> io::Result<[u64; 16]> {
+        // SAFETY: a `siginfo_t` is 128 bytes.
+        unsafe { fetch(libc::PTRACE_GETSIGINFO, self.0) }
+    }
 }
 
 /// `NT_X86_XSTATE`: the floating-point and vector registers, as `xsave` lays them out.
@@ -88,26 +128,9 @@ fn transfer_extended_state(request: u32, tid: i32, bytes: &mut [u8]) -> io::Resu
     }
 }
 
-pub fn extended_state(tid: i32) -> io::Result<Vec<u8>> {
-    let mut bytes = vec![0; MAX_EXTENDED_STATE];
-    let length = transfer_extended_state(libc::PTRACE_GETREGSET, tid, &mut bytes)?;
-    bytes.truncate(length);
-    Ok(bytes)
-}
-
-pub fn set_extended_state(tid: i32, mut bytes: Vec<u8>) -> io::Result<()> {
-    transfer_extended_state(libc::PTRACE_SETREGSET, tid, &mut bytes).map(drop)
-}
-
-/// The `siginfo_t` of the signal that stopped the thread.
-pub fn signal_info(tid: i32) -> io::Result<[u64; 16]> {
-    // SAFETY: a `siginfo_t` is 128 bytes.
-    unsafe { fetch(libc::PTRACE_GETSIGINFO, tid) }
-}
-
 /// Waits for one task, or with `None` for any of this thread's own, so that tracers on other
 /// threads keep their events. Without `block`, `None` means that nothing has happened.
-pub fn wait(tid: Option<i32>, block: bool) -> io::Result<Option<(i32, Status)>> {
+pub fn wait(tid: Option<i32>, block: bool) -> io::Result<Option<Waited>> {
     let flags = libc::__WALL | libc::__WNOTHREAD | if block { 0 } else { libc::WNOHANG };
     let mut raw = 0;
     let tid = loop {
@@ -130,5 +153,5 @@ pub fn wait(tid: Option<i32>, block: bool) -> io::Result<Option<(i32, Status)>> 
     } else {
         Status::Signal(libc::WSTOPSIG(raw))
     };
-    Ok(Some((tid, status)))
+    Ok(Some(Waited { tid, status, task: (!status.is_death()).then_some(Stopped(tid)) }))
 }

@@ -4,6 +4,7 @@
 //! target takes a stopped process over from there.
 
 mod alarm;
+mod capabilities;
 mod filter;
 pub mod gdb;
 mod inject;
@@ -16,6 +17,8 @@ mod start;
 mod vdso;
 
 pub use self::alarm::Alarm;
+use self::capabilities::{Copying, Filtering, Releasing};
+pub use self::capabilities::{Debugging, Guarding};
 pub use self::filter::{Filter, When, is_unfiltered};
 pub use self::inject::Returned;
 pub use self::launch::{Launch, find_program, identify, sanitizer_options};
@@ -130,11 +133,28 @@ pub trait Target {
     /// How the process ended, if something else has ended it.
     fn death(&mut self) -> Option<Outcome>;
 
-    fn as_ptrace(&mut self) -> Option<&mut ptrace::Ptrace> {
+    /// Whether a stop takes milliseconds, and not microseconds.
+    fn has_slow_stops(&self) -> bool;
+    /// Whether a child process would have our breakpoints in its code.
+    fn leaves_breakpoints_in_children(&self) -> bool;
+
+    fn guarding(&mut self) -> Option<&mut dyn Guarding> {
         None
     }
 
-    fn as_gdb(&mut self) -> Option<&mut gdb::Gdb> {
+    fn filtering(&mut self) -> Option<&mut dyn Filtering> {
+        None
+    }
+
+    fn copying(&mut self) -> Option<&mut dyn Copying> {
+        None
+    }
+
+    fn releasing(&mut self) -> Option<&mut dyn Releasing> {
+        None
+    }
+
+    fn debugging(&mut self) -> Option<&mut dyn Debugging> {
         None
     }
 }

@@ -6,6 +6,7 @@
 use std::path::Path;
 use std::sync::OnceLock;
 
+use super::capabilities::Filtering;
 use super::filter::{Filter, When};
 use super::launch::Launch;
 use super::ptrace::Ptrace;

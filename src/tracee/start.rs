@@ -12,10 +12,10 @@ use std::io::Read;
 use std::path::Path;
 
 use super::Target;
+use super::capabilities::Filtering;
 use super::inject::Returned;
 use super::launch::Launch;
 use super::procfs::Procfs;
-use super::ptrace::Ptrace;
 use crate::arch::{Call, GLIBC_LOADER, STACK_TOP, abi, unsupported_format};
 use crate::error::{Context, Error, Result};
 use crate::mapping::{Image, Tid};
@@ -63,13 +63,13 @@ impl Vectors {
 
 /// `choose` is shown the values that differ from run to run, and says which the program is to see.
 pub fn prepare(
-    target: &mut Ptrace,
+    target: &mut dyn Target,
     launch: &Launch,
     choose: impl FnOnce(Start) -> Start,
 ) -> Result<Started> {
     let program = program_image(target.procfs())?;
     map_page(target)?;
-    target.install_filter()?;
+    target.filtering().map_or(Ok(()), Filtering::install_filter)?;
     let registers = target.registers(ThreadId::MAIN)?;
     let process = target.procfs();
     let mappings = process.mappings();
@@ -203,16 +203,20 @@ fn preload_assignment(environment: &[Vec<u8>]) -> Result<Vec<u8>> {
 }
 
 /// A call by the main thread that must succeed.
-pub(super) fn call(target: &mut Ptrace, number: i64, arguments: &[u64], what: &str) -> Result<i64> {
+pub(super) fn call(
+    target: &mut dyn Target,
+    number: i64,
+    arguments: &[u64],
+    what: &str,
+) -> Result<i64> {
     call_from(target, abi::STUB, &Call::new(number, arguments)).and_then(|r| r.context(what))
 }
 
 pub(super) fn call_from(
-    target: &mut Ptrace,
+    target: &mut dyn Target,
     stub: u64,
     call: &Call,
 ) -> Result<std::io::Result<i64>> {
-    let target: &mut dyn Target = target;
     loop {
         return match target.inject(ThreadId::MAIN, call, stub, &mut Vec::new())? {
             Returned::Value(error) if error == -i64::from(libc::EINTR) => continue,
@@ -227,7 +231,7 @@ pub(super) fn call_from(
     }
 }
 
-pub(super) fn map_page(target: &mut Ptrace) -> Result<()> {
+pub(super) fn map_page(target: &mut dyn Target) -> Result<()> {
     const WHAT: &str = "cannot map prep-gdb's page into the program";
     let page = crate::arch::runtime::page();
     // Until the page is there, its stub is borrowed from the program's first instruction.

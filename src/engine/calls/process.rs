@@ -126,9 +126,8 @@ impl Engine {
         self.trap_time_stamps(libc::PR_TSC_ENABLE)?;
         let _ = sched_setaffinity(Pid::from_raw(self.tid(thread).0), &tracee::original_cpus());
         let watched = self.model.watches.addresses();
-        // GDB takes its breakpoints out of a child by itself.
-        if let Some(target) = self.target.as_ptrace() {
-            tracee::Target::lift_all(target, &watched)?;
+        if self.target.leaves_breakpoints_in_children() {
+            self.target.lift_all(&watched)?;
         }
         Ok(watched)
     }

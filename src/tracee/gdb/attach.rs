@@ -12,13 +12,13 @@ use crate::mi::Command;
 use crate::schedule::ThreadId;
 use crate::tracee::Target;
 use crate::tracee::procfs::Procfs;
-use crate::tracee::ptrace::Ptrace;
 
 impl Gdb {
     /// Every thread of `from` must be at a signal stop, and it must have no breakpoints.
-    pub fn take_over(from: &mut Ptrace, session: SharedSession) -> Result<Self> {
+    pub fn take_over(from: &mut dyn Target, session: SharedSession) -> Result<Self> {
         let process = Procfs::open(from.procfs().pid)?;
-        let names = from.release()?;
+        let names =
+            from.releasing().ok_or_else(|| Error::new("GDB has the process already"))?.release()?;
 
         let mut target = Self {
             session,

@@ -12,6 +12,7 @@ use rustc_hash::FxHashMap;
 
 pub use self::session::{Session, SharedSession};
 pub use self::settings::FULL_LISTS;
+use super::capabilities::Debugging;
 use super::filter::Filter;
 use super::procfs::Procfs;
 use super::{Breakpoint, Event, Resume, StopKind, Target};
@@ -20,7 +21,7 @@ use crate::error::{Error, Result};
 use crate::mapping::{ThreadMap, Threadnum, Tid};
 use crate::mi::{Command, Fields, Token};
 use crate::schedule::{Outcome, ThreadId};
-use crate::sys::ptrace::{self, Status};
+use crate::sys::ptrace::{self, Status, Waited};
 
 struct GdbThread {
     stop: StopKind,
@@ -135,12 +136,6 @@ impl Gdb {
         Ok(())
     }
 
-    /// Lets GDB see a thread as the engine does.
-    pub fn show_registers(&mut self, thread: ThreadId) -> Result<()> {
-        self.write_registers(thread)?;
-        self.check_replies()
-    }
-
     /// Gives GDB the breakpoints and the catchpoints that it does not have.
     fn arm(&mut self) -> Result<()> {
         let mut session = self.session.borrow_mut();
@@ -166,29 +161,15 @@ impl Gdb {
         Ok(())
     }
 
-    /// Makes GDB's view the true one and takes everything of ours out of it, for the user to look.
-    ///
-    /// Ours are thereby always younger than the user's. Of several breakpoints that stop a thread
-    /// together GDB names the oldest, so the user's is never hidden behind one of ours.
-    pub fn yield_to_user(&mut self) -> Result<()> {
-        for thread in self.names.threads() {
-            self.write_registers(thread)?;
-            self.thread(thread)?.registers = None;
-        }
-        self.session.borrow_mut().undo(&std::mem::take(&mut self.set_aside), &mut self.unanswered);
-        let planted = self.breakpoints.values_mut().filter_map(|entry| entry.1.take());
-        let planted: Vec<u32> = planted.chain(self.catchpoints.drain(..)).collect();
-        if !planted.is_empty() {
-            self.send(Command::break_delete(&planted));
-        }
-        self.check_replies()
-    }
-
     fn reap(&mut self, block: bool) -> Option<Outcome> {
         while self.death.is_none() {
             self.death = match ptrace::wait(Some(self.process.pid), block) {
-                Ok(Some((_, Status::Exited(status)))) => Some(Outcome::Exit(status)),
-                Ok(Some((_, Status::Killed(signal)))) => Some(Outcome::Signal(signal as u8)),
+                Ok(Some(Waited { status: Status::Exited(status), .. })) => {
+                    Some(Outcome::Exit(status))
+                }
+                Ok(Some(Waited { status: Status::Killed(signal), .. })) => {
+                    Some(Outcome::Signal(signal as u8))
+                }
                 Ok(Some(_)) => None,
                 Ok(None) => break,
                 Err(_) => Some(Outcome::Signal(libc::SIGKILL as u8)),
@@ -311,7 +292,15 @@ impl Target for Gdb {
         self.death
     }
 
-    fn as_gdb(&mut self) -> Option<&mut Gdb> {
+    fn has_slow_stops(&self) -> bool {
+        true
+    }
+
+    fn leaves_breakpoints_in_children(&self) -> bool {
+        false
+    }
+
+    fn debugging(&mut self) -> Option<&mut dyn Debugging> {
         Some(self)
     }
 }
@@ -319,5 +308,28 @@ impl Target for Gdb {
 impl Drop for Gdb {
     fn drop(&mut self) {
         self.finish(false);
+    }
+}
+
+impl Debugging for Gdb {
+    fn show_registers(&mut self, thread: ThreadId) -> Result<()> {
+        self.write_registers(thread)?;
+        self.check_replies()
+    }
+
+    /// Our breakpoints are thereby always younger than the user's. Of several that stop a thread
+    /// together GDB names the oldest, so the user's is never hidden behind one of ours.
+    fn yield_to_user(&mut self) -> Result<()> {
+        for thread in self.names.threads() {
+            self.write_registers(thread)?;
+            self.thread(thread)?.registers = None;
+        }
+        self.session.borrow_mut().undo(&std::mem::take(&mut self.set_aside), &mut self.unanswered);
+        let planted = self.breakpoints.values_mut().filter_map(|entry| entry.1.take());
+        let planted: Vec<u32> = planted.chain(self.catchpoints.drain(..)).collect();
+        if !planted.is_empty() {
+            self.send(Command::break_delete(&planted));
+        }
+        self.check_replies()
     }
 }

@@ -3,12 +3,13 @@
 //! A guarded thread is runnable as far as the kernel knows, but its program counter points at a trap
 //! and its true registers are kept here. If the kernel runs it, it traps before it can do anything.
 
-use super::{LOST, Ptrace, signal_info};
+use super::{LOST, Ptrace};
 use crate::arch::{Registers, abi};
 use crate::error::{Context, Result};
 use crate::schedule::{SignalInfo, ThreadId};
-use crate::sys::ptrace::{self, Go, Status};
-use crate::sys::{self};
+use crate::sys;
+use crate::sys::ptrace::{Go, Status};
+use crate::tracee::capabilities::Guarding;
 use crate::tracee::{StopKind, Target};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -40,58 +41,19 @@ impl Guards {
 }
 
 impl Ptrace {
-    pub fn guard(&mut self, thread: ThreadId) {
-        if let Some(tracee) =
-            self.tracees.get_mut(&thread).filter(|tracee| tracee.guard == Guard::Off)
-        {
-            tracee.guard = Guard::Wanted;
-            self.guards.wanted.push(thread);
-        }
-    }
-
-    /// Sets whether a trap interrupts the running thread, or only joins the queue.
-    pub fn set_guards_urgent(&mut self, urgent: bool) {
-        self.guards.urgent = urgent;
-    }
-
-    /// The thread that the kernel chose first, of those that have not run since.
-    pub fn kernel_choice(&self) -> Option<ThreadId> {
-        self.guards.trapped.front().copied()
-    }
-
-    /// With no thread running, lets the kernel choose among the guarded ones.
-    pub fn await_kernel_choice(&mut self) -> Result<Option<ThreadId>> {
-        if self.guards.trapped.is_empty()
-            && !self.guards.any_armed()
-            && self.guards.wanted.len() == 1
-        {
-            return Ok(self.guards.wanted.first().copied());
-        }
-        if self.guards.trapped.is_empty() {
-            self.arm_guards()?;
-        }
-        while self.guards.trapped.is_empty() && self.guards.any_armed() {
-            self.wait_once(0, false)?;
-        }
-        Ok(self.kernel_choice())
-    }
-
-    /// Signals that guarded threads have met.
-    pub fn take_guard_signals(&mut self) -> Vec<(ThreadId, SignalInfo)> {
-        std::mem::take(&mut self.guards.met)
-    }
-
     pub(super) fn arm_guards(&mut self) -> Result<()> {
         for thread in std::mem::take(&mut self.guards.wanted) {
             let registers = self.registers(thread)?;
             let tracee = self.tracee(thread)?;
-            let Some((raw, wanted)) = &mut tracee.registers else { continue };
+            let (Some((raw, wanted)), Some(task)) = (&mut tracee.registers, &tracee.task) else {
+                continue;
+            };
             *wanted = registers.at(registers.pc());
             registers.at(abi::GUARD).store_in(raw);
-            ptrace::set_registers(tracee.tid, raw).context(LOST)?;
+            task.set_registers(raw).context(LOST)?;
             // That is where the trap leaves it. Registers are written only if they differ from these.
             registers.at(abi::GUARD + 1).store_in(raw);
-            ptrace::go(tracee.tid, Go::Continue, 0).context(LOST)?;
+            tracee.go(Go::Continue, 0)?;
             (tracee.guard, tracee.stop) = (Guard::Armed, StopKind::Signal);
             let tid = tracee.tid;
             self.guards.armed.push(tid);
@@ -117,7 +79,8 @@ impl Ptrace {
         self.guards.armed.retain(|&other| other != tid);
         self.guards.trapped.push_back(thread);
         if !matches!(status, Status::Signal(libc::SIGTRAP | libc::SIGSTOP)) {
-            self.guards.met.push((thread, signal_info(tid)?));
+            let info = self.tracee(thread)?.signal_info()?;
+            self.guards.met.push((thread, info));
         }
         if let Some(running) = running.filter(|_| self.guards.urgent) {
             self.guards.urgent = false;
@@ -138,5 +101,44 @@ impl Ptrace {
         }
         self.tracee(thread)?.guard = Guard::Off;
         Ok(())
+    }
+}
+
+impl Guarding for Ptrace {
+    fn guard(&mut self, thread: ThreadId) {
+        if let Some(tracee) =
+            self.tracees.get_mut(&thread).filter(|tracee| tracee.guard == Guard::Off)
+        {
+            tracee.guard = Guard::Wanted;
+            self.guards.wanted.push(thread);
+        }
+    }
+
+    fn set_guards_urgent(&mut self, urgent: bool) {
+        self.guards.urgent = urgent;
+    }
+
+    fn kernel_choice(&self) -> Option<ThreadId> {
+        self.guards.trapped.front().copied()
+    }
+
+    fn await_kernel_choice(&mut self) -> Result<Option<ThreadId>> {
+        if self.guards.trapped.is_empty()
+            && !self.guards.any_armed()
+            && self.guards.wanted.len() == 1
+        {
+            return Ok(self.guards.wanted.first().copied());
+        }
+        if self.guards.trapped.is_empty() {
+            self.arm_guards()?;
+        }
+        while self.guards.trapped.is_empty() && self.guards.any_armed() {
+            self.wait_once(0, false)?;
+        }
+        Ok(self.kernel_choice())
+    }
+
+    fn take_guard_signals(&mut self) -> Vec<(ThreadId, SignalInfo)> {
+        std::mem::take(&mut self.guards.met)
     }
 }

@@ -13,6 +13,7 @@ use crate::schedule::{Outcome, ThreadId};
 use crate::sys::ptrace::{self, Go, Status};
 use crate::sys::requests;
 use crate::tracee::Target;
+use crate::tracee::capabilities::{Copying, Filtering, Releasing};
 use crate::tracee::start::call_from;
 
 /// How long child processes may outlive the program. They cannot run without a tracer.
@@ -22,9 +23,9 @@ const POLL: Duration = Duration::from_millis(1);
 /// Kills and reaps a process that has one thread.
 pub(super) fn destroy(pid: i32) {
     let _ = kill(Pid::from_raw(pid), Signal::SIGKILL);
-    while ptrace::wait(Some(pid), true).is_ok_and(|event| !event.is_some_and(|(_, s)| s.is_death()))
-    {
-    }
+    while ptrace::wait(Some(pid), true)
+        .is_ok_and(|event| !event.is_some_and(|waited| waited.status.is_death()))
+    {}
 }
 
 impl Ptrace {
@@ -37,7 +38,8 @@ impl Ptrace {
                 Some(status) if status.is_death() => break,
                 Some(Status::Signal(libc::SIGSTOP)) => self.go(thread, Go::Continue, 0)?,
                 Some(Status::Signal(_)) => {
-                    self.guards.met.push((thread, super::signal_info(tid)?));
+                    let info = self.tracee(thread)?.signal_info()?;
+                    self.guards.met.push((thread, info));
                     self.go(thread, Go::Continue, 0)?;
                 }
                 Some(_) => self.go(thread, Go::Continue, 0)?,
@@ -60,9 +62,9 @@ impl Ptrace {
                 return Ok(Outcome::Stopped);
             }
             match ptrace::wait(None, false).context(LOST)? {
-                Some((tid, status)) => {
-                    self.reaped(tid, status);
-                    self.serve_child(tid, status);
+                Some(waited) => {
+                    self.reaped(waited.tid, waited.status);
+                    self.serve_child(waited);
                 }
                 None => std::thread::sleep(POLL / 10),
             }
@@ -91,11 +93,10 @@ impl Ptrace {
         }
         while self.death.is_none() {
             match ptrace::wait(None, true) {
-                Ok(Some((tid, status))) if status.is_death() => {
-                    self.children.remove(&tid);
-                    self.reaped(tid, status);
+                Ok(Some(waited)) => {
+                    self.reaped(waited.tid, waited.status);
+                    self.serve_child(waited);
                 }
-                Ok(Some((tid, status))) => self.serve_child(tid, status),
                 _ => self.death = Some(Outcome::Signal(libc::SIGKILL as u8)),
             }
         }
@@ -115,8 +116,8 @@ impl Ptrace {
                 ended.extend(self.children.iter().copied());
             }
             match ptrace::wait(None, false) {
-                Ok(Some((tid, status))) => {
-                    self.serve_child(tid, status);
+                Ok(Some(waited)) => {
+                    self.serve_child(waited);
                     self.has_forked = true;
                 }
                 Ok(None) => std::thread::sleep(POLL),
@@ -126,42 +127,48 @@ impl Ptrace {
         self.children.clear();
         ended.len()
     }
+}
 
-    /// A copy of a process that has one thread, stopped in the same state, breakpoints included.
-    pub fn duplicate(&mut self) -> Result<Self> {
+impl Drop for Ptrace {
+    fn drop(&mut self) {
+        self.end(false);
+    }
+}
+
+impl Copying for Ptrace {
+    fn duplicate(&mut self) -> Result<Box<dyn Target>> {
         let registers = self.registers(ThreadId::MAIN)?;
         let fork = Call::new(libc::SYS_clone, &[(libc::CLONE_PARENT | libc::SIGCHLD) as u64]);
         if !std::mem::replace(&mut self.duplicating, true) {
             self.set_options()?;
         }
         let pid = call_from(self, abi::STUB, &fork)?.context("cannot copy the program")? as i32;
-        if self.newborn.take() != Some(pid) {
-            ptrace::wait(Some(pid), true).context(LOST)?;
-        }
-        let mut copy = Self::around(pid, self.filter, self.interception)?;
+        let task = match self.newborn.take().filter(|task| task.tid() == pid) {
+            None => ptrace::wait(Some(pid), true).context(LOST)?.and_then(|waited| waited.task),
+            stopped => stopped,
+        };
+        let mut copy =
+            Self::around(task.ok_or_else(|| Error::new(LOST))?, self.filter, self.interception)?;
         copy.set_options()?;
         copy.breakpoints.clone_from(&self.breakpoints);
         copy.set_registers(ThreadId::MAIN, registers.at(registers.pc()))?;
-        Ok(copy)
+        Ok(Box::new(copy))
     }
+}
 
-    /// Each of two threads goes on in the other's task, with its own registers.
-    pub fn exchange_tasks(&mut self, first: ThreadId, second: ThreadId) -> Result<()> {
+impl Releasing for Ptrace {
+    fn exchange_tasks(&mut self, first: ThreadId, second: ThreadId) -> Result<()> {
         let mut saved = Vec::new();
         for thread in [first, second] {
-            let tid = self.tracee(thread)?.tid;
-            saved.push((
-                thread,
-                self.registers(thread)?,
-                ptrace::extended_state(tid).context(LOST)?,
-            ));
+            let extended = self.tracee(thread)?.stopped()?.extended_state().context(LOST)?;
+            saved.push((thread, self.registers(thread)?, extended));
         }
         let tasks = [second, first].map(|thread| self.tracees.remove(&thread));
         [first, second].into_iter().for_each(|thread| self.names.remove(thread));
         for ((thread, registers, extended), task) in
             saved.into_iter().zip(tasks.into_iter().flatten())
         {
-            ptrace::set_extended_state(task.tid, extended).context(LOST)?;
+            task.stopped()?.set_extended_state(extended).context(LOST)?;
             self.names.insert(thread, Tid(task.tid));
             self.tracees.insert(thread, task);
             self.set_registers(thread, registers)?;
@@ -169,8 +176,7 @@ impl Ptrace {
         Ok(())
     }
 
-    /// Leaves the process in a group stop, for GDB to attach to. No thread may be stopped in a call.
-    pub(in crate::tracee) fn release(&mut self) -> Result<ThreadMap> {
+    fn release(&mut self) -> Result<ThreadMap> {
         if self.is_filtered() {
             return Err(Error::new("a process with a seccomp filter cannot be handed to GDB"));
         }
@@ -185,11 +191,5 @@ impl Ptrace {
         }
         self.released = true;
         Ok(self.names.clone())
-    }
-}
-
-impl Drop for Ptrace {
-    fn drop(&mut self) {
-        self.end(false);
     }
 }

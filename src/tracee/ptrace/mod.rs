@@ -7,6 +7,7 @@
 mod guard;
 mod lifetime;
 mod rest;
+mod seccomp;
 mod wait;
 
 use std::os::fd::OwnedFd;
@@ -14,16 +15,16 @@ use std::os::fd::OwnedFd;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 pub use self::guard::Guard;
+use super::capabilities::{Copying, Filtering, Guarding, Releasing};
 use super::filter::{Filter, is_unfiltered};
 use super::launch::Launch;
 use super::procfs::Procfs;
-use super::start::call_from;
 use super::{Breakpoint, Event, Resume, StopKind, Target};
-use crate::arch::{Call, Registers, TRAP, abi, jump_slot};
+use crate::arch::{Call, Registers, TRAP, jump_slot};
 use crate::error::{Context, Error, Result};
 use crate::mapping::{ThreadMap, Tid};
 use crate::schedule::{Outcome, SignalInfo, ThreadId};
-use crate::sys::ptrace::{self, Go, RawRegisters, Status};
+use crate::sys::ptrace::{self, Go, RawRegisters, Status, Stopped, Waited};
 use crate::sys::time_stamps;
 
 const LOST: &str = "lost control of the program";
@@ -37,10 +38,27 @@ enum Interception {
 
 struct Tracee {
     tid: i32,
+    /// `None` while it runs.
+    task: Option<Stopped>,
     stop: StopKind,
     /// The kernel's copy, once read, and what the engine has made of it.
     registers: Option<(RawRegisters, Registers)>,
     guard: Guard,
+}
+
+impl Tracee {
+    fn stopped(&self) -> Result<&Stopped> {
+        self.task.as_ref().ok_or_else(|| Error::new(LOST))
+    }
+
+    fn go(&mut self, how: Go, signal: i32) -> Result<()> {
+        self.task.take().ok_or_else(|| Error::new(LOST))?.go(how, signal).context(LOST)
+    }
+
+    fn signal_info(&self) -> Result<SignalInfo> {
+        let [number, code, first, second, ..] = self.stopped()?.signal_info().context(LOST)?;
+        Ok(SignalInfo { number: number as i32, code: code as i32, fields: [first, second] })
+    }
 }
 
 pub struct Ptrace {
@@ -53,7 +71,7 @@ pub struct Ptrace {
     breakpoints: FxHashMap<u64, u8>,
     guards: guard::Guards,
     /// A new thread whose first stop came before its parent's.
-    newborn: Option<i32>,
+    newborn: Option<Stopped>,
     /// The tasks of child processes. They inherit the filter, so their stops must be answered.
     children: FxHashSet<i32>,
     has_forked: bool,
@@ -75,26 +93,28 @@ impl Ptrace {
     ) -> Result<Self> {
         let pid = launch.spawn(streams.0, streams.1)?;
         // A signal can come between `PTRACE_TRACEME` and `exec`.
-        while let Some((_, status)) = ptrace::wait(Some(pid), true).context(LOST)? {
-            match status {
-                Status::Signal(libc::SIGTRAP) => break,
-                _ if status.is_death() => {
-                    return Err(Error::new(format!(
-                        "{} ended before it could start",
-                        launch.file.display()
-                    )));
+        let task = loop {
+            match ptrace::wait(Some(pid), true).context(LOST)? {
+                Some(Waited {
+                    status: Status::Signal(libc::SIGTRAP), task: Some(task), ..
+                }) => break task,
+                Some(Waited { task: Some(task), .. }) => task.go(Go::Continue, 0).context(LOST)?,
+                _ => {
+                    let file = launch.file.display();
+                    return Err(Error::new(format!("{file} ended before it could start")));
                 }
-                _ => ptrace::go(pid, Go::Continue, 0).context(LOST)?,
             }
-        }
+        };
         let interception =
             if may_filter { Interception::FilterWanted } else { Interception::Emulation };
-        let target = Self::around(pid, filter, interception)?;
+        let mut target = Self::around(task, filter, interception)?;
         target.set_options()?;
         Ok(target)
     }
 
-    fn around(pid: i32, filter: &'static Filter, interception: Interception) -> Result<Self> {
+    /// A target for the process whose only thread is `task`.
+    fn around(task: Stopped, filter: &'static Filter, interception: Interception) -> Result<Self> {
+        let pid = task.tid();
         let mut target = Self {
             process: Procfs::open(pid).inspect_err(|_| lifetime::destroy(pid))?,
             filter,
@@ -111,19 +131,19 @@ impl Ptrace {
             released: false,
             _trap: time_stamps::Trap::take(),
         };
-        target.add(ThreadId::MAIN, pid);
+        target.add(ThreadId::MAIN, pid, Some(task));
         Ok(target)
     }
 
-    fn add(&mut self, thread: ThreadId, tid: i32) {
+    fn add(&mut self, thread: ThreadId, tid: i32, task: Option<Stopped>) {
         self.names.insert(thread, Tid(tid));
         self.tracees.insert(
             thread,
-            Tracee { tid, stop: StopKind::Signal, registers: None, guard: Guard::Off },
+            Tracee { tid, task, stop: StopKind::Signal, registers: None, guard: Guard::Off },
         );
     }
 
-    fn set_options(&self) -> Result<()> {
+    fn set_options(&mut self) -> Result<()> {
         let mut options = libc::PTRACE_O_EXITKILL
             | libc::PTRACE_O_TRACESYSGOOD
             | libc::PTRACE_O_TRACECLONE
@@ -135,31 +155,7 @@ impl Ptrace {
         if self.duplicating {
             options |= libc::PTRACE_O_TRACEFORK;
         }
-        ptrace::set_options(self.process.pid, options).context(LOST)
-    }
-
-    pub(super) fn install_filter(&mut self) -> Result<()> {
-        if self.interception != Interception::FilterWanted {
-            return Ok(());
-        }
-        let program = self.filter.program();
-        self.process.write_words(abi::SCRATCH, &[program.len() as u64 / 8, abi::SCRATCH + 16]);
-        self.process.write(abi::SCRATCH + 16, &program);
-        let no_new_privileges = Call::new(libc::SYS_prctl, &[libc::PR_SET_NO_NEW_PRIVS as u64, 1]);
-        // Without the flag, older kernels turn on costly defences against speculation.
-        let arguments = [
-            libc::SECCOMP_SET_MODE_FILTER.into(),
-            libc::SECCOMP_FILTER_FLAG_SPEC_ALLOW,
-            abi::SCRATCH,
-        ];
-        let installed = call_from(self, abi::STUB, &no_new_privileges)?.is_ok()
-            && call_from(self, abi::STUB, &Call::new(libc::SYS_seccomp, &arguments))?.is_ok();
-        self.interception = if installed { Interception::Filter } else { Interception::Emulation };
-        self.set_options()
-    }
-
-    pub fn is_filtered(&self) -> bool {
-        self.interception == Interception::Filter
+        self.tracee(ThreadId::MAIN)?.stopped()?.set_options(options).context(LOST)
     }
 
     fn tracee(&mut self, thread: ThreadId) -> Result<&mut Tracee> {
@@ -174,9 +170,9 @@ impl Ptrace {
             && Registers::from_raw(&raw) != wanted
         {
             wanted.store_in(&mut raw);
-            ptrace::set_registers(tracee.tid, &raw).context(LOST)?;
+            tracee.stopped()?.set_registers(&raw).context(LOST)?;
         }
-        ptrace::go(tracee.tid, how, signal).context(LOST)
+        tracee.go(how, signal)
     }
 
     fn run(&mut self, thread: ThreadId, how: Resume) -> Result<Event> {
@@ -247,7 +243,7 @@ impl Ptrace {
         if number == libc::SIGTRAP && how == Resume::Stub {
             return Ok((StopKind::Signal, Event::Trap));
         }
-        let info = signal_info(self.tracee(thread)?.tid)?;
+        let info = self.tracee(thread)?.signal_info()?;
         let event = match info.code {
             _ if number != libc::SIGTRAP => Event::Signal(info),
             libc::SI_KERNEL
@@ -296,11 +292,6 @@ impl Ptrace {
     }
 }
 
-fn signal_info(tid: i32) -> Result<SignalInfo> {
-    let [number, code, first, second, ..] = ptrace::signal_info(tid).context(LOST)?;
-    Ok(SignalInfo { number: number as i32, code: code as i32, fields: [first, second] })
-}
-
 impl Target for Ptrace {
     fn procfs(&self) -> &Procfs {
         &self.process
@@ -319,7 +310,7 @@ impl Target for Ptrace {
         if let Some((_, registers)) = tracee.registers {
             return Ok(registers);
         }
-        let raw = ptrace::registers(tracee.tid).context(LOST)?;
+        let raw = tracee.stopped()?.registers().context(LOST)?;
         Ok(tracee.registers.insert((raw, Registers::from_raw(&raw))).1)
     }
 
@@ -380,8 +371,10 @@ impl Target for Ptrace {
     }
 
     fn adopt(&mut self, thread: ThreadId, tid: i32) -> Result<()> {
-        self.add(thread, tid);
-        if self.newborn.take() != Some(tid) {
+        let task = self.newborn.take().filter(|task| task.tid() == tid);
+        let is_running = task.is_none();
+        self.add(thread, tid, task);
+        if is_running {
             self.wait_for(thread, false)?;
         }
         Ok(())
@@ -403,7 +396,27 @@ impl Target for Ptrace {
         self.notice_death()
     }
 
-    fn as_ptrace(&mut self) -> Option<&mut Ptrace> {
+    fn has_slow_stops(&self) -> bool {
+        false
+    }
+
+    fn leaves_breakpoints_in_children(&self) -> bool {
+        true
+    }
+
+    fn guarding(&mut self) -> Option<&mut dyn Guarding> {
+        Some(self)
+    }
+
+    fn filtering(&mut self) -> Option<&mut dyn Filtering> {
+        Some(self)
+    }
+
+    fn copying(&mut self) -> Option<&mut dyn Copying> {
+        Some(self)
+    }
+
+    fn releasing(&mut self) -> Option<&mut dyn Releasing> {
         Some(self)
     }
 }

@@ -1,0 +1,49 @@
+//! What only some targets can do. The `Target` trait has a method that asks for each.
+
+use super::Target;
+use crate::error::Result;
+use crate::mapping::ThreadMap;
+use crate::schedule::{SignalInfo, ThreadId};
+
+/// Letting the kernel choose the next thread, which the `os` scheduler needs. A guarded thread is
+/// runnable as far as the kernel knows, but traps before it can run any of the program.
+pub trait Guarding {
+    fn guard(&mut self, thread: ThreadId);
+    /// Sets whether a trap interrupts the running thread, or only joins the queue.
+    fn set_guards_urgent(&mut self, urgent: bool);
+    /// The thread that the kernel chose first, of those that have not run since.
+    fn kernel_choice(&self) -> Option<ThreadId>;
+    /// With no thread running, lets the kernel choose among the guarded ones.
+    fn await_kernel_choice(&mut self) -> Result<Option<ThreadId>>;
+    /// Signals that threads have met under a guard, or on their way out.
+    fn take_guard_signals(&mut self) -> Vec<(ThreadId, SignalInfo)>;
+}
+
+/// Having the kernel pass over the calls that the engine does not handle.
+pub trait Filtering {
+    /// Does nothing where the kernel refuses, or if the process is meant for GDB.
+    fn install_filter(&mut self) -> Result<()>;
+    fn is_filtered(&self) -> bool;
+}
+
+/// Copying a process, so that many runs share what they have in common.
+pub trait Copying {
+    /// A copy of a process that has one thread, stopped in the same state, breakpoints included.
+    fn duplicate(&mut self) -> Result<Box<dyn Target>>;
+}
+
+/// Giving a process up to another tracer.
+pub trait Releasing {
+    /// Each of two threads goes on in the other's kernel task, with its own registers.
+    fn exchange_tasks(&mut self, first: ThreadId, second: ThreadId) -> Result<()>;
+    /// Leaves the process in a group stop. No thread may be stopped in a call.
+    fn release(&mut self) -> Result<ThreadMap>;
+}
+
+/// Letting a user look at the process through a debugger.
+pub trait Debugging {
+    /// Lets the debugger see a thread as the engine does.
+    fn show_registers(&mut self, thread: ThreadId) -> Result<()>;
+    /// Makes the debugger's view the true one, and takes everything of ours out of it.
+    fn yield_to_user(&mut self) -> Result<()>;
+}
