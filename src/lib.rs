@@ -12,14 +12,17 @@
 #![deny(unsafe_code, missing_docs)]
 
 mod arch;
+mod calls;
 mod check;
 mod cli;
 mod clock;
 mod engine;
 mod error;
 mod explore;
+mod machine;
 mod mapping;
 mod mi;
+mod model;
 mod policy;
 mod prompt;
 mod record;

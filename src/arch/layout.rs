@@ -41,3 +41,6 @@ pub fn shadowed_by(address: u64) -> Option<u64> {
     const SHADOW: Range<u64> = 0x7fff_8000..0x1000_7fff_8000;
     SHADOW.contains(&address).then(|| (address - SHADOW.start) << 3)
 }
+
+/// The size of the head of a robust list, which the kernel insists on.
+pub const ROBUST_LIST_SIZE: u64 = 24;

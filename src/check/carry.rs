@@ -87,7 +87,7 @@ pub struct Carry<'a> {
     route: &'a Route,
     /// Last first.
     segments: Vec<RouteSegment>,
-    /// With rng, it strays a little: other occurrences, and other operations on the same lines.
+    /// With a seed, it strays a little: other occurrences, and other operations on the same lines.
     rng: Option<SeededRng>,
     /// From old numbers to new.
     threads: FxHashMap<ThreadId, ThreadId>,

@@ -9,9 +9,10 @@ mod rebuilt;
 use std::rc::Rc;
 use std::time::Duration;
 
-use crate::engine::{InputSource, Setup};
+use crate::engine::Setup;
 use crate::error::Result;
 use crate::explore::{Bug, Examiner, Judge, Rerun, Search};
+use crate::machine::InputSource;
 use crate::replay::{Match, Subject};
 use crate::schedule::{Criteria, Delay, Schedule};
 

@@ -138,7 +138,7 @@ impl Trial<'_> {
 
     /// Sees what the new build does, and so where the old places are.
     fn find_route(&mut self, schedule: &Schedule) -> Result<Route> {
-        let space = self.examiner.worker.runner.quick()?.space;
+        let space = self.examiner.worker.runner.quick()?.space().clone();
         self.add_points(self.first.knowledge.shared.iter().copied());
         for number in 0..SURVEYS {
             self.survey.rng = (number > 0).then(|| SeededRng::new(0, number));

@@ -4,8 +4,9 @@ use std::path::Path;
 use std::process::Command;
 use std::rc::Rc;
 
-use crate::engine::{Engine, Journal, Launched, RunOptions, Setup};
+use crate::engine::{Engine, Journal, Launched, Setup};
 use crate::error::{Error, Result};
+use crate::machine::RunOptions;
 use crate::policy::RoundRobin;
 use crate::report::{console, printable};
 use crate::schedule::Outcome;
@@ -64,13 +65,13 @@ pub fn run(gdb: Option<&Path>) -> Result<u8> {
             if holds { Ok(yes.to_owned()) } else { Err(Error::new(no).help(help)) }
         };
         let docker = "in Docker, add --security-opt seccomp=unconfined";
-        let filtered = engine.target.filtering().is_some_and(|target| target.is_filtered());
+        let filtered = engine.is_filtered();
         checks.extend([
             (
                 false,
                 "addresses",
                 verdict(
-                    engine.notes.is_empty(),
+                    engine.take_notes().is_empty(),
                     "randomisation can be turned off",
                     "randomisation stays on, so addresses differ between runs",
                     docker,
@@ -90,7 +91,7 @@ pub fn run(gdb: Option<&Path>) -> Result<u8> {
                 false,
                 "preload",
                 verdict(
-                    engine.space.modules().iter().any(|module| module.is_preload()),
+                    engine.space().modules().iter().any(|module| module.is_preload()),
                     "stock programs get the clock",
                     "the library was not loaded, so stock programs switch only at system calls",
                     "use glibc, and mount /proc without hidepid",

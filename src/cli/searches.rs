@@ -12,13 +12,14 @@ use super::carry_over::stdin_file;
 use super::findings::Findings;
 use super::suggestions::program_for_replay;
 use super::{runs, schedules};
-use crate::engine::{InputSource, Setup, SharedStdin};
+use crate::engine::Setup;
 use crate::error::{Error, Result};
 use crate::explore::native::{self, Native};
 use crate::explore::{
     Bug, Examiner, Failure, Found, Judge, Rerun, SHRINK_TIME, Search, Size, Watcher, summary,
     unwatched,
 };
+use crate::machine::{InputSource, SharedStdin};
 use crate::replay::Subject;
 use crate::report::{self, console, count, phrases};
 use crate::schedule::{Criteria, Tally};

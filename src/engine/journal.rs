@@ -1,21 +1,16 @@
 //! Writing the run down as it goes.
 
-use std::cell::RefCell;
 use std::fs::File;
 use std::io::{self, Write};
 use std::path::PathBuf;
-use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use rustc_hash::FxHashMap;
 
-use super::Engine;
+use super::inspect::SiteKey;
 use crate::error::{Context, Error, Result};
-use crate::mapping::AddressSpace;
 use crate::schedule::binary::Encoder;
-use crate::schedule::{
-    End, Ending, Entry, Finding, Header, Outcome, OutputFile, Schedule, Site, Slice, ThreadId, Turn,
-};
+use crate::schedule::{Entry, Header, OutputFile, Schedule, Site, Slice, Turn};
 
 /// What a killed recorder can lose.
 const FLUSH_AFTER: Duration = Duration::from_millis(100);
@@ -38,9 +33,6 @@ impl Write for Sink {
     }
 }
 
-/// The addresses that decide what a site says.
-pub type SiteKey = [u64; 4];
-
 /// By default nothing is kept, and no time is spent on describing sites.
 #[derive(Default)]
 pub struct Journal {
@@ -48,9 +40,9 @@ pub struct Journal {
     numbers: FxHashMap<(SiteKey, Option<&'static str>), u32>,
     site_count: u32,
     pub header: Option<Header>,
-    /// What each site says. Working that out is slow, so the copies of a journal share it.
-    described: Rc<RefCell<FxHashMap<SiteKey, Site>>>,
     flushed: Option<Instant>,
+    /// When the schedule began, and how many whole seconds since then its slices account for.
+    began: Option<Instant>,
     seconds: u64,
 }
 
@@ -73,7 +65,7 @@ impl Journal {
                 .map(|(bytes, encoder)| encoder.continued_in(Sink::Memory(bytes))),
             numbers: self.numbers.clone(),
             site_count: self.site_count,
-            described: Rc::clone(&self.described),
+            began: Some(Instant::now()),
             ..Self::default()
         }
     }
@@ -103,7 +95,7 @@ impl Journal {
 
     pub fn write(&mut self, entry: &Entry) -> Result<()> {
         if let Entry::Header(header) = entry {
-            self.header = Some(Header::clone(header));
+            (self.header, self.began) = (Some(Header::clone(header)), Some(Instant::now()));
         }
         self.with_encoder(|encoder| encoder.write(entry))
     }
@@ -119,117 +111,45 @@ impl Journal {
         if stale { self.flush() } else { Ok(()) }
     }
 
-    pub(super) fn write_slice(&mut self, slice: &Slice, elapsed: Duration) -> Result<()> {
+    pub(super) fn write_slice(&mut self, mut slice: Slice) -> Result<()> {
         if !self.is_kept() {
             return Ok(());
         }
-        let seconds = elapsed.as_secs() - std::mem::replace(&mut self.seconds, elapsed.as_secs());
-        self.write(&Entry::Turn(Turn::Slice(Slice {
-            seconds: slice.seconds.max(seconds as u32),
-            ..slice.clone()
-        })))?;
+        let elapsed = self.began.map_or(0, |began| began.elapsed().as_secs());
+        slice.seconds =
+            slice.seconds.max((elapsed - std::mem::replace(&mut self.seconds, elapsed)) as u32);
+        self.write(&Entry::Turn(Turn::Slice(slice)))?;
         self.flush_if_stale()
     }
 
-    fn add_site(&mut self, site: Site) -> Result<u32> {
+    pub(super) fn add_site(&mut self, site: Site) -> Result<u32> {
         self.write(&Entry::Site(site))?;
         self.site_count += 1;
         Ok(self.site_count - 1)
     }
 
-    /// A site for a thread whose stack can no longer be read.
-    pub(super) fn bare_site(&mut self, space: &AddressSpace, address: u64) -> Result<u32> {
-        self.add_site(Site { place: space.place(address), ..Site::default() })
-    }
-}
-
-impl Engine {
-    /// Gives the operation of the site at which the running slice is about to end.
-    pub fn label_site(&mut self, label: &'static str) {
-        self.running_mut().label = Some(label);
-    }
-
-    fn site_for(&mut self, thread: ThreadId, key: SiteKey) -> Result<Site> {
-        if let Some(site) = self.journal.described.borrow().get(&key) {
-            return Ok(site.clone());
-        }
-        let site = self.site(thread)?;
-        self.journal.described.borrow_mut().insert(key, site.clone());
-        Ok(site)
-    }
-
-    /// [`Self::site`], worked out once for each place.
-    pub fn described_site(&mut self, thread: ThreadId) -> Result<Site> {
-        let pc = self.pc(thread)?;
-        let key = self.site_key(thread, pc)?;
-        self.site_for(thread, key)
-    }
-
-    /// The number of the site at which a slice ends.
-    pub(super) fn site_of(&mut self, thread: ThreadId, address: u64, end: End) -> Result<u32> {
-        if !self.journal.is_kept() {
-            return Ok(0);
-        }
-        let label = if end == End::Exited { Some("exit") } else { self.running().label };
-        let key = match self
-            .running()
-            .recorded_site
-            .filter(|&(_, recorded)| recorded == end && self.is_replaying())
-        {
-            Some((number, _)) => ([address, number.into(), u64::MAX, 0], None),
-            None => (self.site_key(thread, address)?, label),
-        };
-        if let Some(&number) = self.journal.numbers.get(&key) {
+    /// The number of the site with this key and label. `describe` is called if it is a new one.
+    pub(super) fn site_number(
+        &mut self,
+        key: (SiteKey, Option<&'static str>),
+        describe: impl FnOnce() -> Result<Site>,
+    ) -> Result<u32> {
+        if let Some(&number) = self.numbers.get(&key) {
             return Ok(number);
         }
-        let mut site = self.site_for(thread, key.0)?;
-        site.place = self.space.place(address);
-        if let Some(label) = label {
-            (site.operation, site.variable) = (label.to_owned(), String::new());
-        }
-        let number = self.journal.add_site(site)?;
-        self.journal.numbers.insert(key, number);
+        let number = self.add_site(describe()?)?;
+        self.numbers.insert(key, number);
         Ok(number)
     }
 
-    /// Writes the outcome, and with it why the run counts as a failure.
-    pub fn close_journal(&mut self, finding: Option<Finding>) -> Result<()> {
-        for entry in self.last_entries(finding)? {
-            self.journal.write(&entry)?;
-        }
-        self.journal.flush()
-    }
-
-    fn last_entries(&mut self, mut finding: Option<Finding>) -> Result<Vec<Entry>> {
-        let outcome = self.outcome.unwrap_or(Outcome::Stopped);
-        if outcome == Outcome::Deadlock && self.journal.is_kept() {
-            finding.get_or_insert_default().waits = self.witnesses()?;
-        }
-        let whole = self.model.running.is_none() && outcome != Outcome::Signal(libc::SIGKILL as u8);
-        let ending = Ending { outcome, check: whole.then_some(self.model.check) };
-        Ok(finding
-            .map(|finding| Entry::Finding(Box::new(finding)))
-            .into_iter()
-            .chain([Entry::Ending(ending)])
-            .collect())
-    }
-
-    /// The run so far, from a journal that is in memory. The run can go on afterwards.
-    pub fn history(&mut self, finding: Option<Finding>) -> Result<Schedule> {
-        let mut last = Vec::new();
-        if self.model.running.is_some() {
-            let end = self.end_exactly_here()?;
-            last.push(Entry::Turn(Turn::Slice(self.slice_so_far(end)?.0)));
-        }
-        last.extend(self.last_entries(finding)?);
-        self.journal.flush()?;
-        let kept = self.journal.copy_of_encoder();
-        let (bytes, encoder) = kept.ok_or_else(|| Error::new("the run was not kept in memory"))?;
+    /// What has been written to memory, with `last` after it. The journal itself does not get those.
+    pub(super) fn schedule_with(&mut self, last: &[Entry]) -> Result<Schedule> {
+        self.flush()?;
+        let (bytes, encoder) =
+            self.copy_of_encoder().ok_or_else(|| Error::new("the run was not kept in memory"))?;
         let mut copy = encoder.continued_in(bytes);
-        last.iter()
-            .try_for_each(|entry| copy.write(entry))
-            .and_then(|()| copy.flush())
-            .context("cannot keep the schedule")?;
+        let written = last.iter().try_for_each(|entry| copy.write(entry));
+        written.and_then(|()| copy.flush()).context("cannot keep the schedule")?;
         Schedule::decode(std::mem::take(copy.output())).context("cannot read the run back")
     }
 }

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use rustc_hash::FxHashMap;
 
-use crate::engine::Engine;
+use crate::engine::View;
 use crate::error::Result;
 use crate::schedule::{Delay, ThreadId};
 
@@ -24,13 +24,13 @@ pub struct Delays {
 
 /// Whom skipping time up to `until` would hold up, and for how long.
 fn victims(
-    engine: &Engine,
+    view: &View,
     until: u64,
     is_waiting: impl Fn(ThreadId) -> bool,
 ) -> impl Iterator<Item = (ThreadId, u64)> {
-    let runnable = engine.runnable().filter(move |&thread| !is_waiting(thread));
-    let since = runnable.map(|thread| (thread, engine.now()));
-    let asleep = engine.sleepers().map(|(thread, _, deadline)| (thread, deadline.at));
+    let runnable = view.runnable().filter(move |&thread| !is_waiting(thread));
+    let since = runnable.map(|thread| (thread, view.now()));
+    let asleep = view.sleepers().map(|(thread, _, deadline)| (thread, deadline.at));
     since
         .chain(asleep)
         .filter(move |(_, since)| *since < until)
@@ -38,8 +38,8 @@ fn victims(
 }
 
 /// The deadline that time must be skipped to, for this thread to run now.
-pub fn skip_needed(engine: &Engine, thread: ThreadId) -> Option<u64> {
-    let wait = engine.threads().get(thread.index())?.wait().filter(|_| !engine.can_run(thread))?;
+pub fn skip_needed(view: &View, thread: ThreadId) -> Option<u64> {
+    let wait = view.threads().get(thread.index())?.wait().filter(|_| !view.can_run(thread))?;
     Some(wait.deadline?.at)
 }
 
@@ -50,42 +50,37 @@ impl Delays {
     }
 
     /// Whether skipping time up to `until` would keep every thread's delay within the bound.
-    pub fn permit(
-        &self,
-        engine: &Engine,
-        until: u64,
-        is_waiting: impl Fn(ThreadId) -> bool,
-    ) -> bool {
+    pub fn permit(&self, view: &View, until: u64, is_waiting: impl Fn(ThreadId) -> bool) -> bool {
         let so_far =
             |thread: ThreadId| self.held.get(&thread).map_or(0, |(delay, _)| delay.nanoseconds);
         self.bound == u64::MAX
-            || victims(engine, until, is_waiting)
+            || victims(view, until, is_waiting)
                 .all(|(thread, length)| so_far(thread).saturating_add(length) <= self.bound)
     }
 
     /// To be called before time is skipped up to `until`.
     pub fn charge(
         &mut self,
-        engine: &mut Engine,
+        view: &mut View,
         until: u64,
         is_waiting: impl Fn(ThreadId) -> bool,
     ) -> Result<()> {
-        for (thread, length) in victims(engine, until, is_waiting).collect::<Vec<_>>() {
+        for (thread, length) in victims(view, until, is_waiting).collect::<Vec<_>>() {
             let new = || (Delay { thread, nanoseconds: 0, source: Default::default() }, 0);
             let (delay, longest) = self.held.entry(thread).or_insert_with(new);
             delay.nanoseconds = delay.nanoseconds.saturating_add(length);
             if length > *longest {
-                (delay.source, *longest) = (engine.described_site(thread)?.source, length);
+                (delay.source, *longest) = (view.described_site(thread)?.source, length);
             }
         }
         Ok(())
     }
 
     /// One skip holds many threads up about equally. Of those, the one that ran last is named.
-    pub fn longest(&self, engine: &Engine) -> Option<Delay> {
+    pub fn longest(&self, view: &View) -> Option<Delay> {
         let delays = self.held.values().map(|(delay, _)| delay);
         let longest = delays.max_by_key(|delay| (delay.nanoseconds, delay.thread))?;
-        let last = engine.tally().last_thread().and_then(|last| self.held.get(&last));
+        let last = view.tally().last_thread().and_then(|last| self.held.get(&last));
         let named = last
             .map(|(delay, _)| delay)
             .filter(|last| last.nanoseconds >= longest.nanoseconds / 100 * 99);

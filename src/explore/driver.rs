@@ -15,7 +15,8 @@ use super::strategies::{Candidate, ChoicePoint, Strategy};
 use super::trace::Trace;
 use super::watched::Watched;
 use crate::arch::Call;
-use crate::engine::{Choice, Decision, Engine, Point, Policy};
+use crate::calls::is_visible_call;
+use crate::engine::{Choice, Decision, Point, Policy, SliceView, View};
 use crate::error::Result;
 use crate::mapping::{AddressSpace, SyncKind};
 use crate::policy::SeededRng;
@@ -135,46 +136,46 @@ impl<'a> Driver<'a> {
         Guesses { gave_up: self.gave_up, ..self.fairness.sleepers.guesses.clone() }
     }
 
-    pub fn longest_delay(&self, engine: &Engine) -> Option<Delay> {
-        self.fairness.delays.longest(engine)
+    pub fn longest_delay(&self, view: &View) -> Option<Delay> {
+        self.fairness.delays.longest(view)
     }
 
     fn point_at(&self, address: u64) -> Option<Watched> {
         self.layout.points.get(&address).or(self.late_points.get(&address)).copied()
     }
 
-    fn notice_modules(&mut self, engine: &mut Engine) -> Result<()> {
-        let known = std::mem::replace(&mut self.modules, engine.space.modules().len());
+    fn notice_modules(&mut self, view: &mut View) -> Result<()> {
+        let known = std::mem::replace(&mut self.modules, view.space().modules().len());
         if self.modules > known {
-            self.profiler.survey(engine, &self.knowledge, known)?;
+            self.profiler.survey(view, &self.knowledge, known)?;
         }
         let Knowledge { racing, loop_reads, .. } = &*self.knowledge;
         let late = (self.modules > known.max(self.layout.modules)).then_some(racing);
         let suspect = (self.modules > known && self.profiler.is_profiling()).then_some(loop_reads);
         for places in late.into_iter().chain(suspect) {
-            for (address, watched) in Knowledge::watched(places, &engine.space) {
+            for (address, watched) in Knowledge::watched(places, view.space()) {
                 self.late_points.insert(address, watched);
-                engine.watch(address)?;
+                view.watch(address)?;
             }
         }
         Ok(())
     }
 
-    fn pick(&mut self, engine: &mut Engine, running: Option<ThreadId>) -> Result<Option<ThreadId>> {
-        if engine.next_timer().is_some() {
-            engine.spend_time(STEP_TIME);
+    fn pick(&mut self, view: &mut View, running: Option<ThreadId>) -> Result<Option<ThreadId>> {
+        if view.next_timer().is_some() {
+            view.spend_time(STEP_TIME);
         }
-        engine.refresh(running.is_none())?;
-        for index in self.pending.len()..engine.threads().len() {
+        view.refresh(running.is_none())?;
+        for index in self.pending.len()..view.threads().len() {
             self.pending.push(Op::plain(
                 Kind::Resume,
-                engine.threads()[index].start.map_or(0, |start| engine.space.place(start).offset),
+                view.threads()[index].start.map_or(0, |start| view.space().place(start).offset),
             ));
         }
-        if engine.runnable().next().is_some() && self.fairness.all_spin(engine) {
+        if view.runnable().next().is_some() && self.fairness.all_spin(view) {
             self.spins += 1;
         }
-        let threads = self.fairness.candidates(engine, &self.knowledge);
+        let threads = self.fairness.candidates(view, &self.knowledge);
         let thread = match threads[..] {
             [] => return Ok(None),
             [only] => only,
@@ -198,7 +199,7 @@ impl<'a> Driver<'a> {
                 picked
             }
         };
-        self.fairness.chosen(engine, thread)?;
+        self.fairness.chosen(view, thread)?;
         self.carry_out(thread);
         Ok(Some(thread))
     }
@@ -226,53 +227,52 @@ impl<'a> Driver<'a> {
     }
 
     /// The running thread stands before `op`.
-    fn decide(&mut self, engine: &mut Engine, thread: ThreadId, op: Op) -> Result<Decision> {
+    fn decide(&mut self, view: &mut SliceView, thread: ThreadId, op: Op) -> Result<Decision> {
         self.pending.resize(self.pending.len().max(thread.index() + 1), op);
         self.pending[thread.index()] = op;
         if self.strategy.wants_sites() {
-            self.strategy.arrived(thread, &op, self.sites.of(engine, thread)?.as_ref());
+            self.strategy.arrived(thread, &op, self.sites.of(view, thread)?.as_ref());
         }
         // One that cannot go on blocks for real, so that the schedule does not call it preempted.
-        if self.fairness.is_held_up(engine, thread)
-            || (!engine.is_in_call() && engine.position()?.is_none())
+        if self.fairness.is_held_up(view, thread)
+            || (!view.is_in_call() && view.position()?.is_none())
         {
             self.carry_out(thread);
             self.between_halves = false;
             return Ok(Decision::Go);
         }
-        if engine.live().len() > 1 && self.fairness.arrive(engine, thread, &op)? {
+        if view.live().len() > 1 && self.fairness.arrive(view, thread, &op)? {
             self.strategy.gave_way(thread);
         }
         if !self.fairness.is_spinning(thread) {
             self.spins = 0;
         }
-        self.next = self.pick(engine, Some(thread))?.filter(|&picked| picked != thread);
-        if self.spins > SPINS_IN_A_ROW && engine.next_deadline().is_none() && !engine.awaits_peers()
-        {
-            engine.declare_livelock();
+        self.next = self.pick(view, Some(thread))?.filter(|&picked| picked != thread);
+        if self.spins > SPINS_IN_A_ROW && view.next_deadline().is_none() && !view.awaits_peers() {
+            view.declare_livelock();
         }
         match self.next {
             Some(_) => Ok(Decision::Switch),
-            None => self.second_half(engine, thread),
+            None => self.second_half(view, thread),
         }
     }
 
-    fn second_half(&mut self, engine: &mut Engine, thread: ThreadId) -> Result<Decision> {
+    fn second_half(&mut self, view: &mut View, thread: ThreadId) -> Result<Decision> {
         if std::mem::take(&mut self.between_halves) {
-            self.next = self.pick(engine, Some(thread))?.filter(|&picked| picked != thread);
+            self.next = self.pick(view, Some(thread))?.filter(|&picked| picked != thread);
         }
         Ok(if self.next.is_some() { Decision::Split } else { Decision::Go })
     }
 
     fn at_watch(
         &mut self,
-        engine: &mut Engine,
+        view: &mut SliceView,
         thread: ThreadId,
         address: u64,
     ) -> Result<Decision> {
-        let last_sight = self.profiler.visit(engine, &self.knowledge, thread, address)?;
+        let last_sight = self.profiler.visit(view, &self.knowledge, thread, address)?;
         let watched = self.point_at(address).filter(|_| !self.thinned.contains(&address));
-        let op = watched.map(|watched| watched.op(engine, thread)).transpose()?.flatten();
+        let op = watched.map(|watched| watched.op(view, thread)).transpose()?.flatten();
         if let Some(watched) = watched {
             let hits =
                 *self.hits.entry((thread, address)).and_modify(|hits| *hits += 1).or_insert(1);
@@ -283,12 +283,12 @@ impl<'a> Driver<'a> {
             };
             let waiting = || {
                 op.is_some_and(|op| {
-                    self.fairness.may_be_waiting(engine, &self.knowledge, thread, &op)
+                    self.fairness.may_be_waiting(view, &self.knowledge, thread, &op)
                 })
             };
             if hits >= limit && hits.is_multiple_of(WINDOW) && !waiting() {
                 self.thinned.push(address);
-                self.trace.thinned.insert(engine.space.place(address));
+                self.trace.thinned.insert(view.space().place(address));
             }
         }
         let decision = match (watched.zip(op), last_sight) {
@@ -303,34 +303,34 @@ impl<'a> Driver<'a> {
                     _ => None,
                 };
                 self.fairness.set_gate(thread, gate);
-                let decision = self.decide(engine, thread, op)?;
+                let decision = self.decide(view, thread, op)?;
                 if op.kind == Kind::Sync(SyncKind::ConditionWait) && decision == Decision::Go {
                     self.fairness.set_gate(
                         thread,
-                        Some(("mutex_lock", engine.registers(thread)?.arguments()[1])),
+                        Some(("mutex_lock", view.registers(thread)?.arguments()[1])),
                     );
                 }
                 decision
             }
             // This may be a loop that waits, and soon nothing will stop it. The others go first.
-            (None, Some(op)) if op.kind == Kind::Read && engine.position()?.is_some() => {
+            (None, Some(op)) if op.kind == Kind::Read && view.position()?.is_some() => {
                 self.fairness.set_gate(thread, None);
-                self.fairness.await_change(engine, thread, &op, false);
-                self.decide(engine, thread, Op::plain(Kind::Resume, address))?
+                self.fairness.await_change(view, thread, &op, false);
+                self.decide(view, thread, Op::plain(Kind::Resume, address))?
             }
             _ => Decision::Go,
         };
         if !self.profiler.wants(address)
             && self.point_at(address).is_none_or(|_| self.thinned.contains(&address))
         {
-            engine.unwatch(address)?;
+            view.unwatch(address)?;
         }
         Ok(decision)
     }
 
     fn before_call(
         &mut self,
-        engine: &mut Engine,
+        view: &mut SliceView,
         thread: ThreadId,
         call: &Call,
     ) -> Result<Decision> {
@@ -338,37 +338,32 @@ impl<'a> Driver<'a> {
         let op = match call.number {
             libc::SYS_exit_group => Op::plain(Kind::Exit, place),
             libc::SYS_exit => Op::plain(Kind::Resume, place),
-            libc::SYS_futex if !self.in_pthread => Op {
-                kind: Kind::Atomic,
-                place: engine.context(thread)?.0,
-                object: call[0],
-                size: 4,
-            },
-            _ if crate::engine::is_visible_call(call.number) => {
-                Op::plain(Kind::Call, engine.context(thread)?.0)
+            libc::SYS_futex if !self.in_pthread => {
+                Op { kind: Kind::Atomic, place: view.context(thread)?.0, object: call[0], size: 4 }
             }
+            _ if is_visible_call(call.number) => Op::plain(Kind::Call, view.context(thread)?.0),
             _ => return Ok(Decision::Go),
         };
         self.fairness.set_gate(thread, None);
-        self.decide(engine, thread, op)
+        self.decide(view, thread, op)
     }
 
     fn after_call(
         &mut self,
-        engine: &mut Engine,
+        view: &mut SliceView,
         thread: ThreadId,
         call: &Call,
     ) -> Result<Decision> {
-        if engine.threads().len() > self.pending.len().max(1) {
-            let child = ThreadId::from_index(engine.threads().len() - 1);
+        if view.threads().len() > self.pending.len().max(1) {
+            let child = ThreadId::from_index(view.threads().len() - 1);
             self.profiler.created(thread, child);
             if self.strategy.wants_sites() {
                 self.strategy
-                    .born(&Birth { parent: thread, function: engine.start_function_name(child) });
+                    .born(&Birth { parent: thread, function: view.start_function_name(child) });
             }
-            self.begin_stretch(engine)?;
-        } else if call.number == libc::SYS_sched_yield || engine.is_watching_the_clock() {
-            engine.refresh(true)?;
+            self.begin_stretch(view)?;
+        } else if call.number == libc::SYS_sched_yield || view.is_watching_the_clock() {
+            view.refresh(true)?;
             let op = Op::plain(Kind::Resume, call.number as u64);
             // The first yields are often there to provoke a race, and must not hide one.
             let hits = *self.hits.entry((thread, 0)).and_modify(|hits| *hits += 1).or_insert(1);
@@ -376,34 +371,34 @@ impl<'a> Driver<'a> {
                 self.fairness.give_way(thread);
             }
             self.fairness.set_gate(thread, None);
-            return self.decide(engine, thread, op);
+            return self.decide(view, thread, op);
         } else {
             return Ok(Decision::Go);
         }
         self.fairness.set_gate(thread, None);
-        self.decide(engine, thread, Op::plain(Kind::Resume, call.number as u64))
+        self.decide(view, thread, Op::plain(Kind::Resume, call.number as u64))
     }
 
     /// Watches again what was thinned out, and draws the next deadline.
-    fn begin_stretch(&mut self, engine: &mut Engine) -> Result<()> {
+    fn begin_stretch(&mut self, view: &mut SliceView) -> Result<()> {
         self.thinned.sort_unstable();
-        engine.watch_all(&std::mem::take(&mut self.thinned))?;
-        let most = engine.clock().ticks.clamp(4 * STRETCH.0, STRETCH.1);
-        engine.allow_ticks(most / 2 + self.rng.below(most));
-        engine.look_for_spins();
+        view.watch_all(&std::mem::take(&mut self.thinned))?;
+        let most = view.clock().ticks.clamp(4 * STRETCH.0, STRETCH.1);
+        view.allow_ticks(most / 2 + self.rng.below(most));
+        view.look_for_spins();
         Ok(())
     }
 }
 
 impl Policy for Driver<'_> {
-    fn choose(&mut self, engine: &mut Engine) -> Result<Choice> {
+    fn choose(&mut self, view: &mut View) -> Result<Choice> {
         let thread = match self.next.take() {
             Some(thread) => Some(thread),
-            None => self.pick(engine, None)?,
+            None => self.pick(view, None)?,
         };
         let expired = thread
-            .filter(|&thread| engine.can_run(thread))
-            .and_then(|thread| engine.thread(thread).wait());
+            .filter(|&thread| view.can_run(thread))
+            .and_then(|thread| view.thread(thread).wait());
         let is_natural = self.fairness.sleepers.guesses.awaited.is_empty();
         self.profiler
             .found
@@ -412,40 +407,40 @@ impl Policy for Driver<'_> {
         Ok(thread.map_or(Choice::Idle, Choice::Run))
     }
 
-    fn review(&mut self, engine: &mut Engine, point: Point) -> Result<Decision> {
-        let Some(thread) = engine.current() else { return Ok(Decision::Go) };
-        self.notice_modules(engine)?;
-        self.profiler.catch_up(engine, thread);
+    fn review(&mut self, view: &mut SliceView, point: Point) -> Result<Decision> {
+        let thread = view.running();
+        self.notice_modules(view)?;
+        self.profiler.catch_up(view, thread);
         if !matches!(point, Point::Deadline | Point::Halted) {
-            self.active = engine.active_time();
-        } else if engine.active_time() - self.active > LONGEST_STRETCH && !self.knowledge.computes {
-            self.gave_up = engine.declare_starvation()?;
+            self.active = view.active_time();
+        } else if view.active_time() - self.active > LONGEST_STRETCH && !self.knowledge.computes {
+            self.gave_up = view.declare_starvation()?;
         }
         match point {
             Point::Begun => {
-                self.profiler.begin_slice(engine)?;
-                self.begin_stretch(engine)?;
-                self.second_half(engine, thread)
+                self.profiler.begin_slice(view)?;
+                self.begin_stretch(view)?;
+                self.second_half(view, thread)
             }
-            Point::Watch(address) => self.at_watch(engine, thread, address),
-            Point::BeforeCall(call) => self.before_call(engine, thread, &call),
-            Point::AfterCall(call) => self.after_call(engine, thread, &call),
+            Point::Watch(address) => self.at_watch(view, thread, address),
+            Point::BeforeCall(call) => self.before_call(view, thread, &call),
+            Point::AfterCall(call) => self.after_call(view, thread, &call),
             Point::Deadline => {
                 self.fairness.sleepers.pass(STEPS_PER_STRETCH);
-                self.begin_stretch(engine)?;
-                let pc = engine.pc(thread)?;
+                self.begin_stretch(view)?;
+                let pc = view.pc(thread)?;
                 // A deadline in an interposer falls on a point of its own.
                 if self.point_at(pc).is_some() {
                     return Ok(Decision::Go);
                 }
                 self.fairness.set_gate(thread, None);
-                self.decide(engine, thread, Op::plain(Kind::Resume, 0))
+                self.decide(view, thread, Op::plain(Kind::Resume, 0))
             }
             Point::Halted => Ok(Decision::Go),
         }
     }
 
-    fn closed(&mut self, _: &mut Engine, slice: &mut Slice, _: u64) -> Result<()> {
+    fn closed(&mut self, _: &mut SliceView, slice: &mut Slice, _: u64) -> Result<()> {
         if slice.end == End::Spinning {
             self.strategy.gave_way(slice.thread);
         }

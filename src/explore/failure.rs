@@ -4,8 +4,9 @@ use std::fmt;
 
 use regex::bytes::{Regex, RegexBuilder};
 
-use crate::engine::{EndReason, Engine};
+use crate::engine::View;
 use crate::error::{Context, Result};
+use crate::machine::EndReason;
 use crate::schedule::{Criteria, Outcome, Source};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -68,20 +69,20 @@ impl Judge {
         (outcome, xxhash_rust::xxh3::xxh3_64(output))
     }
 
-    pub fn verdict(&self, engine: &mut Engine, output: &[u8]) -> Result<Verdict> {
-        let last = engine
+    pub fn verdict(&self, view: &mut View, output: &[u8]) -> Result<Verdict> {
+        let last = view
             .tally()
             .last_thread()
-            .filter(|last| engine.live().contains(last) && !engine.was_killed());
-        let place = |engine: &mut Engine| {
-            last.map_or(Ok(Source::default()), |last| engine.site(last).map(|site| site.source))
+            .filter(|last| view.live().contains(last) && !view.was_killed());
+        let place = |view: &mut View| {
+            last.map_or(Ok(Source::default()), |last| view.site(last).map(|site| site.source))
         };
-        Ok(match (engine.outcome(), engine.end_reason()) {
-            (_, Some(EndReason::Starving(_))) => Verdict::Starved(place(engine)?),
+        Ok(match (view.outcome(), view.end_reason()) {
+            (_, Some(EndReason::Starving(_))) => Verdict::Starved(place(view)?),
             (Some(Outcome::Stopped | Outcome::Diverged) | None, _) => Verdict::Interrupted,
             (_, Some(EndReason::OutOfTime)) => Verdict::TooSlow,
             (Some(outcome), _) => self
-                .failure(outcome, output, || place(engine))?
+                .failure(outcome, output, || place(view))?
                 .map_or(Verdict::Passed, Verdict::Failed),
         })
     }

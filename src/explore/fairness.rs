@@ -13,7 +13,7 @@ use super::op::{Kind, Op};
 use super::profile::{Knowledge, wait_kind};
 use super::sleepers::{Due, STEPS_TO_GUESS, Sleepers};
 use super::watched::Reading;
-use crate::engine::Engine;
+use crate::engine::{SliceView, View};
 use crate::error::Result;
 use crate::schedule::ThreadId;
 
@@ -96,17 +96,17 @@ impl Fairness {
 
     /// The threads that lose nothing if time passes now: those that could not go on or surely spin
     /// and, when a sleeper `is_awaited`, those that loop.
-    fn waiting(&self, engine: &Engine, is_awaited: bool) -> Vec<ThreadId> {
+    fn waiting(&self, view: &View, is_awaited: bool) -> Vec<ThreadId> {
         let is_waiting = |&thread: &ThreadId| {
             let lane = &self.lanes[thread.index()];
             let spins = |park: Park| {
-                park.certain && park.awaited.is_none_or(|awaited| awaited.still_holds(engine))
+                park.certain && park.awaited.is_none_or(|awaited| awaited.still_holds(view))
             };
             (is_awaited && (lane.loops || lane.park.is_some()))
                 || lane.park.is_some_and(spins)
-                || self.is_held_up(engine, thread)
+                || self.is_held_up(view, thread)
         };
-        engine.runnable().filter(is_waiting).collect()
+        view.runnable().filter(is_waiting).collect()
     }
 
     fn lane(&mut self, thread: ThreadId) -> &mut Lane {
@@ -120,24 +120,21 @@ impl Fairness {
         self.lane(thread).gate = gate;
     }
 
-    pub fn is_held_up(&self, engine: &Engine, thread: ThreadId) -> bool {
+    pub fn is_held_up(&self, view: &View, thread: ThreadId) -> bool {
         let gate = self.lanes.get(thread.index()).and_then(|lane| lane.gate);
-        engine.is_held_up(
-            thread,
-            gate.and_then(|(function, object)| engine.obstacle(function, object)),
-        )
+        view.is_held_up(thread, gate.and_then(|(function, object)| view.obstacle(function, object)))
     }
 
     /// The threads that can run and are not held up. A lock that many want is looked at once.
-    fn able(&self, engine: &Engine) -> Vec<ThreadId> {
+    fn able(&self, view: &View) -> Vec<ThreadId> {
         let mut obstacles = FxHashMap::default();
         let is_able = |thread: &ThreadId| {
             let obstacle = self.lanes[thread.index()].gate.and_then(|gate| {
-                *obstacles.entry(gate).or_insert_with(|| engine.obstacle(gate.0, gate.1))
+                *obstacles.entry(gate).or_insert_with(|| view.obstacle(gate.0, gate.1))
             });
-            !engine.is_held_up(*thread, obstacle)
+            !view.is_held_up(*thread, obstacle)
         };
-        engine.runnable().filter(is_able).collect()
+        view.runnable().filter(is_able).collect()
     }
 
     pub fn give_way(&mut self, thread: ThreadId) {
@@ -146,8 +143,8 @@ impl Fairness {
     }
 
     /// Parks the thread until what it is about to read has changed.
-    pub fn await_change(&mut self, engine: &Engine, thread: ThreadId, op: &Op, certain: bool) {
-        let awaited = Reading::of(engine, op.object, op.size).filter(|_| op.is_access());
+    pub fn await_change(&mut self, view: &View, thread: ThreadId, op: &Op, certain: bool) {
+        let awaited = Reading::of(view, op.object, op.size).filter(|_| op.is_access());
         awaited.into_iter().for_each(|reading| self.sleepers.note_polling(reading));
         self.lane(thread).park =
             Some(Park { awaited, certain, settled: certain, since: self.steps });
@@ -156,7 +153,7 @@ impl Fairness {
     /// Whether this read may be a wait that another thread can end, and so must stay a point.
     pub fn may_be_waiting(
         &self,
-        engine: &Engine,
+        view: &View,
         knowledge: &Knowledge,
         thread: ThreadId,
         op: &Op,
@@ -167,13 +164,12 @@ impl Fairness {
             .and_then(|lane| lane.repeats.get(&(op.place, op.object)));
         let times = repeat.filter(|repeat| repeat.value.is_some()).map_or(0, |repeat| repeat.times);
         let may_wake = || {
-            let kind = engine.first_sleeper().and_then(|(_, wait)| wait_kind(wait));
-            engine.next_deadline().is_some()
-                && !kind.is_some_and(|kind| knowledge.is_generous(kind))
+            let kind = view.first_sleeper().and_then(|(_, wait)| wait_kind(wait));
+            view.next_deadline().is_some() && !kind.is_some_and(|kind| knowledge.is_generous(kind))
         };
         let most = match () {
-            () if engine.others_can_run(thread) => WATCHED_READS[0],
-            () if engine.next_timer().is_some() || engine.awaits_peers() => WATCHED_READS[0],
+            () if view.others_can_run(thread) => WATCHED_READS[0],
+            () if view.next_timer().is_some() || view.awaits_peers() => WATCHED_READS[0],
             () if may_wake() => WATCHED_READS[1],
             () => WATCHED_READS[2],
         };
@@ -181,9 +177,9 @@ impl Fairness {
     }
 
     /// The running thread has come to an operation. Returns whether it gives way.
-    pub fn arrive(&mut self, engine: &mut Engine, thread: ThreadId, op: &Op) -> Result<bool> {
+    pub fn arrive(&mut self, view: &mut SliceView, thread: ThreadId, op: &Op) -> Result<bool> {
         let reads = matches!(op.kind, Kind::Read | Kind::Atomic);
-        let reading = reads.then(|| Reading::of(engine, op.object, op.size)).flatten();
+        let reading = reads.then(|| Reading::of(view, op.object, op.size)).flatten();
         let value = reading.map(|reading| reading.value);
         let repeats = &mut self.lane(thread).repeats;
         if repeats.len() > 1024 {
@@ -202,12 +198,12 @@ impl Fairness {
         // The state is compared after 2 and 3 rounds, 4 and 5, 8 and 9, and so on.
         let looks = repeat.state.is_some() || (repeat.times > 1 && repeat.times.is_power_of_two());
         let fingerprint =
-            || if repeat.deep { engine.deep_fingerprint() } else { engine.state_fingerprint() };
+            || if repeat.deep { view.deep_fingerprint() } else { view.state_fingerprint() };
         let state = (looks && op.kind != Kind::Call).then(fingerprint).transpose()?;
         let repeats = state.is_some() && state == repeat.state;
         let stands_still = repeats && repeat.deep;
         (repeat.state, repeat.deep) = match repeat.state {
-            _ if repeats && !repeat.deep => (Some(engine.deep_fingerprint()?), true),
+            _ if repeats && !repeat.deep => (Some(view.deep_fingerprint()?), true),
             Some(_) if !repeats => (None, false),
             _ => (state, repeat.deep),
         };
@@ -218,7 +214,7 @@ impl Fairness {
         self.lane(thread).polls = value.is_some() && times > MANY_READS;
         self.lane(thread).loops = times > MANY_READS;
         if repeats || (value.is_some() && times.is_multiple_of(many)) {
-            self.await_change(engine, thread, op, stands_still);
+            self.await_change(view, thread, op, stands_still);
             if let Some(park) = &mut self.lane(thread).park {
                 park.settled = stands_still && times >= SETTLED;
             }
@@ -228,10 +224,10 @@ impl Fairness {
         Ok(self.lane(thread).park.is_some())
     }
 
-    pub fn chosen(&mut self, engine: &mut Engine, thread: ThreadId) -> Result<()> {
-        if let Some(until) = skip_needed(engine, thread) {
-            let waiting = self.waiting(engine, self.is_awaited);
-            self.delays.charge(engine, until, |other| waiting.contains(&other))?;
+    pub fn chosen(&mut self, view: &mut View, thread: ThreadId) -> Result<()> {
+        if let Some(until) = skip_needed(view, thread) {
+            let waiting = self.waiting(view, self.is_awaited);
+            self.delays.charge(view, until, |other| waiting.contains(&other))?;
         }
         (self.steps, self.last) = (self.steps + 1, Some(thread));
         let polls = std::mem::take(&mut self.lane(thread).polls);
@@ -240,11 +236,11 @@ impl Fairness {
         }
         let (steps, lane) = (self.steps, self.lane(thread));
         (lane.park, lane.last_step) = (None, steps);
-        if let Some(deadline) = engine
+        if let Some(deadline) = view
             .thread(thread)
             .wait()
             .and_then(|wait| wait.deadline)
-            .filter(|_| !engine.can_run(thread))
+            .filter(|_| !view.can_run(thread))
         {
             lane.early_wakes += if deadline.length > LONG_WAIT { EARLY_WAKES } else { 1 };
         }
@@ -252,31 +248,26 @@ impl Fairness {
     }
 
     /// The sleepers that may be woken now. Time must not pass a deadline that may not be cut short.
-    fn early_risers(
-        &mut self,
-        engine: &Engine,
-        knowledge: &Knowledge,
-        anyone: bool,
-    ) -> Vec<ThreadId> {
-        let timed: Vec<_> = engine.sleepers().collect();
+    fn early_risers(&mut self, view: &View, knowledge: &Knowledge, anyone: bool) -> Vec<ThreadId> {
+        let timed: Vec<_> = view.sleepers().collect();
         let is_soft = |wait| {
             knowledge.may_cut_short(wait)
                 || (anyone && wait_kind(wait).is_some_and(|kind| knowledge.overdue.contains(&kind)))
         };
         let firm =
             timed.iter().filter(|(_, wait, _)| !is_soft(wait)).map(|(.., deadline)| deadline.at);
-        let horizon = firm.chain(engine.next_timer()).min().unwrap_or(u64::MAX);
+        let horizon = firm.chain(view.next_timer()).min().unwrap_or(u64::MAX);
         let mut risers: Vec<_> =
             timed.iter().filter(|(.., deadline)| deadline.at < horizon).collect();
         // One that has done most of its waiting is as good as due.
         risers.retain(|(thread, _, deadline)| {
             anyone
                 || self.lane(*thread).early_wakes < EARLY_WAKES
-                || deadline.at - engine.now() <= deadline.length / 2
+                || deadline.at - view.now() <= deadline.length / 2
         });
-        let waiting = LazyCell::new(|| self.waiting(engine, false));
+        let waiting = LazyCell::new(|| self.waiting(view, false));
         risers.retain(|(.., deadline)| {
-            self.delays.permit(engine, deadline.at, |other| waiting.contains(&other))
+            self.delays.permit(view, deadline.at, |other| waiting.contains(&other))
         });
         if anyone {
             risers.sort_by_key(|(.., deadline)| deadline.at);
@@ -286,26 +277,25 @@ impl Fairness {
     }
 
     /// In order of number. None means that time is to pass, or that the run is stuck.
-    pub fn candidates(&mut self, engine: &Engine, knowledge: &Knowledge) -> Vec<ThreadId> {
-        self.lane(ThreadId::from_index(engine.threads().len() - 1));
+    pub fn candidates(&mut self, view: &View, knowledge: &Knowledge) -> Vec<ThreadId> {
+        self.lane(ThreadId::from_index(view.threads().len() - 1));
         let mut sleepers = std::mem::take(&mut self.sleepers);
-        let looping = LazyCell::new(|| self.waiting(engine, true));
-        let permit =
-            |until: u64| self.delays.permit(engine, until, |other| looping.contains(&other));
-        let due = sleepers.due(engine, knowledge, self.last, permit);
+        let looping = LazyCell::new(|| self.waiting(view, true));
+        let permit = |until: u64| self.delays.permit(view, until, |other| looping.contains(&other));
+        let due = sleepers.due(view, knowledge, self.last, permit);
         let forced = match due {
             Due::Nobody => Vec::new(),
             Due::Sleeper(sleeper) => vec![sleeper],
-            Due::Laggards => engine.runnable().filter(|thread| !looping.contains(thread)).collect(),
+            Due::Laggards => view.runnable().filter(|thread| !looping.contains(thread)).collect(),
         };
         (self.sleepers, self.is_awaited) = (sleepers, matches!(due, Due::Sleeper(_)));
         if !forced.is_empty() {
             return forced;
         }
-        let able = self.able(engine);
+        let able = self.able(view);
         let has_waited = |park: &Park| match park.awaited {
             Some(_) if park.certain && self.steps > park.since + LONGEST_PARK => true,
-            Some(awaited) => !awaited.still_holds(engine),
+            Some(awaited) => !awaited.still_holds(view),
             None => {
                 park.since < self.steps
                     && able
@@ -326,7 +316,7 @@ impl Fairness {
             self.lanes[thread.index()].park.is_some_and(|park| park.awaited.is_some())
         });
         if !able.is_empty() {
-            free.extend(self.early_risers(engine, knowledge, only_parked && awaits));
+            free.extend(self.early_risers(view, knowledge, only_parked && awaits));
         }
         if !free.is_empty() {
             free.sort_unstable();
@@ -338,10 +328,10 @@ impl Fairness {
         match parked.iter().min_by_key(|thread| self.lanes[thread.index()].last_step) {
             Some(&longest) => {
                 self.is_awaited = stuck;
-                vec![engine.first_sleeper().filter(|_| stuck).map_or(longest, |(thread, _)| thread)]
+                vec![view.first_sleeper().filter(|_| stuck).map_or(longest, |(thread, _)| thread)]
             }
             // They go into their calls, where they time out or make a deadlock that can be seen.
-            None => engine.runnable().take(1).collect(),
+            None => view.runnable().take(1).collect(),
         }
     }
 
@@ -350,7 +340,7 @@ impl Fairness {
     }
 
     /// Whether every thread that could run is known to get nowhere.
-    pub fn all_spin(&self, engine: &Engine) -> bool {
-        engine.runnable().all(|thread| self.is_spinning(thread) || self.is_held_up(engine, thread))
+    pub fn all_spin(&self, view: &View) -> bool {
+        view.runnable().all(|thread| self.is_spinning(thread) || self.is_held_up(view, thread))
     }
 }

@@ -8,10 +8,10 @@ use std::time::{Duration, Instant};
 
 use nix::time::{ClockId, clock_gettime};
 
-use crate::engine::{
-    Advance, Choice, Decision, EndReason, Engine, Point, Policy, is_visible_call, reads_clock,
-};
+use crate::calls::{is_polling_call, is_visible_call, reads_clock};
+use crate::engine::{Advance, Choice, Decision, Engine, Point, Policy, SliceView, View};
 use crate::error::Result;
+use crate::machine::EndReason;
 use crate::policy::RoundRobin;
 use crate::schedule::{Outcome, Slice};
 
@@ -78,28 +78,28 @@ struct Unsteered {
 }
 
 impl Policy for Unsteered {
-    fn choose(&mut self, engine: &mut Engine) -> Result<Choice> {
-        self.round_robin.choose(engine)
+    fn choose(&mut self, view: &mut View) -> Result<Choice> {
+        self.round_robin.choose(view)
     }
 
-    fn review(&mut self, engine: &mut Engine, point: Point) -> Result<Decision> {
+    fn review(&mut self, view: &mut SliceView, point: Point) -> Result<Decision> {
         if let Point::BeforeCall(call) = point {
             if call.number == libc::SYS_sched_yield || reads_clock(call.number) {
-                self.last_poll = engine.active_time();
-            } else if (is_visible_call(call.number) && !crate::engine::is_polling_call(call.number))
-                || engine.creates_thread(&call)
+                self.last_poll = view.active_time();
+            } else if (is_visible_call(call.number) && !is_polling_call(call.number))
+                || view.creates_thread(&call)
             {
-                self.last_work = engine.active_time();
+                self.last_work = view.active_time();
             }
         }
-        self.round_robin.review(engine, point)
+        self.round_robin.review(view, point)
     }
 
-    fn closed(&mut self, engine: &mut Engine, slice: &mut Slice, _: u64) -> Result<()> {
+    fn closed(&mut self, view: &mut SliceView, slice: &mut Slice, _: u64) -> Result<()> {
         if slice.timed_out {
-            self.last_poll = engine.active_time();
+            self.last_poll = view.active_time();
         } else if slice.woken_by.is_some() {
-            self.last_work = engine.active_time();
+            self.last_work = view.active_time();
         }
         Ok(())
     }
@@ -111,13 +111,16 @@ fn own_processor_time() -> Duration {
 
 /// Lets the run go on to its end or its limit. One that has not hung keeps [`EndReason::OutOfTime`].
 pub fn run(engine: &mut Engine, limits: &Limits) -> Result<()> {
-    if engine.has_stalled() && engine.declare_starvation()? {
+    if let Some(mut slice) = engine.slice()
+        && slice.has_stalled()
+        && slice.declare_starvation()?
+    {
         return engine.step(&mut RoundRobin::default()).map(drop);
     }
     engine.unwatch_everything()?;
-    engine.time_limit = Some(Instant::now() + limits.overtime);
+    engine.set_timeout(Some(Instant::now() + limits.overtime));
     let half_time = engine.active_time() + limits.overtime / 2;
-    let ([user, system], tracer) = (engine.target.procfs().times(), own_processor_time());
+    let ([user, system], tracer) = (engine.processor_times(), own_processor_time());
     let (mut policy, mut idle) = (Unsteered::default(), Duration::ZERO);
     loop {
         let (before, was_idle) = (engine.active_time(), engine.is_between_turns());
@@ -129,7 +132,7 @@ pub fn run(engine: &mut Engine, limits: &Limits) -> Result<()> {
             _ => {}
         }
     }
-    let [user_after, system_after] = engine.target.procfs().times();
+    let [user_after, system_after] = engine.processor_times();
     let spent = Spent {
         own: user_after.saturating_sub(user) + idle,
         ours: system_after.saturating_sub(system) + own_processor_time().saturating_sub(tracer),

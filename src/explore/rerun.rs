@@ -8,7 +8,7 @@ use super::delays::{Delays, skip_needed};
 use super::failure::Verdict;
 use super::runner::Runner;
 use super::search::Search;
-use crate::engine::{Choice, Decision, Engine, Point, Policy, VIRTUAL_PID};
+use crate::engine::{Choice, Decision, Point, Policy, SliceView, VIRTUAL_PID, View};
 use crate::error::{Message, Result};
 use crate::policy::RoundRobin;
 use crate::replay::Follow;
@@ -30,22 +30,22 @@ struct Timed {
 }
 
 impl Policy for Timed {
-    fn choose(&mut self, engine: &mut Engine) -> Result<Choice> {
-        let choice = self.follow.choose(engine)?;
+    fn choose(&mut self, view: &mut View) -> Result<Choice> {
+        let choice = self.follow.choose(view)?;
         if let Choice::Replay(slice) = &choice
-            && let Some(until) = skip_needed(engine, slice.thread).filter(|_| slice.timed_out)
+            && let Some(until) = skip_needed(view, slice.thread).filter(|_| slice.timed_out)
         {
-            self.delays.charge(engine, until, |_| false)?;
+            self.delays.charge(view, until, |_| false)?;
         }
         Ok(choice)
     }
 
-    fn review(&mut self, engine: &mut Engine, point: Point) -> Result<Decision> {
-        self.follow.review(engine, point)
+    fn review(&mut self, view: &mut SliceView, point: Point) -> Result<Decision> {
+        self.follow.review(view, point)
     }
 
-    fn closed(&mut self, engine: &mut Engine, slice: &mut Slice, address: u64) -> Result<()> {
-        self.follow.closed(engine, slice, address)
+    fn closed(&mut self, view: &mut SliceView, slice: &mut Slice, address: u64) -> Result<()> {
+        self.follow.closed(view, slice, address)
     }
 }
 
@@ -69,7 +69,7 @@ impl Search {
         if follow.exhausted {
             follow.withdraw(&mut engine)?;
             engine.reopen();
-            engine.time_limit = Some(Instant::now() + limits.steered + limits.overtime);
+            engine.set_timeout(Some(Instant::now() + limits.steered + limits.overtime));
             ran = runner.finish(&mut engine, &mut RoundRobin::default())?;
         }
         Ok(match (follow.failure, &ran.verdict) {

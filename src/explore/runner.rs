@@ -14,10 +14,10 @@ use nix::sys::memfd::{MFdFlags, memfd_create};
 use super::failure::{Judge, Verdict};
 use super::overtime::{self, Limits};
 use crate::engine::{
-    Advance, Choice, Decision, Engine, InputSource, Journal, Launched, Point, Policy, RunOptions,
-    Setup,
+    Advance, Choice, Decision, Engine, Journal, Launched, Point, Policy, Setup, SliceView, View,
 };
 use crate::error::{Context, Error, Result};
+use crate::machine::{InputSource, RunOptions};
 use crate::schedule::{Outcome, Schedule, ThreadId, Turn};
 use crate::tracee::{Alarm, identify};
 
@@ -70,17 +70,17 @@ struct Prelude {
 }
 
 impl Policy for Prelude {
-    fn choose(&mut self, engine: &mut Engine) -> Result<Choice> {
-        engine.refresh(true)?;
-        Ok(if engine.can_run(ThreadId::MAIN) { Choice::Run(ThreadId::MAIN) } else { Choice::Idle })
+    fn choose(&mut self, view: &mut View) -> Result<Choice> {
+        view.refresh(true)?;
+        Ok(if view.can_run(ThreadId::MAIN) { Choice::Run(ThreadId::MAIN) } else { Choice::Idle })
     }
 
-    fn review(&mut self, engine: &mut Engine, point: Point) -> Result<Decision> {
+    fn review(&mut self, view: &mut SliceView, point: Point) -> Result<Decision> {
         if let Point::BeforeCall(call) = point {
-            (self.over, self.loaded) = (engine.creates_thread(&call), true);
-        } else if engine.next_deadline().is_some() {
+            (self.over, self.loaded) = (view.creates_thread(&call), true);
+        } else if view.next_deadline().is_some() {
             // Virtual time stands still for a loop that waits for a timer's signal.
-            engine.look_for_spins();
+            view.look_for_spins();
         }
         Ok(Decision::Go)
     }
@@ -134,12 +134,12 @@ impl Runner {
     }
 
     fn set_limits(&self, engine: &mut Engine) {
-        engine.time_limit = Some(Instant::now() + self.limits.steered + self.limits.overtime);
-        engine.deadline = self.limits.deadline;
+        engine.set_timeout(Some(Instant::now() + self.limits.steered + self.limits.overtime));
+        engine.set_cutoff(self.limits.deadline);
     }
 
-    fn is_late(&self, engine: &Engine) -> bool {
-        engine.active_time() > self.limits.steered
+    fn is_late(&self, view: &View) -> bool {
+        view.active_time() > self.limits.steered
     }
 
     /// Goes on until `enough`, the limit or the end. `None` if the program turns out to be a wrapper.
@@ -181,8 +181,8 @@ impl Runner {
         }
         setup.exact = schedule.turns().any(|turn| matches!(turn, Turn::Slice(_)));
         let mut engine = self.launch(&setup)?.start(&setup, Journal::in_memory())?;
-        engine.time_limit = Some(Instant::now() + REPLAY_SLOWDOWN * self.limits.steered);
-        engine.deadline = self.limits.deadline;
+        engine.set_timeout(Some(Instant::now() + REPLAY_SLOWDOWN * self.limits.steered));
+        engine.set_cutoff(self.limits.deadline);
         Ok(engine)
     }
 
@@ -244,7 +244,7 @@ impl Runner {
 
     /// Runs to the end, under a policy for as long as the limit allows, and judges the result.
     pub fn finish(&self, engine: &mut Engine, policy: &mut dyn Policy) -> Result<Ran> {
-        engine.options.follows_exec = false;
+        engine.options_mut().follows_exec = false;
         let mut released_at = None;
         while !matches!(engine.step(policy)?, Advance::Ended(_)) {
             if self.is_late(engine) {
@@ -257,18 +257,18 @@ impl Runner {
 
     /// The same for a run from [`Self::for_replay`], whose policy is in charge to the end.
     pub fn finish_replay(&self, engine: &mut Engine, policy: &mut dyn Policy) -> Result<Ran> {
-        engine.options.follows_exec = false;
+        engine.options_mut().follows_exec = false;
         engine.run(policy)?;
         Ok(Ran { verdict: self.judge(engine)?, released_at: None })
     }
 
-    fn judge(&self, engine: &mut Engine) -> Result<Verdict> {
+    fn judge(&self, view: &mut View) -> Result<Verdict> {
         let criteria = &self.judge.criteria;
         let output = if criteria.fail_on_output.is_some() || criteria.expect_same_output {
             self.output()
         } else {
             Vec::new()
         };
-        self.judge.verdict(engine, &output)
+        self.judge.verdict(view, &output)
     }
 }

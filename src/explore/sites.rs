@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use rustc_hash::FxHashMap;
 
-use crate::engine::{Engine, SiteKey};
+use crate::engine::{SiteKey, View};
 use crate::error::Result;
 use crate::schedule::{Site, ThreadId};
 
@@ -13,12 +13,12 @@ use crate::schedule::{Site, ThreadId};
 pub struct Sites(FxHashMap<SiteKey, Rc<Site>>);
 
 impl Sites {
-    pub fn of(&mut self, engine: &mut Engine, thread: ThreadId) -> Result<Rc<Site>> {
-        let pc = engine.pc(thread)?;
-        let key = engine.site_key(thread, pc)?;
+    pub fn of(&mut self, view: &mut View, thread: ThreadId) -> Result<Rc<Site>> {
+        let pc = view.pc(thread)?;
+        let key = view.site_key(thread, pc)?;
         if let Some(site) = self.0.get(&key) {
             return Ok(Rc::clone(site));
         }
-        Ok(Rc::clone(self.0.entry(key).or_insert(Rc::new(engine.site(thread)?))))
+        Ok(Rc::clone(self.0.entry(key).or_insert(Rc::new(view.site(thread)?))))
     }
 }

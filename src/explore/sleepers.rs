@@ -7,7 +7,7 @@
 use super::delays::skip_needed;
 use super::profile::{Guesses, Knowledge, WaitKind, wait_kind};
 use super::watched::Reading;
-use crate::engine::Engine;
+use crate::engine::View;
 use crate::schedule::ThreadId;
 
 /// How many steps a sleep lasts before the first guess of a run. It halves with each guess, down to
@@ -49,28 +49,28 @@ impl Sleepers {
     }
 
     /// Sees what the woken thread has changed, if `last` is that thread.
-    fn follow_up(&mut self, engine: &Engine, last: Option<ThreadId>) {
+    fn follow_up(&mut self, view: &View, last: Option<ThreadId>) {
         let Some((thread, kind)) = self.woken else { return };
         let before = self.polled.len();
-        self.polled.retain(|reading| reading.still_holds(engine));
+        self.polled.retain(|reading| reading.still_holds(view));
         if self.polled.len() < before && last == Some(thread) {
             self.guesses.answered.push(kind);
         }
-        self.woken.take_if(|_| !engine.can_run(thread));
+        self.woken.take_if(|_| !view.can_run(thread));
     }
 
     /// Called at each step, with the thread that took the last. Returns a sleeper that must go next.
     /// `permit` says whether time may be skipped up to a deadline.
     pub fn due(
         &mut self,
-        engine: &Engine,
+        view: &View,
         knowledge: &Knowledge,
         last: Option<ThreadId>,
         permit: impl Fn(u64) -> bool,
     ) -> Due {
-        self.follow_up(engine, last);
+        self.follow_up(view, last);
         // With nobody to run, time passes by itself.
-        if engine.next_deadline().is_none() || engine.runnable().next().is_none() {
+        if view.next_deadline().is_none() || view.runnable().next().is_none() {
             (self.slept, self.looked) = (0, 0);
         }
         self.slept += 1;
@@ -81,21 +81,21 @@ impl Sleepers {
         let is_time = |(_, kind): &(ThreadId, WaitKind)| {
             knowledge.overdue.contains(kind) || self.slept >= steps_to_guess
         };
-        let Some(wanted) = likeliest(engine, knowledge).filter(is_time) else {
+        let Some(wanted) = likeliest(view, knowledge).filter(is_time) else {
             self.looked = self.slept;
             return Due::Nobody;
         };
         // Where that would delay another sleeper too long, time gets there one deadline after another.
         let first =
-            engine.first_sleeper().and_then(|(thread, wait)| Some((thread, wait_kind(wait)?)));
+            view.first_sleeper().and_then(|(thread, wait)| Some((thread, wait_kind(wait)?)));
         let is_permitted =
-            |(thread, _): &(ThreadId, WaitKind)| skip_needed(engine, *thread).is_none_or(&permit);
+            |(thread, _): &(ThreadId, WaitKind)| skip_needed(view, *thread).is_none_or(&permit);
         let Some((thread, kind)) = [Some(wanted), first].into_iter().flatten().find(is_permitted)
         else {
             return Due::Laggards;
         };
         if !knowledge.overdue.contains(&kind) {
-            self.polled.retain(|reading| reading.still_holds(engine));
+            self.polled.retain(|reading| reading.still_holds(view));
             self.guesses.awaited.push(kind);
             self.woken = Some((thread, kind));
         }
@@ -106,15 +106,15 @@ impl Sleepers {
 
 /// The first of the long waits, or else the last of the short ones, whose end brings that of the rest.
 /// Time passes no timer and no generous time-out.
-fn likeliest(engine: &Engine, knowledge: &Knowledge) -> Option<(ThreadId, WaitKind)> {
-    let timed = engine.sleepers().filter_map(|(thread, wait, deadline)| {
+fn likeliest(view: &View, knowledge: &Knowledge) -> Option<(ThreadId, WaitKind)> {
+    let timed = view.sleepers().filter_map(|(thread, wait, deadline)| {
         let kind = wait_kind(wait)?;
         let is_long = !knowledge.may_cut_short(wait) || knowledge.overdue.contains(&kind);
         Some((deadline.at, thread, kind, is_long))
     });
     let mut timed: Vec<_> = timed.collect();
     timed.sort_unstable();
-    let timer = engine.next_timer().unwrap_or(u64::MAX);
+    let timer = view.next_timer().unwrap_or(u64::MAX);
     let open =
         timed.iter().take_while(|(at, _, kind, _)| *at < timer && !knowledge.is_generous(*kind));
     let &(_, thread, kind, _) = open.clone().find(|(.., is_long)| *is_long).or(open.last())?;

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::search::Found;
-use crate::engine::Fact;
+use crate::machine::Fact;
 use crate::mapping::{AddressSpace, Loaded};
 use crate::report::count;
 

@@ -2,7 +2,7 @@
 
 use super::op::{Kind, Op};
 use crate::arch::{Access, AccessKind, Instruction, Registers, shadowed_by};
-use crate::engine::Engine;
+use crate::engine::View;
 use crate::error::Result;
 use crate::mapping::{AddressSpace, SyncKind};
 use crate::schedule::ThreadId;
@@ -46,13 +46,13 @@ pub struct Reading {
 }
 
 impl Reading {
-    pub fn of(engine: &Engine, object: u64, size: u64) -> Option<Self> {
-        let value = engine.target.procfs().word(object)? & u64::MAX >> (64 - 8 * size.clamp(1, 8));
+    pub fn of(view: &View, object: u64, size: u64) -> Option<Self> {
+        let value = view.word(object)? & u64::MAX >> (64 - 8 * size.clamp(1, 8));
         Some(Self { object, size, value })
     }
 
-    pub fn still_holds(&self, engine: &Engine) -> bool {
-        Self::of(engine, self.object, self.size) == Some(*self)
+    pub fn still_holds(&self, view: &View) -> bool {
+        Self::of(view, self.object, self.size) == Some(*self)
     }
 }
 
@@ -108,8 +108,8 @@ impl Watched {
     }
 
     /// The operation without its place. `None` if this time it is of no interest.
-    pub fn sight(self, engine: &Engine, registers: &Registers) -> Option<Op> {
-        let (first, process) = (registers.arguments()[0], engine.target.procfs());
+    pub fn sight(self, view: &View, registers: &Registers) -> Option<Op> {
+        let first = registers.arguments()[0];
         let (kind, object, size) = match self {
             Self::Sync((_, kind)) => (Kind::Sync(kind), first, 1),
             Self::Exit => (Kind::Exit, 0, 0),
@@ -117,10 +117,10 @@ impl Watched {
             // Any address will do that nothing else uses.
             Self::Stateful(family) => (Kind::Write, 8 * (family as u64 + 1), 8),
             Self::Free => {
-                let caller = process.word(registers.return_slot()).filter(|_| first != 0)?;
-                engine.space.locate(caller).filter(|(module, _)| module.is_own())?;
+                let caller = view.word(registers.return_slot()).filter(|_| first != 0)?;
+                view.space().locate(caller).filter(|(module, _)| module.is_own())?;
                 // glibc keeps the size of a block just before it. Under another allocator, this is a guess.
-                let size = process
+                let size = view
                     .word(first.wrapping_sub(8))
                     .map_or(0, |header| (header & !7).saturating_sub(8));
                 (Kind::Free, first, size.clamp(8, MAX_FREED))
@@ -143,10 +143,10 @@ impl Watched {
         Some(Op { kind, place: 0, object, size })
     }
 
-    pub fn op(self, engine: &mut Engine, thread: ThreadId) -> Result<Option<Op>> {
-        let registers = engine.registers(thread)?;
-        let Some(op) = self.sight(engine, &registers) else { return Ok(None) };
-        Ok(Some(Op { place: engine.context(thread)?.0, ..op }))
+    pub fn op(self, view: &mut View, thread: ThreadId) -> Result<Option<Op>> {
+        let registers = view.registers(thread)?;
+        let Some(op) = self.sight(view, &registers) else { return Ok(None) };
+        Ok(Some(Op { place: view.context(thread)?.0, ..op }))
     }
 }
 

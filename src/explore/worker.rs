@@ -15,8 +15,9 @@ use super::profile::{Discoveries, Knowledge, Lesson};
 use super::runner::Runner;
 use super::strategies::Strategy;
 use super::trace::Trace;
-use crate::engine::{Engine, Fact};
+use crate::engine::Engine;
 use crate::error::Result;
+use crate::machine::Fact;
 use crate::policy::SeededRng;
 use crate::schedule::{Outcome, Provenance, Schedule, Tally};
 
@@ -78,7 +79,7 @@ impl Worker {
         if let Some(original) = self.runner.original()? {
             if !is_current || !self.is_planted {
                 original.unwatch_everything()?;
-                self.layout = Rc::new(Layout::new(&order.knowledge, &original.space));
+                self.layout = Rc::new(Layout::new(&order.knowledge, original.space()));
                 original.watch_all(&self.layout.addresses())?;
             }
             self.is_planted = true;
@@ -86,7 +87,7 @@ impl Worker {
         }
         let mut engine = self.runner.quick()?;
         if !is_current {
-            self.layout = Rc::new(Layout::new(&order.knowledge, &engine.space));
+            self.layout = Rc::new(Layout::new(&order.knowledge, engine.space()));
         }
         engine.watch_all(&self.layout.addresses())?;
         Ok(engine)
@@ -131,7 +132,7 @@ impl Worker {
             schedule,
             facts: engine.facts().clone(),
             unwatched_code: if order.profiling {
-                super::unwatched::code(&engine.space)
+                super::unwatched::code(engine.space())
             } else {
                 Vec::new()
             },
@@ -143,7 +144,7 @@ impl Worker {
             tally: engine.tally(),
             has_effects: engine.has_effects(),
             lesson: None,
-            notes: std::mem::take(&mut engine.notes),
+            notes: engine.take_notes(),
             took: began.elapsed(),
             order,
         };

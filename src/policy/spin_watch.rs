@@ -3,7 +3,7 @@
 //! The engine finds spins where the clock stands still. This is for the others, and its answer
 //! depends only on the program's state, so a policy that uses it stays deterministic.
 
-use crate::engine::Engine;
+use crate::engine::SliceView;
 use crate::error::Result;
 
 /// The states at this many points in a row are compared.
@@ -18,11 +18,10 @@ pub struct SpinWatch {
 
 impl SpinWatch {
     /// Whether the running thread has been in exactly this state since the look began.
-    pub fn repeats(&mut self, engine: &mut Engine) -> Result<bool> {
-        let state =
-            if self.deep { engine.deep_fingerprint()? } else { engine.state_fingerprint()? };
+    pub fn repeats(&mut self, view: &mut SliceView) -> Result<bool> {
+        let state = if self.deep { view.deep_fingerprint()? } else { view.state_fingerprint()? };
         // Two ticks can follow each other with nothing changed but the place.
-        let state = state ^ engine.current().map_or(Ok(0), |thread| engine.pc(thread))?;
+        let state = state ^ view.current().map_or(Ok(0), |thread| view.pc(thread))?;
         let repeats = self.states.contains(&state);
         if repeats && self.deep {
             return Ok(true);

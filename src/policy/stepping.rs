@@ -1,15 +1,16 @@
 //! Steps: running a thread from one synchronisation point to the next.
 //!
-//! OpenStep lists and the `sync` scheduler both run on this, which is why one converts to the other. A
+//! Step lists and the `sync` scheduler both run on this, which is why one converts to the other. A
 //! thread whose call cannot finish is kept out of it, so that waiting earns it no place in a queue.
 
 use rustc_hash::FxHashMap;
 
 use super::spin_watch::SpinWatch;
 use crate::arch::{Access, MUTEX_SIZE};
-use crate::engine::{Awaited, Choice, Decision, Engine, Point};
+use crate::engine::{Choice, Decision, Point, SliceView, View};
 use crate::error::Result;
 use crate::mapping::{SyncFunction, SyncKind};
+use crate::model::Awaited;
 use crate::schedule::{AFTER_CREATE, End, Slice, ThreadId};
 
 /// A thread that runs this many ticks in one step is taken to be spinning.
@@ -87,10 +88,10 @@ struct OpenStep {
 }
 
 impl OpenStep {
-    fn is_spinning(&mut self, engine: &mut Engine) -> Result<bool> {
-        let repeats = self.spin.repeats(engine)?;
-        engine.allow_ticks(if repeats { BETWEEN_LOOKS } else { self.spin.ticks(BETWEEN_LOOKS) });
-        Ok(engine.live().len() > 1 && (repeats || engine.span().ticks > MAX_TICKS))
+    fn is_spinning(&mut self, view: &mut SliceView) -> Result<bool> {
+        let repeats = self.spin.repeats(view)?;
+        view.allow_ticks(if repeats { BETWEEN_LOOKS } else { self.spin.ticks(BETWEEN_LOOKS) });
+        Ok(view.live().len() > 1 && (repeats || view.span().ticks > MAX_TICKS))
     }
 }
 
@@ -119,18 +120,18 @@ impl Stepper {
     }
 
     /// Whether the call that the thread stands at cannot finish yet.
-    pub fn is_held_up(&self, engine: &Engine, thread: ThreadId) -> bool {
+    pub fn is_held_up(&self, view: &View, thread: ThreadId) -> bool {
         let (name, object) = match self.stand(thread) {
             SyncPosition::Before { function: (name, _), arguments } => (name, arguments[0]),
             SyncPosition::Waiting { mutex } => ("mutex_lock", mutex),
             _ => return false,
         };
-        engine.is_held_up(thread, engine.obstacle(name, object))
+        view.is_held_up(thread, view.obstacle(name, object))
     }
 
     /// Whether a step for this thread would get it anywhere.
-    pub fn can_step(&self, engine: &Engine, thread: ThreadId) -> bool {
-        let can_wake = match engine.thread(thread).wait() {
+    pub fn can_step(&self, view: &View, thread: ThreadId) -> bool {
+        let can_wake = match view.thread(thread).wait() {
             Some(wait) => {
                 wait.is_over()
                     || wait.deadline.is_some()
@@ -138,23 +139,22 @@ impl Stepper {
             }
             None => true,
         };
-        can_wake && !self.is_held_up(engine, thread)
+        can_wake && !self.is_held_up(view, thread)
     }
 
     /// When no thread can get anywhere, one that is held up goes into its call after all. There it
     /// times out, or becomes part of a deadlock that the engine can see.
-    pub fn last_resort(&self, engine: &Engine) -> Option<ThreadId> {
+    pub fn last_resort(&self, view: &View) -> Option<ThreadId> {
         let is_timed = |&thread: &ThreadId| self.stand(thread).is_timed();
-        let others_will_wake = engine.next_deadline().is_some()
-            || engine.live().iter().any(|&thread| {
-                engine.thread(thread).wait().is_some_and(|wait| {
+        let others_will_wake = view.next_deadline().is_some()
+            || view.live().iter().any(|&thread| {
+                view.thread(thread).wait().is_some_and(|wait| {
                     !matches!(wait.what, Awaited::Futex { .. } | Awaited::Lock { .. })
                 })
             });
-        engine
-            .runnable()
+        view.runnable()
             .find(is_timed)
-            .or_else(|| engine.runnable().next().filter(|_| !others_will_wake))
+            .or_else(|| view.runnable().next().filter(|_| !others_will_wake))
     }
 
     pub fn begin(&mut self, thread: ThreadId) -> Choice {
@@ -170,9 +170,9 @@ impl Stepper {
     }
 
     /// What runs next, if the last slice has not ended the step.
-    pub fn go_on(&mut self, engine: &mut Engine) -> Result<Option<Choice>> {
+    pub fn go_on(&mut self, view: &mut View) -> Result<Option<Choice>> {
         let Some(step) = &mut self.step else { return Ok(None) };
-        let wait = engine.thread(step.thread).wait().filter(|wait| !wait.is_over());
+        let wait = view.thread(step.thread).wait().filter(|wait| !wait.is_over());
         let sleep = wait.filter(|wait| wait.what == Awaited::Sleep).and_then(|wait| wait.deadline);
         if let Some(deadline) = sleep {
             (step.pauses, step.slept) =
@@ -183,10 +183,10 @@ impl Stepper {
             return Ok(Some(Choice::Run(step.thread)));
         }
         // Up to glibc 2.40, a signal can wait for the waiters that earlier signals have woken.
-        let notifying = step.notifying || engine.site(step.thread)?.operation.ends_with("_destroy");
+        let notifying = step.notifying || view.site(step.thread)?.operation.ends_with("_destroy");
         let woken = |(&thread, stand): (&ThreadId, &SyncPosition)| match stand {
             SyncPosition::Waiting { mutex }
-                if engine.thread(thread).wait().is_some_and(|wait| wait.is_over()) =>
+                if view.thread(thread).wait().is_some_and(|wait| wait.is_over()) =>
             {
                 Some((thread, *mutex))
             }
@@ -195,52 +195,52 @@ impl Stepper {
         self.helper =
             self.stands.iter().filter_map(woken).min().filter(|_| notifying && sleep.is_none());
         if self.helper.is_none() {
-            self.end_step(engine)?;
+            self.end_step(view)?;
         }
         Ok(self.helper.map(|(thread, _)| Choice::Run(thread)))
     }
 
-    fn end_step(&mut self, engine: &mut Engine) -> Result<()> {
+    fn end_step(&mut self, view: &mut View) -> Result<()> {
         self.step
             .take()
             .and_then(|step| step.created_at)
-            .map_or(Ok(()), |address| engine.unwatch(address))
+            .map_or(Ok(()), |address| view.unwatch(address))
     }
 
     /// Takes its watches out, for a policy that does not step.
-    pub fn withdraw(&mut self, engine: &mut Engine) -> Result<()> {
-        self.end_step(engine)?;
-        std::mem::take(&mut self.points).into_keys().try_for_each(|address| engine.unwatch(address))
+    pub fn withdraw(&mut self, view: &mut View) -> Result<()> {
+        self.end_step(view)?;
+        std::mem::take(&mut self.points).into_keys().try_for_each(|address| view.unwatch(address))
     }
 
-    pub fn review(&mut self, engine: &mut Engine, point: Point) -> Result<Decision> {
+    pub fn review(&mut self, view: &mut SliceView, point: Point) -> Result<Decision> {
         if self.points.is_empty() {
-            for (address, function) in engine.space.sync_points() {
+            for (address, function) in view.space().sync_points() {
                 self.points.insert(address, function);
-                engine.watch(address)?;
+                view.watch(address)?;
             }
         }
-        let Some(thread) = engine.current() else { return Ok(Decision::Go) };
-        let registers = engine.registers(thread)?;
+        let thread = view.running();
+        let registers = view.registers(thread)?;
         if let Some((_, mutex)) = self.helper {
             let access =
-                engine.space.instruction(registers.pc()).and_then(|next| Access::explicit(&next));
+                view.space().instruction(registers.pc()).and_then(|next| Access::explicit(&next));
             let address = access.and_then(|access| access.address(&registers));
             if address.is_some_and(|address| (mutex..mutex + MUTEX_SIZE).contains(&address))
                 && point == Point::Halted
             {
                 return Ok(Decision::Switch);
             }
-            engine.single_step();
+            view.single_step();
             return Ok(Decision::Go);
         }
         let stand = self.stand(thread);
         let Some(step) = &mut self.step else { return Ok(Decision::Go) };
         let stand = match point {
             Point::Begun => {
-                engine.allow_ticks(BETWEEN_LOOKS);
-                if engine.live().len() > 1 {
-                    engine.look_for_spins();
+                view.allow_ticks(BETWEEN_LOOKS);
+                if view.live().len() > 1 {
+                    view.look_for_spins();
                 }
                 let stand = match stand {
                     SyncPosition::Before { function: (_, SyncKind::ConditionWait), arguments } => {
@@ -252,23 +252,22 @@ impl Stepper {
                 return Ok(Decision::Go);
             }
             Point::Watch(address) if step.created_at == Some(address) => {
-                engine.label_site(AFTER_CREATE);
+                view.label_site(AFTER_CREATE);
                 SyncPosition::Created
             }
             Point::Watch(address) => {
-                let return_address =
-                    engine.target.procfs().word(registers.return_slot()).unwrap_or(0);
+                let return_address = view.word(registers.return_slot()).unwrap_or(0);
                 let Some(&function) = self
                     .points
                     .get(&address)
-                    .filter(|_| !engine.space.is_libc_internal(return_address))
+                    .filter(|_| !view.space().is_libc_internal(return_address))
                 else {
                     return Ok(Decision::Go);
                 };
                 step.notifying = function.1 == SyncKind::Notify;
                 if function.1 == SyncKind::Create {
                     step.created_at = Some(return_address);
-                    engine.watch(return_address)?;
+                    view.watch(return_address)?;
                 }
                 if matches!(function.1, SyncKind::Create | SyncKind::Notify) {
                     return Ok(Decision::Go);
@@ -288,21 +287,21 @@ impl Stepper {
             Point::AfterCall(call) if call.number == libc::SYS_sched_yield => {
                 SyncPosition::Elsewhere
             }
-            Point::Deadline if step.is_spinning(engine)? => SyncPosition::Elsewhere,
+            Point::Deadline if step.is_spinning(view)? => SyncPosition::Elsewhere,
             _ => return Ok(Decision::Go),
         };
         self.stands.insert(thread, stand);
-        self.end_step(engine)?;
+        self.end_step(view)?;
         Ok(Decision::Switch)
     }
 
-    pub fn closed(&mut self, engine: &mut Engine, slice: &Slice) -> Result<()> {
+    pub fn closed(&mut self, view: &mut SliceView, slice: &Slice) -> Result<()> {
         if self.helper.take().is_some() {
             return Ok(());
         }
         if matches!(slice.end, End::Exited | End::Finished) {
             self.stands.insert(slice.thread, SyncPosition::End);
-            self.end_step(engine)?;
+            self.end_step(view)?;
         }
         Ok(())
     }

@@ -16,7 +16,7 @@ use crate::sys::requests;
 impl Debugger<'_> {
     /// Puts the run under GDB, if it is not there yet.
     pub(super) fn attach(&mut self) -> Done {
-        if self.engine.target.releasing().is_some() && !self.engine.live().is_empty() {
+        if self.engine.debugger().is_none() && !self.engine.live().is_empty() {
             self.engine.hand_over(Rc::clone(&self.session))?;
         }
         self.relay_news()?;
@@ -71,9 +71,10 @@ impl Debugger<'_> {
 
     /// With `alert`, any panic or sanitizer's report stops it short of the goal.
     pub(super) fn drive(&mut self, goal: &mut Goal, alert: bool) -> Done<Halt> {
-        self.engine.time_limit =
-            self.replay.timeout.and_then(|timeout| Instant::now().checked_add(timeout));
-        let under_gdb = self.engine.target.debugging().is_some();
+        self.engine.set_timeout(
+            self.replay.timeout.and_then(|timeout| Instant::now().checked_add(timeout)),
+        );
+        let under_gdb = self.engine.debugger().is_some();
         let mut stops = Vec::new();
         let halt = loop {
             if self.notice_switch()?
@@ -125,7 +126,7 @@ impl Debugger<'_> {
                 break Halt::Arrived(thread);
             }
         };
-        self.engine.time_limit = None;
+        self.engine.set_timeout(None);
         Ok(halt)
     }
 
@@ -177,7 +178,7 @@ impl Debugger<'_> {
         let in_page = in_page.filter(|&address| address >= crate::arch::abi::UNFILTERED_END);
         self.fence(
             self.engine
-                .space
+                .space()
                 .modules()
                 .iter()
                 .flat_map(in_module)
@@ -188,12 +189,13 @@ impl Debugger<'_> {
 
     /// Takes the running thread out of the runtime, and gives everything to GDB.
     pub(super) fn come_to_rest(&mut self) -> Done {
-        while let Some(thread) = self.engine.current().filter(|_| self.engine.outcome().is_none()) {
-            let pc = self.engine.pc(thread)?;
-            match self.engine.space.runtime_at(pc) {
-                Some(Runtime::AfterTick) => self.engine.leave_runtime()?,
+        while let Some(mut slice) = self.engine.slice().filter(|slice| slice.outcome().is_none()) {
+            let thread = slice.running();
+            let pc = slice.pc(thread)?;
+            match slice.space().runtime_at(pc) {
+                Some(Runtime::AfterTick) => slice.leave_runtime()?,
                 Some(Runtime::BeforeTick) => {
-                    self.engine.single_step();
+                    slice.single_step();
                     self.engine.step(&mut self.policy)?;
                 }
                 None => break,
@@ -204,7 +206,7 @@ impl Debugger<'_> {
         }
         self.relay_news()?;
         self.restore_last_number()?;
-        for note in std::mem::take(&mut self.engine.notes) {
+        for note in self.engine.take_notes() {
             if !self.notes.contains(&note) {
                 say(format!("note: {note}"))?;
                 self.notes.push(note);
@@ -214,7 +216,7 @@ impl Debugger<'_> {
     }
 
     pub(super) fn run_to_main(&mut self) -> Done {
-        let program = self.engine.space.program().clone();
+        let program = self.engine.space().program().clone();
         let functions = program.image.symbols().functions();
         // Rust's `main` is a shim that calls the crate's own.
         let is_rust = functions.iter().any(|symbol| symbol.raw_name.contains("lang_start"));

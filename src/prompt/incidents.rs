@@ -3,7 +3,7 @@
 
 use rustc_hash::FxHashMap;
 
-use crate::engine::{Engine, Point};
+use crate::engine::{Point, SliceView};
 use crate::error::Result;
 use crate::schedule::ThreadId;
 
@@ -38,22 +38,22 @@ fn is_named(raw_name: &str, hook: &str) -> bool {
 }
 
 impl Incidents {
-    pub fn review(&mut self, engine: &mut Engine, point: Point) -> Result<()> {
+    pub fn review(&mut self, view: &mut SliceView, point: Point) -> Result<()> {
         if !self.enabled {
             return Ok(());
         }
-        let known = std::mem::replace(&mut self.modules, engine.space.modules().len());
-        for module in engine.space.modules().get(known..).unwrap_or_default().to_vec() {
+        let known = std::mem::replace(&mut self.modules, view.space().modules().len());
+        for module in view.space().modules().get(known..).unwrap_or_default().to_vec() {
             for symbol in module.image.symbols().functions() {
                 if let Some((_, what)) =
                     HOOKS.iter().find(|(hook, _)| is_named(symbol.raw_name, hook))
                 {
                     self.hooks.insert(module.address(symbol.offset), what);
-                    engine.observe(module.address(symbol.offset))?;
+                    view.observe(module.address(symbol.offset))?;
                 }
             }
         }
-        if let (Point::Watch(address), Some(thread)) = (point, engine.current()) {
+        if let (Point::Watch(address), Some(thread)) = (point, view.current()) {
             self.seen.extend(self.hooks.get(&address).map(|&what| Incident { thread, what }));
         }
         Ok(())

@@ -1,7 +1,7 @@
 //! The prompt's policy: the schedule for as long as it is followed, then the user's choices.
 
 use super::incidents::Incidents;
-use crate::engine::{Choice, Decision, Engine, Point, Policy};
+use crate::engine::{Choice, Decision, Engine, Point, Policy, SliceView, View};
 use crate::error::Result;
 use crate::policy::RoundRobin;
 use crate::replay::Follow;
@@ -45,9 +45,9 @@ impl PromptPolicy {
     }
 
     /// Who runs next. The engine must be between turns.
-    pub fn peek(&mut self, engine: &mut Engine) -> Result<Option<ThreadId>> {
+    pub fn peek(&mut self, view: &mut View) -> Result<Option<ThreadId>> {
         if self.pending.is_none() {
-            self.pending = Some(self.policy().choose(engine)?);
+            self.pending = Some(self.policy().choose(view)?);
         }
         Ok(self.chosen())
     }
@@ -72,20 +72,20 @@ impl PromptPolicy {
 }
 
 impl Policy for PromptPolicy {
-    fn choose(&mut self, engine: &mut Engine) -> Result<Choice> {
-        self.pending.take().map_or_else(|| self.policy().choose(engine), Ok)
+    fn choose(&mut self, view: &mut View) -> Result<Choice> {
+        self.pending.take().map_or_else(|| self.policy().choose(view), Ok)
     }
 
-    fn review(&mut self, engine: &mut Engine, point: Point) -> Result<Decision> {
-        self.incidents.review(engine, point)?;
-        self.policy().review(engine, point)
+    fn review(&mut self, view: &mut SliceView, point: Point) -> Result<Decision> {
+        self.incidents.review(view, point)?;
+        self.policy().review(view, point)
     }
 
-    fn closed(&mut self, engine: &mut Engine, slice: &mut Slice, address: u64) -> Result<()> {
+    fn closed(&mut self, view: &mut SliceView, slice: &mut Slice, address: u64) -> Result<()> {
         self.last = Some((slice.thread, slice.end));
         if slice.end == End::Exited {
-            self.exited_at = Some(engine.site(slice.thread)?.source.to_string());
+            self.exited_at = Some(view.site(slice.thread)?.source.to_string());
         }
-        self.policy().closed(engine, slice, address)
+        self.policy().closed(view, slice, address)
     }
 }

@@ -45,7 +45,8 @@ impl Debugger<'_> {
         self.ask(Command::thread_select(thread.0))?;
         let frames = self.ask(Command::frames(MAX_FRAMES))?;
         let author = |frame: &Fields| {
-            let module = frame.number("addr").and_then(|address| self.engine.space.locate(address));
+            let module =
+                frame.number("addr").and_then(|address| self.engine.space().locate(address));
             match (module.is_some_and(|(module, _)| module.is_own()), frame.text("fullname")) {
                 (false, _) => Author::Library,
                 (true, Some(file)) => Author::of_file(&file),
@@ -111,9 +112,9 @@ impl Debugger<'_> {
         let (site, stack) = (self.engine.site(thread)?, self.engine.stack(thread)?);
         let frames = self
             .engine
-            .space
+            .space()
             .address_of(site.frame)
-            .map(|address| self.engine.space.frames_at(address))
+            .map(|address| self.engine.space().frames_at(address))
             .unwrap_or(stack);
         let text =
             report::run::line_text(&frames).map(|text| format!("{}\t{text}", site.source.line));

@@ -157,7 +157,7 @@ impl Debugger<'_> {
         let is_running = self.engine.current() == Some(thread);
         if (!is_running && own_stop.is_none())
             || self.engine.thread(thread).wait().is_some()
-            || self.engine.is_in_call()
+            || self.engine.slice().is_some_and(|slice| slice.is_in_call())
         {
             return Ok(false);
         }
@@ -166,7 +166,7 @@ impl Debugger<'_> {
             || !registers.same_state(&stepping.start.1);
         let frames = self.engine.backtrace(thread)?;
         let ids: Vec<u64> = frame_ids(&frames).collect();
-        let in_runtime = self.engine.space.runtime_at(registers.pc()).is_some();
+        let in_runtime = self.engine.space().runtime_at(registers.pc()).is_some();
         // How many calls deep the thread is, below the frame in which the step began or an outer one.
         let mut below = ids.iter().position(|&id| id >= stepping.frame).unwrap_or(0);
         let has_returned = ids[below] > stepping.frame && below == 0;
@@ -184,8 +184,8 @@ impl Debugger<'_> {
 
         match stepping.kind {
             StepKind::StepInstruction | StepKind::NextInstruction if !moved || in_runtime => {
-                if is_running {
-                    self.engine.single_step();
+                if let Some(mut slice) = self.engine.slice().filter(|_| is_running) {
+                    slice.single_step();
                 }
                 return Ok(false);
             }
@@ -205,7 +205,7 @@ impl Debugger<'_> {
             StepKind::Finish if has_returned => return Ok(true),
             StepKind::Step if below > 0 && moved => {
                 // It has entered a function that has lines, and that is where the step is to end.
-                let callee = self.engine.space.frames_at(frames[below - 1].inside());
+                let callee = self.engine.space().frames_at(frames[below - 1].inside());
                 below -= usize::from(
                     frames[below].pc != stepping.pc && callee.iter().any(|frame| frame.line > 0),
                 );
@@ -236,7 +236,7 @@ impl Debugger<'_> {
         is_running: bool,
     ) -> Done<bool> {
         let threadnum = stepping.thread.0;
-        if let Some(target) = self.engine.target.debugging() {
+        if let Some(target) = self.engine.debugger() {
             target.show_registers(stepping.thread)?;
         }
         let depth =
@@ -244,7 +244,7 @@ impl Debugger<'_> {
         let frame = self.ask(Command::selected_frame().in_thread(threadnum))?;
         let line = frame.nested("frame").and_then(|frame| frame.number("line"));
         let on_new_line =
-            moved && (by_gdb || (line != stepping.line && self.engine.space.begins_line(pc)));
+            moved && (by_gdb || (line != stepping.line && self.engine.space().begins_line(pc)));
         let over = match stepping.kind {
             StepKind::Finish => depth < stepping.depth,
             StepKind::Step => on_new_line,
@@ -262,7 +262,7 @@ impl Debugger<'_> {
             return Ok(over);
         }
         // After a return, GDB steps on through the caller's line.
-        let (frames, space) = (self.engine.backtrace(stepping.thread)?, &self.engine.space);
+        let (frames, space) = (self.engine.backtrace(stepping.thread)?, self.engine.space());
         let traps = frames
             .iter()
             .take(FENCED_FRAMES)

@@ -10,8 +10,9 @@ use std::rc::Rc;
 use super::goal::{Goal, Halt};
 use super::policy::PromptPolicy;
 use super::{Debugger, Done, refuse, say};
-use crate::engine::{Engine, InputSource, Journal, Setup};
+use crate::engine::{Engine, Journal, Setup};
 use crate::error::{Error, Result};
+use crate::machine::InputSource;
 use crate::replay::Replay;
 use crate::report;
 use crate::schedule::{End, Entry, Format, Outcome, Schedule, Slice, ThreadId, Turn};
@@ -63,7 +64,7 @@ impl Debugger<'_> {
         for resemblance in [u64::MAX, u64::MAX << 32] {
             let (mut engine, mut follow) =
                 (launch(self.replay, u64::MAX)?, self.replay.follow(Rc::clone(&history)));
-            (follow.resemblance, engine.options.survives_interrupt) = (resemblance, false);
+            (follow.resemblance, engine.options_mut().survives_interrupt) = (resemblance, false);
             engine.run(&mut follow)?;
             if follow.failure.is_none()
                 && (follow.exhausted || engine.outcome() == history.outcome())
@@ -102,7 +103,7 @@ impl Debugger<'_> {
             let schedule = Rc::new(Schedule::default());
             self.branches.push(Branch { schedule, from: self.switch, shown: 0 });
         }
-        self.engine.options.muted = 0;
+        self.engine.options_mut().muted = 0;
         Ok(self.policy.leave_schedule(&mut self.engine)?)
     }
 

@@ -8,8 +8,10 @@ use std::path::{Path, PathBuf};
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
-use crate::engine::{Advance, Journal, Launched, Policy, RunOptions, RunReport, Setup, TimeMode};
+use crate::engine::{Advance, Journal, Launched, Policy, RunReport, Setup};
 use crate::error::{Context, Result};
+use crate::machine::RunOptions;
+use crate::model::TimeMode;
 use crate::schedule::{Format, Header, OutputFile, Schedule};
 use crate::tracee::{Alarm, Launch, pin_to_cpu};
 
@@ -59,15 +61,14 @@ impl Recording {
         let mut launched = Launched::launch(&setup, (None, None), Rc::new(Alarm::new()?))?;
         let mut engine = loop {
             let mut engine = launched.start(&setup, Journal::to_file(&output)?)?;
-            engine.time_limit = time_limit;
+            engine.set_timeout(time_limit);
             output.publish().with_context(|| format!("cannot write {}", self.output.display()))?;
             match engine.run(self.policy().as_mut())? {
                 Advance::Replaced => launched = engine.into_launched(),
                 _ => break engine,
             }
         };
-        engine.close_journal(None)?;
-        let header = engine.journal.header.take();
+        let header = engine.close_journal(None)?;
         let report = engine.into_report();
         output.commit()?;
         repack(&self.output);

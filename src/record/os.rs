@@ -6,7 +6,7 @@
 
 use std::time::{Duration, Instant};
 
-use crate::engine::{Choice, Decision, Engine, Point, Policy};
+use crate::engine::{Choice, Decision, Point, Policy, SliceView, View};
 use crate::error::{Error, Result};
 use crate::schedule::ThreadId;
 use crate::tracee::Guarding;
@@ -28,43 +28,43 @@ pub struct Os {
     genuine: bool,
 }
 
-fn guards(engine: &mut Engine) -> Result<&mut dyn Guarding> {
-    engine.target.guarding().ok_or_else(|| Error::new("the os scheduler needs the ptrace target"))
+fn guards(view: &mut View) -> Result<&mut dyn Guarding> {
+    view.guards().ok_or_else(|| Error::new("the os scheduler needs the ptrace target"))
 }
 
 /// Returns how many threads there are to guard.
-fn guard_all_but(engine: &mut Engine, spared: Option<ThreadId>) -> Result<usize> {
-    let threads: Vec<ThreadId> =
-        engine.runnable().filter(|&thread| Some(thread) != spared).collect();
-    let target = guards(engine)?;
+fn guard_all_but(view: &mut View, spared: Option<ThreadId>) -> Result<usize> {
+    let threads: Vec<ThreadId> = view.runnable().filter(|&thread| Some(thread) != spared).collect();
+    let target = guards(view)?;
     threads.iter().for_each(|&thread| target.guard(thread));
     Ok(threads.len())
 }
 
 impl Policy for Os {
-    fn choose(&mut self, engine: &mut Engine) -> Result<Choice> {
-        engine.refresh(true)?;
-        guard_all_but(engine, self.last)?;
-        let chosen = guards(engine)?.await_kernel_choice()?;
-        self.last = chosen.or(self.last.filter(|&last| engine.can_run(last)));
+    fn choose(&mut self, view: &mut View) -> Result<Choice> {
+        view.refresh(true)?;
+        guard_all_but(view, self.last)?;
+        let chosen = guards(view)?.await_kernel_choice()?;
+        self.last = chosen.or(self.last.filter(|&last| view.can_run(last)));
         Ok(self.last.map_or(Choice::Idle, Choice::Run))
     }
 
-    fn review(&mut self, engine: &mut Engine, point: Point) -> Result<Decision> {
+    fn review(&mut self, view: &mut SliceView, point: Point) -> Result<Decision> {
         let now = Instant::now();
         match point {
             Point::BeforeCall(_) => return Ok(Decision::Go),
             Point::Begun => (self.began, self.genuine) = (Some(now), true),
-            _ => engine.refresh(false)?,
+            _ => view.refresh(false)?,
         }
         let began = self.began.unwrap_or(now);
-        let before = std::mem::replace(&mut self.guarded, guard_all_but(engine, engine.current())?);
-        let (age, chosen) = (now - began, guards(engine)?.kernel_choice().is_some());
+        let running = view.running();
+        let before = std::mem::replace(&mut self.guarded, guard_all_but(view, Some(running))?);
+        let (age, chosen) = (now - began, guards(view)?.kernel_choice().is_some());
         let switch = match point {
             Point::Begun => false,
             Point::AfterCall(call) if call.number == libc::SYS_sched_yield => self.guarded > 0,
             Point::Halted if chosen && self.genuine => true,
-            _ => (chosen && age >= QUANTUM) || (age >= CHECKPOINT && engine.span().calls > 0),
+            _ => (chosen && age >= QUANTUM) || (age >= CHECKPOINT && view.span().calls > 0),
         };
         if let Point::AfterCall(_) = point {
             // The kernel does choose between a thread that has just been woken and its waker.
@@ -72,10 +72,10 @@ impl Policy for Os {
         }
         self.genuine |= age >= QUANTUM;
         let waiting_its_turn = self.guarded > 0 && (chosen || !self.genuine) && !switch;
-        let alarms = [engine.next_refresh(), waiting_its_turn.then_some(began + QUANTUM)];
-        engine.set_alarm(alarms.into_iter().flatten().min());
+        let alarms = [view.next_refresh(), waiting_its_turn.then_some(began + QUANTUM)];
+        view.set_alarm(alarms.into_iter().flatten().min());
         self.genuine &= !chosen || age >= QUANTUM || switch;
-        guards(engine)?.set_guards_urgent(self.genuine && !switch);
+        guards(view)?.set_guards_urgent(self.genuine && !switch);
         Ok(if switch { Decision::Switch } else { Decision::Go })
     }
 }

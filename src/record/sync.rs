@@ -1,6 +1,6 @@
 //! The `sync` scheduler: a step list that is made up as it is followed.
 
-use crate::engine::{Choice, Decision, Engine, Point, Policy};
+use crate::engine::{Choice, Decision, Point, Policy, SliceView, View};
 use crate::error::Result;
 use crate::policy::{PauseLimit, SeededRng, Stepper};
 use crate::schedule::{Slice, ThreadId};
@@ -22,30 +22,30 @@ impl Sync {
 }
 
 impl Policy for Sync {
-    fn choose(&mut self, engine: &mut Engine) -> Result<Choice> {
-        if let Some(choice) = self.stepper.go_on(engine)? {
+    fn choose(&mut self, view: &mut View) -> Result<Choice> {
+        if let Some(choice) = self.stepper.go_on(view)? {
             return Ok(choice);
         }
-        engine.refresh(true)?;
+        view.refresh(true)?;
         let able: Vec<ThreadId> =
-            engine.runnable().filter(|&thread| !self.stepper.is_held_up(engine, thread)).collect();
+            view.runnable().filter(|&thread| !self.stepper.is_held_up(view, thread)).collect();
         let chosen = if able.len() > 1 { self.rng.pick(&able) } else { able.first().copied() };
         // Once they are really blocked, the engine can wait for time, or see a deadlock.
-        let held_up = || self.stepper.last_resort(engine).or(engine.runnable().next());
+        let held_up = || self.stepper.last_resort(view).or(view.runnable().next());
         Ok(match chosen.or_else(held_up) {
             Some(thread) => {
-                engine.spend_time(STEP_COST);
+                view.spend_time(STEP_COST);
                 self.stepper.begin(thread)
             }
             None => Choice::Idle,
         })
     }
 
-    fn review(&mut self, engine: &mut Engine, point: Point) -> Result<Decision> {
-        self.stepper.review(engine, point)
+    fn review(&mut self, view: &mut SliceView, point: Point) -> Result<Decision> {
+        self.stepper.review(view, point)
     }
 
-    fn closed(&mut self, engine: &mut Engine, slice: &mut Slice, _: u64) -> Result<()> {
-        self.stepper.closed(engine, slice)
+    fn closed(&mut self, view: &mut SliceView, slice: &mut Slice, _: u64) -> Result<()> {
+        self.stepper.closed(view, slice)
     }
 }

@@ -1,8 +1,9 @@
 //! Saying how a run has left its schedule.
 
 use super::exact::Difference;
-use crate::engine::{EndReason, Engine, VariableChange};
+use crate::engine::{SliceView, View};
 use crate::error::{Message, Result};
+use crate::machine::{EndReason, VariableChange};
 use crate::report::count;
 use crate::schedule::{Clock, End, Outcome, Schedule, Site, Slice, ThreadId};
 
@@ -34,8 +35,8 @@ pub fn expectation(schedule: &Schedule, slice: &Slice) -> String {
     format!("{what} at {}", site.source)
 }
 
-pub fn headline(engine: &Engine, schedule: &Schedule, thread: Option<ThreadId>) -> Message {
-    let tally = engine.tally();
+pub fn headline(view: &View, schedule: &Schedule, thread: Option<ThreadId>) -> Message {
+    let tally = view.tally();
     let switching = thread.zip(tally.last_thread()).is_some_and(|(next, last)| next != last);
     let (number, total) = (tally.switches + u64::from(switching), schedule.tally.switches);
     Message::new(match (number, total) {
@@ -61,29 +62,29 @@ fn other_length(span: Clock, wanted: Clock) -> Option<String> {
 }
 
 pub fn of_slice(
-    engine: &mut Engine,
+    view: &mut SliceView,
     schedule: &Schedule,
     expected: &Slice,
     difference: Difference,
 ) -> Result<Message> {
-    let site = engine.site(expected.thread)?;
-    let (at, (span, wanted)) = (&site.source, (engine.span(), expected.span));
+    let site = view.site(expected.thread)?;
+    let (at, (span, wanted)) = (&site.source, (view.span(), expected.span));
     let recorded = &schedule.sites[expected.site as usize];
-    let is_other_outcome = expected.end == End::Finished && engine.outcome() != schedule.outcome();
+    let is_other_outcome = expected.end == End::Finished && view.outcome() != schedule.outcome();
     let looks_alike = |end: End| {
         let same_end = end == expected.end || (end.is_preemption() && expected.end.is_preemption());
         same_end && site.source == recorded.source && !is_other_outcome
     };
-    if let Some(EndReason::OtherCall(what)) = engine.end_reason() {
+    if let Some(EndReason::OtherCall(what)) = view.end_reason() {
         let expected_call = format!(
             "thread {} to make the recorded call, with the same output and paths",
             expected.thread
         );
-        return Ok(headline(engine, schedule, Some(expected.thread))
+        return Ok(headline(view, schedule, Some(expected.thread))
             .detail("expected", expected_call)
             .detail("but", format!("it {what}, at {at}")));
     }
-    let but = match (engine.end_reason(), difference) {
+    let but = match (view.end_reason(), difference) {
         (Some(EndReason::Unanswered(what)), _) => format!("{what}, at {at}"),
         (Some(EndReason::Starving(_)), _) => format!("it is in a loop that never ends, at {at}"),
         (_, Difference::Overdue) => {
@@ -102,13 +103,13 @@ pub fn of_slice(
         (_, Difference::Ended(End::Blocked)) => format!("it blocked{} at {at}", operation(&site)),
         (_, Difference::Ended(End::Spinning)) => format!("it is spinning at {at}"),
         (_, Difference::Ended(End::Exited)) => format!("it exited at {at}"),
-        (_, Difference::Ended(End::Finished)) => match engine.outcome() {
+        (_, Difference::Ended(End::Finished)) => match view.outcome() {
             Some(outcome) => format!("it ended the program with {outcome} at {at}"),
             None => format!("it called exec at {at}"),
         },
         _ => format!("it went on to {at}{}", operation(&site)),
     };
-    let mut message = headline(engine, schedule, Some(expected.thread))
+    let mut message = headline(view, schedule, Some(expected.thread))
         .detail(
             "expected",
             format!("thread {} to {}", expected.thread, expectation(schedule, expected)),
@@ -124,25 +125,20 @@ pub fn of_slice(
     Ok(message)
 }
 
-pub fn of_outcome(
-    engine: &mut Engine,
-    schedule: &Schedule,
-    expected: Outcome,
-    but: &str,
-) -> Message {
-    let last = engine.tally().last_thread().filter(|last| engine.live().contains(last));
+pub fn of_outcome(view: &mut View, schedule: &Schedule, expected: Outcome, but: &str) -> Message {
+    let last = view.tally().last_thread().filter(|last| view.live().contains(last));
     let at = last
-        .and_then(|last| engine.site(last).ok())
+        .and_then(|last| view.site(last).ok())
         .map(|site| format!(", at {}", site.source))
         .unwrap_or_default();
-    headline(engine, schedule, None)
+    headline(view, schedule, None)
         .detail("expected", format!("the program to end with {expected}"))
         .detail("but", format!("{but}{at}"))
 }
 
 /// The variables that may be the cause. If the program's own code names any, only those.
-fn suspect_variables(engine: &Engine) -> Vec<String> {
-    let mut changed = engine.changed_variables();
+fn suspect_variables(view: &View) -> Vec<String> {
+    let mut changed = view.evidence().changed_variables(view.space());
     if changed.iter().any(|(.., is_named)| *is_named) {
         changed.retain(|(.., is_named)| *is_named);
     }
@@ -160,16 +156,16 @@ fn suspect_variables(engine: &Engine) -> Vec<String> {
 }
 
 /// Adds the likely causes.
-pub fn with_help(message: Message, engine: &Engine, other_arguments: bool) -> Message {
-    let files = engine.changed_files().iter().rev().take(MAX_CAUSES);
+pub fn with_help(message: Message, view: &View, other_arguments: bool) -> Message {
+    let files = view.evidence().changed_files().iter().rev().take(MAX_CAUSES);
     let mut causes: Vec<String> = files
         .map(|file| {
             format!("{file} has changed since it was recorded; restore it, or record again")
         })
         .collect();
     causes.extend(other_arguments.then(|| "the arguments are not the recorded ones".to_owned()));
-    causes.extend(engine.changed_results().iter().rev().cloned());
-    let variables = suspect_variables(engine);
+    causes.extend(view.evidence().changed_results().iter().rev().cloned());
+    let variables = suspect_variables(view);
     let remedy = match (variables.is_empty(), causes.is_empty()) {
         (false, _) => Some("a schedule keeps a variable's value only if it is given with `--env`"),
         (true, true) => Some(

@@ -6,7 +6,7 @@
 use std::time::{Duration, Instant};
 
 use crate::arch::Registers;
-use crate::engine::{Decision, Engine, Point};
+use crate::engine::{Decision, Point, SliceView, View};
 use crate::error::Result;
 use crate::schedule::{End, Schedule, Slice};
 
@@ -45,12 +45,12 @@ impl Exact {
     }
 
     /// Where the slice is to end, once that module has been loaded.
-    pub fn address(&self, engine: &Engine, schedule: &Schedule) -> Option<u64> {
+    pub fn address(&self, view: &View, schedule: &Schedule) -> Option<u64> {
         let place = schedule.sites[self.expected.site as usize].place;
         let Some(index) = place.module else { return Some(place.offset) };
         let recorded = &schedule.modules[index as usize];
         let is_preload = recorded.path == crate::arch::abi::PRELOAD_NAME.as_bytes();
-        let mut modules = engine.space.modules().iter();
+        let mut modules = view.space().modules().iter();
         Some(
             modules
                 .find(|module| {
@@ -62,11 +62,11 @@ impl Exact {
 
     pub fn review(
         &mut self,
-        engine: &mut Engine,
+        view: &mut SliceView,
         schedule: &Schedule,
         point: Point,
     ) -> Result<Result<Decision, Difference>> {
-        let (span, wanted) = (engine.span(), self.expected.span);
+        let (span, wanted) = (view.span(), self.expected.span);
         if span.calls > wanted.calls || span.ticks > wanted.ticks {
             return Ok(Err(Difference::Overran));
         }
@@ -77,7 +77,7 @@ impl Exact {
                 _ => Err(Difference::Overran),
             });
         }
-        if point == Point::Halted && self.is_overdue(engine) {
+        if point == Point::Halted && self.is_overdue(view) {
             return Ok(Err(Difference::Overdue));
         }
         let at_breakpoint = matches!(
@@ -86,35 +86,35 @@ impl Exact {
         );
         let ticks_left = wanted.ticks - span.ticks;
         // One tick too many shows at once that the run has left the schedule.
-        engine.allow_ticks(if at_breakpoint && ticks_left > 0 {
+        view.allow_ticks(if at_breakpoint && ticks_left > 0 {
             ticks_left
         } else {
             ticks_left.saturating_add(1)
         });
         if span == wanted && self.expected.end == End::Spinning {
-            engine.look_for_spins();
+            view.look_for_spins();
         }
-        match self.address(engine, schedule).filter(|_| span == wanted && at_breakpoint) {
-            Some(address) => self.seek(engine, address, point).map(Ok),
+        match self.address(view, schedule).filter(|_| span == wanted && at_breakpoint) {
+            Some(address) => self.seek(view, address, point).map(Ok),
             None => Ok(Ok(Decision::Go)),
         }
     }
 
     /// The clock is right. What remains is to count arrivals at the address.
-    fn seek(&mut self, engine: &mut Engine, address: u64, point: Point) -> Result<Decision> {
+    fn seek(&mut self, view: &mut SliceView, address: u64, point: Point) -> Result<Decision> {
         // GDB is left to find the place itself; ptrace saves that stop.
-        if !engine.target.has_slow_stops() {
-            engine.leave_runtime()?;
+        if !view.has_slow_stops() {
+            view.leave_runtime()?;
         }
         let counted = self.planted.is_none() || matches!(point, Point::Watch(_));
-        if counted && engine.pc(self.expected.thread)? == address {
-            match (self.expected.end, engine.position()?) {
+        if counted && view.pc(self.expected.thread)? == address {
+            match (self.expected.end, view.position()?) {
                 (End::Reached { hits }, found) if found == Some(hits) => {
                     return Ok(Decision::Switch);
                 }
                 (End::Split { hits }, found) if found == Some(hits) => return Ok(Decision::Split),
                 (End::Resembling { state }, _)
-                    if (engine.state_fingerprint()? ^ state) & self.resemblance == 0 =>
+                    if (view.state_fingerprint()? ^ state) & self.resemblance == 0 =>
                 {
                     return Ok(Decision::Switch);
                 }
@@ -122,18 +122,18 @@ impl Exact {
             }
         }
         if self.planted.replace(address).is_none() {
-            engine.watch_position(address)?;
+            view.watch_position(address)?;
         }
         Ok(Decision::Go)
     }
 
-    fn is_overdue(&mut self, engine: &mut Engine) -> bool {
-        // At the prompt, the user is the one to lose pause_limit.
-        let Some(time) = engine.processor_time().filter(|_| !engine.options.survives_interrupt)
+    fn is_overdue(&mut self, view: &mut SliceView) -> bool {
+        // At the prompt, the user is the one to lose patience.
+        let Some(time) = view.processor_time().filter(|_| !view.options().survives_interrupt)
         else {
             return false;
         };
-        let Ok(registers) = engine.registers(self.expected.thread) else { return false };
+        let Ok(registers) = view.registers(self.expected.thread) else { return false };
         if let Some((before, then, was)) = self.last_seen.replace((time, Instant::now(), registers))
         {
             // A thread that is blocked in a call that we do not know uses no time, and must not hang either.
@@ -142,19 +142,19 @@ impl Exact {
         }
         let recorded = Duration::from_secs(self.expected.seconds.into());
         if self.used > SUSPICION + recorded * 2 {
-            engine.look_for_spins();
+            view.look_for_spins();
         }
         self.used > LEAST_BUDGET + recorded * SLOWDOWN
     }
 
-    pub fn withdraw(&mut self, engine: &mut Engine) -> Result<()> {
-        self.planted.take().map_or(Ok(()), |address| engine.unwatch(address))
+    pub fn withdraw(&mut self, view: &mut View) -> Result<()> {
+        self.planted.take().map_or(Ok(()), |address| view.unwatch(address))
     }
 
     /// Compares the slice that has run, and gives it what only the recording knew.
     pub fn compare(
         &self,
-        engine: &Engine,
+        view: &View,
         schedule: &Schedule,
         actual: &mut Slice,
         address: u64,
@@ -164,7 +164,7 @@ impl Exact {
         let same_end = actual.end == expected.end
             || matches!((expected.end, actual.end), (End::Resembling { .. }, End::Reached { .. }));
         // A signal that kills the program is delivered wherever the thread happens to stand.
-        let same_place = self.address(engine, schedule) == Some(address)
+        let same_place = self.address(view, schedule) == Some(address)
             || (expected.end == End::Finished && expected.signal.is_some());
         if !same_end || !same_place || actual.span != expected.span {
             return Some(Difference::Ended(actual.end));

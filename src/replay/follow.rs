@@ -6,8 +6,10 @@ use std::rc::Rc;
 use super::divergence;
 use super::exact::{Difference, Exact};
 use super::script::Scripted;
-use crate::engine::{Awaited, Choice, Decision, EndReason, Engine, Point, Policy};
+use crate::engine::{Choice, Decision, Engine, Point, Policy, SliceView, View};
 use crate::error::{Message, Result};
+use crate::machine::EndReason;
+use crate::model::Awaited;
 use crate::policy::{PauseLimit, Stepper, SyncPosition};
 use crate::schedule::{
     Directive, Outcome, Schedule, Slice, ThreadId, Turn, Turns, Until, describe_until,
@@ -102,17 +104,17 @@ impl Follow {
         Ok(())
     }
 
-    fn end_turn(&mut self, engine: &mut Engine) -> Result<()> {
+    fn end_turn(&mut self, view: &mut View) -> Result<()> {
         match std::mem::replace(&mut self.current, Current::Between) {
-            Current::Slice(mut exact) => exact.withdraw(engine),
-            Current::Script(mut scripted) => scripted.withdraw(engine),
+            Current::Slice(mut exact) => exact.withdraw(view),
+            Current::Script(mut scripted) => scripted.withdraw(view),
             Current::Step(thread) if tracing::enabled!(tracing::Level::INFO) => {
-                let place = match engine.thread(thread).has_exited() {
+                let place = match view.thread(thread).has_exited() {
                     true => "finished".to_owned(),
                     false => format!(
                         "{} at {}",
                         self.stepper.stand(thread).phrase(),
-                        engine.site(thread)?.source
+                        view.site(thread)?.source
                     ),
                 };
                 tracing::info!("step {}: {} is now {place}", self.taken, self.name(thread));
@@ -131,26 +133,26 @@ impl Follow {
         }
     }
 
-    fn fail(&mut self, engine: &mut Engine, message: Message) -> Choice {
+    fn fail(&mut self, view: &mut View, message: Message) -> Choice {
         let recorded = !self.schedule.has_directives || matches!(self.current, Current::Slice(_));
         self.failure.get_or_insert(if recorded {
-            divergence::with_help(message, engine, self.other_arguments)
+            divergence::with_help(message, view, self.other_arguments)
         } else {
             message
         });
-        engine.conclude(Outcome::Diverged);
+        view.conclude(Outcome::Diverged);
         Choice::End(Outcome::Diverged)
     }
 
-    fn differ(&mut self, engine: &mut Engine, difference: Difference) -> Result<()> {
+    fn differ(&mut self, view: &mut SliceView, difference: Difference) -> Result<()> {
         if let (Some(expected), None) = (self.slice(), &self.failure) {
-            let message = divergence::of_slice(engine, &self.schedule, expected, difference)?;
-            self.fail(engine, message);
+            let message = divergence::of_slice(view, &self.schedule, expected, difference)?;
+            self.fail(view, message);
         }
         Ok(())
     }
 
-    fn cannot_follow(&mut self, engine: &mut Engine, directive: &Directive, why: String) -> Choice {
+    fn cannot_follow(&mut self, view: &mut View, directive: &Directive, why: String) -> Choice {
         let message =
             Message::new(format!("turn {} of the schedule cannot be followed", self.taken))
                 .detail(
@@ -158,12 +160,12 @@ impl Follow {
                     format!("thread {} {}", directive.thread, describe_until(&directive.until)),
                 )
                 .detail("but", why);
-        self.fail(engine, message)
+        self.fail(view, message)
     }
 
-    fn begin_slice(&mut self, engine: &mut Engine, mut slice: Slice) -> Result<Choice> {
+    fn begin_slice(&mut self, view: &mut View, mut slice: Slice) -> Result<Choice> {
         let thread = slice.thread;
-        let obstacle = match engine.threads().get(thread.index()) {
+        let obstacle = match view.threads().get(thread.index()) {
             None => Some("it has not been created".to_owned()),
             Some(state) if state.has_exited() => Some("it has exited".to_owned()),
             Some(state) => {
@@ -172,13 +174,13 @@ impl Follow {
                 });
                 let blocked = needs_wake && !slice.timed_out && slice.signal.is_none();
                 blocked
-                    .then(|| engine.blockage(thread))
+                    .then(|| view.blockage(thread))
                     .flatten()
                     .map(|blockage| format!("it still waits for {blockage}"))
             }
         };
         if let Some(obstacle) = obstacle {
-            let message = divergence::headline(engine, &self.schedule, Some(thread))
+            let message = divergence::headline(view, &self.schedule, Some(thread))
                 .detail(
                     "expected",
                     format!(
@@ -187,7 +189,7 @@ impl Follow {
                     ),
                 )
                 .detail("but", obstacle);
-            return Ok(self.fail(engine, message));
+            return Ok(self.fail(view, message));
         }
         let inputs = std::mem::take(&mut slice.inputs);
         self.current = Current::Slice(Exact::new(slice.clone(), self.resemblance));
@@ -195,19 +197,18 @@ impl Follow {
     }
 
     /// No choice means that the step is spent or skipped.
-    fn begin_step(&mut self, engine: &mut Engine, thread: ThreadId) -> Result<Option<Choice>> {
-        engine.refresh(true)?;
-        let able = |engine: &Engine| {
-            engine
-                .live()
+    fn begin_step(&mut self, view: &mut View, thread: ThreadId) -> Result<Option<Choice>> {
+        view.refresh(true)?;
+        let able = |view: &View| {
+            view.live()
                 .iter()
                 .copied()
-                .filter(|&other| self.stepper.can_step(engine, other))
+                .filter(|&other| self.stepper.can_step(view, other))
                 .collect::<Vec<_>>()
         };
-        if thread.index() >= engine.threads().len() {
+        if thread.index() >= view.threads().len() {
             let able: Vec<String> =
-                able(engine).into_iter().map(|other| other.index().to_string()).collect();
+                able(view).into_iter().map(|other| other.index().to_string()).collect();
             let message =
                 Message::new(format!("step {} of the list cannot be followed", self.taken))
                     .detail("expected", format!("{} to run", self.name(thread)))
@@ -219,9 +220,9 @@ impl Follow {
                             if able.is_empty() { "none".to_owned() } else { able.join(", ") }
                         ),
                     );
-            return Ok(Some(self.fail(engine, message)));
+            return Ok(Some(self.fail(view, message)));
         }
-        if engine.thread(thread).has_exited() {
+        if view.thread(thread).has_exited() {
             tracing::info!(
                 "step {}: skipped, because {} has finished",
                 self.taken,
@@ -232,33 +233,33 @@ impl Follow {
         }
         self.current = Current::Step(thread);
         let is_only_way = || {
-            !engine.runnable().any(|other| !self.stepper.is_held_up(engine, other))
-                && self.stepper.last_resort(engine) == Some(thread)
+            !view.runnable().any(|other| !self.stepper.is_held_up(view, other))
+                && self.stepper.last_resort(view) == Some(thread)
         };
-        Ok((self.stepper.can_step(engine, thread) || is_only_way())
+        Ok((self.stepper.can_step(view, thread) || is_only_way())
             .then(|| self.stepper.begin(thread)))
     }
 
-    fn at_end(&mut self, engine: &mut Engine) -> Result<Choice> {
+    fn at_end(&mut self, view: &mut View) -> Result<Choice> {
         if self.schedule.has_directives {
             // Threads that are only held up may be a deadlock, which shows once they are in their calls.
-            engine.refresh(true)?;
-            let stuck = engine.runnable().all(|thread| self.stepper.is_held_up(engine, thread));
+            view.refresh(true)?;
+            let stuck = view.runnable().all(|thread| self.stepper.is_held_up(view, thread));
             let last_resort = self
                 .stepper
-                .last_resort(engine)
+                .last_resort(view)
                 .filter(|&thread| stuck && !self.stepper.stand(thread).is_timed());
             if let Some(thread) = last_resort {
                 self.current = Current::Step(thread);
                 return Ok(self.stepper.begin(thread));
             }
-            if engine.is_in_deadlock() {
+            if view.is_in_deadlock() {
                 return Ok(Choice::End(Outcome::Deadlock));
             }
         }
         Ok(match self.schedule.outcome().filter(|_| !self.schedule.has_directives) {
             Some(Outcome::Deadlock)
-                if engine.live().iter().all(|&thread| engine.blockage(thread).is_some()) =>
+                if view.live().iter().all(|&thread| view.blockage(thread).is_some()) =>
             {
                 Choice::End(Outcome::Deadlock)
             }
@@ -267,8 +268,8 @@ impl Follow {
             Some(Outcome::Timeout) if !self.outlasts_timeout => Choice::End(Outcome::Timeout),
             Some(outcome @ (Outcome::Deadlock | Outcome::Exit(_) | Outcome::Signal(_))) => {
                 let message =
-                    divergence::of_outcome(engine, &self.schedule, outcome, "it can still run");
-                self.fail(engine, message)
+                    divergence::of_outcome(view, &self.schedule, outcome, "it can still run");
+                self.fail(view, message)
             }
             _ => {
                 self.exhausted = true;
@@ -278,18 +279,18 @@ impl Follow {
     }
 
     /// Once the run has ended: checks the outcome and everything that came before it.
-    pub fn judge(&mut self, engine: &mut Engine) {
+    pub fn judge(&mut self, view: &mut View) {
         if !self.skipped.is_empty() {
             let some: Vec<String> = self.skipped.iter().take(10).map(u64::to_string).collect();
             let more = if self.skipped.len() > some.len() { ", ..." } else { "" };
-            engine.note(format!(
+            view.note(format!(
                 "skipped {} step(s) for threads that had finished: step {}{more}",
                 self.skipped.len(),
                 some.join(", ")
             ));
         }
         let Some(actual @ (Outcome::Exit(_) | Outcome::Signal(_) | Outcome::Deadlock)) =
-            engine.outcome()
+            view.outcome()
         else {
             return;
         };
@@ -301,11 +302,11 @@ impl Follow {
                 scripted.directive.clone(),
                 scripted.shortfall(&format!("the program ended with {actual}")),
             );
-            self.cannot_follow(engine, &directive, why);
+            self.cannot_follow(view, &directive, why);
         } else if self.schedule.has_directives {
             let left = self.upcoming().count();
             if left > 0 && actual != Outcome::Deadlock {
-                engine.note(format!(
+                view.note(format!(
                     "the program ended with {left} step(s) or turn(s) of the schedule left over"
                 ));
             }
@@ -314,27 +315,27 @@ impl Follow {
                 _ if ending.outcome != actual || self.turns.peek().is_some() => {
                     format!("it ended with {actual}")
                 }
-                Some(check) if check != engine.check() => {
+                Some(check) if check != view.check() => {
                     "its system calls or its output were not the recorded ones".to_owned()
                 }
                 _ => return,
             };
-            let message = divergence::of_outcome(engine, &self.schedule, ending.outcome, &but);
-            self.fail(engine, message);
+            let message = divergence::of_outcome(view, &self.schedule, ending.outcome, &but);
+            self.fail(view, message);
         }
     }
 }
 
 impl Policy for Follow {
-    fn choose(&mut self, engine: &mut Engine) -> Result<Choice> {
+    fn choose(&mut self, view: &mut View) -> Result<Choice> {
         loop {
             let going_on = match &mut self.current {
-                Current::Step(_) => self.stepper.go_on(engine)?,
-                Current::Script(scripted) => match scripted.choose(engine)? {
+                Current::Step(_) => self.stepper.go_on(view)?,
+                Current::Script(scripted) => match scripted.choose(view)? {
                     Ok(choice) => choice,
                     Err(why) => {
                         let directive = scripted.directive.clone();
-                        Some(self.cannot_follow(engine, &directive, why))
+                        Some(self.cannot_follow(view, &directive, why))
                     }
                 },
                 _ => None,
@@ -342,19 +343,19 @@ impl Policy for Follow {
             if let Some(choice) = going_on {
                 return Ok(choice);
             }
-            self.end_turn(engine)?;
-            let Some(turn) = self.turns.next() else { return self.at_end(engine) };
+            self.end_turn(view)?;
+            let Some(turn) = self.turns.next() else { return self.at_end(view) };
             self.taken += 1;
             if !matches!(turn, Turn::Directive(Directive { until: Until::Step, .. })) {
-                self.stepper.withdraw(engine)?;
+                self.stepper.withdraw(view)?;
             }
             if let Turn::Directive(_) = turn {
-                engine.leave_recording();
+                view.stop_replaying();
             }
             match turn {
-                Turn::Slice(slice) => return self.begin_slice(engine, slice),
+                Turn::Slice(slice) => return self.begin_slice(view, slice),
                 Turn::Directive(Directive { thread, until: Until::Step }) => {
-                    if let Some(choice) = self.begin_step(engine, thread)? {
+                    if let Some(choice) = self.begin_step(view, thread)? {
                         return Ok(choice);
                     }
                 }
@@ -365,46 +366,46 @@ impl Policy for Follow {
         }
     }
 
-    fn review(&mut self, engine: &mut Engine, point: Point) -> Result<Decision> {
+    fn review(&mut self, view: &mut SliceView, point: Point) -> Result<Decision> {
         match &mut self.current {
             Current::Between => {}
-            Current::Step(_) => return self.stepper.review(engine, point),
-            Current::Slice(exact) => match exact.review(engine, &self.schedule, point)? {
+            Current::Step(_) => return self.stepper.review(view, point),
+            Current::Slice(exact) => match exact.review(view, &self.schedule, point)? {
                 Ok(decision) => return Ok(decision),
-                Err(difference) => self.differ(engine, difference)?,
+                Err(difference) => self.differ(view, difference)?,
             },
-            Current::Script(scripted) => match scripted.review(engine, point)? {
+            Current::Script(scripted) => match scripted.review(view, point)? {
                 Ok(decision) => return Ok(decision),
                 Err(why) => {
                     let directive = scripted.directive.clone();
-                    self.cannot_follow(engine, &directive, why);
+                    self.cannot_follow(view, &directive, why);
                 }
             },
         }
         Ok(Decision::Go)
     }
 
-    fn closed(&mut self, engine: &mut Engine, slice: &mut Slice, address: u64) -> Result<()> {
+    fn closed(&mut self, view: &mut SliceView, slice: &mut Slice, address: u64) -> Result<()> {
         match &mut self.current {
             Current::Between => {}
-            Current::Step(_) => self.stepper.closed(engine, slice)?,
+            Current::Step(_) => self.stepper.closed(view, slice)?,
             Current::Script(scripted) => scripted.closed(slice),
             Current::Slice(exact) => {
                 let troubled = matches!(
-                    engine.end_reason(),
+                    view.end_reason(),
                     Some(
                         EndReason::Starving(_) | EndReason::Unanswered(_) | EndReason::OtherCall(_)
                     )
                 );
                 let interrupted =
-                    matches!(engine.outcome(), Some(Outcome::Stopped | Outcome::Timeout))
-                        || engine.was_killed();
+                    matches!(view.outcome(), Some(Outcome::Stopped | Outcome::Timeout))
+                        || view.was_killed();
                 let difference =
-                    exact.compare(engine, &self.schedule, slice, address).filter(|_| !interrupted);
+                    exact.compare(view, &self.schedule, slice, address).filter(|_| !interrupted);
                 if let Some(difference) = difference.or(troubled.then_some(Difference::Overdue)) {
-                    self.differ(engine, difference)?;
+                    self.differ(view, difference)?;
                 }
-                self.end_turn(engine)?;
+                self.end_turn(view)?;
             }
         }
         Ok(())

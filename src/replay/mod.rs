@@ -16,8 +16,9 @@ use std::time::{Duration, Instant};
 pub use self::divergence::expectation;
 pub use self::follow::Follow;
 pub use self::plan::{Match, Subject, find_images, loads_code};
-use crate::engine::{Engine, InputSource, Journal, Launched, RunReport, Setup};
+use crate::engine::{Engine, Journal, Launched, RunReport, Setup, View};
 use crate::error::{Context, Error, Message, Result};
+use crate::machine::InputSource;
 use crate::policy::RoundRobin;
 use crate::schedule::{Outcome, OutputFile, Schedule, ThreadId};
 use crate::tracee::gdb::{Session, SharedSession};
@@ -121,7 +122,7 @@ impl Replay {
         if let Some(session) = session {
             engine.hand_over(session)?;
         }
-        engine.time_limit = self.timeout.and_then(|timeout| Instant::now().checked_add(timeout));
+        engine.set_timeout(self.timeout.and_then(|timeout| Instant::now().checked_add(timeout)));
         let mut follow = self.follow(Rc::clone(&self.schedule));
         engine.run(&mut follow)?;
         follow.judge(&mut engine);
@@ -154,7 +155,7 @@ pub fn start(
     alarm: Rc<Alarm>,
 ) -> Result<Engine> {
     let engine = Launched::launch(setup, streams, alarm)?.start(setup, journal)?;
-    let image = engine.space.program().image;
+    let image = engine.space().program().image;
     match schedule.header.as_ref().map(|header| &header.program.file) {
         Some(recorded) if !recorded.id.0.is_empty() && recorded.id != image.id => {
             Err(Error::new(format!(
@@ -169,7 +170,7 @@ pub fn start(
 }
 
 /// What was followed, and where each thread stands.
-pub fn standings(engine: &mut Engine, follow: &Follow) -> Result<Message> {
+pub fn standings(view: &mut View, follow: &Follow) -> Result<Message> {
     let (taken, skipped) = follow.progress();
     let mut message = Message::new(match follow.schedule.is_step_list {
         true => format!(
@@ -178,23 +179,23 @@ pub fn standings(engine: &mut Engine, follow: &Follow) -> Result<Message> {
         ),
         false => format!(
             "the schedule has ended before the program, after {} switches",
-            engine.tally().switches
+            view.tally().switches
         ),
     });
-    for thread in (0..engine.threads().len()).map(ThreadId::from_index) {
+    for thread in (0..view.threads().len()).map(ThreadId::from_index) {
         let stand = follow.stand(thread);
-        let place = match (engine.thread(thread).has_exited(), follow.schedule.is_step_list) {
+        let place = match (view.thread(thread).has_exited(), follow.schedule.is_step_list) {
             (true, true) => "end, finished".to_owned(),
             (true, false) => "finished".to_owned(),
             (false, true) => {
-                format!("{}, {} at {}", stand.word(), stand.phrase(), engine.site(thread)?.source)
+                format!("{}, {} at {}", stand.word(), stand.phrase(), view.site(thread)?.source)
             }
             (false, false) => {
-                let waits = engine.blockage(thread).map_or_else(
+                let waits = view.blockage(thread).map_or_else(
                     || "can run".to_owned(),
                     |blockage| format!("waits for {blockage}"),
                 );
-                format!("{waits} at {}", engine.site(thread)?.source)
+                format!("{waits} at {}", view.site(thread)?.source)
             }
         };
         message = message.detail("", format!("{}: {place}", follow.name(thread)));

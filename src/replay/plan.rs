@@ -6,8 +6,9 @@
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use crate::engine::{InputSource, RunOptions, Setup};
+use crate::engine::Setup;
 use crate::error::{Error, Result};
+use crate::machine::{InputSource, RunOptions};
 use crate::mapping::Image;
 use crate::schedule::{Header, Invocation, Module, Schedule, Turn, Until};
 use crate::tracee::{self, Launch};

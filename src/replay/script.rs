@@ -1,7 +1,8 @@
 //! Following a turn that says where to stop: `thread 2 until queue.c:58, the third time`.
 
-use crate::engine::{Awaited, Choice, Decision, Engine, Point, Policy};
+use crate::engine::{Choice, Decision, Point, Policy, SliceView, View};
 use crate::error::Result;
+use crate::model::Awaited;
 use crate::policy::RoundRobin;
 use crate::schedule::{Directive, End, Slice, Until};
 
@@ -57,16 +58,16 @@ impl Scripted {
         }
     }
 
-    pub fn choose(&mut self, engine: &mut Engine) -> Result<Next> {
+    pub fn choose(&mut self, view: &mut View) -> Result<Next> {
         let Directive { thread, until } = &self.directive;
         if self.done {
             return Ok(Ok(None));
         }
-        engine.refresh(true)?;
-        let Some(state) = engine.threads().get(thread.index()) else {
+        view.refresh(true)?;
+        let Some(state) = view.threads().get(thread.index()) else {
             // The threads that there are run until it has been created.
-            let first = engine.runnable().next();
-            return Ok(match first.is_some() || engine.next_deadline().is_some() {
+            let first = view.runnable().next();
+            return Ok(match first.is_some() || view.next_deadline().is_some() {
                 true => Ok(Some(first.map_or(Choice::Idle, Choice::Run))),
                 false => Err(format!("thread {thread} does not exist, and the others are blocked")),
             });
@@ -75,70 +76,68 @@ impl Scripted {
         if state.has_exited() {
             return Ok(if is_open_ended { Ok(None) } else { Err(self.shortfall("it has exited")) });
         }
-        let wait = state.wait().filter(|_| !engine.can_run(*thread));
+        let wait = state.wait().filter(|_| !view.can_run(*thread));
         let is_outside = wait.is_some_and(|wait| wait.what == Awaited::Retry);
         Ok(match wait.map(|wait| wait.deadline) {
             None => Ok(Some(Choice::Run(*thread))),
             Some(deadline) if *until == Until::Blocks && (self.started || deadline.is_none()) => {
                 Ok(None)
             }
-            Some(_) if *until == Until::Ends => Ok(Some(self.round_robin.choose(engine)?)),
+            Some(_) if *until == Until::Ends => Ok(Some(self.round_robin.choose(view)?)),
             Some(Some(_)) if self.sleeps < MAX_SLEEPS => {
                 self.sleeps += 1;
                 Ok(Some(Choice::Run(*thread)))
             }
             Some(_) if is_outside => Ok(Some(Choice::Idle)),
             Some(_) => {
-                let what = engine
-                    .blockage(*thread)
-                    .map(|blockage| blockage.to_string())
-                    .unwrap_or_default();
-                let at = engine.site(*thread)?.source;
+                let what =
+                    view.blockage(*thread).map(|blockage| blockage.to_string()).unwrap_or_default();
+                let at = view.site(*thread)?.source;
                 Err(self.shortfall(&format!("it waits for {what} at {at}")))
             }
         })
     }
 
-    fn look_up(&mut self, engine: &mut Engine) -> Result<Result<(), String>> {
-        if std::mem::replace(&mut self.modules, engine.space.modules().len()) == self.modules {
+    fn look_up(&mut self, view: &mut View) -> Result<Result<(), String>> {
+        if std::mem::replace(&mut self.modules, view.space().modules().len()) == self.modules {
             return Ok(Ok(()));
         }
         let addresses = match &self.directive.until {
-            Until::Line { file, line, .. } => match engine.space.line_addresses(file, *line) {
+            Until::Line { file, line, .. } => match view.space().line_addresses(file, *line) {
                 Some(none) if none.is_empty() => {
                     return Ok(Err(format!("there is no code at {file}:{line}")));
                 }
                 found => found.unwrap_or_default(),
             },
-            Until::Function { name, .. } => engine.space.function_addresses(name),
+            Until::Function { name, .. } => view.space().function_addresses(name),
             _ => Vec::new(),
         };
-        addresses.iter().try_for_each(|&address| engine.watch(address))?;
+        addresses.iter().try_for_each(|&address| view.watch(address))?;
         self.watched.extend(addresses);
         Ok(Ok(()))
     }
 
     pub fn review(
         &mut self,
-        engine: &mut Engine,
+        view: &mut SliceView,
         point: Point,
     ) -> Result<Result<Decision, String>> {
         let thread = self.directive.thread;
-        if engine.current() != Some(thread) {
+        if view.current() != Some(thread) {
             let wanted =
-                matches!(point, Point::AfterCall(_)) && engine.can_run(thread) && !self.started;
+                matches!(point, Point::AfterCall(_)) && view.can_run(thread) && !self.started;
             return Ok(Ok(if wanted {
                 Decision::Switch
             } else {
-                self.round_robin.review(engine, point)?
+                self.round_robin.review(view, point)?
             }));
         }
         self.started = true;
-        if let Err(why) = self.look_up(engine)? {
+        if let Err(why) = self.look_up(view)? {
             return Ok(Err(why));
         }
         match self.directive.until {
-            Until::Ends => return self.round_robin.review(engine, point).map(Ok),
+            Until::Ends => return self.round_robin.review(view, point).map(Ok),
             Until::Line { times, .. } | Until::Function { times, .. } => {
                 self.arrivals += u64::from(
                     matches!(point, Point::Watch(address) if self.watched.contains(&address)),
@@ -146,21 +145,21 @@ impl Scripted {
                 self.done = self.arrivals == times;
             }
             Until::Address { address, blocks } => {
-                let ticks = engine.clock().ticks;
+                let ticks = view.clock().ticks;
                 if ticks > blocks {
                     return Ok(Err(format!("it ran block {ticks} without coming to that address")));
                 }
-                engine.set_deadline(Some(blocks.max(ticks + 1)));
+                view.set_deadline(Some(blocks.max(ticks + 1)));
                 if ticks == blocks && self.watched.is_empty() {
                     self.watched.push(address);
-                    engine.watch(address)?;
+                    view.watch(address)?;
                 }
                 self.done = point == Point::Watch(address);
             }
             Until::Blocks | Until::Step => {}
         }
-        if engine.live().len() > 1 {
-            engine.look_for_spins();
+        if view.live().len() > 1 {
+            view.look_for_spins();
         }
         Ok(Ok(if self.done { Decision::Switch } else { Decision::Go }))
     }
@@ -174,8 +173,8 @@ impl Scripted {
         };
     }
 
-    pub fn withdraw(&mut self, engine: &mut Engine) -> Result<()> {
+    pub fn withdraw(&mut self, view: &mut View) -> Result<()> {
         self.modules = 0;
-        self.watched.iter().try_for_each(|&address| engine.unwatch(address))
+        self.watched.iter().try_for_each(|&address| view.unwatch(address))
     }
 }

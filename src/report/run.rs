@@ -2,7 +2,8 @@
 
 use std::fmt::Write;
 
-use crate::engine::{EndReason, RunReport, ThreadReport};
+use crate::engine::{RunReport, ThreadReport};
+use crate::machine::EndReason;
 use crate::mapping::{Frame, portable_path, source_line};
 use crate::schedule::{Outcome, ThreadId};
 

@@ -24,7 +24,7 @@ struct AlarmState {
     waits_for_resumption: bool,
     /// How often the thread had been switched out when it was last found in a stop.
     switches: Option<u64>,
-    /// Procfs, thread and time.
+    /// Process, thread and time.
     set: Option<(i32, Tid, Instant)>,
     next_look: Instant,
     closed: bool,

@@ -5,7 +5,8 @@ use std::rc::Rc;
 
 use rustc_hash::FxHashMap;
 
-use crate::engine::{Choice, Decision, Engine, Point, Policy};
+use crate::calls::is_visible_call;
+use crate::engine::{Choice, Decision, Point, Policy, SliceView, View};
 use crate::error::Result;
 use crate::explore::op::{Kind, Op};
 use crate::explore::profile::Knowledge;
@@ -65,8 +66,8 @@ impl<'a, P: Policy> Observer<'a, P> {
     }
 
     /// Counts the running thread's arrival at its present site.
-    fn count_occurrence(&mut self, engine: &mut Engine, thread: ThreadId) -> Result<Rc<Site>> {
-        let site = self.sites.of(engine, thread)?;
+    fn count_occurrence(&mut self, view: &mut View, thread: ThreadId) -> Result<Rc<Site>> {
+        let site = self.sites.of(view, thread)?;
         let meaning =
             Site { place: Place::default(), frame: Place::default(), ..Site::clone(&site) };
         self.occurrence = Some(
@@ -75,11 +76,11 @@ impl<'a, P: Policy> Observer<'a, P> {
         Ok(site)
     }
 
-    fn see(&mut self, engine: &mut Engine, thread: ThreadId, address: u64) -> Result<()> {
+    fn see(&mut self, view: &mut View, thread: ThreadId, address: u64) -> Result<()> {
         let Some(op) = self
             .watched
             .get(&address)
-            .map(|watched| watched.op(engine, thread))
+            .map(|watched| watched.op(view, thread))
             .transpose()?
             .flatten()
         else {
@@ -87,7 +88,7 @@ impl<'a, P: Policy> Observer<'a, P> {
         };
         let nth =
             *self.counts.entry((thread, op.place)).and_modify(|count| *count += 1).or_insert(1);
-        let site = self.count_occurrence(engine, thread)?;
+        let site = self.count_occurrence(view, thread)?;
         let halves = [Some(op), (op.kind == Kind::Load).then(|| op.store())];
         self.pending.insert(
             thread,
@@ -97,34 +98,34 @@ impl<'a, P: Policy> Observer<'a, P> {
                 .map(|op| Observation { thread, op, nth, site: Rc::clone(&site), delayed: false })
                 .collect(),
         );
-        if nth >= MAX_ARRIVALS { engine.unobserve(address) } else { Ok(()) }
+        if nth >= MAX_ARRIVALS { view.unobserve(address) } else { Ok(()) }
     }
 }
 
 impl<P: Policy> Policy for Observer<'_, P> {
-    fn choose(&mut self, engine: &mut Engine) -> Result<Choice> {
-        self.inner.choose(engine)
+    fn choose(&mut self, view: &mut View) -> Result<Choice> {
+        self.inner.choose(view)
     }
 
-    fn review(&mut self, engine: &mut Engine, point: Point) -> Result<Decision> {
-        let Some(thread) = engine.current() else { return Ok(Decision::Go) };
-        if engine.threads().len() > 1
-            && std::mem::replace(&mut self.modules, engine.space.modules().len()) != self.modules
+    fn review(&mut self, view: &mut SliceView, point: Point) -> Result<Decision> {
+        let thread = view.running();
+        if view.threads().len() > 1
+            && std::mem::replace(&mut self.modules, view.space().modules().len()) != self.modules
         {
-            self.watched = Watched::standard(&engine.space)
+            self.watched = Watched::standard(view.space())
                 .into_iter()
-                .chain(Knowledge::watched(self.shared, &engine.space))
+                .chain(Knowledge::watched(self.shared, view.space()))
                 .collect();
-            self.watched.keys().try_for_each(|&address| engine.observe(address))?;
+            self.watched.keys().try_for_each(|&address| view.observe(address))?;
         }
-        let pc = engine.pc(thread)?;
+        let pc = view.pc(thread)?;
         // A slice can end on an address before the watch there has been reported.
         let unreported = point != Point::Begun
             && self.watched.contains_key(&pc)
-            && !engine.is_in_call()
-            && !engine.has_told_of_watch(thread);
+            && !view.is_in_call()
+            && !view.thread(thread).told_of_watch;
         let at_sync =
-            engine.space.sync_function_at(pc).is_some() && engine.space.runtime_at(pc).is_none();
+            view.space().sync_function_at(pc).is_some() && view.space().runtime_at(pc).is_none();
         // Between an interposer and its function, the operation has not begun.
         if point != Point::Begun && !at_sync {
             self.events.append(self.pending.entry(thread).or_default());
@@ -133,19 +134,19 @@ impl<P: Policy> Policy for Observer<'_, P> {
             Point::Watch(address)
                 if self.watched.contains_key(&address) && self.seen != Some((thread, address)) =>
             {
-                self.see(engine, thread, address)?
+                self.see(view, thread, address)?
             }
             _ if unreported => {
-                self.see(engine, thread, pc)?;
+                self.see(view, thread, pc)?;
                 self.seen = Some((thread, pc));
             }
-            Point::BeforeCall(call) if crate::engine::is_visible_call(call.number) => {
-                drop(self.count_occurrence(engine, thread)?)
+            Point::BeforeCall(call) if is_visible_call(call.number) => {
+                drop(self.count_occurrence(view, thread)?)
             }
             Point::AfterCall(call)
-                if engine.creates_thread(&call) || call.number == libc::SYS_sched_yield =>
+                if view.creates_thread(&call) || call.number == libc::SYS_sched_yield =>
             {
-                drop(self.count_occurrence(engine, thread)?)
+                drop(self.count_occurrence(view, thread)?)
             }
             Point::Begun => {}
             _ if at_sync => {}
@@ -154,18 +155,18 @@ impl<P: Policy> Policy for Observer<'_, P> {
         if let Point::Watch(_) = point {
             self.seen = self.seen.filter(|seen| seen.0 != thread);
         }
-        let decision = self.inner.review(engine, point)?;
+        let decision = self.inner.review(view, point)?;
         let pending = self.pending.entry(thread).or_default();
         match decision {
-            Decision::Go if engine.space.runtime_at(pc).is_none() => self.events.append(pending),
+            Decision::Go if view.space().runtime_at(pc).is_none() => self.events.append(pending),
             Decision::Split if pending.len() == 2 => self.events.push(pending.remove(0)),
             _ => {}
         }
         Ok(decision)
     }
 
-    fn closed(&mut self, engine: &mut Engine, slice: &mut Slice, address: u64) -> Result<()> {
-        self.inner.closed(engine, slice, address)?;
+    fn closed(&mut self, view: &mut SliceView, slice: &mut Slice, address: u64) -> Result<()> {
+        self.inner.closed(view, slice, address)?;
         if slice.end.is_preemption() {
             slice.occurrence = self.occurrence.or(slice.occurrence);
             self.pending

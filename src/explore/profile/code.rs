@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use crate::arch::{Flow, Instruction};
-use crate::engine::Engine;
+use crate::engine::View;
 use crate::error::Result;
 use crate::explore::watched::Watched;
 use crate::mapping::AddressSpace;
@@ -100,10 +100,10 @@ pub(super) fn function_of(space: &AddressSpace, address: u64) -> Option<u64> {
     Some(module.address(module.image.function_around(offset)?.start))
 }
 
-pub fn functions_on_stack(engine: &mut Engine, thread: ThreadId) -> Result<BTreeSet<Place>> {
-    let frames = engine.backtrace(thread)?;
-    let entries = frames.iter().filter_map(|frame| function_of(&engine.space, frame.inside()));
-    Ok(entries.map(|entry| engine.space.place(entry)).collect())
+pub fn functions_on_stack(view: &mut View, thread: ThreadId) -> Result<BTreeSet<Place>> {
+    let frames = view.backtrace(thread)?;
+    let entries = frames.iter().filter_map(|frame| function_of(view.space(), frame.inside()));
+    Ok(entries.map(|entry| view.space().place(entry)).collect())
 }
 
 /// The instructions on these lines that could touch what another thread does.

@@ -4,8 +4,8 @@ use std::collections::BTreeSet;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use crate::engine::{Awaited, Wait};
 use crate::explore::watched::Watched;
+use crate::model::{Awaited, Wait};
 use crate::schedule::Place;
 
 #[derive(Clone, Default)]

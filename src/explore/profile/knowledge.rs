@@ -7,9 +7,9 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::code;
 use super::discoveries::{Discoveries, Targets, WaitKind, wait_kind};
-use crate::engine::Wait;
 use crate::explore::watched::Watched;
 use crate::mapping::AddressSpace;
+use crate::model::Wait;
 use crate::schedule::Place;
 
 /// With more unvisited code than this, watching all of it would slow every run down.

@@ -12,10 +12,11 @@ use super::code::functions_on_stack;
 use super::discoveries::{Targets, WaitKind, wait_kind};
 use super::knowledge::Knowledge;
 use super::profiler::Profiler;
-use crate::engine::{Choice, Decision, EndReason, Engine, Point, Policy};
+use crate::engine::{Choice, Decision, Engine, Point, Policy, SliceView, View};
 use crate::error::Result;
 use crate::explore::failure::{Failure, Verdict};
 use crate::explore::op::Kind;
+use crate::machine::EndReason;
 use crate::schedule::{Outcome, Place, ThreadId};
 
 /// How long a starving loop is watched, to see what it reads.
@@ -108,23 +109,23 @@ struct Look<'a> {
 }
 
 impl Policy for Look<'_> {
-    fn choose(&mut self, _: &mut Engine) -> Result<Choice> {
+    fn choose(&mut self, _: &mut View) -> Result<Choice> {
         Ok(self.thread.take().map_or(Choice::End(Outcome::Timeout), Choice::Run))
     }
 
-    fn review(&mut self, engine: &mut Engine, point: Point) -> Result<Decision> {
-        match (point, engine.current()) {
+    fn review(&mut self, view: &mut SliceView, point: Point) -> Result<Decision> {
+        match (point, view.current()) {
             (Point::Begun, _) => {
-                self.profiler.survey(engine, self.known, 0)?;
-                engine.time_limit = Some(Instant::now() + LOOK);
+                self.profiler.survey(view, self.known, 0)?;
+                view.set_timeout(Some(Instant::now() + LOOK));
             }
             (Point::Watch(address), Some(thread)) => {
-                let repeated = self.profiler.visit(engine, self.known, thread, address)?;
+                let repeated = self.profiler.visit(view, self.known, thread, address)?;
                 if repeated.is_some_and(|op| matches!(op.kind, Kind::Read | Kind::Atomic)) {
-                    self.reads.insert(engine.space.place(address));
+                    self.reads.insert(view.space().place(address));
                 }
                 if !self.profiler.wants(address) {
-                    engine.unwatch(address)?;
+                    view.unwatch(address)?;
                 }
             }
             _ => {}
@@ -143,7 +144,7 @@ pub fn reads_of_loop(
     let mut look = Look { thread: Some(thread), profiler, known, reads: BTreeSet::new() };
     if engine.can_run(thread) {
         engine.reopen();
-        engine.time_limit = None;
+        engine.set_timeout(None);
         engine.run(&mut look)?;
     }
     Ok(look.reads)

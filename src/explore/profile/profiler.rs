@@ -10,7 +10,7 @@ use super::code::{candidates, function_of, functions};
 use super::discoveries::{Discoveries, Targets};
 use super::knowledge::Knowledge;
 use crate::arch::RED_ZONE;
-use crate::engine::Engine;
+use crate::engine::View;
 use crate::error::Result;
 use crate::explore::op::{Kind, Op};
 use crate::explore::watched::Watched;
@@ -65,25 +65,20 @@ impl Profiler {
     }
 
     /// Starts to watch the modules that have been loaded from the `first` on.
-    pub fn survey(
-        &mut self,
-        engine: &mut Engine,
-        knowledge: &Knowledge,
-        first: usize,
-    ) -> Result<()> {
-        let Some(thread) = engine.current().filter(|_| self.profiling) else { return Ok(()) };
+    pub fn survey(&mut self, view: &mut View, knowledge: &Knowledge, first: usize) -> Result<()> {
+        let Some(thread) = view.current().filter(|_| self.profiling) else { return Ok(()) };
         let is_new = |entry: &u64| {
-            engine.space.locate(*entry).is_some_and(|(module, _)| module.index as usize >= first)
+            view.space().locate(*entry).is_some_and(|(module, _)| module.index as usize >= first)
         };
-        let mut entries: Vec<u64> = functions(&engine.space).filter(is_new).collect();
+        let mut entries: Vec<u64> = functions(view.space()).filter(is_new).collect();
         entries.sort_unstable();
-        engine.watch_all(&entries)?;
+        view.watch_all(&entries)?;
         self.targets.functions.extend(entries);
-        for frame in engine.backtrace(thread)? {
-            if let Some(entry) = function_of(&engine.space, frame.inside())
+        for frame in view.backtrace(thread)? {
+            if let Some(entry) = function_of(view.space(), frame.inside())
                 .filter(|entry| self.targets.functions.contains(entry))
             {
-                self.enter(engine, knowledge, entry, false)?;
+                self.enter(view, knowledge, entry, false)?;
             }
         }
         Ok(())
@@ -91,17 +86,17 @@ impl Profiler {
 
     fn enter(
         &mut self,
-        engine: &mut Engine,
+        view: &mut View,
         knowledge: &Knowledge,
         entry: u64,
         at_entry: bool,
     ) -> Result<()> {
         self.targets.functions.remove(&entry);
-        self.found.entered.insert(engine.space.place(entry));
-        let candidates = candidates(&engine.space, entry, &knowledge.escaping);
+        self.found.entered.insert(view.space().place(entry));
+        let candidates = candidates(view.space(), entry, &knowledge.escaping);
         let addresses: Vec<u64> = candidates.iter().map(|candidate| candidate.0).collect();
         self.targets.instructions.extend(candidates);
-        if at_entry { engine.watch_unvisited(&addresses) } else { engine.watch_all(&addresses) }
+        if at_entry { view.watch_unvisited(&addresses) } else { view.watch_all(&addresses) }
     }
 
     pub fn wants(&self, address: u64) -> bool {
@@ -110,22 +105,22 @@ impl Profiler {
                 && !self.resting.contains(&address))
     }
 
-    pub fn begin_slice(&mut self, engine: &mut Engine) -> Result<()> {
+    pub fn begin_slice(&mut self, view: &mut View) -> Result<()> {
         self.resting.sort_unstable();
-        engine.watch_all(&std::mem::take(&mut self.resting))
+        view.watch_all(&std::mem::take(&mut self.resting))
     }
 
     /// The thread has come to a watched address. Returns its operation, if that is the last time that
     /// the profiler will see it in this thread.
     pub fn visit(
         &mut self,
-        engine: &mut Engine,
+        view: &mut View,
         knowledge: &Knowledge,
         thread: ThreadId,
         address: u64,
     ) -> Result<Option<Op>> {
         if self.targets.functions.contains(&address) {
-            self.enter(engine, knowledge, address, true)?;
+            self.enter(view, knowledge, address, true)?;
         }
         let Some(&watched) =
             self.targets.instructions.get(&address).filter(|_| self.wants(address))
@@ -135,7 +130,7 @@ impl Profiler {
         let mut count = |whose: Option<ThreadId>| {
             *self.hits.entry((address, whose)).and_modify(|hits| *hits += 1).or_insert(1)
         };
-        let (own, all, place) = (count(Some(thread)), count(None), engine.space.place(address));
+        let (own, all, place) = (count(Some(thread)), count(None), view.space().place(address));
         self.found.visited.extend((all == 1).then_some(place));
         self.found.sampled.extend((all == HITS_IN_ALL || own == HITS_EACH).then_some(place));
         if all >= HITS_IN_ALL || !self.profiling {
@@ -143,11 +138,11 @@ impl Profiler {
         } else if own >= HITS_EACH {
             self.resting.push(address);
         }
-        let registers = engine.registers(thread)?;
-        let Some(op) = watched.sight(engine, &registers) else { return Ok(None) };
+        let registers = view.registers(thread)?;
+        let Some(op) = watched.sight(view, &registers) else { return Ok(None) };
         let on_own_stack = op.object.wrapping_sub(registers.sp() - RED_ZONE) < STACK_REACH;
         if !on_own_stack {
-            self.look_for_owner(engine, thread, op.object)?;
+            self.look_for_owner(view, thread, op.object)?;
             self.found.touched.push((op.object >> 3, place, op.kind != Kind::Read));
         }
         if self.profiling {
@@ -171,8 +166,8 @@ impl Profiler {
     }
 
     /// If the address is in another thread's frame, that function's own accesses are wanted too.
-    fn look_for_owner(&mut self, engine: &mut Engine, thread: ThreadId, object: u64) -> Result<()> {
-        if engine.space.locate(object).is_some()
+    fn look_for_owner(&mut self, view: &mut View, thread: ThreadId, object: u64) -> Result<()> {
+        if view.space().locate(object).is_some()
             || self
                 .sightings
                 .get(&(object >> 3))
@@ -180,14 +175,14 @@ impl Profiler {
         {
             return Ok(());
         }
-        for owner in engine.live().to_vec().into_iter().filter(|&owner| owner != thread) {
-            if object.wrapping_sub(engine.registers(owner)?.sp() - RED_ZONE) < STACK_REACH {
-                let frames = engine.backtrace(owner)?;
+        for owner in view.live().to_vec().into_iter().filter(|&owner| owner != thread) {
+            if object.wrapping_sub(view.registers(owner)?.sp() - RED_ZONE) < STACK_REACH {
+                let frames = view.backtrace(owner)?;
                 let holder = frames
                     .windows(2)
                     .find(|pair| object < pair[1].sp)
-                    .and_then(|pair| function_of(&engine.space, pair[0].inside()));
-                self.found.escaping.extend(holder.map(|entry| engine.space.place(entry)));
+                    .and_then(|pair| function_of(view.space(), pair[0].inside()));
+                self.found.escaping.extend(holder.map(|entry| view.space().place(entry)));
             }
         }
         Ok(())
@@ -231,15 +226,15 @@ impl Profiler {
     }
 
     /// Called at each of the thread's points: a join that it has made has now returned.
-    pub fn catch_up(&mut self, engine: &Engine, thread: ThreadId) {
+    pub fn catch_up(&mut self, view: &View, thread: ThreadId) {
         let Some(handle) = self.pasts.get(thread.index()).and_then(|past| past.joining) else {
             return;
         };
-        let joined = (0..engine.threads().len())
+        let joined = (0..view.threads().len())
             .rev()
             .map(ThreadId::from_index)
-            .find(|&other| engine.is_handle_of(other, handle));
-        if let Some(joined) = joined.filter(|&joined| engine.thread(joined).has_exited()) {
+            .find(|&other| view.thread(other).has_handle(handle));
+        if let Some(joined) = joined.filter(|&joined| view.thread(joined).has_exited()) {
             self.past(joined).eras[joined.index()] += 1;
             let theirs = self.past(joined).eras.clone();
             let past = self.past(thread);

@@ -6,7 +6,7 @@ use std::time::Duration;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::segments::{Preemption, Segment};
-use crate::engine::{Choice, Decision, Engine, Point, Policy};
+use crate::engine::{Choice, Decision, Point, Policy, SliceView, View};
 use crate::error::Result;
 use crate::explore::delays::{Delays, skip_needed};
 use crate::policy::SpinWatch;
@@ -81,8 +81,8 @@ impl Guided {
         }
     }
 
-    fn is_behind(&self, engine: &Engine, segment: &Segment) -> bool {
-        let Some(thread) = engine.threads().get(segment.thread.index()) else { return false };
+    fn is_behind(&self, view: &View, segment: &Segment) -> bool {
+        let Some(thread) = view.threads().get(segment.thread.index()) else { return false };
         thread.has_exited()
             || segment.stop.is_some_and(|stop| match stop.from_ticks {
                 0 => self.has_passed(segment.thread, &stop),
@@ -109,8 +109,8 @@ impl Guided {
     }
 
     /// Watches what the running thread's segments count, and sets its deadline.
-    fn aim(&mut self, engine: &mut Engine, thread: ThreadId, all_anew: bool) -> Result<()> {
-        let (ticks, stop) = (engine.clock().ticks, self.current.and_then(|segment| segment.stop));
+    fn aim(&mut self, view: &mut SliceView, thread: ThreadId, all_anew: bool) -> Result<()> {
+        let (ticks, stop) = (view.clock().ticks, self.current.and_then(|segment| segment.stop));
         let by_clock = stop.filter(|stop| stop.from_ticks > 0);
         if all_anew || by_clock.is_some_and(|stop| stop.from_ticks == ticks) {
             let due = stop.filter(|stop| stop.from_ticks <= ticks).map(|stop| stop.place);
@@ -118,18 +118,18 @@ impl Guided {
                 .counted_places(thread)
                 .chain(due)
                 .chain(self.waiting_reads.iter().copied())
-                .filter_map(|place| engine.space.address_of(place))
+                .filter_map(|place| view.space().address_of(place))
                 .collect();
-            self.watched.difference(&wanted).try_for_each(|&address| engine.unwatch(address))?;
-            wanted.difference(&self.watched).try_for_each(|&address| engine.watch(address))?;
+            self.watched.difference(&wanted).try_for_each(|&address| view.unwatch(address))?;
+            wanted.difference(&self.watched).try_for_each(|&address| view.watch(address))?;
             self.watched = wanted;
         }
         match by_clock {
-            Some(stop) if ticks < stop.from_ticks => engine.set_deadline(Some(stop.from_ticks)),
-            Some(stop) => engine.set_deadline(Some(stop.from_ticks + OVERSHOOT)),
-            None => engine.allow_ticks(self.spin.ticks(BETWEEN_LOOKS.max(engine.span().ticks))),
+            Some(stop) if ticks < stop.from_ticks => view.set_deadline(Some(stop.from_ticks)),
+            Some(stop) => view.set_deadline(Some(stop.from_ticks + OVERSHOOT)),
+            None => view.allow_ticks(self.spin.ticks(BETWEEN_LOOKS.max(view.span().ticks))),
         }
-        engine.look_for_spins();
+        view.look_for_spins();
         Ok(())
     }
 
@@ -138,8 +138,13 @@ impl Guided {
         if stop.split { Decision::Split } else { Decision::Switch }
     }
 
-    fn give_way(&mut self, engine: &mut Engine, thread: ThreadId, spins: bool) -> Result<Decision> {
-        let state = spins.then(|| engine.deep_fingerprint()).transpose()?;
+    fn give_way(
+        &mut self,
+        view: &mut SliceView,
+        thread: ThreadId,
+        spins: bool,
+    ) -> Result<Decision> {
+        let state = spins.then(|| view.deep_fingerprint()).transpose()?;
         let got_nowhere = state.is_some() && self.spun_in.insert(thread, state) == Some(state);
         // What it has done on the way here may be what the others wait for.
         self.idlers.retain(|(idler, _)| *idler != thread && (got_nowhere || !spins));
@@ -148,17 +153,17 @@ impl Guided {
         Ok(Decision::Switch)
     }
 
-    fn wait_a_round(&mut self, engine: &mut Engine, thread: ThreadId) -> Result<Decision> {
+    fn wait_a_round(&mut self, view: &mut SliceView, thread: ThreadId) -> Result<Decision> {
         self.waited += 1;
         if self.waited < MAX_WAITING_READS {
             return Ok(Decision::Go);
         }
-        if engine.holds_others_back()? {
-            return self.give_way(engine, thread, false);
+        if view.holds_others_back()? {
+            return self.give_way(view, thread, false);
         }
         // The loop ends by itself or not at all, and stopping it would only slow it down.
         self.waiting_reads.clear();
-        self.aim(engine, thread, true).map(|()| Decision::Go)
+        self.aim(view, thread, true).map(|()| Decision::Go)
     }
 
     fn is_idle(&self, thread: ThreadId) -> bool {
@@ -166,41 +171,36 @@ impl Guided {
     }
 
     /// The threads that stand in a loop that waits, and so lose nothing if time passes.
-    fn waiting_threads(&self, engine: &mut Engine) -> Result<Vec<ThreadId>> {
+    fn waiting_threads(&self, view: &mut View) -> Result<Vec<ThreadId>> {
         let mut waiting: Vec<ThreadId> = self.idlers.iter().map(|(idler, _)| *idler).collect();
         if !self.waiting_reads.is_empty() {
-            for thread in engine.runnable().collect::<Vec<_>>() {
-                let pc = engine.pc(thread)?;
+            for thread in view.runnable().collect::<Vec<_>>() {
+                let pc = view.pc(thread)?;
                 waiting
-                    .extend(self.waiting_reads.contains(&engine.space.place(pc)).then_some(thread));
+                    .extend(self.waiting_reads.contains(&view.space().place(pc)).then_some(thread));
             }
         }
         Ok(waiting)
     }
 
     /// Where there is no segment to follow.
-    fn by_default(&mut self, engine: &mut Engine) -> Choice {
-        let last = engine
-            .tally()
-            .last_thread()
-            .filter(|&last| engine.can_run(last) && !self.is_idle(last));
-        if let Some(thread) = last.or(engine.runnable().find(|&thread| !self.is_idle(thread))) {
+    fn by_default(&mut self, view: &mut View) -> Choice {
+        let last =
+            view.tally().last_thread().filter(|&last| view.can_run(last) && !self.is_idle(last));
+        if let Some(thread) = last.or(view.runnable().find(|&thread| !self.is_idle(thread))) {
             return Choice::Run(thread);
         }
         let all_spin = self.idlers.iter().all(|(_, surely)| *surely);
-        let Some(&(longest, _)) = self.idlers.iter().find(|(idler, _)| engine.can_run(*idler))
-        else {
+        let Some(&(longest, _)) = self.idlers.iter().find(|(idler, _)| view.can_run(*idler)) else {
             return Choice::Idle;
         };
-        match engine.next_deadline() {
-            Some(next) => {
-                engine.spend_time(next.at.saturating_sub(engine.now()).min(if all_spin {
-                    u64::MAX
-                } else {
-                    next.length / 16 + 1
-                }))
-            }
-            None if all_spin && !engine.awaits_peers() => engine.declare_livelock(),
+        match view.next_deadline() {
+            Some(next) => view.spend_time(next.at.saturating_sub(view.now()).min(if all_spin {
+                u64::MAX
+            } else {
+                next.length / 16 + 1
+            })),
+            None if all_spin && !view.awaits_peers() => view.declare_livelock(),
             None => {}
         }
         Choice::Run(longest)
@@ -208,33 +208,33 @@ impl Guided {
 }
 
 impl Policy for Guided {
-    fn choose(&mut self, engine: &mut Engine) -> Result<Choice> {
-        engine.refresh(true)?;
-        while self.segments.last().is_some_and(|segment| self.is_behind(engine, segment)) {
+    fn choose(&mut self, view: &mut View) -> Result<Choice> {
+        view.refresh(true)?;
+        while self.segments.last().is_some_and(|segment| self.is_behind(view, segment)) {
             self.segments.pop();
         }
-        let waiting = self.waiting_threads(engine)?;
+        let waiting = self.waiting_threads(view)?;
         let can_begin = |segment: &Segment| {
             let may_skip =
-                |until: u64| self.delays.permit(engine, until, |other| waiting.contains(&other));
-            (engine.can_run(segment.thread)
-                || (segment.timed_out && skip_needed(engine, segment.thread).is_some_and(may_skip)))
-                && !self.is_behind(engine, segment)
+                |until: u64| self.delays.permit(view, until, |other| waiting.contains(&other));
+            (view.can_run(segment.thread)
+                || (segment.timed_out && skip_needed(view, segment.thread).is_some_and(may_skip)))
+                && !self.is_behind(view, segment)
                 && !self.is_idle(segment.thread)
         };
         self.current =
             self.segments.iter().rposition(can_begin).map(|index| self.segments.remove(index));
         let choice = self
             .current
-            .map_or_else(|| self.by_default(engine), |segment| Choice::Run(segment.thread));
+            .map_or_else(|| self.by_default(view), |segment| Choice::Run(segment.thread));
         if let Choice::Run(thread) = choice {
-            if let Some(until) = skip_needed(engine, thread) {
-                self.delays.charge(engine, until, |other| waiting.contains(&other))?;
+            if let Some(until) = skip_needed(view, thread) {
+                self.delays.charge(view, until, |other| waiting.contains(&other))?;
             }
             // A wait that runs out here may also do so sooner in an edit of these segments.
             let segment =
                 self.current.get_or_insert(Segment { thread, stop: None, timed_out: true });
-            segment.timed_out &= engine
+            segment.timed_out &= view
                 .thread(thread)
                 .wait()
                 .is_some_and(|wait| wait.deadline.is_some() && !wait.is_over());
@@ -243,39 +243,39 @@ impl Policy for Guided {
         Ok(choice)
     }
 
-    fn review(&mut self, engine: &mut Engine, point: Point) -> Result<Decision> {
+    fn review(&mut self, view: &mut SliceView, point: Point) -> Result<Decision> {
         let Some(Segment { thread, stop, .. }) = self.current else { return Ok(Decision::Go) };
         match point {
             Point::Watch(address) if self.watched.contains(&address) => {
-                let place = engine.space.place(address);
+                let place = view.space().place(address);
                 let count = *self
                     .arrivals
                     .entry((thread, place))
                     .and_modify(|count| *count += 1)
                     .or_insert(1);
-                if let Some(stop) = stop
-                    .filter(|stop| stop.place == place && engine.clock().ticks >= stop.from_ticks)
+                if let Some(stop) =
+                    stop.filter(|stop| stop.place == place && view.clock().ticks >= stop.from_ticks)
                 {
                     self.late_arrivals += 1;
                     if (if stop.from_ticks > 0 { self.late_arrivals } else { count }) >= stop.nth {
                         return Ok(self.stop_here(stop));
                     }
                 } else if self.waiting_reads.contains(&place) {
-                    return self.wait_a_round(engine, thread);
+                    return self.wait_a_round(view, thread);
                 } else if !self.counted_places(thread).any(|counted| counted == place) {
                     // In a hot loop, a watch that counts for no segment would make the run time out.
                     self.watched.remove(&address);
-                    engine.unwatch(address)?;
+                    view.unwatch(address)?;
                 }
             }
             Point::Begun => {
-                self.aim(engine, thread, true)?;
+                self.aim(view, thread, true)?;
                 // It was preempted before an instruction, and is now to be preempted inside it.
-                let here = engine.pc(thread).map(|pc| engine.space.place(pc))?;
+                let here = view.pc(thread).map(|pc| view.space().place(pc))?;
                 let is_here = |stop: &Preemption| {
                     stop.split
                         && stop.place == here
-                        && engine.has_told_of_watch(thread)
+                        && view.thread(thread).told_of_watch
                         && self.arrivals.get(&(thread, here)) == Some(&stop.nth)
                 };
                 if let Some(stop) = stop.filter(is_here).filter(|stop| {
@@ -289,45 +289,45 @@ impl Policy for Guided {
             }
             Point::Deadline => {
                 match stop.filter(|stop| stop.from_ticks > 0) {
-                    Some(stop) if engine.clock().ticks > stop.from_ticks => {
+                    Some(stop) if view.clock().ticks > stop.from_ticks => {
                         return Ok(self.stop_here(Preemption { split: false, ..stop }));
                     }
-                    None if self.spin.repeats(engine)? => {
-                        return self.give_way(engine, thread, true);
+                    None if self.spin.repeats(view)? => {
+                        return self.give_way(view, thread, true);
                     }
                     None if self.is_wary
-                        && engine.span().ticks > SUSPECT_TICKS
-                        && engine.next_deadline().is_some() =>
+                        && view.span().ticks > SUSPECT_TICKS
+                        && view.next_deadline().is_some() =>
                     {
-                        engine.declare_starvation()?;
+                        view.declare_starvation()?;
                     }
-                    None if engine.span().ticks > MAX_TICKS
-                        && engine.live().len() > 1
-                        && engine.runnable().nth(1).is_some() =>
+                    None if view.span().ticks > MAX_TICKS
+                        && view.live().len() > 1
+                        && view.runnable().nth(1).is_some() =>
                     {
-                        return self.give_way(engine, thread, false);
+                        return self.give_way(view, thread, false);
                     }
                     _ => {}
                 }
-                self.aim(engine, thread, false)?;
+                self.aim(view, thread, false)?;
             }
             Point::AfterCall(call)
-                if call.number == libc::SYS_sched_yield || engine.is_watching_the_clock() =>
+                if call.number == libc::SYS_sched_yield || view.is_watching_the_clock() =>
             {
                 self.yields += 1;
-                let surely = self.spin.repeats(engine)?;
+                let surely = self.spin.repeats(view)?;
                 if surely || self.yields > MAX_YIELDS {
-                    return self.give_way(engine, thread, surely);
+                    return self.give_way(view, thread, surely);
                 }
             }
             // The first point of all, or a library may have been loaded.
-            Point::AfterCall(_) => self.aim(engine, thread, self.watched.is_empty())?,
+            Point::AfterCall(_) => self.aim(view, thread, self.watched.is_empty())?,
             _ => {}
         }
         Ok(Decision::Go)
     }
 
-    fn closed(&mut self, _: &mut Engine, slice: &mut Slice, _: u64) -> Result<()> {
+    fn closed(&mut self, _: &mut SliceView, slice: &mut Slice, _: u64) -> Result<()> {
         let ending = self.ending.take();
         let Some(segment) = self.current.filter(|_| ending.is_some() || !slice.end.is_preemption())
         else {

@@ -8,7 +8,7 @@ use std::rc::Rc;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::arch::SYSTEM_CALL_LENGTH;
-use crate::engine::{Choice, Decision, Engine, Point, Policy};
+use crate::engine::{Choice, Decision, Point, Policy, SliceView, View};
 use crate::error::Result;
 use crate::explore::failure::Verdict;
 use crate::explore::runner::Runner;
@@ -65,50 +65,51 @@ struct Counter {
 }
 
 impl Policy for Counter {
-    fn choose(&mut self, engine: &mut Engine) -> Result<Choice> {
-        self.follow.choose(engine)
+    fn choose(&mut self, view: &mut View) -> Result<Choice> {
+        self.follow.choose(view)
     }
 
-    fn review(&mut self, engine: &mut Engine, point: Point) -> Result<Decision> {
-        self.begun |= matches!(point, Point::BeforeCall(call) if engine.creates_thread(&call));
-        let Some(thread) = engine.current() else { return Ok(Decision::Go) };
+    fn review(&mut self, view: &mut SliceView, point: Point) -> Result<Decision> {
+        self.begun |= matches!(point, Point::BeforeCall(call) if view.creates_thread(&call));
+        let thread = view.running();
         if self.begun
-            && (std::mem::replace(&mut self.modules, engine.space.modules().len()) != self.modules
+            && (std::mem::replace(&mut self.modules, view.space().modules().len()) != self.modules
                 || point == Point::Begun)
         {
             let is_due = |place: &Place| {
-                engine.space.address_of(*place).is_some() && !is_hot(&self.arrivals, thread, *place)
+                view.space().address_of(*place).is_some() && !is_hot(&self.arrivals, thread, *place)
             };
             for place in self.unplanted.extract_if(is_due).collect::<Vec<_>>() {
-                engine.observe(engine.space.address_of(place).unwrap_or_default())?;
+                let address = view.space().address_of(place).unwrap_or_default();
+                view.observe(address)?;
             }
         }
         if let Point::Watch(address) = point {
-            let place = engine.space.place(address);
+            let place = view.space().place(address);
             *self.arrivals.entry((thread, place)).or_insert(0) += 1;
             if is_hot(&self.arrivals, thread, place) {
                 self.unplanted.insert(place);
-                engine.unobserve(address)?;
+                view.unobserve(address)?;
             }
         }
-        self.follow.review(engine, point)
+        self.follow.review(view, point)
     }
 
-    fn closed(&mut self, engine: &mut Engine, slice: &mut Slice, address: u64) -> Result<()> {
+    fn closed(&mut self, view: &mut SliceView, slice: &mut Slice, address: u64) -> Result<()> {
         if let Some(recorded) = self.follow.slice().filter(|_| self.begun) {
             let (place, split) = (
                 stop_place(&self.follow.schedule, recorded),
                 matches!(slice.end, End::Split { .. }),
             );
-            let untold = slice.end != End::BeforeCall && !engine.has_told_of_watch(slice.thread);
+            let untold = slice.end != End::BeforeCall && !view.thread(slice.thread).told_of_watch;
             let stop = match slice.end {
                 End::Reached { hits } | End::Split { hits }
                     if is_hot(&self.arrivals, slice.thread, place) =>
                 {
-                    Preemption { place, from_ticks: engine.clock().ticks, nth: hits, split }
+                    Preemption { place, from_ticks: view.clock().ticks, nth: hits, split }
                 }
                 _ if is_hot(&self.arrivals, slice.thread, place) => {
-                    Preemption { place, from_ticks: engine.clock().ticks, nth: 1, split }
+                    Preemption { place, from_ticks: view.clock().ticks, nth: 1, split }
                 }
                 _ => Preemption {
                     place,
@@ -129,7 +130,7 @@ impl Policy for Counter {
                 timed_out,
             });
         }
-        self.follow.closed(engine, slice, address)
+        self.follow.closed(view, slice, address)
     }
 }
 

@@ -28,7 +28,7 @@ struct Departures {
 /// A schedule that has run, and the departures from it that have not.
 struct Fork {
     from: Departures,
-    /// ChoicePoint, thread, and whether that is a preemption.
+    /// Step, thread, and whether that is a preemption.
     untried: Vec<(usize, ThreadId, bool)>,
 }
 

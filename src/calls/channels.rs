@@ -1,0 +1,150 @@
+//! Pipes, sockets and eventfds. Their bytes stay live: the schedule says how many moved each time.
+
+use std::fs::Metadata;
+use std::os::unix::fs::FileTypeExt;
+
+use super::context::CallContext;
+use super::output::{check_message, check_output};
+use super::sockets::{is_ready, is_tcp, wait_on_descriptor, without_blocking};
+use super::transfer::{MESSAGE_BUFFERS, Transfer, is_nonblocking, vectored};
+use super::{Action, Request};
+use crate::arch::abi;
+use crate::error::Result;
+use crate::machine::is;
+use crate::model::Wait;
+use crate::schedule::Answer;
+
+/// TCP's buffers are not quite the same size in every run, so a write goes in pieces of this size
+/// while `poll` says that a third of the buffer is free. Then it also fits in replay.
+const TCP_PIECE: u64 = 16 << 10;
+/// The offset in a `msghdr`.
+const MESSAGE_CONTROL_LENGTH: u64 = 40;
+
+/// Moves up to `length` bytes after the first `skip`, without waiting.
+fn move_part(cx: &mut CallContext, transfer: &Transfer, skip: u64, length: u64) -> Result<i64> {
+    let part = transfer.part(skip, length);
+    let Some(at) = transfer.flags_at else {
+        let result = cx.call(&vectored(cx, transfer, &part, libc::RWF_NOWAIT))?;
+        if !is(result, libc::EOPNOTSUPP) {
+            return Ok(result);
+        }
+        return without_blocking(cx, transfer.file, &vectored(cx, transfer, &part, 0));
+    };
+    let flags = transfer.call.int(at) & !libc::MSG_WAITALL | libc::MSG_DONTWAIT;
+    let call = transfer.call.with(at, flags as u64);
+    if at == 3 {
+        let (address, size) = part.first().copied().unwrap_or((call[1], 0));
+        return cx.call(&call.with(1, address).with(2, size));
+    }
+    // The kernel answers in the program's own `msghdr`, so that is lent our buffers.
+    let (header, process) = (call[1], cx.procfs());
+    let [buffers, count, _, control] = process.words(header + MESSAGE_BUFFERS).unwrap_or_default();
+    vectored(cx, transfer, &part, 0);
+    process.write_words(header + MESSAGE_BUFFERS, &[abi::SCRATCH, part.len() as u64]);
+    if skip > 0 {
+        process.write_words(header + MESSAGE_CONTROL_LENGTH, &[0]);
+    }
+    let result = cx.call(&call)?;
+    cx.procfs().write_words(header + MESSAGE_BUFFERS, &[buffers, count]);
+    if skip > 0 {
+        cx.procfs().write_words(header + MESSAGE_CONTROL_LENGTH, &[control]);
+    }
+    Ok(result)
+}
+
+/// Moves what can be moved now. The result is a count, or an error if nothing moved.
+fn move_live(cx: &mut CallContext, transfer: &Transfer, meta: &Metadata, done: u64) -> Result<i64> {
+    let over_tcp = transfer.writes && meta.file_type().is_socket() && is_tcp(cx, transfer.file);
+    // A FIFO reads as ended before its first writer has come, but does not poll as ready.
+    let is_named = !transfer.writes
+        && meta.file_type().is_fifo()
+        && cx.procfs().descriptor_name(transfer.file).is_absolute();
+    let mut moved = 0;
+    loop {
+        let left = transfer.total - done - moved;
+        let result =
+            match (over_tcp || is_named) && !is_ready(cx, transfer.file, transfer.events())? {
+                true => -i64::from(libc::EAGAIN),
+                false => move_part(
+                    cx,
+                    transfer,
+                    done + moved,
+                    if over_tcp { left.min(TCP_PIECE) } else { left },
+                )?,
+            };
+        moved += result.max(0) as u64;
+        if result <= 0 || !over_tcp || result as u64 >= left {
+            return Ok(if moved > 0 { moved as i64 } else { result });
+        }
+    }
+}
+
+/// Moves exactly the recorded number of bytes.
+fn move_again(cx: &mut CallContext, transfer: &Transfer, done: u64, count: u64) -> Result<()> {
+    let (mut moved, wanted) = (0, count.min(transfer.total - done));
+    let what = format!("descriptor {} to move {wanted} bytes", transfer.file);
+    let result = cx.await_outside(&what, |cx| {
+        loop {
+            let result = move_part(cx, transfer, done + moved, wanted - moved)?;
+            let peeked = transfer.has_flag(libc::MSG_PEEK) && (result as u64) < wanted;
+            if is(result, libc::EAGAIN)
+                || peeked
+                || (result == 0 && moved < wanted && !is_ready(cx, transfer.file, libc::POLLIN)?)
+            {
+                return Ok(None);
+            }
+            moved += result.max(0) as u64;
+            if result <= 0 || moved >= wanted {
+                return Ok(Some(result));
+            }
+        }
+    })?;
+    if moved < wanted && cx.machine.outcome().is_none() {
+        let why = if result == 0 {
+            "it was closed".to_owned()
+        } else {
+            std::io::Error::from_raw_os_error(-result as i32).to_string()
+        };
+        cx.unanswered(format!(
+            "descriptor {} moved only {moved} of {wanted} bytes: {why}",
+            transfer.file
+        ));
+    }
+    Ok(())
+}
+
+pub(super) fn use_channel(
+    cx: &mut CallContext,
+    request: &Request,
+    transfer: &Transfer,
+    meta: &Metadata,
+) -> Result<Action> {
+    cx.process_mut().descriptors.may_be_ready = true;
+    let before = request.earlier.as_ref().map_or(0, |earlier| earlier.done);
+    let recorded = cx.recorded_value();
+    let result = match recorded {
+        Some(count @ 1..) => move_again(cx, transfer, before, count as u64).map(|()| count)?,
+        // An empty datagram is still a datagram.
+        Some(0) => move_part(cx, transfer, before, 0).map(|_| 0)?,
+        Some(error) => error,
+        None => move_live(cx, transfer, meta, before)?,
+    };
+    cx.log(Answer::Live(result));
+    let moved = (result.max(0) as u64).min(transfer.total - before);
+    let (sink, part) = (Some(transfer.file), transfer.part(before, moved));
+    if transfer.writes && moved > 0 && meta.file_type().is_socket() {
+        check_message(cx, transfer.named, sink, &part);
+    } else if transfer.writes && moved > 0 {
+        check_output(cx, transfer.named, sink, &part);
+    }
+    cx.tape.progressed |= moved > 0;
+    let done = before + moved;
+    let wants_all = transfer.writes
+        || (transfer.has_flag(libc::MSG_WAITALL) && !transfer.has_flag(libc::MSG_PEEK));
+    let unfinished = is(result, libc::EAGAIN) || (wants_all && result > 0 && done < transfer.total);
+    if unfinished && !request.expired && !is_nonblocking(cx, transfer) {
+        let wait = wait_on_descriptor(cx, request, transfer.file, transfer.events())?;
+        return Ok(Action::Block(Wait { done, ..wait }));
+    }
+    Ok(Action::Return(if before > 0 { done as i64 } else { result }))
+}

@@ -1,0 +1,133 @@
+//! Reading clocks, and sleeping.
+
+use std::time::Duration;
+
+use nix::time::{ClockId, clock_gettime};
+
+use super::context::CallContext;
+use super::table::{Handled, handled};
+use super::{Action, Request, fail};
+use crate::arch::Call;
+use crate::error::Result;
+use crate::model::{Awaited, Base, Deadline, Restart, SECOND, Wait};
+
+pub(super) const CALLS: &[Handled] = &[
+    handled(libc::SYS_clock_gettime, "clock_gettime", |cx, call| {
+        read_clock(cx, call.int(0), call[1], 1)
+    }),
+    handled(libc::SYS_gettimeofday, "gettimeofday", time_of_day),
+    handled(libc::SYS_time, "time", time),
+    handled(libc::SYS_clock_getres, "clock_getres", resolution),
+    handled(libc::SYS_nanosleep, "nanosleep", |cx, call| sleep(cx, call[0], None)),
+    handled(libc::SYS_clock_nanosleep, "clock_nanosleep", clock_sleep),
+];
+
+pub fn reads_clock(number: i64) -> bool {
+    matches!(
+        number,
+        libc::SYS_clock_gettime
+            | libc::SYS_gettimeofday
+            | libc::SYS_time
+            | super::system::TIME_STAMP
+    )
+}
+
+/// The CPU clock of a thread or process has that one's id inside it.
+fn real_clock(cx: &CallContext, clock: i32) -> u64 {
+    let translated = !cx.ids().real(!(clock >> 3)) << 3 | clock & 7;
+    i64::from(if clock < 0 { translated } else { clock }) as u64
+}
+
+/// Every look at the clock takes time, and more of it the longer the thread does nothing else,
+/// so that a loop that waits for a time to come is soon there.
+pub(super) fn virtual_reading(cx: &mut CallContext, base: Option<Base>) -> i128 {
+    cx.machine.world.time.spend(10 * u64::from(cx.machine.state.inputs.clock_streak));
+    cx.time().reading(base)
+}
+
+fn live_reading(cx: &mut CallContext, clock: i32) -> Result<i128, i32> {
+    if cx.is_virtual() && clock <= libc::CLOCK_TAI {
+        return Ok(virtual_reading(cx, Base::of(clock)));
+    }
+    let reading = clock_gettime(ClockId::from_raw(clock)).map_err(|errno| errno as i32)?;
+    Ok(Duration::from(reading).as_nanos() as i128)
+}
+
+fn read_clock(cx: &mut CallContext, clock: i32, address: u64, unit: u64) -> Result<Action> {
+    let base = Base::of(clock);
+    let result = cx.input(&[(address, 16)], |cx| {
+        if base.is_none() && !cx.is_virtual() {
+            return cx.call(&Call::new(libc::SYS_clock_gettime, &[real_clock(cx, clock), address]));
+        }
+        Ok(live_reading(cx, clock)
+            .map_or_else(|errno| -i64::from(errno), |now| cx.write_time(address, now, unit)))
+    })?;
+    let base = base.filter(|_| [libc::CLOCK_REALTIME, libc::CLOCK_MONOTONIC].contains(&clock));
+    if let (Some(base), Ok(reading), 0) = (base, cx.read_time(address, unit), result) {
+        cx.machine.world.note_reading(cx.thread, base, reading.into());
+    }
+    cx.open_batch(base, unit.into());
+    Ok(Action::Return(result))
+}
+
+/// For a length of time, or until a clock reads it.
+fn sleep(cx: &mut CallContext, address: u64, until: Option<Base>) -> Result<Action> {
+    let time = match cx.read_time(address, 1) {
+        Ok(time) => time,
+        Err(errno) => return fail(errno),
+    };
+    let deadline =
+        until.map_or_else(|| cx.time().after(time), |base| cx.deadline_at(base, time.into()));
+    Ok(Action::Block(Wait::new(Awaited::Sleep, Some(deadline), Restart::Never)))
+}
+
+/// A sleep that a signal ends says how much of it is left.
+pub fn report_time_left(
+    cx: &mut CallContext,
+    call: &Call,
+    deadline: Option<Deadline>,
+) -> Result<()> {
+    let address = match call.number {
+        libc::SYS_nanosleep => call[1],
+        libc::SYS_clock_nanosleep if call.int(1) & libc::TIMER_ABSTIME == 0 => call[3],
+        _ => 0,
+    };
+    if let Some(deadline) = deadline.filter(|_| address != 0) {
+        cx.input(&[(address, 16)], |cx| {
+            Ok(cx.write_time(address, cx.time().left(deadline).into(), 1))
+        })?;
+    }
+    Ok(())
+}
+
+fn time_of_day(cx: &mut CallContext, request: &Request) -> Result<Action> {
+    if request[1] != 0 {
+        cx.procfs().write_words(request[1], &[0]);
+    }
+    if request[0] == 0 {
+        Ok(Action::Return(0))
+    } else {
+        read_clock(cx, libc::CLOCK_REALTIME, request[0], 1000)
+    }
+}
+
+fn time(cx: &mut CallContext, request: &Request) -> Result<Action> {
+    let now = |cx: &mut CallContext| {
+        Ok((live_reading(cx, libc::CLOCK_REALTIME).unwrap_or(0) / i128::from(SECOND)) as i64)
+    };
+    let seconds = cx.input(&[], now)?;
+    if request[0] != 0 {
+        cx.procfs().write_words(request[0], &[seconds as u64]);
+    }
+    Ok(Action::Return(seconds))
+}
+
+fn resolution(cx: &mut CallContext, request: &Request) -> Result<Action> {
+    let call = request.with(0, real_clock(cx, request.int(0)));
+    cx.input(&[(request[1], 16)], |cx| cx.call(&call)).map(Action::Return)
+}
+
+fn clock_sleep(cx: &mut CallContext, request: &Request) -> Result<Action> {
+    let Some(base) = Base::of(request.int(0)) else { return fail(libc::ENOTSUP) };
+    sleep(cx, request[2], (request.int(1) & libc::TIMER_ABSTIME != 0).then_some(base))
+}

@@ -1,0 +1,254 @@
+//! Files. They stay live: the schedule keeps only a fingerprint of each one that is read, so that a
+//! divergence can name the file that changed. It keeps no path, since paths carry environment values.
+
+use std::ffi::OsStr;
+use std::fs::{self};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::FileTypeExt;
+use std::path::{Path, PathBuf};
+
+use super::concealment::require_visible_descriptors;
+use super::context::CallContext;
+use super::fingerprint::fingerprint;
+use super::paths::{attest_paths, compare_result};
+use super::table::{Clocked, Handled, handled};
+use super::{Action, Request};
+use crate::arch::{Call, STAT_SIZE, abi};
+use crate::error::Result;
+use crate::machine::{Fact, is};
+use crate::model::{Descriptors, Restart, identity_of};
+use crate::schedule::{Answer, Start, Version};
+use crate::tracee::{Procfs, When};
+
+const TCGETS2: u32 = 0x802c_542a;
+
+/// The requests of `ioctl` that ask about a stream, with the sizes of their answers.
+const QUESTIONS: [(u32, u64); 5] = [
+    (libc::TCGETS as u32, 36),
+    (TCGETS2, 44),
+    (libc::TIOCGWINSZ as u32, 8),
+    (libc::TIOCGPGRP as u32, 4),
+    (libc::FIONREAD as u32, 4),
+];
+const REQUESTS: &[u32] = &[
+    QUESTIONS[0].0,
+    QUESTIONS[1].0,
+    QUESTIONS[2].0,
+    QUESTIONS[3].0,
+    QUESTIONS[4].0,
+    libc::TCSETS as u32,
+    libc::TCSETSW as u32,
+    libc::TCSETSF as u32,
+];
+const STANDARD: When = When::AtMost(0, 2);
+
+pub(super) const CALLS: &[Handled] = &[
+    handled(libc::SYS_open, "open", open).clocked(Clocked::OutsideLoader),
+    handled(libc::SYS_openat, "openat", open).clocked(Clocked::OutsideLoader),
+    handled(libc::SYS_openat2, "openat2", open).since(Version::V2),
+    handled(libc::SYS_fstat, "fstat", |cx, call| about_stream(cx, call, call[1], STAT_SIZE))
+        .when(STANDARD),
+    handled(libc::SYS_newfstatat, "newfstatat", |cx, call| {
+        about_stream(cx, call, call[2], STAT_SIZE)
+    })
+    .when(STANDARD),
+    handled(libc::SYS_statx, "statx", |cx, call| about_stream(cx, call, call[4], 256))
+        .when(STANDARD),
+    handled(libc::SYS_lseek, "lseek", |cx, call| about_stream(cx, call, 0, 0)).when(STANDARD),
+    handled(libc::SYS_ioctl, "ioctl", control).when(When::OneOf(1, REQUESTS)),
+];
+
+/// What a process starts with. For a recording, `start` gets the fingerprint of standard input if that
+/// is a file. For a replay, the name of standard input comes too if it is not as recorded.
+pub fn inherited_descriptors(
+    process: &Procfs,
+    start: &mut Start,
+    is_replay: bool,
+) -> (Descriptors, Option<String>) {
+    let stdin_file = fingerprint(Path::new(&process.descriptor(0)));
+    let mut changed = None;
+    if !is_replay {
+        start.stdin_file = stdin_file;
+    } else if start.stdin_file.is_some() && stdin_file.is_none() {
+        changed =
+            Some("standard input (it was a file; give it again with `<` or --stdin)".to_owned());
+    } else if start.stdin_file != stdin_file {
+        changed = Some(format!("{} (standard input)", process.descriptor_name(0).display()));
+    }
+    let stream =
+        |file: i32| process.descriptor_metadata(file).filter(|meta| file <= 2 || !meta.is_file());
+    let streams =
+        process.descriptors().into_iter().filter_map(stream).map(|meta| identity_of(&meta));
+    let stdin = process.descriptor_metadata(0).as_ref().map(identity_of);
+    (Descriptors::inherited(streams.collect(), stdin, stdin_file.is_some()), changed)
+}
+
+/// A path by which we can reach the program's `name`.
+pub(super) fn resolve_path(cx: &CallContext, folder: i32, name: &OsStr) -> PathBuf {
+    let process = cx.procfs();
+    match Path::new(name).strip_prefix("/proc/cx") {
+        Ok(rest) => Path::new(&process.path("")).join(rest),
+        _ if name.is_empty() => process.descriptor(folder).into(),
+        _ if folder == libc::AT_FDCWD => Path::new(&process.path("cwd")).join(name),
+        _ => Path::new(&process.descriptor(folder)).join(name),
+    }
+}
+
+pub(super) fn is_unclocked_read(cx: &CallContext, call: &Call) -> bool {
+    call.number == libc::SYS_read
+        && cx.process().descriptors.unclocked == Some(call.int(0))
+        && describes_process(&cx.procfs().descriptor_name(call.int(0)))
+}
+
+/// Sanitizers open these files again and again, with a larger buffer each time, until one is
+/// enough. So the number of opens depends on the length of paths and of the environment.
+pub(super) fn is_unclocked_open(cx: &CallContext, call: &Call) -> bool {
+    let path = match call.number {
+        libc::SYS_open => call[0],
+        libc::SYS_openat => call[1],
+        _ => return false,
+    };
+    cx.version() > Version::V1
+        && describes_process(Path::new(OsStr::from_bytes(&cx.procfs().string(path))))
+}
+
+/// A path under /proc with the real ids in place of those that the program sees.
+fn real_proc_path(cx: &CallContext, name: &[u8]) -> Option<String> {
+    let parts: Vec<&str> =
+        std::str::from_utf8(name).ok()?.strip_prefix("/proc/")?.split('/').collect();
+    let translate = |(index, part): (usize, &&str)| match part.parse() {
+        Ok(id) if index == 0 || parts[index - 1] == "task" => cx.ids().real(id).to_string(),
+        _ => (*part).to_owned(),
+    };
+    Some(format!(
+        "/proc/{}\0",
+        parts.iter().enumerate().map(translate).collect::<Vec<_>>().join("/")
+    ))
+}
+
+/// A call whose answer, for an inherited stream, depends on how the program was started.
+pub(super) fn about_stream(
+    cx: &mut CallContext,
+    call: &Call,
+    address: u64,
+    size: u64,
+) -> Result<Action> {
+    let is_stream = cx
+        .procfs()
+        .descriptor_metadata(call.int(0))
+        .is_some_and(|meta| cx.process().descriptors.is_stream(&meta));
+    if let Some(result) = cx.feed(&[(address, size)]) {
+        if call.number == libc::SYS_lseek && cx.machine.state.written >= cx.machine.options.muted {
+            cx.call(call)?;
+        }
+        return Ok(Action::Return(result));
+    }
+    if !is_stream {
+        return Ok(Action::Pass);
+    }
+    let result = cx.call(call)?;
+    Ok(Action::Return(cx.keep(result, &[(address, size)])))
+}
+
+/// These hold paths and environment values, so they are neither recorded nor counted.
+pub(super) fn describes_process(path: &Path) -> bool {
+    let private = ["maps", "smaps", "environ", "cmdline", "mountinfo", "mounts", "mem", "auxv"];
+    path.starts_with("/proc") && private.iter().any(|name| path.ends_with(name))
+}
+
+fn open(cx: &mut CallContext, request: &Request) -> Result<Action> {
+    let (at, process) = (usize::from(request.number != libc::SYS_open), cx.procfs());
+    let flags = match request.number {
+        libc::SYS_openat2 => process.word(request[2]).unwrap_or(0) as i32,
+        _ => request.int(at + 1),
+    };
+    let paths = [process.string(request[at])];
+    let [name] = &paths;
+    let mut call = request.call;
+    let in_proc = real_proc_path(cx, name);
+    if let Some(path) = &in_proc {
+        cx.procfs().write(abi::SCRATCH, path.as_bytes());
+        call = call.with(at, abi::SCRATCH);
+    }
+    let name = Path::new(OsStr::from_bytes(name));
+    let path =
+        resolve_path(cx, if at == 1 { request.int(0) } else { libc::AT_FDCWD }, name.as_os_str());
+    let is_special = in_proc.is_some() || name.starts_with("/sys") || name.starts_with("/dev");
+    let writes =
+        flags & libc::O_ACCMODE != libc::O_RDONLY || flags & (libc::O_CREAT | libc::O_TRUNC) != 0;
+    let private = flags & libc::O_TMPFILE == libc::O_TMPFILE;
+    let changes = writes && !private && (!is_special || name.starts_with("/dev/shm"));
+    if let Some(refusal) = changes.then(|| attest_paths(cx, request, &paths, &[])).flatten() {
+        return Ok(refusal);
+    }
+    if !is_special
+        && request.number != libc::SYS_openat2
+        && flags & (libc::O_NONBLOCK | libc::O_PATH) == 0
+        && fs::metadata(&path).is_ok_and(|meta| meta.file_type().is_fifo())
+    {
+        return open_fifo(cx, request, at);
+    }
+    let result = cx.call(&call)?;
+    if result >= 0 && describes_process(name) {
+        cx.process_mut().descriptors.unclocked = Some(result as i32);
+    }
+    if is_special && is_unclocked_open(cx, request) {
+        return Ok(Action::Return(result));
+    }
+    cx.mix(&[u8::from(result < 0)]);
+    if changes {
+        cx.learn(Fact::ChangesFiles);
+    } else if name.starts_with("/proc") && name.ends_with("status")
+        || name.ends_with("stat") && is_special
+    {
+        cx.learn(Fact::ReadsOwnProcFiles);
+    }
+    let reads = flags & libc::O_ACCMODE != libc::O_WRONLY
+        && flags & (libc::O_TRUNC | libc::O_EXCL | libc::O_DIRECTORY) == 0;
+    if reads && !is_special && (cx.tape.is_kept || cx.is_replaying()) {
+        let found =
+            (result >= 0).then(|| fingerprint(Path::new(&cx.procfs().descriptor(result as i32))));
+        let found = found.flatten().unwrap_or(0);
+        let recorded = cx.answer(|answer| match answer {
+            Answer::File(recorded) => Some(*recorded),
+            _ => None,
+        });
+        if recorded.is_some_and(|recorded| recorded != found) {
+            require_visible_descriptors(cx)?;
+            cx.machine.note_changed_file(name.display().to_string());
+        } else if found == 0 && result >= 0 {
+            require_visible_descriptors(cx)?;
+        }
+        cx.log(Answer::File(found));
+    } else {
+        compare_result(cx, request, &paths, result.min(0));
+    }
+    Ok(Action::Return(result))
+}
+
+/// A writer waits for a reader. A reader does not wait here, but in its first `read`.
+fn open_fifo(cx: &mut CallContext, request: &Request, at: usize) -> Result<Action> {
+    let call = request.with(at + 1, request[at + 1] | libc::O_NONBLOCK as u64);
+    cx.process_mut().descriptors.may_be_ready = true;
+    cx.learn(Fact::ChangesFiles);
+    cx.keep_trying(request, Restart::OnRequest, |cx| {
+        let result = cx.call(&call)?;
+        if result >= 0 {
+            cx.call(&Call::new(
+                libc::SYS_fcntl,
+                &[result as u64, libc::F_SETFL as u64, request[at + 1]],
+            ))?;
+            cx.machine.world.retry_soon();
+        }
+        Ok(Some(result).filter(|&result| !is(result, libc::ENXIO)))
+    })
+}
+
+fn control(cx: &mut CallContext, request: &Request) -> Result<Action> {
+    match QUESTIONS.iter().find(|(question, _)| *question == request[1] as u32) {
+        Some(&(_, size)) => {
+            cx.input(&[(request[2], size)], |cx| cx.call(request)).map(Action::Return)
+        }
+        None => about_stream(cx, request, 0, 0),
+    }
+}

@@ -1,0 +1,297 @@
+//! The futex call. Its queues are the model's, so the engine knows exactly who waits for what.
+//!
+//! The kernel's futexes serve only memory that a process outside the schedule shares: a wake is
+//! then passed on to the kernel too, and a waiter watches the word for a change.
+
+use libc::{
+    EAGAIN, EDEADLK, EFAULT, EINVAL, ENOSYS, EPERM, ESRCH, FUTEX_OWNER_DIED, FUTEX_TID_MASK,
+    FUTEX_WAITERS,
+};
+
+use super::context::CallContext;
+use super::table::{Handled, handled};
+use super::{Action, Request, unsupported};
+use crate::arch::{Call, Registers};
+use crate::error::Result;
+use crate::model::{ANY_WAITER, Awaited, Base, Deadline, FutexKey, Owners, Restart, Wait};
+use crate::tracee::Breakpoint;
+
+pub(super) const CALLS: &[Handled] = &[
+    handled(libc::SYS_futex, "futex", futex),
+    // Their users fall back on futex(2), as they must on older kernels.
+    handled(libc::SYS_futex_waitv, "futex_waitv", unsupported),
+    handled(454, "futex_wake", unsupported),
+    handled(455, "futex_wait", unsupported),
+    handled(456, "futex_requeue", unsupported),
+];
+
+/// The kernel's bound on the length of a robust list.
+const ROBUST_LIST_LIMIT: usize = 2048;
+
+fn futex(cx: &mut CallContext, request: &Request) -> Result<Action> {
+    let action = perform(cx, request).unwrap_or_else(|errno| Action::Return(-i64::from(errno)));
+    let Action::Return(result) = action else { return Ok(action) };
+    cx.mix(&result.to_le_bytes());
+    let wakes = [libc::FUTEX_WAKE, libc::FUTEX_WAKE_BITSET].contains(&request.int(1));
+    if wakes && cx.process().memory.is_shared {
+        cx.call(request)?;
+    }
+    Ok(action)
+}
+
+/// An `errno`, or what becomes of the call.
+type Attempt = Result<Action, i32>;
+
+fn perform(cx: &mut CallContext, call: &Call) -> Attempt {
+    let (address, count, second_count, second) = (call[0], call.int(2), call.int(3), call[4]);
+    let command = call.int(1) & !(libc::FUTEX_PRIVATE_FLAG | libc::FUTEX_CLOCK_REALTIME);
+    let on_wall = call.int(1) & libc::FUTEX_CLOCK_REALTIME != 0;
+    if on_wall
+        && ![libc::FUTEX_WAIT_BITSET, libc::FUTEX_WAIT_REQUEUE_PI, libc::FUTEX_LOCK_PI2]
+            .contains(&command)
+    {
+        return Err(ENOSYS);
+    }
+    if address % 4 != 0 {
+        return Err(EINVAL);
+    }
+    let base = if on_wall || command == libc::FUTEX_LOCK_PI { Base::Wall } else { Base::Monotonic };
+    let timeout = |cx: &CallContext| (call[3] != 0).then(|| cx.read_time(call[3], 1)).transpose();
+    let absolute =
+        |cx: &CallContext| Ok::<_, i32>(timeout(cx)?.map(|at| cx.deadline_at(base, at.into())));
+    let compare =
+        |cx: &CallContext| (futex_word(cx, address)? == call[5] as u32).then_some(()).ok_or(EAGAIN);
+    let result = match command {
+        libc::FUTEX_WAIT => {
+            let deadline = timeout(cx)?.map(|length| cx.time().after(length));
+            return futex_wait(cx, call, ANY_WAITER, deadline);
+        }
+        libc::FUTEX_WAIT_BITSET | libc::FUTEX_WAKE_BITSET if call[5] as u32 == 0 => {
+            return Err(EINVAL);
+        }
+        libc::FUTEX_WAIT_BITSET => {
+            return futex_wait(cx, call, call[5] as u32, absolute(cx)?);
+        }
+        libc::FUTEX_WAIT_REQUEUE_PI => return futex_wait(cx, call, ANY_WAITER, absolute(cx)?),
+        libc::FUTEX_WAKE => futex_wake(cx, address, count.max(1), ANY_WAITER),
+        libc::FUTEX_WAKE_BITSET => futex_wake(cx, address, count.max(1), call[5] as u32),
+        libc::FUTEX_REQUEUE | libc::FUTEX_CMP_REQUEUE if count < 0 || second_count < 0 => {
+            return Err(EINVAL);
+        }
+        libc::FUTEX_REQUEUE | libc::FUTEX_CMP_REQUEUE => {
+            if command == libc::FUTEX_CMP_REQUEUE {
+                compare(cx)?;
+            }
+            futex_wake(cx, address, count, ANY_WAITER)
+                + requeue(cx, address, second, second_count, false)
+        }
+        libc::FUTEX_CMP_REQUEUE_PI if count != 1 || second_count < 0 || address == second => {
+            return Err(EINVAL);
+        }
+        libc::FUTEX_CMP_REQUEUE_PI => {
+            compare(cx)?;
+            let word = futex_word(cx, second)?;
+            let moved = requeue(cx, address, second, second_count.saturating_add(1), true);
+            if word & FUTEX_TID_MASK == 0 {
+                hand_on(cx, second, word & FUTEX_OWNER_DIED);
+            } else if moved > 0 {
+                cx.procfs().write_int(second, word | FUTEX_WAITERS);
+            }
+            moved
+        }
+        libc::FUTEX_WAKE_OP => {
+            let wakes_second = operate(cx, second, call[5] as u32)?;
+            let first = futex_wake(cx, address, count.max(1), ANY_WAITER);
+            first
+                + if wakes_second {
+                    futex_wake(cx, second, second_count.max(1), ANY_WAITER)
+                } else {
+                    0
+                }
+        }
+        libc::FUTEX_LOCK_PI | libc::FUTEX_LOCK_PI2 => {
+            return take_lock(cx, address, Some(absolute(cx)?));
+        }
+        libc::FUTEX_TRYLOCK_PI => return take_lock(cx, address, None),
+        libc::FUTEX_UNLOCK_PI if futex_word(cx, address)? & FUTEX_TID_MASK != own_tid(cx) => {
+            return Err(EPERM);
+        }
+        libc::FUTEX_UNLOCK_PI => {
+            hand_on(cx, address, 0);
+            0
+        }
+        _ => return Err(ENOSYS),
+    };
+    Ok(Action::Return(result))
+}
+
+fn key(cx: &CallContext, address: u64) -> FutexKey {
+    cx.machine.world.futex_key(cx.thread, address)
+}
+
+pub(super) fn futex_wake(cx: &mut CallContext, address: u64, count: i32, mask: u32) -> i64 {
+    cx.machine.world.wake(key(cx, address), count, mask)
+}
+
+fn requeue(cx: &mut CallContext, from: u64, to: u64, count: i32, to_lock: bool) -> i64 {
+    cx.machine.world.requeue(key(cx, from), key(cx, to), count, to_lock)
+}
+
+fn futex_word(cx: &CallContext, address: u64) -> Result<u32, i32> {
+    cx.procfs().int(address).ok_or(EFAULT)
+}
+
+fn own_tid(cx: &CallContext) -> u32 {
+    cx.own().seen_tid as u32
+}
+
+fn enqueue(cx: &mut CallContext, address: u64, wait: Wait) -> Attempt {
+    cx.machine.world.enqueue(cx.thread, key(cx, address));
+    Ok(Action::Block(wait))
+}
+
+fn futex_wait(
+    cx: &mut CallContext,
+    call: &Call,
+    bitset: u32,
+    deadline: Option<Deadline>,
+) -> Attempt {
+    let (address, value) = (call[0], call[2] as u32);
+    if futex_word(cx, address)? != value {
+        return Err(EAGAIN);
+    }
+    let is_join = || {
+        cx.machine
+            .world
+            .live()
+            .iter()
+            .any(|&thread| cx.machine.world.thread(thread).clear_tid == address)
+    };
+    let shared =
+        call.int(1) & libc::FUTEX_PRIVATE_FLAG == 0 && cx.process().memory.is_shared && !is_join();
+    let restart = if deadline.is_some() { Restart::Never } else { Restart::OnRequest };
+    enqueue(
+        cx,
+        address,
+        Wait::new(
+            Awaited::Futex { address, bitset, shared: shared.then_some(value) },
+            deadline,
+            restart,
+        ),
+    )
+}
+
+/// The operation and comparison of `FUTEX_WAKE_OP`.
+fn operate(cx: &mut CallContext, address: u64, encoded: u32) -> Result<bool, i32> {
+    let signed_field = |shift: u32| ((encoded << (20 - shift)) as i32) >> 20;
+    let (mut operand, limit, old) =
+        (signed_field(12), signed_field(0), futex_word(cx, address)? as i32);
+    if encoded >> 31 == 1 {
+        operand = 1 << (operand & 31);
+    }
+    let operations =
+        [operand, old.wrapping_add(operand), old | operand, old & !operand, old ^ operand];
+    let new = operations.get((encoded >> 28 & 7) as usize).ok_or(ENOSYS)?;
+    cx.procfs().write_int(address, *new as u32).ok_or(EFAULT)?;
+    let comparisons =
+        [old == limit, old != limit, old < limit, old <= limit, old > limit, old >= limit];
+    comparisons.get((encoded >> 24 & 15) as usize).copied().ok_or(ENOSYS)
+}
+
+/// Takes a priority-inheriting lock. Without `waiting` it is only tried.
+fn take_lock(cx: &mut CallContext, address: u64, waiting: Option<Option<Deadline>>) -> Attempt {
+    let word = futex_word(cx, address)?;
+    let owner = word & FUTEX_TID_MASK;
+    if owner == 0 {
+        cx.procfs().write_int(address, own_tid(cx) | word & FUTEX_OWNER_DIED);
+        return Ok(Action::Return(0));
+    }
+    if owner == own_tid(cx) {
+        return Err(EDEADLK);
+    }
+    match cx.machine.world.thread_with_tid(owner as i32) {
+        Some(thread) if !cx.machine.world.thread(thread).has_exited() => {}
+        // Another process holds it. Its unlock cannot wake us, but it can be tried again.
+        None if cx.process().memory.is_shared && waiting.is_some() => {
+            return Ok(Action::Block(Wait::new(Awaited::Retry, None, Restart::Always)));
+        }
+        _ => return Err(ESRCH),
+    }
+    cx.procfs().write_int(address, word | FUTEX_WAITERS);
+    enqueue(
+        cx,
+        address,
+        Wait::new(Awaited::Lock { address }, waiting.ok_or(EAGAIN)?, Restart::Always),
+    )
+}
+
+/// Gives a priority-inheriting lock to its first waiter, or frees it.
+fn hand_on(cx: &mut CallContext, address: u64, flags: u32) {
+    let next = cx.machine.world.waiters(key(cx, address)).next();
+    let owner =
+        next.map_or(0, |thread| cx.machine.world.thread(thread).seen_tid as u32 | FUTEX_WAITERS);
+    cx.procfs().write_int(address, owner | flags);
+    next.into_iter().for_each(|thread| cx.machine.world.wake_waiter(thread));
+}
+
+/// What the kernel does with the locks of a thread that exits.
+pub(super) fn abandon_locks(cx: &mut CallContext) {
+    let held = |cx: &CallContext, address: u64| {
+        futex_word(cx, address).ok().filter(|word| word & FUTEX_TID_MASK == own_tid(cx))
+    };
+    let mut locks: Vec<(u64, bool)> = robust_locks(cx);
+    locks.extend(cx.machine.world.waits().filter_map(|(_, wait)| match wait.what {
+        Awaited::Lock { address } => Some((address, true)),
+        _ => None,
+    }));
+    for (address, inherits_priority) in locks {
+        let Some(word) = held(cx, address) else { continue };
+        if inherits_priority {
+            hand_on(cx, address, FUTEX_OWNER_DIED);
+        } else {
+            cx.procfs().write_int(address, word & FUTEX_WAITERS | FUTEX_OWNER_DIED);
+            futex_wake(cx, address, 1, ANY_WAITER);
+        }
+    }
+}
+
+fn robust_locks(cx: &CallContext) -> Vec<(u64, bool)> {
+    let process = cx.procfs();
+    let head = crate::sys::robust_list(cx.machine.tid(cx.thread).0)
+        .or(cx.process().inherited_robust_list.filter(|_| cx.thread == cx.process().main));
+    let Some((head, [first, offset, pending])) =
+        head.and_then(|head| Some((head, process.words(head)?)))
+    else {
+        return Vec::new();
+    };
+    let entries = std::iter::successors(Some(first), |entry| process.word(entry & !1));
+    let entries =
+        entries.take_while(|entry| entry & !1 != head).take(ROBUST_LIST_LIMIT).chain([pending]);
+    // The low bit marks a priority-inheriting lock.
+    entries
+        .filter(|&entry| entry != 0)
+        .map(|entry| ((entry & !1).wrapping_add(offset), entry & 1 == 1))
+        .collect()
+}
+
+/// Ends a condition wait that nothing has signalled. glibc goes back to sleep after any wake but a
+/// time-out, so it gets a time-out, and its own result is corrected when it returns.
+pub(super) fn wake_spuriously(cx: &mut CallContext, registers: &Registers) -> Result<i64> {
+    let thread = cx.thread;
+    let is_wait = |name: String| ["pthread_cond_wait", "cnd_wait"].contains(&name.as_str());
+    let frames = cx.machine.backtrace(thread)?;
+    let Some(caller) = frames
+        .iter()
+        .find(|frame| frame.called && cx.space().callee_name(frame.pc).is_some_and(is_wait))
+        .or_else(|| {
+            // The function that called it has jumped to it, as libstdc++ does.
+            let module_of = |pc: u64| cx.space().locate(pc).map(|(module, _)| module.index);
+            frames.iter().find(|frame| module_of(frame.pc) != module_of(registers.pc()))
+        })
+    else {
+        return Ok(0);
+    };
+    cx.machine.world.thread_mut(thread).spurious_return = Some((caller.pc, caller.sp));
+    cx.machine.plant(Breakpoint::at(caller.pc), Owners::RETURN)?;
+    Ok(-i64::from(libc::ETIMEDOUT))
+}

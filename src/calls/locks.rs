@@ -1,0 +1,78 @@
+//! File locks, and the queues and semaphores of System V. None can be polled, so they are tried again.
+
+use super::context::CallContext;
+use super::files::about_stream;
+use super::output::check_message;
+use super::table::{Handled, handled};
+use super::{Action, Request};
+use crate::arch::{Call, abi};
+use crate::error::Result;
+use crate::machine::is;
+use crate::model::Restart;
+use crate::tracee::When;
+
+const COMMANDS: &[u32] = &[libc::F_GETFL as u32, libc::F_SETLKW as u32, libc::F_OFD_SETLKW as u32];
+
+pub(super) const CALLS: &[Handled] = &[
+    handled(libc::SYS_fcntl, "fcntl", fcntl).when(When::OneOf(1, COMMANDS)),
+    handled(libc::SYS_flock, "flock", |cx, call| {
+        without_waiting(cx, call, 1, libc::LOCK_NB, libc::EAGAIN, Restart::OnRequest)
+    }),
+    handled(libc::SYS_msgsnd, "msgsnd", |cx, call| {
+        // The message's type comes before its text.
+        check_message(cx, call.number, None, &[(call[1], call[2].saturating_add(8))]);
+        without_waiting(cx, call, 3, libc::IPC_NOWAIT, libc::EAGAIN, Restart::Never)
+    }),
+    handled(libc::SYS_msgrcv, "msgrcv", |cx, call| {
+        without_waiting(cx, call, 4, libc::IPC_NOWAIT, libc::ENOMSG, Restart::Never)
+    }),
+    handled(libc::SYS_semop, "semop", semaphore),
+    handled(libc::SYS_semtimedop, "semtimedop", semaphore),
+];
+
+/// A call that has a flag, in argument `at`, which makes it fail with `busy` instead of waiting.
+fn without_waiting(
+    cx: &mut CallContext,
+    request: &Request,
+    at: usize,
+    flag: i32,
+    busy: i32,
+    restart: Restart,
+) -> Result<Action> {
+    if request.int(at) & flag != 0 {
+        return Ok(Action::Pass);
+    }
+    let call = request.with(at, request[at] | flag as u64);
+    cx.keep_trying(request, restart, |cx| {
+        Ok(Some(cx.call(&call)?).filter(|&result| !is(result, busy)))
+    })
+}
+
+fn fcntl(cx: &mut CallContext, request: &Request) -> Result<Action> {
+    let trying = match request.int(1) {
+        libc::F_SETLKW => request.with(1, libc::F_SETLK as u64),
+        libc::F_OFD_SETLKW => request.with(1, libc::F_OFD_SETLK as u64),
+        _ => return about_stream(cx, request, 0, 0),
+    };
+    let is_free = |result: &i64| !is(*result, libc::EAGAIN) && !is(*result, libc::EACCES);
+    cx.keep_trying(request, Restart::OnRequest, |cx| Ok(Some(cx.call(&trying)?).filter(is_free)))
+}
+
+/// System V semaphores. An operation with a time-out is tried only once.
+fn semaphore(cx: &mut CallContext, request: &Request) -> Result<Action> {
+    let operations = cx.procfs().read_some(request[1], 6 * request[2].min(500) as usize);
+    let impatient = operations.chunks(6).any(|operation| {
+        operation.get(5).is_some_and(|flags| i32::from(*flags) << 8 & libc::IPC_NOWAIT != 0)
+    });
+    let timed = request.number == libc::SYS_semtimedop && request[3] != 0;
+    cx.keep_trying(request, Restart::Never, |cx| {
+        cx.procfs().write_words(abi::SCRATCH, &[0, 0]);
+        let result = cx.call(&Call::new(
+            libc::SYS_semtimedop,
+            &[request[0], request[1], request[2], abi::SCRATCH],
+        ))?;
+        Ok(Some(result).filter(|&result| {
+            impatient || (timed && request.earlier.is_some()) || !is(result, libc::EAGAIN)
+        }))
+    })
+}

@@ -1,0 +1,141 @@
+//! The system calls that the engine handles, a file for each family.
+//!
+//! A handler is a function of a [`CallContext`] that returns an [`Action`], and the engine carries
+//! that out. A call that cannot finish blocks: its thread is parked at the transition address, and the
+//! call is completed, or its handler asked again, when the thread's turn comes.
+
+mod attest;
+mod batch;
+mod blocking;
+mod channels;
+mod clocks;
+mod concealment;
+mod context;
+mod files;
+mod fingerprint;
+mod futex;
+mod inputs;
+mod locks;
+mod modules;
+mod output;
+mod own_output;
+mod paths;
+mod poll;
+mod process;
+mod signal;
+mod sockets;
+mod system;
+mod table;
+mod threads;
+mod timers;
+mod transfer;
+
+pub use self::batch::BATCH_AFTER;
+pub use self::blocking::{interrupt_call, resume_call};
+pub use self::clocks::reads_clock;
+pub use self::context::CallContext;
+pub use self::files::inherited_descriptors;
+use self::files::{is_unclocked_open, is_unclocked_read};
+pub use self::inputs::Tape;
+pub use self::system::{HARDWARE_RANDOM, TIME_STAMP, time_stamp};
+use self::table::{Clocked, lookup};
+pub use self::table::{call_filter, call_name, is_polling_call, is_visible_call};
+pub use self::threads::creates_thread;
+use crate::arch::{Call, Registers};
+use crate::error::{Error, Result};
+use crate::machine::Fact;
+use crate::mapping::Image;
+use crate::model::Wait;
+use crate::schedule::{Outcome, ThreadId};
+
+/// What becomes of a call.
+#[expect(clippy::large_enum_variant, reason = "it is returned once and never stored")]
+pub enum Action {
+    Return(i64),
+    /// The kernel makes it, and the result is of no interest.
+    Pass,
+    Block(Wait),
+    /// The thread has been sent somewhere else.
+    Moved,
+    /// It has created this thread, and returns its tid.
+    Created(ThreadId),
+    /// It has mapped a module's code at `address`, and returns that.
+    Mapped {
+        address: i64,
+        image: &'static Image,
+        bias: u64,
+    },
+    ExitThread,
+    Finish(Outcome),
+    /// The `exec` of a program that had threads: what follows is outside the schedule.
+    RunOut(Call),
+    /// The `exec` of a wrapper: the schedule begins anew.
+    Replaced,
+}
+
+/// Asks the call's handler what becomes of it.
+pub fn ask_handler(cx: &mut CallContext, request: &Request) -> Result<Action> {
+    lookup(request.number, cx.version())
+        .map_or(Ok(Action::Pass), |entry| (entry.handler)(cx, request))
+}
+
+/// How the engine treats a call that has stopped a thread.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Treatment {
+    /// It moves the clock, and the policy hears of it.
+    Counted,
+    /// It is handled, but does neither.
+    Silent,
+    /// It goes straight on to the kernel.
+    Ignored,
+}
+
+pub fn treatment(cx: &CallContext, request: &Request) -> Result<Treatment> {
+    let entry = lookup(request.number, cx.version())
+        .ok_or_else(|| Error::new(format!("system call {} has no handler", request.number)))?;
+    Ok(match entry.clocked {
+        Clocked::OutsideLoader
+            if cx.is_in_loader(request.registers.pc()) || is_unclocked_read(cx, request) =>
+        {
+            Treatment::Ignored
+        }
+        Clocked::Never => Treatment::Silent,
+        _ if is_unclocked_open(cx, request) => Treatment::Silent,
+        _ => Treatment::Counted,
+    })
+}
+
+fn fail(errno: i32) -> Result<Action> {
+    Ok(Action::Return(-i64::from(errno)))
+}
+
+/// For a call that the schedule could not account for. Its users fall back on older ones.
+fn unsupported(cx: &mut CallContext, request: &Request) -> Result<Action> {
+    cx.learn(Fact::UsesUnsupported(call_name(request.number)));
+    fail(libc::ENOSYS)
+}
+
+/// A call, and what is known from the last attempt at it.
+pub struct Request {
+    pub call: Call,
+    /// The registers at its resumption address.
+    pub registers: Registers,
+    pub earlier: Option<Wait>,
+    /// Its time is up.
+    pub expired: bool,
+}
+
+impl Request {
+    /// The first attempt at a call.
+    pub fn new(call: Call, registers: Registers) -> Self {
+        Self { call, registers, earlier: None, expired: false }
+    }
+}
+
+impl std::ops::Deref for Request {
+    type Target = Call;
+
+    fn deref(&self) -> &Call {
+        &self.call
+    }
+}

@@ -1,0 +1,143 @@
+//! The calls that send, unblock and wait for signals.
+
+use super::context::CallContext;
+use super::table::{Handled, handled};
+use super::{Action, Request, fail};
+use crate::arch::{Call, abi};
+use crate::error::Result;
+use crate::machine::{Fact, is};
+use crate::model::{Awaited, Restart, Wait, bit};
+use crate::schedule::{Outcome, SignalInfo};
+use crate::tracee::{Event, Resume, When};
+
+const SIGINFO_SIZE: u64 = 32;
+
+pub(super) const CALLS: &[Handled] = &[
+    handled(libc::SYS_kill, "kill", send),
+    handled(libc::SYS_tkill, "tkill", send),
+    handled(libc::SYS_tgkill, "tgkill", send),
+    handled(libc::SYS_rt_sigqueueinfo, "rt_sigqueueinfo", send),
+    handled(libc::SYS_rt_tgsigqueueinfo, "rt_tgsigqueueinfo", send),
+    // A signal that is unblocked must be handled before the call returns, so that needs a position.
+    handled(libc::SYS_rt_sigprocmask, "rt_sigprocmask", unblock)
+        .when(When::Not(0, libc::SIG_BLOCK as u32)),
+    handled(libc::SYS_rt_sigreturn, "rt_sigreturn", leave_handler),
+    handled(libc::SYS_rt_sigpending, "rt_sigpending", pending),
+    handled(libc::SYS_pause, "pause", |_, _| {
+        Ok(Action::Block(Wait::new(Awaited::Sleep, None, Restart::Never)))
+    }),
+    handled(libc::SYS_rt_sigsuspend, "rt_sigsuspend", suspend),
+    handled(libc::SYS_rt_sigtimedwait, "rt_sigtimedwait", timed_wait),
+];
+
+fn send(cx: &mut CallContext, request: &Request) -> Result<Action> {
+    let two_ids = matches!(request.number, libc::SYS_tgkill | libc::SYS_rt_tgsigqueueinfo);
+    let to_thread = two_ids || request.number == libc::SYS_tkill;
+    let (id, signal) = (request.int(usize::from(two_ids)), request.int(1 + usize::from(two_ids)));
+    let thread = cx.machine.world.thread_with_tid(id);
+    if thread.is_none() && signal != 0 {
+        cx.learn(Fact::SignalsOthers);
+    }
+    if thread.is_some() && signal == libc::SIGKILL {
+        return Ok(Action::Finish(Outcome::Signal(signal as u8)));
+    }
+    match thread.filter(|_| to_thread) {
+        Some(thread) if cx.machine.world.thread(thread).has_exited() => return fail(libc::ESRCH),
+        Some(thread) => cx.process_mut().signals.suspects.push(thread),
+        None => cx.process_mut().signals.process_suspected = true,
+    }
+    if request.number == libc::SYS_rt_tgsigqueueinfo {
+        cx.process_mut().signals.directed |= bit(signal);
+    }
+    let result = cx.call(&cx.ids().translate(request, if two_ids { 0b11 } else { 0b1 }))?;
+    // Whether another process is still there is up to the outside.
+    Ok(Action::Return(if thread.is_some() { result } else { cx.agree(result) }))
+}
+
+fn unblock(cx: &mut CallContext, _: &Request) -> Result<Action> {
+    cx.process_mut().signals.recheck = true;
+    Ok(Action::Pass)
+}
+
+fn leave_handler(cx: &mut CallContext, request: &Request) -> Result<Action> {
+    let thread = cx.thread;
+    cx.process_mut().signals.recheck = true;
+    cx.machine.settle(thread)?;
+    cx.machine.set_registers(thread, request.at_stub(request.registers, abi::STUB))?;
+    while cx.machine.pc(thread)? == abi::STUB {
+        if let Event::Signal(info) = cx.machine.resume(thread, Resume::Step)? {
+            cx.machine.receive(thread, info);
+        }
+    }
+    Ok(Action::Moved)
+}
+
+fn pending(cx: &mut CallContext, request: &Request) -> Result<Action> {
+    let result = cx.input(&[(request[0], 8)], |cx| {
+        let thread = cx.thread;
+        let sets = cx.machine.signal_sets(thread);
+        let pending = (sets.pending | cx.process().signals.held_for(thread)) & sets.blocked;
+        Ok(cx.procfs().write_words(request[0], &[pending]).map_or(-i64::from(libc::EFAULT), |()| 0))
+    });
+    result.map(Action::Return)
+}
+
+fn suspend(cx: &mut CallContext, request: &Request) -> Result<Action> {
+    let Some(mask) = cx.procfs().word(request[0]) else { return fail(libc::EFAULT) };
+    Ok(Action::Block(Wait { mask: Some(mask), ..Wait::new(Awaited::Sleep, None, Restart::Never) }))
+}
+
+fn timed_wait(cx: &mut CallContext, request: &Request) -> Result<Action> {
+    let Some(set) = cx.procfs().word(request[0]) else { return fail(libc::EFAULT) };
+    let length = match (request[2] != 0).then(|| cx.read_time(request[2], 1)).transpose() {
+        Ok(length) => length,
+        Err(errno) => return fail(errno),
+    };
+    let wait = Wait::new(Awaited::Signals(set), cx.deadline_of(request, length), Restart::Never);
+    if cx.blocked_in_recording() {
+        return cx.block_on(wait);
+    }
+    // Made in replay too, so that the kernel's queue does not fill up.
+    let info = take_waited_signal(cx, request[0], set)?;
+    let buffers = [(request[1], SIGINFO_SIZE)];
+    if let Some(result) = cx.feed(&buffers) {
+        return Ok(Action::Return(result));
+    }
+    let result = match info {
+        Some(SignalInfo { number, code, fields: [first, second] }) => {
+            cx.procfs()
+                .write_words(request[1], &[number as u64, u64::from(code as u32), first, second]);
+            number.into()
+        }
+        None if request.expired || length == Some(0) => -i64::from(libc::EAGAIN),
+        None => return cx.block_on(wait),
+    };
+    Ok(Action::Return(cx.keep(result, &buffers)))
+}
+
+fn take_waited_signal(
+    cx: &mut CallContext,
+    set_address: u64,
+    set: u64,
+) -> Result<Option<SignalInfo>> {
+    let thread = cx.thread;
+    if let Some(info) = cx.process_mut().signals.take_one_of(thread, set) {
+        return Ok(Some(info));
+    }
+    cx.procfs().write_words(abi::SCRATCH, &[0, 0]);
+    let result = cx.call(&Call::new(
+        libc::SYS_rt_sigtimedwait,
+        &[set_address, abi::SCRATCH + 16, abi::SCRATCH, 8],
+    ))?;
+    if is(result, libc::EAGAIN) {
+        return Ok(cx.process_mut().signals.take_one_of(thread, set));
+    }
+    Ok(cx.procfs().words(abi::SCRATCH + 16).filter(|_| result > 0).map(
+        |[_, code, first, second]| {
+            let mut info =
+                SignalInfo { number: result as i32, code: code as i32, fields: [first, second] };
+            cx.ids().disguise_sender(&mut info);
+            info
+        },
+    ))
+}

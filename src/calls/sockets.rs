@@ -1,0 +1,287 @@
+//! Connections, and the calls that move data from one descriptor to another.
+
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::time::Duration;
+
+use super::concealment::require_visible_descriptors;
+use super::context::CallContext;
+use super::output::{check_copy, check_message};
+use super::table::{Clocked, Handled, handled};
+use super::transfer::Transfer;
+use super::{Action, Request, fail};
+use crate::arch::{Call, abi};
+use crate::error::Result;
+use crate::machine::{Fact, is};
+use crate::model::{Awaited, Base, Restart, Wait};
+use crate::schedule::{Answer, Version};
+
+/// The size of a `struct mmsghdr`.
+const MESSAGE_SIZE: u64 = 64;
+
+pub(super) const CALLS: &[Handled] = &[
+    handled(libc::SYS_socketpair, "socketpair", pair),
+    handled(libc::SYS_listen, "listen", listen),
+    handled(libc::SYS_connect, "connect", connect),
+    handled(libc::SYS_getsockname, "getsockname", tell_port).clocked(Clocked::Never),
+    handled(libc::SYS_getpeername, "getpeername", tell_port).clocked(Clocked::Never),
+    handled(libc::SYS_accept, "accept", accept),
+    handled(libc::SYS_accept4, "accept4", accept),
+    handled(libc::SYS_recvmmsg, "recvmmsg", |cx, call| {
+        when_ready(cx, call, libc::POLLIN, impatient(call))
+    }),
+    handled(libc::SYS_sendmmsg, "sendmmsg", send_many),
+    handled(libc::SYS_mq_timedreceive, "mq_timedreceive", |cx, call| {
+        when_ready(cx, call, libc::POLLIN, call.call)
+    }),
+    handled(libc::SYS_mq_timedsend, "mq_timedsend", |cx, call| {
+        check_message(cx, call.number, None, &[(call[1], call[2])]);
+        when_ready(cx, call, libc::POLLOUT, call.call)
+    }),
+    handled(libc::SYS_sendfile, "sendfile", |cx, call| {
+        copy_between(cx, call, [1, 0], [call[2], 0], 3)
+    }),
+    handled(libc::SYS_splice, "splice", |cx, call| {
+        copy_between(cx, call, [0, 2], [call[1], call[3]], 4)
+    }),
+    handled(libc::SYS_copy_file_range, "copy_file_range", |cx, call| {
+        copy_between(cx, call, [0, 2], [call[1], call[3]], 4)
+    }),
+    handled(libc::SYS_tee, "tee", |cx, call| copy_between(cx, call, [0, 1], [0, 0], 2))
+        .since(Version::V2),
+];
+
+fn tell_port(cx: &mut CallContext, _: &Request) -> Result<Action> {
+    cx.learn(Fact::KnowsPort);
+    Ok(Action::Pass)
+}
+
+fn accept(cx: &mut CallContext, request: &Request) -> Result<Action> {
+    if request[1] != 0 {
+        cx.learn(Fact::KnowsPort);
+    }
+    when_ready(cx, request, libc::POLLIN, request.call)
+}
+
+fn send_many(cx: &mut CallContext, request: &Request) -> Result<Action> {
+    let action = when_ready(cx, request, libc::POLLOUT, impatient(request))?;
+    if let Action::Return(sent @ 1..) = action {
+        let one =
+            |index: u64| Call::new(libc::SYS_sendmsg, &[0, request[1] + index * MESSAGE_SIZE]);
+        let messages = (0..sent as u64).filter_map(|index| Transfer::of(cx, &one(index)));
+        let buffers: Vec<_> = messages.flat_map(|message| message.part(0, message.total)).collect();
+        check_message(cx, request.number, Some(request.int(0)), &buffers);
+    }
+    Ok(action)
+}
+
+fn impatient(call: &Call) -> Call {
+    call.with(3, call[3] | libc::MSG_DONTWAIT as u64)
+}
+
+pub(super) fn is_ready(cx: &mut CallContext, file: i32, events: i16) -> Result<bool> {
+    Ok(cx.machine.poll(cx.thread, &[(file, events)], Duration::ZERO)? == [true])
+}
+
+pub(super) fn is_tcp(cx: &mut CallContext, file: i32) -> bool {
+    let is_tcp = crate::sys::socket_protocol(&cx.procfs().descriptor(file)).starts_with("TCP");
+    cx.process_mut().descriptors.uses_tcp |= is_tcp;
+    is_tcp
+}
+
+fn is_blocking(cx: &CallContext, file: i32) -> bool {
+    cx.procfs().descriptor_flags(file) & libc::O_NONBLOCK == 0
+}
+
+/// Makes a call while the descriptor is non-blocking.
+pub(super) fn without_blocking(cx: &mut CallContext, file: i32, call: &Call) -> Result<i64> {
+    let flags = cx.procfs().descriptor_flags(file);
+    if flags & libc::O_NONBLOCK != 0 {
+        return cx.call(call);
+    }
+    let set =
+        |flags: i32| Call::new(libc::SYS_fcntl, &[file as u64, libc::F_SETFL as u64, flags as u64]);
+    cx.call(&set(flags | libc::O_NONBLOCK))?;
+    let result = cx.call(call)?;
+    cx.call(&set(flags))?;
+    Ok(result)
+}
+
+fn socket_option(cx: &mut CallContext, file: i32, option: i32) -> Result<[u64; 2]> {
+    cx.procfs().write_words(abi::SCRATCH, &[0, 0, 16]);
+    let arguments =
+        [file as u64, libc::SOL_SOCKET as u64, option as u64, abi::SCRATCH, abi::SCRATCH + 16];
+    cx.call(&Call::new(libc::SYS_getsockopt, &arguments))?;
+    Ok(cx.procfs().words(abi::SCRATCH).unwrap_or_default())
+}
+
+/// A wait for one descriptor, under the time-out of its socket or its call.
+pub(super) fn wait_on_descriptor(
+    cx: &mut CallContext,
+    request: &Request,
+    file: i32,
+    events: i16,
+) -> Result<Wait> {
+    let is_socket =
+        cx.procfs().descriptor_metadata(file).is_some_and(|meta| meta.file_type().is_socket());
+    let is_queue = matches!(request.number, libc::SYS_mq_timedreceive | libc::SYS_mq_timedsend);
+    let deadline = match &request.earlier {
+        Some(earlier) => earlier.deadline,
+        None if is_queue => {
+            cx.read_time(request[4], 1).ok().map(|at| cx.deadline_at(Base::Wall, at.into()))
+        }
+        None if is_socket => {
+            socket_option(
+                cx,
+                file,
+                if events == libc::POLLIN { libc::SO_RCVTIMEO } else { libc::SO_SNDTIMEO },
+            )?;
+            cx.read_time(abi::SCRATCH, 1000)
+                .ok()
+                .filter(|&length| length > 0)
+                .map(|length| cx.time().after(length))
+        }
+        None => None,
+    };
+    let restart = if is_socket && deadline.is_some() { Restart::Never } else { Restart::OnRequest };
+    Ok(Wait::new(Awaited::Files(vec![(file, events)]), deadline, restart))
+}
+
+/// Whether a descriptor is ready, as an input. Replay waits until it really is.
+fn agree_on_readiness(cx: &mut CallContext, file: i32, events: i16) -> Result<bool> {
+    let ready = match cx.recorded_value() {
+        Some(0) => false,
+        Some(_) => {
+            let what = format!("descriptor {file} to be ready");
+            cx.await_outside(&what, |cx| Ok(is_ready(cx, file, events)?.then_some(0)))? == 0
+        }
+        None => is_ready(cx, file, events)?,
+    };
+    cx.log(Answer::Live(ready.into()));
+    Ok(ready)
+}
+
+/// A call that does not block once the descriptor in its first argument is ready.
+fn when_ready(cx: &mut CallContext, request: &Request, events: i16, call: Call) -> Result<Action> {
+    let file = request.int(0);
+    cx.process_mut().descriptors.may_be_ready = true;
+    if agree_on_readiness(cx, file, events)? {
+        return cx.call(&call).map(Action::Return);
+    }
+    let is_queue = matches!(request.number, libc::SYS_mq_timedreceive | libc::SYS_mq_timedsend);
+    let asked_not_to =
+        matches!(request.number, libc::SYS_recvmmsg | libc::SYS_sendmmsg) && call == request.call;
+    match request.expired {
+        true if is_queue => fail(libc::ETIMEDOUT),
+        false if is_blocking(cx, file) && !asked_not_to => {
+            wait_on_descriptor(cx, request, file, events).map(Action::Block)
+        }
+        _ => fail(libc::EAGAIN),
+    }
+}
+
+/// `sendfile` and its kin. `ends` are the arguments with the source and the sink, and
+/// `offsets` point at their positions, or are 0.
+fn copy_between(
+    cx: &mut CallContext,
+    request: &Request,
+    ends: [usize; 2],
+    offsets: [u64; 2],
+    count_at: usize,
+) -> Result<Action> {
+    let [source, sink] = ends.map(|at| request.int(at));
+    let metadata = [source, sink].map(|file| cx.procfs().descriptor_metadata(file));
+    // The bytes of a stream must pass through the program to be recorded and checked. Callers
+    // fall back on `read` and `write`, because these calls never work on all descriptors.
+    if metadata.iter().flatten().any(|meta| cx.process().descriptors.is_stream(meta)) {
+        return fail(libc::EINVAL);
+    }
+    let waits = |index: usize| metadata[index].as_ref().is_some_and(|meta| !meta.is_file());
+    let (file, events) = match (waits(0), waits(1)) {
+        (false, false) => {
+            require_visible_descriptors(cx)?;
+            let result = cx.call(request)?;
+            check_copy(cx, request.number, [source, sink], offsets, result.max(0) as u64);
+            return Ok(Action::Return(result));
+        }
+        (true, _) => (source, libc::POLLIN),
+        _ => (sink, libc::POLLOUT),
+    };
+    cx.process_mut().descriptors.may_be_ready = true;
+    let mut call = request.with(count_at, request[count_at].min(16 << 10));
+    if matches!(request.number, libc::SYS_splice | libc::SYS_tee) {
+        call = call.with(count_at + 1, call[count_at + 1] | u64::from(libc::SPLICE_F_NONBLOCK));
+    }
+    let result = match cx.recorded_value() {
+        Some(count @ 1..) => {
+            let mut left = count;
+            cx.await_outside("the same bytes to be copied", |cx| {
+                left -= without_blocking(cx, file, &call.with(count_at, left as u64))?.max(0);
+                Ok((left <= 0).then_some(count))
+            })?
+        }
+        Some(result) => result,
+        None if is_ready(cx, file, events)? => without_blocking(cx, file, &call)?,
+        None => -i64::from(libc::EAGAIN),
+    };
+    cx.log(Answer::Live(result));
+    check_copy(cx, request.number, [source, sink], offsets, result.max(0) as u64);
+    if is(result, libc::EAGAIN) && is_blocking(cx, file) && !request.expired {
+        return wait_on_descriptor(cx, request, file, events).map(Action::Block);
+    }
+    Ok(Action::Return(result))
+}
+
+fn pair(cx: &mut CallContext, request: &Request) -> Result<Action> {
+    let result = cx.call(request)?;
+    let process = cx.procfs();
+    let inode = |offset: u64| {
+        Some(process.descriptor_metadata(process.int(request[3] + offset)? as i32)?.ino())
+    };
+    let ends: Vec<u64> = [0, 4].into_iter().filter(|_| result == 0).filter_map(inode).collect();
+    cx.process_mut().descriptors.socket_pairs.extend(ends);
+    Ok(Action::Return(result))
+}
+
+fn listen(cx: &mut CallContext, request: &Request) -> Result<Action> {
+    // A port that the kernel picked is in the upper range, and no other run will ask for it.
+    cx.procfs().write_words(abi::SCRATCH, &[0, 0, 0, 0, 28]);
+    cx.call(&Call::new(libc::SYS_getsockname, &[request[0], abi::SCRATCH, abi::SCRATCH + 32]))?;
+    let port = (cx.procfs().int(abi::SCRATCH).unwrap_or(0) >> 16) as u16;
+    let picked = is_tcp(cx, request.int(0)) && port.swap_bytes() >= 32768;
+    cx.process_mut().descriptors.listens = true;
+    if !picked {
+        cx.learn(Fact::Listens);
+    }
+    cx.call(request).map(Action::Return)
+}
+
+fn connect(cx: &mut CallContext, request: &Request) -> Result<Action> {
+    let file = request.int(0);
+    cx.process_mut().descriptors.may_be_ready = true;
+    if request.earlier.as_ref().is_none_or(|earlier| earlier.what == Awaited::Retry) {
+        let result = without_blocking(cx, file, request)?;
+        let started = result == 0 || is(result, libc::EINPROGRESS);
+        cx.process_mut().descriptors.connects |= started;
+        if started && !cx.process().descriptors.listens {
+            cx.learn(Fact::Connects);
+        }
+        is_tcp(cx, file);
+        let result = cx.agree(result);
+        match is_blocking(cx, file) {
+            // The queue of a local socket is full.
+            true if is(result, libc::EAGAIN) => {
+                return Ok(Action::Block(Wait::new(Awaited::Retry, None, Restart::OnRequest)));
+            }
+            true if is(result, libc::EINPROGRESS) => {}
+            _ => return Ok(Action::Return(result)),
+        }
+    }
+    if agree_on_readiness(cx, file, libc::POLLOUT)? {
+        return fail(socket_option(cx, file, libc::SO_ERROR)?[0] as i32);
+    }
+    if request.expired {
+        fail(libc::EINPROGRESS)
+    } else {
+        wait_on_descriptor(cx, request, file, libc::POLLOUT).map(Action::Block)
+    }
+}

@@ -1,0 +1,143 @@
+//! The calls that set and read timers. In virtual time the kernel's timer stays disarmed, and the
+//! model's is set in its place.
+
+use super::context::CallContext;
+use super::table::{Handled, handled};
+use super::{Action, Request, fail};
+use crate::arch::{Call, abi};
+use crate::error::Result;
+use crate::model::{Base, SECOND, Timer, TimerKey, bit};
+
+const SIGEVENT_SIZE: usize = 64;
+
+pub(super) const CALLS: &[Handled] = &[
+    handled(libc::SYS_alarm, "alarm", alarm),
+    handled(libc::SYS_setitimer, "setitimer", |cx, call| {
+        set_timer(cx, call, TimerKey::Interval(call.int(0)), 1)
+    }),
+    handled(libc::SYS_getitimer, "getitimer", |cx, call| {
+        get_timer(cx, call, TimerKey::Interval(call.int(0)))
+    }),
+    handled(libc::SYS_timer_create, "timer_create", create),
+    handled(libc::SYS_timer_settime, "timer_settime", |cx, call| {
+        set_timer(cx, call, TimerKey::Posix(call.int(0)), 2)
+    }),
+    handled(libc::SYS_timer_gettime, "timer_gettime", |cx, call| {
+        get_timer(cx, call, TimerKey::Posix(call.int(0)))
+    }),
+    handled(libc::SYS_timer_getoverrun, "timer_getoverrun", |cx, call| {
+        cx.input(&[], |cx| cx.call(call)).map(Action::Return)
+    }),
+    handled(libc::SYS_timer_delete, "timer_delete", delete),
+    handled(libc::SYS_timerfd_settime, "timerfd_settime", |cx, call| {
+        set_timer(cx, call, TimerKey::File(call.int(0)), 2)
+    }),
+    handled(libc::SYS_timerfd_gettime, "timerfd_gettime", |cx, call| {
+        get_timer(cx, call, TimerKey::File(call.int(0)))
+    }),
+];
+
+fn timer<'a>(cx: &'a mut CallContext, key: TimerKey) -> &'a mut Timer {
+    cx.process_mut().timers.get(key)
+}
+
+fn time_left_on(cx: &mut CallContext, key: TimerKey) -> u64 {
+    let (timers, time) = cx.machine.world.timers_mut(cx.own().process);
+    timers.get(key).left(time)
+}
+
+fn write_setting(cx: &mut CallContext, key: TimerKey, address: u64) -> i64 {
+    let (interval, left) = (timer(cx, key).interval, time_left_on(cx, key));
+    cx.write_time(address, interval.into(), key.unit()).min(cx.write_time(
+        address + 16,
+        left.into(),
+        key.unit(),
+    ))
+}
+
+fn get_timer(cx: &mut CallContext, call: &Call, key: TimerKey) -> Result<Action> {
+    let live = |cx: &mut CallContext| {
+        if cx.is_virtual() { Ok(write_setting(cx, key, call[1])) } else { cx.call(call) }
+    };
+    cx.input(&[(call[1], 32)], live).map(Action::Return)
+}
+
+/// The new setting is in argument `at`, and the old one goes to the next.
+fn set_timer(cx: &mut CallContext, call: &Call, key: TimerKey, at: usize) -> Result<Action> {
+    let read = |offset: u64| {
+        if call[at] == 0 { Ok(0) } else { cx.read_time(call[at] + offset, key.unit()) }
+    };
+    let (interval, value) = match (read(0), read(16)) {
+        (Ok(interval), Ok(value)) => (interval, value),
+        (Err(errno), _) | (_, Err(errno)) => return fail(errno),
+    };
+    let old = call[at + 1];
+    let result = cx.input(&[(old, 32)], |cx| {
+        if !cx.is_virtual() {
+            return cx.call(call);
+        }
+        // Disarming the kernel's timer checks the arguments, and clears a descriptor's count.
+        cx.procfs().write_words(abi::SCRATCH, &[0; 4]);
+        let result = cx.call(&call.with(at, abi::SCRATCH).with(at + 1, 0))?;
+        Ok(if result == 0 && old != 0 { write_setting(cx, key, old) } else { result })
+    })?;
+    if result == 0 {
+        if let TimerKey::File(file) = key {
+            let on_wall = cx.procfs().descriptor_info(file).contains("clockid: 0\n");
+            timer(cx, key).base = if on_wall { Base::Wall } else { Base::Monotonic };
+        }
+        let base = timer(cx, key).base;
+        let absolute = at == 2 && call.int(1) & libc::TIMER_ABSTIME != 0;
+        let next =
+            if absolute { cx.deadline_at(base, value.into()) } else { cx.time().after(value) };
+        let timer = timer(cx, key);
+        (timer.next, timer.interval) = ((value != 0).then_some(next), interval);
+    }
+    Ok(Action::Return(result))
+}
+
+fn alarm(cx: &mut CallContext, request: &Request) -> Result<Action> {
+    let (key, seconds) = (TimerKey::Interval(libc::ITIMER_REAL), u64::from(request[0] as u32));
+    let result = cx.input(&[], |cx| {
+        if cx.is_virtual() {
+            Ok(time_left_on(cx, key).div_ceil(SECOND) as i64)
+        } else {
+            cx.call(request)
+        }
+    })?;
+    let next = (seconds > 0).then(|| cx.time().after(seconds * SECOND));
+    let timer = timer(cx, key);
+    (timer.next, timer.interval) = (next, 0);
+    Ok(Action::Return(result))
+}
+
+fn create(cx: &mut CallContext, request: &Request) -> Result<Action> {
+    let process = cx.procfs();
+    let field = |offset: u64| {
+        process.int(request[1] + offset).filter(|_| request[1] != 0).map(|value| value as i32)
+    };
+    let (signal, notify) = (field(8).unwrap_or(libc::SIGALRM), field(12));
+    let mut call = request.call;
+    if notify == Some(libc::SIGEV_THREAD_ID) {
+        process.write(abi::SCRATCH, &process.read_some(request[1], SIGEVENT_SIZE));
+        process.write_int(abi::SCRATCH + 16, cx.ids().real(field(16).unwrap_or(0)) as u32);
+        cx.process_mut().signals.directed |= bit(signal);
+        call = call.with(1, abi::SCRATCH);
+    }
+    // In virtual time, processor time passes as all time does.
+    if cx.is_virtual() && Base::of(request.int(0)).is_none() {
+        call = call.with(0, libc::CLOCK_MONOTONIC as u64);
+    }
+    let result = cx.call(&call)?;
+    if let Some(id) = cx.procfs().int(request[2]).filter(|_| result == 0) {
+        let timer = timer(cx, TimerKey::Posix(id as i32));
+        timer.signal = (notify != Some(libc::SIGEV_NONE)).then_some(signal);
+        timer.base = Base::of(request.int(0)).unwrap_or(Base::Monotonic);
+    }
+    Ok(Action::Return(result))
+}
+
+fn delete(cx: &mut CallContext, request: &Request) -> Result<Action> {
+    cx.process_mut().timers.remove(TimerKey::Posix(request.int(0)));
+    Ok(Action::Pass)
+}

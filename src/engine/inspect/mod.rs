@@ -1,0 +1,9 @@
+//! Describing a run in the user's terms: where threads are, and what they wait for.
+
+mod blockage;
+mod pthreads;
+mod sites;
+mod summary;
+
+pub use self::sites::{SiteKey, ThreadReport};
+pub use self::summary::RunReport;

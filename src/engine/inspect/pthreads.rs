@@ -1,0 +1,53 @@
+//! Looking inside glibc's synchronisation objects. This only ever guides a policy: what a call really
+//! does is decided by running it.
+
+use crate::arch::{MUTEX_OWNER, SPIN_LOCK_FREE};
+use crate::engine::view::View;
+use crate::schedule::ThreadId;
+
+/// Who has what a call needs.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Obstacle {
+    Thread(ThreadId),
+    Unknown,
+}
+
+impl View {
+    /// The live thread that holds a mutex.
+    fn mutex_holder(&self, mutex: u64) -> Option<ThreadId> {
+        let owner = self
+            .machine
+            .procfs()
+            .int(mutex.wrapping_add(MUTEX_OWNER))
+            .filter(|&owner| owner != 0)?;
+        self.thread_with_tid(owner as i32).filter(|&holder| !self.thread(holder).has_exited())
+    }
+
+    /// The live thread that a `pthread_t` stands for: the address of its control block.
+    fn thread_at(&self, handle: u64) -> Option<ThreadId> {
+        self.live().iter().copied().find(|&thread| self.thread(thread).has_handle(handle))
+    }
+
+    /// What a call of `function` on `object` would have to wait for.
+    pub fn obstacle(&self, function: &str, object: u64) -> Option<Obstacle> {
+        let word = || self.machine.procfs().int(object).unwrap_or(0);
+        let taken = match function {
+            _ if function.contains("try") || function.ends_with("unlock") => false,
+            _ if function.contains("join") => return self.thread_at(object).map(Obstacle::Thread),
+            _ if function.contains("mutex_") || function.starts_with("mtx_") => {
+                return self.mutex_holder(object).map(Obstacle::Thread);
+            }
+            // In a rwlock, bit 1 is set by a writer and the bits from 3 count the readers.
+            _ if function.ends_with("rdlock") => word() & 2 != 0,
+            _ if function.ends_with("wrlock") => word() & !5 != 0,
+            "pthread_spin_lock" => word() != SPIN_LOCK_FREE,
+            _ => function.starts_with("sem_") && function.ends_with("wait") && word() == 0,
+        };
+        taken.then_some(Obstacle::Unknown)
+    }
+
+    pub fn is_held_up(&self, thread: ThreadId, obstacle: Option<Obstacle>) -> bool {
+        obstacle.is_some_and(|obstacle| obstacle != Obstacle::Thread(thread))
+            && !self.machine.has_signal(thread)
+    }
+}

@@ -1,0 +1,113 @@
+//! What the owner of a run can do besides stepping it, and a policy cannot.
+
+use std::collections::BTreeSet;
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use super::Engine;
+use super::view::View;
+use crate::error::Result;
+use crate::machine::{Fact, RunOptions};
+use crate::tracee::Debugging;
+use crate::tracee::gdb::SharedSession;
+
+impl Engine {
+    /// How many wrappers came before this program.
+    pub fn execs(&self) -> u32 {
+        self.execs
+    }
+
+    pub fn options_mut(&mut self) -> &mut RunOptions {
+        &mut self.view.machine.options
+    }
+
+    /// Stops the run at this time, wherever it is, without calling that a time-out.
+    pub fn set_cutoff(&mut self, at: Option<Instant>) {
+        self.view.machine.limits.cutoff = at;
+    }
+
+    /// Takes back an end that the program can go on from.
+    pub fn reopen(&mut self) {
+        self.view.machine.reopen();
+    }
+
+    /// Ends every process.
+    pub fn finish(&mut self) {
+        self.view.machine.finish();
+    }
+
+    /// What the user should be told, in order.
+    pub fn take_notes(&mut self) -> Vec<String> {
+        std::mem::take(&mut self.view.machine.notes)
+    }
+
+    pub fn facts(&self) -> &BTreeSet<Fact> {
+        &self.view.machine.state.facts
+    }
+
+    /// Whether two runs at once could get in each other's way.
+    pub fn has_effects(&self) -> bool {
+        self.view.machine.has_effects()
+    }
+
+    /// Bytes that the program has written to its inherited streams.
+    pub fn output_bytes(&self) -> u64 {
+        self.view.machine.state.written
+    }
+
+    /// The current process's processor time, in its own code and in the kernel.
+    pub fn processor_times(&self) -> [Duration; 2] {
+        self.view.machine.procfs().times()
+    }
+
+    /// Whether only the calls that the engine handles stop a thread.
+    pub fn is_filtered(&mut self) -> bool {
+        self.view.machine.target().filtering().is_some_and(|target| target.is_filtered())
+    }
+
+    /// From here on, inputs are live, even in the slice in progress.
+    pub fn leave_recording(&mut self) {
+        self.view.stop_replaying();
+        if let Some(mut slice) = self.slice() {
+            slice.executor().context().close_batch();
+            slice.slice.tape.recorded.clear();
+        }
+    }
+
+    /// Finds out which threads can run, without setting off a timer or taking a signal.
+    pub fn look_at_waits(&mut self) -> Result<()> {
+        self.view.machine.look_at_waits()
+    }
+
+    /// Goes on under GDB.
+    pub fn hand_over(&mut self, session: SharedSession) -> Result<()> {
+        self.view.machine.hand_over(session)
+    }
+
+    /// `None` until the run has been handed over.
+    pub fn debugger(&mut self) -> Option<&mut dyn Debugging> {
+        self.view.machine.target().debugging()
+    }
+
+    /// Leaves every thread where GDB can look at it and call functions in it, without moving its clock.
+    pub fn yield_to_user(&mut self) -> Result<()> {
+        self.view.machine.yield_to_user()
+    }
+
+    /// Whether a copy would share nothing with this run that either could change.
+    pub fn can_duplicate(&self) -> bool {
+        self.view.machine.can_duplicate()
+    }
+
+    /// An engine for a copy of the run. It has a journal if this one's is in memory.
+    pub fn duplicate(&mut self) -> Result<Self> {
+        let view =
+            View { machine: self.view.machine.duplicate()?, sites: Rc::clone(&self.view.sites) };
+        Ok(Self {
+            view,
+            phase: self.phase.clone(),
+            journal: self.journal.duplicate(),
+            execs: self.execs,
+        })
+    }
+}

@@ -1,0 +1,53 @@
+//! What a policy is asked, and what it can answer.
+
+use super::slice_view::SliceView;
+use super::view::View;
+use crate::arch::Call;
+use crate::error::Result;
+use crate::schedule::{Outcome, Slice, ThreadId};
+
+/// A moment at which the running thread is stopped and the policy is asked.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Point {
+    /// The slice has begun. A call that the thread was blocked in has returned.
+    Begun,
+    BeforeCall(Call),
+    AfterCall(Call),
+    /// Its clock has reached the deadline.
+    Deadline,
+    /// It has come to an address that the policy watches.
+    Watch(u64),
+    /// It was stopped from outside, or has taken a single step. A position may or may not name the
+    /// place: see [`SliceView::position`].
+    Halted,
+}
+
+pub enum Choice {
+    Run(ThreadId),
+    /// Run the slice's thread with the slice's signal and inputs.
+    Replay(Box<Slice>),
+    /// No thread can run. Wait until one can, or find that none ever will.
+    Idle,
+    End(Outcome),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Decision {
+    Go,
+    /// End the slice here or, if no position names this place, at the next that one does.
+    Switch,
+    /// End the slice between the load and the store of the next instruction.
+    Split,
+}
+
+/// Decides who runs next, and until where.
+pub trait Policy {
+    fn choose(&mut self, view: &mut View) -> Result<Choice>;
+
+    fn review(&mut self, view: &mut SliceView, point: Point) -> Result<Decision>;
+
+    /// The slice is about to be written down. It ended at `address`.
+    fn closed(&mut self, _: &mut SliceView, _slice: &mut Slice, _address: u64) -> Result<()> {
+        Ok(())
+    }
+}

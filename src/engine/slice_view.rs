@@ -1,0 +1,153 @@
+//! What a policy sees while a slice is in progress, and how it says where to be asked next.
+
+use std::ops::{Deref, DerefMut};
+use std::time::{Duration, Instant};
+
+use super::liveness::{deep_fingerprint, state_fingerprint};
+use super::slice::{Executor, OpenSlice};
+use super::view::View;
+use crate::calls::BATCH_AFTER;
+use crate::error::Result;
+use crate::model::Owners;
+use crate::schedule::{Clock, ThreadId};
+use crate::tracee::Breakpoint;
+
+/// A run with a running thread. It dereferences to the [`View`].
+pub struct SliceView<'a> {
+    pub(super) view: &'a mut View,
+    pub(super) slice: &'a mut OpenSlice,
+}
+
+impl Deref for SliceView<'_> {
+    type Target = View;
+
+    fn deref(&self) -> &View {
+        self.view
+    }
+}
+
+impl DerefMut for SliceView<'_> {
+    fn deref_mut(&mut self) -> &mut View {
+        self.view
+    }
+}
+
+/// Where the running thread is.
+impl SliceView<'_> {
+    pub(super) fn executor(&mut self) -> Executor<'_> {
+        Executor { machine: &mut self.view.machine, slice: self.slice }
+    }
+
+    pub fn running(&self) -> ThreadId {
+        self.slice.thread
+    }
+
+    pub fn clock(&self) -> Clock {
+        self.thread(self.running()).clock
+    }
+
+    /// How far it has come in this slice.
+    pub fn span(&self) -> Clock {
+        self.clock() - self.slice.start
+    }
+
+    /// The `hits` of the position at which it stands, if one names the place.
+    pub fn position(&mut self) -> Result<Option<u64>> {
+        self.executor().position()
+    }
+
+    /// Whether it has entered a call that is still to be handled.
+    pub fn is_in_call(&self) -> bool {
+        self.thread(self.running()).entering().is_some()
+    }
+
+    /// Whether its last many calls have all been reads of a clock. True at every so many of them.
+    pub fn is_watching_the_clock(&self) -> bool {
+        let streak = self.view.machine.state.inputs.clock_streak;
+        streak > 0 && streak.is_multiple_of(BATCH_AFTER)
+    }
+
+    pub fn processor_time(&self) -> Option<Duration> {
+        let machine = &self.view.machine;
+        Some(machine.procfs().thread_activity(machine.tid(self.running()))?.1)
+    }
+
+    /// If it has just ticked, takes it out of the runtime, so that no position and no stack shows that.
+    pub fn leave_runtime(&mut self) -> Result<()> {
+        self.executor().leave_runtime()
+    }
+
+    /// Whether a stop takes milliseconds, and not microseconds.
+    pub fn has_slow_stops(&mut self) -> bool {
+        self.view.machine.target().has_slow_stops()
+    }
+}
+
+/// Where it is to stop. All of this lasts until the slice ends, except for a watch.
+impl SliceView<'_> {
+    /// Reports [`Point::Deadline`] when its clock reads `ticks`.
+    pub fn set_deadline(&mut self, ticks: Option<u64>) {
+        self.slice.deadline = ticks;
+    }
+
+    /// The same, after this many more ticks.
+    pub fn allow_ticks(&mut self, ticks: u64) {
+        self.set_deadline(Some(self.clock().ticks.saturating_add(ticks)));
+    }
+
+    /// Reports [`Point::Halted`] at this time.
+    pub fn set_alarm(&mut self, at: Option<Instant>) {
+        self.slice.alarm = at;
+    }
+
+    /// Reports [`Point::Halted`] after one instruction.
+    pub fn single_step(&mut self) {
+        self.slice.stepping = true;
+    }
+
+    /// A watch for this thread only, at the present reading of its clock: a replay breakpoint.
+    pub fn watch_position(&mut self, address: u64) -> Result<()> {
+        let (thread, state) = (self.running(), self.thread(self.running()));
+        let clock = state.armed.map(|(pointer, _)| (pointer, state.clock.ticks));
+        self.view.machine.plant(Breakpoint { address, thread: Some(thread), clock }, Owners::POLICY)
+    }
+
+    /// Names the operation of the site at which the slice is about to end.
+    pub fn label_site(&mut self, label: &'static str) {
+        self.slice.label = Some(label);
+    }
+}
+
+/// Whether it gets anywhere.
+impl SliceView<'_> {
+    /// Ends the slice with [`End::Spinning`] if it is found in a loop that changes nothing.
+    pub fn look_for_spins(&mut self) {
+        self.slice.spin_check.eager = true;
+    }
+
+    /// Whether it has long been in code that no position can name.
+    pub fn has_stalled(&self) -> bool {
+        self.slice.spin_check.has_stalled()
+    }
+
+    /// Whether anything else could happen if it stopped.
+    pub fn holds_others_back(&mut self) -> Result<bool> {
+        self.executor().holds_others_back()
+    }
+
+    /// Ends the run if it holds others back. Returns whether it does.
+    pub fn declare_starvation(&mut self) -> Result<bool> {
+        self.executor().declare_starvation()
+    }
+
+    /// A hash of its registers in the high half, and of its innermost frames and the program's
+    /// variables in the low half.
+    pub fn state_fingerprint(&mut self) -> Result<u64> {
+        state_fingerprint(&mut self.view.machine, self.slice.thread)
+    }
+
+    /// The same with all writable memory except the threads' stacks.
+    pub fn deep_fingerprint(&mut self) -> Result<u64> {
+        deep_fingerprint(&mut self.view.machine, self.slice.thread)
+    }
+}

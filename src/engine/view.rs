@@ -1,0 +1,189 @@
+//! What a policy sees of a run.
+//!
+//! It can read the model and the program, set watches, and end the run. It cannot change the model,
+//! resume a thread, or reach a target or the journal. `inspect` adds descriptions in the user's terms.
+
+use std::cell::RefCell;
+use std::ops::Deref;
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use rustc_hash::FxHashMap;
+
+use super::inspect::SiteKey;
+use super::liveness::is_in_deadlock;
+use crate::arch::{Call, FrameRegisters, Registers};
+use crate::calls::creates_thread;
+use crate::error::Result;
+use crate::machine::{EndReason, Evidence, Machine, RunOptions};
+use crate::model::{Owners, World};
+use crate::schedule::{Outcome, Site, ThreadId};
+use crate::tracee::{Breakpoint, Guarding};
+
+/// A run between slices, or within one. It dereferences to the [`World`], for reading only.
+pub struct View {
+    pub(super) machine: Machine,
+    /// What each site says. Working that out is slow, so the copies of a run share it.
+    pub(super) sites: Rc<RefCell<FxHashMap<SiteKey, Site>>>,
+}
+
+impl Deref for View {
+    type Target = World;
+
+    fn deref(&self) -> &World {
+        &self.machine.world
+    }
+}
+
+/// Reading the program.
+impl View {
+    pub fn registers(&mut self, thread: ThreadId) -> Result<Registers> {
+        self.machine.registers(thread)
+    }
+
+    pub fn pc(&mut self, thread: ThreadId) -> Result<u64> {
+        self.machine.pc(thread)
+    }
+
+    /// From the current process's memory.
+    pub fn word(&self, address: u64) -> Option<u64> {
+        self.machine.procfs().word(address)
+    }
+
+    /// A thread's frames, innermost first.
+    pub fn backtrace(&mut self, thread: ThreadId) -> Result<Vec<FrameRegisters>> {
+        self.machine.backtrace(thread)
+    }
+
+    /// Empty where it has no symbol.
+    pub fn start_function_name(&self, thread: ThreadId) -> String {
+        self.machine.start_function_name(thread)
+    }
+
+    pub fn creates_thread(&self, call: &Call) -> bool {
+        creates_thread(self.machine.procfs(), call)
+    }
+}
+
+/// Who can run, and time.
+impl View {
+    /// Brings [`World::can_run`] up to date. `thorough` also finds the effects of calls that the
+    /// engine does not see, such as `close`.
+    pub fn refresh(&mut self, thorough: bool) -> Result<()> {
+        self.machine.refresh(thorough)
+    }
+
+    /// When [`Self::refresh`] could next find something that no call of the program has caused.
+    pub fn next_refresh(&self) -> Option<Instant> {
+        self.machine.next_refresh()
+    }
+
+    /// Moves logical time on.
+    pub fn spend_time(&mut self, nanoseconds: u64) {
+        self.machine.world.time.spend(nanoseconds);
+    }
+
+    /// How long an isolated run has been going, less the times when prep-gdb itself did not run.
+    pub fn active_time(&self) -> Duration {
+        self.machine.limits.active
+    }
+
+    /// Whether every thread waits, and nothing at all can end any of the waits.
+    pub fn is_in_deadlock(&self) -> bool {
+        is_in_deadlock(&self.machine)
+    }
+
+    /// Letting the kernel choose the next thread, if the target can.
+    pub fn guards(&mut self) -> Option<&mut dyn Guarding> {
+        self.machine.target().guarding()
+    }
+}
+
+/// Watches. Each reports [`Point::Watch`] whenever a thread comes to its address.
+impl View {
+    pub fn watch(&mut self, address: u64) -> Result<()> {
+        self.machine.plant(Breakpoint::at(address), Owners::POLICY)
+    }
+
+    pub fn unwatch(&mut self, address: u64) -> Result<()> {
+        self.machine.lift(address, Owners::POLICY)
+    }
+
+    pub fn watch_all(&mut self, sorted: &[u64]) -> Result<()> {
+        self.machine.plant_all(sorted, Owners::POLICY)
+    }
+
+    /// The same, for code that is known not to have run since the clock last moved.
+    pub fn watch_unvisited(&mut self, sorted: &[u64]) -> Result<()> {
+        let moved = std::mem::take(&mut self.machine.watches_mut().moved);
+        let planted = self.watch_all(sorted);
+        self.machine.watches_mut().moved = moved;
+        planted
+    }
+
+    pub fn unwatch_everything(&mut self) -> Result<()> {
+        self.machine.lift_all(&self.machine.watches().addresses(), Owners::POLICY)
+    }
+
+    /// A watch that [`Self::unwatch`] does not take away, for a policy that wraps another.
+    pub fn observe(&mut self, address: u64) -> Result<()> {
+        self.machine.plant(Breakpoint::at(address), Owners::OBSERVER)
+    }
+
+    pub fn unobserve(&mut self, address: u64) -> Result<()> {
+        self.machine.lift(address, Owners::OBSERVER)
+    }
+}
+
+/// The run as a whole.
+impl View {
+    pub fn options(&self) -> &RunOptions {
+        &self.machine.options
+    }
+
+    pub fn outcome(&self) -> Option<Outcome> {
+        self.machine.outcome()
+    }
+
+    pub fn end_reason(&self) -> Option<&EndReason> {
+        self.machine.end_reason()
+    }
+
+    pub fn was_killed(&self) -> bool {
+        self.end_reason() == Some(&EndReason::Killed)
+    }
+
+    /// Ends the run, and leaves its processes as they are.
+    pub fn conclude(&mut self, outcome: Outcome) {
+        self.machine.conclude(outcome);
+    }
+
+    pub fn declare_livelock(&mut self) {
+        self.machine.give_up(Outcome::Timeout, EndReason::Livelock);
+    }
+
+    /// Sets when the run counts as timed out.
+    pub fn set_timeout(&mut self, at: Option<Instant>) {
+        self.machine.limits.timeout = at;
+    }
+
+    /// For the user, once the run has ended.
+    pub fn note(&mut self, note: impl Into<String>) {
+        self.machine.note(note);
+    }
+
+    /// A hash of every call and all output so far.
+    pub fn check(&self) -> u64 {
+        self.machine.state.check
+    }
+
+    /// The slices that follow do not come from a recording, so signals that really come count again.
+    pub fn stop_replaying(&mut self) {
+        self.machine.state.replaying = false;
+    }
+
+    /// What a replay has found to differ from its recording.
+    pub fn evidence(&self) -> &Evidence {
+        &self.machine.state.evidence
+    }
+}

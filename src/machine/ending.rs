@@ -1,0 +1,94 @@
+//! Why a run ends.
+
+use super::Machine;
+use super::facts::Fact;
+use crate::arch::{Call, ROBUST_LIST_SIZE, abi};
+use crate::error::Result;
+use crate::schedule::{Outcome, ThreadId};
+
+/// Why a run ended as a time-out or a divergence, where the engine knows more than the policy.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum EndReason {
+    /// The thread keeps the others from running, in a loop that no position can name.
+    Starving(ThreadId),
+    /// Every thread spins, or waits for something that will not come.
+    Livelock,
+    /// What the recording had from the outside world did not come.
+    Unanswered(String),
+    /// A call was given other output or another path than in the recording. This follows "it".
+    OtherCall(String),
+    /// The time limit was reached, which says nothing about whether the run would have ended.
+    OutOfTime,
+    /// Something else has ended the process.
+    Killed,
+}
+
+impl Machine {
+    pub fn outcome(&self) -> Option<Outcome> {
+        self.outcome
+    }
+
+    pub fn end_reason(&self) -> Option<&EndReason> {
+        self.end_reason.as_ref()
+    }
+
+    /// Ends the run. Its processes stay as they are until [`Self::finish`].
+    pub fn conclude(&mut self, outcome: Outcome) {
+        self.outcome = Some(outcome);
+    }
+
+    pub fn give_up(&mut self, outcome: Outcome, reason: EndReason) {
+        (self.outcome, self.end_reason) = (Some(outcome), Some(reason));
+    }
+
+    /// Takes back an end that the program can go on from.
+    pub fn reopen(&mut self) {
+        (self.outcome, self.end_reason) = (None, None);
+    }
+
+    /// Ends every process.
+    pub fn finish(&mut self) {
+        self.alarm.clear();
+        let ended_itself = matches!(self.outcome, Some(Outcome::Exit(_) | Outcome::Signal(_)));
+        let waits = ended_itself && !self.options.isolated;
+        let ended: usize = self.targets.iter_mut().map(|target| target.finish(waits)).sum();
+        if ended > 0 && ended_itself {
+            self.note(format!("{ended} child process(es) outlived the program, and were ended: they cannot run on without prep-gdb"));
+        }
+    }
+
+    /// Lets the kernel end a thread that has exited in the model, with this `call`.
+    ///
+    /// A main thread is kept to the end: /proc and GDB both lose sight of a process without it.
+    pub fn retire(&mut self, thread: ThreadId, call: &Call) -> Result<()> {
+        self.world.end_thread(thread);
+        if thread == self.world.process_of(thread).main {
+            return Ok(());
+        }
+        let registers = self.registers(thread)?;
+        if self.options.for_gdb {
+            // It stays until GDB has numbered it. By then its stack may be another thread's, so the
+            // kernel must forget the addresses that it would write to at the exit.
+            self.call_once(thread, &Call::new(libc::SYS_set_tid_address, &[0]))?;
+            self.call_once(thread, &Call::new(libc::SYS_set_robust_list, &[0, ROBUST_LIST_SIZE]))?;
+            self.state.lingering.push(thread);
+            return self.set_registers(thread, registers.at(abi::GUARD).with_thread_pointer(0));
+        }
+        self.set_registers(thread, call.at_stub(registers, abi::STUB))?;
+        self.target_of(thread).retire(thread)?;
+        self.collect_guard_signals();
+        Ok(())
+    }
+
+    /// Lets a thread make an `exec` that takes its process out of the schedule, and waits for the end.
+    pub fn run_out(&mut self, thread: ThreadId, call: &Call) -> Result<()> {
+        self.learn(Fact::ReplacesItself);
+        self.note("the program called exec; the new program ran outside the schedule");
+        let registers = self.registers(thread)?;
+        self.set_registers(thread, call.at_stub(registers, abi::STUB))?;
+        let outcome = self.target_of(thread).run_out(thread)?;
+        self.world.abandon(self.world.thread(thread).process);
+        self.conclude(outcome);
+        Ok(())
+    }
+}

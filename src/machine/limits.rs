@@ -1,0 +1,60 @@
+//! What ends a run from outside: Ctrl-C, and its limits in time.
+
+use std::time::{Duration, Instant};
+
+use super::Machine;
+use super::ending::EndReason;
+use crate::schedule::Outcome;
+use crate::sys::requests;
+
+/// The longest that a thread runs without the engine looking at it.
+pub const HEARTBEAT: Duration = Duration::from_millis(250);
+/// If a step of the engine takes longer, then prep-gdb was suspended or had no processor, which says
+/// nothing about the program.
+const LONGEST_STEP: Duration = HEARTBEAT.saturating_mul(2);
+
+#[derive(Default)]
+pub struct TimeLimits {
+    /// When the run counts as timed out.
+    pub timeout: Option<Instant>,
+    /// When the run is stopped, wherever it is: the end of a search's budget.
+    pub cutoff: Option<Instant>,
+    /// How long an isolated run has been going, less the times when prep-gdb itself did not run.
+    pub active: Duration,
+    last_look: Option<Instant>,
+}
+
+impl Machine {
+    /// Counts the time since the last call. In an isolated run, a gap in which prep-gdb did not run
+    /// puts the time-out back.
+    pub fn count_active_time(&mut self) {
+        let (now, limits) = (self.options.isolated.then(Instant::now), &mut self.limits);
+        let before = std::mem::replace(&mut limits.last_look, now);
+        let Some(gap) = now.zip(before).map(|(now, before)| now - before) else { return };
+        limits.active += gap.min(LONGEST_STEP);
+        limits.timeout = limits.timeout.map(|limit| limit + gap.saturating_sub(LONGEST_STEP));
+    }
+
+    /// Whether Ctrl-C or a limit ends the run.
+    pub fn must_stop(&mut self) -> Option<Outcome> {
+        let request = requests::pending();
+        if request.is_some_and(|signal| signal != libc::SIGINT || !self.options.survives_interrupt)
+        {
+            return Some(Outcome::Stopped);
+        }
+        self.count_active_time();
+        let now = || self.limits.last_look.unwrap_or_else(Instant::now);
+        if self.limits.cutoff.is_some_and(|cutoff| now() >= cutoff) {
+            return Some(Outcome::Stopped);
+        }
+        self.limits.timeout.filter(|&limit| now() >= limit).map(|_| Outcome::Timeout)
+    }
+
+    /// Ends the run if [`Self::must_stop`] says so.
+    pub fn stop_if_due(&mut self) -> Option<Outcome> {
+        let outcome = self.must_stop()?;
+        self.conclude(outcome);
+        self.end_reason = (outcome == Outcome::Timeout).then_some(EndReason::OutOfTime);
+        Some(outcome)
+    }
+}

@@ -1,0 +1,166 @@
+//! The program under control: the model, joined to the targets that hold the real processes.
+//!
+//! This is all that a system call's handler and the engine's loop have in common. It knows nothing of
+//! slices, of the journal or of the policy.
+
+mod breakpoints;
+mod clock;
+mod ending;
+mod evidence;
+mod facts;
+mod handover;
+mod inject;
+mod limits;
+mod modules;
+mod options;
+mod reorder;
+mod signals;
+mod snapshot;
+mod sources;
+mod wakeups;
+
+use std::collections::BTreeSet;
+use std::rc::Rc;
+use std::time::Instant;
+
+pub use self::ending::EndReason;
+pub use self::evidence::{Evidence, VariableChange};
+pub use self::facts::Fact;
+pub use self::inject::{POLL, is};
+pub use self::limits::HEARTBEAT;
+use self::limits::TimeLimits;
+pub use self::modules::module_entry;
+pub use self::options::RunOptions;
+pub use self::sources::{InputCursor, InputSource, SharedStdin};
+use crate::arch::Registers;
+use crate::error::Result;
+use crate::mapping::{SyscallMap, Tid};
+use crate::model::World;
+use crate::schedule::{Module, Outcome, Refusal, ThreadId, Version};
+use crate::tracee::{Alarm, Event, Procfs, Resume, StopKind, Target};
+
+/// What a copy of a run takes over from it.
+#[derive(Clone)]
+pub struct RunState {
+    /// The format version whose rules the run follows.
+    pub version: Version,
+    /// The calls that the recording's sandbox refused, and so this run does.
+    pub refused: Vec<Refusal>,
+    pub syscall_map: SyscallMap,
+    /// The modules of the recording that is being replayed.
+    pub recorded_modules: Rc<Vec<Module>>,
+    /// The latest slice came from a recording.
+    pub replaying: bool,
+    pub inputs: InputCursor,
+    /// Bytes that the program has written to its inherited streams.
+    pub written: u64,
+    pub evidence: Evidence,
+    pub facts: BTreeSet<Fact>,
+    /// The checks of the slices so far, folded together.
+    pub check: u64,
+    /// What that was when the calls that wait for a file lock were last tried again.
+    pub retried_at: u64,
+    /// When the outside world was last looked at.
+    pub polled: Instant,
+    /// How often in a row a thread has been checked for a spin, and was not in one.
+    pub failed_spin_checks: u32,
+    /// Threads that have exited in the model and not yet in the kernel.
+    pub lingering: Vec<ThreadId>,
+}
+
+pub struct Machine {
+    pub world: World,
+    pub state: RunState,
+    pub options: RunOptions,
+    pub limits: TimeLimits,
+    /// What the user should be told, in order.
+    pub notes: Vec<String>,
+    pub alarm: Rc<Alarm>,
+    /// One for each process.
+    targets: Vec<Box<dyn Target>>,
+    outcome: Option<Outcome>,
+    end_reason: Option<EndReason>,
+}
+
+impl Machine {
+    /// `targets` hold the world's processes, in their order.
+    pub fn new(
+        world: World,
+        targets: Vec<Box<dyn Target>>,
+        state: RunState,
+        options: RunOptions,
+        alarm: Rc<Alarm>,
+    ) -> Self {
+        let (limits, notes, outcome, end_reason) = Default::default();
+        Self { world, state, options, limits, notes, alarm, targets, outcome, end_reason }
+    }
+
+    /// The target of the current process, once that has called `exec`.
+    pub fn into_target(mut self) -> Box<dyn Target> {
+        self.targets.swap_remove(self.world.current_process().0)
+    }
+
+    /// That of the current process.
+    pub fn target(&mut self) -> &mut dyn Target {
+        self.targets[self.world.current_process().0].as_mut()
+    }
+
+    pub fn target_of(&mut self, thread: ThreadId) -> &mut dyn Target {
+        self.targets[self.world.thread(thread).process.0].as_mut()
+    }
+
+    /// That of the current process.
+    pub fn procfs(&self) -> &Procfs {
+        self.targets[self.world.current_process().0].procfs()
+    }
+
+    pub fn procfs_of(&self, thread: ThreadId) -> &Procfs {
+        self.targets[self.world.thread(thread).process.0].procfs()
+    }
+
+    /// The process's id, for a thread that the kernel no longer has.
+    pub fn tid(&self, thread: ThreadId) -> Tid {
+        let target = &self.targets[self.world.thread(thread).process.0];
+        target.threads().tid(thread).unwrap_or(Tid(target.procfs().pid))
+    }
+
+    pub fn stop_kind(&self, thread: ThreadId) -> StopKind {
+        self.targets[self.world.thread(thread).process.0].stop(thread)
+    }
+
+    pub fn registers(&mut self, thread: ThreadId) -> Result<Registers> {
+        self.target_of(thread).registers(thread)
+    }
+
+    pub fn set_registers(&mut self, thread: ThreadId, registers: Registers) -> Result<()> {
+        self.target_of(thread).set_registers(thread, registers)
+    }
+
+    pub fn pc(&mut self, thread: ThreadId) -> Result<u64> {
+        Ok(self.registers(thread)?.pc())
+    }
+
+    pub fn resume(&mut self, thread: ThreadId, how: Resume) -> Result<Event> {
+        self.target_of(thread).resume(thread, how)
+    }
+
+    /// Does `act`, and interrupts the thread if it is still running at `until`.
+    pub fn with_alarm<T>(
+        &mut self,
+        thread: ThreadId,
+        until: Instant,
+        act: impl FnOnce(&mut Self) -> T,
+    ) -> T {
+        self.alarm.set(self.procfs_of(thread).pid, self.tid(thread), until);
+        let result = act(self);
+        self.alarm.clear();
+        result
+    }
+
+    pub fn note(&mut self, note: impl Into<String>) {
+        let note = note.into();
+        if !self.notes.contains(&note) {
+            self.notes.push(note);
+        }
+    }
+}

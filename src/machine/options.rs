@@ -1,0 +1,20 @@
+//! How a run behaves where its uses differ.
+
+/// How the engine behaves where the uses of a run differ.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct RunOptions {
+    /// The process is going to be handed to GDB.
+    pub for_gdb: bool,
+    /// An `exec` before the first thread makes the program a wrapper, and starts the schedule anew.
+    pub follows_exec: bool,
+    /// Nobody outside is going to send a signal or type anything.
+    pub isolated: bool,
+    /// Ctrl-C is left to the prompt.
+    pub survives_interrupt: bool,
+    /// This many bytes of output have been shown before, and are dropped.
+    pub muted: u64,
+    /// How long the recording took, which bounds how long replay waits for the outside.
+    pub recorded_seconds: u64,
+    /// Tells the user at once of something that makes a replay doubtful.
+    pub warn: Option<fn(&str)>,
+}

@@ -1,0 +1,87 @@
+//! Giving GDB the thread numbers of the schedule.
+//!
+//! GDB numbers the threads that it finds when it attaches in the order of their creation, and from
+//! version 15 in the opposite order. The program never sees a real tid, so for such a GDB each thread
+//! moves into the kernel's task of its mirror image first.
+
+use super::Machine;
+use crate::arch::{Call, ROBUST_LIST_SIZE, abi};
+use crate::error::{Error, Result};
+use crate::schedule::ThreadId;
+
+/// What the kernel keeps for a task, besides its registers.
+struct TaskState {
+    blocked: u64,
+    /// A `stack_t`.
+    signal_stack: [u64; 3],
+    name: [u64; 2],
+    robust_list: u64,
+}
+
+impl Machine {
+    /// The kernel refuses to change the signal stack of a thread that is on it, so it stands on none.
+    fn call_off_stack(&mut self, thread: ThreadId, number: i64, arguments: &[u64]) -> Result<()> {
+        let registers = self.registers(thread)?;
+        self.set_registers(thread, registers.with_sp(0))?;
+        self.call(thread, &Call::new(number, arguments))?;
+        self.set_registers(thread, registers)
+    }
+
+    fn read_task(&mut self, thread: ThreadId) -> Result<TaskState> {
+        self.call_off_stack(thread, libc::SYS_sigaltstack, &[0, abi::SCRATCH])?;
+        self.call_off_stack(
+            thread,
+            libc::SYS_prctl,
+            &[libc::PR_GET_NAME as u64, abi::SCRATCH + 24],
+        )?;
+        let (process, tid) = (self.procfs_of(thread), self.tid(thread));
+        Ok(TaskState {
+            blocked: process.signals(tid).blocked,
+            signal_stack: process.words(abi::SCRATCH).unwrap_or_default(),
+            name: process.words(abi::SCRATCH + 24).unwrap_or_default(),
+            robust_list: crate::sys::robust_list(tid.0).unwrap_or(0),
+        })
+    }
+
+    fn write_task(&mut self, thread: ThreadId, state: &TaskState) -> Result<()> {
+        let words = [&state.signal_stack[..], &state.name, &[state.blocked]].concat();
+        self.procfs_of(thread).write_words(abi::SCRATCH, &words);
+        self.call_off_stack(thread, libc::SYS_sigaltstack, &[abi::SCRATCH, 0])?;
+        self.call_off_stack(
+            thread,
+            libc::SYS_prctl,
+            &[libc::PR_SET_NAME as u64, abi::SCRATCH + 24],
+        )?;
+        self.call_off_stack(
+            thread,
+            libc::SYS_rt_sigprocmask,
+            &[libc::SIG_SETMASK as u64, abi::SCRATCH + 40, 0, 8],
+        )?;
+        self.call_off_stack(
+            thread,
+            libc::SYS_set_robust_list,
+            &[state.robust_list, ROBUST_LIST_SIZE],
+        )?;
+        // The engine clears and wakes that word itself when the thread exits.
+        self.call_off_stack(thread, libc::SYS_set_tid_address, &[0])?;
+        self.world.ids.disguise(self.tid(thread).0, self.world.thread(thread).seen_tid);
+        Ok(())
+    }
+
+    /// Every thread but main changes places with its mirror image.
+    pub(super) fn reverse_tasks(&mut self) -> Result<()> {
+        let threads = self.target().threads().threads();
+        let others = threads.get(1..).unwrap_or_default();
+        for (&first, &second) in others.iter().zip(others.iter().rev()).take(others.len() / 2) {
+            let states = [self.read_task(first)?, self.read_task(second)?];
+            let target = self
+                .target()
+                .releasing()
+                .ok_or_else(|| Error::new("only ptrace can move a thread"))?;
+            target.exchange_tasks(first, second)?;
+            self.write_task(first, &states[0])?;
+            self.write_task(second, &states[1])?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,246 @@
+//! Taking signals from the kernel, and finding the thread that is to get each.
+//!
+//! The kernel holds a signal while it is blocked. Once a thread meets it, the engine takes it, and
+//! delivers it at the start of a slice, where a position says when. Replay drops the signals that
+//! really come and delivers the recorded ones.
+
+use super::Machine;
+use crate::arch::{Call, SAVED_SIGNAL_MASK, abi};
+use crate::error::Result;
+use crate::model::{Awaited, Effect, Held, Process, ProcessId, Wait, bit, is_fault, signal_effect};
+use crate::schedule::{SignalInfo, ThreadId};
+use crate::sys::requests;
+use crate::tracee::{Event, Guarding, Resume, SignalSets, StopKind};
+
+/// Up to this many threads, the kernel is asked now and then for signals sent to each of them.
+const FEW_THREADS: usize = 16;
+/// Such a signal is rare, and looking for it reads a file in /proc for each thread.
+const POLLS_BETWEEN_ROUNDS: u64 = 8;
+
+/// The signals that a wait such as `sigwait` is for.
+fn awaited_signals(wait: &Wait) -> u64 {
+    match wait.what {
+        Awaited::Signals(set) => set,
+        _ => 0,
+    }
+}
+
+impl Machine {
+    /// With the mask of a call such as `sigsuspend` in place of the thread's own.
+    pub fn signal_sets(&self, thread: ThreadId) -> SignalSets {
+        let sets = self.procfs_of(thread).signals(self.tid(thread));
+        let mask = self.world.thread(thread).wait().and_then(|wait| wait.mask);
+        SignalSets { blocked: mask.unwrap_or(sets.blocked), ..sets }
+    }
+
+    fn accepts(&self, thread: ThreadId, signal: i32) -> bool {
+        !self.world.thread(thread).has_exited()
+            && self.signal_sets(thread).blocked & bit(signal) == 0
+    }
+
+    fn waits_in(&self, process: ProcessId) -> impl Iterator<Item = (ThreadId, &Wait)> {
+        self.world.waits().filter(move |&(thread, _)| self.world.thread(thread).process == process)
+    }
+
+    /// Takes charge of a signal that `thread` has met.
+    pub fn receive(&mut self, thread: ThreadId, mut info: SignalInfo) {
+        if info.number == libc::SIGCHLD {
+            self.world.retry_soon();
+        }
+        // The terminal sends Ctrl-C to the program too, but it is meant for prep-gdb.
+        let from_terminal = info.number == libc::SIGINT && info.code == libc::SI_KERNEL;
+        if self.state.replaying || from_terminal || requests::pending() == Some(info.number) {
+            return;
+        }
+        let id = self.world.thread(thread).process;
+        if signal_effect(&self.signal_sets(thread), info.number) == Effect::Ignored
+            && !self.waits_in(id).any(|(_, wait)| awaited_signals(wait) & bit(info.number) != 0)
+        {
+            return;
+        }
+        let process = self.world.process(id);
+        let for_process = process.signals.is_for_process(&info);
+        if !for_process && self.world.thread(thread).has_exited() {
+            return;
+        }
+        self.world.ids.disguise_sender(&mut info);
+        // Like the kernel, prefer the main thread.
+        let thread = if for_process && self.accepts(process.main, info.number) {
+            process.main
+        } else {
+            thread
+        };
+        self.world.process_mut(id).signals.hold(Held { info, thread, for_process });
+    }
+
+    pub fn collect_guard_signals(&mut self) {
+        let met = self.target().guarding().map(Guarding::take_guard_signals);
+        met.into_iter().flatten().for_each(|(thread, info)| self.receive(thread, info));
+    }
+
+    /// Brings a thread to [`StopKind::Signal`], and takes the signals that the kernel holds for it.
+    pub fn settle(&mut self, thread: ThreadId) -> Result<()> {
+        let mut met = Vec::new();
+        self.target_of(thread).settle(thread, &mut met)?;
+        met.into_iter().for_each(|info| self.receive(thread, info));
+        Ok(())
+    }
+
+    /// The index of a held signal that this thread can take now.
+    fn deliverable(&self, thread: ThreadId) -> Option<(usize, Effect)> {
+        let held = self.world.process_of(thread).signals.held.iter().enumerate();
+        let mut own = held.filter(|(_, held)| held.thread == thread).peekable();
+        own.peek()?;
+        let sets = self.signal_sets(thread);
+        let waited = self.world.thread(thread).wait().map_or(0, awaited_signals);
+        let (index, held) =
+            own.find(|(_, held)| (sets.blocked | waited) & bit(held.info.number) == 0)?;
+        Some((index, signal_effect(&sets, held.info.number)))
+    }
+
+    pub fn has_signal(&self, thread: ThreadId) -> bool {
+        self.deliverable(thread).is_some()
+    }
+
+    pub fn holds_any_signal(&self) -> bool {
+        self.world.processes().iter().any(|process| process.signals.any_held())
+    }
+
+    /// The signal that the thread's next slice begins with.
+    pub fn take_signal(&mut self, thread: ThreadId) -> Option<SignalInfo> {
+        let signals = &mut self.world.process_of_mut(thread).signals;
+        signals.recheck = signals.any_held();
+        loop {
+            let (index, effect) = self.deliverable(thread)?;
+            let info = self.world.process_of_mut(thread).signals.held.remove(index).info;
+            if effect != Effect::Ignored {
+                return Some(info);
+            }
+        }
+    }
+
+    /// What a signal that the running thread could take now would do.
+    pub fn signal_for_running(&mut self, thread: ThreadId) -> Result<Option<Effect>> {
+        let signals = &self.world.process_of(thread).signals;
+        if !signals.recheck || !signals.any_held() {
+            return Ok(None);
+        }
+        self.complete_passing_call()?;
+        self.redirect_held(self.world.thread(thread).process);
+        let found = self.deliverable(thread).map(|(_, effect)| effect);
+        self.world.process_of_mut(thread).signals.recheck = found.is_some();
+        Ok(found)
+    }
+
+    /// Gives the process's signals to threads that do not block them.
+    fn redirect_held(&mut self, process: ProcessId) {
+        for index in 0..self.world.process(process).signals.held.len() {
+            let held = self.world.process(process).signals.held[index];
+            let threads = std::iter::once(held.thread).chain(self.world.live_in(process));
+            let taker = threads
+                .take_while(|_| held.for_process)
+                .find(|&thread| self.accepts(thread, held.info.number));
+            self.world.process_mut(process).signals.held[index].thread =
+                taker.unwrap_or(held.thread);
+        }
+    }
+
+    /// The waiting threads for which the kernel may hold a signal.
+    fn suspects(&mut self, id: ProcessId, poll: bool) -> Vec<ThreadId> {
+        let is_small = self.world.live().len() <= FEW_THREADS;
+        let Process { signals, main, .. } = self.world.process_mut(id);
+        let (mut suspects, main) = (std::mem::take(&mut signals.suspects), *main);
+        signals.polls += u64::from(poll);
+        let each_in_turn = is_small && signals.polls.is_multiple_of(POLLS_BETWEEN_ROUNDS);
+        let everyone = std::mem::take(&mut signals.process_suspected)
+            || (poll && (each_in_turn || self.signal_sets(main).pending != 0));
+        if everyone || poll {
+            let listens = |(_, wait): &(ThreadId, &Wait)| {
+                everyone || matches!(wait.what, Awaited::Signals(_))
+            };
+            suspects.extend(self.waits_in(id).filter(listens).map(|(thread, _)| thread));
+        }
+        suspects
+    }
+
+    /// Makes ready the waiting threads that a signal has come for. With `poll`, signals from
+    /// outside are looked for too.
+    pub fn refresh_signals(&mut self, process: ProcessId, poll: bool) -> Result<()> {
+        for thread in self.suspects(process, poll) {
+            let Some(wait) = self.world.thread(thread).wait().filter(|wait| !wait.ready) else {
+                continue;
+            };
+            let sets = self.signal_sets(thread);
+            if awaited_signals(wait) & sets.pending != 0 {
+                self.world.make_ready(thread);
+            } else if sets.pending & !sets.blocked & !bit(libc::SIGSTOP) != 0 {
+                // A `ppoll` under the mask of the thread's call makes it meet them.
+                self.procfs_of(thread).write_words(abi::SCRATCH, &[0, 0, sets.blocked]);
+                let poll = Call::new(libc::SYS_ppoll, &[0, 0, abi::SCRATCH, abi::SCRATCH + 16, 8]);
+                self.call_once(thread, &poll)?;
+                self.settle(thread)?;
+                self.world.process_mut(process).signals.suspects.push(thread);
+            }
+        }
+        if self.world.process(process).signals.any_held() {
+            self.redirect_held(process);
+            let signals = &self.world.process(process).signals;
+            let has_one = |&(thread, wait): &(ThreadId, &Wait)| {
+                awaited_signals(wait) & signals.held_for(thread) != 0 || self.has_signal(thread)
+            };
+            let woken: Vec<_> =
+                self.waits_in(process).filter(has_one).map(|(thread, _)| thread).collect();
+            woken.into_iter().for_each(|thread| self.world.make_ready(thread));
+        }
+        Ok(())
+    }
+
+    /// Whether the signal's handler was installed with `SA_RESTART`.
+    pub fn handler_restarts(&mut self, thread: ThreadId, number: i32) -> Result<bool> {
+        self.call(
+            thread,
+            &Call::new(libc::SYS_rt_sigaction, &[number as u64, 0, abi::SCRATCH, 8]),
+        )?;
+        let flags = self.procfs_of(thread).word(abi::SCRATCH + 8).unwrap_or(0);
+        Ok(flags & libc::SA_RESTART as u64 != 0)
+    }
+
+    /// Takes a thread to the first instruction of the signal's handler. `mask` is that of the call that
+    /// the signal interrupts. If the stack has no room for the handler, returns the fatal signal.
+    pub fn enter_handler(
+        &mut self,
+        thread: ThreadId,
+        info: SignalInfo,
+        mask: Option<u64>,
+    ) -> Result<Option<SignalInfo>> {
+        let mut own_mask = None;
+        if let Some(mask) = mask {
+            self.procfs_of(thread).write_words(abi::SCRATCH, &[mask]);
+            let arguments = [libc::SIG_SETMASK as u64, abi::SCRATCH, abi::SCRATCH + 8, 8];
+            self.call(thread, &Call::new(libc::SYS_rt_sigprocmask, &arguments))?;
+            own_mask = self.procfs_of(thread).word(abi::SCRATCH + 8);
+        }
+        if self.stop_kind(thread) != StopKind::Signal || !is_fault(&info) {
+            self.settle(thread)?;
+        }
+        let sp = self.registers(thread)?.sp();
+        let mut event = self.resume(thread, Resume::Deliver(info.number))?;
+        // A stop request that was on its way can come first.
+        while event == Event::Interrupted && self.registers(thread)?.sp() == sp {
+            event = self.resume(thread, Resume::Deliver(info.number))?;
+        }
+        if let Event::Signal(second @ SignalInfo { number: libc::SIGSEGV, .. }) = event {
+            return Ok(Some(second));
+        }
+        let [_, info_at, context_at] = self.registers(thread)?.arguments();
+        if !is_fault(&info) {
+            let words =
+                [info.number as u64, u64::from(info.code as u32), info.fields[0], info.fields[1]];
+            self.procfs_of(thread).write_words(info_at, &words);
+        }
+        if let Some(own_mask) = own_mask {
+            self.procfs_of(thread).write_words(context_at + SAVED_SIGNAL_MASK, &[own_mask]);
+        }
+        Ok(None)
+    }
+}

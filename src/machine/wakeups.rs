@@ -1,0 +1,141 @@
+//! Finding out which waits have ended, where no call that the engine handles has said so.
+
+use std::time::{Duration, Instant};
+
+use super::Machine;
+use super::inject::POLL;
+use crate::arch::{Call, abi};
+use crate::error::Result;
+use crate::model::{Awaited, ProcessId, Timer, TimerKey, Wait};
+use crate::schedule::{SignalInfo, ThreadId};
+
+/// In place of [`POLL`], while a thread runs and nothing outside but a signal can end any wait.
+const RARE_POLL: Duration = Duration::from_millis(50);
+/// A timer that is set to one nanosecond has expired after a sleep of any length that began later.
+const TIMER_SETTLING: Duration = Duration::from_micros(10);
+
+impl Machine {
+    /// Brings [`World::can_run`] up to date. `thorough` also finds the effects of calls that the
+    /// engine does not see, such as `close`.
+    pub fn refresh(&mut self, thorough: bool) -> Result<()> {
+        let looks_outside = !self.world.time.is_virtual()
+            || self.world.has_outside_peers()
+            || !self.options.isolated;
+        let poll = looks_outside && Instant::now() >= self.next_poll();
+        if poll {
+            self.state.polled = Instant::now();
+            self.world.retry_soon();
+        }
+        // A lock on a file is also given up by `close`, so any slice may have freed one.
+        let check = self.state.check;
+        if thorough && std::mem::replace(&mut self.state.retried_at, check) != check {
+            self.world.retry_soon();
+        }
+        for process in self.world.process_ids() {
+            self.fire_timers(process)?;
+            let descriptors = &mut self.world.process_mut(process).descriptors;
+            if std::mem::take(&mut descriptors.may_be_ready) || thorough || poll {
+                self.poll_files_of(process, Duration::ZERO)?;
+            }
+        }
+        self.refresh_memory(poll);
+        self.world.process_ids().try_for_each(|process| self.refresh_signals(process, poll))
+    }
+
+    /// The part of [`Self::refresh`] that sets off no timer and takes no signal.
+    pub fn look_at_waits(&mut self) -> Result<()> {
+        self.refresh_memory(true);
+        self.poll_files(Duration::ZERO)
+    }
+
+    /// When [`Self::refresh`] could next find something that no call of the program has caused.
+    pub fn next_refresh(&self) -> Option<Instant> {
+        self.world.waits().next()?;
+        let deadlines = self.world.polled_waits().filter_map(|(_, wait)| wait.deadline);
+        let coming = deadlines.map(|deadline| deadline.real).filter(|&at| at > Instant::now());
+        Some(coming.fold(self.next_poll(), Instant::min))
+    }
+
+    fn next_poll(&self) -> Instant {
+        let is_rare = self.world.current().is_some() && self.world.polled_waits().next().is_none();
+        self.state.polled + if is_rare { RARE_POLL } else { POLL }
+    }
+
+    /// Ends the waits of spin loops whose memory has changed and, with `shared_too`, those on futexes
+    /// that another process has changed.
+    fn refresh_memory(&mut self, shared_too: bool) {
+        let changed = |&(thread, wait): &(ThreadId, &Wait)| match &wait.what {
+            Awaited::Memory(reads) => reads
+                .iter()
+                .any(|(at, bytes)| self.procfs_of(thread).read_some(*at, bytes.len()) != *bytes),
+            Awaited::Futex { address, shared: Some(value), .. } => {
+                shared_too && self.procfs_of(thread).int(*address) != Some(*value)
+            }
+            _ => false,
+        };
+        let woken: Vec<_> =
+            self.world.polled_waits().filter(changed).map(|(thread, _)| thread).collect();
+        woken.into_iter().for_each(|thread| self.world.make_ready(thread));
+    }
+
+    /// Polls the descriptors of every waiting thread, for up to `timeout` in each process.
+    pub fn poll_files(&mut self, timeout: Duration) -> Result<()> {
+        self.world.process_ids().try_for_each(|process| self.poll_files_of(process, timeout))
+    }
+
+    fn poll_files_of(&mut self, process: ProcessId, timeout: Duration) -> Result<()> {
+        let is_own =
+            |&(thread, _): &(ThreadId, &Wait)| self.world.thread(thread).process == process;
+        let mut entries = Vec::new();
+        for (thread, wait) in self.world.polled_waits().filter(is_own) {
+            if let Awaited::Files(files) = &wait.what {
+                entries.extend(files.iter().map(|&file| (thread, file)));
+            }
+        }
+        let first = self.world.waits().find(is_own).map(|(thread, _)| thread);
+        let Some(host) = first.filter(|_| !entries.is_empty() || !timeout.is_zero()) else {
+            return Ok(());
+        };
+        let files: Vec<_> = entries.iter().map(|&(_, file)| file).collect();
+        for ((thread, _), ready) in entries.iter().zip(self.poll(host, &files, timeout)?) {
+            if ready {
+                self.world.make_ready(*thread);
+            }
+        }
+        Ok(())
+    }
+
+    /// Sets off the timers that are due in virtual time. The kernel's own timer is made to expire, so
+    /// that its signal or its descriptor behaves as it really would.
+    fn fire_timers(&mut self, process: ProcessId) -> Result<()> {
+        let due = self.world.process(process).timers.due(&self.world.time);
+        let Some(host) = self.world.live_in(process).next().filter(|_| !due.is_empty()) else {
+            return Ok(());
+        };
+        self.complete_passing_call()?;
+        for Timer { key, signal, .. } in due {
+            let (timers, time) = self.world.timers_mut(process);
+            timers.get(key).expire(time);
+            let (number, id) = match key {
+                TimerKey::Posix(id) => (libc::SYS_timer_settime, id),
+                TimerKey::File(file) => (libc::SYS_timerfd_settime, file),
+                TimerKey::Interval(_) => {
+                    let number = signal.unwrap_or(libc::SIGALRM);
+                    self.receive(
+                        host,
+                        SignalInfo { number, code: libc::SI_KERNEL, fields: [0; 2] },
+                    );
+                    continue;
+                }
+            };
+            self.procfs_of(host).write_words(abi::SCRATCH, &[0, 0, 0, 1]);
+            if self.call_once(host, &Call::new(number, &[id as u64, 0, abi::SCRATCH]))? < 0 {
+                self.world.process_mut(process).timers.get(key).next = None;
+            }
+            self.poll(host, &[], TIMER_SETTLING)?;
+            let process = self.world.process_mut(process);
+            (process.descriptors.may_be_ready, process.signals.process_suspected) = (true, true);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,26 @@
+//! The model: what the kernel would know about the program, as data that owns its rules.
+//!
+//! Nothing here touches a process. `machine` keeps the model in step with the real ones, and a
+//! snapshot of a run is a clone of it.
+
+mod descriptors;
+mod futex;
+mod ids;
+mod process;
+mod signals;
+mod thread;
+mod time;
+mod timers;
+mod watches;
+mod world;
+
+pub use self::descriptors::{Descriptors, FileIdentity, identity_of};
+pub use self::futex::{ANY_WAITER, FutexKey};
+pub use self::ids::Ids;
+pub use self::process::{Memory, Process, ProcessId};
+pub use self::signals::{Effect, FIRST_REAL_TIME, Held, bit, is_fault, signal_effect};
+pub use self::thread::{Awaited, CallState, Restart, State, Thread, Wait};
+pub use self::time::{Base, Deadline, SECOND, Time, TimeMode};
+pub use self::timers::{Timer, TimerKey};
+pub use self::watches::{Owners, Watches};
+pub use self::world::World;

@@ -1,0 +1,92 @@
+//! Breakpoints that count their hits.
+//!
+//! An epoch lasts from one move of the running thread's clock, or from the start of its slice, to
+//! the next. A position's `hits` counts arrivals within an epoch, so a watch can name a position only
+//! if it was there when the epoch began.
+
+use rustc_hash::FxHashMap;
+
+bitflags::bitflags! {
+    /// Who wants a breakpoint. Several can want the same one.
+    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+    pub struct Owners: u8 {
+        const POLICY = 1;
+        /// A policy that only looks on, wrapped around another.
+        const OBSERVER = 1 << 1;
+        /// The check for a spin, which waits for the thread to come round.
+        const SPIN_CHECK = 1 << 2;
+        /// An instruction that is emulated.
+        const EMULATED = 1 << 3;
+        /// Where a condition wait that was woken for no reason returns.
+        const RETURN = 1 << 4;
+    }
+}
+
+impl Owners {
+    /// Whether the policy is told when a thread comes to the breakpoint.
+    pub fn is_reported(self) -> bool {
+        self.intersects(Self::POLICY | Self::OBSERVER)
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Watch {
+    owners: Owners,
+    /// The first epoch that it has seen all of.
+    since: u64,
+}
+
+#[derive(Clone, Default)]
+pub struct Watches {
+    planted: FxHashMap<u64, Watch>,
+    epoch: u64,
+    /// The thread has run an instruction in this epoch.
+    pub moved: bool,
+    /// It has only taken single steps, so every arrival has been seen.
+    pub stepped: bool,
+    hits: FxHashMap<u64, u64>,
+}
+
+impl Watches {
+    /// `pc` is where the epoch begins, if the thread still stands there.
+    pub fn begin_epoch(&mut self, pc: Option<u64>) {
+        self.epoch += 1;
+        (self.moved, self.stepped) = (pc.is_none(), pc.is_some());
+        self.hits.clear();
+        self.hits.extend(pc.map(|pc| (pc, 1)));
+    }
+
+    pub fn owners(&self, address: u64) -> Owners {
+        self.planted.get(&address).map_or(Owners::empty(), |watch| watch.owners)
+    }
+
+    pub fn addresses(&self) -> Vec<u64> {
+        let mut addresses: Vec<u64> = self.planted.keys().copied().collect();
+        addresses.sort_unstable();
+        addresses
+    }
+
+    /// Counts an arrival. Returns the hits in this epoch, if they have all been seen.
+    pub fn arrive(&mut self, address: u64) -> Option<u64> {
+        let complete = self.stepped || self.planted.get(&address)?.since <= self.epoch;
+        let hits = self.hits.entry(address).or_insert(0);
+        *hits += 1;
+        complete.then_some(*hits)
+    }
+
+    /// True if the breakpoint is new.
+    pub fn add(&mut self, address: u64, owner: Owners) -> bool {
+        let since = self.epoch + u64::from(self.moved);
+        let watch = self.planted.entry(address).or_insert(Watch { owners: Owners::empty(), since });
+        let new = watch.owners.is_empty();
+        watch.owners |= owner;
+        new
+    }
+
+    /// True if the breakpoint has gone.
+    pub fn remove(&mut self, address: u64, owner: Owners) -> bool {
+        let Some(watch) = self.planted.get_mut(&address) else { return false };
+        watch.owners &= !owner;
+        watch.owners.is_empty() && self.planted.remove(&address).is_some()
+    }
+}

@@ -1,0 +1,288 @@
+//! The processes, threads, futexes and time of a run, and who can run.
+
+use super::futex::Futexes;
+use super::ids::Ids;
+use super::process::{Process, ProcessId};
+use super::thread::{Awaited, CallState, State, Thread, Wait};
+use super::time::{Base, Deadline, Time};
+use super::timers::Timers;
+use crate::mapping::AddressSpace;
+use crate::schedule::{Slice, Tally, ThreadId};
+
+#[derive(Clone)]
+pub struct World {
+    processes: Vec<Process>,
+    threads: Vec<Thread>,
+    /// The threads that have not exited, in order.
+    live: Vec<ThreadId>,
+    /// The same, less some that only a futex wake can release. Leaving those out keeps the cost of a
+    /// switch from growing with the number of threads that only wait.
+    pollable: Vec<ThreadId>,
+    pub(super) futexes: Futexes,
+    pub time: Time,
+    pub ids: Ids,
+    /// The thread whose slice is in progress.
+    running: Option<ThreadId>,
+    /// The process of the thread that runs, or that ran last.
+    current_process: ProcessId,
+    tally: Tally,
+}
+
+impl World {
+    /// One process, with its main thread ready to run.
+    pub fn new(process: Process, ids: Ids, time: Time) -> Self {
+        let main = Thread { seen_tid: process.pid, ..Thread::default() };
+        Self {
+            processes: vec![process],
+            threads: vec![main],
+            live: vec![ThreadId::MAIN],
+            pollable: vec![ThreadId::MAIN],
+            futexes: Futexes::default(),
+            time,
+            ids,
+            running: None,
+            current_process: ProcessId::FIRST,
+            tally: Tally::default(),
+        }
+    }
+
+    pub fn process_ids(&self) -> impl Iterator<Item = ProcessId> + use<> {
+        (0..self.processes.len()).map(ProcessId)
+    }
+
+    pub fn processes(&self) -> &[Process] {
+        &self.processes
+    }
+
+    pub fn process(&self, process: ProcessId) -> &Process {
+        &self.processes[process.0]
+    }
+
+    pub fn process_mut(&mut self, process: ProcessId) -> &mut Process {
+        &mut self.processes[process.0]
+    }
+
+    pub fn process_of(&self, thread: ThreadId) -> &Process {
+        self.process(self.thread(thread).process)
+    }
+
+    pub fn process_of_mut(&mut self, thread: ThreadId) -> &mut Process {
+        self.process_mut(self.thread(thread).process)
+    }
+
+    /// The process of the thread that runs, or that ran last. An address that comes without a thread
+    /// is one of this process's.
+    pub fn current_process(&self) -> ProcessId {
+        self.current_process
+    }
+
+    /// The modules of the current process.
+    pub fn space(&self) -> &AddressSpace {
+        &self.process(self.current_process).memory.space
+    }
+
+    pub fn space_of(&self, thread: ThreadId) -> &AddressSpace {
+        &self.process_of(thread).memory.space
+    }
+
+    /// Every thread that there has been, in order of creation.
+    pub fn threads(&self) -> &[Thread] {
+        &self.threads
+    }
+
+    pub fn thread(&self, thread: ThreadId) -> &Thread {
+        &self.threads[thread.index()]
+    }
+
+    pub fn thread_mut(&mut self, thread: ThreadId) -> &mut Thread {
+        if let Err(index) = self.pollable.binary_search(&thread)
+            && self.live.binary_search(&thread).is_ok()
+        {
+            self.pollable.insert(index, thread);
+        }
+        &mut self.threads[thread.index()]
+    }
+
+    /// The threads that have not exited.
+    pub fn live(&self) -> &[ThreadId] {
+        &self.live
+    }
+
+    pub fn live_in(&self, process: ProcessId) -> impl Iterator<Item = ThreadId> {
+        self.live.iter().copied().filter(move |&thread| self.thread(thread).process == process)
+    }
+
+    /// The latest thread that the program has known by this tid.
+    pub fn thread_with_tid(&self, seen_tid: i32) -> Option<ThreadId> {
+        self.threads
+            .iter()
+            .rposition(|thread| thread.seen_tid == seen_tid)
+            .map(ThreadId::from_index)
+    }
+
+    /// The number that the next thread will get.
+    pub fn next_thread(&self) -> ThreadId {
+        ThreadId::from_index(self.threads.len())
+    }
+
+    pub fn add_thread(&mut self, thread: Thread) -> ThreadId {
+        let id = self.next_thread();
+        self.threads.push(thread);
+        self.live.push(id);
+        self.pollable.push(id);
+        id
+    }
+
+    pub fn end_thread(&mut self, thread: ThreadId) {
+        self.thread_mut(thread).state = State::Exited;
+        if let Ok(index) = self.live.binary_search(&thread) {
+            self.live.remove(index);
+        }
+        self.process_of_mut(thread).signals.forget(thread);
+    }
+
+    /// The process has left the schedule, so nothing more is known about its threads.
+    pub fn abandon(&mut self, process: ProcessId) {
+        for list in [&mut self.live, &mut self.pollable] {
+            list.retain(|thread| self.threads[thread.index()].process != process);
+        }
+    }
+
+    /// The thread whose slice is in progress.
+    pub fn current(&self) -> Option<ThreadId> {
+        self.running
+    }
+
+    pub fn begin_slice(&mut self, thread: ThreadId) {
+        (self.running, self.current_process) = (Some(thread), self.thread(thread).process);
+    }
+
+    /// Counts the running thread's slice as part of the schedule.
+    pub fn count_slice(&mut self, slice: &Slice) {
+        self.tally.count(slice.thread, slice.end.is_preemption());
+    }
+
+    pub fn end_slice(&mut self) {
+        if let Some(thread) = self.running.take() {
+            self.threads[thread.index()].call = CallState::Outside;
+        }
+        self.pollable.retain(|thread| !self.threads[thread.index()].is_dormant());
+    }
+
+    pub fn tally(&self) -> Tally {
+        let mut tally = self.tally;
+        tally.threads = self.threads.len() as u32;
+        tally
+    }
+
+    /// Waits on descriptors, memory and signals count as over only once the machine has looked at them.
+    pub fn can_run(&self, thread: ThreadId) -> bool {
+        match self.threads.get(thread.index()).map(|thread| &thread.state) {
+            Some(State::Ready) => true,
+            Some(State::Waiting(wait)) => {
+                wait.ready || wait.deadline.is_some_and(|deadline| self.time.is_due(deadline))
+            }
+            _ => false,
+        }
+    }
+
+    pub fn runnable(&self) -> impl Iterator<Item = ThreadId> {
+        self.pollable.iter().copied().filter(|&thread| self.can_run(thread))
+    }
+
+    pub fn others_can_run(&self, thread: ThreadId) -> bool {
+        self.runnable().any(|other| other != thread)
+    }
+
+    fn waits_among(&self, threads: &[ThreadId]) -> impl Iterator<Item = (ThreadId, &Wait)> {
+        let waits =
+            threads.iter().filter_map(|&thread| Some((thread, self.thread(thread).wait()?)));
+        waits.filter(|(_, wait)| !wait.ready)
+    }
+
+    /// The waits that nothing has ended yet.
+    pub fn waits(&self) -> impl Iterator<Item = (ThreadId, &Wait)> {
+        self.waits_among(&self.live)
+    }
+
+    /// At least those of them that time, memory or a descriptor can end.
+    pub fn polled_waits(&self) -> impl Iterator<Item = (ThreadId, &Wait)> {
+        self.waits_among(&self.pollable)
+    }
+
+    /// Ends a thread's wait. The thread that runs, or that ran last, counts as its waker.
+    pub fn make_ready(&mut self, thread: ThreadId) {
+        let waker = self.running.or(self.tally.last_thread()).filter(|&waker| waker != thread);
+        if let Some(wait) = self.thread_mut(thread).wait_mut() {
+            wait.ready = true;
+            wait.woken_by = waker.filter(|_| wait.what != Awaited::Retry);
+        }
+    }
+
+    /// Lets every call that can only be tried again have another try.
+    pub fn retry_soon(&mut self) {
+        let retrying = self.polled_waits().filter(|(_, wait)| wait.what == Awaited::Retry);
+        for thread in retrying.map(|(thread, _)| thread).collect::<Vec<_>>() {
+            self.make_ready(thread);
+        }
+    }
+
+    /// Whether real time must pass for something outside the schedule to answer.
+    pub fn has_outside_peers(&self) -> bool {
+        self.processes.iter().any(Process::has_outside_peers)
+    }
+
+    /// Whether a thread waits for a child process or a server, which takes real time.
+    pub fn awaits_peers(&self) -> bool {
+        let is_inside = |wait: &Wait| wait.what == Awaited::Sleep || wait.what.needs_wake();
+        self.has_outside_peers() && !self.waits().all(|(_, wait)| is_inside(wait))
+    }
+
+    /// Logical time, in nanoseconds.
+    pub fn now(&self) -> u64 {
+        self.time.now()
+    }
+
+    /// The thread has seen this reading. Virtual time goes on from it when a replay is left.
+    pub fn note_reading(&mut self, thread: ThreadId, base: Base, reading: i128) {
+        let offset = self.time.set_reading(base, reading);
+        self.thread_mut(thread).readings[base as usize] = Some(offset);
+    }
+
+    /// The deadline of a thread's wait until a clock has this reading.
+    pub fn deadline_at(&self, thread: ThreadId, base: Base, reading: i128) -> Deadline {
+        self.time.at(base, reading, self.thread(thread).readings[base as usize])
+    }
+
+    /// A process's timers, with the time that they run on.
+    pub fn timers_mut(&mut self, process: ProcessId) -> (&mut Timers, &Time) {
+        (&mut self.processes[process.0].timers, &self.time)
+    }
+
+    fn timer_deadlines(&self) -> impl Iterator<Item = Deadline> {
+        self.processes.iter().flat_map(|process| process.timers.deadlines(&self.time))
+    }
+
+    /// The earliest deadline of a wait or a timer.
+    pub fn next_deadline(&self) -> Option<Deadline> {
+        let waits = self.polled_waits().filter_map(|(_, wait)| wait.deadline);
+        self.time.earliest(waits.chain(self.timer_deadlines()))
+    }
+
+    /// The threads whose time is not up yet, in order of number.
+    pub fn sleepers(&self) -> impl Iterator<Item = (ThreadId, &Wait, Deadline)> {
+        let asleep = self.polled_waits().filter(|&(thread, _)| !self.can_run(thread));
+        asleep.filter_map(|(thread, wait)| Some((thread, wait, wait.deadline?)))
+    }
+
+    /// The thread whose wait has the earliest deadline, unless a timer has.
+    pub fn first_sleeper(&self) -> Option<(ThreadId, &Wait)> {
+        let next = self.next_deadline()?;
+        self.polled_waits().find(|(_, wait)| wait.deadline == Some(next))
+    }
+
+    /// When the next timer is due, in logical time.
+    pub fn next_timer(&self) -> Option<u64> {
+        self.timer_deadlines().map(|deadline| deadline.at).min()
+    }
+}
