@@ -1,15 +1,15 @@
 .PHONY: demo test lint bench field soak package-test
 
-PREP_GDB = $(or $(CARGO_TARGET_DIR),$(CURDIR)/target)/debug/prep-gdb
+PREP_GDB = $(or $(CARGO_TARGET_DIR),$(CURDIR)/target)/demo/prep-gdb
 
 # Finds a race, and opens it in GDB at the line that loses the update.
 demo:
 	scripts/install-deps demo
-	cargo build --locked
-	mkdir -p target/demo
-	cc -g -pthread -Wall -Wextra testprogs/core/bank.c -o target/demo/bank
-	cd target/demo && { $(PREP_GDB) explore -- ./bank; test $$? = 1; }
-	cd target/demo && $(PREP_GDB) replay ./bank bug.bin --debug \
+	cargo build --locked --profile demo
+	mkdir -p target/bank
+	cc -g -pthread -Wall -Wextra testprogs/core/bank.c -o target/bank/bank
+	cd target/bank && { $(PREP_GDB) explore -- ./bank; test $$? = 1; }
+	cd target/bank && $(PREP_GDB) replay ./bank bug.bin --debug \
 		--ex 'break bank.c:10' --ex continue --ex 'print seen' --ex continue --ex 'print seen'
 
 test:
@@ -39,6 +39,7 @@ soak:
 	PREP_GDB_FUZZ_CASES=3000000 cargo test --locked --lib fuzzed
 	PREP_GDB_SOAK_PROGRAMS=500 PREP_GDB_SOAK_KILLS=300 cargo test --locked --test soak
 	cargo test --locked --test suite interruptions
+	cargo test --locked --test releases
 	[ "$$(id -u)" != 0 ] || scripts/test-unprivileged
 
 package-test:

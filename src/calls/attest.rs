@@ -9,7 +9,8 @@ use super::context::CallContext;
 use crate::machine::{EndReason, Fact};
 use crate::schedule::{Answer, Outcome, Version};
 
-/// Two bytes in the file. The slice's own check catches the one difference in 16,384 that it misses.
+/// Fourteen bits take two bytes in the file. They miss one difference in 16,384, which the slice's
+/// own check then catches.
 const SHORT_DIGEST: u32 = 0x3fff;
 
 impl CallContext<'_> {

@@ -6,7 +6,8 @@ use crate::arch::abi;
 use crate::model::{Base, SECOND};
 use crate::schedule::{Answer, Input};
 
-/// A thread that reads the clock this many times in a row is given a batch.
+/// A thread that reads the clock this many times in a row is given a batch. Code that only times
+/// something reads it less often, and would leave the batch unused.
 pub const BATCH_AFTER: u32 = 8;
 
 #[derive(Clone)]

@@ -17,7 +17,7 @@ use crate::schedule::Answer;
 /// TCP's buffers are not quite the same size in every run, so a write goes in pieces of this size
 /// while `poll` says that a third of the buffer is free. Then it also fits in replay.
 const TCP_PIECE: u64 = 16 << 10;
-/// The offset in a `msghdr`.
+/// The offset of `msg_controllen` in a `msghdr`.
 const MESSAGE_CONTROL_LENGTH: u64 = 40;
 
 /// Moves up to `length` bytes after the first `skip`, without waiting.

@@ -4,6 +4,8 @@ use std::time::Duration;
 
 use nix::time::{ClockId, clock_gettime};
 
+use syscalls::Sysno;
+
 use super::context::CallContext;
 use super::table::{Handled, handled};
 use super::{Action, Request, fail};
@@ -12,14 +14,12 @@ use crate::error::Result;
 use crate::model::{Awaited, Base, Deadline, Restart, SECOND, Wait};
 
 pub(super) const CALLS: &[Handled] = &[
-    handled(libc::SYS_clock_gettime, "clock_gettime", |cx, call| {
-        read_clock(cx, call.int(0), call[1], 1)
-    }),
-    handled(libc::SYS_gettimeofday, "gettimeofday", time_of_day),
-    handled(libc::SYS_time, "time", time),
-    handled(libc::SYS_clock_getres, "clock_getres", resolution),
-    handled(libc::SYS_nanosleep, "nanosleep", |cx, call| sleep(cx, call[0], None)),
-    handled(libc::SYS_clock_nanosleep, "clock_nanosleep", clock_sleep),
+    handled(Sysno::clock_gettime, |cx, call| read_clock(cx, call.int(0), call[1], 1)),
+    handled(Sysno::gettimeofday, time_of_day),
+    handled(Sysno::time, time),
+    handled(Sysno::clock_getres, resolution),
+    handled(Sysno::nanosleep, |cx, call| sleep(cx, call[0], None)),
+    handled(Sysno::clock_nanosleep, clock_sleep),
 ];
 
 pub fn reads_clock(number: i64) -> bool {

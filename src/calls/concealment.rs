@@ -2,6 +2,8 @@
 
 use std::path::Path;
 
+use syscalls::Sysno;
+
 use super::context::CallContext;
 use super::table::{Clocked, Handled, handled};
 use super::transfer::{Transfer, scatter};
@@ -12,10 +14,10 @@ use crate::machine::Fact;
 use crate::tracee::When;
 
 pub(super) const CALLS: &[Handled] = &[
-    handled(libc::SYS_prctl, "prctl", dumpable)
+    handled(Sysno::prctl, dumpable)
         .when(When::OneOf(0, &[libc::PR_SET_DUMPABLE as u32, libc::PR_GET_DUMPABLE as u32]))
         .clocked(Clocked::Never),
-    handled(libc::SYS_ptrace, "ptrace", |cx, _| {
+    handled(Sysno::ptrace, |cx, _| {
         cx.learn(Fact::CallsPtrace);
         Ok(Action::Pass)
     })

@@ -7,6 +7,8 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
 
+use syscalls::Sysno;
+
 use super::concealment::require_visible_descriptors;
 use super::context::CallContext;
 use super::fingerprint::fingerprint;
@@ -20,6 +22,7 @@ use crate::model::{Descriptors, Restart, identity_of};
 use crate::schedule::{Answer, Start, Version};
 use crate::tracee::{Procfs, When};
 
+/// What newer versions of glibc use in place of `TCGETS`.
 const TCGETS2: u32 = 0x802c_542a;
 
 /// The requests of `ioctl` that ask about a stream, with the sizes of their answers.
@@ -43,19 +46,15 @@ const REQUESTS: &[u32] = &[
 const STANDARD: When = When::AtMost(0, 2);
 
 pub(super) const CALLS: &[Handled] = &[
-    handled(libc::SYS_open, "open", open).clocked(Clocked::OutsideLoader),
-    handled(libc::SYS_openat, "openat", open).clocked(Clocked::OutsideLoader),
-    handled(libc::SYS_openat2, "openat2", open).since(Version::V2),
-    handled(libc::SYS_fstat, "fstat", |cx, call| about_stream(cx, call, call[1], STAT_SIZE))
+    handled(Sysno::open, open).clocked(Clocked::OutsideLoader),
+    handled(Sysno::openat, open).clocked(Clocked::OutsideLoader),
+    handled(Sysno::openat2, open).since(Version::V2),
+    handled(Sysno::fstat, |cx, call| about_stream(cx, call, call[1], STAT_SIZE)).when(STANDARD),
+    handled(Sysno::newfstatat, |cx, call| about_stream(cx, call, call[2], STAT_SIZE))
         .when(STANDARD),
-    handled(libc::SYS_newfstatat, "newfstatat", |cx, call| {
-        about_stream(cx, call, call[2], STAT_SIZE)
-    })
-    .when(STANDARD),
-    handled(libc::SYS_statx, "statx", |cx, call| about_stream(cx, call, call[4], 256))
-        .when(STANDARD),
-    handled(libc::SYS_lseek, "lseek", |cx, call| about_stream(cx, call, 0, 0)).when(STANDARD),
-    handled(libc::SYS_ioctl, "ioctl", control).when(When::OneOf(1, REQUESTS)),
+    handled(Sysno::statx, |cx, call| about_stream(cx, call, call[4], 256)).when(STANDARD),
+    handled(Sysno::lseek, |cx, call| about_stream(cx, call, 0, 0)).when(STANDARD),
+    handled(Sysno::ioctl, control).when(When::OneOf(1, REQUESTS)),
 ];
 
 /// What a process starts with. For a recording, `start` gets the fingerprint of standard input if that
@@ -86,7 +85,7 @@ pub fn inherited_descriptors(
 /// A path by which we can reach the program's `name`.
 pub(super) fn resolve_path(cx: &CallContext, folder: i32, name: &OsStr) -> PathBuf {
     let process = cx.procfs();
-    match Path::new(name).strip_prefix("/proc/cx") {
+    match Path::new(name).strip_prefix("/proc/self") {
         Ok(rest) => Path::new(&process.path("")).join(rest),
         _ if name.is_empty() => process.descriptor(folder).into(),
         _ if folder == libc::AT_FDCWD => Path::new(&process.path("cwd")).join(name),

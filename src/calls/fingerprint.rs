@@ -12,12 +12,13 @@ use xxhash_rust::xxh3::Xxh3;
 
 use crate::model::FileIdentity;
 
-/// Of a larger file, only this much is hashed, with its size and time.
+/// Of a larger file, only this much is hashed, with its size and time, so that an `open` never takes
+/// more than a moment.
 const MAX_HASHED: u64 = 64 << 20;
 /// A file that was changed this long ago cannot change again without its time changing too.
 const SETTLED: Duration = Duration::from_secs(2);
 
-/// Of a regular file with real contents.
+/// A hash of a file's contents. `None` if it is not a regular file, or cannot be read.
 pub(super) fn fingerprint(path: &Path) -> Option<u64> {
     thread_local! {
         /// A search opens the same files in every run.

@@ -8,6 +8,8 @@ use libc::{
     FUTEX_WAITERS,
 };
 
+use syscalls::Sysno;
+
 use super::context::CallContext;
 use super::table::{Handled, handled};
 use super::{Action, Request, unsupported};
@@ -17,12 +19,12 @@ use crate::model::{ANY_WAITER, Awaited, Base, Deadline, FutexKey, Owners, Restar
 use crate::tracee::Breakpoint;
 
 pub(super) const CALLS: &[Handled] = &[
-    handled(libc::SYS_futex, "futex", futex),
+    handled(Sysno::futex, futex),
     // Their users fall back on futex(2), as they must on older kernels.
-    handled(libc::SYS_futex_waitv, "futex_waitv", unsupported),
-    handled(454, "futex_wake", unsupported),
-    handled(455, "futex_wait", unsupported),
-    handled(456, "futex_requeue", unsupported),
+    handled(Sysno::futex_waitv, unsupported),
+    handled(Sysno::futex_wake, unsupported),
+    handled(Sysno::futex_wait, unsupported),
+    handled(Sysno::futex_requeue, unsupported),
 ];
 
 /// The kernel's bound on the length of a robust list.

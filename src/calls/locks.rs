@@ -1,5 +1,7 @@
 //! File locks, and the queues and semaphores of System V. None can be polled, so they are tried again.
 
+use syscalls::Sysno;
+
 use super::context::CallContext;
 use super::files::about_stream;
 use super::output::check_message;
@@ -14,20 +16,20 @@ use crate::tracee::When;
 const COMMANDS: &[u32] = &[libc::F_GETFL as u32, libc::F_SETLKW as u32, libc::F_OFD_SETLKW as u32];
 
 pub(super) const CALLS: &[Handled] = &[
-    handled(libc::SYS_fcntl, "fcntl", fcntl).when(When::OneOf(1, COMMANDS)),
-    handled(libc::SYS_flock, "flock", |cx, call| {
+    handled(Sysno::fcntl, fcntl).when(When::OneOf(1, COMMANDS)),
+    handled(Sysno::flock, |cx, call| {
         without_waiting(cx, call, 1, libc::LOCK_NB, libc::EAGAIN, Restart::OnRequest)
     }),
-    handled(libc::SYS_msgsnd, "msgsnd", |cx, call| {
+    handled(Sysno::msgsnd, |cx, call| {
         // The message's type comes before its text.
         check_message(cx, call.number, None, &[(call[1], call[2].saturating_add(8))]);
         without_waiting(cx, call, 3, libc::IPC_NOWAIT, libc::EAGAIN, Restart::Never)
     }),
-    handled(libc::SYS_msgrcv, "msgrcv", |cx, call| {
+    handled(Sysno::msgrcv, |cx, call| {
         without_waiting(cx, call, 4, libc::IPC_NOWAIT, libc::ENOMSG, Restart::Never)
     }),
-    handled(libc::SYS_semop, "semop", semaphore),
-    handled(libc::SYS_semtimedop, "semtimedop", semaphore),
+    handled(Sysno::semop, semaphore),
+    handled(Sysno::semtimedop, semaphore),
 ];
 
 /// A call that has a flag, in argument `at`, which makes it fail with `busy` instead of waiting.
@@ -61,7 +63,7 @@ fn fcntl(cx: &mut CallContext, request: &Request) -> Result<Action> {
 /// System V semaphores. An operation with a time-out is tried only once.
 fn semaphore(cx: &mut CallContext, request: &Request) -> Result<Action> {
     let operations = cx.procfs().read_some(request[1], 6 * request[2].min(500) as usize);
-    let impatient = operations.chunks(6).any(|operation| {
+    let nonblocking = operations.chunks(6).any(|operation| {
         operation.get(5).is_some_and(|flags| i32::from(*flags) << 8 & libc::IPC_NOWAIT != 0)
     });
     let timed = request.number == libc::SYS_semtimedop && request[3] != 0;
@@ -72,7 +74,7 @@ fn semaphore(cx: &mut CallContext, request: &Request) -> Result<Action> {
             &[request[0], request[1], request[2], abi::SCRATCH],
         ))?;
         Ok(Some(result).filter(|&result| {
-            impatient || (timed && request.earlier.is_some()) || !is(result, libc::EAGAIN)
+            nonblocking || (timed && request.earlier.is_some()) || !is(result, libc::EAGAIN)
         }))
     })
 }

@@ -84,7 +84,7 @@ pub fn ask_handler(cx: &mut CallContext, request: &Request) -> Result<Action> {
 pub enum Treatment {
     /// It moves the clock, and the policy hears of it.
     Counted,
-    /// It is handled, but does neither.
+    /// Its handler is asked, but the clock does not move and the policy does not hear of it.
     Silent,
     /// It goes straight on to the kernel.
     Ignored,
@@ -121,7 +121,7 @@ pub struct Request {
     /// The registers at its resumption address.
     pub registers: Registers,
     pub earlier: Option<Wait>,
-    /// Its time is up.
+    /// The time limit of the earlier attempt has passed, so the call must not block again.
     pub expired: bool,
 }
 

@@ -2,6 +2,8 @@
 
 use std::path::Path;
 
+use syscalls::Sysno;
+
 use super::context::CallContext;
 use super::table::{Clocked, Handled, handled};
 use super::{Action, Request};
@@ -14,13 +16,11 @@ use crate::tracee::When;
 const EXECUTABLE: When = When::Has(2, libc::PROT_EXEC as u32);
 
 pub(super) const CALLS: &[Handled] = &[
-    handled(libc::SYS_mmap, "mmap", map)
+    handled(Sysno::mmap, map)
         .when(When::Any(&[When::Not(4, u32::MAX), EXECUTABLE]))
         .clocked(Clocked::Never),
-    handled(libc::SYS_mprotect, "mprotect", protect).when(EXECUTABLE).clocked(Clocked::Never),
-    handled(libc::SYS_pkey_mprotect, "pkey_mprotect", protect)
-        .when(EXECUTABLE)
-        .clocked(Clocked::Never),
+    handled(Sysno::mprotect, protect).when(EXECUTABLE).clocked(Clocked::Never),
+    handled(Sysno::pkey_mprotect, protect).when(EXECUTABLE).clocked(Clocked::Never),
 ];
 
 /// Stacks are executable if any module asks for that, and hold no code to speak of.
@@ -69,7 +69,7 @@ fn map(cx: &mut CallContext, request: &Request) -> Result<Action> {
         && let Some(segment) =
             image.segments.iter().find(|s| s.executable && s.file.start & !0xfff == offset)
     {
-        let bias = (address as u64).wrapping_sub(segment.addresses.start & !0xfff);
+        let bias = (address as u64).wrapping_sub(segment.addresses.start.0 & !0xfff);
         return Ok(Action::Mapped { address, image, bias });
     }
     Ok(Action::Return(address))

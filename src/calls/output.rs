@@ -10,15 +10,15 @@ use super::inputs::Buffer;
 use super::table::call_name;
 use crate::schedule::Version;
 
-/// The most that is hashed at a time.
+/// The most that is hashed at a time, which bounds our memory. Stored checks depend on it.
 const PIECE: u64 = 1 << 20;
-/// How much of an output a divergence quotes.
+/// How much of an output a divergence quotes: what fits on its line.
 const QUOTED: usize = 40;
 
 /// Bytes that a call writes.
 #[derive(Default)]
 pub(super) struct Payload {
-    /// Of each piece in turn.
+    /// A hash of the bytes, fed one piece at a time.
     hash: u64,
     length: u64,
     start: Vec<u8>,

@@ -10,6 +10,8 @@ use std::sync::LazyLock;
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
+use syscalls::Sysno;
+
 use super::context::CallContext;
 use super::files::about_stream;
 use super::table::{Clocked, Handled, Handler, call_name, handled};
@@ -21,62 +23,59 @@ use crate::model::{Awaited, Restart, Wait};
 use crate::schedule::{Answer, Version};
 use crate::tracee::When;
 
-const FCHMODAT2: i64 = 452;
 const EMPTY_PATH: u32 = libc::AT_EMPTY_PATH as u32;
 
-const fn new(number: i64, name: &'static str, handler: Handler) -> Handled {
-    handled(number, name, handler).since(Version::V2)
+const fn new(call: Sysno, handler: Handler) -> Handled {
+    handled(call, handler).since(Version::V2)
 }
 
 pub(super) const CHANGES: &[Handled] = &[
-    new(libc::SYS_creat, "creat", change::<0b1, 0>),
-    new(libc::SYS_mkdir, "mkdir", change::<0b1, 0>),
-    new(libc::SYS_mkdirat, "mkdirat", change::<0b10, 0>),
-    new(libc::SYS_rmdir, "rmdir", change::<0b1, 0>),
-    new(libc::SYS_unlink, "unlink", change::<0b1, 0>),
-    new(libc::SYS_unlinkat, "unlinkat", change::<0b10, 0>),
-    new(libc::SYS_rename, "rename", change::<0b11, 0>),
-    new(libc::SYS_renameat, "renameat", change::<0b1010, 0>),
-    new(libc::SYS_renameat2, "renameat2", change::<0b1010, 0b1_0000>),
-    new(libc::SYS_link, "link", change::<0b11, 0>),
-    new(libc::SYS_linkat, "linkat", change::<0b1010, 0>),
-    new(libc::SYS_symlink, "symlink", change::<0b11, 0>),
-    new(libc::SYS_symlinkat, "symlinkat", change::<0b101, 0>),
-    new(libc::SYS_mknod, "mknod", change::<0b1, 0>),
-    new(libc::SYS_mknodat, "mknodat", change::<0b10, 0>),
-    new(libc::SYS_truncate, "truncate", change::<0b1, 0b10>),
-    new(libc::SYS_ftruncate, "ftruncate", change::<0, 0b10>),
-    new(libc::SYS_chmod, "chmod", change::<0b1, 0>),
-    new(libc::SYS_fchmodat, "fchmodat", change::<0b10, 0>),
-    new(FCHMODAT2, "fchmodat2", change::<0b10, 0>),
-    new(libc::SYS_chown, "chown", change::<0b1, 0>),
-    new(libc::SYS_lchown, "lchown", change::<0b1, 0>),
-    new(libc::SYS_fchownat, "fchownat", change::<0b10, 0>),
-    new(libc::SYS_utime, "utime", change::<0b1, 0>),
-    new(libc::SYS_utimes, "utimes", change::<0b1, 0>),
-    new(libc::SYS_futimesat, "futimesat", change::<0b10, 0>),
-    new(libc::SYS_utimensat, "utimensat", change::<0b10, 0>),
-    new(libc::SYS_setxattr, "setxattr", change::<0b11, 0>),
-    new(libc::SYS_lsetxattr, "lsetxattr", change::<0b11, 0>),
-    new(libc::SYS_removexattr, "removexattr", change::<0b11, 0>),
-    new(libc::SYS_lremovexattr, "lremovexattr", change::<0b11, 0>),
+    new(Sysno::creat, change::<0b1, 0>),
+    new(Sysno::mkdir, change::<0b1, 0>),
+    new(Sysno::mkdirat, change::<0b10, 0>),
+    new(Sysno::rmdir, change::<0b1, 0>),
+    new(Sysno::unlink, change::<0b1, 0>),
+    new(Sysno::unlinkat, change::<0b10, 0>),
+    new(Sysno::rename, change::<0b11, 0>),
+    new(Sysno::renameat, change::<0b1010, 0>),
+    new(Sysno::renameat2, change::<0b1010, 0b1_0000>),
+    new(Sysno::link, change::<0b11, 0>),
+    new(Sysno::linkat, change::<0b1010, 0>),
+    new(Sysno::symlink, change::<0b11, 0>),
+    new(Sysno::symlinkat, change::<0b101, 0>),
+    new(Sysno::mknod, change::<0b1, 0>),
+    new(Sysno::mknodat, change::<0b10, 0>),
+    new(Sysno::truncate, change::<0b1, 0b10>),
+    new(Sysno::ftruncate, change::<0, 0b10>),
+    new(Sysno::chmod, change::<0b1, 0>),
+    new(Sysno::fchmodat, change::<0b10, 0>),
+    new(Sysno::fchmodat2, change::<0b10, 0>),
+    new(Sysno::chown, change::<0b1, 0>),
+    new(Sysno::lchown, change::<0b1, 0>),
+    new(Sysno::fchownat, change::<0b10, 0>),
+    new(Sysno::utime, change::<0b1, 0>),
+    new(Sysno::utimes, change::<0b1, 0>),
+    new(Sysno::futimesat, change::<0b10, 0>),
+    new(Sysno::utimensat, change::<0b10, 0>),
+    new(Sysno::setxattr, change::<0b11, 0>),
+    new(Sysno::lsetxattr, change::<0b11, 0>),
+    new(Sysno::removexattr, change::<0b11, 0>),
+    new(Sysno::lremovexattr, change::<0b11, 0>),
 ];
 
-const fn looking(number: i64, name: &'static str) -> Handled {
-    new(number, name, look_up).clocked(Clocked::OutsideLoader)
+const fn looking(call: Sysno) -> Handled {
+    new(call, look_up).clocked(Clocked::OutsideLoader)
 }
 
 pub(super) const LOOKUPS: &[Handled] = &[
-    looking(libc::SYS_access, "access"),
-    looking(libc::SYS_faccessat, "faccessat"),
-    looking(libc::SYS_faccessat2, "faccessat2"),
-    looking(libc::SYS_stat, "stat"),
-    looking(libc::SYS_lstat, "lstat"),
+    looking(Sysno::access),
+    looking(Sysno::faccessat),
+    looking(Sysno::faccessat2),
+    looking(Sysno::stat),
+    looking(Sysno::lstat),
     // With an empty path these are `fstat`, which matters for the standard streams only.
-    looking(libc::SYS_newfstatat, "newfstatat")
-        .when(When::Any(&[When::AtMost(0, 2), When::Lacks(3, EMPTY_PATH)])),
-    looking(libc::SYS_statx, "statx")
-        .when(When::Any(&[When::AtMost(0, 2), When::Lacks(2, EMPTY_PATH)])),
+    looking(Sysno::newfstatat).when(When::Any(&[When::AtMost(0, 2), When::Lacks(3, EMPTY_PATH)])),
+    looking(Sysno::statx).when(When::Any(&[When::AtMost(0, 2), When::Lacks(2, EMPTY_PATH)])),
 ];
 
 /// The arguments in a bit set.

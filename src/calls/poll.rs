@@ -1,5 +1,7 @@
 //! `poll`, `select` and `epoll`. They are made with a zero time-out, and their answers are inputs.
 
+use syscalls::Sysno;
+
 use super::context::CallContext;
 use super::inputs::Buffer;
 use super::table::{Handled, handled};
@@ -12,13 +14,13 @@ use crate::model::{Awaited, Restart, Wait};
 const MAX_FILES: u64 = 1 << 20;
 
 pub(super) const CALLS: &[Handled] = &[
-    handled(libc::SYS_poll, "poll", wait_for_any),
-    handled(libc::SYS_ppoll, "ppoll", wait_for_any),
-    handled(libc::SYS_select, "select", wait_for_any),
-    handled(libc::SYS_pselect6, "pselect6", wait_for_any),
-    handled(libc::SYS_epoll_wait, "epoll_wait", wait_for_any),
-    handled(libc::SYS_epoll_pwait, "epoll_pwait", wait_for_any),
-    handled(libc::SYS_epoll_pwait2, "epoll_pwait2", wait_for_any),
+    handled(Sysno::poll, wait_for_any),
+    handled(Sysno::ppoll, wait_for_any),
+    handled(Sysno::select, wait_for_any),
+    handled(Sysno::pselect6, wait_for_any),
+    handled(Sysno::epoll_wait, wait_for_any),
+    handled(Sysno::epoll_pwait, wait_for_any),
+    handled(Sysno::epoll_pwait2, wait_for_any),
 ];
 
 /// What the seven calls have in common.

@@ -8,6 +8,8 @@ use std::os::unix::ffi::OsStrExt;
 use nix::sched::{sched_getaffinity, sched_setaffinity};
 use nix::unistd::{AccessFlags, Pid, access};
 
+use syscalls::Sysno;
+
 use super::context::CallContext;
 use super::files::resolve_path;
 use super::table::{Handled, handled};
@@ -21,33 +23,34 @@ use crate::model::{Awaited, Restart, Wait};
 use crate::schedule::Answer;
 use crate::tracee::{self, Returned};
 
+/// The size of a `struct rusage`.
 const RUSAGE_SIZE: u64 = 144;
 
 pub(super) const CALLS: &[Handled] = &[
-    handled(libc::SYS_getpid, "getpid", |cx, _| Ok(Action::Return(cx.process().pid.into()))),
-    handled(libc::SYS_getppid, "getppid", |cx, _| {
+    handled(Sysno::getpid, |cx, _| Ok(Action::Return(cx.process().pid.into()))),
+    handled(Sysno::getppid, |cx, _| {
         cx.learn(Fact::AsksForIds);
         Ok(Action::Return(cx.process().parent.into()))
     }),
-    handled(libc::SYS_fork, "fork", fork),
-    handled(libc::SYS_vfork, "vfork", fork),
-    handled(libc::SYS_execve, "execve", exec),
-    handled(libc::SYS_execveat, "execveat", exec),
-    handled(libc::SYS_wait4, "wait4", wait),
-    handled(libc::SYS_waitid, "waitid", wait),
-    handled(libc::SYS_pidfd_open, "pidfd_open", with_ids::<0b1>),
-    handled(libc::SYS_setpgid, "setpgid", with_ids::<0b11>),
-    handled(libc::SYS_getpgid, "getpgid", with_ids::<0b1>),
-    handled(libc::SYS_getsid, "getsid", with_ids::<0b1>),
-    handled(libc::SYS_getpriority, "getpriority", with_ids::<0b10>),
-    handled(libc::SYS_setpriority, "setpriority", with_ids::<0b10>),
-    handled(libc::SYS_sched_getparam, "sched_getparam", with_ids::<0b1>),
-    handled(libc::SYS_sched_setparam, "sched_setparam", with_ids::<0b1>),
-    handled(libc::SYS_sched_getscheduler, "sched_getscheduler", with_ids::<0b1>),
-    handled(libc::SYS_sched_setscheduler, "sched_setscheduler", with_ids::<0b1>),
-    handled(libc::SYS_sched_getattr, "sched_getattr", with_ids::<0b1>),
-    handled(libc::SYS_sched_setattr, "sched_setattr", with_ids::<0b1>),
-    handled(libc::SYS_process_vm_readv, "process_vm_readv", with_ids::<0b1>),
+    handled(Sysno::fork, fork),
+    handled(Sysno::vfork, fork),
+    handled(Sysno::execve, exec),
+    handled(Sysno::execveat, exec),
+    handled(Sysno::wait4, wait),
+    handled(Sysno::waitid, wait),
+    handled(Sysno::pidfd_open, with_ids::<0b1>),
+    handled(Sysno::setpgid, with_ids::<0b11>),
+    handled(Sysno::getpgid, with_ids::<0b1>),
+    handled(Sysno::getsid, with_ids::<0b1>),
+    handled(Sysno::getpriority, with_ids::<0b10>),
+    handled(Sysno::setpriority, with_ids::<0b10>),
+    handled(Sysno::sched_getparam, with_ids::<0b1>),
+    handled(Sysno::sched_setparam, with_ids::<0b1>),
+    handled(Sysno::sched_getscheduler, with_ids::<0b1>),
+    handled(Sysno::sched_setscheduler, with_ids::<0b1>),
+    handled(Sysno::sched_getattr, with_ids::<0b1>),
+    handled(Sysno::sched_setattr, with_ids::<0b1>),
+    handled(Sysno::process_vm_readv, with_ids::<0b1>),
 ];
 
 fn with_ids<const WHICH: u8>(cx: &mut CallContext, request: &Request) -> Result<Action> {
@@ -55,7 +58,7 @@ fn with_ids<const WHICH: u8>(cx: &mut CallContext, request: &Request) -> Result<
 }
 
 /// Takes off the running thread what a child or a new program must not inherit.
-fn unharness(cx: &mut CallContext) -> Result<Vec<u64>> {
+fn untrap(cx: &mut CallContext) -> Result<Vec<u64>> {
     let thread = cx.thread;
     cx.machine.suspend_clock(thread)?;
     trap_time_stamps(cx, libc::PR_TSC_ENABLE)?;
@@ -67,7 +70,7 @@ fn unharness(cx: &mut CallContext) -> Result<Vec<u64>> {
     Ok(watched)
 }
 
-fn harness(cx: &mut CallContext, watched: &[u64]) -> Result<()> {
+fn retrap(cx: &mut CallContext, watched: &[u64]) -> Result<()> {
     let Tid(tid) = cx.machine.tid(cx.thread);
     let _ = sched_getaffinity(Pid::from_raw(0))
         .and_then(|ours| sched_setaffinity(Pid::from_raw(tid), &ours));
@@ -108,10 +111,10 @@ fn environment_for(cx: &CallContext, image: Option<&Image>, envp: u64, sp: u64) 
 }
 
 pub(super) fn fork(cx: &mut CallContext, request: &Request) -> Result<Action> {
-    let watched = unharness(cx)?;
+    let watched = untrap(cx)?;
     cx.procfs().write_words(abi::CHILD_RESUMES, &[request.registers.pc()]);
     let pid = call_cloning(cx, request, abi::FORK_STUB)?;
-    harness(cx, &watched)?;
+    retrap(cx, &watched)?;
     if pid < 0 {
         return Ok(Action::Return(pid));
     }
@@ -141,7 +144,7 @@ fn exec(cx: &mut CallContext, request: &Request) -> Result<Action> {
         environment_for(cx, Image::open(&path).ok(), request[at + 2], request.registers.sp());
     let call = request.with(at + 2, envp);
     if !cx.machine.options.follows_exec || cx.machine.world.threads().len() > 1 {
-        unharness(cx)?;
+        untrap(cx)?;
         return Ok(Action::RunOut(call));
     }
     Ok(match cx.machine.inject(cx.thread, &call, abi::STUB)? {

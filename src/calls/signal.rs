@@ -1,5 +1,7 @@
 //! The calls that send, unblock and wait for signals.
 
+use syscalls::Sysno;
+
 use super::context::CallContext;
 use super::table::{Handled, handled};
 use super::{Action, Request, fail};
@@ -10,24 +12,24 @@ use crate::model::{Awaited, Restart, Wait, bit};
 use crate::schedule::{Outcome, SignalInfo};
 use crate::tracee::{Event, Resume, When};
 
+/// The part of a `siginfo_t` that the kernel fills in for a signal that was sent.
 const SIGINFO_SIZE: u64 = 32;
 
 pub(super) const CALLS: &[Handled] = &[
-    handled(libc::SYS_kill, "kill", send),
-    handled(libc::SYS_tkill, "tkill", send),
-    handled(libc::SYS_tgkill, "tgkill", send),
-    handled(libc::SYS_rt_sigqueueinfo, "rt_sigqueueinfo", send),
-    handled(libc::SYS_rt_tgsigqueueinfo, "rt_tgsigqueueinfo", send),
+    handled(Sysno::kill, send),
+    handled(Sysno::tkill, send),
+    handled(Sysno::tgkill, send),
+    handled(Sysno::rt_sigqueueinfo, send),
+    handled(Sysno::rt_tgsigqueueinfo, send),
     // A signal that is unblocked must be handled before the call returns, so that needs a position.
-    handled(libc::SYS_rt_sigprocmask, "rt_sigprocmask", unblock)
-        .when(When::Not(0, libc::SIG_BLOCK as u32)),
-    handled(libc::SYS_rt_sigreturn, "rt_sigreturn", leave_handler),
-    handled(libc::SYS_rt_sigpending, "rt_sigpending", pending),
-    handled(libc::SYS_pause, "pause", |_, _| {
+    handled(Sysno::rt_sigprocmask, unblock).when(When::Not(0, libc::SIG_BLOCK as u32)),
+    handled(Sysno::rt_sigreturn, leave_handler),
+    handled(Sysno::rt_sigpending, pending),
+    handled(Sysno::pause, |_, _| {
         Ok(Action::Block(Wait::new(Awaited::Sleep, None, Restart::Never)))
     }),
-    handled(libc::SYS_rt_sigsuspend, "rt_sigsuspend", suspend),
-    handled(libc::SYS_rt_sigtimedwait, "rt_sigtimedwait", timed_wait),
+    handled(Sysno::rt_sigsuspend, suspend),
+    handled(Sysno::rt_sigtimedwait, timed_wait),
 ];
 
 fn send(cx: &mut CallContext, request: &Request) -> Result<Action> {

@@ -3,6 +3,8 @@
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::time::Duration;
 
+use syscalls::Sysno;
+
 use super::concealment::require_visible_descriptors;
 use super::context::CallContext;
 use super::output::{check_copy, check_message};
@@ -19,35 +21,26 @@ use crate::schedule::{Answer, Version};
 const MESSAGE_SIZE: u64 = 64;
 
 pub(super) const CALLS: &[Handled] = &[
-    handled(libc::SYS_socketpair, "socketpair", pair),
-    handled(libc::SYS_listen, "listen", listen),
-    handled(libc::SYS_connect, "connect", connect),
-    handled(libc::SYS_getsockname, "getsockname", tell_port).clocked(Clocked::Never),
-    handled(libc::SYS_getpeername, "getpeername", tell_port).clocked(Clocked::Never),
-    handled(libc::SYS_accept, "accept", accept),
-    handled(libc::SYS_accept4, "accept4", accept),
-    handled(libc::SYS_recvmmsg, "recvmmsg", |cx, call| {
-        when_ready(cx, call, libc::POLLIN, impatient(call))
-    }),
-    handled(libc::SYS_sendmmsg, "sendmmsg", send_many),
-    handled(libc::SYS_mq_timedreceive, "mq_timedreceive", |cx, call| {
-        when_ready(cx, call, libc::POLLIN, call.call)
-    }),
-    handled(libc::SYS_mq_timedsend, "mq_timedsend", |cx, call| {
+    handled(Sysno::socketpair, pair),
+    handled(Sysno::listen, listen),
+    handled(Sysno::connect, connect),
+    handled(Sysno::getsockname, tell_port).clocked(Clocked::Never),
+    handled(Sysno::getpeername, tell_port).clocked(Clocked::Never),
+    handled(Sysno::accept, accept),
+    handled(Sysno::accept4, accept),
+    handled(Sysno::recvmmsg, |cx, call| when_ready(cx, call, libc::POLLIN, nonblocking(call))),
+    handled(Sysno::sendmmsg, send_many),
+    handled(Sysno::mq_timedreceive, |cx, call| when_ready(cx, call, libc::POLLIN, call.call)),
+    handled(Sysno::mq_timedsend, |cx, call| {
         check_message(cx, call.number, None, &[(call[1], call[2])]);
         when_ready(cx, call, libc::POLLOUT, call.call)
     }),
-    handled(libc::SYS_sendfile, "sendfile", |cx, call| {
-        copy_between(cx, call, [1, 0], [call[2], 0], 3)
-    }),
-    handled(libc::SYS_splice, "splice", |cx, call| {
+    handled(Sysno::sendfile, |cx, call| copy_between(cx, call, [1, 0], [call[2], 0], 3)),
+    handled(Sysno::splice, |cx, call| copy_between(cx, call, [0, 2], [call[1], call[3]], 4)),
+    handled(Sysno::copy_file_range, |cx, call| {
         copy_between(cx, call, [0, 2], [call[1], call[3]], 4)
     }),
-    handled(libc::SYS_copy_file_range, "copy_file_range", |cx, call| {
-        copy_between(cx, call, [0, 2], [call[1], call[3]], 4)
-    }),
-    handled(libc::SYS_tee, "tee", |cx, call| copy_between(cx, call, [0, 1], [0, 0], 2))
-        .since(Version::V2),
+    handled(Sysno::tee, |cx, call| copy_between(cx, call, [0, 1], [0, 0], 2)).since(Version::V2),
 ];
 
 fn tell_port(cx: &mut CallContext, _: &Request) -> Result<Action> {
@@ -63,7 +56,7 @@ fn accept(cx: &mut CallContext, request: &Request) -> Result<Action> {
 }
 
 fn send_many(cx: &mut CallContext, request: &Request) -> Result<Action> {
-    let action = when_ready(cx, request, libc::POLLOUT, impatient(request))?;
+    let action = when_ready(cx, request, libc::POLLOUT, nonblocking(request))?;
     if let Action::Return(sent @ 1..) = action {
         let one =
             |index: u64| Call::new(libc::SYS_sendmsg, &[0, request[1] + index * MESSAGE_SIZE]);
@@ -74,7 +67,7 @@ fn send_many(cx: &mut CallContext, request: &Request) -> Result<Action> {
     Ok(action)
 }
 
-fn impatient(call: &Call) -> Call {
+fn nonblocking(call: &Call) -> Call {
     call.with(3, call[3] | libc::MSG_DONTWAIT as u64)
 }
 

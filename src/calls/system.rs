@@ -2,6 +2,8 @@
 
 use nix::sched::CpuSet;
 
+use syscalls::Sysno;
+
 use super::clocks::virtual_reading;
 use super::context::CallContext;
 use super::table::{Clocked, Handled, handled};
@@ -9,7 +11,7 @@ use super::{Action, Request, fail, unsupported};
 use crate::error::Result;
 use crate::tracee::original_cpus;
 
-/// SyncPosition-ins for call numbers, for the instructions that are emulated.
+/// Stand-ins for call numbers, for the instructions that are emulated. Stored checks include them.
 pub const TIME_STAMP: i64 = -100;
 pub const HARDWARE_RANDOM: i64 = -101;
 /// In virtual time, the time-stamp counter is that of a 3 GHz processor.
@@ -18,19 +20,19 @@ const STAMPS_PER_NANOSECOND: i64 = 3;
 const MAX_RANDOM: u64 = (32 << 20) - 1;
 
 pub(super) const CALLS: &[Handled] = &[
-    handled(libc::SYS_getrandom, "getrandom", random),
-    handled(libc::SYS_sched_getaffinity, "sched_getaffinity", get_affinity),
-    handled(libc::SYS_sched_setaffinity, "sched_setaffinity", set_affinity),
-    handled(libc::SYS_getcpu, "getcpu", current_cpu),
-    handled(libc::SYS_getrusage, "getrusage", fills::<1, 144>),
-    handled(libc::SYS_sysinfo, "sysinfo", fills::<0, 112>),
-    handled(libc::SYS_times, "times", fills::<0, 32>),
-    handled(libc::SYS_prlimit64, "prlimit64", limits),
+    handled(Sysno::getrandom, random),
+    handled(Sysno::sched_getaffinity, get_affinity),
+    handled(Sysno::sched_setaffinity, set_affinity),
+    handled(Sysno::getcpu, current_cpu),
+    handled(Sysno::getrusage, fills::<1, 144>),
+    handled(Sysno::sysinfo, fills::<0, 112>),
+    handled(Sysno::times, fills::<0, 32>),
+    handled(Sysno::prlimit64, limits),
     // The kernel would write the processor's number into the thread's memory at any time.
-    handled(libc::SYS_rseq, "rseq", |_, _| fail(libc::ENOSYS)).clocked(Clocked::Never),
+    handled(Sysno::rseq, |_, _| fail(libc::ENOSYS)).clocked(Clocked::Never),
     // These complete I/O behind the schedule's back. Their users fall back on plain calls.
-    handled(libc::SYS_io_uring_setup, "io_uring_setup", unsupported),
-    handled(libc::SYS_io_setup, "io_setup", unsupported),
+    handled(Sysno::io_uring_setup, unsupported),
+    handled(Sysno::io_setup, unsupported),
 ];
 
 fn fills<const ARGUMENT: usize, const SIZE: u64>(

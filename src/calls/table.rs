@@ -3,6 +3,8 @@
 
 use std::sync::LazyLock;
 
+use syscalls::Sysno;
+
 use super::context::CallContext;
 use super::{
     Action, Request, clocks, concealment, files, futex, locks, modules, paths, poll, process,
@@ -47,10 +49,10 @@ impl Handled {
     }
 }
 
-pub(super) const fn handled(number: i64, name: &'static str, handler: Handler) -> Handled {
+pub(super) const fn handled(call: Sysno, handler: Handler) -> Handled {
     Handled {
-        number,
-        name,
+        number: call as i64,
+        name: call.name(),
         handler,
         when: When::Always,
         clocked: Clocked::Always,
@@ -94,7 +96,7 @@ fn table(version: Version) -> &'static Table {
                 let known = all().filter(|entry| entry.number == number && entry.since <= version);
                 known.max_by_key(|entry| entry.since)
             };
-            let entries: Vec<_> = (0..512).map(latest).collect();
+            let entries: Vec<_> = (0..=Sysno::last() as i64).map(latest).collect();
             let filter =
                 Filter::new(entries.iter().flatten().map(|entry| (entry.number, entry.when)));
             Table { entries, filter }

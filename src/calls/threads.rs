@@ -1,5 +1,7 @@
 //! Creating and ending threads.
 
+use syscalls::Sysno;
+
 use super::context::CallContext;
 use super::futex::{abandon_locks, futex_wake};
 use super::table::{Clocked, Handled, handled};
@@ -12,16 +14,14 @@ use crate::schedule::Outcome;
 use crate::tracee::{Procfs, Returned, When};
 
 pub(super) const CALLS: &[Handled] = &[
-    handled(libc::SYS_clone, "clone", clone),
-    handled(libc::SYS_clone3, "clone3", clone),
-    handled(libc::SYS_exit, "exit", exit),
-    handled(libc::SYS_exit_group, "exit_group", |_, call| {
-        Ok(Action::Finish(Outcome::Exit(call[0] as u8)))
-    }),
-    handled(libc::SYS_gettid, "gettid", |cx, _| Ok(Action::Return(own_seen_tid(cx)))),
-    handled(libc::SYS_sched_yield, "sched_yield", |_, _| Ok(Action::Return(0))),
-    handled(libc::SYS_set_tid_address, "set_tid_address", set_tid_address).clocked(Clocked::Never),
-    handled(libc::SYS_arch_prctl, "arch_prctl", set_thread_pointer)
+    handled(Sysno::clone, clone),
+    handled(Sysno::clone3, clone),
+    handled(Sysno::exit, exit),
+    handled(Sysno::exit_group, |_, call| Ok(Action::Finish(Outcome::Exit(call[0] as u8)))),
+    handled(Sysno::gettid, |cx, _| Ok(Action::Return(own_seen_tid(cx)))),
+    handled(Sysno::sched_yield, |_, _| Ok(Action::Return(0))),
+    handled(Sysno::set_tid_address, set_tid_address).clocked(Clocked::Never),
+    handled(Sysno::arch_prctl, set_thread_pointer)
         .when(When::OneOf(0, &[SET_THREAD_POINTER]))
         .clocked(Clocked::Never),
 ];

@@ -1,6 +1,8 @@
 //! The calls that set and read timers. In virtual time the kernel's timer stays disarmed, and the
 //! model's is set in its place.
 
+use syscalls::Sysno;
+
 use super::context::CallContext;
 use super::table::{Handled, handled};
 use super::{Action, Request, fail};
@@ -8,33 +10,22 @@ use crate::arch::{Call, abi};
 use crate::error::Result;
 use crate::model::{Base, SECOND, Timer, TimerKey, bit};
 
+/// The size of a `struct sigevent`.
 const SIGEVENT_SIZE: usize = 64;
 
 pub(super) const CALLS: &[Handled] = &[
-    handled(libc::SYS_alarm, "alarm", alarm),
-    handled(libc::SYS_setitimer, "setitimer", |cx, call| {
-        set_timer(cx, call, TimerKey::Interval(call.int(0)), 1)
-    }),
-    handled(libc::SYS_getitimer, "getitimer", |cx, call| {
-        get_timer(cx, call, TimerKey::Interval(call.int(0)))
-    }),
-    handled(libc::SYS_timer_create, "timer_create", create),
-    handled(libc::SYS_timer_settime, "timer_settime", |cx, call| {
-        set_timer(cx, call, TimerKey::Posix(call.int(0)), 2)
-    }),
-    handled(libc::SYS_timer_gettime, "timer_gettime", |cx, call| {
-        get_timer(cx, call, TimerKey::Posix(call.int(0)))
-    }),
-    handled(libc::SYS_timer_getoverrun, "timer_getoverrun", |cx, call| {
+    handled(Sysno::alarm, alarm),
+    handled(Sysno::setitimer, |cx, call| set_timer(cx, call, TimerKey::Interval(call.int(0)), 1)),
+    handled(Sysno::getitimer, |cx, call| get_timer(cx, call, TimerKey::Interval(call.int(0)))),
+    handled(Sysno::timer_create, create),
+    handled(Sysno::timer_settime, |cx, call| set_timer(cx, call, TimerKey::Posix(call.int(0)), 2)),
+    handled(Sysno::timer_gettime, |cx, call| get_timer(cx, call, TimerKey::Posix(call.int(0)))),
+    handled(Sysno::timer_getoverrun, |cx, call| {
         cx.input(&[], |cx| cx.call(call)).map(Action::Return)
     }),
-    handled(libc::SYS_timer_delete, "timer_delete", delete),
-    handled(libc::SYS_timerfd_settime, "timerfd_settime", |cx, call| {
-        set_timer(cx, call, TimerKey::File(call.int(0)), 2)
-    }),
-    handled(libc::SYS_timerfd_gettime, "timerfd_gettime", |cx, call| {
-        get_timer(cx, call, TimerKey::File(call.int(0)))
-    }),
+    handled(Sysno::timer_delete, delete),
+    handled(Sysno::timerfd_settime, |cx, call| set_timer(cx, call, TimerKey::File(call.int(0)), 2)),
+    handled(Sysno::timerfd_gettime, |cx, call| get_timer(cx, call, TimerKey::File(call.int(0)))),
 ];
 
 fn timer<'a>(cx: &'a mut CallContext, key: TimerKey) -> &'a mut Timer {

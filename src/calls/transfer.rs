@@ -12,6 +12,8 @@ use std::fs::Metadata;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::time::{Duration, Instant};
 
+use syscalls::Sysno;
+
 use super::channels::use_channel;
 use super::concealment::{read_own_status, require_visible_descriptors};
 use super::context::CallContext;
@@ -27,28 +29,30 @@ use crate::machine::{HEARTBEAT, is};
 use crate::model::{Awaited, Restart, TimerKey, Wait};
 use crate::schedule::{Answer, Version};
 
+/// The kernel's `UIO_MAXIOV`.
 const MAX_BUFFERS: u64 = 1024;
-/// The most that one call takes from an input.
+/// The most that one call takes from an input, which bounds our memory. A short read is always
+/// allowed.
 const MAX_PIECE: u64 = 1 << 20;
 /// The offset of the buffers in a `msghdr`.
 pub(super) const MESSAGE_BUFFERS: u64 = 16;
 
 pub(super) const CALLS: &[Handled] = &[
-    handled(libc::SYS_read, "read", transfer).clocked(Clocked::OutsideLoader),
-    handled(libc::SYS_readv, "readv", transfer),
-    handled(libc::SYS_recvfrom, "recvfrom", transfer),
-    handled(libc::SYS_recvmsg, "recvmsg", transfer),
-    handled(libc::SYS_write, "write", transfer),
-    handled(libc::SYS_writev, "writev", transfer),
-    handled(libc::SYS_sendto, "sendto", transfer),
-    handled(libc::SYS_sendmsg, "sendmsg", transfer),
-    handled(libc::SYS_pwrite64, "pwrite64", write_at),
-    handled(libc::SYS_pwritev, "pwritev", write_at),
-    handled(libc::SYS_pwritev2, "pwritev2", |cx, call| {
+    handled(Sysno::read, transfer).clocked(Clocked::OutsideLoader),
+    handled(Sysno::readv, transfer),
+    handled(Sysno::recvfrom, transfer),
+    handled(Sysno::recvmsg, transfer),
+    handled(Sysno::write, transfer),
+    handled(Sysno::writev, transfer),
+    handled(Sysno::sendto, transfer),
+    handled(Sysno::sendmsg, transfer),
+    handled(Sysno::pwrite64, write_at),
+    handled(Sysno::pwritev, write_at),
+    handled(Sysno::pwritev2, |cx, call| {
         if call[3] == u64::MAX { transfer(cx, call) } else { write_at(cx, call) }
     })
     .since(Version::V2),
-    handled(libc::SYS_vmsplice, "vmsplice", splice_memory).since(Version::V2),
+    handled(Sysno::vmsplice, splice_memory).since(Version::V2),
 ];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -10,12 +10,13 @@ use crate::schedule::{Birth, End, Schedule, Site, Source, ThreadId, Turn};
 
 /// A hot line stops being a scheduling point after a few dozen hits, so later ones cannot be aimed at.
 const MAX_OCCURRENCE: u64 = 40;
-/// Of a long recording, only this many turns are followed.
+/// Of a long recording, only this many turns are followed. Another build has long gone its own way by
+/// then.
 const MAX_SEGMENTS: usize = 400;
 
 #[derive(Clone)]
 struct RouteSegment {
-    /// As the old schedule numbers it.
+    /// The thread's number in the old schedule.
     thread: ThreadId,
     /// The anchor, the occurrence, and whether it is split. Without one, it runs until it cannot.
     stop: Option<(usize, u64, bool)>,

@@ -13,12 +13,13 @@ use super::Conclusion;
 use super::anchors::{self, Anchor, Lines, essential_sites};
 use super::carry::{Carry, Route, Survey};
 use crate::error::Result;
-use crate::explore::{Examiner, Found, Order, SHRINK_TIME, Search, Verdict};
+use crate::explore::{Examiner, Found, RunPlan, SHRINK_TIME, Search, Verdict};
 use crate::policy::SeededRng;
 use crate::schedule::{Delay, Finding, Place, Schedule, Site};
 use crate::sys::requests;
 
-/// How many runs show what a build does, search around the schedule, and search everywhere.
+/// How many runs show what a build does, search around the schedule, and search everywhere. The last
+/// is over ten times what the default strategy needs for the hardest of the test bugs.
 const SURVEYS: u64 = 8;
 const NEARBY_RUNS: u64 = 100;
 const GENERAL_RUNS: u64 = 600;
@@ -116,8 +117,8 @@ fn interrupted() -> Judged {
 }
 
 impl Trial<'_> {
-    fn order(&self, number: u64) -> Order {
-        Order {
+    fn plan(&self, number: u64) -> RunPlan {
+        RunPlan {
             number,
             seed: 0,
             profiling: false,
@@ -142,7 +143,7 @@ impl Trial<'_> {
         self.add_points(self.first.knowledge.shared.iter().copied());
         for number in 0..SURVEYS {
             self.survey.rng = (number > 0).then(|| SeededRng::new(0, number));
-            self.examiner.worker.run(self.order(number), &mut self.survey)?;
+            self.examiner.worker.run(self.plan(number), &mut self.survey)?;
         }
         let essential = essential_sites(schedule);
         let sites: Vec<&Site> = schedule.sites.iter().chain(&essential).collect();
@@ -171,8 +172,8 @@ impl Trial<'_> {
             }
             let mut carry =
                 Carry::new(route, &loose, (number > 0).then(|| SeededRng::new(1, number)));
-            let order = Order { keeps_pass: followed.forced.is_none(), ..self.order(number) };
-            let run = self.examiner.worker.run(order, &mut carry)?;
+            let plan = RunPlan { keeps_pass: followed.forced.is_none(), ..self.plan(number) };
+            let run = self.examiner.worker.run(plan, &mut carry)?;
             followed.judged += u64::from(run.verdict == Verdict::Passed);
             followed.visited.iter_mut().zip(&carry.visited).for_each(|(ever, now)| *ever |= now);
             match (&run.verdict, run.bug) {

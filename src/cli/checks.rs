@@ -20,7 +20,7 @@ use crate::report::{self, console, count, printable};
 use crate::schedule::{Format, Schedule};
 use crate::tracee::{cpu_count, pin_to_cpu};
 
-/// In a folder, these are not schedules.
+/// When a folder of schedules is checked, files with these endings are passed over.
 const OTHER_FILES: [&str; 14] = [
     "md", "rst", "html", "json", "png", "c", "cc", "cpp", "h", "rs", "sh", "log", "earlier", "toml",
 ];

@@ -65,7 +65,7 @@ fn add_missing_lines(schedule: &mut Schedule, images: &[Option<&'static Image>])
         let Some(image) = images[0] else { return };
         let mut space = AddressSpace::default();
         space.load(image, 0);
-        let frames = space.frames_at(site.frame.offset);
+        let frames = space.frames_at(site.frame.offset.loaded(0));
         site.source = frames[Frame::most_telling(&frames).unwrap_or(0)].source();
     }
 }

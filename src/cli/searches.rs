@@ -26,11 +26,12 @@ use crate::schedule::{Criteria, Tally};
 use crate::sys::requests;
 use crate::tracee::{cpu_count, pin_to_cpu};
 
-/// How long a search with no budget lasts.
+/// How long a search with no budget lasts: about as long as a person waits for a command.
 const USUAL_TIME: Duration = Duration::from_secs(20);
 /// If fewer runs than this have all failed, that may still be a race that the native run has won.
 const RUNS_TO_BLAME_OURSELVES: u64 = 3;
-/// The search for a short way to a recording's failure.
+/// The runs of the search for a short way to a recording's failure: a few seconds for a small
+/// program.
 const SHORTCUT_RUNS: u64 = 2000;
 
 /// The flags, on top of what a schedule says of its own failure.

@@ -12,7 +12,7 @@ use crate::error::{Context, Error, Result};
 use crate::schedule::binary::Encoder;
 use crate::schedule::{Entry, Header, OutputFile, Schedule, Site, Slice, Turn};
 
-/// What a killed recorder can lose.
+/// A killed recorder loses this much at most. Writing more often would cost a call for each slice.
 const FLUSH_AFTER: Duration = Duration::from_millis(100);
 
 enum Sink {

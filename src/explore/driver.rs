@@ -27,9 +27,11 @@ use crate::schedule::{Birth, Delay, End, Slice, ThreadId};
 const ACCESS_HITS: u32 = 48;
 const CALL_HITS: u32 = 400;
 const WINDOW: u32 = 6;
-/// Bounds, in ticks, on the way from one deadline to the next.
+/// Bounds, in ticks, on the way from one deadline to the next. It grows with the thread's age, so
+/// that a short run is preempted often and a long one does not stop millions of times.
 const STRETCH: (u64, u64) = (1 << 10, 1 << 22);
-/// What one of them counts for, towards the end of a sleep.
+/// How many steps the way to a deadline counts for, when sleepers wait for the others to take steps.
+/// Without it, a thread that only computes would keep them asleep for ever.
 const STEPS_PER_STRETCH: u64 = 50;
 /// If nothing but spinning happens for this many steps, the run is a livelock.
 const SPINS_IN_A_ROW: u32 = 300;
@@ -38,7 +40,7 @@ const SPINS_IN_A_ROW: u32 = 300;
 const STEP_TIME: u64 = 20_000;
 /// A thread that holds others back for this long without an operation is first taken to be waiting.
 const LONGEST_STRETCH: Duration = Duration::from_secs(1);
-/// A trace is kept only this far.
+/// Only this many operations of a run are kept for the strategies to learn from, which bounds memory.
 const MAX_TRACE: usize = 1 << 16;
 
 /// The addresses that every run watches, for one version of the knowledge.
@@ -169,7 +171,7 @@ impl<'a> Driver<'a> {
         for index in self.pending.len()..view.threads().len() {
             self.pending.push(Op::plain(
                 Kind::Resume,
-                view.threads()[index].start.map_or(0, |start| view.space().place(start).offset),
+                view.threads()[index].start.map_or(0, |start| view.space().place(start).offset.0),
             ));
         }
         if view.runnable().next().is_some() && self.fairness.all_spin(view) {

@@ -47,7 +47,7 @@ struct Repeat {
 struct Park {
     /// It stays until this word changes. Without one, it lets each other thread take one step.
     awaited: Option<Reading>,
-    /// It is known to get nowhere.
+    /// The program's whole state has repeated, so the thread is certainly spinning.
     certain: bool,
     /// It has waited long enough for any time-out to expire.
     settled: bool,

@@ -34,4 +34,4 @@ pub use self::progress::Progress;
 pub use self::rerun::Rerun;
 pub use self::search::{Found, Search};
 pub use self::watcher::Watcher;
-pub use self::worker::Order;
+pub use self::worker::RunPlan;

@@ -21,6 +21,7 @@ use crate::tracee::original_cpus;
 /// The native run gets twice the time of the failing one, sleeps included, within these bounds.
 const LEAST_TIME: Duration = Duration::from_secs(1);
 const MOST_TIME: Duration = Duration::from_secs(10);
+/// How soon the end of the native run is noticed: about the length of a short one.
 const POLL: Duration = Duration::from_millis(2);
 
 pub enum Native {

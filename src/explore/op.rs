@@ -4,7 +4,7 @@ use crate::mapping::SyncKind;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Kind {
-    /// It has not run yet, or goes on after a wait or a long stretch.
+    /// No operation in particular: the thread starts, or goes on after a wait or a preemption.
     Resume,
     Read,
     Write,

@@ -9,7 +9,8 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::op::Kind;
 use super::trace::Trace;
 
-/// Distinct interleavings are counted exactly up to here, and estimated beyond.
+/// Distinct interleavings are counted exactly up to here. Beyond, they are estimated from the
+/// smallest hashes, to within about 2 per cent.
 const SKETCH: usize = 4096;
 
 #[derive(Clone, Default)]

@@ -21,7 +21,7 @@ use crate::machine::{InputSource, RunOptions};
 use crate::schedule::{Outcome, Schedule, ThreadId, Turn};
 use crate::tracee::{Alarm, identify};
 
-/// Only the end of a longer output is looked at.
+/// Only the end of a longer output is looked at, which bounds our memory.
 const MAX_OUTPUT: u64 = 64 << 20;
 
 /// A replay that is watched may take this many times as long as the run itself may.
@@ -63,7 +63,7 @@ impl Ran {
 
 /// Runs the only thread.
 struct Prelude {
-    /// It is about to create another.
+    /// The thread is about to create the program's second thread.
     over: bool,
     /// The loader has done its work.
     loaded: bool,
@@ -88,7 +88,8 @@ impl Policy for Prelude {
 
 enum Snapshot {
     Untried,
-    /// With whether it is at the first thread's creation.
+    /// The run that others are copied from. The flag says that it stands at the creation of the first
+    /// thread, and not just after the loader.
     Taken(Box<Engine>, bool),
     /// The limit came before the first thread. This engine is the next run, and the one after tries again.
     Late(Box<Engine>),
@@ -102,7 +103,7 @@ pub struct Runner {
     alarm: Rc<Alarm>,
     output: File,
     snapshot: Snapshot,
-    /// What the snapshot had written.
+    /// The output of the program up to the snapshot, with which each copy's output begins.
     prefix: Vec<u8>,
 }
 

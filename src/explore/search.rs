@@ -17,7 +17,7 @@ use super::progress::Progress;
 use super::runner::Runner;
 use super::strategies::{self, Coverage, InOrder, Planner};
 use super::watcher::Watcher;
-use super::worker::{self, Finished, Job, Order};
+use super::worker::{self, Finished, Job, RunPlan};
 use crate::engine::Setup;
 use crate::error::{Error, Result};
 use crate::machine::Fact;
@@ -26,13 +26,14 @@ use crate::schedule::{Outcome, Place, Schedule, Source};
 use crate::sys::requests;
 use crate::tracee::pin_to_cpu;
 
-/// Every shard makes the first runs, which profile the program.
+/// Every shard makes the first runs, which profile the program: one in order, and two at random.
 const FIRST_PROFILES: u64 = 3;
+/// A batch is planned without what its own runs find, so a larger one would learn too slowly.
 const MAX_BATCH: u64 = 256;
 /// If nothing has passed by the first failure, the search goes on for this many runs to find out
 /// whether anything does.
 const RUNS_FOR_A_PASS: u64 = 60;
-/// A run under way is given this long past the end of the search's time.
+/// A run under way is given this long past the end of the search's time, since most are nearly done.
 const GRACE: Duration = Duration::from_secs(1);
 /// While no run has been judged, each that is too slow doubles the time of the next, this often.
 const MAX_DOUBLINGS: u64 = 3;
@@ -249,7 +250,7 @@ impl Searching<'_> {
                 break;
             }
             let mut finished = self.make_runs(batch, pool)?;
-            finished.sort_by_key(|run| run.order.number);
+            finished.sort_by_key(|run| run.plan.number);
             let points = self.found.knowledge.racing.len();
             for run in finished {
                 if !self.is_settled() {
@@ -298,7 +299,7 @@ impl Searching<'_> {
                     }
                 },
             };
-            let order = Order {
+            let plan = RunPlan {
                 number,
                 seed: search.seed,
                 profiling,
@@ -310,7 +311,7 @@ impl Searching<'_> {
                 keeps_pass: self.found.pass.is_none(),
             };
             self.planned = number;
-            batch.push((order, strategy));
+            batch.push((plan, strategy));
         }
         batch
     }
@@ -347,7 +348,7 @@ impl Searching<'_> {
                 .last()
                 .filter(|run| conclusive && self.is_wanted(run) && run.lesson.is_none())
             {
-                pool.limit.fetch_min(failed.order.number, Ordering::Relaxed);
+                pool.limit.fetch_min(failed.plan.number, Ordering::Relaxed);
             }
             if self.is_out_of_time() {
                 pool.limit.store(0, Ordering::Relaxed);
@@ -383,16 +384,16 @@ impl Searching<'_> {
             self.found.progress.cut_short = true;
             return Ok(());
         }
-        let Finished { order, verdict, took, lesson, trace, .. } = &run;
+        let Finished { plan, verdict, took, lesson, trace, .. } = &run;
         let steps = trace.ops.len();
         tracing::info!(
-            profile = order.profiling,
+            profile = plan.profiling,
             steps,
             ?took,
             ?verdict,
             ?lesson,
             "run {}:",
-            order.number
+            plan.number
         );
         let (is_wanted, misled, found) =
             (self.is_wanted(&run), run.lesson.is_some(), &mut self.found);
@@ -404,7 +405,7 @@ impl Searching<'_> {
         found.sampled.extend(&run.found.sampled);
         found.facts.append(&mut run.facts);
         found.unwatched_code.extend(run.unwatched_code.drain(..));
-        self.planner.learn(run.order.number, &run.trace);
+        self.planner.learn(run.plan.number, &run.trace);
         if run.has_effects {
             run.notes.push(
                 "the program writes files or listens on a port, so runs are made one at a time"
@@ -419,7 +420,7 @@ impl Searching<'_> {
             run.found.expired.clear();
         }
         let is_longer =
-            |longest: Duration| !run.order.profiling && run.took > SHORT_RUN.max(2 * longest);
+            |longest: Duration| !run.plan.profiling && run.took > SHORT_RUN.max(2 * longest);
         let is_longest =
             run.verdict == Verdict::Passed && found.knowledge.longest_pass.is_none_or(is_longer);
         if found.knowledge.is_news(&run.found) || misled || is_longest || found.progress.runs == 1 {
@@ -440,7 +441,7 @@ impl Searching<'_> {
             Verdict::TooSlow | Verdict::Interrupted => progress.too_slow += 1,
             Verdict::Passed | Verdict::Failed(_) => {
                 progress.judged += 1;
-                progress.searched += u64::from(!run.order.profiling);
+                progress.searched += u64::from(!run.plan.profiling);
                 progress.released += u64::from(run.released);
             }
         }
@@ -453,8 +454,8 @@ impl Searching<'_> {
                 found.longest_failure.max(run.took.saturating_add(run.virtual_time));
             if found.failure.is_none() {
                 self.examine(
-                    FailedRun { number: run.order.number, bug, took: run.took },
-                    run.order.limits,
+                    FailedRun { number: run.plan.number, bug, took: run.took },
+                    run.plan.limits,
                 )?;
             }
         }

@@ -14,6 +14,7 @@ use crate::schedule::ThreadId;
 /// what a sleep lasts that the program is known to wait for.
 pub const STEPS_TO_GUESS: u64 = 1_000;
 const STEPS_TO_WAKE: u64 = 200;
+/// How many words that loops wait on are remembered. Each is read at every step after a guess.
 const MAX_POLLED: usize = 64;
 
 /// Who must go next.

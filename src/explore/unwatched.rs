@@ -6,6 +6,7 @@ use super::search::Found;
 use crate::machine::Fact;
 use crate::mapping::{AddressSpace, Loaded};
 use crate::report::count;
+use crate::schedule::Offset;
 
 /// Every program has these. The manual says which of their functions count as accesses.
 const RUNTIMES: [&str; 18] = [
@@ -33,7 +34,7 @@ const RUNTIMES: [&str; 18] = [
 fn functions_without_tables(module: &Loaded) -> usize {
     let functions = module.image.symbols().functions().iter().filter(|symbol| symbol.size > 0);
     let lacking = functions.filter(|symbol| module.image.function_around(symbol.offset).is_none());
-    lacking.map(|symbol| symbol.offset).collect::<BTreeSet<u64>>().len()
+    lacking.map(|symbol| symbol.offset).collect::<BTreeSet<Offset>>().len()
 }
 
 /// The loaded code whose memory accesses are not watched.

@@ -34,7 +34,8 @@ const STATEFUL: [&[&str]; 3] = [
     &["rand", "srand", "drand48", "lrand48"],
     &["getenv", "setenv", "unsetenv", "putenv"],
 ];
-/// How much of a freed block counts as written.
+/// How much of a freed block counts as written: the fields of most objects, without the cost of a
+/// large buffer.
 const MAX_FREED: u64 = 256;
 
 /// What an operation finds in memory.
@@ -72,7 +73,7 @@ pub enum Watched {
 }
 
 impl Watched {
-    /// For an instruction that uses memory.
+    /// `None` if the instruction neither uses memory nor calls a function that counts as an access.
     pub fn of(space: &AddressSpace, instruction: &Instruction) -> Option<Self> {
         if !instruction.is_call() {
             return Access::explicit(instruction).map(Self::Memory);

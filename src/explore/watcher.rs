@@ -4,7 +4,7 @@ use super::bug::{Bug, Size};
 use super::progress::Progress;
 use crate::error::Result;
 
-/// Is told how the work goes.
+/// The caller of a search implements this, to show progress and to save failures as they are found.
 pub trait Watcher {
     fn searching(&mut self, _: &Progress) {}
 

@@ -23,7 +23,7 @@ use crate::schedule::{Outcome, Provenance, Schedule, Tally};
 
 /// Everything that decides a run, except its strategy.
 #[derive(Clone)]
-pub struct Order {
+pub struct RunPlan {
     pub number: u64,
     pub seed: u64,
     pub profiling: bool,
@@ -32,30 +32,30 @@ pub struct Order {
     pub reference: Option<(Outcome, u64)>,
     pub limits: Limits,
     pub max_delay: Option<Duration>,
-    /// Its schedule is wanted if it passes.
+    /// If the run passes, its schedule is to be kept, for comparison with a failing one.
     pub keeps_pass: bool,
 }
 
 pub struct Finished {
-    pub order: Order,
+    pub plan: RunPlan,
     pub verdict: Verdict,
     pub trace: Trace,
     pub found: Discoveries,
     pub result: (Outcome, u64),
     pub tally: Tally,
-    /// With a failure.
+    /// Set if the run failed.
     pub bug: Option<Bug>,
-    /// Of a pass, if the order asked for it.
+    /// Set if the run passed and its plan has `keeps_pass`.
     pub schedule: Option<Schedule>,
     pub facts: BTreeSet<Fact>,
     pub has_effects: bool,
-    /// From profiling runs only.
+    /// The loaded code whose accesses are not watched. Only a profiling run lists it.
     pub unwatched_code: Vec<String>,
-    /// It was let finish at full speed.
+    /// The run outlasted its limit, and finished without being steered.
     pub released: bool,
     /// What the program's own clock has measured.
     pub virtual_time: Duration,
-    /// With one, the verdict is not to be believed.
+    /// Set if the run went wrong because of an assumption of ours. Its verdict then does not count.
     pub lesson: Option<Lesson>,
     pub notes: Vec<String>,
     pub took: Duration,
@@ -73,13 +73,13 @@ impl Worker {
         Self { runner, layout: Rc::default(), is_planted: false }
     }
 
-    fn prepare(&mut self, order: &Order) -> Result<Engine> {
-        (self.runner.limits, self.runner.judge.reference) = (order.limits, order.reference);
-        let is_current = self.layout.version == Some(order.knowledge.version);
+    fn prepare(&mut self, plan: &RunPlan) -> Result<Engine> {
+        (self.runner.limits, self.runner.judge.reference) = (plan.limits, plan.reference);
+        let is_current = self.layout.version == Some(plan.knowledge.version);
         if let Some(original) = self.runner.original()? {
             if !is_current || !self.is_planted {
                 original.unwatch_everything()?;
-                self.layout = Rc::new(Layout::new(&order.knowledge, original.space()));
+                self.layout = Rc::new(Layout::new(&plan.knowledge, original.space()));
                 original.watch_all(&self.layout.addresses())?;
             }
             self.is_planted = true;
@@ -87,24 +87,24 @@ impl Worker {
         }
         let mut engine = self.runner.quick()?;
         if !is_current {
-            self.layout = Rc::new(Layout::new(&order.knowledge, engine.space()));
+            self.layout = Rc::new(Layout::new(&plan.knowledge, engine.space()));
         }
         engine.watch_all(&self.layout.addresses())?;
         Ok(engine)
     }
 
-    pub fn run(&mut self, order: Order, strategy: &mut dyn Strategy) -> Result<Finished> {
+    pub fn run(&mut self, plan: RunPlan, strategy: &mut dyn Strategy) -> Result<Finished> {
         let began = Instant::now();
-        let (mut engine, layout) = (self.prepare(&order)?, Rc::clone(&self.layout));
+        let (mut engine, layout) = (self.prepare(&plan)?, Rc::clone(&self.layout));
         // An exhaustive search needs the same deadlines in every run.
-        let rng = SeededRng::new(order.seed, if order.systematic { 0 } else { !order.number });
+        let rng = SeededRng::new(plan.seed, if plan.systematic { 0 } else { !plan.number });
         let mut driver = Driver::new(
-            Arc::clone(&order.knowledge),
+            Arc::clone(&plan.knowledge),
             layout,
             strategy,
             rng,
-            order.profiling,
-            order.max_delay,
+            plan.profiling,
+            plan.max_delay,
         );
         let ran = self.runner.finish(&mut engine, &mut driver)?;
         let (mut bug, mut schedule) = (None, None);
@@ -121,17 +121,17 @@ impl Worker {
                     Vec::new(),
                 )?);
             }
-            Verdict::Passed if order.keeps_pass => schedule = Some(ran.schedule(&mut engine)?),
+            Verdict::Passed if plan.keeps_pass => schedule = Some(ran.schedule(&mut engine)?),
             _ => {}
         }
-        let output = if order.reference.is_none() { self.runner.output() } else { Vec::new() };
+        let output = if plan.reference.is_none() { self.runner.output() } else { Vec::new() };
         let guesses = driver.guesses();
         let mut finished = Finished {
             verdict: ran.verdict,
             bug,
             schedule,
             facts: engine.facts().clone(),
-            unwatched_code: if order.profiling {
+            unwatched_code: if plan.profiling {
                 super::unwatched::code(engine.space())
             } else {
                 Vec::new()
@@ -146,20 +146,20 @@ impl Worker {
             lesson: None,
             notes: engine.take_notes(),
             took: began.elapsed(),
-            order,
+            plan,
         };
         if finished.verdict == Verdict::Passed {
             let kinds = guesses.awaited.iter();
             finished.found.guessed =
                 kinds.map(|kind| (*kind, guesses.answered.contains(kind))).collect();
         }
-        let known = &finished.order.knowledge;
+        let known = &finished.plan.knowledge;
         finished.lesson = Lesson::of(&mut engine, &finished.verdict, &guesses, known)?;
         Ok(finished)
     }
 }
 
-pub type Job = (Order, Box<dyn Strategy>);
+pub type Job = (RunPlan, Box<dyn Strategy>);
 
 /// Works until the jobs end. A job above `limit` is no longer wanted, and is answered with `None`.
 pub fn serve(
@@ -171,11 +171,11 @@ pub fn serve(
     let mut worker = runner.map(Worker::new);
     loop {
         let job = jobs.lock().unwrap_or_else(PoisonError::into_inner).recv();
-        let Ok((order, mut strategy)) = job else { return };
+        let Ok((plan, mut strategy)) = job else { return };
         let result = match &mut worker {
             Err(error) => Err(error.clone()),
-            Ok(_) if order.number > limit.load(Ordering::Relaxed) => Ok(None),
-            Ok(worker) => worker.run(order, strategy.as_mut()).map(Some),
+            Ok(_) if plan.number > limit.load(Ordering::Relaxed) => Ok(None),
+            Ok(worker) => worker.run(plan, strategy.as_mut()).map(Some),
         };
         if results.send(result).is_err() {
             return;

@@ -100,7 +100,7 @@ impl Machine {
         self.targets.swap_remove(self.world.current_process().0)
     }
 
-    /// That of the current process.
+    /// The target that holds the current process.
     pub fn target(&mut self) -> &mut dyn Target {
         self.targets[self.world.current_process().0].as_mut()
     }
@@ -109,7 +109,7 @@ impl Machine {
         self.targets[self.world.thread(thread).process.0].as_mut()
     }
 
-    /// That of the current process.
+    /// The memory, descriptors and status of the current process.
     pub fn procfs(&self) -> &Procfs {
         self.targets[self.world.current_process().0].procfs()
     }

@@ -20,7 +20,7 @@ impl SharedStdin {
         Self(Arc::new(Mutex::new(StdinSoFar { bytes: Vec::new(), source: Some(Box::new(source)) })))
     }
 
-    /// As much as any run has asked for.
+    /// The bytes that have been read so far, by any run.
     pub fn so_far(&self) -> Vec<u8> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner).bytes.clone()
     }
@@ -48,7 +48,7 @@ struct StdinSoFar {
 /// Where a run in virtual time gets what the world would have given it.
 #[derive(Clone, Default)]
 pub struct InputSource {
-    /// Without it, standard input is live.
+    /// `None` leaves standard input to the kernel.
     pub stdin: Option<SharedStdin>,
     /// Random bytes come from here first, and then from a fixed seed.
     random: Arc<Vec<u8>>,

@@ -11,9 +11,11 @@ use crate::arch::{
     CALL_LENGTHS, Flow, Instruction, RANDOM_OPCODE, SYSTEM_CALL, SYSTEM_CALL_LENGTH, abi,
     may_be_random,
 };
+use crate::schedule::Offset;
 
 const TICKS: [&[u8]; 2] = [&abi::TICK, &abi::INLINE_TICK];
-/// How many instructions [`AddressSpace::ticks_before_repeating`] looks at before it gives up.
+/// How many instructions [`AddressSpace::ticks_before_repeating`] looks at before it gives up. Past
+/// that, letting the thread run on to its next tick is cheaper.
 const PROOF_BUDGET: usize = 2048;
 
 /// Where an address is in one of the runtime's functions, each of which ticks and leaves.
@@ -28,46 +30,50 @@ impl Image {
     /// Decodes `offsets`, as if the module were loaded with `bias`.
     pub fn instructions(
         &self,
-        offsets: Range<u64>,
+        offsets: Range<Offset>,
         bias: u64,
     ) -> impl Iterator<Item = Instruction> {
         let code = self.code(offsets.start).unwrap_or_default();
-        let code = &code[..code.len().min(offsets.end.saturating_sub(offsets.start) as usize)];
-        Instruction::decode_all(code, offsets.start.wrapping_add(bias))
+        let code = &code[..code.len().min((offsets.end - offsets.start) as usize)];
+        Instruction::decode_all(code, offsets.start.loaded(bias))
     }
 
     /// The instruction that entered the kernel, given the offset at which the thread goes on.
-    pub fn transition_before(&self, resumption: u64) -> Option<u64> {
-        let start = resumption.checked_sub(SYSTEM_CALL_LENGTH)?;
+    pub fn transition_before(&self, resumption: Offset) -> Option<Offset> {
+        let start = resumption.back(SYSTEM_CALL_LENGTH);
         let instruction = self.instructions(start..resumption, 0).next()?;
         instruction.is_system_call().then_some(start)
     }
 
     /// The instructions that satisfy `wanted` and contain one of `candidates`. Each function is
     /// decoded from its start, because the same bytes also occur inside other instructions.
-    fn confirm(&self, candidates: Vec<u64>, wanted: impl Fn(&Instruction) -> bool) -> Vec<u64> {
+    fn confirm(
+        &self,
+        candidates: Vec<Offset>,
+        wanted: impl Fn(&Instruction) -> bool,
+    ) -> Vec<Offset> {
         let mut functions: Vec<_> =
             candidates.iter().filter_map(|&at| self.function_around(at)).collect();
         functions.dedup();
         let instructions = functions.into_iter().flat_map(|range| self.instructions(range, 0));
-        instructions.filter(wanted).map(|found| found.address()).collect()
+        instructions.filter(wanted).map(|found| Offset::of(found.address(), 0)).collect()
     }
 
     /// The `int3` of every tick in the module.
-    pub fn tick_traps(&self) -> Vec<u64> {
+    pub fn tick_traps(&self) -> Vec<Offset> {
         let traps = |tick: &'static [u8]| {
-            self.find_in_code(tick).into_iter().map(move |start| start + tick.len() as u64 - 1)
+            self.find_in_code(tick).into_iter().map(move |start| start + (tick.len() as u64 - 1))
         };
         TICKS.into_iter().flat_map(traps).collect()
     }
 
     /// Every transition address in the module.
-    pub fn transitions(&self) -> Vec<u64> {
+    pub fn transitions(&self) -> Vec<Offset> {
         self.confirm(self.find_in_code(&SYSTEM_CALL), Instruction::is_system_call)
     }
 }
 
-pub(super) fn random_instructions(image: &Image) -> Vec<u64> {
+pub(super) fn random_instructions(image: &Image) -> Vec<Offset> {
     let mut candidates = image.find_in_code(&RANDOM_OPCODE);
     candidates.retain(|&at| image.code(at).is_some_and(may_be_random));
     image.confirm(candidates, Instruction::reads_randomness)

@@ -1,6 +1,7 @@
 //! Source lines from DWARF.
 
 use std::borrow::Cow;
+use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 
@@ -10,6 +11,7 @@ use object::{Object, ObjectSection};
 use super::image::Image;
 use super::symbols::demangle;
 use super::variables::Variables;
+use crate::schedule::Offset;
 
 pub(super) type Reader = EndianSlice<'static, LittleEndian>;
 
@@ -23,7 +25,7 @@ pub struct SourceLine {
 
 /// A run of instructions that belongs to one line.
 pub struct LineRange<'a> {
-    pub offsets: std::ops::Range<u64>,
+    pub offsets: Range<Offset>,
     pub file: &'a str,
     pub line: u32,
 }
@@ -58,9 +60,9 @@ impl DebugInfo {
     }
 
     /// Innermost first.
-    pub fn lines_at(&self, offset: u64) -> Vec<SourceLine> {
+    pub fn lines_at(&self, offset: Offset) -> Vec<SourceLine> {
         let context = self.context();
-        let Ok(mut frames) = context.find_frames(offset).skip_all_loads() else {
+        let Ok(mut frames) = context.find_frames(offset.0).skip_all_loads() else {
             return Vec::new();
         };
         let mut lines = Vec::new();
@@ -76,12 +78,13 @@ impl DebugInfo {
         lines
     }
 
-    pub fn for_each_range(&self, offsets: std::ops::Range<u64>, mut visit: impl FnMut(LineRange)) {
+    pub fn for_each_range(&self, offsets: Range<Offset>, mut visit: impl FnMut(LineRange)) {
         let context = self.context();
-        let ranges = context.find_location_range(offsets.start, offsets.end).into_iter().flatten();
+        let ranges =
+            context.find_location_range(offsets.start.0, offsets.end.0).into_iter().flatten();
         for (start, size, location) in ranges {
             if let (Some(file), Some(line)) = (location.file, location.line) {
-                visit(LineRange { offsets: start..start.saturating_add(size), file, line });
+                visit(LineRange { offsets: Offset(start)..Offset(start) + size, file, line });
             }
         }
     }

@@ -18,19 +18,18 @@ use super::dwarf::DebugInfo;
 use super::symbols::Symbols;
 use super::unwind::FrameTable;
 use crate::arch::abi;
-use crate::schedule::BuildId;
+use crate::schedule::{BuildId, Offset};
 
 pub(super) type Elf = ElfFile64<'static, LittleEndian>;
 
 #[derive(Clone, Debug)]
 pub struct ElfSegment {
-    pub addresses: Range<u64>,
+    pub addresses: Range<Offset>,
     pub file: Range<u64>,
     pub executable: bool,
     pub writable: bool,
 }
 
-/// All addresses here are offsets: the addresses that the file itself gives.
 pub struct Image {
     pub path: PathBuf,
     pub id: BuildId,
@@ -38,15 +37,15 @@ pub struct Image {
     pub interpreter: Option<&'static [u8]>,
     /// It was linked by `prep-gdb cc` or its like.
     pub has_clock: bool,
-    read_only_after_relocation: Range<u64>,
+    read_only_after_relocation: Range<Offset>,
     data: &'static [u8],
     pub(super) elf: Elf,
     symbols: OnceLock<Symbols>,
     frames: OnceLock<FrameTable>,
     debug_info: OnceLock<Option<DebugInfo>>,
-    random_instructions: OnceLock<Vec<u64>>,
+    random_instructions: OnceLock<Vec<Offset>>,
     /// Whether the code at an offset is the user's.
-    pub(super) users_code: Mutex<rustc_hash::FxHashMap<u64, bool>>,
+    pub(super) users_code: Mutex<rustc_hash::FxHashMap<Offset, bool>>,
 }
 
 /// Device, inode, size and time of change.
@@ -86,16 +85,18 @@ impl Image {
     fn parse(data: &'static [u8], path: &Path) -> object::Result<Self> {
         let elf = Elf::parse(data)?;
         let (mut segments, mut interpreter, mut has_clock) = (Vec::new(), None, false);
-        let mut relro = 0..0;
+        let mut relro = Range::default();
         for header in elf.elf_program_headers() {
             let endian = LittleEndian;
             let span = |start: u64, size: u64| start..start.saturating_add(size);
+            let start = Offset(header.p_vaddr(endian));
+            let in_memory = || start..start + header.p_memsz(endian);
             if header.p_type(endian) == elf::PT_GNU_RELRO {
-                relro = span(header.p_vaddr(endian), header.p_memsz(endian));
+                relro = in_memory();
             }
             if header.p_type(endian) == elf::PT_LOAD {
                 segments.push(ElfSegment {
-                    addresses: span(header.p_vaddr(endian), header.p_memsz(endian)),
+                    addresses: in_memory(),
                     file: span(header.p_offset(endian), header.p_filesz(endian)),
                     executable: header.p_flags(endian).contains(elf::PF_X),
                     writable: header.p_flags(endian).contains(elf::PF_W),
@@ -139,17 +140,18 @@ impl Image {
         self.path.file_name().unwrap_or_default().to_string_lossy().into_owned()
     }
 
-    pub fn entry(&self) -> u64 {
-        self.elf.entry()
+    pub fn entry(&self) -> Offset {
+        Offset(self.elf.entry())
     }
 
-    pub fn extent(&self) -> Range<u64> {
+    pub fn extent(&self) -> Range<Offset> {
         let ranges = || self.segments.iter().map(|segment| &segment.addresses);
-        ranges().map(|r| r.start).min().unwrap_or(0)..ranges().map(|r| r.end).max().unwrap_or(0)
+        ranges().map(|r| r.start).min().unwrap_or_default()
+            ..ranges().map(|r| r.end).max().unwrap_or_default()
     }
 
     /// The file's code from `offset` to the end of its segment.
-    pub fn code(&self, offset: u64) -> Option<&'static [u8]> {
+    pub fn code(&self, offset: Offset) -> Option<&'static [u8]> {
         let mut executable = self.segments.iter().filter(|segment| segment.executable);
         let segment = executable.find(|segment| segment.addresses.contains(&offset))?;
         let start = segment.file.start.checked_add(offset - segment.addresses.start)?;
@@ -157,7 +159,7 @@ impl Image {
     }
 
     /// Whether the program can write here, once it has been relocated.
-    pub fn is_variable(&self, offset: u64) -> bool {
+    pub fn is_variable(&self, offset: Offset) -> bool {
         !self.read_only_after_relocation.contains(&offset)
             && self
                 .segments
@@ -166,9 +168,9 @@ impl Image {
     }
 
     /// Every place in the code where these bytes stand, at an instruction or not.
-    pub fn find_in_code(&self, bytes: &[u8]) -> Vec<u64> {
+    pub fn find_in_code(&self, bytes: &[u8]) -> Vec<Offset> {
         let starts = self.segments.iter().filter(|s| s.executable).map(|s| s.addresses.start);
-        let search = |start: u64| {
+        let search = |start: Offset| {
             let code = self.code(start).unwrap_or_default();
             memchr::memmem::find_iter(code, bytes).map(move |index| start + index as u64)
         };
@@ -256,16 +258,16 @@ impl Image {
     }
 
     /// Where its `rdrand` and `rdseed` instructions are.
-    pub fn random_instructions(&self) -> &[u64] {
+    pub fn random_instructions(&self) -> &[Offset] {
         self.random_instructions.get_or_init(|| super::code::random_instructions(self))
     }
 
     /// The extent of each function that has call frame information.
-    pub fn functions(&self) -> impl Iterator<Item = Range<u64>> {
+    pub fn functions(&self) -> impl Iterator<Item = Range<Offset>> {
         self.frames().functions()
     }
 
-    pub fn function_around(&self, offset: u64) -> Option<Range<u64>> {
+    pub fn function_around(&self, offset: Offset) -> Option<Range<Offset>> {
         self.frames().function_around(offset)
     }
 }

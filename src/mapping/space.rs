@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::image::Image;
-use crate::schedule::Place;
+use crate::schedule::{Offset, Place};
 
 /// What a module is to the user.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -27,8 +27,8 @@ pub struct Loaded {
 }
 
 impl Loaded {
-    pub fn address(&self, offset: u64) -> u64 {
-        offset.wrapping_add(self.bias)
+    pub fn address(&self, offset: Offset) -> u64 {
+        offset.loaded(self.bias)
     }
 
     pub fn is_own(&self) -> bool {
@@ -74,7 +74,7 @@ impl AddressSpace {
             self.seen.push(image);
         }
         let extent = image.extent();
-        let extent = extent.start.wrapping_add(bias)..extent.end.wrapping_add(bias);
+        let extent = extent.start.loaded(bias)..extent.end.loaded(bias);
         self.modules.retain(|old| old.extent.end <= extent.start || extent.end <= old.extent.start);
         let loaded = Loaded { image, bias, index, extent, role };
         self.modules.push(loaded.clone());
@@ -90,20 +90,20 @@ impl AddressSpace {
     }
 
     /// The module that holds an address, and the offset in it.
-    pub fn locate(&self, address: u64) -> Option<(&Loaded, u64)> {
+    pub fn locate(&self, address: u64) -> Option<(&Loaded, Offset)> {
         let module = self.modules.iter().find(|module| module.extent.contains(&address))?;
-        Some((module, address.wrapping_sub(module.bias)))
+        Some((module, Offset::of(address, module.bias)))
     }
 
     pub fn place(&self, address: u64) -> Place {
         match self.locate(address) {
             Some((module, offset)) => Place { module: Some(module.index), offset },
-            None => Place { module: None, offset: address },
+            None => Place { module: None, offset: Offset::of(address, 0) },
         }
     }
 
     pub fn address_of(&self, place: Place) -> Option<u64> {
-        let Some(index) = place.module else { return Some(place.offset) };
+        let Some(index) = place.module else { return Some(place.offset.loaded(0)) };
         Some(self.modules.iter().find(|module| module.index == index)?.address(place.offset))
     }
 
@@ -127,7 +127,7 @@ impl AddressSpace {
         let symbol = module.image.symbols().variable_at(offset)?;
         let within = offset - symbol.offset;
         let debug_info = module.is_own().then(|| module.image.debug_info()).flatten();
-        let path = debug_info.and_then(|info| info.member_path(symbol.offset, within));
+        let path = debug_info.and_then(|info| info.member_path(symbol.offset.0, within));
         // Without a type, an offset into something the size of one lock would only be noise.
         let offset = (within > 0 && symbol.size > 56).then(|| format!("+{within}"));
         Some(symbol.name() + &path.or(offset).unwrap_or_default())

@@ -6,10 +6,11 @@ use object::{Object, ObjectSymbol, ObjectSymbolTable, RelocationTarget, SymbolKi
 use rustc_hash::FxHashMap;
 
 use super::image::Elf;
+use crate::schedule::Offset;
 
 #[derive(Clone, Copy)]
 pub struct Symbol {
-    pub offset: u64,
+    pub offset: Offset,
     pub size: u64,
     pub raw_name: &'static str,
 }
@@ -24,7 +25,7 @@ pub struct Symbols {
     functions: Vec<Symbol>,
     variables: Vec<Symbol>,
     /// The function that each slot of the global offset table is bound to.
-    slots: FxHashMap<u64, &'static str>,
+    slots: FxHashMap<Offset, &'static str>,
 }
 
 impl Symbols {
@@ -35,7 +36,7 @@ impl Symbols {
                 .filter(|symbol| symbol.kind() == kind && symbol.is_definition())
                 .filter_map(|symbol| {
                     let raw_name = symbol.name().ok()?.split('@').next()?;
-                    Some(Symbol { offset: symbol.address(), size: symbol.size(), raw_name })
+                    Some(Symbol { offset: Offset(symbol.address()), size: symbol.size(), raw_name })
                 })
                 .collect();
             // Of several names for one address, the last is the public one: the one without `_`.
@@ -46,7 +47,7 @@ impl Symbols {
         let slots = (elf.dynamic_relocations().into_iter().flatten())
             .filter_map(|(slot, relocation)| match relocation.target() {
                 RelocationTarget::Symbol(index) => {
-                    Some((slot, table.as_ref()?.symbol_by_index(index).ok()?.name().ok()?))
+                    Some((Offset(slot), table.as_ref()?.symbol_by_index(index).ok()?.name().ok()?))
                 }
                 _ => None,
             })
@@ -54,11 +55,11 @@ impl Symbols {
         Self { functions: of_kind(SymbolKind::Text), variables: of_kind(SymbolKind::Data), slots }
     }
 
-    pub fn function_at(&self, offset: u64) -> Option<Symbol> {
+    pub fn function_at(&self, offset: Offset) -> Option<Symbol> {
         covering(&self.functions, offset)
     }
 
-    pub fn variable_at(&self, offset: u64) -> Option<Symbol> {
+    pub fn variable_at(&self, offset: Offset) -> Option<Symbol> {
         covering(&self.variables, offset)
     }
 
@@ -70,12 +71,12 @@ impl Symbols {
         self.functions.iter().find(|symbol| symbol.raw_name == name).copied()
     }
 
-    pub fn slot(&self, offset: u64) -> Option<&'static str> {
+    pub fn slot(&self, offset: Offset) -> Option<&'static str> {
         self.slots.get(&offset).copied()
     }
 }
 
-fn covering(sorted: &[Symbol], offset: u64) -> Option<Symbol> {
+fn covering(sorted: &[Symbol], offset: Offset) -> Option<Symbol> {
     let symbol = sorted[..sorted.partition_point(|symbol| symbol.offset <= offset)].last()?;
     (offset - symbol.offset < symbol.size.max(1)).then_some(*symbol)
 }

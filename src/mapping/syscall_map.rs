@@ -13,7 +13,7 @@ use super::space::{AddressSpace, Loaded};
 use crate::arch::SYSTEM_CALL_LENGTH;
 use crate::error::{Error, Result};
 use crate::schedule::plain::{self, Mistake, Span};
-use crate::schedule::{End, Schedule, Turn};
+use crate::schedule::{End, Offset, Schedule, Turn};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 struct Address {
@@ -37,10 +37,10 @@ pub struct SyscallMap {
 }
 
 impl Address {
-    fn offset_in(&self, name: &str, image: &Image, bias: u64) -> Option<u64> {
+    fn offset_in(&self, name: &str, image: &Image, bias: u64) -> Option<Offset> {
         match &self.module {
-            Some(module) => (module == name).then_some(self.value),
-            None => Some(self.value.wrapping_sub(bias)).filter(|at| image.extent().contains(at)),
+            Some(module) => (module == name).then_some(Offset(self.value)),
+            None => Some(Offset::of(self.value, bias)).filter(|at| image.extent().contains(at)),
         }
     }
 }
@@ -59,7 +59,7 @@ impl SyscallMap {
     }
 
     /// Checks the entries that lie in this module, and returns them as offsets with their lines.
-    fn check(&self, name: &str, image: &Image, bias: u64) -> Result<Vec<(u64, u64, usize)>> {
+    fn check(&self, name: &str, image: &Image, bias: u64) -> Result<Vec<(Offset, Offset, usize)>> {
         let mut pairs = Vec::new();
         for entry in &self.supplied {
             let Some(resumption) = entry.resumption.offset_in(name, image, bias) else { continue };
@@ -148,12 +148,12 @@ impl SyscallMap {
         }
         let mut text = "# resumption address, transition address\n".to_owned();
         for ((module, _), (offset, site)) in pairs {
-            let name = |offset: u64| {
+            let name = |offset: Offset| {
                 let module = &schedule.modules[module.unwrap_or(0) as usize];
                 let plain = |c: char| c.is_ascii_alphanumeric() || "._-+".contains(c);
                 match module.name() {
                     name if name.chars().all(plain) => format!("{name}+{offset:#x}"),
-                    _ => format!("{:#x}", offset.wrapping_add(module.bias)),
+                    _ => format!("{:#x}", offset.loaded(module.bias)),
                 }
             };
             let operation = site.operation.escape_debug();

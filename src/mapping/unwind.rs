@@ -12,12 +12,13 @@ use super::dwarf::Reader;
 use super::image::Image;
 use super::space::AddressSpace;
 use crate::arch::{FrameRegisters, UnwindRule};
+use crate::schedule::Offset;
 
 pub(super) struct FrameTable {
     section: EhFrame<Reader>,
     bases: BaseAddresses,
-    functions: Vec<(Range<u64>, usize)>,
-    rules: Mutex<FxHashMap<u64, Option<UnwindRule>>>,
+    functions: Vec<(Range<Offset>, usize)>,
+    rules: Mutex<FxHashMap<Offset, Option<UnwindRule>>>,
 }
 
 impl FrameTable {
@@ -31,32 +32,33 @@ impl FrameTable {
             if let CieOrFde::Fde(partial) = entry
                 && let Ok(fde) = partial.parse(EhFrame::cie_from_offset)
             {
-                functions.push((fde.initial_address()..fde.end_address(), fde.offset()));
+                functions
+                    .push((Offset(fde.initial_address())..Offset(fde.end_address()), fde.offset()));
             }
         }
         functions.sort_by_key(|(range, _)| range.start);
         Self { section, bases, functions, rules: Mutex::default() }
     }
 
-    pub fn functions(&self) -> impl Iterator<Item = Range<u64>> {
+    pub fn functions(&self) -> impl Iterator<Item = Range<Offset>> {
         self.functions.iter().map(|(range, _)| range.clone())
     }
 
-    fn entry(&self, offset: u64) -> Option<&(Range<u64>, usize)> {
+    fn entry(&self, offset: Offset) -> Option<&(Range<Offset>, usize)> {
         let before = self.functions.partition_point(|(range, _)| range.start <= offset);
         self.functions[..before].last().filter(|(range, _)| range.contains(&offset))
     }
 
-    pub fn function_around(&self, offset: u64) -> Option<Range<u64>> {
+    pub fn function_around(&self, offset: Offset) -> Option<Range<Offset>> {
         Some(self.entry(offset)?.0.clone())
     }
 
-    fn rule(&self, offset: u64) -> Option<UnwindRule> {
+    fn rule(&self, offset: Offset) -> Option<UnwindRule> {
         let mut rules = self.rules.lock().unwrap_or_else(PoisonError::into_inner);
         *rules.entry(offset).or_insert_with(|| self.work_out(offset))
     }
 
-    fn work_out(&self, offset: u64) -> Option<UnwindRule> {
+    fn work_out(&self, offset: Offset) -> Option<UnwindRule> {
         let at = EhFrameOffset(self.entry(offset)?.1);
         let fde = self.section.fde_from_offset(&self.bases, at, EhFrame::cie_from_offset).ok()?;
         if fde.is_signal_trampoline() {
@@ -64,7 +66,7 @@ impl FrameTable {
         }
         let mut context = UnwindContext::new();
         let row =
-            fde.unwind_info_for_address(&self.section, &self.bases, &mut context, offset).ok()?;
+            fde.unwind_info_for_address(&self.section, &self.bases, &mut context, offset.0).ok()?;
         UnwindRule::of(row)
     }
 }

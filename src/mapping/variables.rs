@@ -9,6 +9,7 @@ use super::dwarf::Reader;
 
 /// Past this much debug information, indexing would hold up a recording for seconds.
 const MAX_INDEXED: usize = 32 << 20;
+/// How deeply types are followed. Damaged debug information can have one that contains itself.
 const MAX_DEPTH: usize = 32;
 
 type DebugEntry = DebuggingInformationEntry<Reader>;

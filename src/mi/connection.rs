@@ -20,7 +20,7 @@ use super::parse::parse_line;
 use super::record::{Fields, Record, ResultClass};
 use crate::error::Result;
 
-/// How often a silent GDB is looked at.
+/// How often a silent GDB is looked at, and so how soon Ctrl-C is noticed.
 const POLL: Duration = Duration::from_millis(50);
 /// How much of GDB's standard error is kept to explain its death.
 const STDERR_TAIL: usize = 2000;

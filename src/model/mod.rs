@@ -8,6 +8,8 @@ mod futex;
 mod ids;
 mod process;
 mod signals;
+#[cfg(test)]
+mod tests;
 mod thread;
 mod time;
 mod timers;

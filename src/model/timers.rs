@@ -79,7 +79,8 @@ impl Timers {
         self.0.iter_mut().filter(|timer| which(timer)).for_each(|timer| timer.expire(time));
     }
 
-    /// Those that it is up to the engine to meet.
+    /// When the armed timers are due. In real time there are none here, since the kernel sets those
+    /// off.
     pub fn deadlines(&self, time: &Time) -> impl Iterator<Item = Deadline> {
         self.0.iter().filter(|_| time.is_virtual()).filter_map(|timer| timer.next)
     }

@@ -6,7 +6,8 @@
 use crate::engine::SliceView;
 use crate::error::Result;
 
-/// The states at this many points in a row are compared.
+/// The states at this many points in a row are compared, so a spin is found if one round of it has
+/// fewer.
 const LOOK: usize = 24;
 
 #[derive(Default)]

@@ -13,7 +13,7 @@ use crate::mapping::{SyncFunction, SyncKind};
 use crate::model::Awaited;
 use crate::schedule::{AFTER_CREATE, End, Slice, ThreadId};
 
-/// A thread that runs this many ticks in one step is taken to be spinning.
+/// A thread that runs this many ticks in one step, which takes seconds, is taken to be spinning.
 const MAX_TICKS: u64 = 1 << 30;
 /// Every so many ticks, the state at each of the next few is compared, to find a spin sooner.
 const BETWEEN_LOOKS: u64 = 1 << 22;
@@ -80,7 +80,7 @@ struct OpenStep {
     thread: ThreadId,
     pauses: u32,
     slept: u64,
-    /// It is inside a signal or a broadcast.
+    /// The thread is signalling or broadcasting on a condition variable.
     notifying: bool,
     /// Where its `pthread_create` returns.
     created_at: Option<u64>,

@@ -82,6 +82,7 @@ const KNOWN: [(&str, usize, &[&str]); 52] = [
         ],
     ),
 ];
+/// So many of [`KNOWN`], from the first, would make GDB run the program.
 const RUNS_THE_PROGRAM: usize = 13;
 
 const HELP: [(&str, &str); 7] = [

@@ -97,7 +97,7 @@ impl Debugger<'_> {
                 stops = self.relay_news()?;
                 let aborted = self.gdb().aborted.take();
                 if let Some(why) = aborted {
-                    self.come_to_rest()?;
+                    self.prepare_for_prompt()?;
                     return refuse(why);
                 }
             }
@@ -140,9 +140,9 @@ impl Debugger<'_> {
                 false => Ok(Halt::Ended(outcome)),
             };
         }
-        let fences = self.fence_software_watchpoints()?;
+        let traps = self.trap_calls_for_watchpoints()?;
         let halt = self.drive(goal, true);
-        self.delete_hidden(&fences)?;
+        self.delete_hidden(&traps)?;
         halt
     }
 
@@ -158,14 +158,17 @@ impl Debugger<'_> {
 
     /// GDB catches neither a system call nor the deadline's trap while it single-steps, so these get
     /// breakpoints of their own.
-    pub(super) fn fence(&self, addresses: impl IntoIterator<Item = u64>) -> Done<Vec<u32>> {
+    pub(super) fn plant_hidden_at(
+        &self,
+        addresses: impl IntoIterator<Item = u64>,
+    ) -> Done<Vec<u32>> {
         addresses
             .into_iter()
             .map(|address| Ok(self.gdb().plant_hidden(Command::break_at(address, None, None))?))
             .collect()
     }
 
-    fn fence_software_watchpoints(&mut self) -> Done<Vec<u32>> {
+    fn trap_calls_for_watchpoints(&mut self) -> Done<Vec<u32>> {
         if !self.has_software_watchpoint()? {
             return Ok(Vec::new());
         }
@@ -176,7 +179,7 @@ impl Debugger<'_> {
         let in_page = memchr::memmem::find_iter(crate::arch::runtime::page(), &SYSTEM_CALL)
             .map(|offset| crate::arch::abi::PAGE + offset as u64);
         let in_page = in_page.filter(|&address| address >= crate::arch::abi::UNFILTERED_END);
-        self.fence(
+        self.plant_hidden_at(
             self.engine
                 .space()
                 .modules()
@@ -187,8 +190,9 @@ impl Debugger<'_> {
         )
     }
 
-    /// Takes the running thread out of the runtime, and gives everything to GDB.
-    pub(super) fn come_to_rest(&mut self) -> Done {
+    /// Prepares for the prompt: takes the running thread out of our runtime, and lets GDB see every
+    /// thread as it really is.
+    pub(super) fn prepare_for_prompt(&mut self) -> Done {
         while let Some(mut slice) = self.engine.slice().filter(|slice| slice.outcome().is_none()) {
             let thread = slice.running();
             let pc = slice.pc(thread)?;

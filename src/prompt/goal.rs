@@ -32,7 +32,7 @@ pub(super) enum Halt {
 pub(super) enum StepKind {
     Step,
     Next,
-    /// Without a location.
+    /// `until` without a location.
     Until,
     Finish,
     StepInstruction,
@@ -56,7 +56,7 @@ pub(super) struct Stepping {
     pub locations: Vec<u64>,
     pub hidden: Vec<u32>,
     /// The addresses that those are at.
-    pub fenced: FxHashSet<u64>,
+    pub trapped: FxHashSet<u64>,
     /// The last thing that ran the thread may have been a step of GDB's.
     pub asked_gdb: bool,
     /// What GDB said of the function's result.

@@ -116,7 +116,7 @@ impl Debugger<'_> {
         reply.or_else(refuse)
     }
 
-    fn converse(&mut self, given: &[String]) -> Result<()> {
+    fn read_commands(&mut self, given: &[String]) -> Result<()> {
         let (mut input, mut repeated) = (CommandSource::new(given), String::new());
         while requests::pending().is_none() {
             let mut read = |prompt: &'static str| {
@@ -193,7 +193,7 @@ pub fn run(replay: &Replay, opening: Opening, given: &[String]) -> Result<(RunRe
     };
     let prompted = debugger.open(opening).map_err(fatal)?;
     if prompted {
-        debugger.converse(given)?;
+        debugger.read_commands(given)?;
     }
     if let Some(path) = &replay.output {
         debugger.save(path).map_err(fatal)?;

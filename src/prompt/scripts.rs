@@ -9,6 +9,7 @@ use crate::error::Context;
 
 use crate::sys::requests;
 
+/// A user's command that calls itself must not exhaust our stack.
 const MAX_DEPTH: u32 = 64;
 
 #[derive(Default)]

@@ -75,7 +75,7 @@ impl Debugger<'_> {
     }
 
     pub(super) fn announce(&mut self, halt: Halt) -> Done {
-        self.come_to_rest()?;
+        self.prepare_for_prompt()?;
         match halt {
             Halt::Switch => self.announce_switch()?,
             Halt::Hit(stop) => return self.announce_hit(&stop),
@@ -280,8 +280,8 @@ impl Debugger<'_> {
     }
 
     /// `goto end`: the run is over, but the user has not seen that yet.
-    pub(super) fn announce_brink(&mut self, outcome: Outcome) -> Done {
-        self.come_to_rest()?;
+    pub(super) fn announce_just_before_end(&mut self, outcome: Outcome) -> Done {
+        self.prepare_for_prompt()?;
         say(format!("At the end, after switch {}: just before {outcome}.", self.switch))?;
         self.show_thread(self.engine.tally().last_thread())?;
         self.show_displays()
@@ -321,7 +321,7 @@ impl Debugger<'_> {
                 );
             }
         }
-        self.look_around()?;
+        self.refresh_waits()?;
         let next = self.engine.current().or(self.policy.chosen());
         for thread in (0..self.engine.threads().len()).map(ThreadId::from_index) {
             let state = match self.engine.blockage(thread).filter(|_| !self.engine.can_run(thread))
@@ -341,7 +341,7 @@ impl Debugger<'_> {
     }
 
     /// Finds out which threads can run, without changing the run or what the user has selected.
-    pub(super) fn look_around(&mut self) -> Done {
+    pub(super) fn refresh_waits(&mut self) -> Done {
         if self.engine.outcome().is_some()
             || !self.engine.live().iter().any(|&thread| self.engine.thread(thread).wait().is_some())
         {
@@ -353,7 +353,7 @@ impl Debugger<'_> {
             .nested("frame")
             .and_then(|frame| frame.number("level"));
         self.engine.look_at_waits()?;
-        self.come_to_rest()?;
+        self.prepare_for_prompt()?;
         self.ask(Command::thread_select(thread.0))?;
         self.ask(Command::select_frame(level.unwrap_or(0))).map(drop)
     }

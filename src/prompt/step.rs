@@ -13,7 +13,7 @@ use crate::mi::{Command, Fields};
 use crate::schedule::ThreadId;
 
 /// How many functions one step of GDB's is expected to pass through.
-const FENCED_FRAMES: usize = 4;
+const TRAPPED_FRAMES: usize = 4;
 
 /// The stack pointer of each frame's caller.
 fn frame_ids(frames: &[FrameRegisters]) -> impl Iterator<Item = u64> {
@@ -61,7 +61,7 @@ impl Debugger<'_> {
             start: (self.engine.thread(thread).clock, self.engine.registers(thread)?),
             locations: Vec::new(),
             hidden: Vec::new(),
-            fenced: FxHashSet::default(),
+            trapped: FxHashSet::default(),
             asked_gdb: false,
             returned: None,
         };
@@ -100,7 +100,7 @@ impl Debugger<'_> {
             self.delete_hidden(&stepping.hidden)?;
             let halt = halt?;
             let Halt::Arrived(_) = halt else { return self.announce(halt) };
-            self.come_to_rest()?;
+            self.prepare_for_prompt()?;
             if self.switch > switch && self.stops_at_switches {
                 say(format!(
                     "[Other threads have had their turns; now after switch {}]",
@@ -137,7 +137,7 @@ impl Debugger<'_> {
 
     fn stop_at(&self, stepping: &mut Stepping, addresses: impl IntoIterator<Item = u64>) -> Done {
         for address in addresses {
-            if stepping.fenced.insert(address) {
+            if stepping.trapped.insert(address) {
                 let breakpoint = Command::break_at(address, Some(stepping.thread.0), None);
                 stepping.hidden.push(self.gdb().plant_hidden(breakpoint)?);
             }
@@ -265,13 +265,13 @@ impl Debugger<'_> {
         let (frames, space) = (self.engine.backtrace(stepping.thread)?, self.engine.space());
         let traps = frames
             .iter()
-            .take(FENCED_FRAMES)
+            .take(TRAPPED_FRAMES)
             .map(|frame| space.tick_traps_in_function(frame.inside()));
         let mut entries: Vec<u64> =
             traps.flatten().chain(space.transitions_in_function(pc)).collect();
-        entries.retain(|&address| stepping.fenced.insert(address));
+        entries.retain(|&address| stepping.trapped.insert(address));
         // These are for every thread: GDB would single-step the others over them.
-        stepping.hidden.extend(self.fence(entries)?);
+        stepping.hidden.extend(self.plant_hidden_at(entries)?);
         let (how, level) = match stepping.kind {
             StepKind::Finish => ("finish", depth - stepping.depth),
             StepKind::Step => ("step", 0),

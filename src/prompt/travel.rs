@@ -159,7 +159,7 @@ impl Debugger<'_> {
         if self.engine.thread(thread).has_exited() {
             return refuse(format!("Thread {thread} cannot run: it has finished."));
         }
-        self.look_around()?;
+        self.refresh_waits()?;
         let is_timed =
             self.engine.thread(thread).wait().is_some_and(|wait| wait.deadline.is_some());
         let is_next = self.policy.chosen() == Some(thread);
@@ -183,7 +183,7 @@ impl Debugger<'_> {
             self.at_switch = tally.last_thread().is_some_and(|last| last != thread);
             self.switch = tally.switches + u64::from(self.at_switch);
         }
-        self.come_to_rest()?;
+        self.prepare_for_prompt()?;
         say(format!("{left}Thread {thread} runs next{expires}."))?;
         self.select_own_frame(thread)?;
         self.show_frame(false, false)
@@ -282,7 +282,7 @@ impl Debugger<'_> {
                 if switch.is_none() =>
             {
                 self.told_of_end = false;
-                self.announce_brink(outcome)
+                self.announce_just_before_end(outcome)
             }
             halt => self.announce(halt),
         }

@@ -15,7 +15,8 @@ use crate::model::TimeMode;
 use crate::schedule::{Format, Header, OutputFile, Schedule};
 use crate::tracee::{Alarm, Launch, pin_to_cpu};
 
-/// A larger file is left in the blocks in which it was written.
+/// A larger file is left in the blocks in which it was written, since repacking holds it in memory
+/// twice.
 const MAX_REPACKED: u64 = 32 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]

@@ -10,11 +10,12 @@ use crate::schedule::{Slice, ThreadId};
 /// switched everywhere, and a long one has thousands of switches, not millions.
 const SHORT: u64 = 16;
 const LONG: u64 = 1 << 24;
-/// How far past a tick a preemption can fall, in instructions.
+/// How far past a tick a preemption can fall, in instructions. Few basic blocks are longer.
 const REACH: usize = 1024;
 /// The thread may take another way than the one to the chosen instruction. It gets this many ticks.
 const DETOUR: u64 = 32;
-/// What a switch costs in logical time.
+/// What a switch costs in logical nanoseconds, about what it really takes. Sleepers then wake in step
+/// with real time.
 const SWITCH_COST: u64 = 10_000;
 
 pub struct Random {

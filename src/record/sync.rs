@@ -7,7 +7,7 @@ use crate::schedule::{Slice, ThreadId};
 
 /// These sleeps are real, so a thread that polls must give way soon.
 const PAUSE_LIMIT: PauseLimit = PauseLimit { pauses: 50, sleep: 5_000_000_000 };
-/// What a step costs in logical time.
+/// What a step costs in logical nanoseconds, about what it really takes.
 const STEP_COST: u64 = 20_000;
 
 pub struct Sync {

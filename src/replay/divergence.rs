@@ -7,7 +7,7 @@ use crate::machine::{EndReason, VariableChange};
 use crate::report::count;
 use crate::schedule::{Clock, End, Outcome, Schedule, Site, Slice, ThreadId};
 
-/// How many changed files, and how many changed variables, are named.
+/// How many changed files, and how many changed variables, are named. More would bury the likeliest.
 const MAX_CAUSES: usize = 5;
 
 /// ` in pthread_mutex_lock (queue.lock)`, or nothing.

@@ -5,10 +5,10 @@
 
 use std::time::{Duration, Instant};
 
-use crate::arch::Registers;
+use crate::arch::{Registers, abi};
 use crate::engine::{Decision, Point, SliceView, View};
 use crate::error::Result;
-use crate::schedule::{End, Schedule, Slice};
+use crate::schedule::{End, Schedule, Site, Slice};
 
 /// A slice that took less than a second may use this much processor time in replay.
 const LEAST_BUDGET: Duration = Duration::from_secs(10);
@@ -46,18 +46,18 @@ impl Exact {
 
     /// Where the slice is to end, once that module has been loaded.
     pub fn address(&self, view: &View, schedule: &Schedule) -> Option<u64> {
-        let place = schedule.sites[self.expected.site as usize].place;
-        let Some(index) = place.module else { return Some(place.offset) };
-        let recorded = &schedule.modules[index as usize];
-        let is_preload = recorded.path == crate::arch::abi::PRELOAD_NAME.as_bytes();
-        let mut modules = view.space().modules().iter();
-        Some(
-            modules
-                .find(|module| {
-                    module.image.id == recorded.id || (is_preload && module.is_preload())
-                })?
-                .address(place.offset),
-        )
+        let Site { place, operation, .. } = &schedule.sites[self.expected.site as usize];
+        let Some(index) = place.module else { return Some(place.offset.loaded(0)) };
+        let (recorded, modules) = (&schedule.modules[index as usize], view.space().modules());
+        if let Some(module) = modules.iter().find(|module| module.image.id == recorded.id) {
+            return Some(module.address(place.offset));
+        }
+        // Another build of our preloaded library has its functions at other offsets. A slice can end in
+        // an interposer only at its entry, since the engine takes a thread out of one that has ticked.
+        let is_preload = recorded.path == abi::PRELOAD_NAME.as_bytes();
+        let preload = modules.iter().find(|module| is_preload && module.is_preload())?;
+        let entry = preload.image.symbols().function_named(operation).map(|symbol| symbol.offset);
+        Some(preload.address(entry.unwrap_or(place.offset)))
     }
 
     pub fn review(

@@ -10,16 +10,16 @@ use crate::engine::Setup;
 use crate::error::{Error, Result};
 use crate::machine::{InputSource, RunOptions};
 use crate::mapping::Image;
-use crate::schedule::{Header, Invocation, Module, Schedule, Turn, Until};
+use crate::schedule::{Header, Invocation, Module, Offset, Schedule, Turn, Until};
 use crate::tracee::{self, Launch};
 
 /// The program as the user has named it.
 #[derive(Clone, Debug, Default)]
 pub struct Subject {
     pub program: PathBuf,
-    /// In place of the recorded ones.
+    /// Arguments that the user has given in place of the recorded ones.
     pub arguments: Option<Vec<Vec<u8>>>,
-    /// From `--env`.
+    /// The variables given with `--env`.
     pub environment: Vec<Vec<u8>>,
 }
 
@@ -262,7 +262,7 @@ fn check_foreign(schedule: &Schedule, file: &Path) -> Result<()> {
             continue;
         };
         let why = match Image::open(file) {
-            Ok(image) if image.code(address).is_none() => {
+            Ok(image) if image.code(Offset(address)).is_none() => {
                 format!(
                     "its address {address:#x} is not in the program's code; it was made from another program, or on a 32-bit machine"
                 )

@@ -19,6 +19,7 @@ const STYLE: &str = include_str!("page/timeline.css");
 const SCRIPT: &str = include_str!("page/timeline.js");
 /// Lines of source on each side of a switch.
 const CONTEXT: u32 = 5;
+/// The end of the program's output that the page shows: about a screen.
 const OUTPUT_LINES: usize = 40;
 
 fn site(site: &Site, images: &[Option<&'static Image>]) -> Value {

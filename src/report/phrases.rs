@@ -11,7 +11,7 @@ use crate::schedule::{Delay, Provenance, Schedule, Site, ThreadId, Witness};
 pub fn source_file(site: &Site, images: &[Option<&'static Image>]) -> Option<PathBuf> {
     let mut space = AddressSpace::default();
     space.load((*images.get(site.frame.module? as usize)?)?, 0);
-    let frames = space.frames_at(site.frame.offset);
+    let frames = space.frames_at(site.frame.offset.loaded(0));
     let frame = frames
         .iter()
         .find(|frame| frame.line == site.source.line)

@@ -12,7 +12,9 @@ use crate::schedule::{End, Schedule, ThreadId, signal_name};
 const MAX_ROWS: u64 = 200;
 const FIRST_ROWS: u64 = 20;
 const LAST_ROWS: u64 = 40;
+/// More threads than this do not fit side by side in a terminal.
 const MAX_COLUMNS: u32 = 16;
+/// How many of the most frequent ends of slices a summary lists.
 const COMMONEST: usize = 12;
 
 pub fn command_line(schedule: &Schedule) -> Option<String> {

@@ -3,6 +3,7 @@
 pub mod binary;
 mod files;
 mod model;
+mod offset;
 mod output;
 pub mod plain;
 mod signals;
@@ -20,6 +21,7 @@ pub use self::model::{
     Input, Invocation, Module, Outcome, Place, Provenance, Refusal, SignalInfo, Site, Slice,
     Source, Start, Tally, ThreadId, Turn, Until, Version, Witness, Wrapper,
 };
+pub use self::offset::Offset;
 pub use self::output::OutputFile;
 pub use self::signals::{signal_name, signal_number};
 pub use self::steps::AFTER_CREATE;

@@ -7,6 +7,7 @@ use std::ops::Sub;
 
 use serde::{Deserialize, Serialize};
 
+use super::offset::Offset;
 use super::variables::VariableDigest;
 
 /// A format version. It also says which system calls are counted and checked, so a schedule keeps
@@ -74,10 +75,9 @@ impl Sub for Clock {
     Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
 )]
 pub struct Place {
-    /// An index into the schedule's modules. Without one, `offset` is an absolute address.
+    /// An index into the schedule's modules. Code of no module counts as loaded with a bias of 0.
     pub module: Option<u32>,
-    /// The address as the module's ELF file gives it.
-    pub offset: u64,
+    pub offset: Offset,
 }
 
 /// A GNU build id, or a hash of the file where it has none.

@@ -7,7 +7,7 @@ use std::path::Path;
 
 use crate::error::{Context, Error, Result};
 
-/// The largest file that is read at all.
+/// Files are read whole, so a larger one is refused before it exhausts memory.
 pub const MAX_FILE_SIZE: u64 = 2 << 30;
 
 pub fn read_file(path: &Path) -> Result<Vec<u8>> {

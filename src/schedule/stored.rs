@@ -20,7 +20,7 @@ pub struct Schedule {
     pub(crate) header: Option<Header>,
     pub(crate) modules: Vec<Module>,
     pub(crate) sites: Vec<Site>,
-    /// Of threads 2, 3 and so on.
+    /// How each thread after main was created, in order.
     pub(crate) births: Vec<Birth>,
     pub(crate) finding: Option<Finding>,
     pub(crate) ending: Option<Ending>,
@@ -28,7 +28,7 @@ pub struct Schedule {
     /// Every turn is a step, and there is at least one.
     pub(crate) is_step_list: bool,
     pub(crate) has_directives: bool,
-    /// Its writer did not get to the end.
+    /// The file is cut short, as when the recorder was killed.
     pub(crate) cut_short: bool,
     start: Entries,
 }

@@ -62,7 +62,7 @@ impl<'a> Exporter<'a> {
                     place.module.map_or(0, |index| self.schedule.modules[index as usize].bias);
                 let ticks = self.ticks.entry(slice.thread).or_insert(0);
                 *ticks = ticks.wrapping_add(slice.span.ticks);
-                (slice.thread, place.offset.wrapping_add(bias), *ticks)
+                (slice.thread, place.offset.loaded(bias), *ticks)
             }
             _ => return None,
         };

@@ -74,6 +74,7 @@ pub struct Filter {
     calls: Vec<Option<When>>,
 }
 
+/// Operation codes of classic BPF.
 const LOAD: u16 = 0x20;
 const IF_EQUAL: u16 = Operator::Equal as u16;
 const IF_ABOVE: u16 = Operator::Above as u16;
@@ -90,7 +91,7 @@ type Instruction = (u16, u8, u8, u32);
 
 impl Filter {
     pub fn new(calls: impl IntoIterator<Item = (i64, When)>) -> Self {
-        let mut table = vec![None; 512];
+        let mut table = vec![None; syscalls::Sysno::last() as usize + 1];
         calls.into_iter().for_each(|(number, when)| table[number as usize] = Some(when));
         Self { calls: table }
     }

@@ -24,7 +24,7 @@ use crate::sys::{self, spawn};
 #[derive(Clone, Debug, Default)]
 pub struct Launch {
     pub file: PathBuf,
-    /// Its own name first.
+    /// The whole of `argv`, from the program's name.
     pub arguments: Vec<Vec<u8>>,
     /// `NAME=value`, on top of our own environment.
     pub environment: Vec<Vec<u8>>,

@@ -20,7 +20,7 @@ pub struct Procfs {
 /// Bit n-1 stands for signal n.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct SignalSets {
-    /// For the thread, or for any thread.
+    /// Those sent to this thread, and those sent to its process.
     pub pending: u64,
     pub blocked: u64,
     pub ignored: u64,

@@ -85,7 +85,8 @@ pub fn prepare(
     let arguments: Vec<_> = vectors.arguments.iter().map(string).collect();
     let environment: Vec<_> = vectors.environment.iter().map(string).collect();
 
-    let mut modules = vec![(program, vectors.value(libc::AT_ENTRY).wrapping_sub(program.entry()))];
+    let mut modules =
+        vec![(program, vectors.value(libc::AT_ENTRY).wrapping_sub(program.entry().0))];
     if let Some(loader) = program.interpreter {
         let path = Path::new(std::str::from_utf8(loader).unwrap_or_default());
         let image = Image::open(path).with_context(|| format!("cannot read {}", path.display()))?;

@@ -71,8 +71,8 @@ fn a_program_that_is_not_dumpable_is_still_recorded() {
 fn several_at_once_do_not_share_a_processor_while_another_is_free() {
     let (dir, program) = (Dir::new(), build("core/outside.c", ""));
     let processors = dir.shell("nproc").out.trim().parse::<usize>().unwrap().min(4);
-    // In a network namespace of their own, these would be the only claims. Other tests hold some
-    // here, so it is the claims themselves that are compared with where each recorder runs.
+    // Tests beside this one hold claims too, so which processor is free is not known. What must hold is
+    // that no two recorders have one claim, and that each runs on the processor that it has claimed.
     let mut recorders: Vec<Running> = (0..processors)
         .map(|nth| start(dir.command(&format!("record -o {nth}.bin -- {program} signal"))))
         .collect();

@@ -29,6 +29,7 @@ mod explore;
 mod formats;
 mod interruptions;
 mod languages;
+mod layout;
 mod machines;
 mod page;
 mod prompt;

@@ -5,7 +5,7 @@ use crate::arch::{MUTEX_OWNER, SPIN_LOCK_FREE};
 use crate::engine::view::View;
 use crate::schedule::ThreadId;
 
-/// Who has what a call needs.
+/// What keeps a pthread call from finishing: a known thread, or a lock whose holder is not recorded.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Obstacle {
     Thread(ThreadId),

@@ -61,7 +61,7 @@ impl View {
         let (registers, mut path) = (self.registers(thread)?, 0);
         for frame in self.machine.unwind(thread, &registers) {
             path = xxh3_64_with_seed(
-                &self.space_of(thread).place(frame.pc).offset.to_le_bytes(),
+                &self.space_of(thread).place(frame.pc).offset.0.to_le_bytes(),
                 path,
             );
             if self.space_of(thread).is_users_code(frame.inside()) {
@@ -161,7 +161,7 @@ impl View {
         let begun =
             state.clock.calls > 1 || state.clock.ticks > 0 || self.current() == Some(thread);
         let address = if begun {
-            module.address(module.image.function_around(offset)?.end - 1)
+            module.address(module.image.function_around(offset)?.end.back(1))
         } else {
             start
         };
@@ -177,7 +177,7 @@ impl View {
         })
     }
 
-    /// Of every live thread.
+    /// A report on each thread that has not exited.
     pub fn reports(&mut self) -> Result<Vec<ThreadReport>> {
         self.live().to_vec().into_iter().map(|thread| self.report(thread)).collect()
     }

@@ -27,7 +27,8 @@ const FAILURES_PER_STEP: u32 = 8;
 const LATEST_FIRST_LOOK: Duration = Duration::from_millis(16);
 /// The longest pause between looks, and so the longest that a late spin keeps others waiting.
 const LAST_LOOK: Duration = Duration::from_millis(100);
-/// How often a thread that keeps others waiting has its loop analysed.
+/// A thread that keeps others waiting this long has its loop analysed, and again as often. That takes
+/// thousands of single steps, which must stay a small part of its time.
 const STALL: Duration = Duration::from_secs(1);
 /// Where nothing outside can end the loop, the first analysis comes this soon.
 const FIRST_ISOLATED_STALL: Duration = Duration::from_millis(60);
@@ -47,7 +48,7 @@ pub struct SpinCheck {
     stalls: u32,
     /// A breakpoint is waiting for the thread to come round to this state.
     expected: Option<(Clock, Registers)>,
-    /// It has run since then.
+    /// The thread has run since that breakpoint was planted.
     pub moved: bool,
 }
 

@@ -24,16 +24,18 @@ use crate::sys::requests;
 
 /// Shrinking stops after this long, with the best that it has, unless the user says otherwise.
 pub const SHRINK_TIME: Duration = Duration::from_secs(30);
-/// For each search within shrinking, and for finding a run that nearly fails.
+/// For each search within shrinking, and for finding a run that nearly fails, so that no one of them
+/// uses up the time of the rest.
 const PART_TIME: Duration = Duration::from_secs(5);
-/// For the replays that find the deciding pair.
+/// For the replays that find the deciding pair. They stop at every shared access, and a bug is worth
+/// reporting without its pair.
 const EXPLAIN_TIME: Duration = Duration::from_secs(20);
 /// A search for a smaller schedule than editing has found makes this many runs, of at most this many
 /// steps in all.
 const SMALLER_RUNS: u64 = 400;
 const SMALLER_STEPS: u64 = 40_000;
 
-/// It belongs to one thread.
+/// Shrinks and explains a bug. It owns traced processes, so only the thread that made it can use it.
 pub struct Examiner<'a> {
     pub search: &'a Search,
     pub worker: Worker,

@@ -14,7 +14,8 @@ use crate::explore::sites::Sites;
 use crate::explore::watched::Watched;
 use crate::schedule::{End, Place, Site, Slice, ThreadId};
 
-/// An address is observed for this many arrivals of a thread.
+/// An address is observed for this many arrivals of a thread. Each is a stop, so a hot loop would
+/// take minutes.
 pub const MAX_ARRIVALS: u64 = 1500;
 
 #[derive(Clone)]

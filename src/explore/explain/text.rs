@@ -9,6 +9,7 @@ use crate::report::timeline::{self, Row, RowEnd};
 use crate::report::{count, run, show};
 use crate::schedule::{Schedule, Site, ThreadId};
 
+/// Together these keep the explanation to about one screen.
 const OUTPUT_LINES: usize = 5;
 const STORY_ROWS: usize = 7;
 const FAILURE_LINES: usize = 14;

@@ -7,7 +7,7 @@ use crate::engine::View;
 use crate::error::Result;
 use crate::explore::watched::Watched;
 use crate::mapping::AddressSpace;
-use crate::schedule::{Place, ThreadId};
+use crate::schedule::{Offset, Place, ThreadId};
 
 /// A function that has a frame pointer sets it within this many instructions, even after a tick.
 const PROLOGUE: usize = 8;
@@ -40,7 +40,7 @@ fn own_functions(space: &AddressSpace) -> impl Iterator<Item = u64> {
                     .iter()
                     .any(|part| name.contains(part))
         };
-        let wanted = move |start: &u64| {
+        let wanted = move |start: &Offset| {
             !module
                 .image
                 .symbols()
@@ -80,7 +80,7 @@ pub fn candidates(
         let Watched::Memory(access) = watched else { return false };
         let is_constant = |address: u64| {
             instruction.flow() != Flow::Next
-                || !module.image.is_variable(address.wrapping_sub(module.bias))
+                || !module.image.is_variable(Offset::of(address, module.bias))
         };
         access.is_thread_local()
             || (access.is_on_stack(has_frame) && !escapes)

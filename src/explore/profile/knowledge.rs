@@ -14,7 +14,8 @@ use crate::schedule::Place;
 
 /// With more unvisited code than this, watching all of it would slow every run down.
 const MAX_SENTINELS: usize = 3000;
-/// Waits as short as these are never generous.
+/// In nanoseconds. A sleep up to this long, or a time-out up to the next, is part of a program's
+/// normal life and no watchdog, so it may always be cut short.
 const SHORT_SLEEP: u64 = 2_000_000_000;
 const SHORT_TIMEOUT: u64 = 20_000_000;
 
@@ -44,9 +45,10 @@ pub struct Knowledge {
     pub wrong_guesses: FxHashMap<WaitKind, u32>,
     /// The reads of loops that have starved other threads. They are points in profiling runs.
     pub loop_reads: BTreeSet<Place>,
-    /// A long stretch without a point need not be a wait.
+    /// The program has loops that compute for a long time, so a thread is not taken to be waiting
+    /// only because it comes to no scheduling point.
     pub computes: bool,
-    /// Roughly: it is brought up to date when a run takes twice as long.
+    /// How long the longest passing run took, to within a factor of two.
     pub longest_pass: Option<Duration>,
 }
 

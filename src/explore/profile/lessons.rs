@@ -19,10 +19,10 @@ use crate::explore::op::Kind;
 use crate::machine::EndReason;
 use crate::schedule::{Outcome, Place, ThreadId};
 
-/// How long a starving loop is watched, to see what it reads.
+/// How long a starving loop is watched to see what it reads: enough for some thousands of stops.
 const LOOK: Duration = Duration::from_millis(200);
 
-/// The liberties that a run has taken.
+/// What a run has assumed about the program's waits. If it fails, one of these may be to blame.
 #[derive(Clone, Default)]
 pub struct Guesses {
     /// The waits that were let run out because the other threads seemed to wait for them.
@@ -37,11 +37,14 @@ pub struct Guesses {
 pub enum Lesson {
     /// A starving loop makes these reads.
     Reads(BTreeSet<Place>),
-    /// It reads nothing but the local variables of these functions.
+    /// A starving loop reads nothing that is watched. It may wait on a local variable of one of these
+    /// functions, so their stack accesses are watched from now on.
     Locals(BTreeSet<Place>),
-    /// It may only be long.
+    /// The loop that was given up on reads nothing new, so it may simply be a long computation. Later
+    /// runs let such a loop go on.
     Computes,
-    /// No profile has seen what it reads being written, and still it waits.
+    /// A starving loop makes these reads. No profile has seen their memory written, but they become
+    /// scheduling points all the same.
     Races(BTreeSet<Place>),
     /// The program gets no further until a wait of this kind runs out.
     Overdue(WaitKind),

@@ -17,11 +17,13 @@ use crate::explore::watched::Watched;
 use crate::mapping::SyncKind;
 use crate::schedule::{Place, ThreadId};
 
-/// In a profiling run, an instruction is watched for this many hits in a thread, and in all.
+/// In a profiling run, an instruction is watched for this many hits in a thread, and in all. Each hit
+/// is a stop, and the first few mostly show whether its memory is shared.
 const HITS_EACH: u32 = 6;
 const HITS_IN_ALL: u32 = 60;
+/// The accesses that are remembered for one word. Each new one is compared with all of them.
 const MAX_SIGHTINGS: usize = 24;
-/// No thread's stack is searched further than this from its pointer.
+/// An address this far above a thread's stack pointer counts as on its stack. Few threads use more.
 const STACK_REACH: u64 = 1 << 20;
 
 struct Sighting {

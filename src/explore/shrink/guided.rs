@@ -21,7 +21,8 @@ const SUSPECT_TICKS: u64 = 1 << 21;
 const MAX_YIELDS: u32 = 100;
 /// So does one that makes a waiting read this often in a segment.
 const MAX_WAITING_READS: u32 = 64;
-/// A stop that is found by the clock is given up this many ticks late.
+/// A preemption that is found by the clock is given up this many ticks late: an edit has changed the
+/// thread's way, and it may never come to that address.
 const OVERSHOOT: u64 = 64;
 
 pub struct Guided {

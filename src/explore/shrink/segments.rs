@@ -15,7 +15,8 @@ use crate::explore::runner::Runner;
 use crate::replay::Follow;
 use crate::schedule::{End, Place, Schedule, Slice, ThreadId, Turn};
 
-/// Arrivals at a hotter address are not counted from the start, but from a reading of the clock.
+/// Counting an arrival takes a stop. At an address with more than this many, they are not counted
+/// from the start, but from a reading of the clock.
 const MAX_ARRIVALS: u64 = 2_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -32,7 +33,7 @@ pub struct Segment {
     pub thread: ThreadId,
     /// Without one, it runs until it blocks or exits.
     pub stop: Option<Preemption>,
-    /// It may begin by cutting a timed wait short.
+    /// The segment may begin by ending its thread's timed wait early.
     pub timed_out: bool,
 }
 
@@ -40,7 +41,7 @@ pub struct Segment {
 fn stop_place(schedule: &Schedule, slice: &Slice) -> Place {
     let place = schedule.sites[slice.site as usize].place;
     Place {
-        offset: place.offset.wrapping_sub(if slice.end == End::BeforeCall {
+        offset: place.offset.back(if slice.end == End::BeforeCall {
             SYSTEM_CALL_LENGTH
         } else {
             0

@@ -19,7 +19,7 @@ use crate::explore::watcher::Watcher;
 use crate::schedule::{Place, Provenance};
 use crate::sys::requests;
 
-/// How many later places a preempted segment is tried in.
+/// How many later places a preempted segment is tried in. Each is a run, and the nearest mostly do.
 const MOVES: usize = 8;
 
 /// The smallest failing run so far.

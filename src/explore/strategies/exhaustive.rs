@@ -1,4 +1,7 @@
-//! Every schedule with at most so many preemptions: first those with none, then one, and so on.
+//! Iterative context bounding, after Musuvathi and Qadeer, "Iterative Context Bounding for Systematic
+//! Testing of Multithreaded Programs" (PLDI 2007).
+//!
+//! It runs every schedule with at most so many preemptions: first those with none, then one, and so on.
 //!
 //! A schedule is the list of steps at which it departs from the default, which is to stay with the
 //! running thread, or else to take the lowest. Each run shows which further departures there are. The
@@ -26,7 +29,7 @@ struct Departures {
 }
 
 /// A schedule that has run, and the departures from it that have not.
-struct Fork {
+struct Frontier {
     from: Departures,
     /// Step, thread, and whether that is a preemption.
     untried: Vec<(usize, ThreadId, bool)>,
@@ -39,7 +42,7 @@ pub struct Enumeration {
     fresh: bool,
     /// The limit has kept some schedule out.
     cut: bool,
-    forks: Vec<Fork>,
+    frontiers: Vec<Frontier>,
     under_way: FxHashMap<u64, Departures>,
     covered: Option<Coverage>,
 }
@@ -51,7 +54,7 @@ impl Enumeration {
             limit: 0,
             fresh: true,
             cut: false,
-            forks: Vec::new(),
+            frontiers: Vec::new(),
             under_way: FxHashMap::default(),
             covered: None,
         }
@@ -61,15 +64,15 @@ impl Enumeration {
         if std::mem::take(&mut self.fresh) {
             return Some(Departures::default());
         }
-        while let Some(fork) = self.forks.last_mut() {
-            if let Some((step, thread, preempts)) = fork.untried.pop() {
-                let at = [fork.from.at.as_slice(), &[(step, thread)]].concat();
+        while let Some(frontier) = self.frontiers.last_mut() {
+            if let Some((step, thread, preempts)) = frontier.untried.pop() {
+                let at = [frontier.from.at.as_slice(), &[(step, thread)]].concat();
                 return Some(Departures {
                     at,
-                    preemptions: fork.from.preemptions + u32::from(preempts),
+                    preemptions: frontier.from.preemptions + u32::from(preempts),
                 });
             }
-            self.forks.pop();
+            self.frontiers.pop();
         }
         if !self.under_way.is_empty() {
             return None;
@@ -112,7 +115,7 @@ impl Planner for Enumeration {
             untried = untried.into_iter().skip(part as usize).step_by(parts as usize).collect();
         }
         untried.reverse();
-        self.forks.push(Fork { from, untried });
+        self.frontiers.push(Frontier { from, untried });
     }
 
     fn start_again(&mut self) {

@@ -13,6 +13,8 @@ mod pos;
 mod random;
 mod reads_from;
 mod surw;
+#[cfg(test)]
+mod tests;
 
 pub use self::exhaustive::Coverage;
 use super::op::{Kind, Op};
@@ -85,10 +87,10 @@ type Make = fn(Settings) -> Box<dyn Planner>;
 
 pub const ALL: [(&str, Make); 7] = [
     ("portfolio", |_| Box::new(portfolio::Portfolio::default())),
-    ("random", |_| Box::new(random::Walks)),
-    ("pct", |_| Box::new(pct::Pcts::default())),
-    ("pos", |_| Box::new(pos::Samples)),
-    ("surw", |_| Box::new(surw::Surws::default())),
+    ("random", |_| Box::new(random::WalkPlanner)),
+    ("pct", |_| Box::new(pct::PctPlanner::default())),
+    ("pos", |_| Box::new(pos::PosPlanner)),
+    ("surw", |_| Box::new(surw::SurwPlanner::default())),
     ("reads-from", |_| Box::new(reads_from::Fuzzer::default())),
     ("exhaustive", |settings| Box::new(exhaustive::Enumeration::new(settings))),
 ];
@@ -104,6 +106,9 @@ pub fn named(name: &str) -> Option<(&'static str, Make)> {
     ALL.into_iter().find(|(known, _)| *known == name)
 }
 
+/// The end of the process is put off for this many steps at most, since the others may never finish.
+const LATEST_EXIT: usize = 10_000;
+
 /// Never preempts, except to let the others finish before the process ends.
 pub struct InOrder;
 
@@ -112,7 +117,7 @@ impl Strategy for InOrder {
         let staying = || {
             step.candidates
                 .iter()
-                .filter(|candidate| candidate.op.kind != Kind::Exit || step.index > 10_000)
+                .filter(|candidate| candidate.op.kind != Kind::Exit || step.index > LATEST_EXIT)
         };
         let running = staying().find(|candidate| Some(candidate.thread) == step.running);
         running.or(staying().next()).unwrap_or(&step.candidates[0]).thread

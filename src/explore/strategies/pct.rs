@@ -1,7 +1,13 @@
-//! PCT, probabilistic concurrency testing: threads get random priorities, the highest runs, and at a
-//! few random change points the running thread drops to the bottom.
+//! PCT, probabilistic concurrency testing, after Burckhardt, Kothari, Musuvathi and Nagarakatte,
+//! "A Randomized Scheduler with Probabilistic Guarantees of Finding Bugs" (ASPLOS 2010).
 //!
-//! Half the runs choose their change points evenly over the steps, as the original does. The others
+//! Threads get random priorities, the highest runs, and at a few random change points the running
+//! thread drops to the bottom. With n threads and k steps, a run without a change point meets any one
+//! ordering constraint with a probability of at least 1/n, and a run with one meets any two with at
+//! least 1/(nk). The paper extends that to more constraints by ranking the dropped threads at random.
+//! Here the latest is always the lowest, so that a thread that spins gives way to all the others.
+//!
+//! Half the runs choose their change points evenly over the steps, as the paper does. The others
 //! choose a place first, and drop every thread that comes there, which does not dilute with the number
 //! of threads that are alike.
 
@@ -17,16 +23,18 @@ use crate::schedule::ThreadId;
 
 /// How many change points a run has. Most bugs need one or two.
 const CHANGES: [u64; 8] = [0, 1, 1, 1, 2, 2, 3, 4];
+/// Keeps memory flat in a long search. Places that are seen later are reached by step instead.
 const MAX_PLACES: usize = 4096;
 
 #[derive(Default)]
-pub struct Pcts {
+pub struct PctPlanner {
+    /// About how many steps a run has: an average that favours the latest runs.
     steps: u64,
     /// The most times that one thread has come to each place.
     visits: BTreeMap<u64, u64>,
 }
 
-impl Planner for Pcts {
+impl Planner for PctPlanner {
     fn plan(&mut self, _: u64, mut rng: SeededRng) -> Option<Box<dyn Strategy>> {
         let changes = rng.pick(&CHANGES)?;
         let (by_place, mut at_steps, mut at_places) = (rng.one_in(2), Vec::new(), Vec::new());
@@ -48,13 +56,7 @@ impl Planner for Pcts {
                 None => at_steps.push(rng.below(self.steps.max(4)) as usize),
             }
         }
-        Some(Box::new(Pct {
-            priorities: Priorities::new(rng),
-            at_steps,
-            at_places,
-            visits: FxHashMap::default(),
-            dropped: Vec::new(),
-        }))
+        Some(Box::new(Pct { at_places, ..Pct::new(rng, at_steps) }))
     }
 
     fn learn(&mut self, _: u64, trace: &Trace) {
@@ -82,12 +84,20 @@ struct Change {
     for_all: bool,
 }
 
-struct Pct {
+pub struct Pct {
     priorities: Priorities,
     at_steps: Vec<usize>,
     at_places: Vec<Change>,
     visits: FxHashMap<(ThreadId, u64), u64>,
     dropped: Vec<(ThreadId, u64, u64)>,
+}
+
+impl Pct {
+    /// The algorithm of the paper, with its change points at these steps.
+    pub fn new(rng: SeededRng, at_steps: Vec<usize>) -> Self {
+        let (at_places, visits, dropped) = Default::default();
+        Self { priorities: Priorities::new(rng), at_steps, at_places, visits, dropped }
+    }
 }
 
 impl Strategy for Pct {

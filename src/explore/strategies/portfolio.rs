@@ -16,10 +16,10 @@ impl Default for Portfolio {
     fn default() -> Self {
         let planners: [Box<dyn Planner>; 5] = [
             Box::new(reads_from::Fuzzer::default()),
-            Box::new(pct::Pcts::default()),
-            Box::new(pos::Samples),
-            Box::new(surw::Surws::default()),
-            Box::new(random::Walks),
+            Box::new(pct::PctPlanner::default()),
+            Box::new(pos::PosPlanner),
+            Box::new(surw::SurwPlanner::default()),
+            Box::new(random::WalkPlanner),
         ];
         Self { planners, planned: 0 }
     }

@@ -1,4 +1,6 @@
-//! POS, partial order sampling: each pending operation has a random priority, and the highest runs.
+//! POS, after Yuan, Yang and Gu, "Partial RunPlan Aware Concurrency Sampling" (CAV 2018).
+//!
+//! Each pending operation has a random priority, and the highest runs.
 //! When one has run, those that conflict with it draw again, so orders that can make a difference are
 //! sampled far more evenly than by a random walk.
 //!
@@ -11,9 +13,9 @@ use crate::explore::op::Op;
 use crate::policy::SeededRng;
 use crate::schedule::ThreadId;
 
-pub struct Samples;
+pub struct PosPlanner;
 
-impl Planner for Samples {
+impl Planner for PosPlanner {
     fn plan(&mut self, _: u64, mut rng: SeededRng) -> Option<Box<dyn Strategy>> {
         Some(Box::new(Pos { by_place: rng.one_in(2), rng, priorities: FxHashMap::default() }))
     }

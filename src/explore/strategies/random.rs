@@ -1,16 +1,20 @@
-//! A random walk. Each run draws how eager it is to switch, because some bugs need a switch at every
+//! A random walk: the "controlled random scheduler" of Thomson, Donaldson and Betts, "Concurrency
+//! Testing Using Controlled Schedulers: An Empirical Study" (TOPC 2016).
+//!
+//! Each run draws how eager it is to switch, because some bugs need a switch at every
 //! step and others need one thread to get far ahead.
 
 use super::{ChoicePoint, Planner, Strategy, pick_by_place};
 use crate::policy::SeededRng;
 use crate::schedule::ThreadId;
 
-/// A run stays with the running thread for up to about this many steps at a time.
+/// A run stays with the running thread for up to about this many steps at a time. Longer stretches
+/// are left to PCT.
 const MAX_STICKINESS: u64 = 8;
 
-pub struct Walks;
+pub struct WalkPlanner;
 
-impl Planner for Walks {
+impl Planner for WalkPlanner {
     fn plan(&mut self, _: u64, rng: SeededRng) -> Option<Box<dyn Strategy>> {
         Some(Box::new(Walk::new(rng)))
     }

@@ -1,8 +1,11 @@
-//! Reads-from fuzzing. A run has a few wishes of the form "this read sees, or does not see, that
-//! write", and delays or hastens threads to meet them. Wishes that led to a pair never seen before are
+//! Reads-from fuzzing, after Wolff, Shi, Duck, Mathur and Roychoudhury, "Greybox Fuzzing for
+//! Concurrency Testing" (ASPLOS 2024).
+//!
+//! A run has a few constraints of the form "this read sees, or does not see, that
+//! write", and delays or hastens threads to meet them. Constraints that led to a pair never seen before are
 //! kept and mutated.
 //!
-//! Wishes are about places, not threads, so they are as few with a hundred threads as with two. Taking
+//! Constraints are about places, not threads, so they are as few with a hundred threads as with two. Taking
 //! a lock counts as reading and writing it.
 
 use std::collections::BTreeSet;
@@ -16,18 +19,19 @@ use crate::mapping::SyncKind;
 use crate::policy::SeededRng;
 use crate::schedule::ThreadId;
 
-const MAX_WISHES: usize = 4;
+/// Few bugs need more constraints, and more of them mostly contradict each other.
+const MAX_CONSTRAINTS: usize = 4;
 /// Bounds on what is remembered, so that memory stays flat.
 const MAX_PAIRS: usize = 1 << 14;
 const MAX_CORPUS: usize = 256;
 const PLACES_PER_OBJECT: usize = 16;
 
 #[derive(Clone, Copy, Debug)]
-struct Wish {
+struct Constraint {
     read: u64,
     write: u64,
     sees: bool,
-    /// How many times the delayed operation goes ahead before the wish applies.
+    /// How many times the delayed operation goes ahead before the constraint applies.
     skip: u64,
 }
 
@@ -36,14 +40,14 @@ pub struct Fuzzer {
     /// Places that have touched the same object from different threads. The second writes.
     pairs: BTreeSet<(u64, u64)>,
     seen: FxHashSet<(u64, u64)>,
-    corpus: Vec<Vec<Wish>>,
-    under_way: FxHashMap<u64, Vec<Wish>>,
+    corpus: Vec<Vec<Constraint>>,
+    under_way: FxHashMap<u64, Vec<Constraint>>,
 }
 
 impl Fuzzer {
-    fn new_wish(&self, rng: &mut SeededRng) -> Option<Wish> {
+    fn new_constraint(&self, rng: &mut SeededRng) -> Option<Constraint> {
         let &(read, write) = self.pairs.iter().nth(rng.below(self.pairs.len() as u64) as usize)?;
-        Some(Wish {
+        Some(Constraint {
             read,
             write,
             sees: rng.one_in(2),
@@ -55,25 +59,25 @@ impl Fuzzer {
 impl Planner for Fuzzer {
     fn plan(&mut self, run: u64, mut rng: SeededRng) -> Option<Box<dyn Strategy>> {
         let parent = self.corpus.get(rng.below(2 * self.corpus.len() as u64) as usize);
-        let mut wishes = parent.cloned().unwrap_or_default();
-        let index = rng.below(wishes.len() as u64) as usize;
+        let mut constraints = parent.cloned().unwrap_or_default();
+        let index = rng.below(constraints.len() as u64) as usize;
         match rng.below(4) {
-            0 if !wishes.is_empty() => wishes[index].sees ^= true,
-            1 if !wishes.is_empty() => {
-                wishes[index] = self.new_wish(&mut rng).unwrap_or(wishes[index])
+            0 if !constraints.is_empty() => constraints[index].sees ^= true,
+            1 if !constraints.is_empty() => {
+                constraints[index] = self.new_constraint(&mut rng).unwrap_or(constraints[index])
             }
-            _ => wishes.extend(self.new_wish(&mut rng)),
+            _ => constraints.extend(self.new_constraint(&mut rng)),
         }
         if parent.is_none() && rng.one_in(2) {
-            wishes.extend(self.new_wish(&mut rng));
+            constraints.extend(self.new_constraint(&mut rng));
         }
-        wishes.drain(..wishes.len().saturating_sub(MAX_WISHES));
-        self.under_way.insert(run, wishes.clone());
+        constraints.drain(..constraints.len().saturating_sub(MAX_CONSTRAINTS));
+        self.under_way.insert(run, constraints.clone());
         let priorities = rng.one_in(2).then(|| Priorities::new(SeededRng::new(rng.word(), 0)));
         Some(Box::new(Steering {
             rng,
             priorities,
-            wishes: wishes.into_iter().map(|wish| (wish, None)).collect(),
+            constraints: constraints.into_iter().map(|constraint| (constraint, None)).collect(),
         }))
     }
 
@@ -105,8 +109,8 @@ impl Planner for Fuzzer {
             }
             last_write.extend(op.writes().then_some((op.object, op.place)));
         }
-        if let Some(wishes) = self.under_way.remove(&run).filter(|_| self.seen.len() > known) {
-            self.corpus.push(wishes);
+        if let Some(constraints) = self.under_way.remove(&run).filter(|_| self.seen.len() > known) {
+            self.corpus.push(constraints);
             self.corpus.drain(..self.corpus.len().saturating_sub(MAX_CORPUS));
         }
     }
@@ -114,42 +118,46 @@ impl Planner for Fuzzer {
 
 struct Steering {
     rng: SeededRng,
-    /// What decides among the threads that no wish concerns. Without it, a random walk does.
+    /// What decides among the threads that no constraint concerns. Without it, a random walk does.
     priorities: Option<Priorities>,
-    /// The wishes that are still open, each with the thread that has made its write.
-    wishes: Vec<(Wish, Option<ThreadId>)>,
+    /// The constraints that are still open, each with the thread that has made its write.
+    constraints: Vec<(Constraint, Option<ThreadId>)>,
 }
 
 impl Steering {
     /// Above 0 to hasten, below to delay.
-    fn urge(&self, candidate: &Candidate) -> i32 {
+    fn preference(&self, candidate: &Candidate) -> i32 {
         let place = candidate.op.place;
-        let of = |(wish, writer): &(Wish, Option<ThreadId>)| match (wish.sees, writer) {
-            _ if wish.skip > 0 => 0,
-            (true, None) if place == wish.read && place != wish.write => -1,
-            (true, Some(writer)) if place == wish.read && *writer != candidate.thread => 1,
-            // The writer must not go on and overwrite it, or finish what it has begun.
-            (true, Some(writer))
-                if *writer == candidate.thread
-                    && candidate.op.kind != Kind::Sync(SyncKind::Unlock) =>
+        let of =
+            |(constraint, writer): &(Constraint, Option<ThreadId>)| match (constraint.sees, writer)
             {
-                -1
-            }
-            (false, _) if place == wish.write => -1,
-            _ => 0,
-        };
-        self.wishes.iter().map(of).sum()
+                _ if constraint.skip > 0 => 0,
+                (true, None) if place == constraint.read && place != constraint.write => -1,
+                (true, Some(writer)) if place == constraint.read && *writer != candidate.thread => {
+                    1
+                }
+                // The writer must not go on and overwrite it, or finish what it has begun.
+                (true, Some(writer))
+                    if *writer == candidate.thread
+                        && candidate.op.kind != Kind::Sync(SyncKind::Unlock) =>
+                {
+                    -1
+                }
+                (false, _) if place == constraint.write => -1,
+                _ => 0,
+            };
+        self.constraints.iter().map(of).sum()
     }
 }
 
 impl Strategy for Steering {
     fn pick(&mut self, step: &ChoicePoint) -> ThreadId {
-        let most = step.candidates.iter().map(|candidate| self.urge(candidate)).max();
+        let most = step.candidates.iter().map(|candidate| self.preference(candidate)).max();
         let favoured: Vec<Candidate> = step
             .candidates
             .iter()
             .copied()
-            .filter(|candidate| Some(self.urge(candidate)) == most)
+            .filter(|candidate| Some(self.preference(candidate)) == most)
             .collect();
         let picked = match &mut self.priorities {
             Some(priorities) => priorities.highest(favoured.iter()),
@@ -159,14 +167,15 @@ impl Strategy for Steering {
     }
 
     fn ran(&mut self, thread: ThreadId, op: &Op) {
-        self.wishes.retain_mut(|(wish, writer)| {
-            if wish.skip > 0 {
-                wish.skip -= u64::from(op.place == wish.write);
+        self.constraints.retain_mut(|(constraint, writer)| {
+            if constraint.skip > 0 {
+                constraint.skip -= u64::from(op.place == constraint.write);
                 return true;
             }
-            let met =
-                op.place == wish.read && wish.sees && writer.is_some_and(|writer| writer != thread);
-            if op.place == wish.write && wish.sees {
+            let met = op.place == constraint.read
+                && constraint.sees
+                && writer.is_some_and(|writer| writer != thread);
+            if op.place == constraint.write && constraint.sees {
                 *writer = Some(thread);
             }
             !met

@@ -1,4 +1,7 @@
-//! SURW, the selectively uniform random walk. A run picks one shared object, and samples the orders of
+//! SURW, after Zhao, Wolff, Mathur and Roychoudhury, "Selectively Uniform Concurrency Testing"
+//! (ASPLOS 2025).
+//!
+//! A run picks one shared object, and samples the orders of
 //! the accesses to it evenly: the next thread to touch it is drawn in proportion to the accesses that
 //! it has left, and the others are held back. Everything else runs by random priority.
 //!
@@ -15,6 +18,10 @@ use crate::schedule::ThreadId;
 
 /// The weights of alike threads are divided among them, so they are scaled up first.
 const SCALE: u64 = 1 << 16;
+/// Counting a run's accesses costs about as much as a short run. They change while the racing
+/// instructions are still being found, and little afterwards, so later runs are only sampled.
+const EARLY_RUNS: u64 = 16;
+const RUNS_BETWEEN_COUNTS: u64 = 8;
 
 #[derive(Clone, Default)]
 struct Use {
@@ -24,12 +31,12 @@ struct Use {
 }
 
 #[derive(Default)]
-pub struct Surws {
+pub struct SurwPlanner {
     /// The objects that several threads used in a recent run, one of them writing.
     objects: Vec<(u64, BTreeMap<ThreadId, Use>)>,
 }
 
-impl Planner for Surws {
+impl Planner for SurwPlanner {
     fn plan(&mut self, _: u64, mut rng: SeededRng) -> Option<Box<dyn Strategy>> {
         let (object, left) = self
             .objects
@@ -42,7 +49,7 @@ impl Planner for Surws {
     }
 
     fn learn(&mut self, run: u64, trace: &Trace) {
-        if run > 16 && !run.is_multiple_of(8) {
+        if run > EARLY_RUNS && !run.is_multiple_of(RUNS_BETWEEN_COUNTS) {
             return;
         }
         let mut objects: BTreeMap<u64, (bool, BTreeMap<ThreadId, Use>)> = BTreeMap::new();

@@ -13,6 +13,7 @@ use crate::schedule::model::{
     Invocation, Module, Outcome, Place, Provenance, Refusal, SignalInfo, Site, Slice, Source,
     ThreadId, Turn, Version, Witness, Wrapper,
 };
+use crate::schedule::offset::Offset;
 use crate::schedule::plain::{Mistake, Span};
 use crate::schedule::signals::signal_number;
 use crate::schedule::stored::MAX_THREADS;
@@ -240,8 +241,9 @@ impl TextReader<'_> {
             }
             None => Some((None, text.as_str())),
         };
-        let place = place
-            .and_then(|(module, offset)| Some(Place { module, offset: parse_number(offset)? }));
+        let place = place.and_then(|(module, offset)| {
+            Some(Place { module, offset: Offset(parse_number(offset)?) })
+        });
         place.ok_or_else(|| {
             word.unexpected("an address, or MODULE+OFFSET with a module that is defined above")
         })

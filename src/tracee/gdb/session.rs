@@ -17,6 +17,7 @@ use crate::tracee::procfs::activity;
 /// How long GDB may be silent while it uses no processor time and the program is stopped.
 const SILENCE: Duration = Duration::from_secs(10);
 
+/// GDB prints a catchpoint's whole list of calls at each hit, which takes 7 ms if that is all of them.
 const CALLS_PER_CATCHPOINT: usize = 10;
 
 impl From<MiError> for Error {
@@ -30,7 +31,7 @@ impl From<MiError> for Error {
     }
 }
 
-/// What the silence of GDB is to be judged by.
+/// What GDB is doing, which decides whether its silence means that it has hung.
 #[derive(Default)]
 pub struct Activity {
     /// The `stat` file of the thread that GDB has been told to run.
@@ -119,8 +120,7 @@ impl Session {
         Ok(())
     }
 
-    /// GDB prints a catchpoint's whole list of calls at each hit, so the lists are short, and the
-    /// most frequent calls have their own.
+    /// The most frequent calls have catchpoints of their own, whose hits cost least.
     pub(super) fn catch_calls(&mut self, filter: &Filter) -> Result<Vec<u32>> {
         let (mut catchpoints, mut rest) = (Vec::new(), Vec::new());
         for (call, when) in filter.calls() {
@@ -219,7 +219,7 @@ impl Session {
     }
 }
 
-/// In C, for a catchpoint.
+/// A filter's test of a call's arguments, as a catchpoint's condition in C.
 fn condition(when: When) -> String {
     let test = |comparison: &Comparison| {
         let register = Registers::argument_name(comparison.argument);

@@ -18,6 +18,7 @@ use crate::tracee::start::call_from;
 
 /// How long child processes may outlive the program. They cannot run without a tracer.
 const GRACE: Duration = Duration::from_secs(5);
+/// `waitpid` has no time limit, so where one is needed it is polled this often.
 const POLL: Duration = Duration::from_millis(1);
 
 /// Kills and reaps a process that has one thread.

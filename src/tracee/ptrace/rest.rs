@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use nix::time::{ClockId, clock_gettime};
 
+/// Other tasks wait this long at most, and the rest costs tracers under one per cent.
 const PERIOD: Duration = Duration::from_millis(100);
 const REST: Duration = Duration::from_micros(600);
 /// Where stops are frequent enough to do harm, this many take less than a rest.
