@@ -96,8 +96,11 @@ impl Row {
             "--",
         ];
         let searched = run(&[&search, &command[..]].concat());
-        let report =
-            dir.path("report.json").exists().then(|| dir.json("report.json")).unwrap_or_default();
+        let report = if dir.path("report.json").exists() {
+            dir.json("report.json")
+        } else {
+            Default::default()
+        };
         let number = |key: &str| report[key].as_f64().unwrap_or(0.0);
         self.count(match searched.status {
             0 => "passes",

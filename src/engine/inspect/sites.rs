@@ -52,7 +52,7 @@ impl View {
             return Some(registers.arguments()[0]);
         }
         let access = Access::explicit(&self.space_of(thread).instruction(registers.pc())?)?;
-        access.address(&registers)
+        access.address(registers)
     }
 
     /// A hash of a thread's stack as far as the user's code, and whether there is any. Threads at the
