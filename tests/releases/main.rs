@@ -161,7 +161,7 @@ fn a_slice_that_ends_inside_another_build_of_the_runtime_replays() {
         release.compile(&dir, &dir.path("locks.c"), false, false);
         // A time-out ends the slice wherever the thread is, which now and then is an interposer's entry.
         let ends_in_runtime = |_: &Ran| {
-            dir.run("convert so.bin so.txt").expect(0);
+            dir.run("convert so.bin --to text -o so.txt").expect(0);
             dir.text("so.txt")
                 .lines()
                 .any(|line| line.starts_with("site") && line.contains("libprep_gdb.so+"))
