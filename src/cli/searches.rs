@@ -17,7 +17,6 @@ use crate::error::{Error, Result};
 use crate::explore::native::{self, Native};
 use crate::explore::{
     Bug, Examiner, Failure, Found, Judge, Rerun, SHRINK_TIME, Search, Size, Watcher, summary,
-    unwatched,
 };
 use crate::machine::{InputSource, SharedStdin};
 use crate::replay::Subject;
@@ -174,7 +173,7 @@ fn conclude(
             found.notes.iter().for_each(console::note);
             console::say(summary::no_failure(
                 found,
-                &unwatched::list(found),
+                &summary::unwatched(found),
                 search.max_delay,
                 interrupted,
             ));
@@ -192,7 +191,7 @@ fn bug_json(bug: &Bug, output: &Path) -> Value {
 }
 
 fn search_json(found: &Found, conclusion: &SearchResult, output: &Path) -> Value {
-    let (progress, unwatched) = (&found.progress, unwatched::list(found));
+    let (progress, unwatched) = (&found.progress, summary::unwatched(found));
     let mut result = match &conclusion.saved {
         Some((_, bug)) => bug_json(bug, output),
         None => report::json::common(None, Tally::of_threads(progress.threads)),

@@ -2,6 +2,7 @@
 
 use std::env;
 use std::ffi::{OsStr, OsString};
+use std::io::Write;
 use std::os::fd::AsRawFd;
 use std::path::Path;
 use std::process::Command;
@@ -9,7 +10,6 @@ use std::process::Command;
 use super::tools::replace_us;
 use crate::arch::runtime;
 use crate::error::{Context, Result};
-use crate::report::console;
 
 /// Set while cargo runs us as its `RUSTC_WRAPPER`.
 const WRAPPING_RUSTC: &str = "PREP_GDB_WRAPS_RUSTC";
@@ -39,11 +39,9 @@ pub fn rustc(arguments: &[OsString]) -> Result<u8> {
     if has("-vV") {
         // Cargo hashes this answer into every fingerprint, so builds with and without the clock never mix.
         let output = command.output().context("cannot run rustc")?;
-        console::print(&format!(
-            "{}prep-gdb: clock {}\n",
-            String::from_utf8_lossy(&output.stdout),
-            crate::arch::abi::VERSION
-        ))?;
+        let answer = String::from_utf8_lossy(&output.stdout);
+        writeln!(std::io::stdout(), "{answer}prep-gdb: clock {}", crate::arch::abi::VERSION)
+            .context("cannot answer Cargo")?;
         return Ok(u8::from(!output.status.success()));
     }
     let only_builds = has("proc-macro")

@@ -20,7 +20,7 @@ mod sleepers;
 pub mod strategies;
 pub mod summary;
 mod trace;
-pub mod unwatched;
+mod unwatched;
 mod watched;
 mod watcher;
 mod worker;

@@ -7,6 +7,7 @@ use super::native::Native;
 use super::progress::Progress;
 use super::search::Found;
 use crate::error::Message;
+use crate::machine::Fact;
 use crate::report::{count, phrases, seconds};
 
 pub fn pace(progress: &Progress) -> String {
@@ -159,4 +160,33 @@ pub fn second_opinion(native: &Native, runs: u64) -> Message {
             "{all}{no_race}. It was not run natively to compare, because it {harm}, which could do harm twice; run it once yourself"
         )),
     }
+}
+
+/// All that ran without being searched.
+pub fn unwatched(found: &Found) -> Vec<String> {
+    let of_fact = |fact: &Fact| match fact {
+        Fact::StartsChild => Some("child processes: they run outside the schedule"),
+        Fact::ReplacesItself => Some("the program that it replaced itself with, by a late exec"),
+        Fact::GeneratesCode => Some("generated code: its memory accesses are not watched"),
+        _ => None,
+    };
+    let mut all: Vec<String> = found.facts.iter().filter_map(of_fact).map(str::to_owned).collect();
+    if found.progress.threads > 1 {
+        all.extend(found.unwatched_code.iter().cloned());
+        let sampled = found.sampled.len() as u64;
+        all.extend((sampled > 0).then(|| {
+            format!(
+                "the later rounds of {}: hot code is only sampled",
+                count(sampled, "sampled site")
+            )
+        }));
+        let released = found.progress.released;
+        all.extend((released > 0).then(|| {
+            format!(
+                "the end of {}: too slow to search, and let finish at full speed",
+                count(released, "run")
+            )
+        }));
+    }
+    all
 }

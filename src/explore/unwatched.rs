@@ -1,9 +1,7 @@
-//! What ran without being searched, so that "no failure found" claims no more than is true.
+//! The code that runs without being searched, so that "no failure found" claims no more than is true.
 
 use std::collections::BTreeSet;
 
-use super::search::Found;
-use crate::machine::Fact;
 use crate::mapping::{AddressSpace, Loaded};
 use crate::report::count;
 use crate::schedule::Offset;
@@ -56,33 +54,4 @@ pub fn code(space: &AddressSpace) -> Vec<String> {
         }
     };
     space.modules().iter().filter_map(describe).collect()
-}
-
-/// Everything, for a whole search.
-pub fn list(found: &Found) -> Vec<String> {
-    let of_fact = |fact: &Fact| match fact {
-        Fact::StartsChild => Some("child processes: they run outside the schedule"),
-        Fact::ReplacesItself => Some("the program that it replaced itself with, by a late exec"),
-        Fact::GeneratesCode => Some("generated code: its memory accesses are not watched"),
-        _ => None,
-    };
-    let mut all: Vec<String> = found.facts.iter().filter_map(of_fact).map(str::to_owned).collect();
-    if found.progress.threads > 1 {
-        all.extend(found.unwatched_code.iter().cloned());
-        let sampled = found.sampled.len() as u64;
-        all.extend((sampled > 0).then(|| {
-            format!(
-                "the later rounds of {}: hot code is only sampled",
-                count(sampled, "sampled site")
-            )
-        }));
-        let released = found.progress.released;
-        all.extend((released > 0).then(|| {
-            format!(
-                "the end of {}: too slow to search, and let finish at full speed",
-                count(released, "run")
-            )
-        }));
-    }
-    all
 }

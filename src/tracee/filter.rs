@@ -87,7 +87,7 @@ const PC: u32 = 8;
 const ARGUMENTS: u32 = 16;
 
 /// Operation, jump if true, jump if false, operand.
-type Instruction = (u16, u8, u8, u32);
+type FilterStep = (u16, u8, u8, u32);
 
 impl Filter {
     pub fn new(calls: impl IntoIterator<Item = (i64, When)>) -> Self {
@@ -108,7 +108,7 @@ impl Filter {
     /// which lets the kernel skip it altogether for those.
     pub fn program(&self) -> Vec<u8> {
         let allow = (RETURN, 0, 0, libc::SECCOMP_RET_ALLOW);
-        let mut program: Vec<Instruction> = vec![
+        let mut program: Vec<FilterStep> = vec![
             (LOAD, 0, 0, ARCHITECTURE),
             (IF_EQUAL, 1, 0, AUDIT_ARCH),
             allow,
@@ -137,7 +137,7 @@ impl Filter {
             program.extend(test);
         }
         program.push(allow);
-        let encode = |(code, yes, no, operand): Instruction| {
+        let encode = |(code, yes, no, operand): FilterStep| {
             [code.to_le_bytes().as_slice(), &[yes, no], &operand.to_le_bytes()].concat()
         };
         program.into_iter().flat_map(encode).collect()

@@ -93,7 +93,9 @@ fn only_arch_names_registers_and_opcodes() {
     for (file, code) in sources().iter().filter(|(file, _)| !file.starts_with("arch/")) {
         let pattern =
             r"(iced_x86|X86_64::|\bReg::|0x0f, 0x05|\b0xcc\b|\b[re](?:ax|di|si|sp|bp|ip)\b)";
-        assert_eq!(matches(pattern, code), [""; 0], "{file}");
+        // This is also short for GDB's `reverse-stepi`.
+        let code = code.replace("\"rsi\",", "");
+        assert_eq!(matches(pattern, &code), [""; 0], "{file}");
     }
 }
 
