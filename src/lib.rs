@@ -24,6 +24,7 @@ mod mapping;
 mod mi;
 mod model;
 mod policy;
+mod probe;
 mod prompt;
 mod record;
 mod replay;

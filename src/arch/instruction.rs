@@ -126,13 +126,6 @@ impl Instruction {
         self.0.mnemonic() == Mnemonic::Mov && self.operands() == [Register::RBP, Register::RSP]
     }
 
-    /// Whether this and `next` branch if a function's first argument is null.
-    pub fn is_null_test(&self, next: &Self) -> bool {
-        self.0.mnemonic() == Mnemonic::Test
-            && self.operands() == [Register::RDI; 2]
-            && next.0.mnemonic() == Mnemonic::Je
-    }
-
     fn operands(&self) -> [Register; 2] {
         [self.0.op0_register(), self.0.op1_register()]
     }

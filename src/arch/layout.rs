@@ -8,6 +8,8 @@ pub const RED_ZONE: u64 = 128;
 pub const STACK_TOP: u64 = 0x7fff_ffff_f000;
 /// The file name of glibc's loader.
 pub const GLIBC_LOADER: &[u8] = b"ld-linux-x86-64.so.2";
+/// `R_X86_64_IRELATIVE`: the relocation whose value a function of the program works out.
+pub const RESOLVED_RELOCATION: u64 = 37;
 /// What seccomp reports for a call made with `syscall` from 64-bit code.
 pub const AUDIT_ARCH: u32 = 0xc000_003e;
 /// The operation of `arch_prctl` that sets the thread pointer.

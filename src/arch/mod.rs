@@ -15,6 +15,7 @@ mod layout;
 mod registers;
 mod round;
 pub mod runtime;
+mod trampoline;
 
 pub use self::access::{Access, AccessKind};
 pub use self::assembly::add_ticks;
@@ -27,9 +28,13 @@ pub use self::instruction::{
 };
 pub use self::layout::{
     AUDIT_ARCH, CONTROL_BLOCK_SIZE, EPOLL_EVENT_SIZE, GLIBC_LOADER, MUTEX_OWNER, MUTEX_SIZE,
-    RED_ZONE, ROBUST_LIST_SIZE, RWLOCK_FUTEXES, RWLOCK_WRITER, SAVED_SIGNAL_MASK, SELF_POINTER,
-    SET_THREAD_POINTER, SPIN_LOCK_FREE, STACK_TOP, START_FUNCTION, STAT_LENGTH, STAT_MODE,
-    STAT_SIZE, shadowed_by,
+    RED_ZONE, RESOLVED_RELOCATION, ROBUST_LIST_SIZE, RWLOCK_FUTEXES, RWLOCK_WRITER,
+    SAVED_SIGNAL_MASK, SELF_POINTER, SET_THREAD_POINTER, SPIN_LOCK_FREE, STACK_TOP, START_FUNCTION,
+    STAT_LENGTH, STAT_MODE, STAT_SIZE, shadowed_by,
 };
 pub use self::registers::Registers;
 pub use self::round::{Round, trace_step};
+pub use self::trampoline::{
+    Assembler, Budget, CELL_COUNTDOWN, CELL_HITS, CELL_SIZE, CELLS, CONTROL, JUMP_LENGTH,
+    JUMP_REACH, LOG, Logged, PROBE_DATA, jump,
+};

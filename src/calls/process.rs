@@ -58,24 +58,20 @@ fn with_ids<const WHICH: u8>(cx: &mut CallContext, request: &Request) -> Result<
 }
 
 /// Takes off the running thread what a child or a new program must not inherit.
-fn untrap(cx: &mut CallContext) -> Result<Vec<u64>> {
+fn untrap(cx: &mut CallContext) -> Result<()> {
     let thread = cx.thread;
     cx.machine.suspend_clock(thread)?;
     trap_time_stamps(cx, libc::PR_TSC_ENABLE)?;
     let _ = sched_setaffinity(Pid::from_raw(cx.machine.tid(thread).0), &tracee::original_cpus());
-    let watched = cx.machine.watches().addresses();
-    if cx.machine.target().leaves_breakpoints_in_children() {
-        cx.machine.target().lift_all(&watched)?;
-    }
-    Ok(watched)
+    cx.machine.expose_original_code(false)
 }
 
-fn retrap(cx: &mut CallContext, watched: &[u64]) -> Result<()> {
+fn retrap(cx: &mut CallContext) -> Result<()> {
     let Tid(tid) = cx.machine.tid(cx.thread);
     let _ = sched_getaffinity(Pid::from_raw(0))
         .and_then(|ours| sched_setaffinity(Pid::from_raw(tid), &ours));
     trap_time_stamps(cx, libc::PR_TSC_SIGSEGV)?;
-    cx.machine.target().plant_all(watched)
+    cx.machine.expose_original_code(true)
 }
 
 fn trap_time_stamps(cx: &mut CallContext, mode: i32) -> Result<()> {
@@ -111,10 +107,10 @@ fn environment_for(cx: &CallContext, image: Option<&Image>, envp: u64, sp: u64) 
 }
 
 pub(super) fn fork(cx: &mut CallContext, request: &Request) -> Result<Action> {
-    let watched = untrap(cx)?;
+    untrap(cx)?;
     cx.procfs().write_words(abi::CHILD_RESUMES, &[request.registers.pc()]);
     let pid = call_cloning(cx, request, abi::FORK_STUB)?;
-    retrap(cx, &watched)?;
+    retrap(cx)?;
     if pid < 0 {
         return Ok(Action::Return(pid));
     }

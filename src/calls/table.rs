@@ -120,6 +120,7 @@ pub fn is_visible_call(number: i64) -> bool {
         locks::CALLS,
         modules::CALLS,
         paths::CHANGES,
+        paths::LOOKUPS,
         poll::CALLS,
         sockets::CALLS,
         transfer::CALLS,
@@ -127,8 +128,7 @@ pub fn is_visible_call(number: i64) -> bool {
     let sends =
         [libc::SYS_kill, libc::SYS_tgkill, libc::SYS_fork, libc::SYS_vfork, libc::SYS_execve]
             .contains(&number);
-    let asks =
-        [libc::SYS_fstat, libc::SYS_newfstatat, libc::SYS_statx, libc::SYS_ioctl].contains(&number);
+    let asks = [libc::SYS_fstat, libc::SYS_ioctl].contains(&number);
     sends || (!asks && families.into_iter().flatten().any(|entry| entry.number == number))
 }
 

@@ -122,7 +122,9 @@ impl Trial<'_> {
             number,
             seed: 0,
             profiling: false,
+            is_first: false,
             systematic: false,
+            is_gentle: false,
             knowledge: Arc::clone(&self.examiner.knowledge),
             reference: self.first.reference,
             limits: self.examiner.worker.runner.limits,
@@ -177,7 +179,7 @@ impl Trial<'_> {
             followed.judged += u64::from(run.verdict == Verdict::Passed);
             followed.visited.iter_mut().zip(&carry.visited).for_each(|(ever, now)| *ever |= now);
             match (&run.verdict, run.bug) {
-                (Verdict::Failed(failure), Some(bug)) if run.lesson.is_none() => {
+                (Verdict::Failed(failure), Some(bug)) => {
                     let how = match number {
                         0 => "the schedule was carried over",
                         _ => "found close to the carried-over schedule",

@@ -1,6 +1,6 @@
 //! Letting the running thread go, and making sense of where it stops.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::policy::Point;
 use super::slice::{Executor, Happened};
@@ -40,6 +40,9 @@ impl Executor<'_> {
         {
             return self.reach_call(call, registers.at(pc + SYSTEM_CALL_LENGTH));
         }
+        if !passing && std::mem::take(&mut self.slice.spin_check.is_requested) {
+            return self.analyse_loop(Some(Duration::ZERO));
+        }
         let stepping = std::mem::take(&mut self.slice.stepping);
         let happened = self.run_once(if stepping || !owners.is_empty() {
             Resume::Step
@@ -48,6 +51,17 @@ impl Executor<'_> {
         })?;
         Ok(match happened {
             Happened::Nothing if stepping => Happened::At(Point::Halted),
+            // The probe ahead of the instruction has trapped, so the step is still to be taken.
+            Happened::At(Point::OutOfWork | Point::Step(_)) if stepping => {
+                self.slice.stepping = true;
+                happened
+            }
+            // A loop that has a probe needs no look: it has a position there.
+            Happened::At(Point::Halted) if self.slice.probing.has_arrived => {
+                self.cancel_spin_check()?;
+                self.slice.spin_check.note_call();
+                happened
+            }
             Happened::At(Point::Halted) => self.look_for_spin()?,
             other => other,
         })
@@ -72,8 +86,7 @@ impl Executor<'_> {
         let alarm = alarms.into_iter().flatten().fold(Instant::now() + HEARTBEAT, Instant::min);
         self.machine.arm_clock(thread, deadline)?;
         let before = self.registers()?;
-        let event =
-            self.machine.with_alarm(thread, alarm, |machine| machine.resume(thread, how))?;
+        let event = self.run_within_budgets(how, alarm)?;
         self.machine.collect_guard_signals();
         self.interpret(thread, how, event, &before)
     }
@@ -100,7 +113,8 @@ impl Executor<'_> {
         // A stop from outside can come before the thread has run at all. That is no new arrival.
         let unmoved = match event {
             _ if ticked => false,
-            Event::Interrupted | Event::Signal(_) if how == Resume::Step => true,
+            Event::Interrupted | Event::Signal(_) | Event::Probe if how == Resume::Step => true,
+            _ if how == Resume::Continue && self.slice.probing.has_arrived => false,
             Event::Done => registers.pc() == before.pc() && self.is_repeating(before.pc()),
             _ => {
                 from_outside
@@ -146,6 +160,8 @@ impl Executor<'_> {
         Ok(if running.deadline == Some(ticks) && self.space().tick_exit(pc).is_some() {
             self.slice.deadline = None;
             Happened::At(Point::Deadline)
+        } else if event == Event::Probe {
+            Happened::At(self.point_at_probe(pc))
         } else if owners.is_reported() && !unmoved {
             self.own_mut().told_of_watch = true;
             Happened::At(Point::Watch(pc))

@@ -64,6 +64,7 @@ impl Executor<'_> {
     pub fn count_call(&mut self, number: i64) {
         self.context().close_batch();
         self.own_mut().clock.calls += 1;
+        self.machine.state.generation += 1;
         self.context().mix(&number.to_le_bytes());
         self.machine.world.time.spend(CALL_COST);
         self.begin_epoch(None);

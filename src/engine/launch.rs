@@ -5,6 +5,8 @@ use std::os::fd::OwnedFd;
 use std::rc::Rc;
 use std::time::Instant;
 
+use rustc_hash::FxHashMap;
+
 use super::journal::Journal;
 use super::policy::{Choice, Decision, Point, Policy};
 use super::setup::{Setup, VIRTUAL_PID, header};
@@ -161,6 +163,8 @@ fn first_state(setup: &Setup, started: &Started) -> RunState {
         polled: Instant::now(),
         failed_spin_checks: 0,
         lingering: Vec::new(),
+        generation: 1,
+        traps: FxHashMap::default(),
     }
 }
 

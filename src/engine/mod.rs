@@ -13,6 +13,7 @@ mod liveness;
 mod owner;
 mod policy;
 mod position;
+mod probes;
 mod setup;
 mod slice;
 mod slice_view;

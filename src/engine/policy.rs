@@ -15,6 +15,10 @@ pub enum Point {
     AfterCall(Call),
     /// Its clock has reached the deadline.
     Deadline,
+    /// It has used up the work that the policy allowed, and stands at a probe.
+    OutOfWork,
+    /// It stands at this probe, which counts steps, and has used up the budget or the probe's countdown.
+    Step(u64),
     /// It has come to an address that the policy watches.
     Watch(u64),
     /// It was stopped from outside, or has taken a single step. A position may or may not name the
@@ -36,6 +40,8 @@ pub enum Decision {
     Go,
     /// End the slice here or, if no position names this place, at the next that one does.
     Switch,
+    /// End the slice in the same way, but let the same thread begin the next.
+    Cut,
     /// End the slice between the load and the store of the next instruction.
     Split,
 }

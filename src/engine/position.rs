@@ -29,6 +29,10 @@ impl Executor<'_> {
     /// The `hits` of the position at which the thread stands, if one names the place.
     pub fn position(&mut self) -> Result<Option<u64>> {
         let pc = self.pc()?;
+        if self.slice.hits.is_none() && self.own().probed_at == Some(pc) {
+            let carried = u64::from(self.slice.probing.carried == Some(pc));
+            self.slice.hits = self.machine.probe_hits(pc).map(|hits| hits + carried);
+        }
         if self.slice.hits.is_none() && self.own().entering().is_none() {
             let nameable =
                 self.space().runtime_at(pc).is_none() && !(abi::PAGE..abi::DATA).contains(&pc);
@@ -73,12 +77,14 @@ impl Executor<'_> {
         if let Point::BeforeCall(_) = point {
             return Ok((decision != Decision::Go).then_some(End::BeforeCall.into()));
         }
-        let (switching, is_live) =
-            (decision != Decision::Go || self.slice.switch_wanted, !self.machine.state.replaying);
+        let (switching, is_live) = (
+            ![Decision::Go, Decision::Cut].contains(&decision) || self.slice.switch_wanted,
+            !self.machine.state.replaying,
+        );
         let signal =
             if is_live { self.machine.signal_for_running(self.slice.thread)? } else { None };
         let too_long = is_live && self.slice.tape.bytes > MAX_INPUT_BYTES;
-        if !switching && signal.is_none() && !too_long {
+        if !switching && signal.is_none() && !too_long && decision != Decision::Cut {
             return Ok(None);
         }
         self.machine.complete_passing_call()?;

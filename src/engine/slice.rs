@@ -4,6 +4,7 @@ use std::time::Instant;
 
 use super::liveness::SpinCheck;
 use super::policy::Point;
+use super::probes::Probing;
 use crate::arch::Registers;
 use crate::calls::{CallContext, Request, Tape, interrupt_call, resume_call};
 use crate::error::Result;
@@ -45,6 +46,7 @@ pub struct OpenSlice {
     pub seeking: bool,
     pub switch_wanted: bool,
     pub spin_check: SpinCheck,
+    pub probing: Probing,
     /// With the clock and the program counter, this names where the thread stands.
     pub hits: Option<u64>,
     /// The last place that had a name and came after its last call.
@@ -65,6 +67,7 @@ impl OpenSlice {
     ) -> Result<Box<Self>> {
         let (start, pc) = (machine.world.thread(thread).clock, machine.pc(thread)?);
         machine.state.replaying = recorded.is_some();
+        machine.state.generation += 1;
         machine.world.begin_slice(thread);
         let inputs = recorded.as_mut().map(|slice| std::mem::take(&mut slice.inputs));
         let tape = Tape::new(start.calls, is_kept, inputs.unwrap_or_default());
@@ -84,6 +87,7 @@ impl OpenSlice {
             seeking: false,
             switch_wanted: false,
             spin_check: SpinCheck::default(),
+            probing: Probing::default(),
             hits: None,
             counted: false,
             label: None,
@@ -131,6 +135,7 @@ impl Executor<'_> {
     pub fn begin_epoch(&mut self, pc: Option<u64>) {
         self.machine.watches_mut().begin_epoch(pc);
         self.slice.hits = pc.map(|_| 1);
+        self.slice.probing.carried = pc.filter(|&pc| self.own().probed_at == Some(pc));
     }
 
     /// The thread has moved on without its clock, to a place that no position names.

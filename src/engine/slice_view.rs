@@ -8,7 +8,9 @@ use super::slice::{Executor, OpenSlice};
 use super::view::View;
 use crate::calls::BATCH_AFTER;
 use crate::error::Result;
+use crate::machine::{Arrivals, LogEntry};
 use crate::model::Owners;
+use crate::probe::Probe;
 use crate::schedule::{Clock, ThreadId};
 use crate::tracee::Breakpoint;
 
@@ -49,6 +51,16 @@ impl SliceView<'_> {
     /// How far it has come in this slice.
     pub fn span(&self) -> Clock {
         self.clock() - self.slice.start
+    }
+
+    /// How often it has come to probes in this slice.
+    pub fn arrivals(&self) -> Arrivals {
+        self.slice.probing.used
+    }
+
+    /// The thread that has ended the wait with which this slice began.
+    pub fn woken_by(&self) -> Option<ThreadId> {
+        self.slice.woken_by
     }
 
     /// The `hits` of the position at which it stands, if one names the place.
@@ -112,6 +124,45 @@ impl SliceView<'_> {
         self.view.machine.plant(Breakpoint { address, thread: Some(thread), clock }, Owners::POLICY)
     }
 
+    /// Lets a probe count the arrivals at that watch, up to this hit, where that is quicker.
+    pub fn skip_to_hit(&mut self, address: u64, hit: u64) {
+        self.slice.probing.skip = Some((address, hit));
+    }
+
+    /// Reports [`Point::OutOfWork`] after this many more arrivals at probes that count work.
+    pub fn allow_work(&mut self, arrivals: u64) {
+        self.slice.probing.work = Some(arrivals);
+    }
+
+    pub fn has_work_budget(&self) -> bool {
+        self.slice.probing.work.is_some()
+    }
+
+    /// Reports [`Point::Step`] after this many more arrivals at probes that count steps.
+    pub fn allow_steps(&mut self, arrivals: Option<u64>) {
+        self.slice.probing.steps = arrivals;
+    }
+
+    /// Reports it too at the nth arrival from now at each of these addresses, in whichever thread.
+    /// With 0, never. These last beyond the slice.
+    pub fn set_countdowns(&mut self, countdowns: &[(u64, u64)]) {
+        countdowns
+            .iter()
+            .for_each(|&(address, arrivals)| self.view.machine.set_countdown(address, arrivals));
+    }
+
+    /// What its probes have logged since the last call.
+    pub fn drain_log(&mut self) -> impl Iterator<Item = LogEntry> {
+        self.slice.probing.log.drain(..)
+    }
+
+    /// Plants probes, which stay to the end of the run. They count rightly only if their code has not
+    /// run since the clock last moved, or if the clock moves next. With `may_trap`, one that has no
+    /// room for a jump costs a stop each time, and otherwise it is left out.
+    pub fn plant_probes(&mut self, probes: Vec<(u64, Probe)>, may_trap: bool) -> Result<()> {
+        self.view.machine.plant_probes(self.slice.thread, probes, may_trap)
+    }
+
     /// Names the operation of the site at which the slice is about to end.
     pub fn label_site(&mut self, label: &'static str) {
         self.slice.label = Some(label);
@@ -125,14 +176,14 @@ impl SliceView<'_> {
         self.slice.spin_check.eager = true;
     }
 
+    /// Steps once round its loop, and ends the run if that proves that the loop never ends.
+    pub fn look_for_endless_loop(&mut self) {
+        self.slice.spin_check.is_requested = true;
+    }
+
     /// Whether it has long been in code that no position can name.
     pub fn has_stalled(&self) -> bool {
         self.slice.spin_check.has_stalled()
-    }
-
-    /// Whether anything else could happen if it stopped.
-    pub fn holds_others_back(&mut self) -> Result<bool> {
-        self.executor().holds_others_back()
     }
 
     /// Ends the run if it holds others back. Returns whether it does.

@@ -12,12 +12,12 @@ use rustc_hash::FxHashMap;
 
 use super::inspect::SiteKey;
 use super::liveness::is_in_deadlock;
-use crate::arch::{Call, FrameRegisters, Registers};
+use crate::arch::{Budget, Call, FrameRegisters, Registers};
 use crate::calls::creates_thread;
 use crate::error::Result;
 use crate::machine::{EndReason, Evidence, Machine, RunOptions};
 use crate::model::{Owners, World};
-use crate::schedule::{Outcome, Site, ThreadId};
+use crate::schedule::{Outcome, Place, Site, ThreadId};
 use crate::tracee::{Breakpoint, Guarding};
 
 /// A run between slices, or within one. It dereferences to the [`World`], for reading only.
@@ -113,16 +113,25 @@ impl View {
         self.machine.plant_all(sorted, Owners::POLICY)
     }
 
-    /// The same, for code that is known not to have run since the clock last moved.
-    pub fn watch_unvisited(&mut self, sorted: &[u64]) -> Result<()> {
-        let moved = std::mem::take(&mut self.machine.watches_mut().moved);
-        let planted = self.watch_all(sorted);
-        self.machine.watches_mut().moved = moved;
-        planted
+    pub fn unwatch_all(&mut self, sorted: &[u64]) -> Result<()> {
+        self.machine.lift_all(sorted, Owners::POLICY)
+    }
+
+    /// The probes that were taken out because they had no room for a jump, and ran often.
+    pub fn retired_probes(&self) -> impl Iterator<Item = Place> {
+        self.machine.retired_probes().map(|address| self.space().place(address))
+    }
+
+    pub fn has_step_probe(&self, address: u64) -> bool {
+        self.machine
+            .patcher()
+            .probe(address)
+            .is_some_and(|(probe, _)| probe.budget == Budget::Steps)
     }
 
     pub fn unwatch_everything(&mut self) -> Result<()> {
-        self.machine.lift_all(&self.machine.watches().addresses(), Owners::POLICY)
+        self.machine
+            .lift_all(&self.machine.watches().addresses(), Owners::POLICY | Owners::OBSERVER)
     }
 
     /// A watch that [`Self::unwatch`] does not take away, for a policy that wraps another.

@@ -27,7 +27,7 @@ pub struct Progress {
     /// The runs without a verdict, by their reasons.
     pub too_slow: u64,
     pub starved: u64,
-    pub misled: u64,
+
     /// The end of the search has cut a run short. It is not among [`Self::runs`].
     pub cut_short: bool,
     /// The smallest hashes of the orders of conflicting operations.

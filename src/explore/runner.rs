@@ -3,6 +3,7 @@
 //! Until a program creates its first thread there is nothing to schedule, so every run is handed out
 //! at that call. Where it is safe, the program is run there once, and each run is a copy.
 
+use std::collections::BTreeMap;
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::rc::Rc;
@@ -13,6 +14,7 @@ use nix::sys::memfd::{MFdFlags, memfd_create};
 
 use super::failure::{Judge, Verdict};
 use super::overtime::{self, Limits};
+use super::profile::{Knowledge, Probes, Purpose};
 use crate::engine::{
     Advance, Choice, Decision, Engine, Journal, Launched, Point, Policy, Setup, SliceView, View,
 };
@@ -103,8 +105,12 @@ pub struct Runner {
     alarm: Rc<Alarm>,
     output: File,
     snapshot: Snapshot,
+    /// Runs change files, so what the program does before its first thread must be done anew in each.
+    files_change: bool,
     /// The output of the program up to the snapshot, with which each copy's output begins.
     prefix: Vec<u8>,
+    /// Copies of the snapshot that have the probes for each purpose, so that their own copies need none planted.
+    probed: BTreeMap<Purpose, (Engine, Probes)>,
 }
 
 impl Runner {
@@ -120,7 +126,9 @@ impl Runner {
             alarm: Rc::new(Alarm::new()?),
             output,
             snapshot: Snapshot::Untried,
+            files_change: false,
             prefix: Vec::new(),
+            probed: BTreeMap::new(),
         })
     }
 
@@ -192,7 +200,7 @@ impl Runner {
         if self.is_late(&engine) || engine.outcome() == Some(Outcome::Stopped) {
             return Ok(Snapshot::Late(Box::new(engine)));
         }
-        if !engine.can_duplicate() {
+        if self.files_change || !engine.can_duplicate() {
             drop(engine);
             engine = self.launch(&self.setup)?.start(&self.setup, Journal::in_memory())?;
             self.run_prelude(&mut engine, |prelude| prelude.loaded)?;
@@ -206,20 +214,45 @@ impl Runner {
         })
     }
 
-    /// The engine that runs are copied from, if it stands where they begin. Its watches are theirs.
-    pub fn original(&mut self) -> Result<Option<&mut Engine>> {
-        if let Snapshot::Untried = self.snapshot {
-            self.snapshot = self.take_snapshot()?;
+    /// A new run with the probes for a purpose. Knowledge must only grow from call to call.
+    pub fn probed(&mut self, purpose: Purpose, knowledge: &Knowledge) -> Result<(Engine, Probes)> {
+        let plant = |(engine, probes): &mut (Engine, Probes)| {
+            engine.slice().map_or(Ok(()), |mut slice| probes.update(&mut slice, knowledge))
+        };
+        let mut base = match self.probed.remove(&purpose) {
+            Some(base) => base,
+            None => (self.quick()?, Probes::new(purpose)),
+        };
+        plant(&mut base)?;
+        if !matches!(self.snapshot, Snapshot::Taken(_, true)) {
+            return Ok(base);
         }
-        Ok(match &mut self.snapshot {
-            Snapshot::Taken(engine, true) => Some(engine),
-            _ => None,
-        })
+        let (mut engine, probes) = (base.0.duplicate()?, base.1.clone());
+        self.probed.insert(purpose, base);
+        self.begin_copy(&mut engine)?;
+        Ok((engine, probes))
+    }
+
+    /// To be called with each run that has ended.
+    pub fn learn_effects(&mut self, engine: &Engine) {
+        if engine.has_effects() && !std::mem::replace(&mut self.files_change, true) {
+            self.probed.clear();
+            self.snapshot = Snapshot::Untried;
+        }
+    }
+
+    fn begin_copy(&self, engine: &mut Engine) -> Result<()> {
+        self.set_limits(engine);
+        let restored =
+            self.output.set_len(0).and_then(|()| self.output.write_all_at(&self.prefix, 0));
+        restored.context("cannot restore the program's output")
     }
 
     /// A new run, as quickly as can be.
     pub fn quick(&mut self) -> Result<Engine> {
-        self.original()?;
+        if let Snapshot::Untried = self.snapshot {
+            self.snapshot = self.take_snapshot()?;
+        }
         match std::mem::replace(&mut self.snapshot, Snapshot::Untried) {
             Snapshot::Late(engine) => return Ok(*engine),
             other => self.snapshot = other,
@@ -228,10 +261,7 @@ impl Runner {
             return self.fresh();
         };
         let (mut engine, at_first_thread) = (original.duplicate()?, *at_first_thread);
-        let restored =
-            self.output.set_len(0).and_then(|()| self.output.write_all_at(&self.prefix, 0));
-        restored.context("cannot restore the program's output")?;
-        self.set_limits(&mut engine);
+        self.begin_copy(&mut engine)?;
         if !at_first_thread {
             self.run_prelude(&mut engine, |prelude| prelude.over)?;
         }

@@ -12,12 +12,13 @@ use std::time::{Duration, Instant};
 use super::bug::Bug;
 use super::failure::{Failure, Judge, Verdict};
 use super::overtime::Limits;
+use super::plan::RunPlan;
 use super::profile::Knowledge;
 use super::progress::Progress;
 use super::runner::Runner;
 use super::strategies::{self, Coverage, InOrder, Planner};
 use super::watcher::Watcher;
-use super::worker::{self, Finished, Job, RunPlan};
+use super::worker::{self, Finished, Job};
 use crate::engine::Setup;
 use crate::error::{Error, Result};
 use crate::machine::Fact;
@@ -28,6 +29,8 @@ use crate::tracee::pin_to_cpu;
 
 /// Every shard makes the first runs, which profile the program: one in order, and two at random.
 const FIRST_PROFILES: u64 = 3;
+/// A profile of a heavy program costs several plain runs, so only one run in so many is one.
+const RUNS_BETWEEN_PROFILES: u64 = 16;
 /// A batch is planned without what its own runs find, so a larger one would learn too slowly.
 const MAX_BATCH: u64 = 256;
 /// If nothing has passed by the first failure, the search goes on for this many runs to find out
@@ -109,11 +112,8 @@ struct Searching<'a> {
     /// The number of the last run that was planned, by any shard.
     planned: u64,
     profile_wanted: bool,
-    /// A run has given a lesson. The next is a profile, on its own, since the others could all starve.
-    misled: bool,
+
     one_at_a_time: bool,
-    /// The scheduling points that were passed over when they grew hot.
-    thinned: BTreeSet<Place>,
 }
 
 impl Search {
@@ -169,9 +169,8 @@ impl Search {
             began: Instant::now(),
             planned: 0,
             profile_wanted: false,
-            misled: false,
+
             one_at_a_time: false,
-            thinned: BTreeSet::new(),
         };
         let ((jobs, queue), (answers, results), limit) =
             (mpsc::channel(), mpsc::channel(), AtomicU64::new(u64::MAX));
@@ -199,9 +198,7 @@ impl Search {
             searched
         })?;
         searching.found.coverage = searching.planner.coverage();
-        let Found { sampled, knowledge, .. } = &mut searching.found;
-        sampled.retain(|place| !knowledge.racing.contains(place));
-        sampled.append(&mut searching.thinned);
+
         searching.found.progress.elapsed = searching.began.elapsed();
         Ok(searching.found)
     }
@@ -218,7 +215,7 @@ impl Searching<'_> {
         // Each run that times out takes seconds.
         let is_hopeless = progress.judged == 0 && progress.too_slow > MAX_DOUBLINGS;
         let patience = |failure: &FailedRun| {
-            if failure.took > Duration::from_secs(1) { FIRST_PROFILES } else { RUNS_FOR_A_PASS }
+            if failure.took > Duration::from_secs(1) { FIRST_PROFILES + 1 } else { RUNS_FOR_A_PASS }
         };
         is_hopeless
             || failure.as_ref().is_some_and(|failure| {
@@ -251,13 +248,13 @@ impl Searching<'_> {
             }
             let mut finished = self.make_runs(batch, pool)?;
             finished.sort_by_key(|run| run.plan.number);
-            let points = self.found.knowledge.racing.len();
+            let points = self.found.knowledge.points();
             for run in finished {
                 if !self.is_settled() {
                     self.learn(run)?;
                 }
             }
-            if self.found.knowledge.racing.len() != points {
+            if self.found.knowledge.points() != points {
                 self.planner.start_again();
             }
         }
@@ -266,9 +263,7 @@ impl Searching<'_> {
 
     fn plan_batch(&mut self) -> Vec<Job> {
         let (search, (part, parts)) = (self.search, self.search.shard);
-        let misled = std::mem::take(&mut self.misled);
-        self.profile_wanted |= misled && self.planned >= FIRST_PROFILES;
-        let size = if self.planned < FIRST_PROFILES || misled {
+        let size = if self.planned < FIRST_PROFILES {
             1
         } else {
             (self.found.progress.runs / 2).clamp(2, MAX_BATCH)
@@ -281,16 +276,22 @@ impl Searching<'_> {
                 self.planned = number;
                 continue;
             }
-            // Later profiles find what only other schedules reach.
-            let due = (self.found.progress.runs + batch.len() as u64).is_power_of_two()
-                && number > 30
-                && !search.is_systematic();
+            // Later profiles find what only other schedules reach. An exhaustive search needs runs that are all alike.
+            let is_due = (self.found.progress.runs + batch.len() as u64)
+                .is_multiple_of(RUNS_BETWEEN_PROFILES);
+            let is_wanted =
+                (is_due || std::mem::take(&mut self.profile_wanted)) && !search.is_systematic();
+            let is_first = number <= FIRST_PROFILES;
+            // Even the first run preempts a long loop, and so may fail where a native run passes.
+            let is_gentle = number == FIRST_PROFILES + 1
+                && self.found.progress.passes == 0
+                && self.found.failure.is_some();
             let profiling =
-                number <= FIRST_PROFILES || due || std::mem::take(&mut self.profile_wanted);
+                !is_gentle && (is_first || is_wanted || self.found.knowledge.is_light());
             let rng = SeededRng::new(search.seed, number);
             let strategy = match number {
-                1 => Box::new(InOrder),
-                _ if profiling => strategies::walk(rng),
+                _ if number == 1 || is_gentle => Box::new(InOrder),
+                _ if is_first => strategies::walk(rng),
                 _ => match self.planner.plan(number, rng) {
                     Some(strategy) => strategy,
                     None => {
@@ -303,6 +304,8 @@ impl Searching<'_> {
                 number,
                 seed: search.seed,
                 profiling,
+                is_first,
+                is_gentle,
                 systematic: search.is_systematic(),
                 knowledge: Arc::clone(&self.found.knowledge),
                 reference: self.found.reference,
@@ -344,10 +347,7 @@ impl Searching<'_> {
             }
             let conclusive = (self.found.progress.passes > 0 || !self.search.wants_a_pass)
                 && self.found.unconfirmed.is_none();
-            if let Some(failed) = finished
-                .last()
-                .filter(|run| conclusive && self.is_wanted(run) && run.lesson.is_none())
-            {
+            if let Some(failed) = finished.last().filter(|run| conclusive && self.is_wanted(run)) {
                 pool.limit.fetch_min(failed.plan.number, Ordering::Relaxed);
             }
             if self.is_out_of_time() {
@@ -384,24 +384,22 @@ impl Searching<'_> {
             self.found.progress.cut_short = true;
             return Ok(());
         }
-        let Finished { plan, verdict, took, lesson, trace, .. } = &run;
+        let Finished { plan, verdict, took, trace, .. } = &run;
         let steps = trace.ops.len();
         tracing::info!(
             profile = plan.profiling,
             steps,
             ?took,
             ?verdict,
-            ?lesson,
+            switches = run.tally.switches,
             "run {}:",
             plan.number
         );
-        let (is_wanted, misled, found) =
-            (self.is_wanted(&run), run.lesson.is_some(), &mut self.found);
-        self.misled |= misled;
+        let (is_wanted, found) = (self.is_wanted(&run), &mut self.found);
         found.progress.runs += 1;
         found.progress.threads = found.progress.threads.max(run.tally.threads);
         found.progress.count(&run.trace);
-        self.thinned.append(&mut run.trace.thinned);
+
         found.sampled.extend(&run.found.sampled);
         found.facts.append(&mut run.facts);
         found.unwatched_code.extend(run.unwatched_code.drain(..));
@@ -416,32 +414,26 @@ impl Searching<'_> {
         for note in run.notes.drain(..) {
             found.notes.extend(Some(note).filter(|note| !found.notes.contains(note)));
         }
-        if run.verdict != Verdict::Passed {
-            run.found.expired.clear();
-        }
-        let is_longer =
-            |longest: Duration| !run.plan.profiling && run.took > SHORT_RUN.max(2 * longest);
-        let is_longest =
-            run.verdict == Verdict::Passed && found.knowledge.longest_pass.is_none_or(is_longer);
-        if found.knowledge.is_news(&run.found) || misled || is_longest || found.progress.runs == 1 {
-            self.profile_wanted |= !run.found.escaping.is_subset(&found.knowledge.escaping);
-            let knowledge = Arc::make_mut(&mut found.knowledge);
-            knowledge.absorb(&run.found);
-            run.lesson.take().into_iter().for_each(|lesson| lesson.teach(knowledge));
-            if run.verdict == Verdict::Passed {
-                knowledge.longest_pass = knowledge.longest_pass.max(Some(run.took));
-            }
+        let (knowledge, has_passed) =
+            (Arc::make_mut(&mut found.knowledge), run.verdict == Verdict::Passed);
+        let has_new_code = !run.plan.profiling
+            && run.found.entered.iter().any(|place| !knowledge.entered.contains(place));
+        self.profile_wanted |= has_new_code || !run.found.escaping.is_subset(&knowledge.escaping);
+        knowledge.absorb(&run.found, has_passed);
+        if has_passed
+            && knowledge.longest_pass.is_none_or(|longest| run.took > SHORT_RUN.max(2 * longest))
+        {
+            knowledge.longest_pass = Some(run.took);
         }
         let progress = &mut found.progress;
         match &run.verdict {
-            _ if misled => progress.misled += 1,
             Verdict::Starved(at) => {
                 (progress.starved, found.starved_at) = (progress.starved + 1, Some(at.clone()))
             }
             Verdict::TooSlow | Verdict::Interrupted => progress.too_slow += 1,
             Verdict::Passed | Verdict::Failed(_) => {
                 progress.judged += 1;
-                progress.searched += u64::from(!run.plan.profiling);
+                progress.searched += u64::from(!run.plan.is_first);
                 progress.released += u64::from(run.released);
             }
         }
@@ -449,7 +441,7 @@ impl Searching<'_> {
             progress.passes += 1;
             found.reference.get_or_insert(run.result);
             found.pass = found.pass.take().or(run.schedule);
-        } else if let Some(bug) = run.bug.filter(|_| is_wanted && !misled) {
+        } else if let Some(bug) = run.bug.filter(|_| is_wanted) {
             found.longest_failure =
                 found.longest_failure.max(run.took.saturating_add(run.virtual_time));
             if found.failure.is_none() {

@@ -33,12 +33,8 @@ fn unjudged(found: &Found) -> Vec<String> {
         (
             progress.starved,
             format!(
-                "a loop at {at} starved the other threads, and has no clock to preempt it by; rebuild with `prep-gdb cc`"
+                "a loop at {at} starved the other threads, and has no probe or tick to preempt it by"
             ),
-        ),
-        (
-            progress.misled,
-            "given up while the search learned what the program's loops wait for".to_owned(),
         ),
     ];
     let lines = reasons.into_iter().filter(|(runs, _)| *runs > 0);
@@ -94,6 +90,13 @@ pub fn no_failure(
             count(found.knowledge.racing.len() as u64, "racing instruction")
         ),
     ];
+    let (pairs, both) = found.knowledge.orders.coverage();
+    lines.extend((pairs > 0).then(|| {
+        format!(
+            "{both} of {} of conflicting operations came in both orders",
+            count(pairs as u64, "pair")
+        )
+    }));
     lines.extend(unjudged(found));
     if let Some(coverage) = found.coverage {
         let what = match coverage.everything {
@@ -176,7 +179,7 @@ pub fn unwatched(found: &Found) -> Vec<String> {
         let sampled = found.sampled.len() as u64;
         all.extend((sampled > 0).then(|| {
             format!(
-                "the later rounds of {}: hot code is only sampled",
+                "some arrivals at {}: in hot code, each run tries others",
                 count(sampled, "sampled site")
             )
         }));

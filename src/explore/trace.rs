@@ -1,9 +1,7 @@
 //! The record of one run that strategies learn from.
 
-use std::collections::BTreeSet;
-
 use super::op::Op;
-use crate::schedule::{Place, ThreadId};
+use crate::schedule::ThreadId;
 
 /// What a run did.
 #[derive(Clone, Default)]
@@ -14,6 +12,4 @@ pub struct Trace {
     pub picks: Vec<ThreadId>,
     /// For those steps, if the strategy asks: the running thread if it could go on, and all who could.
     pub options: Vec<(Option<ThreadId>, Vec<ThreadId>)>,
-    /// The hot instructions of which some hits were not scheduling points.
-    pub thinned: BTreeSet<Place>,
 }

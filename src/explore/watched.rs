@@ -1,10 +1,10 @@
 //! What a watched address means: from the instruction or function there to an operation.
 
 use super::op::{Kind, Op};
-use crate::arch::{Access, AccessKind, Instruction, Registers, shadowed_by};
+use crate::arch::{Access, AccessKind, Instruction, Logged, Registers, shadowed_by};
 use crate::engine::View;
 use crate::error::Result;
-use crate::mapping::{AddressSpace, SyncKind};
+use crate::mapping::{AddressSpace, SyncFunction, SyncKind};
 use crate::schedule::ThreadId;
 
 /// Library functions that count as an access to their first argument.
@@ -34,9 +34,6 @@ const STATEFUL: [&[&str]; 3] = [
     &["rand", "srand", "drand48", "lrand48"],
     &["getenv", "setenv", "unsetenv", "putenv"],
 ];
-/// How much of a freed block counts as written: the fields of most objects, without the cost of a
-/// large buffer.
-const MAX_FREED: u64 = 256;
 
 /// What an operation finds in memory.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -57,75 +54,144 @@ impl Reading {
     }
 }
 
+/// Allocators, with the arguments whose product is the size. Rust's names may have a prefix.
+const ALLOCATORS: [(&str, &[Logged]); 10] = [
+    ("malloc", &[Logged::Argument(0)]),
+    ("calloc", &[Logged::Argument(0), Logged::Argument(1)]),
+    ("realloc", &[Logged::Argument(1)]),
+    ("aligned_alloc", &[Logged::Argument(1)]),
+    ("memalign", &[Logged::Argument(1)]),
+    ("operator new", &[Logged::Argument(0)]),
+    ("operator new[]", &[Logged::Argument(0)]),
+    ("rust_alloc", &[Logged::Argument(0)]),
+    ("rust_alloc_zeroed", &[Logged::Argument(0)]),
+    ("rust_realloc", &[Logged::Argument(3)]),
+];
+const DEALLOCATORS: [&str; 4] = ["free", "operator delete", "operator delete[]", "rust_dealloc"];
+/// These change the table of descriptors with system calls that stop no thread.
+const DESCRIPTOR_CALLS: [&str; 7] = ["close", "dup", "dup2", "dup3", "pipe", "pipe2", "socket"];
+
 /// What a watched address is.
 #[derive(Clone, Copy, Debug)]
 pub enum Watched {
-    Sync(crate::mapping::SyncFunction),
+    Sync(SyncFunction),
     Memory(Access),
-    /// A call of one of the string functions.
+    /// A call of one of the string functions, which may read its second argument too, and may have a
+    /// length in its third.
     Passed {
         writes: bool,
+        reads_second: bool,
+        has_length: bool,
     },
     /// A call that changes this family's state inside libc.
     Stateful(usize),
+    /// A call of an allocator.
+    Allocate(&'static [Logged]),
     Free,
+    Descriptors,
+    /// Any other call. It matters only where it is rare, as the mark of a path that is seldom taken.
+    Landmark,
     Exit,
 }
 
 impl Watched {
-    /// `None` if the instruction neither uses memory nor calls a function that counts as an access.
+    /// `None` if the instruction neither uses memory nor calls a function that matters.
     pub fn of(space: &AddressSpace, instruction: &Instruction) -> Option<Self> {
-        if !instruction.is_call() {
-            return Access::explicit(instruction).map(Self::Memory);
-        }
-        let callee = space.callee_name(instruction.end()).unwrap_or_default();
-        let callee = callee.trim_start_matches("__").trim_end_matches("_chk");
-        let member = callee
+        let called = space.target_name(instruction).and_then(|name| Self::of_call(&name));
+        // The result of a tail call comes back somewhere else.
+        let called =
+            called.filter(|called| instruction.is_call() || !matches!(called, Self::Allocate(_)));
+        called
+            .or_else(|| Access::explicit(instruction).map(Self::Memory))
+            .or(instruction.is_call().then_some(Self::Landmark))
+    }
+
+    fn of_call(name: &str) -> Option<Self> {
+        let name =
+            name.trim_start_matches("__rustc::").trim_start_matches("__").trim_end_matches("_chk");
+        let name = name.trim_start_matches("interceptor_").trim_start_matches("libc_");
+        let member = name
             .split('(')
             .next()
             .and_then(|name| name.split_once("basic_string<")?.1.rsplit("::").next());
-        let writes = WRITERS.contains(&callee)
-            || member.is_some_and(|member| {
-                STRING_WRITERS.iter().any(|name| member.trim_start_matches("_M_").starts_with(name))
-            });
-        if let Some(family) = STATEFUL.iter().position(|family| family.contains(&callee)) {
+        let changes_string = member.is_some_and(|member| {
+            STRING_WRITERS.iter().any(|name| member.trim_start_matches("_M_").starts_with(name))
+        });
+        let writes = WRITERS.contains(&name) || changes_string;
+        if let Some(family) = STATEFUL.iter().position(|family| family.contains(&name)) {
             Some(Self::Stateful(family))
-        } else if writes || READERS.contains(&callee) {
-            Some(Self::Passed { writes })
+        } else if writes || READERS.contains(&name) {
+            let reads_second = ["cpy", "move", "cat", "cmp"].iter().any(|end| name.ends_with(end));
+            Some(Self::Passed { writes, reads_second, has_length: name.starts_with("mem") })
+        } else if DEALLOCATORS.contains(&name) {
+            Some(Self::Free)
+        } else if DESCRIPTOR_CALLS.contains(&name) {
+            Some(Self::Descriptors)
         } else {
-            Access::explicit(instruction).map(Self::Memory)
+            ALLOCATORS
+                .iter()
+                .find(|(known, _)| *known == name)
+                .map(|(_, size)| Self::Allocate(size))
         }
     }
 
-    /// The functions that are scheduling points in every program.
+    /// The functions that are steps in every program.
     pub fn standard(space: &AddressSpace) -> Vec<(u64, Self)> {
         let sync =
             space.sync_points().into_iter().filter(|(_, function)| function.1 != SyncKind::Create);
-        let free =
-            space.function_named("free").map(|entry| (past_null_test(space, entry), Self::Free));
-        let others =
-            free.into_iter().chain(space.function_named("exit").map(|at| (at, Self::Exit)));
-        sync.map(|(address, function)| (address, Self::Sync(function))).chain(others).collect()
+        let exit = space.function_named("exit").map(|entry| (entry, Self::Exit));
+        sync.map(|(address, function)| (address, Self::Sync(function))).chain(exit).collect()
     }
 
-    /// The operation without its place. `None` if this time it is of no interest.
-    pub fn sight(self, view: &View, registers: &Registers) -> Option<Op> {
-        let first = registers.arguments()[0];
-        let (kind, object, size) = match self {
-            Self::Sync((_, kind)) => (Kind::Sync(kind), first, 1),
-            Self::Exit => (Kind::Exit, 0, 0),
-            Self::Passed { writes } => (if writes { Kind::Write } else { Kind::Read }, first, 8),
-            // Any address will do that nothing else uses.
-            Self::Stateful(family) => (Kind::Write, 8 * (family as u64 + 1), 8),
-            Self::Free => {
-                let caller = view.word(registers.return_slot()).filter(|_| first != 0)?;
-                view.space().locate(caller).filter(|(module, _)| module.is_own())?;
-                // glibc keeps the size of a block just before it. Under another allocator, this is a guess.
-                let size = view
-                    .word(first.wrapping_sub(8))
-                    .map_or(0, |header| (header & !7).saturating_sub(8));
-                (Kind::Free, first, size.clamp(8, MAX_FREED))
+    pub fn is_access(self) -> bool {
+        matches!(self, Self::Memory(_) | Self::Passed { .. } | Self::Stateful(_) | Self::Free)
+    }
+
+    /// What must be known of an arrival. A synchronisation call has its object, its caller and, for a
+    /// condition wait, its mutex.
+    pub fn values(self) -> &'static [Logged] {
+        use Logged::{Argument, Operand, ReturnAddress};
+        match self {
+            Self::Memory(_) => &[Operand],
+            Self::Sync((_, SyncKind::ConditionWait)) => &[Argument(0), ReturnAddress, Argument(1)],
+            Self::Sync(_) => &[Argument(0), ReturnAddress],
+            Self::Passed { .. } => &[Argument(0), Argument(1), Argument(2)],
+            Self::Allocate(size) => size,
+            _ => &[Argument(0)],
+        }
+    }
+
+    /// The same values, for a thread that has stopped there.
+    pub fn values_in(self, view: &View, registers: &Registers) -> Option<[u64; 3]> {
+        let mut values = [0; 3];
+        for (value, wanted) in values.iter_mut().zip(self.values()) {
+            *value = match (*wanted, self) {
+                (Logged::Operand, Self::Memory(access)) => access.address(registers)?,
+                (Logged::Argument(index), _) => *registers.arguments().get(index)?,
+                _ => view.word(registers.return_slot())?,
+            };
+        }
+        Some(values)
+    }
+
+    /// What an arrival with these values does, without its place. The first is the main thing.
+    pub fn accesses(self, [first, second, third]: [u64; 3]) -> [Option<Op>; 2] {
+        let op = |kind: Kind, object: u64, size: u64| Some(Op { kind, place: 0, object, size });
+        let main = match self {
+            Self::Sync((_, kind)) => op(Kind::Sync(kind), first, 1),
+            Self::Exit => op(Kind::Exit, 0, 0),
+            Self::Descriptors => op(Kind::Call, 0, 0),
+            Self::Landmark => op(Kind::Resume, 0, 0),
+            Self::Passed { writes, reads_second, has_length } => {
+                let size = if has_length { third.min(MAX_BLOCK) } else { 8 };
+                let main = op(if writes { Kind::Write } else { Kind::Read }, first, size);
+                return [main, op(Kind::Read, second, size).filter(|_| reads_second)]
+                    .map(|op| op.filter(|_| size > 0));
             }
+            // Any address will do that nothing else uses.
+            Self::Stateful(family) => op(Kind::Write, 8 * (family as u64 + 1), 8),
+            Self::Free if first != 0 => op(Kind::Free, first, 8),
+            Self::Free | Self::Allocate(_) => None,
             Self::Memory(access) => {
                 let kind = match access.kind {
                     AccessKind::Read => Kind::Read,
@@ -133,30 +199,35 @@ impl Watched {
                     AccessKind::Update => Kind::Load,
                     AccessKind::Atomic => Kind::Atomic,
                 };
-                let address = access.address(registers)?;
-                match shadowed_by(address) {
+                match shadowed_by(first) {
                     // The sanitizer sees a use after free only if the switch comes before its check.
-                    Some(object) => (Some(kind).filter(|&kind| kind == Kind::Read)?, object, 8),
-                    None => (kind, address, access.size() as u64),
+                    Some(object) => op(kind, object, 8).filter(|_| kind == Kind::Read),
+                    None => op(kind, first, access.size() as u64),
                 }
             }
         };
-        Some(Op { kind, place: 0, object, size })
+        [main, None]
     }
 
+    /// What a thread that has stopped there is about to do. `None` if this time it is of no interest.
     pub fn op(self, view: &mut View, thread: ThreadId) -> Result<Option<Op>> {
         let registers = view.registers(thread)?;
-        let Some(op) = self.sight(view, &registers) else { return Ok(None) };
+        let Some(mut op) =
+            self.values_in(view, &registers).and_then(|values| self.accesses(values)[0])
+        else {
+            return Ok(None);
+        };
+        if op.kind == Kind::Free {
+            // glibc keeps the size of a block just before it. Under another allocator, this is a guess.
+            let size = view
+                .word(op.object.wrapping_sub(8))
+                .map_or(0, |header| (header & !7).saturating_sub(8));
+            op.size = size.clamp(8, MAX_BLOCK);
+        }
         Ok(Some(Op { place: view.context(thread)?.0, ..op }))
     }
 }
 
-/// The first place in a function that a null argument does not reach, if the stack is still as it was
-/// at the entry. glibc frees many null pointers for each thread, and each would cost two stops.
-fn past_null_test(space: &AddressSpace, entry: u64) -> u64 {
-    let code =
-        std::iter::successors(space.instruction(entry), |last| space.instruction(last.end()));
-    let mut code = code.skip_while(Instruction::is_landing_pad);
-    let test = code.next().zip(code.next()).filter(|(test, jump)| test.is_null_test(jump));
-    test.map_or(entry, |(_, jump)| jump.end())
-}
+/// How much of a block counts as used by a `free` or a `memcpy`: the fields of most objects, without the
+/// cost of a large buffer.
+pub const MAX_BLOCK: u64 = 256;

@@ -1,40 +1,23 @@
 //! Making the runs of a search, on as many threads as there are jobs.
 
 use std::collections::BTreeSet;
-use std::rc::Rc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::mpsc::{Receiver, Sender};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use super::bug::Bug;
-use super::driver::{Driver, Layout};
+use super::driver::Driver;
 use super::failure::{Judge, Verdict};
-use super::overtime::Limits;
-use super::profile::{Discoveries, Knowledge, Lesson};
+use super::plan::RunPlan;
+use super::profile::{Discoveries, Purpose, WaitFindings};
 use super::runner::Runner;
-use super::strategies::Strategy;
+use super::skips::Trials;
+use super::strategies::{ChoicePoint, InOrder, Strategy};
 use super::trace::Trace;
-use crate::engine::Engine;
 use crate::error::Result;
 use crate::machine::Fact;
-use crate::policy::SeededRng;
-use crate::schedule::{Outcome, Provenance, Schedule, Tally};
-
-/// Everything that decides a run, except its strategy.
-#[derive(Clone)]
-pub struct RunPlan {
-    pub number: u64,
-    pub seed: u64,
-    pub profiling: bool,
-    pub systematic: bool,
-    pub knowledge: Arc<Knowledge>,
-    pub reference: Option<(Outcome, u64)>,
-    pub limits: Limits,
-    pub max_delay: Option<Duration>,
-    /// If the run passes, its schedule is to be kept, for comparison with a failing one.
-    pub keeps_pass: bool,
-}
+use crate::schedule::{Outcome, Provenance, Schedule, Tally, ThreadId};
 
 pub struct Finished {
     pub plan: RunPlan,
@@ -55,108 +38,9 @@ pub struct Finished {
     pub released: bool,
     /// What the program's own clock has measured.
     pub virtual_time: Duration,
-    /// Set if the run went wrong because of an assumption of ours. Its verdict then does not count.
-    pub lesson: Option<Lesson>,
+
     pub notes: Vec<String>,
     pub took: Duration,
-}
-
-pub struct Worker {
-    pub runner: Runner,
-    layout: Rc<Layout>,
-    /// The runner's snapshot is watching that layout.
-    is_planted: bool,
-}
-
-impl Worker {
-    pub fn new(runner: Runner) -> Self {
-        Self { runner, layout: Rc::default(), is_planted: false }
-    }
-
-    fn prepare(&mut self, plan: &RunPlan) -> Result<Engine> {
-        (self.runner.limits, self.runner.judge.reference) = (plan.limits, plan.reference);
-        let is_current = self.layout.version == Some(plan.knowledge.version);
-        if let Some(original) = self.runner.original()? {
-            if !is_current || !self.is_planted {
-                original.unwatch_everything()?;
-                self.layout = Rc::new(Layout::new(&plan.knowledge, original.space()));
-                original.watch_all(&self.layout.addresses())?;
-            }
-            self.is_planted = true;
-            return self.runner.quick();
-        }
-        let mut engine = self.runner.quick()?;
-        if !is_current {
-            self.layout = Rc::new(Layout::new(&plan.knowledge, engine.space()));
-        }
-        engine.watch_all(&self.layout.addresses())?;
-        Ok(engine)
-    }
-
-    pub fn run(&mut self, plan: RunPlan, strategy: &mut dyn Strategy) -> Result<Finished> {
-        let began = Instant::now();
-        let (mut engine, layout) = (self.prepare(&plan)?, Rc::clone(&self.layout));
-        // An exhaustive search needs the same deadlines in every run.
-        let rng = SeededRng::new(plan.seed, if plan.systematic { 0 } else { !plan.number });
-        let mut driver = Driver::new(
-            Arc::clone(&plan.knowledge),
-            layout,
-            strategy,
-            rng,
-            plan.profiling,
-            plan.max_delay,
-        );
-        let ran = self.runner.finish(&mut engine, &mut driver)?;
-        let (mut bug, mut schedule) = (None, None);
-        match &ran.verdict {
-            Verdict::Failed(failure) => {
-                let provenance =
-                    Provenance { delay: driver.longest_delay(&engine), ..Provenance::default() };
-                bug = Some(Bug::of_run(
-                    &self.runner,
-                    &mut engine,
-                    &ran,
-                    failure,
-                    provenance,
-                    Vec::new(),
-                )?);
-            }
-            Verdict::Passed if plan.keeps_pass => schedule = Some(ran.schedule(&mut engine)?),
-            _ => {}
-        }
-        let output = if plan.reference.is_none() { self.runner.output() } else { Vec::new() };
-        let guesses = driver.guesses();
-        let mut finished = Finished {
-            verdict: ran.verdict,
-            bug,
-            schedule,
-            facts: engine.facts().clone(),
-            unwatched_code: if plan.profiling {
-                super::unwatched::code(engine.space())
-            } else {
-                Vec::new()
-            },
-            released: ran.released_at.is_some(),
-            virtual_time: Duration::from_nanos(engine.now()),
-            trace: driver.trace,
-            found: driver.profiler.found,
-            result: Judge::result_of(engine.outcome().unwrap_or(Outcome::Stopped), &output),
-            tally: engine.tally(),
-            has_effects: engine.has_effects(),
-            lesson: None,
-            notes: engine.take_notes(),
-            took: began.elapsed(),
-            plan,
-        };
-        if finished.verdict == Verdict::Passed {
-            let kinds = guesses.awaited.iter();
-            finished.found.guessed =
-                kinds.map(|kind| (*kind, guesses.answered.contains(kind))).collect();
-        }
-        let known = &finished.plan.knowledge;
-        finished.lesson = Lesson::of(&mut engine, &finished.verdict, &guesses, known)?;
-        Ok(finished)
-    }
 }
 
 pub type Job = (RunPlan, Box<dyn Strategy>);
@@ -180,5 +64,110 @@ pub fn serve(
         if results.send(result).is_err() {
             return;
         }
+    }
+}
+
+/// A run that checks a trial may wait this long at most, on top of its usual limit.
+const LONGEST_VERIFICATION: Duration = Duration::from_secs(60);
+/// Under its probes, a run takes up to this many times as long as its own clock says.
+const PROBED_SLOWDOWN: u32 = 4;
+
+/// Makes the same picks as an earlier run, for as long as there are any.
+struct Repetition<'a>(&'a [ThreadId]);
+
+impl Strategy for Repetition<'_> {
+    fn pick(&mut self, step: &ChoicePoint) -> ThreadId {
+        self.0.get(step.index).copied().unwrap_or_else(|| InOrder.pick(step))
+    }
+}
+
+pub struct Worker {
+    pub runner: Runner,
+}
+
+impl Worker {
+    pub fn new(runner: Runner) -> Self {
+        Self { runner }
+    }
+
+    /// A failure after a wait was let run out on trial stands only if a second run, which gives that wait
+    /// its full length, shows the threads to loop until it ends. Otherwise the run is made again.
+    pub fn run(&mut self, plan: RunPlan, strategy: &mut dyn Strategy) -> Result<Finished> {
+        let purpose = if plan.profiling { Purpose::Profile } else { Purpose::Search };
+        let mut first = self.run_once(plan, purpose, strategy, Trials::Any)?;
+        if first.found.waits.skipped.is_empty() || !matches!(first.verdict, Verdict::Failed(_)) {
+            return Ok(first);
+        }
+        let mut plan = first.plan.clone();
+        plan.limits.steered +=
+            first.virtual_time.saturating_mul(PROBED_SLOWDOWN).min(LONGEST_VERIFICATION);
+        let picks = &first.trace.picks;
+        let unsteered =
+            self.run_once(plan.clone(), Purpose::Follow, &mut InOrder, Trials::Verifying)?;
+        let verified = unsteered.found.waits.verified;
+        if first.found.waits.skipped.iter().all(|&kind| verified.contains(&(kind, true))) {
+            first.found.waits = WaitFindings { verified, ..WaitFindings::default() };
+            return Ok(first);
+        }
+        Arc::make_mut(&mut plan.knowledge).awaited.extend(verified.iter().copied());
+        let again = self.run_once(plan, purpose, &mut Repetition(picks), Trials::Verifying)?;
+        let verified = [verified, again.found.waits.verified].concat();
+        let waits = WaitFindings { verified, ..WaitFindings::default() };
+        Ok(Finished {
+            plan: first.plan,
+            found: Discoveries { waits, ..first.found },
+            trace: first.trace,
+            took: first.took,
+            ..again
+        })
+    }
+
+    fn run_once(
+        &mut self,
+        plan: RunPlan,
+        purpose: Purpose,
+        strategy: &mut dyn Strategy,
+        trials: Trials,
+    ) -> Result<Finished> {
+        let (began, runner) = (Instant::now(), &mut self.runner);
+        (runner.limits, runner.judge.reference) = (plan.limits, plan.reference);
+        let (mut engine, probes) = runner.probed(purpose, &plan.knowledge)?;
+        let mut driver = Driver::new(&plan, probes, strategy, trials);
+        let ran = runner.finish(&mut engine, &mut driver)?;
+        runner.learn_effects(&engine);
+        let (mut bug, mut schedule) = (None, None);
+        match &ran.verdict {
+            Verdict::Failed(failure) => {
+                let provenance =
+                    Provenance { delay: driver.longest_delay(&engine), ..Provenance::default() };
+                bug =
+                    Some(Bug::of_run(runner, &mut engine, &ran, failure, provenance, Vec::new())?);
+            }
+            Verdict::Passed if plan.keeps_pass => schedule = Some(ran.schedule(&mut engine)?),
+            _ => {}
+        }
+        let output = if plan.reference.is_none() { runner.output() } else { Vec::new() };
+        let (trace, found) = driver.finish(&engine);
+        Ok(Finished {
+            verdict: ran.verdict,
+            bug,
+            schedule,
+            facts: engine.facts().clone(),
+            unwatched_code: if plan.is_first {
+                super::unwatched::code(engine.space())
+            } else {
+                Vec::new()
+            },
+            released: ran.released_at.is_some(),
+            virtual_time: Duration::from_nanos(engine.now()),
+            trace,
+            found,
+            result: Judge::result_of(engine.outcome().unwrap_or(Outcome::Stopped), &output),
+            tally: engine.tally(),
+            has_effects: engine.has_effects(),
+            notes: engine.take_notes(),
+            took: began.elapsed(),
+            plan,
+        })
     }
 }

@@ -17,21 +17,27 @@ impl Machine {
     }
 
     pub fn plant(&mut self, breakpoint: Breakpoint, owner: Owners) -> Result<()> {
-        if self.watches_mut().add(breakpoint.address, owner) {
-            self.target().plant(breakpoint)
+        let address = self.running_address(breakpoint.address);
+        if self.watches_mut().add(breakpoint, owner) {
+            self.target().plant(Breakpoint { address, ..breakpoint })
         } else {
             Ok(())
         }
     }
 
     pub fn lift(&mut self, address: u64, owner: Owners) -> Result<()> {
-        if self.watches_mut().remove(address, owner) { self.target().lift(address) } else { Ok(()) }
+        let real = self.running_address(address);
+        if self.watches_mut().remove(address, owner) { self.target().lift(real) } else { Ok(()) }
     }
 
     pub fn plant_all(&mut self, sorted: &[u64], owner: Owners) -> Result<()> {
         let watches = self.watches_mut();
-        let new: Vec<u64> =
-            sorted.iter().copied().filter(|&address| watches.add(address, owner)).collect();
+        let new: Vec<u64> = sorted
+            .iter()
+            .copied()
+            .filter(|&address| watches.add(Breakpoint::at(address), owner))
+            .collect();
+        let new = self.in_running_code(&new);
         self.target().plant_all(&new)
     }
 
@@ -39,6 +45,7 @@ impl Machine {
         let watches = self.watches_mut();
         let gone: Vec<u64> =
             sorted.iter().copied().filter(|&address| watches.remove(address, owner)).collect();
+        let gone = self.in_running_code(&gone);
         self.target().lift_all(&gone)
     }
 

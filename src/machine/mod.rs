@@ -5,6 +5,7 @@
 
 mod breakpoints;
 mod clock;
+mod counting;
 mod ending;
 mod evidence;
 mod facts;
@@ -13,6 +14,8 @@ mod inject;
 mod limits;
 mod modules;
 mod options;
+mod patching;
+mod probing;
 mod reorder;
 mod signals;
 mod snapshot;
@@ -23,6 +26,9 @@ use std::collections::BTreeSet;
 use std::rc::Rc;
 use std::time::Instant;
 
+use rustc_hash::FxHashMap;
+
+pub use self::counting::Counting;
 pub use self::ending::EndReason;
 pub use self::evidence::{Evidence, VariableChange};
 pub use self::facts::Fact;
@@ -31,6 +37,7 @@ pub use self::limits::HEARTBEAT;
 use self::limits::TimeLimits;
 pub use self::modules::module_entry;
 pub use self::options::RunOptions;
+pub use self::probing::{Arrivals, LogEntry};
 pub use self::sources::{InputCursor, InputSource, SharedStdin};
 use crate::arch::Registers;
 use crate::error::Result;
@@ -66,6 +73,10 @@ pub struct RunState {
     pub failed_spin_checks: u32,
     /// Threads that have exited in the model and not yet in the kernel.
     pub lingering: Vec<ThreadId>,
+    /// Counts slices and calls. With the ticks, it tells a probe that a new epoch has begun.
+    pub generation: u64,
+    /// How often each probe that has no room for a jump has stopped a thread.
+    pub traps: FxHashMap<u64, u32>,
 }
 
 pub struct Machine {

@@ -26,6 +26,10 @@ impl Machine {
     pub fn load_module(&mut self, image: &'static Image, bias: u64) -> Result<Option<Module>> {
         let memory = &mut self.world.process_mut(self.world.current_process()).memory;
         let (module, is_new) = memory.space.load(image, bias);
+        // Whatever was at these addresses has been unloaded.
+        if self.patcher().has_probe_in(module.extent.clone()) {
+            self.patcher_mut().remove(module.extent.clone());
+        }
         let RunState { recorded_modules, syscall_map, .. } = &mut self.state;
         let stem = |name: &str| name.split(".so").next().unwrap_or_default().to_owned();
         let recorded = recorded_modules.iter().find(|recorded| recorded.id == image.id);

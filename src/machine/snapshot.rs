@@ -42,8 +42,8 @@ impl Machine {
         let mut world = self.world.clone();
         for id in world.process_ids() {
             let process = world.process_mut(id);
-            process.inherited_robust_list =
-                crate::sys::robust_list(self.targets[id.0].procfs().pid);
+            let list = crate::sys::robust_list(self.targets[id.0].procfs().pid);
+            process.inherited_robust_list = list.or(process.inherited_robust_list);
             let seen = process.pid;
             world.ids.disguise(targets[id.0].procfs().pid, seen);
         }

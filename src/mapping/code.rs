@@ -158,6 +158,14 @@ impl AddressSpace {
         true
     }
 
+    /// The stubs through which libraries are called count as functions.
+    fn begins_function(&self, address: u64) -> bool {
+        let symbol = self
+            .locate(address)
+            .map(|(module, offset)| (module.image.symbols().function_at(offset), offset));
+        symbol.is_some_and(|(symbol, offset)| symbol.is_none_or(|symbol| symbol.offset == offset))
+    }
+
     /// The function that was called just before `return_address`. The call site still knows it when
     /// tail calls have taken it off the stack.
     pub fn callee_name(&self, return_address: u64) -> Option<String> {
@@ -165,12 +173,22 @@ impl AddressSpace {
             let call = self.instruction(return_address.checked_sub(length)?)?;
             (call.is_call() && call.end() == return_address).then_some(call)
         })?;
+        self.target_name(&call)
+    }
+
+    /// The function that a call goes to, or a jump that leaves its own function.
+    pub fn target_name(&self, call: &Instruction) -> Option<String> {
+        let target = match call.flow() {
+            Flow::Jump(target) => Some(target).filter(|&target| self.begins_function(target)),
+            _ if call.is_call() || call.is_indirect_jump() => call.callee(),
+            _ => return None,
+        };
         let through_slot = |jump: Instruction| {
             let (module, slot) = self.locate(jump.fixed_operand()?)?;
-            module.image.symbols().slot(slot)
+            module.image.symbols().slot(slot).filter(|_| jump.is_call() || jump.is_indirect_jump())
         };
-        let name = through_slot(call).or_else(|| {
-            let first = self.instruction(call.callee()?)?;
+        let name = through_slot(*call).or_else(|| {
+            let first = self.instruction(target?)?;
             let (module, offset) = self.locate(first.address())?;
             match module.image.symbols().function_at(offset) {
                 Some(symbol) => Some(symbol.raw_name),

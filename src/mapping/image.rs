@@ -16,7 +16,7 @@ use xxhash_rust::xxh3::xxh3_128;
 
 use super::dwarf::DebugInfo;
 use super::symbols::Symbols;
-use super::unwind::FrameTable;
+use super::unwind::{FrameTable, landing_pads};
 use crate::arch::abi;
 use crate::schedule::{BuildId, Offset};
 
@@ -156,6 +156,39 @@ impl Image {
         let segment = executable.find(|segment| segment.addresses.contains(&offset))?;
         let start = segment.file.start.checked_add(offset - segment.addresses.start)?;
         self.data.get(start as usize..segment.file.end as usize)
+    }
+
+    /// From the first byte of its code to the last.
+    pub fn code_extent(&self) -> Range<Offset> {
+        let code = || {
+            self.segments
+                .iter()
+                .filter(|segment| segment.executable)
+                .map(|segment| &segment.addresses)
+        };
+        code().map(|r| r.start).min().unwrap_or_default()
+            ..code().map(|r| r.end).max().unwrap_or_default()
+    }
+
+    /// What the file has from `offset` to the end of its segment.
+    pub fn data_at(&self, offset: Offset) -> Option<&'static [u8]> {
+        let segment = self.segments.iter().find(|segment| segment.addresses.contains(&offset))?;
+        let start = segment.file.start.checked_add(offset - segment.addresses.start)?;
+        self.data.get(start as usize..segment.file.end as usize)
+    }
+
+    /// What the file has for each segment, from its first aligned word.
+    pub fn file_segments(&self) -> impl Iterator<Item = &'static [u8]> {
+        self.segments.iter().filter_map(|segment| {
+            self.data_at(Offset(segment.addresses.start.0.next_multiple_of(8)))
+        })
+    }
+
+    /// Where exceptions and cancellations enter its functions.
+    pub fn landing_pads(&self) -> Vec<Offset> {
+        let of_table =
+            |&(function, table): &(Offset, Offset)| landing_pads(function, self.data_at(table)?);
+        self.frames().exception_tables.iter().filter_map(of_table).flatten().collect()
     }
 
     /// Whether the program can write here, once it has been relocated.

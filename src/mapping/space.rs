@@ -22,7 +22,7 @@ pub struct Loaded {
     pub bias: u64,
     /// Its number in the schedule being written.
     pub index: u32,
-    extent: Range<u64>,
+    pub extent: Range<u64>,
     role: Role,
 }
 

@@ -2,10 +2,13 @@
 
 use std::borrow::Cow;
 
-use object::{Object, ObjectSymbol, ObjectSymbolTable, RelocationTarget, SymbolKind};
+use object::{
+    Object, ObjectSection, ObjectSymbol, ObjectSymbolTable, RelocationTarget, SymbolKind,
+};
 use rustc_hash::FxHashMap;
 
 use super::image::Elf;
+use crate::arch::RESOLVED_RELOCATION;
 use crate::schedule::Offset;
 
 #[derive(Clone, Copy)]
@@ -51,6 +54,7 @@ impl Symbols {
                 }
                 _ => None,
             })
+            .chain(resolved_slots(elf, unstripped))
             .collect();
         Self { functions: of_kind(SymbolKind::Text), variables: of_kind(SymbolKind::Data), slots }
     }
@@ -74,6 +78,31 @@ impl Symbols {
     pub fn slot(&self, offset: Offset) -> Option<&'static str> {
         self.slots.get(&offset).copied()
     }
+}
+
+/// The slots that a static program fills in as it starts, by asking a resolver which `strcpy` suits the
+/// processor. The resolver has the function's own name.
+fn resolved_slots(elf: &Elf, unstripped: &Elf) -> Vec<(Offset, &'static str)> {
+    let table = elf
+        .section_by_name(".rela.plt")
+        .and_then(|section| section.data().ok())
+        .unwrap_or_default();
+    let words: Vec<u64> =
+        table.as_chunks().0.iter().map(|word| u64::from_le_bytes(*word)).collect();
+    let slots: FxHashMap<u64, u64> = words
+        .as_chunks()
+        .0
+        .iter()
+        .filter(|[_, kind, _]| *kind == RESOLVED_RELOCATION)
+        .map(|&[slot, _, resolver]| (resolver, slot))
+        .collect();
+    let named = unstripped.symbols().take_while(|_| !slots.is_empty());
+    let mut named: Vec<_> = named
+        .filter_map(|symbol| Some((Offset(*slots.get(&symbol.address())?), symbol.name().ok()?)))
+        .collect();
+    // The last name of a slot counts, and the shortest is the public one.
+    named.sort_by_key(|(_, name)| std::cmp::Reverse(name.len()));
+    named
 }
 
 fn covering(sorted: &[Symbol], offset: Offset) -> Option<Symbol> {

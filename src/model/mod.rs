@@ -24,5 +24,5 @@ pub use self::signals::{Effect, FIRST_REAL_TIME, Held, bit, is_fault, signal_eff
 pub use self::thread::{Awaited, CallState, Restart, State, Thread, Wait};
 pub use self::time::{Base, Deadline, SECOND, Time, TimeMode};
 pub use self::timers::{Timer, TimerKey};
-pub use self::watches::{Owners, Watches};
+pub use self::watches::{Owners, Watch, Watches};
 pub use self::world::World;

@@ -1,10 +1,13 @@
 //! A process, and what its threads share.
 
+use std::rc::Rc;
+
 use super::descriptors::Descriptors;
 use super::signals::Signals;
 use super::timers::Timers;
 use super::watches::Watches;
 use crate::mapping::AddressSpace;
+use crate::probe::Patcher;
 use crate::schedule::ThreadId;
 
 /// A process's number in the run, in order of creation.
@@ -20,6 +23,8 @@ impl ProcessId {
 pub struct Memory {
     pub space: AddressSpace,
     pub watches: Watches,
+    /// Copies of the process share it until one of them changes it.
+    pub patcher: Rc<Patcher>,
     /// A process outside the schedule may see some of it.
     pub is_shared: bool,
     /// Its threads have glibc's control block, where the clock lives.

@@ -194,7 +194,8 @@ fn ids_are_translated_both_ways_with_their_groups() {
 fn a_watch_counts_arrivals_only_in_an_epoch_that_it_has_seen_all_of() {
     let mut watches = Watches::default();
     watches.begin_epoch(None);
-    assert!(watches.add(WORD, Owners::POLICY) && !watches.add(WORD, Owners::OBSERVER));
+    let breakpoint = crate::tracee::Breakpoint::at(WORD);
+    assert!(watches.add(breakpoint, Owners::POLICY) && !watches.add(breakpoint, Owners::OBSERVER));
     assert_eq!(watches.arrive(WORD), None);
     watches.begin_epoch(None);
     assert_eq!([watches.arrive(WORD), watches.arrive(WORD)], [Some(1), Some(2)]);

@@ -99,6 +99,10 @@ pub struct Thread {
     pub call: CallState,
     pub state: State,
     pub clock: Clock,
+    /// Its arrivals at probes that count work. Unlike its clock, that is no part of a schedule.
+    pub work: u64,
+    /// It stands at this address, and the probe there has run already.
+    pub probed_at: Option<u64>,
     /// The address of its start function, where that was found.
     pub start: Option<u64>,
     /// The tid that the program sees.

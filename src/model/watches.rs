@@ -6,6 +6,8 @@
 
 use rustc_hash::FxHashMap;
 
+use crate::tracee::Breakpoint;
+
 bitflags::bitflags! {
     /// Who wants a breakpoint. Several can want the same one.
     #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -30,7 +32,8 @@ impl Owners {
 }
 
 #[derive(Clone, Copy)]
-struct Watch {
+pub struct Watch {
+    breakpoint: Breakpoint,
     owners: Owners,
     /// The first epoch that it has seen all of.
     since: u64,
@@ -74,10 +77,34 @@ impl Watches {
         complete.then_some(*hits)
     }
 
+    /// The arrivals at an address in this epoch.
+    pub fn hits(&self, address: u64) -> u64 {
+        self.hits.get(&address).copied().unwrap_or(0)
+    }
+
+    /// Counts arrivals that a probe has seen in the place of the watch.
+    pub fn add_hits(&mut self, address: u64, arrivals: u64) {
+        *self.hits.entry(address).or_insert(0) += arrivals;
+    }
+
+    /// Takes a watch away for a while, in which something else counts its arrivals.
+    pub fn set_aside(&mut self, address: u64) -> Option<Watch> {
+        self.planted.remove(&address)
+    }
+
+    pub fn take_back(&mut self, watch: Watch) -> Breakpoint {
+        self.planted.insert(watch.breakpoint.address, watch);
+        watch.breakpoint
+    }
+
     /// True if the breakpoint is new.
-    pub fn add(&mut self, address: u64, owner: Owners) -> bool {
+    pub fn add(&mut self, breakpoint: Breakpoint, owner: Owners) -> bool {
         let since = self.epoch + u64::from(self.moved);
-        let watch = self.planted.entry(address).or_insert(Watch { owners: Owners::empty(), since });
+        let watch = self.planted.entry(breakpoint.address).or_insert(Watch {
+            breakpoint,
+            owners: Owners::empty(),
+            since,
+        });
         let new = watch.owners.is_empty();
         watch.owners |= owner;
         new

@@ -7,5 +7,4 @@ mod stepping;
 
 pub use self::rng::SeededRng;
 pub use self::round_robin::RoundRobin;
-pub use self::spin_watch::SpinWatch;
 pub use self::stepping::{PauseLimit, Stepper, SyncPosition};

@@ -39,11 +39,17 @@ impl Policy for RoundRobin {
         if view.live().len() > 1 {
             view.look_for_spins();
         }
-        if matches!(point, Point::Begun | Point::Deadline) {
+        // A search that has given up steering leaves its probes behind.
+        drop(view.drain_log());
+        if matches!(point, Point::Begun | Point::Deadline | Point::OutOfWork)
+            || !view.has_work_budget()
+        {
             view.allow_ticks(TICKS);
+            view.allow_work(TICKS);
+            view.allow_steps(None);
         }
         let had_its_turn = match point {
-            Point::Deadline => true,
+            Point::Deadline | Point::OutOfWork => true,
             Point::AfterCall(call) => {
                 call.number == libc::SYS_sched_yield || view.span().calls.is_multiple_of(CALLS)
             }

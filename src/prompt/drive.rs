@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use super::goal::{Goal, Halt};
 use super::{Debugger, Done, refuse, say};
-use crate::arch::SYSTEM_CALL;
+use crate::arch::{SYSTEM_CALL, TRAP, abi};
 use crate::engine::Advance;
 use crate::mapping::Runtime;
 use crate::mi::{Command, Fields, Record, StreamKind};
@@ -177,8 +177,12 @@ impl Debugger<'_> {
             offsets.into_iter().map(|offset| module.address(offset)).collect::<Vec<_>>()
         };
         let in_page = memchr::memmem::find_iter(crate::arch::runtime::page(), &SYSTEM_CALL)
-            .map(|offset| crate::arch::abi::PAGE + offset as u64);
-        let in_page = in_page.filter(|&address| address >= crate::arch::abi::UNFILTERED_END);
+            .map(|offset| abi::PAGE + offset as u64);
+        let in_page = in_page.filter(|&address| address >= abi::UNFILTERED_END);
+        // The engine's own calls end at these traps.
+        let stubs = &crate::arch::runtime::page()[..(abi::CLOCK_GETTIME - abi::PAGE) as usize];
+        let traps = memchr::memchr_iter(TRAP, stubs).map(|offset| abi::PAGE + offset as u64);
+        let in_page = in_page.chain(traps);
         self.plant_hidden_at(
             self.engine
                 .space()

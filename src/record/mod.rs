@@ -1,5 +1,6 @@
 //! Recording: running a program under a scheduler, and writing down what happens.
 
+mod loops;
 mod os;
 mod random;
 mod sync;

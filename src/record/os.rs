@@ -6,9 +6,10 @@
 
 use std::time::{Duration, Instant};
 
+use super::loops::{DETOUR, LoopProbes};
 use crate::engine::{Choice, Decision, Point, Policy, SliceView, View};
 use crate::error::{Error, Result};
-use crate::schedule::ThreadId;
+use crate::schedule::{Slice, ThreadId};
 use crate::tracee::Guarding;
 
 /// While the current thread is stopped for us at a call, the kernel runs the guarded ones for want of
@@ -18,6 +19,14 @@ const QUANTUM: Duration = Duration::from_millis(4);
 /// A slice that has made calls is ended at this age, so that a killed recorder loses little.
 const CHECKPOINT: Duration = Duration::from_millis(250);
 
+/// The kernel has preempted a thread at this address, in a loop of a stock binary. It is brought there again.
+#[derive(Clone, Copy)]
+enum Landing {
+    ToProbe(u64),
+    Cut(u64),
+    Watching(u64),
+}
+
 #[derive(Default)]
 pub struct Os {
     began: Option<Instant>,
@@ -26,6 +35,8 @@ pub struct Os {
     guarded: usize,
     /// A trap now is the kernel's own choice.
     genuine: bool,
+    loops: LoopProbes,
+    landing: Option<Landing>,
 }
 
 fn guards(view: &mut View) -> Result<&mut dyn Guarding> {
@@ -40,6 +51,28 @@ fn guard_all_but(view: &mut View, spared: Option<ThreadId>) -> Result<usize> {
     Ok(threads.len())
 }
 
+impl Os {
+    /// What becomes of a thread that is on its way to where the kernel preempted it.
+    fn land(&mut self, view: &mut SliceView, point: Point, landing: Landing) -> Result<Decision> {
+        let thread = view.running();
+        Ok(match (landing, point) {
+            (Landing::ToProbe(address), Point::OutOfWork) if view.pc(thread)? != address => {
+                self.landing = Some(Landing::Cut(address));
+                Decision::Cut
+            }
+            (Landing::Cut(address), Point::Begun) => {
+                self.landing = Some(Landing::Watching(address));
+                view.watch(address)?;
+                view.allow_work(DETOUR);
+                view.allow_ticks(1);
+                view.set_alarm(Some(Instant::now() + QUANTUM));
+                Decision::Go
+            }
+            _ => Decision::Switch,
+        })
+    }
+}
+
 impl Policy for Os {
     fn choose(&mut self, view: &mut View) -> Result<Choice> {
         view.refresh(true)?;
@@ -50,6 +83,10 @@ impl Policy for Os {
     }
 
     fn review(&mut self, view: &mut SliceView, point: Point) -> Result<Decision> {
+        self.loops.keep_up(view, point)?;
+        if let Some(landing) = self.landing {
+            return self.land(view, point, landing);
+        }
         let now = Instant::now();
         match point {
             Point::BeforeCall(_) => return Ok(Decision::Go),
@@ -76,6 +113,28 @@ impl Policy for Os {
         view.set_alarm(alarms.into_iter().flatten().min());
         self.genuine &= !chosen || age >= QUANTUM || switch;
         guards(view)?.set_guards_urgent(self.genuine && !switch);
+        if switch && chosen && point == Point::Halted && view.position()?.is_none() {
+            let pc = view.pc(running)?;
+            if view
+                .space()
+                .locate(pc)
+                .is_some_and(|(module, _)| module.is_own() && !module.image.has_clock)
+                && view.space().instruction(pc).is_some_and(|next| next.is_one_step())
+            {
+                self.landing = Some(Landing::ToProbe(pc));
+                view.allow_work(1);
+                view.allow_ticks(1);
+                view.set_alarm(Some(now + QUANTUM));
+                return Ok(Decision::Go);
+            }
+        }
         Ok(if switch { Decision::Switch } else { Decision::Go })
+    }
+
+    fn closed(&mut self, view: &mut SliceView, _: &mut Slice, _: u64) -> Result<()> {
+        match self.landing.take_if(|landing| !matches!(landing, Landing::Cut(_))) {
+            Some(Landing::Watching(address)) => view.unwatch(address),
+            _ => Ok(()),
+        }
     }
 }

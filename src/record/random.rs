@@ -1,5 +1,6 @@
 //! The `random` scheduler. Nothing but the seed and the program's own progress decides anything.
 
+use super::loops::{DETOUR, LoopProbes};
 use crate::arch::Flow;
 use crate::engine::{Choice, Decision, Point, Policy, SliceView, View};
 use crate::error::Result;
@@ -12,8 +13,7 @@ const SHORT: u64 = 16;
 const LONG: u64 = 1 << 24;
 /// How far past a tick a preemption can fall, in instructions. Few basic blocks are longer.
 const REACH: usize = 1024;
-/// The thread may take another way than the one to the chosen instruction. It gets this many ticks.
-const DETOUR: u64 = 32;
+
 /// What a switch costs in logical nanoseconds, about what it really takes. Sleepers then wake in step
 /// with real time.
 const SWITCH_COST: u64 = 10_000;
@@ -26,11 +26,22 @@ pub struct Random {
     drawn: bool,
     /// The instruction at which it is to end.
     chosen: Option<u64>,
+    /// The last slice was cut at a loop's probe, so this one is to end within a round.
+    is_cut: bool,
+    loops: LoopProbes,
 }
 
 impl Random {
     pub fn new(seed: u64, slice: Option<u64>) -> Self {
-        Self { rng: SeededRng::new(seed, 0), slice, last: None, drawn: false, chosen: None }
+        Self {
+            rng: SeededRng::new(seed, 0),
+            slice,
+            last: None,
+            drawn: false,
+            chosen: None,
+            is_cut: false,
+            loops: LoopProbes::default(),
+        }
     }
 
     fn others(&self, view: &mut View) -> Result<Vec<ThreadId>> {
@@ -43,17 +54,21 @@ impl Random {
         if self.drawn {
             let length = match self.slice {
                 Some(about) => about / 2 + self.rng.below(about),
-                None => self.rng.any_size((view.clock().ticks / 4).clamp(SHORT, LONG)),
+                None => {
+                    let age = view.clock().ticks + view.thread(view.running()).work;
+                    self.rng.any_size((age / 4).clamp(SHORT, LONG))
+                }
             };
             view.allow_ticks(length.max(1));
+            view.allow_work(length.max(1));
             view.look_for_spins();
         }
     }
 
-    /// Any instruction from `pc` up to the next tick.
+    /// Any instruction from `pc` up to the next tick, or until it comes round to `pc` again.
     fn draw_instruction(&mut self, view: &View, mut pc: u64) -> Option<u64> {
         view.space().locate(pc).filter(|(module, _)| {
-            module.image.has_clock && view.space().sync_function_at(pc).is_none()
+            (module.image.has_clock || self.is_cut) && view.space().sync_function_at(pc).is_none()
         })?;
         let mut ahead = Vec::new();
         while let Some(instruction) = view.space().instruction(pc).filter(|_| ahead.len() < REACH) {
@@ -69,14 +84,16 @@ impl Random {
                 Flow::Next | Flow::Call(_) | Flow::IndirectCall => instruction.end(),
                 Flow::Unknown => break,
             };
-            if view.space().runtime_at(pc).is_some() {
+            if view.space().runtime_at(pc).is_some() || (self.is_cut && ahead.first() == Some(&pc))
+            {
                 break;
             }
         }
         self.rng.pick(&ahead)
     }
 
-    fn at_deadline(&mut self, view: &mut SliceView, thread: ThreadId) -> Result<Decision> {
+    /// The slice has had its length, in ticks or in rounds.
+    fn at_deadline(&mut self, view: &mut SliceView, point: Point) -> Result<Decision> {
         if self.chosen.is_some() {
             return Ok(Decision::Switch);
         }
@@ -85,7 +102,14 @@ impl Random {
             self.draw_length(view);
             return Ok(Decision::Go);
         }
+        self.is_cut = point == Point::OutOfWork;
+        if self.is_cut { Ok(Decision::Cut) } else { self.aim(view) }
+    }
+
+    /// Chooses the instruction at which the slice ends.
+    fn aim(&mut self, view: &mut SliceView) -> Result<Decision> {
         view.leave_runtime()?;
+        let thread = view.running();
         let pc = view.pc(thread)?;
         let Some(address) = self.draw_instruction(view, pc).filter(|&address| address != pc) else {
             return Ok(Decision::Switch);
@@ -93,6 +117,7 @@ impl Random {
         self.chosen = Some(address);
         view.watch(address)?;
         view.allow_ticks(DETOUR);
+        view.allow_work(DETOUR);
         Ok(Decision::Go)
     }
 }
@@ -107,14 +132,20 @@ impl Policy for Random {
     }
 
     fn review(&mut self, view: &mut SliceView, point: Point) -> Result<Decision> {
-        let thread = view.running();
+        self.loops.keep_up(view, point)?;
+        if point == Point::Begun && self.is_cut {
+            let decision = self.aim(view);
+            self.is_cut = false;
+            view.look_for_spins();
+            return decision;
+        }
         if point == Point::Begun || (!self.drawn && point != Point::Halted) {
             self.draw_length(view);
         }
         let switch = match point {
-            Point::Deadline => return self.at_deadline(view, thread),
+            Point::Deadline | Point::OutOfWork => return self.at_deadline(view, point),
             Point::Watch(_) => true,
-            Point::Begun | Point::Halted => false,
+            Point::Begun | Point::Halted | Point::Step(_) => false,
             _ if !self.drawn => false,
             Point::AfterCall(call) if call.number == libc::SYS_sched_yield => {
                 !self.others(view)?.is_empty()

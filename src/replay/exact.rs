@@ -123,6 +123,9 @@ impl Exact {
         }
         if self.planted.replace(address).is_none() {
             view.watch_position(address)?;
+            if let End::Reached { hits } | End::Split { hits } = self.expected.end {
+                view.skip_to_hit(address, hits);
+            }
         }
         Ok(Decision::Go)
     }

@@ -7,7 +7,8 @@ use std::ops::Range;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::model::{Clock, End, Entry, Finding, Header, Slice, ThreadId, Turn, Version};
+use super::finding::Finding;
+use super::model::{Clock, End, Entry, Header, Slice, ThreadId, Turn, Version};
 use crate::error::Result;
 
 pub const SIGNATURE: &[u8; 8] = b"\x89PREPGDB";

@@ -2,6 +2,7 @@
 
 pub mod binary;
 mod files;
+mod finding;
 mod model;
 mod offset;
 mod output;
@@ -16,10 +17,11 @@ mod variables;
 mod xml;
 
 pub use self::files::Format;
+pub use self::finding::{Criteria, Delay, Finding, Provenance, Witness};
 pub use self::model::{
-    Answer, Birth, BuildId, Clock, Criteria, Delay, Directive, End, Ending, Entry, Finding, Header,
-    Input, Invocation, Module, Outcome, Place, Provenance, Refusal, SignalInfo, Site, Slice,
-    Source, Start, Tally, ThreadId, Turn, Until, Version, Witness, Wrapper,
+    Answer, Birth, BuildId, Clock, Directive, End, Ending, Entry, Header, Input, Invocation,
+    Module, Outcome, Place, Refusal, SignalInfo, Site, Slice, Source, Start, Tally, ThreadId, Turn,
+    Until, Version, Wrapper,
 };
 pub use self::offset::Offset;
 pub use self::output::OutputFile;

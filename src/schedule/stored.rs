@@ -4,9 +4,9 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::binary::{self, Encoder};
+use super::finding::{Finding, Provenance};
 use super::model::{
-    Birth, End, Ending, Entry, Finding, Header, Module, Outcome, Place, Provenance, Site, Tally,
-    Turn, Until, Version,
+    Birth, End, Ending, Entry, Header, Module, Outcome, Place, Site, Tally, Turn, Until, Version,
 };
 use crate::error::Result;
 

@@ -16,6 +16,8 @@ mod sandbox;
 mod start;
 mod vdso;
 
+use std::ops::Range;
+
 pub use self::alarm::Alarm;
 use self::capabilities::{Copying, Filtering, Releasing};
 pub use self::capabilities::{Debugging, Guarding};
@@ -58,6 +60,8 @@ pub enum Event {
     Breakpoint,
     /// It ran an `int3` of the runtime, the page or the program.
     Trap,
+    /// A probe has used up a budget. To a target, that is a [`Self::Trap`] like any other.
+    Probe,
     /// A signal was about to be delivered. It is dropped unless it is asked for again.
     Signal(SignalInfo),
     /// It was asked to stop, now or at some earlier time.
@@ -132,6 +136,16 @@ pub trait Target {
     fn finish(&mut self, wait_for_children: bool) -> usize;
     /// How the process ended, if something else has ended it.
     fn death(&mut self) -> Option<Outcome>;
+
+    /// Takes a breakpoint away, and returns only when it has left the program's memory.
+    fn lift_now(&mut self, address: u64) -> Result<()> {
+        self.lift(address)
+    }
+
+    /// Whether this code can be patched until the next stop, without getting in a debugger's way.
+    fn may_patch(&mut self, _code: Range<u64>) -> Result<bool> {
+        Ok(true)
+    }
 
     /// Whether a stop takes milliseconds, and not microseconds.
     fn has_slow_stops(&self) -> bool;

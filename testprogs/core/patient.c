@@ -3,7 +3,7 @@
 
 static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
 static pthread_cond_t finished = PTHREAD_COND_INITIALIZER;
-static volatile int done;
+static volatile int done, stop, taken, retries;
 static struct {
     long rounds;
 } *progress;
@@ -21,8 +21,22 @@ THREAD(work) {
 
 THREAD(watchdog) { sleep(30), abort(); }
 
+THREAD(busy) {
+    for (volatile unsigned long hash = 1; !stop;)
+        hash = hash * 31 + 7;
+}
+
+THREAD(contend) {
+    for (int round = 0; round < 20; round++) {
+        while (__sync_lock_test_and_set(&taken, 1))
+            id ? (void)sleep(0) : (void)__sync_fetch_and_add(&retries, 1);
+        progress[1].rounds++;
+        __sync_lock_release(&taken);
+    }
+}
+
 int main(int argc, char **argv) {
-    progress = malloc(sizeof *progress);
+    progress = calloc(2, sizeof *progress);
     pthread_t worker = spawn(work, argc);
     struct timespec limit = in_ms(CLOCK_REALTIME, 5000);
     if (!strcmp(argv[1], "timed-wait")) {
@@ -38,9 +52,22 @@ int main(int argc, char **argv) {
     } else if (!strcmp(argv[1], "clock")) {
         for (long began = now_us(); !done;)
             CHECK(now_us() - began < 5000000);
-    } else {
+    } else if (!strcmp(argv[1], "spin")) {
         for (volatile long rounds = 0; !done; rounds++) {
         }
+    } else if (!strcmp(argv[1], "spin-lock")) {
+        run_threads(contend, 3);
+        CHECK(progress[1].rounds == 60);
+    } else if (!strcmp(argv[1], "harness")) {
+        /* As a test runner does, which warns of a test that has taken a minute. */
+        pthread_mutex_lock(&lock);
+        while (!done)
+            limit = in_ms(CLOCK_REALTIME, 60000), pthread_cond_timedwait(&finished, &lock, &limit);
+        pthread_mutex_unlock(&lock);
+    } else {
+        pthread_t spinner = spawn(busy, 0);
+        sleep(4), stop = 1;
+        join(spinner);
     }
     join(worker);
 }

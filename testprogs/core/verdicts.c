@@ -12,10 +12,10 @@ static const char *mode;
 #define IS(name) (!strcmp(mode, name))
 #define TEN(step) step step step step step step step step step step
 
-/* Each of its calls is a place of its own, so none grows hot enough to be passed over. */
-THREAD(lock_often) {
-    for (int round = 0; round < 100; round++) {
-        TEN(TEN(pthread_mutex_lock(&lock); pthread_mutex_unlock(&lock);))
+/* A profile takes far longer over these accesses than the program does. */
+THREAD(add_often) {
+    for (long round = 0; round < 5000000; round++) {
+        TEN(counter++;)
     }
 }
 
@@ -29,9 +29,9 @@ THREAD(lock_and_add) {
 
 THREAD(add_by_generated_code) { generated(&counter); }
 
-THREAD(read_often) {
-    for (int round = 0; round < 50; round++)
-        CHECK(counter == 0);
+THREAD(lock_often) {
+    for (int round = 0; round < 5000; round++)
+        pthread_mutex_lock(&lock), pthread_mutex_unlock(&lock);
 }
 
 /* Whether this is the nth time that the program has run in this folder. */
@@ -50,7 +50,7 @@ static int is_traced(void) {
 int main(int argc, char **argv) {
     mode = argv[1];
     if (IS("slow") || IS("slow-abort")) {
-        run_threads(lock_often, 200);
+        run_threads(add_often, 1);
         CHECK(IS("slow"));
     } else if (IS("computes")) {
         run_threads(add, 1);
@@ -84,7 +84,7 @@ int main(int argc, char **argv) {
         run_threads(add, 1);
         return system("true");
     } else if (IS("sampled")) {
-        run_threads(read_often, 2);
+        run_threads(lock_often, 2);
     } else if (IS("undumpable")) {
         char line[64];
         CHECK(!prctl(PR_SET_DUMPABLE, 0) && !prctl(PR_GET_DUMPABLE) && fgets(line, sizeof line, stdin));

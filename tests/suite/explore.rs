@@ -8,13 +8,11 @@ fn report(dir: &Dir, options: &str, status: i32) -> serde_json::Value {
     dir.explore(options, status).1
 }
 
-/// No run fails, starves or is too slow. The only ones without a verdict are those that taught the
-/// search what a loop waits for, and most runs come after those.
 #[track_caller]
-fn passes_once_known(dir: &Dir, options: &str) {
+fn every_run_passes(dir: &Dir, options: &str) {
     let (ran, report) = dir.explore(options, 0);
-    ran.never_says("starved").never_says("too slow").never_says("warning");
-    assert_eq!(report["passes"], report["judged"], "{options}");
+    ran.never_says("warning");
+    assert_eq!(report["passes"], report["runs"], "{options}");
 }
 
 #[test]
@@ -149,7 +147,7 @@ fn loops_that_compute_while_they_wait_neither_fail_nor_hide_a_bug() {
     {
         let program = build("core/busy_wait.c", how);
         for mode in modes {
-            passes_once_known(&dir, &format!("--runs 20 -- {program} {mode}"));
+            every_run_passes(&dir, &format!("--runs 20 -- {program} {mode}"));
             dir.run(&format!("explore --runs 2000 --report bug.json -- {program} {mode} careless"))
                 .expect(1)
                 .says(&[&line, "; confirmed by replay"])
@@ -204,8 +202,10 @@ fn a_counting_loop_that_nobody_can_end_is_a_livelock() {
 fn correct_programs_that_wait_are_never_reported() {
     let dir = Dir::new();
     for how in ["", "clock -O2"] {
-        for mode in ["timed-wait", "watchdog", "polling", "clock", "spin"] {
-            passes_once_known(
+        for mode in
+            ["timed-wait", "watchdog", "polling", "clock", "spin", "busy", "spin-lock", "harness"]
+        {
+            every_run_passes(
                 &dir,
                 &format!("--runs 40 -- {} {mode}", build("core/patient.c", how)),
             );

@@ -32,6 +32,7 @@ mod languages;
 mod layout;
 mod machines;
 mod page;
+mod probes;
 mod prompt;
 mod real_programs;
 mod recipes;

@@ -304,7 +304,8 @@ fn a_crash_stops_in_the_users_frame_and_changes_are_flagged() {
         .script("--debug --ex continue", "print id; print $_thread; continue")
         .expect(134)
         .says(&["SIGABRT", "$1 = 1\n", "$2 = 3\n", "The run has ended"]);
-    let session = Session::queue("clock");
+    // With lazy binding, the call would do the loader's work for a slice that ends inside the loader.
+    let session = Session::queue("clock -Wl,-z,now");
     session
         .was_exact(
             session.script(

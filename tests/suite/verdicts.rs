@@ -64,11 +64,11 @@ fn go_is_named_as_unwatched() {
 #[test]
 fn a_run_that_is_slow_to_search_is_finished_at_full_speed() {
     let dir = Dir::new();
-    let (ran, report) = dir.explore(&format!("--timeout 2 --runs 1 -- {} slow", program()), 0);
+    let (ran, report) = dir.explore(&format!("--timeout 4 --runs 1 -- {} slow", program()), 0);
     ran.says(&["let finish at full speed"]).never_says("livelock");
     assert_eq!(report["passes"], 1);
     let (ran, _) =
-        dir.explore(&format!("--timeout 2 --runs 1 --no-shrink -- {} slow-abort", program()), 1);
+        dir.explore(&format!("--timeout 4 --runs 1 --no-shrink -- {} slow-abort", program()), 1);
     ran.says(&["SIGABRT", "; confirmed by replay", "so did a native run"]);
 }
 

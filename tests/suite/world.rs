@@ -171,10 +171,15 @@ fn replay_does_not_sit_through_sleeps() {
 #[test]
 fn a_starving_loop_gets_its_line_and_the_remedy() {
     let dir = Dir::new();
-    let starved = dir
-        .run(&format!("record -- {} starve", outside()))
-        .expect(124)
-        .says(&["starves", "prep-gdb cc"]);
+    dir.replays_as(
+        &outside(),
+        "so.bin",
+        &dir.run(&format!("record -- {} starve", outside())).expect(0),
+    );
+    // Probes go only into functions that have unwind tables.
+    let bare = build("core/outside.c", "-fno-asynchronous-unwind-tables");
+    let starved =
+        dir.run(&format!("record -- {bare} starve")).expect(124).says(&["starves", "prep-gdb cc"]);
     assert!(
         ["starve", "count"]
             .iter()

@@ -426,3 +426,15 @@ impl Seeded {
 fn is_our_panic(errors: &str) -> bool {
     errors.replace("panicked at src/main.rs", "").contains("panicked at src/")
 }
+
+/// The programs of a unit test's size: a source, and the argument that chooses one.
+pub const SIZED: [(&str, &str); 8] = [
+    ("sized/containers.cpp", "pool"),
+    ("sized/containers.cpp", "pipeline"),
+    ("sized/containers.cpp", "cache"),
+    ("sized/containers.cpp", "crowd"),
+    ("sized/library.rs", "messages"),
+    ("sized/library.rs", "words"),
+    ("sized/library.rs", "ledger"),
+    ("sized/library.rs", "market"),
+];

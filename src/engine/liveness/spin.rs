@@ -41,6 +41,8 @@ const MAX_ROUND: usize = 4096;
 pub struct SpinCheck {
     /// Look for a spin even if nobody is waiting for the slice to end.
     pub eager: bool,
+    /// The policy wants the loop analysed before the thread goes on.
+    pub is_requested: bool,
     /// When its clock was first seen standing still.
     still_since: Option<Instant>,
     pause: Duration,
@@ -167,7 +169,7 @@ impl Executor<'_> {
     }
 
     /// Parks a thread whose loop changes nothing, and ends the run if a stalled one can never stop.
-    fn analyse_loop(&mut self, stalled_for: Option<Duration>) -> Result<Happened> {
+    pub fn analyse_loop(&mut self, stalled_for: Option<Duration>) -> Result<Happened> {
         let thread = self.slice.thread;
         let round = match self.trace_round()? {
             Ok(round) => Some(round),

@@ -1,25 +1,26 @@
 //! From a confirmed failure to one that is small and explained. Whatever goes wrong or runs out of
 //! time on the way, the result is a schedule that a replay has confirmed.
 
-use std::collections::BTreeSet;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::observer::{Observation, Observer};
+use super::overtaken::overtaken_pair;
 use super::pair::{deciding_pair, last_conflict};
+use crate::engine::Engine;
 use crate::error::Result;
 use crate::explore::bug::{Bug, Size};
 use crate::explore::failure::{Failure, Verdict};
 use crate::explore::op::Kind;
 use crate::explore::profile::Knowledge;
-use crate::explore::runner::Runner;
+use crate::explore::runner::{Ran, Runner};
 use crate::explore::search::{Found, Search};
 use crate::explore::shrink::{Guided, Segment, Shrinker, segments_of};
 use crate::explore::watcher::Watcher;
 use crate::explore::worker::Worker;
 use crate::replay::Follow;
-use crate::schedule::{Finding, Place, Provenance, Schedule, Site, Witness};
+use crate::schedule::{Finding, Provenance, Schedule, Site, Witness};
 use crate::sys::requests;
 
 /// Shrinking stops after this long, with the best that it has, unless the user says otherwise.
@@ -34,6 +35,8 @@ const EXPLAIN_TIME: Duration = Duration::from_secs(20);
 /// steps in all.
 const SMALLER_RUNS: u64 = 400;
 const SMALLER_STEPS: u64 = 40_000;
+/// A long run counts as this many steps.
+const LONG_RUN_COST: u64 = 300;
 
 /// Shrinks and explains a bug. It owns traced processes, so only the thread that made it can use it.
 pub struct Examiner<'a> {
@@ -57,14 +60,6 @@ fn witness(event: &Observation) -> Witness {
         site: Site { operation: operation.to_owned(), ..Site::clone(&event.site) },
         holder: None,
     }
-}
-
-/// What shrinking leaves for the explanation.
-#[derive(Default)]
-struct Clues {
-    /// What happens in a run that passes and is very like the failing one.
-    passing: Option<Vec<Observation>>,
-    waiting_reads: BTreeSet<Place>,
 }
 
 impl<'a> Examiner<'a> {
@@ -92,34 +87,44 @@ impl<'a> Examiner<'a> {
     ) -> Result<Bug> {
         let own = &self.worker.runner;
         let mut runner = Runner::new(&own.setup, own.judge.clone(), own.limits)?;
-        let mut clues = Clues::default();
+        let mut passing = None;
         if let Some(time) = shrink_time.filter(|_| requests::pending().is_none()) {
             runner.limits.deadline = Some(Instant::now() + time);
-            clues = self.shrink(&mut runner, &mut bug, watcher)?;
+            passing = self.shrink(&mut runner, &mut bug, watcher)?;
         }
         runner.limits.deadline = Some(Instant::now() + EXPLAIN_TIME);
-        if let (None, Some(pass)) = (&clues.passing, pass)
+        if self.knowledge.has_long_runs() {
+            let pair = overtaken_pair(&runner, &bug.schedule, &self.knowledge)?;
+            let witnesses = pair.iter().flatten().map(witness).collect();
+            let mut follow = Follow::new(Rc::new(bug.schedule.clone()));
+            let Ok((mut engine, ran)) = bug.replay(&runner, &mut follow, |follow| follow)? else {
+                return Ok(bug);
+            };
+            return Self::explained(&runner, &mut engine, &ran, &bug, witnesses);
+        }
+        if let (None, Some(pass)) = (&passing, pass)
             && let Some(segments) = segments_of(&runner, pass)?
         {
-            clues.passing = Some(self.observe(&mut runner, &segments, &clues.waiting_reads)?.1);
+            passing = Some(self.observe(&mut runner, &segments)?.1);
         }
-        Ok(self.explain(&runner, &bug, &clues.passing.unwrap_or_default())?.unwrap_or(bug))
+        Ok(self.explain(&runner, &bug, &passing.unwrap_or_default())?.unwrap_or(bug))
     }
 
+    /// Returns what happens in a run that passes and is very like the failing one.
     fn shrink(
         &mut self,
         runner: &mut Runner,
         bug: &mut Bug,
         watcher: &mut dyn Watcher,
-    ) -> Result<Clues> {
+    ) -> Result<Option<Vec<Observation>>> {
         let Some(segments) = segments_of(runner, &bug.schedule)? else {
-            return Ok(Clues::default());
+            return Ok(None);
         };
         let (known, bound) = (Arc::clone(&self.knowledge), self.search.max_delay);
         let Some(mut shrinker) =
             Shrinker::new(runner, &bug.failure, &known, bound, &segments, watcher)?
         else {
-            return Ok(Clues::default());
+            return Ok(None);
         };
         shrinker.shrink()?;
         let threads = bug.found_with.threads;
@@ -130,7 +135,7 @@ impl<'a> Examiner<'a> {
             {}
         }
         let (edits, shrunk) = (shrinker.near_misses(), !shrinker.is_out_of_time());
-        let (best, waiting_reads) = (shrinker.best, shrinker.waiting_reads);
+        let best = shrinker.best;
         runner.limits.deadline = None;
         if let Some(mut smaller) = best.bug {
             (smaller.provenance.shrunk, smaller.found_with) = (shrunk, bug.found_with);
@@ -140,13 +145,16 @@ impl<'a> Examiner<'a> {
                 watcher.improved(bug)?;
             }
         }
+        if self.knowledge.has_long_runs() {
+            return Ok(None);
+        }
         runner.limits.deadline = Some(Instant::now() + PART_TIME);
-        let passing = self.nearest_pass(runner, &best.segments, &edits, &waiting_reads)?;
-        Ok(Clues { passing, waiting_reads })
+        self.nearest_pass(runner, &best.segments, &edits)
     }
 
     fn narrower(&self, size: Size, threads: u32) -> Search {
-        let steps = 10 * size.switches.max(threads.into()) + 1;
+        let least = if self.knowledge.has_long_runs() { LONG_RUN_COST } else { 1 };
+        let steps = least.max(10 * size.switches.max(threads.into()) + 1);
         Search {
             judge: self.worker.runner.judge.clone(),
             strategy: "portfolio".to_owned(),
@@ -199,12 +207,11 @@ impl<'a> Examiner<'a> {
         runner: &mut Runner,
         failing: &[Segment],
         edits: &[Vec<Segment>],
-        waiting_reads: &BTreeSet<Place>,
     ) -> Result<Option<Vec<Observation>>> {
-        let (_, failing) = self.observe(runner, failing, waiting_reads)?;
+        let (_, failing) = self.observe(runner, failing)?;
         let mut first = None;
         for edit in edits {
-            match self.observe(runner, edit, waiting_reads)? {
+            match self.observe(runner, edit)? {
                 (Verdict::Passed, events) if deciding_pair(&failing, &events).is_some() => {
                     return Ok(Some(events));
                 }
@@ -220,11 +227,9 @@ impl<'a> Examiner<'a> {
         &self,
         runner: &mut Runner,
         segments: &[Segment],
-        waiting_reads: &BTreeSet<Place>,
     ) -> Result<(Verdict, Vec<Observation>)> {
-        let mut observer =
-            Observer::new(Guided::new(segments, waiting_reads, None), &self.knowledge.shared);
-        let mut engine = runner.quick()?;
+        let (guided, mut engine) = Guided::start(runner, &self.knowledge, segments, None)?;
+        let mut observer = Observer::new(guided, &self.knowledge.shared);
         Ok((runner.finish(&mut engine, &mut observer)?.verdict, observer.events))
     }
 
@@ -246,11 +251,26 @@ impl<'a> Examiner<'a> {
         };
         let pair = deciding_pair(&observer.events, passing)
             .or_else(|| last_conflict(&observer.events).filter(|_| !passing.is_empty()));
-        let (pair, provenance) = (
+        Self::explained(
+            runner,
+            &mut engine,
+            &ran,
+            bug,
             pair.iter().flatten().map(witness).collect(),
-            Provenance { confirmed: true, ..bug.provenance.clone() },
-        );
-        let explained = Bug::of_run(runner, &mut engine, &ran, &bug.failure, provenance, pair)?;
-        Ok(Some(Bug { found_with: bug.found_with, ..explained }))
+        )
+        .map(Some)
+    }
+
+    /// The bug that a replay has just repeated, with its pair.
+    fn explained(
+        runner: &Runner,
+        engine: &mut Engine,
+        ran: &Ran,
+        bug: &Bug,
+        pair: Vec<Witness>,
+    ) -> Result<Bug> {
+        let provenance = Provenance { confirmed: true, ..bug.provenance.clone() };
+        let explained = Bug::of_run(runner, engine, ran, &bug.failure, provenance, pair)?;
+        Ok(Bug { found_with: bug.found_with, ..explained })
     }
 }

@@ -2,6 +2,7 @@
 
 mod examine;
 mod observer;
+mod overtaken;
 mod pair;
 mod text;
 

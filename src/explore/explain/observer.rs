@@ -29,6 +29,13 @@ pub struct Observation {
     pub delayed: bool,
 }
 
+/// Observing begins after so many more preemptions, and ends with so many events.
+#[derive(Clone, Copy)]
+pub struct ObservedPart {
+    pub preemptions: u64,
+    pub events: usize,
+}
+
 pub struct Observer<'a, P> {
     pub inner: P,
     shared: &'a BTreeSet<Place>,
@@ -45,6 +52,8 @@ pub struct Observer<'a, P> {
     /// An arrival that has been seen before its watch was reported.
     seen: Option<(ThreadId, u64)>,
     pub events: Vec<Observation>,
+    /// Set in a long run, of which only a part can be observed.
+    pub window: Option<ObservedPart>,
 }
 
 impl<'a, P: Policy> Observer<'a, P> {
@@ -61,9 +70,30 @@ impl<'a, P: Policy> Observer<'a, P> {
             pending,
             occurrence: None,
             seen: None,
-
             events,
+            window: None,
         }
+    }
+
+    pub fn has_begun(&self) -> bool {
+        self.window.is_none_or(|window| window.preemptions == 0)
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.window.is_some_and(|window| self.events.len() >= window.events)
+    }
+
+    fn watch_new_modules(&mut self, view: &mut View) -> Result<()> {
+        if view.threads().len() > 1
+            && std::mem::replace(&mut self.modules, view.space().modules().len()) != self.modules
+        {
+            self.watched = Watched::standard(view.space())
+                .into_iter()
+                .chain(Knowledge::watched(self.shared, view.space()))
+                .collect();
+            self.watched.keys().try_for_each(|&address| view.observe(address))?;
+        }
+        Ok(())
     }
 
     /// Counts the running thread's arrival at its present site.
@@ -99,7 +129,7 @@ impl<'a, P: Policy> Observer<'a, P> {
                 .map(|op| Observation { thread, op, nth, site: Rc::clone(&site), delayed: false })
                 .collect(),
         );
-        if nth >= MAX_ARRIVALS { view.unobserve(address) } else { Ok(()) }
+        if nth >= MAX_ARRIVALS && self.window.is_none() { view.unobserve(address) } else { Ok(()) }
     }
 }
 
@@ -109,16 +139,11 @@ impl<P: Policy> Policy for Observer<'_, P> {
     }
 
     fn review(&mut self, view: &mut SliceView, point: Point) -> Result<Decision> {
-        let thread = view.running();
-        if view.threads().len() > 1
-            && std::mem::replace(&mut self.modules, view.space().modules().len()) != self.modules
-        {
-            self.watched = Watched::standard(view.space())
-                .into_iter()
-                .chain(Knowledge::watched(self.shared, view.space()))
-                .collect();
-            self.watched.keys().try_for_each(|&address| view.observe(address))?;
+        if !self.has_begun() {
+            return self.inner.review(view, point);
         }
+        self.watch_new_modules(view)?;
+        let thread = view.running();
         let pc = view.pc(thread)?;
         // A slice can end on an address before the watch there has been reported.
         let unreported = point != Point::Begun
@@ -168,6 +193,22 @@ impl<P: Policy> Policy for Observer<'_, P> {
 
     fn closed(&mut self, view: &mut SliceView, slice: &mut Slice, address: u64) -> Result<()> {
         self.inner.closed(view, slice, address)?;
+        if let Some(window) = self.window.as_mut().filter(|window| window.preemptions > 0) {
+            window.preemptions -= u64::from(slice.end.is_preemption());
+            if window.preemptions > 0 {
+                return Ok(());
+            }
+            self.watch_new_modules(view)?;
+            if slice.end != End::BeforeCall {
+                self.see(view, slice.thread, address)?;
+            }
+            if matches!(slice.end, End::Split { .. }) {
+                self.pending
+                    .entry(slice.thread)
+                    .or_default()
+                    .retain(|half| half.op.kind != Kind::Load);
+            }
+        }
         if slice.end.is_preemption() {
             slice.occurrence = self.occurrence.or(slice.occurrence);
             self.pending

@@ -5,6 +5,13 @@ use rustc_hash::FxHashMap;
 use super::observer::{MAX_ARRIVALS, Observation};
 use crate::explore::op::Kind;
 
+/// An access in the user's own code says more than a lock, or than a library's bookkeeping.
+pub fn dullness(event: &Observation) -> u8 {
+    let Observation { op, site, .. } = event;
+    4 * u8::from(!op.is_access())
+        + u8::from(site.place != site.frame && op.kind != Kind::Free && site.variable.is_empty())
+}
+
 /// The two conflicting operations that come in one order in the run that passes and in the other in
 /// the run that fails, as they come in the latter. One that the failure has prevented comes last.
 pub fn deciding_pair(failing: &[Observation], passing: &[Observation]) -> Option<[Observation; 2]> {
@@ -31,15 +38,6 @@ pub fn deciding_pair(failing: &[Observation], passing: &[Observation]) -> Option
         }
         words.for_each(|word| by_word.entry(word).or_default().push(later));
     }
-    // An access in the user's own code says more than a lock, or than a library's bookkeeping.
-    let dullness = |event: &Observation| {
-        4 * u8::from(!event.op.is_access())
-            + u8::from(
-                event.site.place != event.site.frame
-                    && event.op.kind != Kind::Free
-                    && event.site.variable.is_empty(),
-            )
-    };
     let culprit = failing.last().map(|event| event.thread);
     let rank = |&(first, second, a, b): &(usize, usize, &Observation, &Observation)| {
         (

@@ -1,13 +1,12 @@
 //! Which of the program's functions and instructions are worth watching for races.
 
 use std::collections::BTreeSet;
+use std::ops::Range;
 
 use crate::arch::{Flow, Instruction};
-use crate::engine::View;
-use crate::error::Result;
 use crate::explore::watched::Watched;
-use crate::mapping::AddressSpace;
-use crate::schedule::{Offset, Place, ThreadId};
+use crate::mapping::{AddressSpace, Loaded};
+use crate::schedule::{Offset, Place};
 
 /// A function that has a frame pointer sets it within this many instructions, even after a tick.
 const PROLOGUE: usize = 8;
@@ -28,30 +27,27 @@ pub fn functions(space: &AddressSpace) -> impl Iterator<Item = u64> {
     own_functions(space).chain(containers)
 }
 
-/// Less a static libc's and a sanitizer's.
+/// The functions of the program's own modules, less those of a static libc, a sanitizer or an allocator.
 fn own_functions(space: &AddressSpace) -> impl Iterator<Item = u64> {
-    space.modules().iter().filter(|module| module.is_own()).flat_map(move |module| {
-        let is_runtime = |name: &str| {
-            let mangled = name.starts_with("_Z") || name.starts_with("_R");
-            let reserved =
-                ["_", "pthread_", "sem_", "prep_gdb_"].iter().any(|start| name.starts_with(start));
-            (reserved && !mangled && !name.starts_with("__gthread"))
-                || ["__sanitizer", "__asan", "__lsan", "__ubsan"]
-                    .iter()
-                    .any(|part| name.contains(part))
+    let is_allocator = |module: &Loaded| {
+        module.index > 0 && module.image.symbols().function_named("malloc").is_some()
+    };
+    let own = space.modules().iter().filter(move |module| module.is_own() && !is_allocator(module));
+    own.flat_map(move |module| {
+        let image = module.image;
+        // In a static program, nothing but its lack of lines tells `strcpy` from the user's code.
+        let lines = image.debug_info().filter(|_| module.index == 0 && image.interpreter.is_none());
+        let is_wanted = move |start: &Offset| {
+            let name = image.symbols().function_at(*start).map_or("", |symbol| symbol.raw_name);
+            let is_libc = || {
+                lines.is_some_and(|lines| lines.lines_at(*start).iter().all(|line| line.line == 0))
+            };
+            !is_runtime(name) && (is_mangled(name) || !is_libc())
         };
-        let wanted = move |start: &Offset| {
-            !module
-                .image
-                .symbols()
-                .function_at(*start)
-                .is_some_and(|symbol| is_runtime(symbol.raw_name))
-        };
-        let entries = module
-            .image
+        let entries = image
             .functions()
             .map(|range| range.start)
-            .filter(wanted)
+            .filter(is_wanted)
             .map(|start| module.address(start));
         entries.filter(|&entry| {
             space.runtime_at(entry).is_none()
@@ -61,18 +57,31 @@ fn own_functions(space: &AddressSpace) -> impl Iterator<Item = u64> {
     })
 }
 
+fn is_mangled(name: &str) -> bool {
+    name.starts_with("_Z") || name.starts_with("_R")
+}
+
+fn is_runtime(name: &str) -> bool {
+    let prefixes = ["_", "pthread_", "sem_", "prep_gdb_", "je_", "tc_", "mi_"];
+    let parts = ["__sanitizer", "__asan", "__lsan", "__ubsan", "__tsan", "8tcmalloc"];
+    let is_reserved =
+        prefixes.iter().any(|start| name.starts_with(start)) && !name.starts_with("__gthread");
+    (is_reserved && !is_mangled(name)) || parts.iter().any(|part| name.contains(part))
+}
+
+/// The module and the code of the function around an address.
+pub fn extent_of(space: &AddressSpace, address: u64) -> Option<(&Loaded, Range<Offset>)> {
+    let (module, offset) = space.locate(address)?;
+    Some((module, module.image.function_around(offset)?))
+}
+
 /// The instructions of a function that could touch what another thread does.
 pub fn candidates(
     space: &AddressSpace,
     function: u64,
     escaping: &BTreeSet<Place>,
 ) -> Vec<(u64, Watched)> {
-    let Some((module, range)) = space
-        .locate(function)
-        .and_then(|(module, at)| Some((module, module.image.function_around(at)?)))
-    else {
-        return Vec::new();
-    };
+    let Some((module, range)) = extent_of(space, function) else { return Vec::new() };
     let instructions: Vec<Instruction> = module.image.instructions(range, module.bias).collect();
     let has_frame = instructions.iter().take(PROLOGUE).any(Instruction::sets_frame_pointer);
     let escapes = escaping.contains(&space.place(function));
@@ -96,14 +105,7 @@ pub fn candidates(
 }
 
 pub(super) fn function_of(space: &AddressSpace, address: u64) -> Option<u64> {
-    let (module, offset) = space.locate(address)?;
-    Some(module.address(module.image.function_around(offset)?.start))
-}
-
-pub fn functions_on_stack(view: &mut View, thread: ThreadId) -> Result<BTreeSet<Place>> {
-    let frames = view.backtrace(thread)?;
-    let entries = frames.iter().filter_map(|frame| function_of(view.space(), frame.inside()));
-    Ok(entries.map(|entry| view.space().place(entry)).collect())
+    extent_of(space, address).map(|(module, code)| module.address(code.start))
 }
 
 /// The instructions on these lines that could touch what another thread does.
@@ -116,7 +118,7 @@ pub fn accesses_on_lines(
         addresses.iter().filter_map(|&address| function_of(space, address)).collect();
     let all =
         functions.into_iter().flat_map(|function| candidates(space, function, &BTreeSet::new()));
-    all.filter(|(address, _)| is_wanted(*address))
+    all.filter(|(address, watched)| watched.is_access() && is_wanted(*address))
         .map(|(address, _)| space.place(address))
         .collect()
 }

@@ -1,45 +1,53 @@
-//! What one run adds to the knowledge of a program, and where it looks for more.
+//! What one run adds to the knowledge of a program.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
-use rustc_hash::{FxHashMap, FxHashSet};
-
-use crate::explore::watched::Watched;
+use super::orders::Orders;
 use crate::model::{Awaited, Wait};
 use crate::schedule::Place;
+
+/// A class of waits that are taken to play the same part: whether it is a sleep, and the logarithm of
+/// its length.
+pub type WaitKind = (bool, u32);
+/// All timers are one class.
+pub const TIMERS: WaitKind = (false, u32::MAX);
+
+pub fn wait_kind(wait: &Wait) -> Option<WaitKind> {
+    let is_sleep = wait.what == Awaited::Sleep || wait.what == Awaited::Files(Vec::new());
+    // Lengths are often just under a power of two times a round number, which must not split a class.
+    Some((is_sleep, (wait.deadline?.length / 7 * 8).max(1).ilog2()))
+}
+
+/// What a run has shown about the program's waits.
+#[derive(Clone, Default)]
+pub struct WaitFindings {
+    /// Those that ran their full length.
+    pub expired: Vec<WaitKind>,
+    /// Those that were let run out on trial, because all other threads had long been looping.
+    pub skipped: Vec<WaitKind>,
+    /// Those that could have been, and whether the threads still looped when each really ran out.
+    pub verified: Vec<(WaitKind, bool)>,
+}
 
 #[derive(Clone, Default)]
 pub struct Discoveries {
     pub racing: BTreeSet<Place>,
-    pub shared: BTreeSet<Place>,
-    pub entered: BTreeSet<Place>,
+    /// With how often each ran.
+    pub shared: BTreeMap<Place, u64>,
+    /// The seldom taken paths of hot functions, likewise.
+    pub rare: Vec<(Place, u64)>,
+    /// Where only a few arrivals at a hot site have raced, their numbers.
+    pub aims: Vec<(Place, u64)>,
+    pub entered: Vec<Place>,
     pub escaping: BTreeSet<Place>,
-    pub visited: Vec<Place>,
-    /// The instructions that ran more often than they were watched.
+    /// The accesses that a profiling run has logged.
+    pub logged: u64,
+    /// How often each step's site was reached.
+    pub visits: Vec<(Place, u64)>,
+    /// The sites at which some arrivals were not put to the strategy, or not logged.
     pub sampled: Vec<Place>,
-    pub touched: Vec<(u64, Place, bool)>,
-    pub expired: Vec<WaitKind>,
-    /// The guesses of a run that passed, and whether each was right.
-    pub guessed: Vec<(WaitKind, bool)>,
-}
-
-/// What is being watched for the profiler.
-#[derive(Clone, Default)]
-pub struct Targets {
-    pub functions: FxHashSet<u64>,
-    pub instructions: FxHashMap<u64, Watched>,
-}
-
-impl Targets {
-    pub fn addresses(&self) -> impl Iterator<Item = u64> {
-        self.functions.iter().chain(self.instructions.keys()).copied()
-    }
-}
-
-/// Whether it is a sleep, and the size of its length.
-pub type WaitKind = (bool, u32);
-
-pub fn wait_kind(wait: &Wait) -> Option<WaitKind> {
-    let is_sleep = wait.what == Awaited::Sleep || wait.what == Awaited::Files(Vec::new());
-    Some((is_sleep, (wait.deadline?.length / 7 * 8).max(1).ilog2()))
+    pub orders: Orders,
+    pub waits: WaitFindings,
+    /// What its threads did, in units of work.
+    pub effort: u64,
 }

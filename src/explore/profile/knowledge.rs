@@ -1,53 +1,59 @@
 //! What the runs so far have shown about a program.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::code;
-use super::discoveries::{Discoveries, Targets, WaitKind, wait_kind};
+use super::discoveries::{Discoveries, WaitKind, wait_kind};
+use super::orders::Orders;
 use crate::explore::watched::Watched;
 use crate::mapping::AddressSpace;
 use crate::model::Wait;
 use crate::schedule::Place;
 
-/// With more unvisited code than this, watching all of it would slow every run down.
-const MAX_SENTINELS: usize = 3000;
 /// In nanoseconds. A sleep up to this long, or a time-out up to the next, is part of a program's
 /// normal life and no watchdog, so it may always be cut short.
 const SHORT_SLEEP: u64 = 2_000_000_000;
 const SHORT_TIMEOUT: u64 = 20_000_000;
+/// In a run of up to this many steps, the strategy is asked at every one. That takes about 25 ms.
+pub const SHORT_RUN_STEPS: u64 = 1000;
 
-/// One such failure may be the bug. After this many and no pass, the wait is taken for a watchdog.
-const WRONG_GUESSES: u32 = 4;
+/// Each aim costs every long run a few stops.
+const MAX_AIMS: usize = 24;
+/// A program with no more accesses than this is profiled in every run, at under a millisecond's cost.
+const LIGHT_PROFILE: u64 = 20_000;
 
 #[derive(Clone, Default)]
 pub struct Knowledge {
-    /// Changes whenever the scheduling points do.
+    /// Changes whenever the probes must.
     pub version: u64,
-    /// Instructions that race: they are scheduling points.
+    /// Instructions that race. Each is a step.
     pub racing: BTreeSet<Place>,
     /// Instructions that touch the same memory as another thread, even if only under a lock.
     pub shared: BTreeSet<Place>,
-    /// Functions and instructions that have been seen to run while there were threads.
+    /// The seldom taken paths of hot functions. In long runs they are steps, even under a lock: their few
+    /// synchronisation calls would be lost among the thousands of the others.
+    pub rare: BTreeSet<Place>,
+    /// Arrivals at hot sites that are always stops, because they raced where the others did not.
+    pub aims: BTreeSet<(Place, u64)>,
+    /// Functions that have been seen to run while there were threads.
     pub entered: BTreeSet<Place>,
-    pub visited: FxHashSet<Place>,
     /// Functions whose local variables another thread uses.
     pub escaping: BTreeSet<Place>,
-    /// The instructions that have touched each word, and whether they wrote it.
-    pub touched: FxHashMap<u64, Vec<(Place, bool)>>,
+    /// For each step's site, the fewest times that a run has come there. A spin adds to that without end.
+    pub visits: BTreeMap<Place, u64>,
+    pub orders: Orders,
+    /// The accesses in the first profile.
+    logged: Option<u64>,
+    /// The most work that a passing run has done.
+    pub effort: u64,
     /// Waits that have run their full length in a run that passed.
     pub expiring: FxHashSet<WaitKind>,
-    /// Waits that the program cannot get past until they run out.
-    pub overdue: FxHashSet<WaitKind>,
-    /// How many runs have failed after such a wait was let run out on a guess.
-    pub wrong_guesses: FxHashMap<WaitKind, u32>,
-    /// The reads of loops that have starved other threads. They are points in profiling runs.
-    pub loop_reads: BTreeSet<Place>,
-    /// The program has loops that compute for a long time, so a thread is not taken to be waiting
-    /// only because it comes to no scheduling point.
-    pub computes: bool,
+    /// Waits that were let run out on trial in a run that passed.
+    pub harmless: FxHashSet<WaitKind>,
+    /// Waits that have had their full length, and whether the other threads looped until the end.
+    pub awaited: FxHashMap<WaitKind, bool>,
     /// How long the longest passing run took, to within a factor of two.
     pub longest_pass: Option<Duration>,
 }
@@ -64,45 +70,50 @@ impl Knowledge {
         })
     }
 
-    pub fn is_generous(&self, kind: WaitKind) -> bool {
-        self.wrong_guesses.get(&kind) >= Some(&WRONG_GUESSES) && !self.overdue.contains(&kind)
+    pub fn is_light(&self) -> bool {
+        self.logged.is_some_and(|logged| logged <= LIGHT_PROFILE)
     }
 
-    pub fn is_news(&self, found: &Discoveries) -> bool {
-        !found.guessed.is_empty()
-            || found.expired.iter().any(|kind| !self.expiring.contains(kind))
-            || found.visited.iter().any(|place| !self.visited.contains(place))
-            || [
-                (&found.racing, &self.racing),
-                (&found.shared, &self.shared),
-                (&found.entered, &self.entered),
-                (&found.escaping, &self.escaping),
-            ]
-            .iter()
-            .any(|(new, known)| !new.is_subset(known))
+    pub fn has_long_runs(&self) -> bool {
+        self.visits.values().sum::<u64>() > SHORT_RUN_STEPS
     }
 
-    pub fn absorb(&mut self, found: &Discoveries) {
-        self.version += 1;
+    /// How many sites are steps, besides the synchronisation calls.
+    pub fn points(&self) -> usize {
+        self.racing.len() + self.rare.len()
+    }
+
+    pub fn absorb(&mut self, found: &Discoveries, has_passed: bool) {
+        let size = |known: &Self| known.points() + known.entered.len() + known.escaping.len();
+        let before = size(self);
         self.racing.extend(&found.racing);
-        self.shared.extend(&found.shared);
+        self.shared.extend(found.shared.keys());
         self.entered.extend(&found.entered);
-        self.visited.extend(&found.visited);
+        self.aims.extend(found.aims.iter().take(MAX_AIMS.saturating_sub(self.aims.len())));
         self.escaping.extend(&found.escaping);
-        self.expiring.extend(&found.expired);
-        for &(kind, was_right) in &found.guessed {
-            if was_right {
-                self.overdue.insert(kind);
-            } else {
-                self.wrong_guesses.insert(kind, WRONG_GUESSES);
+        self.orders.absorb(&found.orders);
+        self.logged.get_or_insert(found.logged);
+        self.awaited.extend(found.waits.verified.iter().copied());
+        if has_passed {
+            let racing = found.shared.iter().filter(|(place, _)| found.racing.contains(place));
+            for (place, count) in
+                found.visits.iter().copied().chain(racing.map(|(place, count)| (*place, *count)))
+            {
+                self.visits
+                    .entry(place)
+                    .and_modify(|least| *least = count.min(*least))
+                    .or_insert(count);
             }
+            self.expiring.extend(&found.waits.expired);
+            self.harmless.extend(&found.waits.skipped);
+            // A run that has waited at the real pace says nothing about the program's own work.
+            self.effort =
+                self.effort.max(if found.waits.verified.is_empty() { found.effort } else { 0 });
         }
-        for &(word, place, writes) in &found.touched {
-            let known = self.touched.entry(word).or_default();
-            if known.len() < 8 && !known.contains(&(place, writes)) {
-                known.push((place, writes));
-            }
+        if self.has_long_runs() {
+            self.rare.extend(found.rare.iter().map(|(place, _)| place));
         }
+        self.version += u64::from(size(self) != before);
     }
 
     pub fn watched(places: &BTreeSet<Place>, space: &AddressSpace) -> Vec<(u64, Watched)> {
@@ -113,24 +124,5 @@ impl Knowledge {
                 Some((instruction.address(), Watched::of(space, &instruction)?))
             })
             .collect()
-    }
-
-    /// The code that has never been seen to run. A breakpoint on it costs nothing until it does.
-    pub fn sentinels(&self, space: &AddressSpace) -> Targets {
-        let mut targets = Targets::default();
-        for function in code::functions(space) {
-            if self.entered.contains(&space.place(function)) {
-                let unvisited = code::candidates(space, function, &self.escaping)
-                    .into_iter()
-                    .filter(|(at, _)| !self.visited.contains(&space.place(*at)));
-                targets.instructions.extend(unvisited);
-            } else {
-                targets.functions.insert(function);
-            }
-            if targets.functions.len() + targets.instructions.len() > MAX_SENTINELS {
-                return Targets::default();
-            }
-        }
-        targets
     }
 }

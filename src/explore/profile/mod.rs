@@ -3,11 +3,15 @@
 mod code;
 mod discoveries;
 mod knowledge;
-mod lessons;
+mod orders;
+mod probes;
 mod profiler;
+mod races;
+mod shadow;
 
 pub use self::code::accesses_on_lines;
-pub use self::discoveries::{Discoveries, Targets, WaitKind, wait_kind};
+pub use self::discoveries::{Discoveries, TIMERS, WaitFindings, WaitKind, wait_kind};
 pub use self::knowledge::Knowledge;
-pub use self::lessons::{Guesses, Lesson, reads_of_loop};
-pub use self::profiler::Profiler;
+pub use self::orders::OrderWatch;
+pub use self::probes::{Arrival, ProbeSite, Probes, Purpose};
+pub use self::profiler::{Profiler, RARE};

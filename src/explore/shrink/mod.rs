@@ -1,5 +1,6 @@
 //! Making a failing schedule small, by editing it and running each edit.
 
+mod counting;
 mod guided;
 mod segments;
 mod shrinker;

@@ -4,26 +4,21 @@
 //! count from the start of the thread.
 
 use std::rc::Rc;
+use std::sync::Arc;
 
-use rustc_hash::{FxHashMap, FxHashSet};
-
+use super::counting::Counts;
 use crate::arch::SYSTEM_CALL_LENGTH;
 use crate::engine::{Choice, Decision, Point, Policy, SliceView, View};
 use crate::error::Result;
 use crate::explore::failure::Verdict;
+use crate::explore::profile::{Probes, Purpose};
 use crate::explore::runner::Runner;
 use crate::replay::Follow;
 use crate::schedule::{End, Place, Schedule, Slice, ThreadId, Turn};
 
-/// Counting an arrival takes a stop. At an address with more than this many, they are not counted
-/// from the start, but from a reading of the clock.
-const MAX_ARRIVALS: u64 = 2_000;
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Preemption {
     pub place: Place,
-    /// If this is above 0, only the arrivals from this reading of the clock on are counted.
-    pub from_ticks: u64,
     pub nth: u64,
     pub split: bool,
 }
@@ -37,89 +32,44 @@ pub struct Segment {
     pub timed_out: bool,
 }
 
-/// A thread that is about to make a call stands two bytes before its site.
+/// A thread that is about to make a call stands at the transition address before its site.
 fn stop_place(schedule: &Schedule, slice: &Slice) -> Place {
     let place = schedule.sites[slice.site as usize].place;
-    Place {
-        offset: place.offset.back(if slice.end == End::BeforeCall {
-            SYSTEM_CALL_LENGTH
-        } else {
-            0
-        }),
-        ..place
-    }
-}
-
-fn is_hot(arrivals: &FxHashMap<(ThreadId, Place), u64>, thread: ThreadId, place: Place) -> bool {
-    arrivals.get(&(thread, place)).is_some_and(|&count| count > MAX_ARRIVALS)
+    let offset =
+        place.offset.back(if slice.end == End::BeforeCall { SYSTEM_CALL_LENGTH } else { 0 });
+    Place { offset, ..place }
 }
 
 /// Replays a schedule and counts arrivals at the places where it preempts.
-struct Counter {
+struct Converter {
     follow: Follow,
-    unplanted: FxHashSet<Place>,
-    modules: usize,
-    arrivals: FxHashMap<(ThreadId, Place), u64>,
+    counts: Counts,
     segments: Vec<Segment>,
     /// The first thread has been created, which is where edited runs begin.
     begun: bool,
 }
 
-impl Policy for Counter {
+impl Policy for Converter {
     fn choose(&mut self, view: &mut View) -> Result<Choice> {
         self.follow.choose(view)
     }
 
     fn review(&mut self, view: &mut SliceView, point: Point) -> Result<Decision> {
         self.begun |= matches!(point, Point::BeforeCall(call) if view.creates_thread(&call));
-        let thread = view.running();
-        if self.begun
-            && (std::mem::replace(&mut self.modules, view.space().modules().len()) != self.modules
-                || point == Point::Begun)
-        {
-            let is_due = |place: &Place| {
-                view.space().address_of(*place).is_some() && !is_hot(&self.arrivals, thread, *place)
-            };
-            for place in self.unplanted.extract_if(is_due).collect::<Vec<_>>() {
-                let address = view.space().address_of(place).unwrap_or_default();
-                view.observe(address)?;
-            }
-        }
-        if let Point::Watch(address) = point {
-            let place = view.space().place(address);
-            *self.arrivals.entry((thread, place)).or_insert(0) += 1;
-            if is_hot(&self.arrivals, thread, place) {
-                self.unplanted.insert(place);
-                view.unobserve(address)?;
-            }
+        if self.begun {
+            self.counts.review(view, point)?;
         }
         self.follow.review(view, point)
     }
 
     fn closed(&mut self, view: &mut SliceView, slice: &mut Slice, address: u64) -> Result<()> {
         if let Some(recorded) = self.follow.slice().filter(|_| self.begun) {
-            let (place, split) = (
-                stop_place(&self.follow.schedule, recorded),
-                matches!(slice.end, End::Split { .. }),
-            );
-            let untold = slice.end != End::BeforeCall && !view.thread(slice.thread).told_of_watch;
-            let stop = match slice.end {
-                End::Reached { hits } | End::Split { hits }
-                    if is_hot(&self.arrivals, slice.thread, place) =>
-                {
-                    Preemption { place, from_ticks: view.clock().ticks, nth: hits, split }
-                }
-                _ if is_hot(&self.arrivals, slice.thread, place) => {
-                    Preemption { place, from_ticks: view.clock().ticks, nth: 1, split }
-                }
-                _ => Preemption {
-                    place,
-                    from_ticks: 0,
-                    nth: self.arrivals.get(&(slice.thread, place)).unwrap_or(&0)
-                        + u64::from(untold),
-                    split,
-                },
-            };
+            self.counts.catch_up(view);
+            let place = stop_place(&self.follow.schedule, recorded);
+            let is_counted =
+                slice.end == End::BeforeCall || Counts::includes_present(view, address);
+            let nth = self.counts.arrivals(view, slice.thread, place) + u64::from(!is_counted);
+            let stop = Preemption { place, nth, split: matches!(slice.end, End::Split { .. }) };
             // A slice that was only cut in two is one segment.
             let cut = self.segments.pop_if(|last| {
                 last.thread == slice.thread && last.stop.is_some_and(|stop| !stop.split)
@@ -141,14 +91,17 @@ pub fn segments_of(runner: &Runner, schedule: &Schedule) -> Result<Option<Vec<Se
         Turn::Slice(slice) if slice.end.is_preemption() => Some(stop_place(schedule, &slice)),
         _ => None,
     };
-    let mut counter = Counter {
+    let counts = Counts::new(
+        Arc::default(),
+        Probes::new(Purpose::Count),
+        schedule.turns().filter_map(preemption),
+    );
+    let mut converter = Converter {
         follow: Follow::new(Rc::new(schedule.clone())),
-        unplanted: schedule.turns().filter_map(preemption).collect(),
-        modules: 0,
-        arrivals: FxHashMap::default(),
+        counts,
         segments: Vec::new(),
         begun: false,
     };
-    let ran = runner.finish_replay(&mut runner.for_replay(schedule)?, &mut counter)?;
-    Ok(matches!(ran.verdict, Verdict::Passed | Verdict::Failed(_)).then_some(counter.segments))
+    let ran = runner.finish_replay(&mut runner.for_replay(schedule)?, &mut converter)?;
+    Ok(matches!(ran.verdict, Verdict::Passed | Verdict::Failed(_)).then_some(converter.segments))
 }

@@ -4,23 +4,26 @@
 //! finds no single preemption that can be taken out.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use rustc_hash::FxHashSet;
 
 use super::guided::Guided;
-use super::segments::Segment;
+use super::segments::{Preemption, Segment};
 use crate::error::Result;
 use crate::explore::bug::{Bug, Size};
 use crate::explore::failure::{Failure, Verdict};
-use crate::explore::profile::{Knowledge, reads_of_loop};
+use crate::explore::profile::Knowledge;
 use crate::explore::runner::Runner;
 use crate::explore::watcher::Watcher;
-use crate::schedule::{Place, Provenance};
+use crate::schedule::{Provenance, ThreadId};
 use crate::sys::requests;
 
 /// How many later places a preempted segment is tried in. Each is a run, and the nearest mostly do.
 const MOVES: usize = 8;
+/// Each is a run too, and a program has seldom more.
+const RARE_PLACES: usize = 64;
 
 /// The smallest failing run so far.
 pub struct Best {
@@ -36,13 +39,10 @@ impl Best {
 pub struct Shrinker<'a> {
     pub runner: &'a mut Runner,
     failure: &'a Failure,
-    knowledge: &'a Knowledge,
+    knowledge: &'a Arc<Knowledge>,
     max_delay: Option<Duration>,
     watcher: &'a mut dyn Watcher,
-    /// Where a thread gives way, because an edit has left it starving the others there.
-    pub waiting_reads: BTreeSet<Place>,
-    /// No long segment has yet turned out to read nothing that races.
-    is_wary: bool,
+
     tried: FxHashSet<u64>,
     pub best: Best,
     /// The last edit that made the run pass.
@@ -54,7 +54,7 @@ impl<'a> Shrinker<'a> {
     pub fn new(
         runner: &'a mut Runner,
         failure: &'a Failure,
-        knowledge: &'a Knowledge,
+        knowledge: &'a Arc<Knowledge>,
         max_delay: Option<Duration>,
         segments: &[Segment],
         watcher: &'a mut dyn Watcher,
@@ -65,8 +65,7 @@ impl<'a> Shrinker<'a> {
             knowledge,
             max_delay,
             watcher,
-            waiting_reads: &knowledge.loop_reads & &knowledge.racing,
-            is_wary: true,
+
             tried: FxHashSet::default(),
             best: Best::NONE,
             passing: None,
@@ -92,32 +91,17 @@ impl<'a> Shrinker<'a> {
     }
 
     fn run(&mut self, segments: &[Segment]) -> Result<bool> {
-        let mut guided = Guided::new(segments, &self.waiting_reads, self.max_delay);
-        guided.is_wary = self.is_wary;
-        let mut engine = self.runner.quick()?;
+        let (mut guided, mut engine) =
+            Guided::start(self.runner, self.knowledge, segments, self.max_delay)?;
         let ran = self.runner.finish(&mut engine, &mut guided)?;
-        let (verdict, delay) = (ran.verdict.clone(), guided.delays.longest(&engine));
+        self.runner.learn_effects(&engine);
+        let (verdict, delay) = (ran.verdict.clone(), guided.liveness.delays.longest(&engine));
         let size = Size::new(delay.as_ref(), engine.tally());
         self.watcher.shrinking(self.tried.len(), self.best.bug.as_ref().map_or(size, Size::of));
         tracing::info!(?verdict, ?size, "shrinking: tried {} segments", segments.len());
         if verdict == Verdict::Passed {
             self.passing = Some(guided.ran);
             return Ok(false);
-        }
-        let starves = matches!(
-            verdict,
-            Verdict::Starved(_) | Verdict::TooSlow | Verdict::Failed(Failure::Timeout)
-        );
-        if let Some(thread) = engine.tally().last_thread()
-            && starves
-            && verdict != Verdict::Failed(self.failure.clone())
-        {
-            let reads =
-                &reads_of_loop(&mut engine, thread, self.knowledge)? & &self.knowledge.racing;
-            if !reads.is_subset(&self.waiting_reads) || std::mem::take(&mut self.is_wary) {
-                self.waiting_reads.extend(reads);
-                return self.run(segments);
-            }
         }
         let better = matches!(&verdict, Verdict::Failed(failure) if failure == self.failure)
             && size < self.best.size;
@@ -192,7 +176,62 @@ impl<'a> Shrinker<'a> {
         edits
     }
 
+    /// Tries holding up whichever threads come to one rare place. No edit finds that if it takes many
+    /// preemptions for one particular thread to get there.
+    fn stop_at_rare_places(&mut self) -> Result<()> {
+        let threads: BTreeSet<ThreadId> =
+            self.best.segments.iter().map(|segment| segment.thread).collect();
+        for &place in self.knowledge.rare.iter().take(RARE_PLACES) {
+            let stop = Some(Preemption { place, nth: 1, split: false });
+            let segments = Vec::from_iter(threads.iter().map(|&thread| Segment {
+                thread,
+                stop,
+                timed_out: false,
+            }));
+            if self.attempt(&segments)? && self.best.size.preemptions <= 1 {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// Finds, by halving, how little of the start the failure needs.
+    fn drop_tail(&mut self) -> Result<()> {
+        let all = self.best.segments.clone();
+        let (mut too_few, mut enough) = (0, all.len());
+        while too_few + 1 < enough {
+            let middle = too_few.midpoint(enough);
+            *if self.attempt(&all[..middle])? { &mut enough } else { &mut too_few } = middle;
+        }
+        Ok(())
+    }
+
+    /// Most failures need one preemption. Trying a few of them alone is quicker than taking out thousands.
+    fn keep_one_preemption(&mut self) -> Result<()> {
+        let all = self.best.segments.clone();
+        for kept in (0..all.len()).rev().filter(|&index| all[index].stop.is_some()).take(2 * MOVES)
+        {
+            let is_preempted = |segment: &Segment| segment.stop.is_some();
+            let mut segments: Vec<Segment> =
+                all[..kept].iter().copied().filter(|earlier| !is_preempted(earlier)).collect();
+            segments.push(all[kept]);
+            let others = all[kept..].iter().filter(|later| later.thread != all[kept].thread);
+            segments.extend(others.take(MOVES).map(|&later| Segment { stop: None, ..later }));
+            if self.attempt(&segments)? {
+                break;
+            }
+        }
+        Ok(())
+    }
+
     pub fn shrink(&mut self) -> Result<()> {
+        if self.best.size.preemptions > MOVES as u64 {
+            self.stop_at_rare_places()?;
+        }
+        if self.best.size.preemptions > MOVES as u64 {
+            self.drop_tail()?;
+            self.keep_one_preemption()?;
+        }
         self.drop_chunks()?;
         loop {
             let before = self.best.size;

@@ -8,10 +8,11 @@ use rustc_hash::FxHashMap;
 use super::directive;
 use super::tokens::{self, Statement, Word, parse_number};
 use crate::error::Result;
+use crate::schedule::finding::{Delay, Finding, Provenance, Witness};
 use crate::schedule::model::{
-    Answer, Birth, BuildId, Clock, Delay, Directive, End, Ending, Entry, Finding, Header, Input,
-    Invocation, Module, Outcome, Place, Provenance, Refusal, SignalInfo, Site, Slice, Source,
-    ThreadId, Turn, Version, Witness, Wrapper,
+    Answer, Birth, BuildId, Clock, Directive, End, Ending, Entry, Header, Input, Invocation,
+    Module, Outcome, Place, Refusal, SignalInfo, Site, Slice, Source, ThreadId, Turn, Version,
+    Wrapper,
 };
 use crate::schedule::offset::Offset;
 use crate::schedule::plain::{Mistake, Span};

@@ -6,9 +6,10 @@ use rustc_hash::FxHashMap;
 
 use super::directive::ordinal;
 use super::tokens::quote;
+use crate::schedule::finding::Finding;
 use crate::schedule::model::{
-    Answer, BuildId, End, Ending, Entry, Finding, Header, Input, Invocation, Module, Outcome,
-    Place, Site, Slice, Turn, Until, Version,
+    Answer, BuildId, End, Ending, Entry, Header, Input, Invocation, Module, Outcome, Place, Site,
+    Slice, Turn, Until, Version,
 };
 use crate::schedule::signals::signal_name;
 

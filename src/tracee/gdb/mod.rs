@@ -7,6 +7,8 @@ mod run;
 mod session;
 mod settings;
 
+use std::ops::Range;
+
 use nix::sys::signal::Signal;
 use rustc_hash::FxHashMap;
 
@@ -290,6 +292,37 @@ impl Target for Gdb {
             self.finish(false);
         }
         self.death
+    }
+
+    fn lift_now(&mut self, address: u64) -> Result<()> {
+        self.lift(address)?;
+        self.check_replies()
+    }
+
+    /// GDB would write a breakpoint into the jump, and would end a step in the trampoline.
+    fn may_patch(&mut self, code: Range<u64>) -> Result<bool> {
+        let mut session = self.session.borrow_mut();
+        if !session.interactive {
+            return Ok(true);
+        }
+        if session.motion.as_ref().is_some_and(|motion| !motion.to_string().contains("finish")) {
+            return Ok(false);
+        }
+        let listed = session.attempt_with(&FULL_LISTS, Command::break_list())?.unwrap_or_default();
+        let table = listed.nested("BreakpointTable").cloned().unwrap_or_default();
+        let is_ours = |row: &Fields| {
+            self.breakpoints
+                .values()
+                .any(|(_, number)| number.map(u64::from) == row.number("number"))
+        };
+        let is_in_the_way = |row: &Fields| {
+            let mut places =
+                row.rows("locations").chain([row]).filter_map(|place| place.number("addr"));
+            row.text("type").is_some_and(|kind| kind == "watchpoint")
+                || places.any(|address| code.contains(&address))
+        };
+        let enabled = |row: &&Fields| row.text("enabled").is_some_and(|enabled| enabled == "y");
+        Ok(!table.rows("body").filter(enabled).any(|row| !is_ours(row) && is_in_the_way(row)))
     }
 
     fn has_slow_stops(&self) -> bool {

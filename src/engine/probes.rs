@@ -1,0 +1,105 @@
+//! The running thread's budgets of arrivals at probes, and skipping arrivals at a replay's breakpoint.
+
+use std::time::Instant;
+
+use super::policy::Point;
+use super::slice::Executor;
+use crate::arch::Budget;
+use crate::error::Result;
+use crate::machine::{Arrivals, Counting, LogEntry};
+use crate::model::Owners;
+use crate::tracee::{Event, Resume};
+
+/// What arrivals cost in logical nanoseconds: about what they take under their probes.
+const WORK_COST: u64 = 2;
+const STEP_COST: u64 = 25;
+/// Up to this many arrivals, at two stops each, a breakpoint is quicker than planting a probe.
+const FEW_ARRIVALS: u64 = 3;
+
+/// What a slice has to do with probes.
+#[derive(Clone, Default)]
+pub struct Probing {
+    /// The arrivals that the policy still allows.
+    pub work: Option<u64>,
+    pub steps: Option<u64>,
+    /// Those that there have been in this slice.
+    pub used: Arrivals,
+    /// The last time that the thread was let go, it came to a probe.
+    pub has_arrived: bool,
+    /// What has been logged, and not taken by the policy.
+    pub log: Vec<LogEntry>,
+    /// The epoch began with the thread at this probe, which had run already and so is one hit short.
+    pub carried: Option<u64>,
+    /// At this watch, the policy does not care for the hits before this one.
+    pub skip: Option<(u64, u64)>,
+}
+
+impl Executor<'_> {
+    /// Lets the thread go, within its budgets.
+    pub fn run_within_budgets(&mut self, how: Resume, alarm: Instant) -> Result<Event> {
+        let (thread, skipping) = (self.slice.thread, self.begin_skipping(how)?);
+        let probing = &mut self.slice.probing;
+        let budget =
+            |left: Option<u64>| if self.slice.seeking { 1 } else { left.unwrap_or(u64::MAX) };
+        let budgets = Arrivals { work: budget(probing.work), steps: budget(probing.steps) };
+        let (event, used) = self.machine.with_alarm(thread, alarm, |machine| {
+            machine.run_probed(thread, how, budgets, &mut probing.log)
+        })?;
+        probing.has_arrived = used != Arrivals::default();
+        if let Some(skipping) = skipping {
+            return self.end_skipping(skipping, event);
+        }
+        probing.work = probing.work.map(|left| left.saturating_sub(used.work));
+        probing.steps = probing.steps.map(|left| left.saturating_sub(used.steps));
+        (probing.used.work, probing.used.steps) =
+            (probing.used.work + used.work, probing.used.steps + used.steps);
+        self.own_mut().work += used.work;
+        self.machine.world.time.spend(used.work * WORK_COST + used.steps * STEP_COST);
+        Ok(event)
+    }
+
+    /// What the policy hears of a probe's trap.
+    pub fn point_at_probe(&mut self, pc: u64) -> Point {
+        let is_step = self
+            .machine
+            .patcher()
+            .probe(pc)
+            .is_some_and(|(probe, _)| probe.budget == Budget::Steps);
+        let probing = &mut self.slice.probing;
+        // A probe also traps when the log is full, which must not look like a choice of the policy's.
+        match is_step {
+            true if probing.steps.take_if(|left| *left == 0).is_some()
+                || self.machine.countdown(pc) == Some(0) =>
+            {
+                Point::Step(pc)
+            }
+            false if probing.work.take_if(|left| *left == 0).is_some() => Point::OutOfWork,
+            _ => Point::Halted,
+        }
+    }
+
+    /// Puts a probe in the place of a watch whose next arrivals are of no interest, for as long as the
+    /// thread runs.
+    fn begin_skipping(&mut self, how: Resume) -> Result<Option<Counting>> {
+        let Some((address, wanted)) = self.slice.probing.skip.filter(|_| how == Resume::Continue)
+        else {
+            return Ok(None);
+        };
+
+        let arrivals = wanted.saturating_sub(self.machine.watches().hits(address) + 1);
+        // An observer wants every arrival.
+        if arrivals <= FEW_ARRIVALS || self.machine.watches().owners(address) != Owners::POLICY {
+            return Ok(None);
+        }
+        self.machine.begin_counting(self.slice.thread, address, arrivals)
+    }
+
+    fn end_skipping(&mut self, counting: Counting, event: Event) -> Result<Event> {
+        let (address, stands_there) =
+            (counting.address, self.own().probed_at == Some(counting.address));
+        // The watch counts the arrival at which the thread stands by itself.
+        let arrivals = self.machine.end_counting(self.slice.thread, counting)?;
+        self.machine.watches_mut().add_hits(address, arrivals - u64::from(stands_there));
+        Ok(if event == Event::Probe && stands_there { Event::Breakpoint } else { event })
+    }
+}

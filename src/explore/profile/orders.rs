@@ -1,0 +1,67 @@
+//! Which pairs of conflicting steps have been seen, and in which orders.
+
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use crate::explore::op::Op;
+use crate::schedule::{Place, ThreadId};
+
+/// Bounds on what is remembered, so that memory stays flat.
+const MAX_ORDERS: usize = 1 << 16;
+const MAX_OBJECTS: usize = 1 << 16;
+
+/// A step's site and, for a synchronisation call, the return address that tells its callers apart.
+pub type StepKey = (Place, u64);
+
+/// Pairs of steps on one object, one of them writing, of which the second came next in another thread.
+#[derive(Clone, Default)]
+pub struct Orders(FxHashSet<(StepKey, StepKey)>);
+
+impl Orders {
+    pub fn absorb(&mut self, other: &Self) {
+        if self.0.len() < MAX_ORDERS {
+            self.0.extend(&other.0);
+        }
+    }
+
+    fn one_sided(&self) -> impl Iterator<Item = &(StepKey, StepKey)> {
+        self.0.iter().filter(|&&(first, second)| !self.0.contains(&(second, first)))
+    }
+
+    /// How many pairs there are, and how many of them have come in both orders.
+    pub fn coverage(&self) -> (usize, usize) {
+        let both = self
+            .0
+            .iter()
+            .filter(|&&(first, second)| first <= second && self.0.contains(&(second, first)))
+            .count();
+        (both + self.one_sided().count(), both)
+    }
+
+    /// The sites at which a thread would have to be held up, for an order that has not been seen.
+    pub fn wanted(&self) -> FxHashSet<Place> {
+        self.one_sided().map(|((place, _), _)| *place).collect()
+    }
+}
+
+/// Collects the orders of one run.
+#[derive(Default)]
+pub struct OrderWatch {
+    /// By object: its last step, with the thread and whether it wrote.
+    last: FxHashMap<u64, (StepKey, ThreadId, bool)>,
+    pub seen: Orders,
+}
+
+impl OrderWatch {
+    pub fn note(&mut self, thread: ThreadId, key: StepKey, op: &Op) {
+        if self.last.len() == MAX_OBJECTS {
+            self.last.clear();
+        }
+        if let Some((before, other, wrote)) =
+            self.last.insert(op.object, (key, thread, op.writes()))
+            && other != thread
+            && (wrote || op.writes())
+        {
+            self.seen.0.insert((before, key));
+        }
+    }
+}

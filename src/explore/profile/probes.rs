@@ -1,0 +1,287 @@
+//! The probes of a search's runs, and reading their log.
+//!
+//! A function gets its probes when it is first entered, which a breakpoint shows. Those of the
+//! functions that earlier runs have entered are there from the start.
+
+use std::rc::Rc;
+
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use super::code::{candidates, extent_of, function_of, functions};
+use super::knowledge::Knowledge;
+use crate::arch::{Budget, Logged};
+use crate::engine::{Point, SliceView};
+use crate::error::Result;
+use crate::explore::watched::Watched;
+use crate::machine::LogEntry;
+use crate::mapping::AddressSpace;
+use crate::probe::{Probe, loop_sites};
+use crate::schedule::Place;
+
+/// With more functions that have never run, only profiling runs watch their entries. Each costs every
+/// run a little, since the tables of breakpoints are copied with the process.
+const MAX_UNENTERED: usize = 3000;
+/// Tags in the log besides the numbers of sites: a value that belongs to the next site's entry, and
+/// what an allocator has returned.
+const EXTRA: u32 = u32::MAX;
+const ALLOCATED: u32 = u32::MAX - 1;
+
+/// What a run is for. Each has the probes of those before it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Purpose {
+    /// Only the places that it asks for.
+    Count,
+    /// Every loop can be preempted.
+    Follow,
+    /// Synchronisation calls and racing instructions are steps.
+    Search,
+    /// Every access that could be shared is logged.
+    Profile,
+}
+
+#[derive(Clone, Copy)]
+pub struct ProbeSite {
+    pub address: u64,
+    pub place: Place,
+    /// `None` where arrivals are only counted.
+    pub watched: Option<Watched>,
+    /// The entry of its function, or 0.
+    pub function: u64,
+    pub is_step: bool,
+}
+
+/// A thread has come to a site, or has got memory from an allocator.
+#[derive(Clone, Copy)]
+pub struct Arrival {
+    /// `None` for the allocator's answer.
+    pub site: Option<u32>,
+    /// What [`Watched::values`] asks for, in that order.
+    pub values: [u64; 3],
+}
+
+#[derive(Clone, Default)]
+struct ProbeTables {
+    sites: Vec<ProbeSite>,
+    numbers: FxHashMap<u64, u32>,
+    /// The functions that have their probes, and whether those cover their stack frames.
+    entered: FxHashMap<u64, bool>,
+    /// The entries that are watched.
+    unentered: FxHashSet<u64>,
+    /// Steps where no probe could be planted, which are watched instead.
+    unprobed: FxHashSet<u64>,
+    modules: usize,
+    version: Option<u64>,
+}
+
+#[derive(Clone)]
+pub struct Probes {
+    pub purpose: Purpose,
+    /// Shared with the snapshot that the run was copied from, until the run enters new code.
+    tables: Rc<ProbeTables>,
+    /// The functions that this run has been the first to enter.
+    pub newly_entered: Vec<Place>,
+}
+
+impl Probes {
+    pub fn new(purpose: Purpose) -> Self {
+        Self { purpose, tables: Rc::default(), newly_entered: Vec::new() }
+    }
+
+    pub fn sites(&self) -> &[ProbeSite] {
+        &self.tables.sites
+    }
+
+    pub fn number_of(&self, address: u64) -> Option<u32> {
+        self.tables.numbers.get(&address).copied()
+    }
+
+    /// Plants what new knowledge or a new module calls for. The running thread must be at a call,
+    /// unless the module alone is new.
+    pub fn update(&mut self, view: &mut SliceView, knowledge: &Knowledge) -> Result<()> {
+        let (modules, version) = (view.space().modules().len(), Some(knowledge.version));
+        if (self.tables.modules, self.tables.version) == (modules, version)
+            || self.purpose == Purpose::Count
+        {
+            return Ok(());
+        }
+        let tables = Rc::make_mut(&mut self.tables);
+        let known = std::mem::replace(&mut tables.modules, modules);
+        tables.version = version;
+        let thread = view.running();
+        let frames = if known == 0 { view.backtrace(thread)? } else { Vec::new() };
+        let space = view.space();
+        let is_new = |entry: &u64| {
+            space.locate(*entry).is_some_and(|(module, _)| module.index as usize >= known)
+        };
+        let mut entries: Vec<u64> =
+            if modules > known { functions(space).filter(is_new).collect() } else { Vec::new() };
+        entries.sort_unstable();
+        let on_stack = frames.iter().filter_map(|frame| function_of(space, frame.inside()));
+        let on_stack = on_stack.filter(|entry| entries.binary_search(entry).is_ok());
+        let entered = knowledge
+            .entered
+            .iter()
+            .chain(&knowledge.escaping)
+            .filter_map(|&place| space.address_of(place));
+        let entered: Vec<u64> = entered.chain(on_stack).collect();
+        if self.purpose == Purpose::Profile || entries.len() <= MAX_UNENTERED + entered.len() {
+            view.watch_all(&entries)?;
+            tables.unentered.extend(entries);
+        }
+        self.enter(view, knowledge, &entered)?;
+        if self.purpose == Purpose::Follow {
+            return Ok(());
+        }
+        let space = view.space();
+        let points = [&knowledge.racing, &knowledge.rare]
+            .into_iter()
+            .flat_map(|places| Knowledge::watched(places, space));
+        let steps = Watched::standard(space).into_iter().chain(points);
+        let steps = steps.map(|(address, watched)| (address, Some(watched))).collect();
+        self.add_steps(view, steps)
+    }
+
+    /// Makes steps of these instructions, if they are none yet.
+    pub fn add_steps(
+        &mut self,
+        view: &mut SliceView,
+        mut steps: Vec<(u64, Option<Watched>)>,
+    ) -> Result<()> {
+        steps.retain(|(address, _)| {
+            self.number_of(*address).is_none_or(|number| !self.sites()[number as usize].is_step)
+        });
+        let mut probes = Vec::new();
+        for &(address, watched) in &steps {
+            let probe = self.probe_for(view.space(), address, watched, Budget::Steps);
+            // A process exits once, which is not worth a survey of libc.
+            probes.extend((!matches!(watched, Some(Watched::Exit))).then_some((address, probe)));
+        }
+        view.plant_probes(probes, true)?;
+        for (address, _) in steps {
+            if !view.has_step_probe(address) {
+                Rc::make_mut(&mut self.tables).unprobed.insert(address);
+                view.observe(address)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn probe_for(
+        &mut self,
+        space: &AddressSpace,
+        address: u64,
+        watched: Option<Watched>,
+        budget: Budget,
+    ) -> Probe {
+        let ProbeTables { sites, numbers, .. } = Rc::make_mut(&mut self.tables);
+        let number = *numbers.entry(address).or_insert_with(|| {
+            sites.push(ProbeSite {
+                address,
+                place: space.place(address),
+                watched,
+                function: function_of(space, address).unwrap_or(0),
+                is_step: false,
+            });
+            sites.len() as u32 - 1
+        });
+        sites[number as usize].is_step |= budget == Budget::Steps;
+        let values = watched.map_or(&[Logged::Argument(0)][..], Watched::values);
+        let extras = values[1..].iter().map(|&value| (EXTRA, value));
+        Probe { budget, records: extras.chain([(number, values[0])]).collect() }
+    }
+
+    fn enter(
+        &mut self,
+        view: &mut SliceView,
+        knowledge: &Knowledge,
+        functions: &[u64],
+    ) -> Result<()> {
+        let (mut probes, mut steps, mut entries) = (Vec::new(), Vec::new(), Vec::new());
+        for &entry in functions {
+            let space = view.space();
+            let escapes = knowledge.escaping.contains(&space.place(entry));
+            let Some((module, code)) = extent_of(space, entry)
+                .filter(|_| self.tables.entered.get(&entry) != Some(&escapes))
+            else {
+                continue;
+            };
+            let tables = Rc::make_mut(&mut self.tables);
+            tables.entered.insert(entry, escapes);
+            entries.extend(tables.unentered.take(&entry));
+            probes.extend(
+                loop_sites(space, module, code)
+                    .into_iter()
+                    .map(|address| (address, Probe::COUNTER)),
+            );
+            let purpose = self.purpose;
+            for (address, watched) in candidates(space, entry, &knowledge.escaping)
+                .into_iter()
+                .filter(|_| purpose != Purpose::Follow)
+            {
+                match watched {
+                    Watched::Descriptors => steps.push((address, Some(watched))),
+                    _ if self.purpose != Purpose::Profile => continue,
+                    _ => probes.push((
+                        address,
+                        self.probe_for(space, address, Some(watched), Budget::Work),
+                    )),
+                }
+                if let (Watched::Allocate(_), Some(call)) = (watched, space.instruction(address)) {
+                    probes.push((
+                        call.end(),
+                        Probe { budget: Budget::Work, records: vec![(ALLOCATED, Logged::Result)] },
+                    ));
+                }
+            }
+        }
+        entries.sort_unstable();
+        view.unwatch_all(&entries)?;
+        view.plant_probes(probes, self.purpose == Purpose::Profile)?;
+        self.add_steps(view, steps)
+    }
+
+    /// To be called at each point of a run. Adds the running thread's arrivals since the last to `arrivals`.
+    /// Returns the site of the step that it stands before, if that is why it has stopped.
+    pub fn review(
+        &mut self,
+        view: &mut SliceView,
+        knowledge: &Knowledge,
+        point: Point,
+        arrivals: &mut Vec<Arrival>,
+    ) -> Result<Option<u32>> {
+        Self::read_log(view, arrivals);
+        self.update(view, knowledge)?;
+        Ok(match point {
+            Point::Step(address) => self.number_of(address),
+            Point::Watch(address) => {
+                if self.tables.unentered.contains(&address) {
+                    self.newly_entered.push(view.space().place(address));
+                    self.enter(view, knowledge, &[address])?;
+                }
+                let site =
+                    self.number_of(address).filter(|_| self.tables.unprobed.contains(&address));
+                if let Some(number) = site {
+                    let thread = view.running();
+                    let (registers, watched) =
+                        (view.registers(thread)?, self.sites()[number as usize].watched);
+                    let values = watched.and_then(|watched| watched.values_in(view, &registers));
+                    arrivals.push(Arrival { site, values: values.unwrap_or_default() });
+                }
+                site
+            }
+            _ => None,
+        })
+    }
+
+    pub fn read_log(view: &mut SliceView, arrivals: &mut Vec<Arrival>) {
+        let (mut values, mut next) = ([0; 3], 1);
+        for LogEntry { tag, value } in view.drain_log() {
+            if tag == EXTRA {
+                (values[next.min(2)], next) = (value, next + 1);
+            } else {
+                (values[0], next) = (value, 1);
+                arrivals.push(Arrival { site: (tag != ALLOCATED).then_some(tag), values });
+            }
+        }
+    }
+}

@@ -1,0 +1,152 @@
+//! Choosing the steps of a long run at which the strategy is asked.
+//!
+//! Asking takes a stop, and passing a step takes nanoseconds. So each site gets a share of the run's
+//! stops, spread at random over all its arrivals: one that is reached twice stops both times, and one
+//! that is reached a million times can stop at any of them. In a short run every step is a stop.
+
+use rustc_hash::FxHashSet;
+
+use super::profile::{Discoveries, Knowledge, ProbeSite, RARE};
+use crate::engine::SliceView;
+use crate::policy::SeededRng;
+use crate::schedule::Place;
+
+/// A long run has this many stops, times a power of two up to 8. Few make it quick, and many make it
+/// try more at once, so each run draws its own.
+const LEAST_STOPS: u64 = 24;
+/// A site may stop this often before anything is known about it, and in a short run.
+const USUAL_SHARE: u64 = 48;
+/// A site gets this many shares if holding a thread up there could give an order that has not been seen.
+const WANTED_SHARES: u64 = 4;
+/// A bug often needs a switch just after a rare event, or two switches close together. So a stop at a
+/// rare site, and one in so many others, is followed by stops at as many of the next steps.
+const BURST: u64 = 4;
+
+/// Just after a rare event, the running thread is held up at one stop in so many, whatever the strategy. No strategy
+/// would pick the one stop that matters from among hundreds often enough.
+const STOPS_PER_HOLD: u64 = 4;
+
+pub struct Sampler {
+    rng: SeededRng,
+    /// `None` in a short run.
+    share: Option<u64>,
+    wanted: FxHashSet<Place>,
+    /// By site: its arrivals, and how many of those were stops.
+    counts: Vec<(u64, u64)>,
+    /// The sites before this one have their countdowns.
+    armed: usize,
+    /// The steps of the burst that are still to come, and whether a rare event began it.
+    burst: u64,
+    follows_rare: bool,
+}
+
+/// The largest share with which these sites stop no more than `stops` times in all.
+fn fair_share(visits: impl Iterator<Item = u64>, mut stops: u64) -> u64 {
+    let mut visits: Vec<u64> = visits.collect();
+    visits.sort_unstable();
+    for (index, &count) in visits.iter().enumerate() {
+        let share = stops / (visits.len() - index) as u64;
+        if count > share {
+            return share.max(1);
+        }
+        stops -= count;
+    }
+    visits.last().copied().unwrap_or(1)
+}
+
+impl Sampler {
+    pub fn new(mut rng: SeededRng, knowledge: &Knowledge) -> Self {
+        let is_long = knowledge.has_long_runs();
+        let share = is_long
+            .then(|| fair_share(knowledge.visits.values().copied(), LEAST_STOPS << rng.below(4)));
+        let wanted = if is_long { knowledge.orders.wanted() } else { FxHashSet::default() };
+        Self { rng, share, wanted, counts: Vec::new(), armed: 0, burst: 0, follows_rare: false }
+    }
+
+    /// The arrivals up to a site's next stop.
+    fn gap(&mut self, knowledge: &Knowledge, place: Place, so_far: u64) -> u64 {
+        let expected = knowledge.visits.get(&place).copied().unwrap_or(0);
+        let share = match self.share {
+            Some(_) if so_far < RARE && knowledge.rare.contains(&place) => return 1,
+            Some(share) => share * if self.wanted.contains(&place) { WANTED_SHARES } else { 1 },
+            None => USUAL_SHARE.max(2 * expected),
+        };
+        let gap = match expected.max(so_far) {
+            arrivals if arrivals <= share => 1,
+            arrivals => 1 + self.rng.below(2 * arrivals / share),
+        };
+        let aim = knowledge.aims.range((place, so_far + 1)..(place, so_far + gap)).next();
+        aim.map_or(gap, |(_, nth)| nth - so_far)
+    }
+
+    /// Gives the sites that are new their countdowns. They are taken in order of place, so that the
+    /// draws do not depend on the order in which their probes were planted.
+    pub fn arm(&mut self, view: &mut SliceView, knowledge: &Knowledge, sites: &[ProbeSite]) {
+        let known = std::mem::replace(&mut self.armed, sites.len());
+        self.counts.resize(sites.len(), (0, 0));
+        let mut new: Vec<&ProbeSite> = sites[known..].iter().filter(|site| site.is_step).collect();
+        new.sort_unstable_by_key(|site| site.place);
+        let gaps: Vec<(u64, u64)> =
+            new.iter().map(|site| (site.address, self.gap(knowledge, site.place, 0))).collect();
+        view.set_countdowns(&gaps);
+    }
+
+    pub fn count(&mut self, site: u32) {
+        self.counts[site as usize].0 += 1;
+    }
+
+    /// The running thread has stopped at a step, which has been counted.
+    pub fn stopped(
+        &mut self,
+        view: &mut SliceView,
+        knowledge: &Knowledge,
+        number: u32,
+        site: &ProbeSite,
+    ) {
+        self.counts[number as usize].1 += 1;
+        let nth = self.counts[number as usize].0;
+        let gap = self.gap(knowledge, site.place, nth);
+        view.set_countdowns(&[(site.address, gap)]);
+        let is_rare = (nth <= RARE && knowledge.rare.contains(&site.place))
+            || knowledge.aims.contains(&(site.place, nth));
+        (self.burst, self.follows_rare) = match self.burst {
+            _ if self.share.is_none() => (0, false),
+            _ if is_rare => (BURST, true),
+            0 if self.rng.one_in(4 * BURST) => (BURST, false),
+            left => (left.saturating_sub(1), self.follows_rare),
+        };
+    }
+
+    /// Whether another thread is to go next, if any can.
+    pub fn holds_up(&mut self) -> bool {
+        self.is_in_burst() && self.follows_rare && self.rng.one_in(STOPS_PER_HOLD)
+    }
+
+    pub fn is_short(&self) -> bool {
+        self.share.is_none()
+    }
+
+    /// Whether the next step is a stop, whatever its site.
+    pub fn is_in_burst(&self) -> bool {
+        self.burst > 0
+    }
+
+    pub fn report(&self, sites: &[ProbeSite], found: &mut Discoveries) {
+        for (site, &(arrivals, stops)) in
+            sites.iter().zip(&self.counts).filter(|(_, counts)| counts.0 > 0)
+        {
+            found.visits.push((site.place, arrivals));
+            found.sampled.extend((stops < arrivals).then_some(site.place));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn rare_sites_keep_all_their_stops_and_hot_ones_share_the_rest() {
+        let share = |visits: &[u64], stops| super::fair_share(visits.iter().copied(), stops);
+        assert_eq!(share(&[2, 1_000_000, 8, 70_000], 100), 45);
+        assert_eq!((share(&[3, 5], 100), share(&[9; 200], 100)), (5, 1));
+    }
+}

@@ -1,0 +1,94 @@
+//! Skipping time while every thread that can run only loops.
+//!
+//! In `sleep(5); stop = true;` the workers loop until the sleep ends, and every run would take five
+//! seconds. But a loop that computes beside a watchdog looks just the same. So the wait is let run out
+//! *on trial*. A run that passes all the same has its verdict. One that fails is made again without the
+//! trial, and shows whether the threads really loop until the wait ends. That is then known for good.
+
+use super::profile::{Knowledge, TIMERS, WaitFindings, WaitKind, wait_kind};
+use crate::engine::View;
+
+/// The work that a run does before a trial: some ten milliseconds, which most tests never reach.
+const EFFORT_BEFORE_TRIAL: u64 = 1 << 22;
+/// The work between two skips, so that loops get somewhere meanwhile.
+const EFFORT_BETWEEN_SKIPS: u64 = 1 << 18;
+
+/// Which waits a run may let run out on trial.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Trials {
+    Any,
+    /// Those that have been, in a run that passed.
+    Harmless,
+    /// None: it is the run that checks a trial.
+    Verifying,
+}
+
+pub struct Skips {
+    trials: Trials,
+    /// The run's effort when it last skipped, or when some thread did more than loop.
+    since: u64,
+    /// The wait that is being given its full length, and its deadline.
+    verifying: Option<(WaitKind, u64)>,
+    /// At the last step, every thread that could run was in a loop.
+    all_looped: bool,
+    pub found: WaitFindings,
+}
+
+impl Skips {
+    pub fn new(trials: Trials) -> Self {
+        Self {
+            trials,
+            since: 0,
+            verifying: None,
+            all_looped: false,
+            found: WaitFindings::default(),
+        }
+    }
+
+    /// To be called at each step. Returns whether time is to skip to the next deadline.
+    pub fn is_due(
+        &mut self,
+        view: &View,
+        knowledge: &Knowledge,
+        effort: u64,
+        all_loop: bool,
+    ) -> bool {
+        if let Some((kind, _)) = self.verifying.take_if(|(_, deadline)| view.now() >= *deadline) {
+            self.found.verified.push((kind, self.all_looped));
+        }
+        self.all_looped = all_loop;
+        let Some(next) = view.next_deadline().filter(|_| all_loop) else {
+            self.since = effort;
+            return false;
+        };
+        let kind = view.first_sleeper().and_then(|(_, wait)| wait_kind(wait)).unwrap_or(TIMERS);
+        let verified = self
+            .found
+            .verified
+            .iter()
+            .find(|(known, _)| *known == kind)
+            .map(|(_, awaited)| awaited);
+        let skips = match (verified.or(knowledge.awaited.get(&kind)), self.trials) {
+            _ if effort < self.since + EFFORT_BETWEEN_SKIPS => false,
+            (Some(&is_awaited), _) => is_awaited,
+            (None, _) if effort < EFFORT_BEFORE_TRIAL => false,
+            (None, Trials::Verifying) => {
+                self.verifying.get_or_insert((kind, next.at));
+                false
+            }
+            (None, Trials::Harmless) => knowledge.harmless.contains(&kind),
+            (None, Trials::Any) => {
+                self.found.skipped.push(kind);
+                true
+            }
+        };
+        self.since = if skips { effort } else { self.since };
+        skips
+    }
+
+    /// What the run has shown. A wait that it ended before is one that nothing was looping for.
+    pub fn finish(mut self) -> WaitFindings {
+        self.found.verified.extend(self.verifying.map(|(kind, _)| (kind, false)));
+        self.found
+    }
+}

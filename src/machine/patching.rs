@@ -1,0 +1,226 @@
+//! Putting probes into the current process, and taking them out.
+
+use std::ops::Range;
+use std::rc::Rc;
+
+use nix::sys::resource::{Resource, getrlimit};
+
+use super::Machine;
+use crate::arch::{Assembler, Call, JUMP_REACH, PROBE_DATA, abi};
+use crate::error::Result;
+use crate::mapping::Loaded;
+use crate::probe::{Edit, Patcher, Probe};
+use crate::schedule::ThreadId;
+
+/// Address space for the trampolines near one group of modules: enough for every cell that there is.
+const ARENA_SIZE: u64 = 64 << 20;
+
+impl Machine {
+    pub fn patcher(&self) -> &Patcher {
+        &self.world.process(self.world.current_process()).memory.patcher
+    }
+
+    pub(super) fn patcher_mut(&mut self) -> &mut Patcher {
+        Rc::make_mut(&mut self.world.process_mut(self.world.current_process()).memory.patcher)
+    }
+
+    /// Adds probes, in any order, through a stopped thread. One that cannot be planted is left out:
+    /// see [`Patcher::probe`]. With `may_trap`, one that has no room for a jump costs a stop each time.
+    pub fn plant_probes(
+        &mut self,
+        host: ThreadId,
+        mut probes: Vec<(u64, Probe)>,
+        may_trap: bool,
+    ) -> Result<()> {
+        probes.sort_by_key(|(address, _)| *address);
+        let mut rest = &probes[..];
+        while let Some((first, _)) = rest.first() {
+            let module = self.world.space().locate(*first).map(|(module, _)| module.clone());
+            let count = module
+                .as_ref()
+                .map_or(1, |module| rest.partition_point(|(at, _)| module.extent.contains(at)));
+            // Go's runtime makes a signal return into the midst of any code, behind our back.
+            if let Some(module) = module.filter(|module| !module.image.is_go())
+                && let Some(arena) = self.arena_for(host, &module)?
+            {
+                self.patch_module(&module, &rest[..count], may_trap, arena)?;
+            }
+            rest = &rest[count..];
+        }
+        Ok(())
+    }
+
+    fn patch_module(
+        &mut self,
+        module: &Loaded,
+        probes: &[(u64, Probe)],
+        may_trap: bool,
+        arena: usize,
+    ) -> Result<()> {
+        let free = self.patcher().arenas[arena].clone();
+        let has_clock = self.world.process(self.world.current_process()).memory.has_clock_slot;
+        let patch = self.patcher_mut().plan(
+            module,
+            probes,
+            may_trap,
+            Assembler::new(free.start, has_clock),
+        );
+        let size = patch.trampolines.len() as u64;
+        if size > free.end - free.start
+            || self.procfs().write(free.start, &patch.trampolines).is_none()
+        {
+            return Ok(());
+        }
+        self.patcher_mut().arenas[arena].start += size;
+
+        let mut watched: Vec<u64> =
+            patch.addresses().chain(self.patcher().replaced_addresses(&patch)).collect();
+        watched.retain(|&address| !self.watches().owners(address).is_empty());
+        self.with_breakpoints_out(watched, |machine| {
+            let undone = machine.patcher_mut().remove_replaced(&patch);
+            machine.edit_code(&undone);
+            let refused = machine.edit_code(&Vec::from_iter(patch.edits()));
+            machine.patcher_mut().adopt(patch, &refused);
+        })
+    }
+
+    /// With no probe left, the room of the trampolines can be used again.
+    pub(super) fn reclaim_arenas(&mut self) {
+        if self.patcher().is_empty() {
+            self.patcher_mut()
+                .arenas
+                .iter_mut()
+                .for_each(|arena| arena.start = arena.end - ARENA_SIZE);
+        }
+    }
+
+    /// Takes out the window that an instruction has moved with, and all the probes in it.
+    pub fn lift_probes_at(&mut self, address: u64) -> Result<()> {
+        let code = self.patcher().window_of(address).unwrap_or(address..address + 1);
+        let watched =
+            code.clone().filter(|&address| !self.watches().owners(address).is_empty()).collect();
+        self.with_breakpoints_out(watched, |machine| {
+            let undone = machine.patcher_mut().remove(code);
+            machine.edit_code(&undone);
+        })
+    }
+
+    /// A breakpoint lies on an instruction's copy, so it must follow when that moves.
+    fn with_breakpoints_out(
+        &mut self,
+        mut watched: Vec<u64>,
+        change: impl FnOnce(&mut Self),
+    ) -> Result<()> {
+        watched.sort_unstable();
+        watched.dedup();
+        let before = self.in_running_code(&watched);
+        self.target().lift_all(&before)?;
+        change(self);
+        let after = self.in_running_code(&watched);
+        self.target().plant_all(&after)
+    }
+
+    /// Where the instruction at an address really runs.
+    pub(super) fn running_address(&self, address: u64) -> u64 {
+        self.patcher().moved(address).map_or(address, |moved| moved.copy)
+    }
+
+    /// The same for many, in order.
+    pub(super) fn in_running_code(&self, addresses: &[u64]) -> Vec<u64> {
+        let mut all: Vec<u64> =
+            addresses.iter().map(|&address| self.running_address(address)).collect();
+        all.sort_unstable();
+        all
+    }
+
+    /// Makes edits, which are in order, with two accesses for each page. Returns the addresses of those
+    /// that found other bytes than they expected: that code has been changed or unloaded.
+    pub(super) fn edit_code(&self, edits: &[Edit]) -> Vec<u64> {
+        let mut refused = Vec::new();
+        for page in edits.chunk_by(|a, b| a.address >> 12 == b.address >> 12) {
+            let (start, last) = (page[0].address, page[page.len() - 1]);
+            let mut code = vec![0; (last.address - start) as usize + last.bytes()[0].len()];
+            let is_mapped = self.procfs().read_into(start, &mut code).is_some();
+            let refused_before = refused.len();
+            for edit in page {
+                let [old, new] = edit.bytes();
+                match &mut code[(edit.address - start) as usize..][..old.len()] {
+                    there if is_mapped && there == old => there.copy_from_slice(new),
+                    _ => refused.push(edit.address),
+                }
+            }
+            if refused.len() - refused_before < page.len() {
+                self.procfs().write(start, &code);
+            }
+        }
+        refused
+    }
+
+    /// The index of an arena that a jump from anywhere in the module reaches. It is mapped if need be.
+    fn arena_for(&mut self, host: ThreadId, module: &Loaded) -> Result<Option<usize>> {
+        let reaches = |arena: &Range<u64>| {
+            arena.end.max(module.extent.end) - arena.start.min(module.extent.start) < JUMP_REACH
+        };
+        if let Some(known) = self.patcher().arenas.iter().position(reaches) {
+            return Ok(Some(known));
+        }
+        self.complete_passing_call()?;
+        let has_data = !self.patcher().arenas.is_empty()
+            || self.map_unused(host, PROBE_DATA, libc::PROT_WRITE)?;
+        for arena in self.arena_sites().map(|start| start..start + ARENA_SIZE).filter(reaches) {
+            if has_data && self.map_unused(host, arena.clone(), libc::PROT_EXEC)? {
+                self.patcher_mut().arenas.push(arena);
+                return Ok(Some(self.patcher().arenas.len() - 1));
+            }
+        }
+        Ok(None)
+    }
+
+    /// Places that the kernel never picks for a mapping, so that the program's own stay where they would be.
+    fn arena_sites(&self) -> impl Iterator<Item = u64> + use<> {
+        let (space, align) = (self.world.space(), |address: u64| address & !0xf_ffff);
+        // The loader, or a static program, is the highest mapping. Above it is the gap for the stack,
+        // which is at least 128 MiB however little of that the stack may use.
+        let highest = space.modules().iter().map(|module| module.extent.end).max().unwrap_or(0);
+        let stack_limit = getrlimit(Resource::RLIMIT_STACK).map_or(0, |(limit, _)| limit);
+        let above = Some(align(highest) + (2 << 20))
+            .filter(|_| !(ARENA_SIZE - (4 << 20)..2 * ARENA_SIZE).contains(&stack_limit));
+        let is_lowest = space.program().image.interpreter.is_some();
+        let below = align(space.program().extent.start)
+            .checked_sub(ARENA_SIZE + (1 << 20))
+            .filter(|_| is_lowest);
+        [Some(abi::LOADER_CACHE_ADDRESS - ARENA_SIZE), below, above].into_iter().flatten()
+    }
+
+    /// Maps readable memory at these addresses, if nothing is there.
+    fn map_unused(
+        &mut self,
+        host: ThreadId,
+        addresses: Range<u64>,
+        protection: i32,
+    ) -> Result<bool> {
+        let flags = libc::MAP_PRIVATE
+            | libc::MAP_ANONYMOUS
+            | libc::MAP_NORESERVE
+            | libc::MAP_FIXED_NOREPLACE;
+        let (start, size) = (addresses.start, addresses.end - addresses.start);
+        let arguments =
+            [start, size, (protection | libc::PROT_READ) as u64, flags as u64, u64::MAX];
+
+        Ok(self.call(host, &Call::new(libc::SYS_mmap, &arguments))? == start as i64)
+    }
+
+    /// Makes the code the program's own, for a child that must not inherit anything of ours, or
+    /// with `back`, puts our breakpoints and probes in again.
+    pub fn expose_original_code(&mut self, back: bool) -> Result<()> {
+        let edits: Vec<Edit> =
+            self.patcher().edits().map(|edit| if back { edit } else { edit.undone() }).collect();
+        let breakpoints = self.in_running_code(&self.watches().addresses());
+        self.edit_code(&edits);
+        match self.target().leaves_breakpoints_in_children() {
+            true if back => self.target().plant_all(&breakpoints),
+            true => self.target().lift_all(&breakpoints),
+            false => Ok(()),
+        }
+    }
+}

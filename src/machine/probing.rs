@@ -1,0 +1,181 @@
+//! Running a thread through probes. Between runs its program counter is always an original address.
+
+use super::Machine;
+use crate::arch::{Budget, CELL_COUNTDOWN, CELL_HITS, CONTROL, LOG};
+use crate::error::Result;
+use crate::probe::{MAX_RECORDS, Moved};
+use crate::schedule::ThreadId;
+use crate::tracee::{Breakpoint, Event, Resume};
+
+/// No more arrivals of each budget than this come between two readings of the log, so that it cannot
+/// overflow. The stop that it costs is a small part of the time that reading those entries takes.
+const ARRIVALS_PER_LOG: u64 = (LOG.end - LOG.start) / 16 / MAX_RECORDS as u64 / 2;
+/// A probe that only logs, and has no room for a jump, is taken out after this many stops.
+const MAX_TRAPS: u32 = 200;
+
+/// Arrivals at probes, for each budget.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Arrivals {
+    pub work: u64,
+    pub steps: u64,
+}
+
+/// An entry of the log.
+#[derive(Clone, Copy, Debug)]
+pub struct LogEntry {
+    pub tag: u32,
+    pub value: u64,
+}
+
+impl Machine {
+    /// Lets a thread continue or take one step, until a probe has used up one of the `budgets` at the
+    /// latest. Returns how many arrivals there were, and adds what they logged to `log`.
+    pub fn run_probed(
+        &mut self,
+        thread: ThreadId,
+        how: Resume,
+        mut budgets: Arrivals,
+        log: &mut Vec<LogEntry>,
+    ) -> Result<(Event, Arrivals)> {
+        if self.patcher().is_empty() {
+            self.world.thread_mut(thread).probed_at = None;
+            return Ok((self.resume(thread, how)?, Arrivals::default()));
+        }
+        let most = if self.patcher().logs { ARRIVALS_PER_LOG } else { u64::MAX };
+        (budgets.work, budgets.steps) = (budgets.work.clamp(1, most), budgets.steps.clamp(1, most));
+        // The clock's word is the deadline less the ticks, so the sum changes with each tick and no other way.
+        let deadline = self.world.thread(thread).armed.map_or(0, |(_, deadline)| deadline);
+        let base = (self.state.generation << 40).wrapping_sub(deadline);
+        self.procfs().write_words(CONTROL, &[base, budgets.work, budgets.steps, LOG.start]);
+        let event = self.run_translated(thread, how)?;
+        let [_, work, steps, end] =
+            self.procfs().words(CONTROL).unwrap_or([0, budgets.work, budgets.steps, LOG.start]);
+        if end > LOG.start {
+            let bytes = self.procfs().read_some(LOG.start, (end.min(LOG.end) - LOG.start) as usize);
+            let entry = |bytes: &[u8; 16]| {
+                let both = u128::from_le_bytes(*bytes);
+                LogEntry { value: both as u64, tag: (both >> 64) as u32 }
+            };
+            log.extend(bytes.as_chunks().0.iter().map(entry));
+        }
+        Ok((
+            event,
+            Arrivals {
+                work: budgets.work.wrapping_sub(work),
+                steps: budgets.steps.wrapping_sub(steps),
+            },
+        ))
+    }
+
+    fn run_translated(&mut self, thread: ThreadId, how: Resume) -> Result<Event> {
+        let registers = self.registers(thread)?;
+        let is_probed = self.world.thread_mut(thread).probed_at.take() == Some(registers.pc());
+        match self.patcher().moved(registers.pc()) {
+            Some(moved) if is_probed => self.set_registers(thread, registers.at(moved.copy))?,
+            // The jump will do. The thread may be in a call, which changing its registers would skip.
+            Some(moved)
+                if how == Resume::Continue && self.patcher().begins_window(moved.original) => {}
+            Some(moved) => {
+                self.set_registers(thread, registers.at(moved.probe))?;
+                if how == Resume::Step && moved.has_probe() && self.finish_probe(thread, moved)? {
+                    return self.leave_trampoline(thread, how, Event::Trap);
+                }
+            }
+            None => {}
+        }
+        loop {
+            let event = self.resume(thread, how)?;
+            let registers = self.registers(thread)?;
+            let trap = registers.pc().wrapping_sub(1);
+            let Some(probe) = self.patcher().behind_trap(trap).filter(|_| event == Event::Trap)
+            else {
+                return self.leave_trampoline(thread, how, event);
+            };
+            let traps = *self.state.traps.entry(trap).and_modify(|traps| *traps += 1).or_insert(1);
+            let is_needless = |address: u64| {
+                self.patcher().probe(address).is_none_or(|(probe, _)| probe.budget == Budget::Work)
+            };
+            let retires = traps > MAX_TRAPS
+                && self.patcher().window_of(trap).into_iter().flatten().all(is_needless);
+            if retires {
+                self.lift_probes_at(trap)?;
+            }
+            self.set_registers(thread, registers.at(if retires { trap } else { probe }))?;
+        }
+    }
+
+    /// The probes that were taken out because they had no room for a jump, and ran often.
+    pub fn retired_probes(&self) -> impl Iterator<Item = u64> {
+        let hot = self
+            .state
+            .traps
+            .iter()
+            .filter(|(_, traps)| **traps > MAX_TRAPS)
+            .map(|(&address, _)| address);
+        hot.filter(|&address| !self.patcher().begins_window(address))
+    }
+
+    /// Runs a thread to the end of the probe that it is in. Returns whether the probe has trapped.
+    fn finish_probe(&mut self, thread: ThreadId, moved: Moved) -> Result<bool> {
+        let is_watched = !self.watches().owners(moved.original).is_empty();
+        self.target().plant(Breakpoint::at(moved.copy))?;
+        let mut has_trapped = false;
+        while self.pc(thread)? != moved.copy {
+            match self.resume(thread, Resume::Continue)? {
+                Event::Signal(info) => self.receive(thread, info),
+                event => has_trapped = event == Event::Trap,
+            }
+        }
+        if !is_watched {
+            self.target().lift(moved.copy)?;
+        }
+        Ok(has_trapped)
+    }
+
+    /// If the thread has stopped in a trampoline, puts it at the original address of its instruction.
+    fn leave_trampoline(
+        &mut self,
+        thread: ThreadId,
+        how: Resume,
+        mut event: Event,
+    ) -> Result<Event> {
+        let pc = self.pc(thread)?;
+        let Some(moved) = self.patcher().at(pc) else { return Ok(event) };
+        if pc > moved.copy && how == Resume::Step && event == Event::Done {
+            // A moved call is two instructions.
+            let event = self.resume(thread, how)?;
+            return self.leave_trampoline(thread, how, event);
+        }
+        let has_trapped = match pc > moved.probe && pc < moved.copy {
+            true => self.finish_probe(thread, moved)?,
+            false => event == Event::Trap,
+        };
+        if has_trapped && let Event::Signal(info) = std::mem::replace(&mut event, Event::Probe) {
+            self.receive(thread, info);
+        }
+        let registers = self.registers(thread)?.at(moved.original);
+        self.set_registers(
+            thread,
+            if pc > moved.copy { registers.before_push() } else { registers },
+        )?;
+        self.world.thread_mut(thread).probed_at =
+            (moved.has_probe() && pc > moved.probe).then_some(moved.original);
+        Ok(event)
+    }
+
+    /// How often the probe at this address has run since the clock last moved, as of its last run.
+    pub fn probe_hits(&self, address: u64) -> Option<u64> {
+        self.procfs().word(self.patcher().probe(address)?.1 + CELL_HITS)
+    }
+
+    pub fn countdown(&self, address: u64) -> Option<u64> {
+        self.procfs().word(self.patcher().probe(address)?.1 + CELL_COUNTDOWN)
+    }
+
+    /// Makes a probe with the budget of steps trap at its nth arrival from now. With 0, it never does.
+    pub fn set_countdown(&self, address: u64, arrivals: u64) {
+        if let Some((_, cell)) = self.patcher().probe(address) {
+            self.procfs().write_words(cell + CELL_COUNTDOWN, &[arrivals]);
+        }
+    }
+}

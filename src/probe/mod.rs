@@ -1,0 +1,12 @@
+//! Probes: counting and logging inside the program, without a stop.
+//!
+//! A *window* of neighbouring instructions moves to a trampoline, with a probe ahead of some of them,
+//! and a jump takes its place. This module works out what to write where. `machine` writes it, and
+//! translates addresses so that nothing above it ever sees a trampoline.
+
+mod patcher;
+mod stretch;
+mod survey;
+
+pub use self::patcher::{Edit, MAX_RECORDS, Moved, Patcher, Probe};
+pub use self::stretch::loop_sites;

@@ -1,0 +1,340 @@
+//! The probes of one process, their windows, and the way between original and moved addresses.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::rc::Rc;
+
+use super::stretch::{Stretch, stretches_around};
+use crate::arch::{
+    Assembler, Budget, CELL_SIZE, CELLS, Instruction, JUMP_LENGTH, Logged, TRAP, jump,
+};
+use crate::mapping::Loaded;
+use crate::schedule::Offset;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Probe {
+    pub budget: Budget,
+    /// What each arrival logs, with the tag for it. At most [`MAX_RECORDS`].
+    pub records: Vec<(u32, Logged)>,
+}
+
+/// A call's result, and the three arguments of the next call.
+pub const MAX_RECORDS: usize = 4;
+
+impl Probe {
+    pub const COUNTER: Self = Self { budget: Budget::Work, records: Vec::new() };
+
+    /// One that does what both do. Results are logged first, since they belong to an earlier call.
+    fn merge(&mut self, other: &Self) {
+        self.budget = self.budget.max(other.budget);
+        for record in &other.records {
+            if !self.records.contains(record) && self.records.len() < MAX_RECORDS {
+                self.records.push(*record);
+            }
+        }
+        self.records.sort_by_key(|(_, value)| *value != Logged::Result);
+    }
+}
+
+/// An instruction in a trampoline.
+#[derive(Clone, Copy, Debug)]
+pub struct Moved {
+    pub original: u64,
+    /// Where its probe begins. Without one, that is the copy.
+    pub probe: u64,
+    pub copy: u64,
+}
+
+impl Moved {
+    pub fn has_probe(&self) -> bool {
+        self.probe != self.copy
+    }
+}
+
+#[derive(Clone)]
+struct Window {
+    /// In order. The last stands for the jump back, to the instruction after the window.
+    moved: Rc<[Moved]>,
+    /// What leads to the trampoline: a jump or, where none fits, a trap.
+    entry: Edit,
+}
+
+impl Window {
+    fn end(&self) -> u64 {
+        self.moved[self.moved.len() - 1].original
+    }
+}
+
+/// A change to the program's code.
+#[derive(Clone, Copy)]
+pub struct Edit {
+    pub address: u64,
+    length: usize,
+    bytes: [[u8; JUMP_LENGTH as usize]; 2],
+}
+
+impl Edit {
+    /// What is there before it, and after.
+    pub fn bytes(&self) -> [&[u8]; 2] {
+        self.bytes.each_ref().map(|bytes| &bytes[..self.length])
+    }
+
+    #[must_use]
+    pub fn undone(self) -> Self {
+        Self { bytes: [self.bytes[1], self.bytes[0]], ..self }
+    }
+}
+
+/// New windows, and what must be written for them.
+#[derive(Default)]
+pub struct Patch {
+    windows: Vec<Window>,
+    /// The addresses of the windows that they replace.
+    replaced: Vec<u64>,
+    pub trampolines: Vec<u8>,
+}
+
+impl Patch {
+    pub fn edits(&self) -> impl Iterator<Item = Edit> {
+        self.windows.iter().map(|window| window.entry)
+    }
+
+    /// Every instruction that moves.
+    pub fn addresses(&self) -> impl Iterator<Item = u64> {
+        self.windows
+            .iter()
+            .flat_map(|window| &window.moved[..window.moved.len() - 1])
+            .map(|moved| moved.original)
+    }
+}
+
+#[derive(Clone, Default)]
+pub struct Patcher {
+    /// With the addresses of their cells.
+    probes: BTreeMap<u64, (Probe, u64)>,
+    cells_used: u64,
+    windows: BTreeMap<u64, Window>,
+    /// From each trampoline to its window.
+    trampolines: BTreeMap<u64, u64>,
+    /// The unused part of each mapping for trampolines.
+    pub arenas: Vec<Range<u64>>,
+    /// Some probe logs, so that budgets must be small enough for the log.
+    pub logs: bool,
+}
+
+impl Patcher {
+    pub fn is_empty(&self) -> bool {
+        self.windows.is_empty()
+    }
+
+    /// The instruction at an original address, if it has moved.
+    pub fn moved(&self, address: u64) -> Option<Moved> {
+        let (_, window) = self
+            .windows
+            .range(..=address)
+            .next_back()
+            .filter(|(_, window)| address < window.end())?;
+        window.moved.iter().copied().find(|moved| moved.original == address)
+    }
+
+    /// The instruction whose probe or copy has this address.
+    pub fn at(&self, pc: u64) -> Option<Moved> {
+        let moved = &self.windows.get(self.trampolines.range(..=pc).next_back()?.1)?.moved;
+        moved
+            .iter()
+            .copied()
+            .rfind(|moved| moved.probe <= pc)
+            .filter(|_| pc <= moved[moved.len() - 1].copy)
+    }
+
+    pub fn has_probe_in(&self, code: Range<u64>) -> bool {
+        self.probes.range(code).next().is_some()
+    }
+
+    pub fn begins_window(&self, address: u64) -> bool {
+        self.windows.contains_key(&address)
+    }
+
+    /// Where a thread goes on that has run the trap at this address, if that stands in for a jump.
+    pub fn behind_trap(&self, address: u64) -> Option<u64> {
+        self.windows
+            .get(&address)
+            .filter(|window| window.entry.length == 1)
+            .map(|window| window.moved[0].probe)
+    }
+
+    /// The probe at an address and its cell, if it is in place.
+    pub fn probe(&self, address: u64) -> Option<(&Probe, u64)> {
+        let (probe, cell) = self.probes.get(&address)?;
+        self.moved(address).filter(Moved::has_probe).map(|_| (probe, *cell))
+    }
+
+    /// What leads to each trampoline.
+    pub fn edits(&self) -> impl Iterator<Item = Edit> {
+        self.windows.values().map(|window| window.entry)
+    }
+
+    /// Works out the windows for more probes in one module, with trampolines from `assembler`.
+    /// `probes` are in order. With `may_trap`, one that has no room for a jump gets a trap.
+    pub fn plan(
+        &mut self,
+        module: &Loaded,
+        probes: &[(u64, Probe)],
+        may_trap: bool,
+        mut assembler: Assembler,
+    ) -> Patch {
+        let changed: Vec<u64> = probes
+            .iter()
+            .filter(|(address, probe)| self.want(*address, probe))
+            .map(|probe| probe.0)
+            .collect();
+        let (mut patch, mut rest) = (Patch::default(), &changed[..]);
+        while let Some(&first) = rest.first() {
+            let (function, stretches) = stretches_around(module, first);
+            let (own, later) =
+                rest.split_at(rest.partition_point(|address| function.contains(address)).max(1));
+            for stretch in &stretches {
+                let addresses = stretch.addresses();
+                if own
+                    .get(own.partition_point(|&address| address < addresses.start))
+                    .is_some_and(|&address| address < addresses.end)
+                {
+                    self.plan_stretch(module, stretch, may_trap, &mut assembler, &mut patch);
+                }
+            }
+            rest = later;
+        }
+        patch.trampolines = assembler.code;
+        patch
+    }
+
+    /// Returns whether that changes anything.
+    fn want(&mut self, address: u64, probe: &Probe) -> bool {
+        self.logs |= !probe.records.is_empty();
+        if let Some((known, _)) = self.probes.get_mut(&address) {
+            let before = known.clone();
+            known.merge(probe);
+            return *known != before;
+        }
+        let cell = CELLS.start + self.cells_used * CELL_SIZE;
+        let has_cell = cell + CELL_SIZE <= CELLS.end;
+        if has_cell {
+            self.cells_used += 1;
+            self.probes.insert(address, (probe.clone(), cell));
+        }
+        has_cell
+    }
+
+    fn plan_stretch(
+        &self,
+        module: &Loaded,
+        stretch: &Stretch,
+        may_trap: bool,
+        assembler: &mut Assembler,
+        patch: &mut Patch,
+    ) {
+        let sites = self
+            .probes
+            .range(stretch.addresses())
+            .filter_map(|(&address, _)| stretch.index_of(address));
+        let sites: Vec<usize> = sites.collect();
+        let Some((&first, &last)) = sites.first().zip(sites.last()) else { return };
+        let (instructions, by_trap) = match stretch.window(first, last) {
+            Some(window) => (window, false),
+            None if may_trap => (&stretch.instructions[first..=last], true),
+            None => return,
+        };
+        let length = assembler.code.len();
+        match self.assemble(module, instructions, by_trap, assembler) {
+            Some(window) => {
+                patch
+                    .replaced
+                    .extend(self.windows.range(stretch.addresses()).map(|(&start, _)| start));
+                patch.windows.push(window);
+            }
+            None => assembler.code.truncate(length),
+        }
+    }
+
+    fn assemble(
+        &self,
+        module: &Loaded,
+        instructions: &[Instruction],
+        by_trap: bool,
+        assembler: &mut Assembler,
+    ) -> Option<Window> {
+        let (start, end) = (instructions.first()?.address(), instructions.last()?.end());
+        let code = module.image.code(Offset::of(start, module.bias))?;
+        let mut moved = Vec::with_capacity(instructions.len() + 1);
+        for instruction in instructions {
+            let (original, probe) = (instruction.address(), assembler.here());
+            if let Some((Probe { budget, records }, cell)) = self.probes.get(&original) {
+                assembler.probe(instruction, *cell, *budget, records)?;
+            }
+            moved.push(Moved { original, probe, copy: assembler.here() });
+            assembler.copy(
+                instruction,
+                &code[(original - start) as usize..(instruction.end() - start) as usize],
+            )?;
+        }
+        moved.push(Moved { original: end, probe: assembler.here(), copy: assembler.here() });
+        assembler.jump(end);
+        let mut entry = Edit {
+            address: start,
+            length: JUMP_LENGTH as usize,
+            bytes: [[0; _], jump(start, moved[0].probe)],
+        };
+        if by_trap {
+            (entry.length, entry.bytes[1][0]) = (1, TRAP);
+        }
+        entry.bytes[0][..entry.length].copy_from_slice(code.get(..entry.length)?);
+        Some(Window { moved: moved.into(), entry })
+    }
+
+    /// The instructions of the windows that a patch replaces.
+    pub fn replaced_addresses(&self, patch: &Patch) -> impl Iterator<Item = u64> {
+        let windows = patch.replaced.iter().filter_map(|start| self.windows.get(start));
+        windows
+            .flat_map(|window| &window.moved[..window.moved.len() - 1])
+            .map(|moved| moved.original)
+    }
+
+    /// Forgets the windows that a patch replaces, and returns what takes them out of the code.
+    pub fn remove_replaced(&mut self, patch: &Patch) -> Vec<Edit> {
+        patch.replaced.iter().filter_map(|&start| self.remove_window(start)).collect()
+    }
+
+    fn remove_window(&mut self, start: u64) -> Option<Edit> {
+        let window = self.windows.remove(&start)?;
+        self.trampolines.remove(&window.moved[0].probe);
+        Some(window.entry.undone())
+    }
+
+    /// Takes up a patch's windows, except those at the addresses `refused`.
+    pub fn adopt(&mut self, patch: Patch, refused: &[u64]) {
+        for window in
+            patch.windows.into_iter().filter(|window| !refused.contains(&window.entry.address))
+        {
+            self.trampolines.insert(window.moved[0].probe, window.entry.address);
+            self.windows.insert(window.entry.address, window);
+        }
+    }
+
+    /// Forgets the probes and windows in some code, and returns what takes them out of it.
+    pub fn remove(&mut self, code: Range<u64>) -> Vec<Edit> {
+        let probes: Vec<u64> =
+            self.probes.range(code.clone()).map(|(&address, _)| address).collect();
+        probes.iter().for_each(|address| drop(self.probes.remove(address)));
+        if self.probes.is_empty() {
+            self.cells_used = 0;
+        }
+        let starts: Vec<u64> = self.windows.range(code).map(|(&start, _)| start).collect();
+        starts.into_iter().filter_map(|start| self.remove_window(start)).collect()
+    }
+
+    /// The code of the window that an instruction has moved with.
+    pub fn window_of(&self, address: u64) -> Option<Range<u64>> {
+        let (&start, window) = self.windows.range(..=address).next_back()?;
+        Some(start..window.end()).filter(|code| code.contains(&address))
+    }
+}

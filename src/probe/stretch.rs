@@ -1,0 +1,123 @@
+//! Cutting a function into the stretches within which a window can lie.
+
+use std::ops::Range;
+
+use super::survey::CodeSurvey;
+use crate::arch::{Flow, Instruction, JUMP_LENGTH, MAX_INSTRUCTION_LENGTH};
+use crate::mapping::{AddressSpace, Loaded};
+use crate::schedule::Offset;
+
+/// Instructions that can all move, and that control enters only at the first.
+pub struct Stretch {
+    pub instructions: Vec<Instruction>,
+    /// Bytes of padding after the last, which nothing runs.
+    padding: u64,
+}
+
+fn falls_through(instruction: &Instruction) -> bool {
+    matches!(instruction.flow(), Flow::Next | Flow::Branch(_))
+}
+
+impl Stretch {
+    pub fn addresses(&self) -> Range<u64> {
+        self.instructions[0].address()..self.instructions[self.instructions.len() - 1].end()
+    }
+
+    /// The fewest instructions that include those from `first` to `last` and have room for a jump.
+    pub fn window(&self, mut first: usize, mut last: usize) -> Option<&[Instruction]> {
+        let all = &self.instructions;
+        let room = |first: usize, last: usize| {
+            all[last].end() - all[first].address()
+                + if last + 1 == all.len() { self.padding } else { 0 }
+        };
+        while room(first, last) < JUMP_LENGTH {
+            // A call that has no probe of its own stays in place.
+            match all.get(last + 1).filter(|next| !next.is_call()) {
+                Some(_) => last += 1,
+                None => first = first.checked_sub(1)?,
+            }
+        }
+        Some(&all[first..=last])
+    }
+
+    pub fn index_of(&self, address: u64) -> Option<usize> {
+        self.instructions.binary_search_by_key(&address, Instruction::address).ok()
+    }
+
+    pub fn has_room_at(&self, address: u64) -> bool {
+        self.index_of(address).is_some_and(|index| self.window(index, index).is_some())
+    }
+}
+
+/// The stretches of the function around an address, in order, and the addresses that they were cut
+/// from. Where no function is known, that is the one instruction.
+pub fn stretches_around(module: &Loaded, address: u64) -> (Range<u64>, Vec<Stretch>) {
+    let (image, offset) = (module.image, Offset::of(address, module.bias));
+    let Some(function) = image.function_around(offset).filter(|_| !module.is_preload()) else {
+        let alone = image
+            .code(offset)
+            .and_then(|code| Instruction::decode(code, address))
+            .filter(Instruction::can_move);
+        let stretch = alone.map(|alone| Stretch { instructions: vec![alone], padding: 0 });
+        return (address..address + 1, Vec::from_iter(stretch));
+    };
+    let survey = CodeSurvey::of(image);
+    let (is_opaque, offset_of) =
+        (survey.is_opaque(function.start), |address: u64| Offset::of(address, module.bias));
+    let (mut stretches, mut is_open): (Vec<Stretch>, _) = (Vec::new(), false);
+    for instruction in image.instructions(function.clone(), module.bias) {
+        let bytes = offset_of(instruction.address())..offset_of(instruction.end());
+        let can_move = instruction.can_move() && !survey.is_split(bytes.clone());
+        match stretches
+            .last_mut()
+            .filter(|_| is_open && !is_opaque && !survey.is_entry(bytes.start))
+        {
+            _ if !can_move => {}
+            Some(stretch) => stretch.instructions.push(instruction),
+            None => stretches.push(Stretch { instructions: vec![instruction], padding: 0 }),
+        }
+        is_open = can_move && falls_through(&instruction);
+        if let Some(stretch) = stretches
+            .last_mut()
+            .filter(|_| can_move && !is_open && !instruction.is_call() && !is_opaque)
+        {
+            // The longest padding that a jump needs, and the longest instruction that could end it.
+            let after = image.instructions(
+                bytes.end..bytes.end + JUMP_LENGTH + MAX_INSTRUCTION_LENGTH as u64,
+                module.bias,
+            );
+            let unused = after.take_while(|next| {
+                next.is_padding() && !survey.is_entry(offset_of(next.address()))
+            });
+            stretch.padding = unused.last().map_or(0, |last| last.end() - instruction.end());
+        }
+    }
+    // Padding that is lent to the stretch before it must not be given a window of its own.
+    stretches.retain(|stretch| {
+        !stretch.instructions.iter().all(Instruction::is_padding)
+            || survey.is_entry(offset_of(stretch.addresses().start))
+    });
+    (module.address(function.start)..module.address(function.end), stretches)
+}
+
+/// Where a probe sees each round of the loops in some code: at the head or, where no jump fits there,
+/// at the branch back. Loops that tick need none.
+pub fn loop_sites(space: &AddressSpace, module: &Loaded, code: Range<Offset>) -> Vec<u64> {
+    let (mut sites, mut function) = (Vec::new(), (0..0, Vec::new()));
+    for found in CodeSurvey::of(module.image).loops_in(code) {
+        let places = [found.head, found.branch].map(|offset| module.address(offset));
+        if module.image.has_clock && space.ticks_before_repeating(places[0]) {
+            continue;
+        }
+        if !function.0.contains(&places[0]) {
+            function = stretches_around(module, places[0]);
+        }
+        let stretches: &[Stretch] = &function.1;
+        let has_room = |&address: &u64| {
+            let index = stretches.partition_point(|stretch| stretch.addresses().end <= address);
+            stretches.get(index).is_some_and(|stretch| stretch.has_room_at(address))
+        };
+        sites.extend(places.into_iter().find(has_room));
+    }
+    sites
+}
