@@ -16,8 +16,8 @@ const SUITES: [(&str, Framework); 4] = [
     ("crossbeam-channel", Framework::Libtest),
     ("parking_lot", Framework::Libtest),
 ];
-const COLUMNS: [&str; 8] =
-    ["tried", "recorded", "ptrace", "gdb", "passes", "timing", "fails", "unjudged"];
+const COLUMNS: [&str; 9] =
+    ["tried", "probed", "recorded", "ptrace", "gdb", "passes", "timing", "fails", "unjudged"];
 /// For one native run, recording or replay, in seconds.
 const TIMEOUT: &str = "20";
 /// A failure that needs a longer delay than this only shows that the test trusts a sleep.
@@ -61,7 +61,14 @@ impl Row {
         let native = finish(dir.tool("timeout", &[&[TIMEOUT], &command[..]].concat()), b"");
         let status = native.status.to_string();
         self.count("tried");
-        let recorded = run(&[&["record", "--timeout", TIMEOUT, "--"], &command[..]].concat());
+        let record = [&["record", "--timeout", TIMEOUT, "--"], &command[..]].concat();
+        let mut with_every_probe = dir.tool(prep_gdb(), &record);
+        with_every_probe.env("PREP_GDB_PROBE_ALL", "1");
+        match finish(with_every_probe, b"") {
+            probed if probed.status == native.status => self.count("probed"),
+            probed => self.remark(test, "record with every probe", &probed),
+        }
+        let recorded = run(&record);
         if recorded.status != native.status {
             self.remark(test, "record", &recorded);
         } else {

@@ -4,12 +4,13 @@ mod measure;
 mod recording;
 mod replaying;
 mod searching;
+mod sized;
 #[path = "../../tests/support/mod.rs"]
 mod support;
 
 type Section = (&'static str, fn(&support::Dir));
 
-const SECTIONS: [Section; 9] = [
+const SECTIONS: [Section; 11] = [
     ("programs", recording::programs),
     ("loops", recording::loops),
     ("switch-rate", recording::switch_rate),
@@ -18,6 +19,8 @@ const SECTIONS: [Section; 9] = [
     ("switches", replaying::switches_between_threads),
     ("goto", replaying::goto),
     ("runs", searching::runs),
+    ("sized", sized::costs),
+    ("deep-bugs", sized::deep_bugs),
     ("strategies", searching::strategies),
 ];
 

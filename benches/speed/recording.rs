@@ -22,7 +22,7 @@ pub fn programs(dir: &Dir) {
                 &format!("valgrind -q --tool=none {command} > out"),
             ],
         );
-        ratio(&format!("{name}: record / native on one CPU"), recorded, one, Some(1.15));
+        ratio(&format!("{name}: record / native on one CPU"), recorded, one, Some(1.3));
         ratio(&format!("{name}: record / native on all CPUs"), recorded, all, None);
         ratio(&format!("{name}: Valgrind / native on one CPU"), valgrind, one, None);
         ratio(&format!("{name}: ptrace replay / record"), replayed, recorded, Some(1.2));

@@ -14,10 +14,11 @@ const MOST_RUNS: u64 = 2000;
 const MOST_SECONDS: u64 = 8;
 
 /// Runs the program natively until it fails or hangs. Returns the runs and the seconds.
-fn in_a_loop(program: &str, most: u64) -> (f64, f64) {
+pub fn in_a_loop(words: &[&str], most: u64) -> (f64, f64) {
     let began = Instant::now();
     let fails = |_: &u64| {
-        let mut command = Command::new(program);
+        let mut command = Command::new(words[0]);
+        command.args(&words[1..]);
         let mut child =
             command.stdout(Stdio::null()).stderr(Stdio::null()).spawn().expect("the program");
         let deadline = Instant::now() + Duration::from_secs(2);
@@ -82,7 +83,7 @@ pub fn strategies(dir: &Dir) {
             let found = Vec::from_iter((1..=seeds).map(|seed| search(strategy, seed)));
             (median(found.iter().map(|found| found.0)), median(found.iter().map(|found| found.1)))
         };
-        let cells = strategies.iter().map(medians).chain([in_a_loop(&program, MOST_RUNS / 10)]);
+        let cells = strategies.iter().map(medians).chain([in_a_loop(&[&program], MOST_RUNS / 10)]);
         let name =
             format!("{} ({})", &source[5..], directive(&source, "preemptions").unwrap_or_default());
         row(&name, cells.map(|(runs, seconds)| format!("{runs}/{seconds:.2}")).collect());

@@ -1,0 +1,84 @@
+//! Searching programs of a unit test's size.
+
+use crate::measure::*;
+use crate::searching::in_a_loop;
+use crate::support::*;
+
+const RUNS: u64 = 32;
+
+/// Each program's name, source, flags and argument.
+fn programs() -> impl Iterator<Item = (String, &'static str, &'static str, &'static str)> {
+    SIZED.into_iter().flat_map(|(source, mode)| {
+        ["-O0", "-O2"].map(|level| (format!("{mode} {level}"), source, level, mode))
+    })
+}
+
+/// The milliseconds of each run that `explore -v` lists, with whether it was a profile.
+fn run_times(log: &str) -> Vec<(bool, f64)> {
+    let line = regex::Regex::new(r"profile=(\w+) .*took=([0-9.]+)(\S+)").expect("a pattern");
+    let time = |found: regex::Captures| {
+        let unit = [("s", 1e3), ("ms", 1.0)]
+            .iter()
+            .find(|(name, _)| *name == &found[3])
+            .map_or(1e-3, |unit| unit.1);
+        (&found[1] == "true", found[2].parse::<f64>().expect("a time") * unit)
+    };
+    line.captures_iter(log).map(time).collect()
+}
+
+pub fn costs(dir: &Dir) {
+    for (name, source, level, mode) in programs() {
+        let command = format!("{} {mode}", build(source, level));
+        let native = median((0..5).map(|_| {
+            100.0
+                * once(
+                    dir,
+                    &format!("{ONE_CPU} sh -c 'for i in 0 1 2 3 4 5 6 7 8 9; do {command}; done'"),
+                )
+        }));
+        let times = run_times(
+            &dir.run(&format!("explore -v --jobs 1 --runs {RUNS} -- {command}")).expect(0).err,
+        );
+        for (what, is_profile, target) in [("search", false, 10.0), ("profiling", true, 30.0)] {
+            let own =
+                Vec::from_iter(times.iter().filter(|run| run.0 == is_profile).map(|run| run.1));
+            if !own.is_empty() {
+                let mean = own.iter().sum::<f64>() / own.len() as f64;
+                ratio(&format!("{name}: ms a {what} run / native"), mean, native, Some(target));
+            }
+        }
+    }
+}
+
+pub fn deep_bugs(dir: &Dir) {
+    println!(
+        "  program         first failure  seconds in all  explained  native loop of 200  ThreadSanitizer"
+    );
+    for (name, source, level, mode) in programs() {
+        let program = build(source, level);
+        let ran = dir.run(&format!("explore --report run.json -- {program} {mode} careless"));
+        let (run, seconds) =
+            (dir.json("run.json")["first_failure"].to_string(), ran.took.as_secs_f64());
+        let is_explained = ran.err.contains("The order that decides it");
+        let native = in_a_loop(&[&program, mode, "careless"], 200).0;
+        // Stable Rust has no sanitizer.
+        let sanitizer = match source
+            .ends_with(".cpp")
+            .then(|| build(source, &format!("{level} -fsanitize=thread")))
+        {
+            Some(watched)
+                if dir
+                    .shell(&format!("setarch -R {watched} {mode} careless"))
+                    .err
+                    .contains("data race") =>
+            {
+                "reports"
+            }
+            Some(_) => "silent",
+            None => "-",
+        };
+        println!(
+            "  {name:<16}{run:>13}{seconds:>16.1}{is_explained:>11}{native:>20}{sanitizer:>17}"
+        );
+    }
+}
