@@ -84,6 +84,13 @@ impl Policy for Os {
 
     fn review(&mut self, view: &mut SliceView, point: Point) -> Result<Decision> {
         self.loops.keep_up(view, point)?;
+        // No policy hears of the end of an empty slice, so a landing is given up when the next begins.
+        if point == Point::Begun
+            && let Some(Landing::Watching(address)) =
+                self.landing.take_if(|landing| !matches!(landing, Landing::Cut(_)))
+        {
+            view.unwatch(address)?;
+        }
         if let Some(landing) = self.landing {
             return self.land(view, point, landing);
         }
