@@ -62,6 +62,15 @@ pub const CHILD_RESUMES: u64 = DATA + 24;
 pub const BATCH: u64 = DATA + 0x100;
 /// Readings in a batch, 16 bytes each.
 pub const BATCH_CAPACITY: u64 = 1024;
+/// A byte for each class of futexes: see [`futex_class`]. While it is non-zero, nobody waits on any of
+/// them, and a wake through libc's `syscall` returns at once. Rust makes such a wake at every notification.
+pub const UNAWAITED: u64 = DATA + 0x4800;
+pub const FUTEX_CLASSES: u64 = 0x800;
+
+pub const fn futex_class(address: u64) -> u64 {
+    address / 4 % FUTEX_CLASSES
+}
+
 /// Room for the arguments of the engine's own calls.
 pub const SCRATCH: u64 = DATA + 0x5000;
 pub const SCRATCH_SIZE: u64 = DATA + DATA_SIZE - SCRATCH;

@@ -1,11 +1,14 @@
 //! The library that is preloaded into dynamically linked programs.
 //!
 //! Each interposer ticks the clock and jumps to the real function. It leaves no frame on the stack
-//! and makes no decision.
+//! and makes no decision. The one for `syscall` does not tick, and only saves a needless stop.
 #![no_std]
 
 #[macro_use]
 mod tick;
+
+#[allow(dead_code)]
+mod abi;
 
 use core::arch::naked_asm;
 use core::ffi::{CStr, c_char, c_void};
@@ -43,8 +46,8 @@ fn next(name: &[u8]) -> *mut c_void {
 }
 
 macro_rules! interpose {
-    ($($name:ident)+) => {
-        $(mod $name {
+    ($($first:expr => [$($name:ident)+])+) => {
+        $($(mod $name {
             use super::*;
 
             pub static REAL: AtomicPtr<c_void> = AtomicPtr::new(early as *mut c_void);
@@ -52,35 +55,63 @@ macro_rules! interpose {
             #[unsafe(naked)]
             #[unsafe(no_mangle)]
             extern "C" fn $name() {
-                naked_asm!(tick!(), "jmp qword ptr [rip + {real}]", real = sym REAL)
+                naked_asm!(
+                    $first,
+                    "jmp qword ptr [rip + {real}] /* {table} {mask} */",
+                    real = sym REAL,
+                    table = const abi::UNAWAITED,
+                    mask = const abi::FUTEX_CLASSES - 1,
+                )
             }
 
             /// Serves a call from a constructor that runs before ours.
             #[unsafe(naked)]
             extern "C" fn early() {
                 naked_asm!(
-                    "push rdi", "push rsi", "push rdx", "push rcx", "push r8",
+                    "push rdi", "push rsi", "push rdx", "push rcx", "push r8", "push r9", "push rax",
                     "call {resolve}",
-                    "pop r8", "pop rcx", "pop rdx", "pop rsi", "pop rdi",
+                    "pop rax", "pop r9", "pop r8", "pop rcx", "pop rdx", "pop rsi", "pop rdi",
                     "jmp qword ptr [rip + {real}]",
                     resolve = sym resolve,
                     real = sym REAL,
                 )
             }
-        })+
+        })+)+
 
         /// Looks everything up at start-up: `dlsym` takes the loader's lock, which a thread may
         /// hold later while it waits for another.
         extern "C" fn resolve() {
-            $($name::REAL.store(
+            $($($name::REAL.store(
                 next(concat!(stringify!($name), "\0").as_bytes()),
                 Ordering::Relaxed,
-            );)+
+            );)+)+
         }
     };
 }
 
+/// Answers a private `FUTEX_WAKE` that nobody waits for.
+macro_rules! skip_needless_wake {
+    () => {
+        "cmp rdi, 202
+        jne 2f
+        cmp edx, 129
+        jne 2f
+        test sil, 3
+        jnz 2f
+        mov r11d, esi
+        shr r11d, 2
+        and r11d, {mask}
+        cmp byte ptr [r11 + {table}], 0
+        je 2f
+        xor eax, eax
+        ret
+        2:"
+    };
+}
+
 interpose! {
+    skip_needless_wake!() => [syscall]
+    tick!() => [
     pthread_create pthread_join pthread_tryjoin_np pthread_timedjoin_np pthread_clockjoin_np
     pthread_mutex_lock pthread_mutex_trylock pthread_mutex_timedlock pthread_mutex_clocklock
     pthread_mutex_unlock
@@ -94,6 +125,7 @@ interpose! {
     sem_wait sem_trywait sem_timedwait sem_clockwait sem_post
     thrd_create thrd_join mtx_lock mtx_trylock mtx_timedlock mtx_unlock
     cnd_wait cnd_timedwait cnd_signal cnd_broadcast
+    ]
 }
 
 #[used]

@@ -10,9 +10,11 @@ use std::path::{Path, PathBuf};
 use suites::{Framework, Test};
 use support::{Dir, Ran, finish, marked, prep_gdb};
 
-const SUITES: [(&str, Framework); 4] = [
+const SUITES: [(&str, Framework); 6] = [
     ("googletest", Framework::GoogleTest),
     ("doctest", Framework::Doctest),
+    ("leveldb", Framework::Leveldb),
+    ("libuv", Framework::Libuv),
     ("crossbeam-channel", Framework::Libtest),
     ("parking_lot", Framework::Libtest),
 ];

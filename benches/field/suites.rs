@@ -9,6 +9,9 @@ pub enum Framework {
     GoogleTest,
     Doctest,
     Libtest,
+    /// Their own harnesses.
+    Leveldb,
+    Libuv,
 }
 
 pub struct Test {
@@ -38,6 +41,20 @@ impl Framework {
                 let between = listing.lines().skip_while(|line| !line.starts_with("====")).skip(1);
                 between.take_while(|line| !line.starts_with("====")).map(str::to_owned).collect()
             }
+            // It has no listing, but each test is a class.
+            Self::Leveldb => {
+                let symbols =
+                    finish(Dir::new().tool("nm", &["-C", &binary.display().to_string()]), b"").out;
+                let name = |line: &str| {
+                    Some(line.split_once("::_Test_")?.1.strip_suffix("::_RunIt()")?.to_owned())
+                };
+                symbols.lines().filter_map(name).collect()
+            }
+            Self::Libuv => list(&["--list"])
+                .lines()
+                .filter_map(|line| line.split(' ').next())
+                .map(str::to_owned)
+                .collect(),
             Self::Libtest => {
                 let listing = list(&["--list"]);
                 listing
@@ -49,12 +66,21 @@ impl Framework {
         }
     }
 
-    fn arguments(self, name: &str) -> Vec<String> {
-        match self {
+    /// The command that runs one test.
+    fn command(self, binary: &Path, name: &str) -> Vec<String> {
+        let binary = binary.display().to_string();
+        let arguments = match self {
+            Self::Leveldb => {
+                return ["env", "TEST_TMPDIR=.", &format!("LEVELDB_TESTS=Test.{name}"), &binary]
+                    .map(str::to_owned)
+                    .into();
+            }
+            Self::Libuv => vec![name.to_owned()],
             Self::GoogleTest => vec![format!("--gtest_filter={name}")],
             Self::Doctest => vec![format!("--test-case={}", name.replace(',', "\\,"))],
             Self::Libtest => vec!["--exact".to_owned(), name.to_owned()],
-        }
+        };
+        [vec![binary], arguments].concat()
     }
 
     /// The tests of all the binaries in a folder, in order.
@@ -67,7 +93,7 @@ impl Framework {
             let stem = binary.file_name().unwrap_or_default().display();
             tests.extend(self.names(&binary).iter().map(|name| Test {
                 name: format!("{stem} {name}"),
-                command: [vec![binary.display().to_string()], self.arguments(name)].concat(),
+                command: self.command(&binary, name),
             }));
         }
         tests

@@ -10,7 +10,7 @@ mod support;
 
 type Section = (&'static str, fn(&support::Dir));
 
-const SECTIONS: [Section; 11] = [
+const SECTIONS: [Section; 13] = [
     ("programs", recording::programs),
     ("loops", recording::loops),
     ("switch-rate", recording::switch_rate),
@@ -20,6 +20,8 @@ const SECTIONS: [Section; 11] = [
     ("goto", replaying::goto),
     ("runs", searching::runs),
     ("sized", sized::costs),
+    ("small", sized::small),
+    ("growth", sized::growth),
     ("deep-bugs", sized::deep_bugs),
     ("strategies", searching::strategies),
 ];

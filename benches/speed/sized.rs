@@ -50,6 +50,25 @@ pub fn costs(dir: &Dir) {
     }
 }
 
+/// A lock-free stack with three threads.
+pub fn small(dir: &Dir) {
+    let program = build("bugs/aba_stack.c", "-O2 -DFIXED");
+    let explore = |runs: u64| format!("prep-gdb explore --jobs 1 --runs {runs} -- {program}");
+    let native =
+        format!("{ONE_CPU} sh -c 'i=0; while [ $i -lt 1000 ]; do {program}; i=$((i+1)); done'");
+    let [few, many, native] = side_by_side(dir, [&explore(100), &explore(1100), &native]);
+    ratio("lock-free stack: ms a run / a native start", many - few, native, Some(2.0));
+}
+
+pub fn growth(dir: &Dir) {
+    let program = build("speed/steps.c", "-O2");
+    let [tenth, whole] = [1_000_000, 10_000_000].map(|steps: u64| {
+        with_memory(dir, &format!("prep-gdb explore --jobs 1 --runs 8 -- {program} {steps}"))
+    });
+    ratio("ten million steps: seconds / a tenth of that", whole.0, tenth.0, Some(12.0));
+    ratio("ten million steps: MB / a tenth of that", whole.1, tenth.1, Some(1.5));
+}
+
 pub fn deep_bugs(dir: &Dir) {
     println!(
         "  program         first failure  seconds in all  explained  native loop of 200  ThreadSanitizer"

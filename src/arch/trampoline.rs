@@ -48,6 +48,8 @@ pub enum Logged {
     Result,
     /// At the entry of a function.
     ReturnAddress,
+    /// Nothing. The probe's countdown goes down instead, which tells how often it has run.
+    Total,
 }
 
 /// The budget that an arrival at a probe comes out of. The probe traps when that runs out.
@@ -192,7 +194,7 @@ impl Assembler {
             (Logged::Argument(index), _) => {
                 self.code.extend([0x48, 0x89, [0xf8, 0xf0, 0xd0, 0xc8][index]])
             }
-            (Logged::Result, _) => {}
+            (Logged::Result | Logged::Total, _) => {}
             (Logged::ReturnAddress, _) => self.code.extend([0x48, 0x8b, 0x04, 0x24]), // mov rax, [rsp]
         }
         Some(())
@@ -242,7 +244,8 @@ impl Assembler {
     ) -> Option<()> {
         self.at(STORE_RAX, SAVED_RAX);
         self.at(STORE_RCX, SAVED_RCX);
-        for (index, &(tag, value)) in records.iter().enumerate() {
+        let logged = || records.iter().filter(|(_, value)| *value != Logged::Total);
+        for (index, &(tag, value)) in logged().enumerate() {
             if index > 0 {
                 self.restore();
             }
@@ -250,7 +253,7 @@ impl Assembler {
             self.log(tag);
         }
         self.count(cell);
-        if budget == Budget::Steps {
+        if budget == Budget::Steps || logged().count() < records.len() {
             self.add_to_rax_at(cell + CELL_COUNTDOWN, -1);
         }
         let left = if budget == Budget::Steps { STEPS_LEFT } else { WORK_LEFT };

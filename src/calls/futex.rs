@@ -13,9 +13,10 @@ use syscalls::Sysno;
 use super::context::CallContext;
 use super::table::{Handled, handled};
 use super::{Action, Request, unsupported};
-use crate::arch::{Call, Registers};
+use crate::arch::{Call, Registers, abi};
 use crate::error::Result;
 use crate::model::{ANY_WAITER, Awaited, Base, Deadline, FutexKey, Owners, Restart, Wait};
+use crate::schedule::Version;
 use crate::tracee::Breakpoint;
 
 pub(super) const CALLS: &[Handled] = &[
@@ -75,7 +76,15 @@ fn perform(cx: &mut CallContext, call: &Call) -> Attempt {
             return futex_wait(cx, call, call[5] as u32, absolute(cx)?);
         }
         libc::FUTEX_WAIT_REQUEUE_PI => return futex_wait(cx, call, ANY_WAITER, absolute(cx)?),
-        libc::FUTEX_WAKE => futex_wake(cx, address, count.max(1), ANY_WAITER),
+        libc::FUTEX_WAKE => {
+            let woken = futex_wake(cx, address, count.max(1), ANY_WAITER);
+            if woken == 0 && cx.version() > Version::V1 {
+                let is_alike = |other: u64| abi::futex_class(other) == abi::futex_class(address);
+                let is_awaited = cx.machine.world.awaited_futexes(cx.own().process).any(is_alike);
+                mark_awaited(cx, address, is_awaited);
+            }
+            woken
+        }
         libc::FUTEX_WAKE_BITSET => futex_wake(cx, address, count.max(1), call[5] as u32),
         libc::FUTEX_REQUEUE | libc::FUTEX_CMP_REQUEUE if count < 0 || second_count < 0 => {
             return Err(EINVAL);
@@ -127,6 +136,11 @@ fn perform(cx: &mut CallContext, call: &Call) -> Attempt {
     Ok(Action::Return(result))
 }
 
+/// Says whether a wake of this futex must stop its thread: see [`abi::UNAWAITED`].
+fn mark_awaited(cx: &CallContext, address: u64, is_awaited: bool) {
+    cx.procfs().write(abi::UNAWAITED + abi::futex_class(address), &[u8::from(!is_awaited)]);
+}
+
 fn key(cx: &CallContext, address: u64) -> FutexKey {
     cx.machine.world.futex_key(cx.thread, address)
 }
@@ -136,6 +150,7 @@ pub(super) fn futex_wake(cx: &mut CallContext, address: u64, count: i32, mask: u
 }
 
 fn requeue(cx: &mut CallContext, from: u64, to: u64, count: i32, to_lock: bool) -> i64 {
+    mark_awaited(cx, to, true);
     cx.machine.world.requeue(key(cx, from), key(cx, to), count, to_lock)
 }
 
@@ -148,6 +163,7 @@ fn own_tid(cx: &CallContext) -> u32 {
 }
 
 fn enqueue(cx: &mut CallContext, address: u64, wait: Wait) -> Attempt {
+    mark_awaited(cx, address, true);
     cx.machine.world.enqueue(cx.thread, key(cx, address));
     Ok(Action::Block(wait))
 }

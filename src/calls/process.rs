@@ -61,6 +61,7 @@ fn with_ids<const WHICH: u8>(cx: &mut CallContext, request: &Request) -> Result<
 fn untrap(cx: &mut CallContext) -> Result<()> {
     let thread = cx.thread;
     cx.machine.suspend_clock(thread)?;
+    cx.procfs().write(abi::UNAWAITED, &[0; abi::FUTEX_CLASSES as usize]);
     trap_time_stamps(cx, libc::PR_TSC_ENABLE)?;
     let _ = sched_setaffinity(Pid::from_raw(cx.machine.tid(thread).0), &tracee::original_cpus());
     cx.machine.expose_original_code(false)

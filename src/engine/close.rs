@@ -10,6 +10,7 @@ use super::{Engine, Phase};
 use crate::arch::abi;
 use crate::error::Result;
 use crate::machine::EndReason;
+use crate::model::Owners;
 use crate::schedule::{
     Clock, End, Ending, Entry, Finding, Header, Outcome, Schedule, Site, Slice, ThreadId, Turn,
 };
@@ -127,6 +128,7 @@ impl Engine {
         let (thread, end) = (open.running(), ending.end);
         open.executor().context().close_batch();
         open.executor().cancel_spin_check()?;
+        open.slice.goal.map_or(Ok(()), |goal| open.view.machine.lift(goal, Owners::SLICE))?;
         let (slice, address) = open.so_far(journal, end)?;
         let (is_empty, entering) = (open.is_empty(&slice, address), open.thread(thread).entering());
         if let Some((call, registers)) = entering {

@@ -41,6 +41,8 @@ pub struct OpenSlice {
     pub deadline: Option<u64>,
     pub alarm: Option<Instant>,
     pub stepping: bool,
+    /// A watch that ends with it.
+    pub goal: Option<u64>,
     /// It is to end at the next place that a position can name: for a switch if `switch_wanted`, and
     /// otherwise to deliver a signal or to bound its size.
     pub seeking: bool,
@@ -84,6 +86,7 @@ impl OpenSlice {
             deadline: None,
             alarm: None,
             stepping: false,
+            goal: None,
             seeking: false,
             switch_wanted: false,
             spin_check: SpinCheck::default(),

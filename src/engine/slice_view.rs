@@ -117,6 +117,16 @@ impl SliceView<'_> {
         self.slice.stepping = true;
     }
 
+    /// Reports [`Point::Watch`] at this address. A slice can have one such goal.
+    pub fn head_for(&mut self, address: u64) -> Result<()> {
+        self.slice.goal = Some(address);
+        self.view.machine.plant(Breakpoint::at(address), Owners::SLICE)
+    }
+
+    pub fn has_goal(&self) -> bool {
+        self.slice.goal.is_some()
+    }
+
     /// A watch for this thread only, at the present reading of its clock: a replay breakpoint.
     pub fn watch_position(&mut self, address: u64) -> Result<()> {
         let (thread, state) = (self.running(), self.thread(self.running()));

@@ -122,6 +122,11 @@ impl View {
         self.machine.retired_probes().map(|address| self.space().place(address))
     }
 
+    /// How often a probe that keeps a total has run.
+    pub fn probe_total(&self, address: u64) -> u64 {
+        self.machine.countdown(address).unwrap_or(0).wrapping_neg()
+    }
+
     pub fn has_step_probe(&self, address: u64) -> bool {
         self.machine
             .patcher()

@@ -9,7 +9,7 @@ use super::liveness::Liveness;
 use super::op::{Kind, Op};
 use super::plan::RunPlan;
 use super::profile::{
-    Arrival, Discoveries, Knowledge, OrderWatch, ProbeSite, Probes, Profiler, Purpose,
+    Arrival, Discoveries, Knowledge, OrderWatch, Probes, Profiler, Purpose, SHORT_RUN_STEPS,
 };
 use super::sampling::Sampler;
 use super::sites::Sites;
@@ -38,6 +38,9 @@ const FREE_YIELDS: u32 = 2;
 /// Only this many operations of a run are kept for the strategies to learn from, which bounds memory.
 const MAX_TRACE: usize = 1 << 16;
 
+/// A run that has had this many steps is long, even if the runs before it were not.
+const CONVOY_AFTER: usize = SHORT_RUN_STEPS as usize;
+
 pub struct Driver<'a> {
     knowledge: Arc<Knowledge>,
     strategy: &'a mut dyn Strategy,
@@ -58,8 +61,12 @@ pub struct Driver<'a> {
     next: Option<ThreadId>,
     /// The running thread's load has been picked, and its store has not.
     between_halves: bool,
-    /// Its last step was a pthread call, whose futex calls are its own business.
-    in_pthread: bool,
+    /// Its last step was a pthread call of this kind, whose futex calls are its own business.
+    in_pthread: Option<SyncKind>,
+    /// For each thread, the kind of pthread call that it has blocked in.
+    blocked_in: FxHashMap<ThreadId, SyncKind>,
+    /// The last thread to go on from a wait for a lock.
+    queued: Option<ThreadId>,
     sites: Sites,
     trace: Trace,
 }
@@ -100,7 +107,9 @@ impl<'a> Driver<'a> {
             yields: FxHashMap::default(),
             next: None,
             between_halves: false,
-            in_pthread: false,
+            in_pthread: None,
+            blocked_in: FxHashMap::default(),
+            queued: None,
             sites: Sites::default(),
             trace: Trace::default(),
         }
@@ -113,12 +122,16 @@ impl<'a> Driver<'a> {
     /// What the run did, and what it has shown.
     pub fn finish(self, view: &View) -> (Trace, Discoveries) {
         let (effort, waits) = (self.liveness.effort, self.liveness.skips.finish());
-        let mut found =
-            Discoveries { orders: self.orders.seen, waits, effort, ..Discoveries::default() };
+        let mut found = Discoveries {
+            orders: self.orders.finish(self.probes.sites()),
+            waits,
+            effort,
+            ..Discoveries::default()
+        };
         self.sampler.report(self.probes.sites(), &mut found);
         self.profiler
             .into_iter()
-            .for_each(|profiler| profiler.report(self.probes.sites(), &mut found));
+            .for_each(|profiler| profiler.report(view, self.probes.sites(), &mut found));
         found.sampled.extend(view.retired_probes());
         found.entered = self.probes.newly_entered;
         (self.trace, found)
@@ -129,12 +142,7 @@ impl<'a> Driver<'a> {
         let (thread, sites) = (view.running(), self.probes.sites());
         self.sampler.arm(view, &self.knowledge, sites);
         let is_step =
-            |arrival: &&Arrival| arrival.site.is_some_and(|site| sites[site as usize].is_step);
-        self.arrivals
-            .iter()
-            .filter(is_step)
-            .filter_map(|arrival| arrival.site)
-            .for_each(|site| self.sampler.count(site));
+            |arrival: &Arrival| arrival.site.is_some_and(|site| sites[site as usize].is_step);
         if is_at_site && self.arrivals.is_empty() {
             return Ok(());
         }
@@ -143,24 +151,31 @@ impl<'a> Driver<'a> {
         let stands_at = |last: &mut Arrival| {
             is_at_site && last.site.is_some_and(|site| sites[site as usize].address == pc)
         };
-        self.ahead.extend(self.arrivals.pop_if(stands_at).map(|last| (thread, last)));
-        for done in [earlier.as_slice(), &self.arrivals] {
-            for Arrival { site, values } in done.iter().filter(is_step) {
-                let Some(ProbeSite { place, watched: Some(watched), .. }) =
-                    site.map(|site| sites[site as usize])
-                else {
-                    continue;
-                };
-                self.in_pthread = matches!(watched, Watched::Sync(_));
-                if let Some(op) = watched.accesses(*values)[0].filter(Op::contends) {
-                    self.orders.note(
-                        thread,
-                        (place, if self.in_pthread { values[1] } else { 0 }),
-                        &op,
-                    );
-                }
+        if let Some(last) = self.arrivals.pop_if(stands_at) {
+            last.site
+                .into_iter()
+                .filter(|_| is_step(&last))
+                .for_each(|site| self.sampler.count(site));
+            self.ahead.insert(thread, last);
+        }
+        for (index, arrival) in
+            earlier.iter().chain(&self.arrivals).enumerate().filter(|(_, arrival)| is_step(arrival))
+        {
+            let (Some(site), values) = (arrival.site, arrival.values) else { continue };
+            // The one that it stood at has been counted.
+            if index > 0 || earlier.is_none() {
+                self.sampler.count(site);
             }
-            self.profiler.as_mut().map_or(Ok(()), |profiler| profiler.add(view, sites, done))?;
+            let Some(watched) = sites[site as usize].watched else { continue };
+            self.in_pthread =
+                if let Watched::Sync((_, kind)) = watched { Some(kind) } else { None };
+            if let Some(op) = watched.accesses(values)[0].filter(Op::contends) {
+                self.orders.note(thread, (site, self.in_pthread.map_or(0, |_| values[1])), &op);
+            }
+        }
+        if let Some(profiler) = &mut self.profiler {
+            profiler.add(view, sites, earlier.as_slice())?;
+            profiler.add(view, sites, &self.arrivals)?;
         }
         // Once it has passed a step, the call that it stopped at before no longer holds it up.
         if !self.arrivals.is_empty() {
@@ -220,20 +235,34 @@ impl<'a> Driver<'a> {
             self.trace.ops.push((thread, op));
         }
         self.between_halves = op.kind == Kind::Load;
-        self.in_pthread =
-            matches!(op.kind, Kind::Sync(_)) || (op.kind == Kind::Resume && op.size > 0);
-        self.pending[thread.index()] =
-            if self.between_halves { op.store() } else { self.resumption(op) };
-    }
-
-    /// What a thread does next if it blocks in `op`. The size says whether that is inside a pthread call.
-    fn resumption(&self, op: Op) -> Op {
-        Op {
+        let blocked_in = self.blocked_in.remove(&thread);
+        if matches!(blocked_in, Some(SyncKind::Lock | SyncKind::Acquire)) {
+            self.queued = Some(thread);
+        }
+        self.in_pthread = if let Kind::Sync(kind) = op.kind { Some(kind) } else { blocked_in };
+        // That is what it does next if it blocks in this operation.
+        let resumption = Op {
             kind: Kind::Resume,
             place: op.place.wrapping_add(1),
-            size: u64::from(self.in_pthread),
+            size: self.in_pthread.is_some().into(),
             ..op
-        }
+        };
+        self.pending[thread.index()] = if self.between_halves { op.store() } else { resumption };
+    }
+
+    /// A thread that has queued for a lock, and hands it to the next in the queue, is in a convoy: it
+    /// would queue again at once, and a long run would then switch at every lock. Like the kernel, we let
+    /// the next thread run first, which dissolves the queue.
+    fn leave_convoy(&mut self, view: &mut SliceView) -> Result<Decision> {
+        let thread = view.running();
+        let was_woken = |&other: &ThreadId| {
+            view.thread(other).wait().is_some_and(|wait| wait.woken_by == Some(thread))
+        };
+        let Some(next) = view.runnable().find(was_woken) else { return Ok(Decision::Go) };
+        self.liveness.chosen(view, next)?;
+        self.carry_out(next);
+        self.next = Some(next);
+        Ok(Decision::Switch)
     }
 
     /// The running thread stands before `op`, which is a pthread call if it has a `gate`.
@@ -299,7 +328,7 @@ impl<'a> Driver<'a> {
             libc::SYS_exit_group => Op::plain(Kind::Exit, place),
             libc::SYS_exit => Op::plain(Kind::Resume, place),
             // In a long run the accesses around a futex call are steps enough.
-            libc::SYS_futex if !self.in_pthread && self.sampler.is_short() => {
+            libc::SYS_futex if self.in_pthread.is_none() && self.sampler.is_short() => {
                 Op { kind: Kind::Atomic, place: view.context(thread)?.0, object: call[0], size: 4 }
             }
             _ if is_visible_call(call.number) => Op::plain(Kind::Call, view.context(thread)?.0),
@@ -318,6 +347,12 @@ impl<'a> Driver<'a> {
                     .born(&Birth { parent: thread, function: view.start_function_name(child) });
             }
             self.begin_stretch(view);
+        } else if call.number == libc::SYS_futex
+            && self.queued == Some(thread)
+            && self.in_pthread == Some(SyncKind::Unlock)
+            && (!self.sampler.is_short() || self.trace.ops.len() > CONVOY_AFTER)
+        {
+            return self.leave_convoy(view);
         } else if call.number == libc::SYS_sched_yield || view.is_watching_the_clock() {
             view.refresh(true)?;
             if *self.yields.entry(thread).and_modify(|yields| *yields += 1).or_insert(1)
@@ -360,6 +395,9 @@ impl Policy for Driver<'_> {
         let step = self.probes.review(view, &self.knowledge, point, &mut self.arrivals)?;
         self.digest(view, step.is_some() || view.thread(thread).probed_at.is_some())?;
         self.liveness.review(view, point);
+        if let (Point::AfterCall(_), Some(profiler)) = (point, &mut self.profiler) {
+            profiler.note_wakes(view);
+        }
         match (point, step) {
             (_, Some(site)) => self.at_step(view, site),
             (Point::Begun, _) => {
@@ -393,7 +431,8 @@ impl Policy for Driver<'_> {
                 self.pending.len().max(slice.thread.index() + 1),
                 Op::plain(Kind::Resume, 0),
             );
-            self.pending[slice.thread.index()].size = u64::from(self.in_pthread);
+            self.pending[slice.thread.index()].size = self.in_pthread.is_some().into();
+            self.blocked_in.extend(self.in_pthread.map(|kind| (slice.thread, kind)));
         } else if slice.end == End::Spinning {
             self.strategy.gave_way(slice.thread);
         }

@@ -24,6 +24,7 @@ use crate::engine::{Point, SliceView, View};
 use crate::error::Result;
 use crate::machine::Arrivals;
 use crate::model::{Deadline, Wait};
+use crate::policy::{Repeated, Repeats};
 use crate::schedule::{End, Slice, ThreadId};
 
 /// Work is measured in arrivals at loops' probes. In a search, a step costs us as much as this many, and
@@ -44,19 +45,6 @@ const LONGEST_YIELD: u64 = 200;
 /// loop that polls use up its tries.
 const EARLY_WAKES: u32 = 3;
 const LONG_WAIT: u64 = 50_000_000;
-/// The places that a thread's repeats are kept for. A loop that waits has far fewer.
-const MAX_REPEATS: usize = 1024;
-
-/// A thread's stops at one place and object, since it found this value there.
-#[derive(Clone, Copy, Default)]
-struct Repeat {
-    value: Option<u64>,
-    times: u32,
-    /// A fingerprint from the last of them.
-    state: Option<u64>,
-    /// Registers, stack and variables have repeated, so that fingerprint covers the heap too.
-    deep: bool,
-}
 
 #[derive(Clone, Copy)]
 struct Yield {
@@ -71,7 +59,7 @@ struct Yield {
 
 #[derive(Clone, Default)]
 struct Account {
-    repeats: FxHashMap<(u64, u64), Repeat>,
+    repeats: Repeats,
     yielded: Option<Yield>,
     /// It has yielded since it last blocked.
     loops: bool,
@@ -226,15 +214,14 @@ impl Liveness {
         let reads = matches!(op.kind, Kind::Read | Kind::Atomic);
         let reading = reads.then(|| Reading::of(view, op.object, op.size)).flatten();
         let account = self.account(thread);
-        let (times, state_repeats, certain) =
-            count_repeat(&mut account.repeats, view, op, reading)?;
+        let (at, value) = ((op.place, op.object), reading.map(|reading| reading.value));
+        let Repeated { times, looks_same, is_same: certain } =
+            account.repeats.count(view, at, value, op.kind != Kind::Call)?;
         let polls = reading.is_some() && times >= MANY_READS;
         let is_spent = account.effort > quantum.saturating_mul(1 << account.quanta.min(32));
         (account.polls, account.quanta) = (polls, account.quanta + u32::from(is_spent));
         let has_yielded = account.yielded.is_some();
-        if certain
-            || (state_repeats && op.is_access())
-            || (polls && times.is_multiple_of(MANY_READS))
+        if certain || (looks_same && op.is_access()) || (polls && times.is_multiple_of(MANY_READS))
         {
             let awaited = Reading::of(view, op.object, op.size).filter(|_| op.is_access());
             self.set_yield(
@@ -378,36 +365,4 @@ impl Liveness {
         }
         Ok(free)
     }
-}
-
-/// Counts a stop. Returns how many there have been in a row, whether the thread's state is as it was at
-/// the last, and whether that is true of the heap too.
-fn count_repeat(
-    repeats: &mut FxHashMap<(u64, u64), Repeat>,
-    view: &mut SliceView,
-    op: &Op,
-    reading: Option<Reading>,
-) -> Result<(u32, bool, bool)> {
-    if repeats.len() > MAX_REPEATS {
-        repeats.clear();
-    }
-    let (value, repeat) =
-        (reading.map(|reading| reading.value), repeats.entry((op.place, op.object)).or_default());
-    if repeat.value != value {
-        *repeat = Repeat { value, ..Repeat::default() };
-    }
-    repeat.times += 1;
-    // The state is compared after 2 and 3 rounds, 4 and 5, 8 and 9, and so on.
-    let looks = repeat.state.is_some() || (repeat.times > 1 && repeat.times.is_power_of_two());
-    let fingerprint =
-        || if repeat.deep { view.deep_fingerprint() } else { view.state_fingerprint() };
-    let state = (looks && op.kind != Kind::Call).then(fingerprint).transpose()?;
-    let is_same = state.is_some() && state == repeat.state;
-    let certain = is_same && repeat.deep;
-    (repeat.state, repeat.deep) = match repeat.state {
-        _ if is_same && !repeat.deep => (Some(view.deep_fingerprint()?), true),
-        Some(_) if !is_same => (None, false),
-        _ => (state, repeat.deep),
-    };
-    Ok((repeat.times, is_same, certain))
 }

@@ -1,5 +1,6 @@
 //! Operations: what a thread is about to do at a scheduling point.
 
+use crate::arch::{Access, AccessKind};
 use crate::mapping::SyncKind;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -31,6 +32,17 @@ pub struct Op {
 impl Op {
     pub fn plain(kind: Kind, place: u64) -> Self {
         Self { kind, place, object: 0, size: 0 }
+    }
+
+    /// What an instruction does when its operand is at `object`.
+    pub fn of_access(access: &Access, object: u64) -> Self {
+        let kind = match access.kind {
+            AccessKind::Read => Kind::Read,
+            AccessKind::Write => Kind::Write,
+            AccessKind::Update => Kind::Load,
+            AccessKind::Atomic => Kind::Atomic,
+        };
+        Self { kind, place: 0, object, size: access.size() as u64 }
     }
 
     /// The second half of a [`Kind::Load`].

@@ -59,7 +59,7 @@ impl Search {
         if self.timeout.is_none() {
             limits.steered += Duration::from_secs(self.setup.options.recorded_seconds.min(1 << 30));
         }
-        let runner = Runner::new(&self.setup, self.judge.clone(), limits)?;
+        let mut runner = Runner::new(&self.setup, self.judge.clone(), limits)?;
         let mut timed =
             Timed { follow: Follow::new(Rc::clone(schedule)), delays: Delays::new(None) };
         let mut engine = runner.for_replay(schedule)?;

@@ -233,8 +233,7 @@ impl Runner {
         Ok((engine, probes))
     }
 
-    /// To be called with each run that has ended.
-    pub fn learn_effects(&mut self, engine: &Engine) {
+    fn learn_effects(&mut self, engine: &Engine) {
         if engine.has_effects() && !std::mem::replace(&mut self.files_change, true) {
             self.probed.clear();
             self.snapshot = Snapshot::Untried;
@@ -274,7 +273,7 @@ impl Runner {
     }
 
     /// Runs to the end, under a policy for as long as the limit allows, and judges the result.
-    pub fn finish(&self, engine: &mut Engine, policy: &mut dyn Policy) -> Result<Ran> {
+    pub fn finish(&mut self, engine: &mut Engine, policy: &mut dyn Policy) -> Result<Ran> {
         engine.options_mut().follows_exec = false;
         let mut released_at = None;
         while !matches!(engine.step(policy)?, Advance::Ended(_)) {
@@ -283,6 +282,7 @@ impl Runner {
                 overtime::run(engine, &self.limits)?;
             }
         }
+        self.learn_effects(engine);
         Ok(Ran { verdict: self.judge(engine)?, released_at })
     }
 

@@ -31,6 +31,8 @@ use crate::tracee::pin_to_cpu;
 const FIRST_PROFILES: u64 = 3;
 /// A profile of a heavy program costs several plain runs, so only one run in so many is one.
 const RUNS_BETWEEN_PROFILES: u64 = 16;
+/// That of a light program costs little more than a plain run, so this many of its first runs all are.
+const LIGHT_PROFILES: u64 = 64;
 /// A batch is planned without what its own runs find, so a larger one would learn too slowly.
 const MAX_BATCH: u64 = 256;
 /// If nothing has passed by the first failure, the search goes on for this many runs to find out
@@ -286,8 +288,10 @@ impl Searching<'_> {
             let is_gentle = number == FIRST_PROFILES + 1
                 && self.found.progress.passes == 0
                 && self.found.failure.is_some();
-            let profiling =
-                !is_gentle && (is_first || is_wanted || self.found.knowledge.is_light());
+            let profiling = !is_gentle
+                && (is_first
+                    || is_wanted
+                    || (number <= LIGHT_PROFILES && self.found.knowledge.is_light()));
             let rng = SeededRng::new(search.seed, number);
             let strategy = match number {
                 _ if number == 1 || is_gentle => Box::new(InOrder),

@@ -1,7 +1,7 @@
 //! What a watched address means: from the instruction or function there to an operation.
 
 use super::op::{Kind, Op};
-use crate::arch::{Access, AccessKind, Instruction, Logged, Registers, shadowed_by};
+use crate::arch::{Access, Instruction, Logged, Registers, shadowed_by};
 use crate::engine::View;
 use crate::error::Result;
 use crate::mapping::{AddressSpace, SyncFunction, SyncKind};
@@ -193,16 +193,11 @@ impl Watched {
             Self::Free if first != 0 => op(Kind::Free, first, 8),
             Self::Free | Self::Allocate(_) => None,
             Self::Memory(access) => {
-                let kind = match access.kind {
-                    AccessKind::Read => Kind::Read,
-                    AccessKind::Write => Kind::Write,
-                    AccessKind::Update => Kind::Load,
-                    AccessKind::Atomic => Kind::Atomic,
-                };
+                let plain = Op::of_access(&access, first);
                 match shadowed_by(first) {
                     // The sanitizer sees a use after free only if the switch comes before its check.
-                    Some(object) => op(kind, object, 8).filter(|_| kind == Kind::Read),
-                    None => op(kind, first, access.size() as u64),
+                    Some(object) => op(Kind::Read, object, 8).filter(|_| plain.kind == Kind::Read),
+                    None => Some(plain),
                 }
             }
         };

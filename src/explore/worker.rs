@@ -134,7 +134,7 @@ impl Worker {
         let (mut engine, probes) = runner.probed(purpose, &plan.knowledge)?;
         let mut driver = Driver::new(&plan, probes, strategy, trials);
         let ran = runner.finish(&mut engine, &mut driver)?;
-        runner.learn_effects(&engine);
+
         let (mut bug, mut schedule) = (None, None);
         match &ran.verdict {
             Verdict::Failed(failure) => {

@@ -37,6 +37,11 @@ impl World {
         self.futexes.0.get(&key).into_iter().flatten().copied()
     }
 
+    /// The addresses in a process that some thread waits on.
+    pub fn awaited_futexes(&self, process: ProcessId) -> impl Iterator<Item = u64> {
+        self.futexes.0.keys().filter(move |key| key.process == process).map(|key| key.address)
+    }
+
     pub fn enqueue(&mut self, thread: ThreadId, key: FutexKey) {
         self.futexes.0.entry(key).or_default().push_back(thread);
     }

@@ -21,13 +21,15 @@ bitflags::bitflags! {
         const EMULATED = 1 << 3;
         /// Where a condition wait that was woken for no reason returns.
         const RETURN = 1 << 4;
+        /// A policy, until the slice ends.
+        const SLICE = 1 << 5;
     }
 }
 
 impl Owners {
     /// Whether the policy is told when a thread comes to the breakpoint.
     pub fn is_reported(self) -> bool {
-        self.intersects(Self::POLICY | Self::OBSERVER)
+        self.intersects(Self::POLICY | Self::OBSERVER | Self::SLICE)
     }
 }
 

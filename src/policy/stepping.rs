@@ -5,7 +5,7 @@
 
 use rustc_hash::FxHashMap;
 
-use super::spin_watch::SpinWatch;
+use super::repeats::Repeats;
 use crate::arch::{Access, MUTEX_SIZE};
 use crate::engine::{Choice, Decision, Point, SliceView, View};
 use crate::error::Result;
@@ -15,8 +15,8 @@ use crate::schedule::{AFTER_CREATE, End, Slice, ThreadId};
 
 /// A thread that runs this many ticks in one step, which takes seconds, is taken to be spinning.
 const MAX_TICKS: u64 = 1 << 30;
-/// Every so many ticks, the state at each of the next few is compared, to find a spin sooner.
-const BETWEEN_LOOKS: u64 = 1 << 22;
+/// Bounds on the ticks between two looks at whether it is, which grow with the step.
+const BETWEEN_LOOKS: (u64, u64) = (1 << 12, 1 << 20);
 
 /// How much sleeping and yielding a step goes through before it gives way.
 #[derive(Clone, Copy)]
@@ -84,13 +84,15 @@ struct OpenStep {
     notifying: bool,
     /// Where its `pthread_create` returns.
     created_at: Option<u64>,
-    spin: SpinWatch,
+    repeats: Repeats,
 }
 
 impl OpenStep {
     fn is_spinning(&mut self, view: &mut SliceView) -> Result<bool> {
-        let repeats = self.spin.repeats(view)?;
-        view.allow_ticks(if repeats { BETWEEN_LOOKS } else { self.spin.ticks(BETWEEN_LOOKS) });
+        view.allow_ticks((view.span().ticks / 8).clamp(BETWEEN_LOOKS.0, BETWEEN_LOOKS.1));
+        let thread = view.running();
+        let place = view.pc(thread)?;
+        let repeats = self.repeats.count(view, (place, 0), None, true)?.is_same;
         Ok(view.live().len() > 1 && (repeats || view.span().ticks > MAX_TICKS))
     }
 }
@@ -164,7 +166,7 @@ impl Stepper {
             slept: 0,
             notifying: false,
             created_at: None,
-            spin: SpinWatch::default(),
+            repeats: Repeats::default(),
         });
         Choice::Run(thread)
     }
@@ -238,7 +240,7 @@ impl Stepper {
         let Some(step) = &mut self.step else { return Ok(Decision::Go) };
         let stand = match point {
             Point::Begun => {
-                view.allow_ticks(BETWEEN_LOOKS);
+                view.allow_ticks(BETWEEN_LOOKS.0);
                 if view.live().len() > 1 {
                     view.look_for_spins();
                 }

@@ -5,14 +5,21 @@
 //! count from the start, and runs on to that instruction.
 
 use crate::arch::{Access, Budget, Logged};
-use crate::engine::{Point, SliceView};
+use crate::engine::{Decision, Point, SliceView};
 use crate::error::Result;
 use crate::mapping::Loaded;
 use crate::probe::{Probe, loop_sites};
 
 /// The thread may take another way than the one to the chosen instruction. It gets this many ticks
 /// or rounds, and is then preempted where it is.
-pub const DETOUR: u64 = 32;
+const DETOUR: u64 = 32;
+
+/// Sends the running thread on to the instruction at which it is to be preempted.
+pub fn land_at(view: &mut SliceView, address: u64) -> Result<Decision> {
+    view.allow_ticks(DETOUR);
+    view.allow_work(DETOUR);
+    view.head_for(address).map(|()| Decision::Go)
+}
 
 /// Keeps a probe in each loop of the program's own code that does not tick.
 #[derive(Default)]
@@ -27,10 +34,13 @@ impl LoopProbes {
         view.drain_log().for_each(drop);
         let (Point::BeforeCall(_), space) = (point, view.space()) else { return Ok(()) };
         let known = std::mem::replace(&mut self.modules, space.modules().len());
+        if self.modules == known {
+            return Ok(());
+        }
         let new = space.modules().iter().skip(known).filter(|module| module.is_own());
         let sites = new.flat_map(|module| loop_sites(space, module, module.image.extent()));
         let mut probes: Vec<_> = sites.map(|address| (address, Probe::COUNTER)).collect();
-        if self.modules > known && std::env::var_os("PREP_GDB_PROBE_ALL").is_some() {
+        if std::env::var_os("PREP_GDB_PROBE_ALL").is_some() {
             let new = space
                 .modules()
                 .iter()

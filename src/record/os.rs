@@ -6,10 +6,10 @@
 
 use std::time::{Duration, Instant};
 
-use super::loops::{DETOUR, LoopProbes};
+use super::loops::{LoopProbes, land_at};
 use crate::engine::{Choice, Decision, Point, Policy, SliceView, View};
 use crate::error::{Error, Result};
-use crate::schedule::{Slice, ThreadId};
+use crate::schedule::ThreadId;
 use crate::tracee::Guarding;
 
 /// While the current thread is stopped for us at a call, the kernel runs the guarded ones for want of
@@ -24,7 +24,6 @@ const CHECKPOINT: Duration = Duration::from_millis(250);
 enum Landing {
     ToProbe(u64),
     Cut(u64),
-    Watching(u64),
 }
 
 #[derive(Default)]
@@ -61,12 +60,8 @@ impl Os {
                 Decision::Cut
             }
             (Landing::Cut(address), Point::Begun) => {
-                self.landing = Some(Landing::Watching(address));
-                view.watch(address)?;
-                view.allow_work(DETOUR);
-                view.allow_ticks(1);
                 view.set_alarm(Some(Instant::now() + QUANTUM));
-                Decision::Go
+                land_at(view, address)?
             }
             _ => Decision::Switch,
         })
@@ -84,15 +79,10 @@ impl Policy for Os {
 
     fn review(&mut self, view: &mut SliceView, point: Point) -> Result<Decision> {
         self.loops.keep_up(view, point)?;
-        // No policy hears of the end of an empty slice, so a landing is given up when the next begins.
-        if point == Point::Begun
-            && let Some(Landing::Watching(address)) =
-                self.landing.take_if(|landing| !matches!(landing, Landing::Cut(_)))
-        {
-            view.unwatch(address)?;
-        }
-        if let Some(landing) = self.landing {
-            return self.land(view, point, landing);
+        match (self.landing.take(), point) {
+            _ if view.has_goal() => return Ok(Decision::Switch),
+            (None, _) | (Some(Landing::ToProbe(_)), Point::Begun) => {}
+            (Some(landing), _) => return self.land(view, point, landing),
         }
         let now = Instant::now();
         match point {
@@ -136,12 +126,5 @@ impl Policy for Os {
             }
         }
         Ok(if switch { Decision::Switch } else { Decision::Go })
-    }
-
-    fn closed(&mut self, view: &mut SliceView, _: &mut Slice, _: u64) -> Result<()> {
-        match self.landing.take_if(|landing| !matches!(landing, Landing::Cut(_))) {
-            Some(Landing::Watching(address)) => view.unwatch(address),
-            _ => Ok(()),
-        }
     }
 }

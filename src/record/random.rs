@@ -1,6 +1,6 @@
 //! The `random` scheduler. Nothing but the seed and the program's own progress decides anything.
 
-use super::loops::{DETOUR, LoopProbes};
+use super::loops::{LoopProbes, land_at};
 use crate::arch::Flow;
 use crate::engine::{Choice, Decision, Point, Policy, SliceView, View};
 use crate::error::Result;
@@ -24,8 +24,7 @@ pub struct Random {
     last: Option<ThreadId>,
     /// The running slice has been given its length.
     drawn: bool,
-    /// The instruction at which it is to end.
-    chosen: Option<u64>,
+
     /// The last slice was cut at a loop's probe, so this one is to end within a round.
     is_cut: bool,
     loops: LoopProbes,
@@ -38,7 +37,7 @@ impl Random {
             slice,
             last: None,
             drawn: false,
-            chosen: None,
+
             is_cut: false,
             loops: LoopProbes::default(),
         }
@@ -94,7 +93,7 @@ impl Random {
 
     /// The slice has had its length, in ticks or in rounds.
     fn at_deadline(&mut self, view: &mut SliceView, point: Point) -> Result<Decision> {
-        if self.chosen.is_some() {
+        if view.has_goal() {
             return Ok(Decision::Switch);
         }
         if self.others(view)?.is_empty() {
@@ -114,11 +113,7 @@ impl Random {
         let Some(address) = self.draw_instruction(view, pc).filter(|&address| address != pc) else {
             return Ok(Decision::Switch);
         };
-        self.chosen = Some(address);
-        view.watch(address)?;
-        view.allow_ticks(DETOUR);
-        view.allow_work(DETOUR);
-        Ok(Decision::Go)
+        land_at(view, address)
     }
 }
 
@@ -161,6 +156,6 @@ impl Policy for Random {
 
     fn closed(&mut self, view: &mut SliceView, _: &mut Slice, _: u64) -> Result<()> {
         view.spend_time(SWITCH_COST);
-        self.chosen.take().map_or(Ok(()), |address| view.unwatch(address))
+        Ok(())
     }
 }

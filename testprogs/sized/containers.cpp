@@ -51,7 +51,7 @@ template <typename Item> class Queue {
     }
 };
 
-// Four workers do 2,000 jobs on one map. The bug: one job lets go of the lock in mid-update.
+// Four workers do 6,000 jobs on one map. The bug: one job lets go of the lock in mid-update.
 static void pool() {
     Queue<std::function<void()>> jobs;
     std::mutex lock;
@@ -62,12 +62,12 @@ static void pool() {
                 job();
             return;
         }
-        for (int job = 0; job < 2000; job++)
+        for (int job = 0; job < 6000; job++)
             jobs.push([&, job] {
                 std::string key = "key" + std::to_string(job % 10);
                 std::unique_lock<std::mutex> held(lock);
                 int count = counts[key];
-                if (careless && job == 1500) {
+                if (careless && job == 4500) {
                     held.unlock();
                     held.lock();
                 }
@@ -77,17 +77,17 @@ static void pool() {
             jobs.push(nullptr);
     });
     for (const auto &entry : counts)
-        expect(entry.second == 200);
+        expect(entry.second == 600);
 }
 
-// 3,000 items pass through three stages. The bug: one is handed on before it is filled in.
+// 8,000 items pass through three stages. The bug: one is handed on before it is filled in.
 static void pipeline() {
     Queue<std::shared_ptr<std::vector<int>>> raw, sorted;
     in_threads(4, [&](int stage) {
-        for (int number = 0; number < (stage % 3 ? 1500 : 3000); number++) {
+        for (int number = 0; number < (stage % 3 ? 4000 : 8000); number++) {
             if (stage == 0) {
                 auto item = std::make_shared<std::vector<int>>(8);
-                bool is_early = careless && number == 2222;
+                bool is_early = careless && number == 5555;
                 if (!is_early)
                     item->front() = 1;
                 raw.push(item);
@@ -108,13 +108,13 @@ static void cache() {
     std::unordered_map<int, std::string> values;
     int computed = 0;
     in_threads(8, [&](int) {
-        for (int key = 0; key < 1000; key++) {
+        for (int key = 0; key < 6000; key++) {
             {
                 std::shared_lock<std::shared_mutex> reading(lock);
                 if (values.count(key))
                     continue;
             }
-            if (careless && key == 777) {
+            if (careless && key == 4777) {
                 std::unique_lock<std::shared_mutex> writing(lock);
                 values[key] = "late", computed++;
                 continue;
@@ -123,7 +123,7 @@ static void cache() {
             computed += values.try_emplace(key, std::to_string(key)).second;
         }
     });
-    expect(computed == 1000);
+    expect(computed == 6000);
 }
 
 // A hundred threads take numbered places in a log. The bug: one reads the size before it locks.

@@ -10,20 +10,20 @@ fn in_threads(count: usize, body: impl Fn(usize) + Sync) {
     std::thread::scope(|scope| (0..count).for_each(|index| drop(scope.spawn(move || body(index)))));
 }
 
-/// Three threads send 3,000 messages. The bug: one is sent before it is counted.
+/// Three threads send 45,000 messages. The bug: one is sent before it is counted.
 fn messages(careless: bool) {
     let ((sender, receiver), sent) = (mpsc::channel(), [0, 0, 0].map(AtomicUsize::new));
     let receiver = Mutex::new(receiver);
     in_threads(4, |index| {
         if index == 3 {
-            for (from, number) in receiver.lock().unwrap().iter().take(3000) {
+            for (from, number) in receiver.lock().unwrap().iter().take(45_000) {
                 let count: &AtomicUsize = &sent[from];
                 assert!(count.load(SeqCst) > number);
             }
             return;
         }
-        for number in 0..1000 {
-            if careless && (index, number) == (1, 800) {
+        for number in 0..15_000 {
+            if careless && (index, number) == (1, 12_000) {
                 sender.send((index, number)).unwrap();
                 sent[index].fetch_add(1, SeqCst);
             } else {
@@ -38,9 +38,9 @@ fn messages(careless: bool) {
 fn words(careless: bool) {
     let counts = Mutex::new(HashMap::<String, usize>::new());
     in_threads(4, |index| {
-        for number in 0..2000 {
+        for number in 0..12_000 {
             let word = format!("word{}", number % 10);
-            if careless && (index, number) == (2, 1500) {
+            if careless && (index, number) == (2, 9000) {
                 let count = counts.lock().unwrap()[&word];
                 counts.lock().unwrap().insert(word, count + 1);
             } else {
@@ -48,18 +48,18 @@ fn words(careless: bool) {
             }
         }
     });
-    assert!(counts.into_inner().unwrap().values().all(|&count| count == 800));
+    assert!(counts.into_inner().unwrap().values().all(|&count| count == 4800));
 }
 
 /// Eight threads move money and audit it. The bug: one transfer is made in two halves.
 fn ledger(careless: bool) {
     let accounts = RwLock::new(BTreeMap::from_iter((0..8_usize).map(|account| (account, 0_i64))));
     in_threads(8, |index| {
-        for round in 0..500 {
+        for round in 0..6000 {
             assert_eq!(accounts.read().unwrap().values().sum::<i64>(), 0);
             let mut held = accounts.write().unwrap();
             *held.entry(index).or_default() -= 1;
-            if careless && (index, round) == (5, 333) {
+            if careless && (index, round) == (5, 4333) {
                 drop(held);
                 held = accounts.write().unwrap();
             }
@@ -72,15 +72,15 @@ fn ledger(careless: bool) {
 fn market(careless: bool) {
     let (queue, filled) = (Mutex::new(VecDeque::new()), Condvar::new());
     in_threads(32, |index| {
-        for round in 0..200_usize {
+        for round in 0..800_usize {
             if index % 2 == 0 {
-                queue.lock().unwrap().push_back(index * 200 + round);
+                queue.lock().unwrap().push_back(index * 800 + round);
                 filled.notify_one();
                 continue;
             }
             let mut held = filled.wait_while(queue.lock().unwrap(), |queue| queue.is_empty()).unwrap();
             let first = held.front().copied();
-            if careless && (index, round) == (13, 150) {
+            if careless && (index, round) == (13, 600) {
                 drop(held);
                 held = queue.lock().unwrap();
             }

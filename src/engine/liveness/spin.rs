@@ -1,4 +1,4 @@
-//! Loops in code that has no clock.
+//! Loops that have neither a clock nor a probe, such as those of libc's spin locks.
 //!
 //! A loop that changes nothing is in the same state after any number of rounds, so "spinning there"
 //! is a position although nobody counted the rounds. A loop that changes something cannot be named.
@@ -95,7 +95,7 @@ impl Executor<'_> {
     /// Called when the thread has been halted.
     pub fn look_for_spin(&mut self) -> Result<Happened> {
         let halted = Happened::At(Point::Halted);
-        let (_thread, clock, now) = (self.slice.thread, self.own().clock, Instant::now());
+        let (clock, now) = (self.own().clock, Instant::now());
         let registers = self.registers()?;
         let first_look = self.first_look();
         let expected = self.slice.spin_check.expected.filter(|_| self.slice.spin_check.moved);

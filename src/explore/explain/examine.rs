@@ -95,7 +95,9 @@ impl<'a> Examiner<'a> {
         runner.limits.deadline = Some(Instant::now() + EXPLAIN_TIME);
         if self.knowledge.has_long_runs() {
             let pair = overtaken_pair(&runner, &bug.schedule, &self.knowledge)?;
-            let witnesses = pair.iter().flatten().map(witness).collect();
+            let Some(witnesses) = pair.map(|pair| pair.iter().map(witness).collect()) else {
+                return Ok(bug);
+            };
             let mut follow = Follow::new(Rc::new(bug.schedule.clone()));
             let Ok((mut engine, ran)) = bug.replay(&runner, &mut follow, |follow| follow)? else {
                 return Ok(bug);
@@ -134,7 +136,8 @@ impl<'a> Examiner<'a> {
                 && shrinker.try_another(&other)?
             {}
         }
-        let (edits, shrunk) = (shrinker.near_misses(), !shrinker.is_out_of_time());
+        let edits = (!known.has_long_runs()).then(|| shrinker.near_misses());
+        let shrunk = !shrinker.is_out_of_time();
         let best = shrinker.best;
         runner.limits.deadline = None;
         if let Some(mut smaller) = best.bug {
@@ -145,9 +148,7 @@ impl<'a> Examiner<'a> {
                 watcher.improved(bug)?;
             }
         }
-        if self.knowledge.has_long_runs() {
-            return Ok(None);
-        }
+        let Some(edits) = edits else { return Ok(None) };
         runner.limits.deadline = Some(Instant::now() + PART_TIME);
         self.nearest_pass(runner, &best.segments, &edits)
     }
@@ -181,6 +182,8 @@ impl<'a> Examiner<'a> {
     /// Editing can get stuck where two preemptions are only needed together.
     fn with_fewer_preemptions(&self, size: Size, threads: u32) -> Option<Search> {
         let bound = size.preemptions.checked_sub(1)?.min(2) as u32;
+        // A long run has too many schedules to list, so this is worth its time only if editing did badly.
+        (bound > 0 || !self.knowledge.has_long_runs()).then_some(())?;
         Some(Search { strategy: "exhaustive".to_owned(), bound, ..self.narrower(size, threads) })
     }
 

@@ -21,7 +21,7 @@ pub const SHORT_RUN_STEPS: u64 = 1000;
 
 /// Each aim costs every long run a few stops.
 const MAX_AIMS: usize = 24;
-/// A program with no more accesses than this is profiled in every run, at under a millisecond's cost.
+/// A program with no more accesses than this is profiled at under a millisecond's cost.
 const LIGHT_PROFILE: u64 = 20_000;
 
 #[derive(Clone, Default)]

@@ -1,13 +1,15 @@
 //! Which pairs of conflicting steps have been seen, and in which orders.
 
-use rustc_hash::{FxHashMap, FxHashSet};
+use rustc_hash::FxHashSet;
+
+use super::probes::ProbeSite;
+use super::recent::Recent;
 
 use crate::explore::op::Op;
 use crate::schedule::{Place, ThreadId};
 
-/// Bounds on what is remembered, so that memory stays flat.
+/// A bound on what is remembered, so that memory stays flat.
 const MAX_ORDERS: usize = 1 << 16;
-const MAX_OBJECTS: usize = 1 << 16;
 
 /// A step's site and, for a synchronisation call, the return address that tells its callers apart.
 pub type StepKey = (Place, u64);
@@ -43,25 +45,28 @@ impl Orders {
     }
 }
 
+/// A [`StepKey`] within one run, with the number of its site.
+type NumberedStep = (u32, u64);
+
 /// Collects the orders of one run.
 #[derive(Default)]
 pub struct OrderWatch {
-    /// By object: its last step, with the thread and whether it wrote.
-    last: FxHashMap<u64, (StepKey, ThreadId, bool)>,
-    pub seen: Orders,
+    /// By object: its last step, with the thread's number and whether it wrote.
+    last: Recent<(NumberedStep, u32, bool)>,
+    seen: FxHashSet<(NumberedStep, NumberedStep)>,
 }
 
 impl OrderWatch {
-    pub fn note(&mut self, thread: ThreadId, key: StepKey, op: &Op) {
-        if self.last.len() == MAX_OBJECTS {
-            self.last.clear();
+    pub fn note(&mut self, thread: ThreadId, step: NumberedStep, op: &Op) {
+        let (last, is_known) = self.last.claim(op.object.rotate_right(2));
+        let (before, other, wrote) = std::mem::replace(last, (step, thread.0, op.writes()));
+        if is_known && other != thread.0 && (wrote || op.writes()) {
+            self.seen.insert((before, step));
         }
-        if let Some((before, other, wrote)) =
-            self.last.insert(op.object, (key, thread, op.writes()))
-            && other != thread
-            && (wrote || op.writes())
-        {
-            self.seen.0.insert((before, key));
-        }
+    }
+
+    pub fn finish(self, sites: &[ProbeSite]) -> Orders {
+        let key = |(site, caller): NumberedStep| (sites[site as usize].place, caller);
+        Orders(self.seen.into_iter().map(|(first, second)| (key(first), key(second))).collect())
     }
 }

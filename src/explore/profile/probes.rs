@@ -9,7 +9,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::code::{candidates, extent_of, function_of, functions};
 use super::knowledge::Knowledge;
-use crate::arch::{Budget, Logged};
+use crate::arch::{AccessKind, Budget, Logged};
 use crate::engine::{Point, SliceView};
 use crate::error::Result;
 use crate::explore::watched::Watched;
@@ -48,6 +48,8 @@ pub struct ProbeSite {
     /// The entry of its function, or 0.
     pub function: u64,
     pub is_step: bool,
+    /// For an access of up to a word that is not atomic: its size, and whether it writes.
+    pub plain: Option<(u8, bool)>,
 }
 
 /// A thread has come to a site, or has got memory from an allocator.
@@ -181,10 +183,21 @@ impl Probes {
                 watched,
                 function: function_of(space, address).unwrap_or(0),
                 is_step: false,
+                plain: match watched {
+                    Some(Watched::Memory(access))
+                        if access.kind != AccessKind::Atomic && access.size() <= 8 =>
+                    {
+                        Some((access.size() as u8, access.kind != AccessKind::Read))
+                    }
+                    _ => None,
+                },
             });
             sites.len() as u32 - 1
         });
         sites[number as usize].is_step |= budget == Budget::Steps;
+        if matches!(watched, Some(Watched::Landmark)) && budget == Budget::Work {
+            return Probe { budget, records: vec![(number, Logged::Total)] };
+        }
         let values = watched.map_or(&[Logged::Argument(0)][..], Watched::values);
         let extras = values[1..].iter().map(|&value| (EXTRA, value));
         Probe { budget, records: extras.chain([(number, values[0])]).collect() }
@@ -274,13 +287,18 @@ impl Probes {
     }
 
     pub fn read_log(view: &mut SliceView, arrivals: &mut Vec<Arrival>) {
-        let (mut values, mut next) = ([0; 3], 1);
+        let (mut second, mut third, mut extras) = (0, 0, 0);
         for LogEntry { tag, value } in view.drain_log() {
-            if tag == EXTRA {
-                (values[next.min(2)], next) = (value, next + 1);
-            } else {
-                (values[0], next) = (value, 1);
-                arrivals.push(Arrival { site: (tag != ALLOCATED).then_some(tag), values });
+            match (tag, extras) {
+                (EXTRA, 0) => (second, extras) = (value, 1),
+                (EXTRA, _) => third = value,
+                _ => {
+                    extras = 0;
+                    arrivals.push(Arrival {
+                        site: (tag != ALLOCATED).then_some(tag),
+                        values: [value, second, third],
+                    });
+                }
             }
         }
     }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::code::function_of;
 use super::discoveries::Discoveries;
@@ -41,6 +41,10 @@ enum Unfinished {
 pub struct Profiler {
     detector: Detector,
     unfinished: Vec<Unfinished>,
+    /// The threads that have been ordered after their wakers, and have not run since.
+    woken: FxHashSet<ThreadId>,
+    /// The rwlocks that each thread has last taken for reading.
+    reading: FxHashSet<(ThreadId, u64)>,
     /// The sizes of the blocks that are allocated.
     blocks: FxHashMap<u64, u64>,
     /// In this slice: the other threads by their stack pointers, and the frames of those that were needed.
@@ -58,8 +62,25 @@ impl Profiler {
         self.stacks = None;
     }
 
+    /// To be called after each of the running thread's calls. What it does from here on does not come
+    /// before what the threads do that it has woken.
+    pub fn note_wakes(&mut self, view: &SliceView) {
+        let waker = view.running();
+        for thread in view.runnable() {
+            if view.thread(thread).wait().is_some_and(|wait| wait.woken_by == Some(waker))
+                && self.woken.insert(thread)
+            {
+                self.detector.order(waker, thread, false);
+            }
+        }
+    }
+
     pub fn begin_slice(&mut self, thread: ThreadId, waker: Option<ThreadId>) {
-        waker.into_iter().for_each(|waker| self.detector.order(waker, thread, false));
+        let is_ordered = self.woken.remove(&thread);
+        waker
+            .into_iter()
+            .filter(|_| !is_ordered)
+            .for_each(|waker| self.detector.order(waker, thread, false));
         self.stacks = None;
         self.frames.clear();
     }
@@ -77,13 +98,25 @@ impl Profiler {
         let is_sanitized = *self
             .is_sanitized
             .get_or_insert_with(|| view.space().function_named("__asan_init").is_some());
+        self.detector.site(sites.len() as u32);
         for arrival in arrivals {
-            self.finish_call(view, thread, arrival);
+            if !matches!(self.unfinished[thread.index()], Unfinished::Nothing) {
+                self.finish_call(view, thread, arrival);
+            }
             let Some((number, site)) = arrival.site.map(|number| (number, &sites[number as usize]))
             else {
                 continue;
             };
             self.counts[number as usize] += 1;
+            let nth = self.counts[number as usize] as u32;
+            let is_quiet =
+                !is_sanitized && !site.is_step && !self.detector.sharing[number as usize].races;
+            if site.plain.is_some_and(|plain| {
+                is_quiet
+                    && self.detector.access_alone(thread, number, nth, arrival.values[0], plain)
+            }) {
+                continue;
+            }
             let [first, second, _] = arrival.values;
             match site.watched {
                 Some(Watched::Sync((name, kind))) => {
@@ -97,7 +130,7 @@ impl Profiler {
                 Some(watched) => {
                     let sharing = self.detector.site(number);
                     sharing.races |= site.is_step && watched.is_access();
-                    sharing.arrivals = self.counts[number as usize] as u32;
+                    sharing.arrivals = nth;
                     for mut op in watched.accesses(arrival.values).into_iter().flatten() {
                         if op.kind == Kind::Free {
                             op.size = self
@@ -161,7 +194,17 @@ impl Profiler {
         kind: SyncKind,
         [object, _, mutex]: [u64; 3],
     ) {
+        // Readers do not order each other, so they release a word of the lock that only writers acquire.
+        let for_writers = object.wrapping_add(8);
+        if name.ends_with("rdlock") {
+            self.reading.insert((thread, object));
+        }
         match kind {
+            SyncKind::Unlock
+                if name.contains("rwlock") && self.reading.remove(&(thread, object)) =>
+            {
+                self.detector.release(thread, for_writers)
+            }
             SyncKind::ConditionWait => self.detector.release(thread, mutex),
             SyncKind::Unlock | SyncKind::Notify => self.detector.release(thread, object),
             _ if name == "pthread_barrier_wait" => self.detector.release(thread, object),
@@ -170,6 +213,7 @@ impl Profiler {
         self.unfinished[thread.index()] = match kind {
             SyncKind::Join => Unfinished::Join(object),
             SyncKind::ConditionWait => Unfinished::Acquire([object, mutex]),
+            _ if name.ends_with("wrlock") => Unfinished::Acquire([object, for_writers]),
             SyncKind::Lock | SyncKind::Acquire => Unfinished::Acquire([object, 0]),
             _ => Unfinished::Nothing,
         };
@@ -201,7 +245,14 @@ impl Profiler {
         Ok(())
     }
 
-    pub fn report(self, sites: &[ProbeSite], found: &mut Discoveries) {
+    pub fn report(mut self, view: &View, sites: &[ProbeSite], found: &mut Discoveries) {
+        self.counts.resize(sites.len(), 0);
+        found.logged = self.counts.iter().sum();
+        for (site, count) in sites.iter().zip(&mut self.counts) {
+            if matches!(site.watched, Some(Watched::Landmark)) && !site.is_step {
+                *count = view.probe_total(site.address);
+            }
+        }
         for ((site, sharing), &count) in sites.iter().zip(&self.detector.sharing).zip(&self.counts)
         {
             if sharing.is_shared {
@@ -223,6 +274,6 @@ impl Profiler {
                 found.rare.push((site.place, count));
             }
         }
-        (found.escaping, found.logged) = (self.escaping, self.counts.iter().sum());
+        found.escaping = self.escaping;
     }
 }

@@ -5,7 +5,7 @@
 //! That last rule covers atomics and locks of any make, since on x86-64 a store releases and a load
 //! acquires. It hides no bug from a search, which switches threads at the accesses that gave the order.
 
-use rustc_hash::FxHashMap;
+use super::recent::Recent;
 
 use super::shadow::{PastAccess, Shadow};
 use crate::explore::op::{Kind, Op};
@@ -72,15 +72,13 @@ impl Sharing {
     }
 }
 
-/// Synchronisation objects are forgotten when there are more, which bounds memory and only adds races.
-const MAX_OBJECTS: usize = 1 << 16;
-
 #[derive(Default)]
 pub struct Detector {
     shadow: Shadow,
     threads: Vec<ThreadClocks>,
     /// By word: what came before its releases.
-    released: FxHashMap<u64, VectorClock>,
+    /// Forgetting some only adds races.
+    released: Recent<VectorClock>,
     /// By site.
     pub sharing: Vec<Sharing>,
 }
@@ -114,15 +112,16 @@ impl Detector {
 
     pub fn release(&mut self, thread: ThreadId, object: u64) {
         self.clocks(thread);
-        if self.released.len() == MAX_OBJECTS {
-            self.released.clear();
+        let (released, is_known) = self.released.claim(object >> 3);
+        if !is_known {
+            released.0.clear();
         }
-        self.released.entry(object >> 3).or_default().join(&self.threads[thread.index()].all);
+        released.join(&self.threads[thread.index()].all);
     }
 
     pub fn acquire(&mut self, thread: ThreadId, object: u64) {
         self.clocks(thread);
-        if let Some(released) = self.released.get(&(object >> 3)) {
+        if let Some(released) = self.released.get(object >> 3) {
             self.threads[thread.index()].all.join(released);
         }
     }
@@ -130,6 +129,36 @@ impl Detector {
     /// An allocator has handed this memory out, so it has no past.
     pub fn renew(&mut self, start: u64, size: u64) {
         self.shadow.forget(start >> 3..start.saturating_add(size).div_ceil(8));
+    }
+
+    /// The quick way for most accesses: a plain one, within a word that this thread has used in the same
+    /// way before, and no other has. Returns whether this was one.
+    #[inline]
+    pub fn access_alone(
+        &mut self,
+        thread: ThreadId,
+        site: u32,
+        nth: u32,
+        address: u64,
+        (size, writes): (u8, bool),
+    ) -> bool {
+        let Ok(bytes) = u8::try_from(((1_u32 << size) - 1) << (address & 7)) else { return false };
+        let (slots, own) = (self.shadow.slots(address >> 3), thread.index() as u16);
+        let (mut is_alone, mut same) = (true, usize::MAX);
+        for (index, old) in slots.iter().enumerate() {
+            is_alone &= (old.time == 0) | (old.thread == own);
+            same = if (old.bytes == bytes) & (old.writes == writes) { index } else { same };
+        }
+        let time = self
+            .threads
+            .get_mut(thread.index())
+            .and_then(|clocks| clocks.all.0.get_mut(thread.index()));
+        let (Some(slot), Some(time), true) = (slots.get_mut(same), time, is_alone) else {
+            return false;
+        };
+        *time = time.saturating_add(1);
+        (slot.site, slot.time, slot.nth) = (site, *time, nth);
+        true
     }
 
     /// Returns whether the thread has not used the first word lately.

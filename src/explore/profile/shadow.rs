@@ -31,20 +31,30 @@ pub type Slots = [PastAccess; SLOTS];
 pub struct Shadow {
     pages: Vec<[Slots; WORDS_PER_PAGE as usize]>,
     index: FxHashMap<u64, usize>,
+    /// Part of that index, by the low bits of a page's number. It holds the number plus one.
+    recent: [(u64, usize); 32],
 }
 
 impl Shadow {
     /// `word` is an address divided by 8.
+    #[inline]
     pub fn slots(&mut self, word: u64) -> &mut Slots {
-        if self.pages.len() == MAX_PAGES {
-            self.pages.clear();
-            self.index.clear();
+        let number = word / WORDS_PER_PAGE;
+        let way = number as usize % self.recent.len();
+        if self.recent[way].0 != number + 1 {
+            self.recent[way] = (number + 1, self.page(number));
         }
-        let page = *self.index.entry(word / WORDS_PER_PAGE).or_insert_with(|| {
+        &mut self.pages[self.recent[way].1][(word % WORDS_PER_PAGE) as usize]
+    }
+
+    fn page(&mut self, number: u64) -> usize {
+        if self.pages.len() == MAX_PAGES {
+            *self = Self::default();
+        }
+        *self.index.entry(number).or_insert_with(|| {
             self.pages.push([Slots::default(); WORDS_PER_PAGE as usize]);
             self.pages.len() - 1
-        });
-        &mut self.pages[page][(word % WORDS_PER_PAGE) as usize]
+        })
     }
 
     pub fn forget(&mut self, words: Range<u64>) {

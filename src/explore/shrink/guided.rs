@@ -13,7 +13,7 @@ use crate::explore::profile::{Knowledge, Purpose};
 use crate::explore::runner::Runner;
 use crate::explore::skips::{Skips, Trials};
 use crate::machine::Arrivals;
-use crate::schedule::{End, Slice, ThreadId};
+use crate::schedule::{End, Outcome, Slice, Tally, ThreadId};
 
 /// The work between looks at whether a thread gets anywhere: a few microseconds at first, and then an
 /// eighth of what it has done in its slice.
@@ -21,6 +21,10 @@ const FIRST_LOOK: u64 = 1 << 12;
 /// Bounds on a thread's quantum, which is twice the work of a whole passing run. Any preemption that
 /// fairness adds makes the schedule larger, so it must come only to a thread that is surely waiting.
 const QUANTUM: (u64, u64) = (1 << 20, 1 << 28);
+
+/// Without some preemption, threads can fall into a convoy, and switch at every lock. A schedule that has
+/// grown so many times is not worth having.
+const MOST_GROWTH: u64 = 4;
 
 pub struct Guided {
     /// Those still to come, last first.
@@ -36,6 +40,12 @@ pub struct Guided {
     ending: Option<Option<Preemption>>,
     /// What really ran.
     pub ran: Vec<Segment>,
+    /// The indices of those that would not have run so by themselves.
+    pub decisions: Vec<usize>,
+    /// The running thread is the one that would have been chosen without any segment.
+    is_usual: bool,
+    /// The run is given up once it has these preemptions and switches, or far more switches.
+    pub limit: Option<(u64, u64)>,
 }
 
 impl Guided {
@@ -52,7 +62,7 @@ impl Guided {
         engine.slice().map_or(Ok(()), |mut slice| counts.plant(&mut slice))?;
         let mut segments: Vec<Segment> = segments.iter().rev().copied().collect();
         // Main is already running.
-        let main = Segment { thread: ThreadId::MAIN, stop: None, timed_out: false };
+        let main = Segment::whole(ThreadId::MAIN);
         let current = segments.pop_if(|segment| segment.thread == main.thread).or(Some(main));
         // Where threads loop until a sleep ends, a run's work is mostly that waiting.
         let effort = if knowledge.awaited.values().any(|&is_awaited| is_awaited) {
@@ -75,6 +85,9 @@ impl Guided {
                 next: None,
                 ending: None,
                 ran: Vec::new(),
+                decisions: Vec::new(),
+                is_usual: true,
+                limit: None,
             },
             engine,
         ))
@@ -155,6 +168,13 @@ impl Guided {
 
 impl Policy for Guided {
     fn choose(&mut self, view: &mut View) -> Result<Choice> {
+        let Tally { preemptions, switches, .. } = view.tally();
+        if self.limit.is_some_and(|limit| {
+            (preemptions, switches) >= limit
+                || switches > MOST_GROWTH * limit.1.max(view.threads().len() as u64)
+        }) {
+            return Ok(Choice::End(Outcome::Stopped));
+        }
         view.refresh(true)?;
         while self.segments.last().is_some_and(|segment| self.is_behind(view, segment)) {
             self.segments.pop();
@@ -171,12 +191,12 @@ impl Policy for Guided {
         self.current =
             self.segments.iter().rposition(can_begin).map(|index| self.segments.remove(index));
         let last = view.tally().last_thread().filter(|last| free.contains(last));
-        let Some(thread) =
-            self.current.map(|segment| segment.thread).or(last).or(free.first().copied())
-        else {
+        let usual = last.or(free.first().copied());
+        let Some(thread) = self.current.map(|segment| segment.thread).or(usual) else {
             return Ok(Choice::Idle);
         };
         self.liveness.chosen(view, thread)?;
+        self.is_usual = usual == Some(thread);
         // A wait that runs out here may also do so sooner in an edit of these segments.
         let segment = self.current.get_or_insert(Segment { thread, stop: None, timed_out: true });
         segment.timed_out &= view
@@ -228,6 +248,7 @@ impl Policy for Guided {
         else {
             return Ok(());
         };
+        self.decisions.extend((!self.is_usual || ending.is_some()).then_some(self.ran.len()));
         self.ran.push(Segment { stop: ending.flatten(), ..segment });
         // It has been held up on its way, and goes on with this segment when it can.
         if segment.stop.is_some() && slice.end != End::Exited && ending.flatten().is_none() {

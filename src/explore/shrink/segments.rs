@@ -32,6 +32,13 @@ pub struct Segment {
     pub timed_out: bool,
 }
 
+impl Segment {
+    /// One that runs until it blocks or exits.
+    pub fn whole(thread: ThreadId) -> Self {
+        Self { thread, stop: None, timed_out: false }
+    }
+}
+
 /// A thread that is about to make a call stands at the transition address before its site.
 fn stop_place(schedule: &Schedule, slice: &Slice) -> Place {
     let place = schedule.sites[slice.site as usize].place;

@@ -25,15 +25,22 @@ const MOVES: usize = 8;
 /// Each is a run too, and a program has seldom more.
 const RARE_PLACES: usize = 64;
 
+/// Taking out a switch that the program forces costs a run and seldom helps, so it is tried only in a
+/// schedule of up to this many segments. Nobody would read more.
+const READABLE: usize = 64;
+
 /// The smallest failing run so far.
 pub struct Best {
     pub segments: Vec<Segment>,
+    /// The indices of those that are worth editing.
+    editable: Vec<usize>,
     pub size: Size,
     pub bug: Option<Bug>,
 }
 
 impl Best {
-    const NONE: Self = Self { segments: Vec::new(), size: Size::LARGEST, bug: None };
+    const NONE: Self =
+        Self { segments: Vec::new(), editable: Vec::new(), size: Size::LARGEST, bug: None };
 }
 
 pub struct Shrinker<'a> {
@@ -93,8 +100,12 @@ impl<'a> Shrinker<'a> {
     fn run(&mut self, segments: &[Segment]) -> Result<bool> {
         let (mut guided, mut engine) =
             Guided::start(self.runner, self.knowledge, segments, self.max_delay)?;
+        // A long run that can no longer be smaller has nothing to teach.
+        let Size { delay, preemptions, switches } = self.best.size;
+        guided.limit =
+            (delay.is_zero() && self.knowledge.has_long_runs()).then_some((preemptions, switches));
         let ran = self.runner.finish(&mut engine, &mut guided)?;
-        self.runner.learn_effects(&engine);
+
         let (verdict, delay) = (ran.verdict.clone(), guided.liveness.delays.longest(&engine));
         let size = Size::new(delay.as_ref(), engine.tally());
         self.watcher.shrinking(self.tried.len(), self.best.bug.as_ref().map_or(size, Size::of));
@@ -109,7 +120,10 @@ impl<'a> Shrinker<'a> {
             let provenance = Provenance { delay, ..Provenance::default() };
             let bug =
                 Bug::of_run(self.runner, &mut engine, &ran, self.failure, provenance, Vec::new())?;
-            self.best = Best { segments: guided.ran, size, bug: Some(bug) };
+            let is_readable = guided.ran.len() <= READABLE;
+            let editable =
+                if is_readable { (0..guided.ran.len()).collect() } else { guided.decisions };
+            self.best = Best { segments: guided.ran, editable, size, bug: Some(bug) };
         }
         Ok(better)
     }
@@ -122,22 +136,25 @@ impl<'a> Shrinker<'a> {
 
     /// Takes out runs of segments, from all of them down to one at a time, and from the end first.
     fn drop_chunks(&mut self) -> Result<()> {
-        let mut length = self.best.segments.len();
+        let mut length = self.best.editable.len();
         while length > 0 && !self.is_out_of_time() {
-            let mut end = self.best.segments.len();
+            let mut end = self.best.editable.len();
             while end > 0 && !self.is_out_of_time() {
-                let start = end.saturating_sub(length);
-                self.attempt(&self.edited(|segments| drop(segments.drain(start..end))))?;
-                end = start.min(self.best.segments.len());
+                let (start, editable) = (end.saturating_sub(length), &self.best.editable);
+                let chunk =
+                    editable[start]..editable.get(end).copied().unwrap_or(self.best.segments.len());
+                self.attempt(&self.edited(|segments| drop(segments.drain(chunk))))?;
+                end = start.min(self.best.editable.len());
             }
-            length = length.min(self.best.segments.len()) / 2;
+            length = length.min(self.best.editable.len()) / 2;
         }
         Ok(())
     }
 
     /// Lets whole threads run last, or not at all.
     fn drop_threads(&mut self) -> Result<()> {
-        let mut threads: Vec<_> = self.best.segments.iter().map(|segment| segment.thread).collect();
+        let mut threads: Vec<_> =
+            self.best.editable.iter().map(|&index| self.best.segments[index].thread).collect();
         threads.sort_unstable();
         threads.dedup();
         for thread in threads.into_iter().rev() {
@@ -237,10 +254,11 @@ impl<'a> Shrinker<'a> {
             let before = self.best.size;
             self.drop_threads()?;
             let mut index = self.best.segments.len();
-            while let Some(earlier) = index
-                .min(self.best.segments.len())
-                .checked_sub(1)
-                .filter(|_| !self.is_out_of_time())
+            while let Some(&earlier) = self
+                .best
+                .editable
+                .iter()
+                .rfind(|&&earlier| earlier < index && !self.is_out_of_time())
             {
                 index = earlier;
                 for edit in self.without_switch(index) {
