@@ -19,6 +19,7 @@ mod clock;
 mod engine;
 mod error;
 mod explore;
+mod files;
 mod machine;
 mod mapping;
 mod mi;

@@ -6,7 +6,7 @@
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::context::CallContext;
-use crate::machine::{EndReason, Fact};
+use crate::machine::EndReason;
 use crate::schedule::{Answer, Outcome, Version};
 
 /// Fourteen bits take two bytes in the file. They miss one difference in 16,384, which the slice's
@@ -41,23 +41,5 @@ impl CallContext<'_> {
             self.machine.give_up(Outcome::Diverged, EndReason::OtherCall(describe(self)));
         }
         !differs
-    }
-
-    /// The same for bytes sent over the network, which are not in the slice's check: they may hold a
-    /// port that the kernel picked. If the program knows such a port, a difference is only a warning.
-    pub(super) fn attest_sent(&mut self, hash: u64, describe: impl FnOnce(&Self) -> String) {
-        if !self.digest_differs(hash as u32) {
-            return;
-        }
-        let what = describe(self);
-        if !self.machine.state.facts.contains(&Fact::KnowsPort) {
-            self.machine.give_up(Outcome::Diverged, EndReason::OtherCall(what));
-        } else if !std::mem::replace(&mut self.machine.state.evidence.told_of_socket, true) {
-            self.machine.warn(&format!(
-                "this replay is not exact: the program {what}, which is not what it sent in the recording. The kernel has picked another port, which may be why"
-            ));
-            self.machine
-                .note_changed_result(format!("the program {what}, unlike in the recording"));
-        }
     }
 }

@@ -51,7 +51,7 @@ pub fn interrupt_call(
 ) -> Result<Option<i64>> {
     let restarts = match wait.restart {
         _ if wait.done > 0 => false,
-        Restart::OnRequest => cx.machine.handler_restarts(cx.thread, signal)?,
+        Restart::OnRequest => cx.machine.handler_flags(cx.thread, signal)? & libc::SA_RESTART != 0,
         restart => restart == Restart::Always,
     };
     if restarts {

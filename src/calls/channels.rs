@@ -3,7 +3,9 @@
 use std::fs::Metadata;
 use std::os::unix::fs::FileTypeExt;
 
+use super::addresses::real_destination;
 use super::context::CallContext;
+use super::messages::{Incoming, with_real_header};
 use super::output::{check_message, check_output};
 use super::sockets::{is_ready, is_tcp, wait_on_descriptor, without_blocking};
 use super::transfer::{MESSAGE_BUFFERS, Transfer, is_nonblocking, vectored};
@@ -34,7 +36,13 @@ fn move_part(cx: &mut CallContext, transfer: &Transfer, skip: u64, length: u64) 
     let call = transfer.call.with(at, flags as u64);
     if at == 3 {
         let (address, size) = part.first().copied().unwrap_or((call[1], 0));
-        return cx.call(&call.with(1, address).with(2, size));
+        let given = (call[4], call[5]);
+        return match if transfer.writes { real_destination(cx, given) } else { Ok(given) } {
+            Ok((peer, length)) => {
+                cx.call(&call.with(1, address).with(2, size).with(4, peer).with(5, length))
+            }
+            Err(errno) => Ok(-i64::from(errno)),
+        };
     }
     // The kernel answers in the program's own `msghdr`, so that is lent our buffers.
     let (header, process) = (call[1], cx.procfs());
@@ -44,7 +52,11 @@ fn move_part(cx: &mut CallContext, transfer: &Transfer, skip: u64, length: u64) 
     if skip > 0 {
         process.write_words(header + MESSAGE_CONTROL_LENGTH, &[0]);
     }
-    let result = cx.call(&call)?;
+    let result = if transfer.writes {
+        with_real_header(cx, header, |cx| cx.call(&call))
+    } else {
+        cx.call(&call)
+    }?;
     cx.procfs().write_words(header + MESSAGE_BUFFERS, &[buffers, count]);
     if skip > 0 {
         cx.procfs().write_words(header + MESSAGE_CONTROL_LENGTH, &[control]);
@@ -119,9 +131,14 @@ pub(super) fn use_channel(
     transfer: &Transfer,
     meta: &Metadata,
 ) -> Result<Action> {
-    cx.process_mut().descriptors.may_be_ready = true;
+    cx.machine.world.may_be_ready = true;
     let before = request.earlier.as_ref().map_or(0, |earlier| earlier.done);
     let recorded = cx.recorded_value();
+    let incoming = match transfer.call.number {
+        libc::SYS_recvmsg => Some(Incoming::with_header(cx, transfer.call[1])),
+        libc::SYS_recvfrom => Some(Incoming::plain(cx, transfer.call[4], transfer.call[5])),
+        _ => None,
+    };
     let result = match recorded {
         Some(count @ 1..) => move_again(cx, transfer, before, count as u64).map(|()| count)?,
         // An empty datagram is still a datagram.
@@ -130,6 +147,7 @@ pub(super) fn use_channel(
         None => move_live(cx, transfer, meta, before)?,
     };
     cx.log(Answer::Live(result));
+    incoming.filter(|_| result >= 0).into_iter().for_each(|message| message.disguise(cx));
     let moved = (result.max(0) as u64).min(transfer.total - before);
     let (sink, part) = (Some(transfer.file), transfer.part(before, moved));
     if transfer.writes && moved > 0 && meta.file_type().is_socket() {

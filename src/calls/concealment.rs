@@ -38,16 +38,50 @@ fn dumpable(cx: &mut CallContext, request: &Request) -> Result<Action> {
     }
 }
 
-/// A `status` file as it would read without a tracer.
-fn untraced(status: &[u8]) -> Vec<u8> {
-    let disguise = |line: &'_ [u8]| -> Vec<u8> {
-        match line {
-            _ if line.starts_with(b"TracerPid:") => b"TracerPid:\t0\n".to_vec(),
-            _ if line.starts_with(b"State:\tt") => b"State:\tR (running)\n".to_vec(),
-            _ => line.to_vec(),
-        }
+/// The words of a text at these indices, as the ids that the program sees.
+fn with_seen_ids(
+    cx: &CallContext,
+    text: &str,
+    separator: char,
+    is_id: impl Fn(usize) -> bool,
+) -> String {
+    let word = |(index, word): (usize, &str)| match word.parse() {
+        Ok(real) if is_id(index) => cx.ids().seen(real).to_string(),
+        _ => word.to_owned(),
     };
-    status.split_inclusive(|&byte| byte == b'\n').flat_map(disguise).collect()
+    Vec::from_iter(text.split(separator).enumerate().map(word)).join(&separator.to_string())
+}
+
+/// A file of one of the run's processes as it would read without a tracer, and with the ids that the
+/// program sees. `None` if it has none.
+fn disguised(cx: &CallContext, path: &Path) -> Option<Vec<u8>> {
+    let name =
+        path.file_name()?.to_str().filter(|name| ["status", "stat", "children"].contains(name))?;
+    let owner = path.strip_prefix("/proc").ok()?.iter().next()?.to_str()?.parse().ok()?;
+    cx.machine.world.thread_with_tid(cx.ids().seen(owner))?;
+    let text = String::from_utf8_lossy(&std::fs::read(path).ok()?).into_owned();
+    let status_line = |line: &str| match line.split_once(":\t") {
+        Some(("TracerPid", _)) => "TracerPid:\t0\n".to_owned(),
+        Some(("State", state)) if state.starts_with('t') => "State:\tR (running)\n".to_owned(),
+        Some(("Tgid" | "Pid" | "PPid" | "NStgid" | "NSpid" | "NSpgid" | "NSsid", _)) => {
+            with_seen_ids(cx, line.trim_end(), '\t', |_| true) + "\n"
+        }
+        _ => format!("{line}\n"),
+    };
+    let text = match name {
+        "status" => text.lines().map(status_line).collect(),
+        "stat" => {
+            // After the name come the state, the parent, the group and the session.
+            let (head, rest) = text.rsplit_once(") ")?;
+            let rest =
+                rest.strip_prefix('t').map_or_else(|| rest.to_owned(), |rest| format!("R{rest}"));
+            with_seen_ids(cx, head, ' ', |index| index == 0)
+                + ") "
+                + &with_seen_ids(cx, &rest, ' ', |index| (1..=3).contains(&index))
+        }
+        _ => with_seen_ids(cx, &text, ' ', |_| true),
+    };
+    Some(text.into_bytes())
 }
 
 pub(super) fn require_visible_descriptors(cx: &CallContext) -> Result<()> {
@@ -58,24 +92,30 @@ pub(super) fn require_visible_descriptors(cx: &CallContext) -> Result<()> {
             .help("run prep-gdb as the user that the program becomes, or give it CAP_SYS_PTRACE"))
 }
 
-/// Serves a read of the program's own `status` file, in which test frameworks look for a debugger.
-/// `None` for any other file.
-pub(super) fn read_own_status(cx: &mut CallContext, transfer: &Transfer) -> Result<Option<i64>> {
+/// Serves a read of such a file, at its own position or at `offset`. Test frameworks look for a debugger
+/// in it. `None` for any other file.
+pub(super) fn read_disguised(
+    cx: &mut CallContext,
+    transfer: &Transfer,
+    offset: Option<u64>,
+) -> Result<Option<i64>> {
     let process = cx.procfs();
-    let name = process.descriptor_name(transfer.file);
-    if !name.starts_with(Path::new(&process.path(""))) || !name.ends_with("status") {
+    let position = offset.unwrap_or_else(|| process.descriptor_position(transfer.file));
+    let Some(text) = disguised(cx, &process.descriptor_name(transfer.file)) else {
         return Ok(None);
+    };
+    // Like the kernel, use one text for each pass through the file.
+    let kept = &mut cx.process_mut().descriptors.disguised;
+    if position == 0 || kept.is_empty() {
+        *kept = text;
     }
-    // Like the kernel, make the text once for each pass through the file.
-    let (position, status) =
-        (process.descriptor_position(transfer.file), &mut cx.process_mut().descriptors.status);
-    if position == 0 || status.is_empty() {
-        let Ok(text) = std::fs::read(name) else { return Ok(None) };
-        *status = untraced(&text);
-    }
-    let rest = cx.process().descriptors.status.get(position as usize..).unwrap_or_default();
+    let rest = cx.process().descriptors.disguised.get(position as usize..).unwrap_or_default();
     let result = scatter(cx, transfer, rest);
-    let arguments = [transfer.file as u64, position + result.max(0) as u64, libc::SEEK_SET as u64];
-    cx.call(&Call::new(libc::SYS_lseek, &arguments))?;
+    if offset.is_none() {
+        cx.call(&Call::new(
+            libc::SYS_lseek,
+            &[transfer.file as u64, position + result.max(0) as u64, libc::SEEK_SET as u64],
+        ))?;
+    }
     Ok(Some(result))
 }

@@ -43,7 +43,7 @@ impl<'a> CallContext<'a> {
     }
 
     pub(super) fn space(&self) -> &AddressSpace {
-        &self.process().memory.space
+        self.machine.world.space()
     }
 
     pub fn is_in_loader(&self, pc: u64) -> bool {

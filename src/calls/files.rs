@@ -2,7 +2,7 @@
 //! divergence can name the file that changed. It keeps no path, since paths carry environment values.
 
 use std::ffi::OsStr;
-use std::fs::{self};
+use std::fs;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
@@ -12,7 +12,9 @@ use syscalls::Sysno;
 use super::concealment::require_visible_descriptors;
 use super::context::CallContext;
 use super::fingerprint::fingerprint;
+use super::identities::{FIOGETOWN, FIOSETOWN, SIOCGPGRP, SIOCSPGRP, control_group};
 use super::paths::{attest_paths, compare_result};
+use super::redirection::{on_real_paths, open_flags, pass_with_real_paths};
 use super::table::{Clocked, Handled, handled};
 use super::{Action, Request};
 use crate::arch::{Call, STAT_SIZE, abi};
@@ -45,6 +47,10 @@ const REQUESTS: &[u32] = &[
 ];
 const STANDARD: When = When::AtMost(0, 2);
 
+/// Those that format 2 has added.
+const GROUP_REQUESTS: &[u32] =
+    &[libc::TIOCSPGRP as u32, libc::TIOCGSID as u32, FIOSETOWN, SIOCSPGRP, FIOGETOWN, SIOCGPGRP];
+
 pub(super) const CALLS: &[Handled] = &[
     handled(Sysno::open, open).clocked(Clocked::OutsideLoader),
     handled(Sysno::openat, open).clocked(Clocked::OutsideLoader),
@@ -55,6 +61,9 @@ pub(super) const CALLS: &[Handled] = &[
     handled(Sysno::statx, |cx, call| about_stream(cx, call, call[4], 256)).when(STANDARD),
     handled(Sysno::lseek, |cx, call| about_stream(cx, call, 0, 0)).when(STANDARD),
     handled(Sysno::ioctl, control).when(When::OneOf(1, REQUESTS)),
+    handled(Sysno::ioctl, control)
+        .when(When::Any(&[When::OneOf(1, REQUESTS), When::OneOf(1, GROUP_REQUESTS)]))
+        .since(Version::V2),
 ];
 
 /// What a process starts with. For a recording, `start` gets the fingerprint of standard input if that
@@ -111,20 +120,6 @@ pub(super) fn is_unclocked_open(cx: &CallContext, call: &Call) -> bool {
         && describes_process(Path::new(OsStr::from_bytes(&cx.procfs().string(path))))
 }
 
-/// A path under /proc with the real ids in place of those that the program sees.
-fn real_proc_path(cx: &CallContext, name: &[u8]) -> Option<String> {
-    let parts: Vec<&str> =
-        std::str::from_utf8(name).ok()?.strip_prefix("/proc/")?.split('/').collect();
-    let translate = |(index, part): (usize, &&str)| match part.parse() {
-        Ok(id) if index == 0 || parts[index - 1] == "task" => cx.ids().real(id).to_string(),
-        _ => (*part).to_owned(),
-    };
-    Some(format!(
-        "/proc/{}\0",
-        parts.iter().enumerate().map(translate).collect::<Vec<_>>().join("/")
-    ))
-}
-
 /// A call whose answer, for an inherited stream, depends on how the program was started.
 pub(super) fn about_stream(
     cx: &mut CallContext,
@@ -156,23 +151,14 @@ pub(super) fn describes_process(path: &Path) -> bool {
 }
 
 fn open(cx: &mut CallContext, request: &Request) -> Result<Action> {
-    let (at, process) = (usize::from(request.number != libc::SYS_open), cx.procfs());
-    let flags = match request.number {
-        libc::SYS_openat2 => process.word(request[2]).unwrap_or(0) as i32,
-        _ => request.int(at + 1),
-    };
-    let paths = [process.string(request[at])];
-    let [name] = &paths;
-    let mut call = request.call;
-    let in_proc = real_proc_path(cx, name);
-    if let Some(path) = &in_proc {
-        cx.procfs().write(abi::SCRATCH, path.as_bytes());
-        call = call.with(at, abi::SCRATCH);
+    if cx.is_in_loader(request.registers.pc()) {
+        return pass_with_real_paths(cx, request);
     }
-    let name = Path::new(OsStr::from_bytes(name));
-    let path =
-        resolve_path(cx, if at == 1 { request.int(0) } else { libc::AT_FDCWD }, name.as_os_str());
-    let is_special = in_proc.is_some() || name.starts_with("/sys") || name.starts_with("/dev");
+    let (at, flags) = (usize::from(request.number != libc::SYS_open), open_flags(cx, request));
+    let paths = [cx.procfs().string(request[at])];
+    let name = Path::new(OsStr::from_bytes(&paths[0]));
+    let is_special =
+        name.starts_with("/proc") || name.starts_with("/sys") || name.starts_with("/dev");
     let writes =
         flags & libc::O_ACCMODE != libc::O_RDONLY || flags & (libc::O_CREAT | libc::O_TRUNC) != 0;
     let private = flags & libc::O_TMPFILE == libc::O_TMPFILE;
@@ -180,14 +166,28 @@ fn open(cx: &mut CallContext, request: &Request) -> Result<Action> {
     if let Some(refusal) = changes.then(|| attest_paths(cx, request, &paths, &[])).flatten() {
         return Ok(refusal);
     }
-    if !is_special
-        && request.number != libc::SYS_openat2
-        && flags & (libc::O_NONBLOCK | libc::O_PATH) == 0
-        && fs::metadata(&path).is_ok_and(|meta| meta.file_type().is_fifo())
-    {
-        return open_fifo(cx, request, at);
+    let mut is_fifo = false;
+    let opened = on_real_paths(cx, request, |cx, call| {
+        let path = resolve_path(
+            cx,
+            if at == 1 { call.int(0) } else { libc::AT_FDCWD },
+            OsStr::from_bytes(&cx.procfs().string(call[at])),
+        );
+        is_fifo = !is_special
+            && call.number != libc::SYS_openat2
+            && flags & (libc::O_NONBLOCK | libc::O_PATH) == 0
+            && fs::metadata(&path).is_ok_and(|meta| meta.file_type().is_fifo());
+        if is_fifo {
+            open_fifo(cx, &Request::new(call, request.registers), at)
+        } else {
+            cx.call(&call).map(Action::Return)
+        }
+    })?;
+    let (&Action::Return(mut result), false) = (&opened, is_fifo) else { return Ok(opened) };
+    let is_volatile = (name.starts_with("/proc") || name.starts_with("/sys")) && !writes;
+    if is_volatile && cx.version() > Version::V1 && !is_unclocked_open(cx, request) {
+        result = agree_on_volatile(cx, result, flags)?;
     }
-    let result = cx.call(&call)?;
     if result >= 0 && describes_process(name) {
         cx.process_mut().descriptors.unclocked = Some(result as i32);
     }
@@ -225,10 +225,27 @@ fn open(cx: &mut CallContext, request: &Request) -> Result<Action> {
     Ok(Action::Return(result))
 }
 
+/// Whether a file under /proc or /sys is there is an input. So is all that is read from it, and any other
+/// file can therefore stand in for one that has gone.
+fn agree_on_volatile(cx: &mut CallContext, result: i64, flags: i32) -> Result<i64> {
+    let was_there = cx.agree(result.min(0));
+    match (was_there, result) {
+        (0, ..0) => {
+            cx.procfs().write(
+                abi::SCRATCH,
+                if flags & libc::O_DIRECTORY == 0 { b"/dev/null\0" } else { b"/\0" },
+            );
+            cx.call(&Call::new(libc::SYS_open, &[abi::SCRATCH, (flags & libc::O_CLOEXEC) as u64]))
+        }
+        (..0, 0..) => cx.call(&Call::new(libc::SYS_close, &[result as u64])).map(|_| was_there),
+        _ => Ok(result),
+    }
+}
+
 /// A writer waits for a reader. A reader does not wait here, but in its first `read`.
 fn open_fifo(cx: &mut CallContext, request: &Request, at: usize) -> Result<Action> {
     let call = request.with(at + 1, request[at + 1] | libc::O_NONBLOCK as u64);
-    cx.process_mut().descriptors.may_be_ready = true;
+    cx.machine.world.may_be_ready = true;
     cx.learn(Fact::ChangesFiles);
     cx.keep_trying(request, Restart::OnRequest, |cx| {
         let result = cx.call(&call)?;
@@ -244,6 +261,9 @@ fn open_fifo(cx: &mut CallContext, request: &Request, at: usize) -> Result<Actio
 }
 
 fn control(cx: &mut CallContext, request: &Request) -> Result<Action> {
+    if let Some(action) = control_group(cx, request)? {
+        return Ok(action);
+    }
     match QUESTIONS.iter().find(|(question, _)| *question == request[1] as u32) {
         Some(&(_, size)) => {
             cx.input(&[(request[2], size)], |cx| cx.call(request)).map(Action::Return)

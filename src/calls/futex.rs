@@ -1,13 +1,13 @@
 //! The futex call. Its queues are the model's, so the engine knows exactly who waits for what.
 //!
-//! The kernel's futexes serve only memory that a process outside the schedule shares: a wake is
+//! A futex in shared memory is the same one for every process, wherever that has it mapped. The kernel's
+//! futexes serve only memory that a process outside the schedule shares: a wake is
 //! then passed on to the kernel too, and a waiter watches the word for a change.
 
 use libc::{
     EAGAIN, EDEADLK, EFAULT, EINVAL, ENOSYS, EPERM, ESRCH, FUTEX_OWNER_DIED, FUTEX_TID_MASK,
     FUTEX_WAITERS,
 };
-
 use syscalls::Sysno;
 
 use super::context::CallContext;
@@ -16,7 +16,7 @@ use super::{Action, Request, unsupported};
 use crate::arch::{Call, Registers, abi};
 use crate::error::Result;
 use crate::model::{ANY_WAITER, Awaited, Base, Deadline, FutexKey, Owners, Restart, Wait};
-use crate::schedule::Version;
+use crate::schedule::{ThreadId, Version};
 use crate::tracee::Breakpoint;
 
 pub(super) const CALLS: &[Handled] = &[
@@ -36,7 +36,7 @@ fn futex(cx: &mut CallContext, request: &Request) -> Result<Action> {
     let Action::Return(result) = action else { return Ok(action) };
     cx.mix(&result.to_le_bytes());
     let wakes = [libc::FUTEX_WAKE, libc::FUTEX_WAKE_BITSET].contains(&request.int(1));
-    if wakes && cx.process().memory.is_shared {
+    if wakes && cx.machine.world.memory().is_exposed {
         cx.call(request)?;
     }
     Ok(action)
@@ -58,6 +58,14 @@ fn perform(cx: &mut CallContext, call: &Call) -> Attempt {
     if address % 4 != 0 {
         return Err(EINVAL);
     }
+    let is_private = call.int(1) & libc::FUTEX_PRIVATE_FLAG != 0;
+    let [key, second_key] = [address, second].map(|address| {
+        if is_private {
+            cx.machine.world.futex_key(cx.thread, address, false)
+        } else {
+            shared_key(cx, address)
+        }
+    });
     let base = if on_wall || command == libc::FUTEX_LOCK_PI { Base::Wall } else { Base::Monotonic };
     let timeout = |cx: &CallContext| (call[3] != 0).then(|| cx.read_time(call[3], 1)).transpose();
     let absolute =
@@ -67,25 +75,25 @@ fn perform(cx: &mut CallContext, call: &Call) -> Attempt {
     let result = match command {
         libc::FUTEX_WAIT => {
             let deadline = timeout(cx)?.map(|length| cx.time().after(length));
-            return futex_wait(cx, call, ANY_WAITER, deadline);
+            return futex_wait(cx, call, key, ANY_WAITER, deadline);
         }
         libc::FUTEX_WAIT_BITSET | libc::FUTEX_WAKE_BITSET if call[5] as u32 == 0 => {
             return Err(EINVAL);
         }
         libc::FUTEX_WAIT_BITSET => {
-            return futex_wait(cx, call, call[5] as u32, absolute(cx)?);
+            return futex_wait(cx, call, key, call[5] as u32, absolute(cx)?);
         }
-        libc::FUTEX_WAIT_REQUEUE_PI => return futex_wait(cx, call, ANY_WAITER, absolute(cx)?),
+        libc::FUTEX_WAIT_REQUEUE_PI => return futex_wait(cx, call, key, ANY_WAITER, absolute(cx)?),
         libc::FUTEX_WAKE => {
-            let woken = futex_wake(cx, address, count.max(1), ANY_WAITER);
+            let woken = cx.machine.world.wake(key, count.max(1), ANY_WAITER);
             if woken == 0 && cx.version() > Version::V1 {
                 let is_alike = |other: u64| abi::futex_class(other) == abi::futex_class(address);
-                let is_awaited = cx.machine.world.awaited_futexes(cx.own().process).any(is_alike);
+                let is_awaited = cx.machine.world.awaited_futexes().any(is_alike);
                 mark_awaited(cx, address, is_awaited);
             }
             woken
         }
-        libc::FUTEX_WAKE_BITSET => futex_wake(cx, address, count.max(1), call[5] as u32),
+        libc::FUTEX_WAKE_BITSET => cx.machine.world.wake(key, count.max(1), call[5] as u32),
         libc::FUTEX_REQUEUE | libc::FUTEX_CMP_REQUEUE if count < 0 || second_count < 0 => {
             return Err(EINVAL);
         }
@@ -93,8 +101,8 @@ fn perform(cx: &mut CallContext, call: &Call) -> Attempt {
             if command == libc::FUTEX_CMP_REQUEUE {
                 compare(cx)?;
             }
-            futex_wake(cx, address, count, ANY_WAITER)
-                + requeue(cx, address, second, second_count, false)
+            cx.machine.world.wake(key, count, ANY_WAITER)
+                + requeue(cx, key, (second_key, second), second_count, false)
         }
         libc::FUTEX_CMP_REQUEUE_PI if count != 1 || second_count < 0 || address == second => {
             return Err(EINVAL);
@@ -102,9 +110,10 @@ fn perform(cx: &mut CallContext, call: &Call) -> Attempt {
         libc::FUTEX_CMP_REQUEUE_PI => {
             compare(cx)?;
             let word = futex_word(cx, second)?;
-            let moved = requeue(cx, address, second, second_count.saturating_add(1), true);
+            let moved =
+                requeue(cx, key, (second_key, second), second_count.saturating_add(1), true);
             if word & FUTEX_TID_MASK == 0 {
-                hand_on(cx, second, word & FUTEX_OWNER_DIED);
+                hand_on(cx, (second_key, second), word & FUTEX_OWNER_DIED);
             } else if moved > 0 {
                 cx.procfs().write_int(second, word | FUTEX_WAITERS);
             }
@@ -112,23 +121,23 @@ fn perform(cx: &mut CallContext, call: &Call) -> Attempt {
         }
         libc::FUTEX_WAKE_OP => {
             let wakes_second = operate(cx, second, call[5] as u32)?;
-            let first = futex_wake(cx, address, count.max(1), ANY_WAITER);
+            let first = cx.machine.world.wake(key, count.max(1), ANY_WAITER);
             first
                 + if wakes_second {
-                    futex_wake(cx, second, second_count.max(1), ANY_WAITER)
+                    cx.machine.world.wake(second_key, second_count.max(1), ANY_WAITER)
                 } else {
                     0
                 }
         }
         libc::FUTEX_LOCK_PI | libc::FUTEX_LOCK_PI2 => {
-            return take_lock(cx, address, Some(absolute(cx)?));
+            return take_lock(cx, (key, address), Some(absolute(cx)?));
         }
-        libc::FUTEX_TRYLOCK_PI => return take_lock(cx, address, None),
+        libc::FUTEX_TRYLOCK_PI => return take_lock(cx, (key, address), None),
         libc::FUTEX_UNLOCK_PI if futex_word(cx, address)? & FUTEX_TID_MASK != own_tid(cx) => {
             return Err(EPERM);
         }
         libc::FUTEX_UNLOCK_PI => {
-            hand_on(cx, address, 0);
+            hand_on(cx, (key, address), 0);
             0
         }
         _ => return Err(ENOSYS),
@@ -141,17 +150,21 @@ fn mark_awaited(cx: &CallContext, address: u64, is_awaited: bool) {
     cx.procfs().write(abi::UNAWAITED + abi::futex_class(address), &[u8::from(!is_awaited)]);
 }
 
-fn key(cx: &CallContext, address: u64) -> FutexKey {
-    cx.machine.world.futex_key(cx.thread, address)
+/// The futex at an address, for an operation that is not private to the process.
+pub(super) fn shared_key(cx: &mut CallContext, address: u64) -> FutexKey {
+    // Unmapping stops no thread, so something else may be there by now.
+    if cx.machine.world.memory().backing(address).is_some() {
+        cx.machine.find_shared_memory();
+    }
+    cx.machine.world.futex_key(cx.thread, address, cx.version() > Version::V1)
 }
 
-pub(super) fn futex_wake(cx: &mut CallContext, address: u64, count: i32, mask: u32) -> i64 {
-    cx.machine.world.wake(key(cx, address), count, mask)
-}
+/// A futex, and its address in the caller's process.
+type Futex = (FutexKey, u64);
 
-fn requeue(cx: &mut CallContext, from: u64, to: u64, count: i32, to_lock: bool) -> i64 {
-    mark_awaited(cx, to, true);
-    cx.machine.world.requeue(key(cx, from), key(cx, to), count, to_lock)
+fn requeue(cx: &mut CallContext, from: FutexKey, to: Futex, count: i32, to_lock: bool) -> i64 {
+    mark_awaited(cx, to.1, true);
+    cx.machine.world.requeue(from, to, count, to_lock)
 }
 
 fn futex_word(cx: &CallContext, address: u64) -> Result<u32, i32> {
@@ -162,15 +175,16 @@ fn own_tid(cx: &CallContext) -> u32 {
     cx.own().seen_tid as u32
 }
 
-fn enqueue(cx: &mut CallContext, address: u64, wait: Wait) -> Attempt {
+fn enqueue(cx: &mut CallContext, (key, address): Futex, wait: Wait) -> Attempt {
     mark_awaited(cx, address, true);
-    cx.machine.world.enqueue(cx.thread, key(cx, address));
+    cx.machine.world.enqueue(cx.thread, key);
     Ok(Action::Block(wait))
 }
 
 fn futex_wait(
     cx: &mut CallContext,
     call: &Call,
+    key: FutexKey,
     bitset: u32,
     deadline: Option<Deadline>,
 ) -> Attempt {
@@ -185,14 +199,15 @@ fn futex_wait(
             .iter()
             .any(|&thread| cx.machine.world.thread(thread).clear_tid == address)
     };
-    let shared =
-        call.int(1) & libc::FUTEX_PRIVATE_FLAG == 0 && cx.process().memory.is_shared && !is_join();
+    let shared = call.int(1) & libc::FUTEX_PRIVATE_FLAG == 0
+        && cx.machine.world.memory().is_exposed
+        && !is_join();
     let restart = if deadline.is_some() { Restart::Never } else { Restart::OnRequest };
     enqueue(
         cx,
-        address,
+        (key, address),
         Wait::new(
-            Awaited::Futex { address, bitset, shared: shared.then_some(value) },
+            Awaited::Futex { key, address, bitset, shared: shared.then_some(value) },
             deadline,
             restart,
         ),
@@ -217,7 +232,11 @@ fn operate(cx: &mut CallContext, address: u64, encoded: u32) -> Result<bool, i32
 }
 
 /// Takes a priority-inheriting lock. Without `waiting` it is only tried.
-fn take_lock(cx: &mut CallContext, address: u64, waiting: Option<Option<Deadline>>) -> Attempt {
+fn take_lock(
+    cx: &mut CallContext,
+    (key, address): Futex,
+    waiting: Option<Option<Deadline>>,
+) -> Attempt {
     let word = futex_word(cx, address)?;
     let owner = word & FUTEX_TID_MASK;
     if owner == 0 {
@@ -230,7 +249,7 @@ fn take_lock(cx: &mut CallContext, address: u64, waiting: Option<Option<Deadline
     match cx.machine.world.thread_with_tid(owner as i32) {
         Some(thread) if !cx.machine.world.thread(thread).has_exited() => {}
         // Another process holds it. Its unlock cannot wake us, but it can be tried again.
-        None if cx.process().memory.is_shared && waiting.is_some() => {
+        None if cx.machine.world.memory().is_exposed && waiting.is_some() => {
             return Ok(Action::Block(Wait::new(Awaited::Retry, None, Restart::Always)));
         }
         _ => return Err(ESRCH),
@@ -238,14 +257,14 @@ fn take_lock(cx: &mut CallContext, address: u64, waiting: Option<Option<Deadline
     cx.procfs().write_int(address, word | FUTEX_WAITERS);
     enqueue(
         cx,
-        address,
-        Wait::new(Awaited::Lock { address }, waiting.ok_or(EAGAIN)?, Restart::Always),
+        (key, address),
+        Wait::new(Awaited::Lock { key, address }, waiting.ok_or(EAGAIN)?, Restart::Always),
     )
 }
 
 /// Gives a priority-inheriting lock to its first waiter, or frees it.
-fn hand_on(cx: &mut CallContext, address: u64, flags: u32) {
-    let next = cx.machine.world.waiters(key(cx, address)).next();
+fn hand_on(cx: &mut CallContext, (key, address): Futex, flags: u32) {
+    let next = cx.machine.world.waiters(key).next();
     let owner =
         next.map_or(0, |thread| cx.machine.world.thread(thread).seen_tid as u32 | FUTEX_WAITERS);
     cx.procfs().write_int(address, owner | flags);
@@ -253,30 +272,46 @@ fn hand_on(cx: &mut CallContext, address: u64, flags: u32) {
 }
 
 /// What the kernel does with the locks of a thread that exits.
-pub(super) fn abandon_locks(cx: &mut CallContext) {
-    let held = |cx: &CallContext, address: u64| {
-        futex_word(cx, address).ok().filter(|word| word & FUTEX_TID_MASK == own_tid(cx))
-    };
-    let mut locks: Vec<(u64, bool)> = robust_locks(cx);
-    locks.extend(cx.machine.world.waits().filter_map(|(_, wait)| match wait.what {
-        Awaited::Lock { address } => Some((address, true)),
+pub(super) fn abandon_locks(cx: &mut CallContext, thread: ThreadId) {
+    let (world, owner) = (&cx.machine.world, cx.machine.world.thread(thread).seen_tid as u32);
+    let awaited = world.waits().filter_map(|(waiter, wait)| match wait.what {
+        Awaited::Lock { key, address }
+            if world.process_of(waiter).memory == world.current_memory() =>
+        {
+            Some((address, true, Some(key)))
+        }
         _ => None,
-    }));
-    for (address, inherits_priority) in locks {
-        let Some(word) = held(cx, address) else { continue };
+    });
+    let robust = robust_locks(cx, thread)
+        .into_iter()
+        .map(|(address, inherits_priority)| (address, inherits_priority, None));
+    for (address, inherits_priority, key) in robust.chain(awaited).collect::<Vec<_>>() {
+        let Some(word) = futex_word(cx, address).ok().filter(|word| word & FUTEX_TID_MASK == owner)
+        else {
+            continue;
+        };
+        let key = key.unwrap_or_else(|| shared_key(cx, address));
         if inherits_priority {
-            hand_on(cx, address, FUTEX_OWNER_DIED);
+            hand_on(cx, (key, address), FUTEX_OWNER_DIED);
         } else {
             cx.procfs().write_int(address, word & FUTEX_WAITERS | FUTEX_OWNER_DIED);
-            futex_wake(cx, address, 1, ANY_WAITER);
+            cx.machine.world.wake(key, 1, ANY_WAITER);
         }
     }
 }
 
-fn robust_locks(cx: &CallContext) -> Vec<(u64, bool)> {
+/// The same for a process that ends while others go on.
+pub fn abandon_shared_locks(cx: &mut CallContext) {
+    let world = &cx.machine.world;
+    let threads: Vec<ThreadId> =
+        world.live_in(cx.own().process).filter(|_| !world.memory().shared.is_empty()).collect();
+    threads.into_iter().for_each(|thread| abandon_locks(cx, thread));
+}
+
+fn robust_locks(cx: &CallContext, thread: ThreadId) -> Vec<(u64, bool)> {
     let process = cx.procfs();
-    let head = crate::sys::robust_list(cx.machine.tid(cx.thread).0)
-        .or(cx.process().inherited_robust_list.filter(|_| cx.thread == cx.process().main));
+    let head = crate::sys::robust_list(cx.machine.tid(thread).0)
+        .or(cx.process().inherited_robust_list.filter(|_| thread == cx.process().main));
     let Some((head, [first, offset, pending])) =
         head.and_then(|head| Some((head, process.words(head)?)))
     else {

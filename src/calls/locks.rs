@@ -4,20 +4,41 @@ use syscalls::Sysno;
 
 use super::context::CallContext;
 use super::files::about_stream;
+use super::identities::{F_GETOWN_EX, F_SETOWN_EX, control_owner};
 use super::output::check_message;
-use super::table::{Handled, handled};
+use super::table::{Clocked, Handled, call_name, handled};
 use super::{Action, Request};
 use crate::arch::{Call, abi};
 use crate::error::Result;
 use crate::machine::is;
 use crate::model::Restart;
+use crate::schedule::Version;
 use crate::tracee::When;
 
 const COMMANDS: &[u32] = &[libc::F_GETFL as u32, libc::F_SETLKW as u32, libc::F_OFD_SETLKW as u32];
 
+/// Those that format 2 has added.
+const OWNER_COMMANDS: &[u32] = &[
+    libc::F_SETLK as u32,
+    libc::F_OFD_SETLK as u32,
+    libc::F_GETLK as u32,
+    libc::F_SETOWN as u32,
+    libc::F_GETOWN as u32,
+    F_SETOWN_EX as u32,
+    F_GETOWN_EX as u32,
+];
+
 pub(super) const CALLS: &[Handled] = &[
+    handled(Sysno::fcntl, fcntl)
+        .when(When::Any(&[When::OneOf(1, COMMANDS), When::OneOf(1, OWNER_COMMANDS)]))
+        .since(Version::V2),
+    handled(Sysno::msgget, named_object).clocked(Clocked::Never),
+    handled(Sysno::semget, named_object).clocked(Clocked::Never),
+    handled(Sysno::shmget, named_object).clocked(Clocked::Never),
+    handled(Sysno::mq_open, named_object).clocked(Clocked::Never),
     handled(Sysno::fcntl, fcntl).when(When::OneOf(1, COMMANDS)),
     handled(Sysno::flock, |cx, call| {
+        cx.machine.note_use_of_real_file(call.int(0), "locks");
         without_waiting(cx, call, 1, libc::LOCK_NB, libc::EAGAIN, Restart::OnRequest)
     }),
     handled(Sysno::msgsnd, |cx, call| {
@@ -31,6 +52,13 @@ pub(super) const CALLS: &[Handled] = &[
     handled(Sysno::semop, semaphore),
     handled(Sysno::semtimedop, semaphore),
 ];
+
+fn named_object(cx: &mut CallContext, request: &Request) -> Result<Action> {
+    if request.number == libc::SYS_mq_open || request.int(0) != libc::IPC_PRIVATE {
+        cx.machine.note_shared(&format!("calls {} with a name", call_name(request.number)));
+    }
+    Ok(Action::Pass)
+}
 
 /// A call that has a flag, in argument `at`, which makes it fail with `busy` instead of waiting.
 fn without_waiting(
@@ -51,7 +79,14 @@ fn without_waiting(
 }
 
 fn fcntl(cx: &mut CallContext, request: &Request) -> Result<Action> {
+    if let Some(action) = control_owner(cx, request)? {
+        return Ok(action);
+    }
+    if request.int(1) != libc::F_GETFL {
+        cx.machine.note_use_of_real_file(request.int(0), "locks");
+    }
     let trying = match request.int(1) {
+        libc::F_SETLK | libc::F_OFD_SETLK => return Ok(Action::Pass),
         libc::F_SETLKW => request.with(1, libc::F_SETLK as u64),
         libc::F_OFD_SETLKW => request.with(1, libc::F_OFD_SETLK as u64),
         _ => return about_stream(cx, request, 0, 0),

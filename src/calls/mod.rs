@@ -4,24 +4,32 @@
 //! that out. A call that cannot finish blocks: its thread is parked at the transition address, and the
 //! call is completed, or its handler asked again, when the thread's turn comes.
 
+mod addresses;
 mod attest;
 mod batch;
 mod blocking;
 mod channels;
+mod children;
 mod clocks;
+mod cloning;
 mod concealment;
 mod context;
 mod files;
 mod fingerprint;
 mod futex;
+mod identities;
 mod inputs;
+mod listings;
 mod locks;
+mod lookups;
+mod messages;
 mod modules;
 mod output;
 mod own_output;
 mod paths;
 mod poll;
-mod process;
+mod redirection;
+mod sending;
 mod signal;
 mod sockets;
 mod system;
@@ -29,18 +37,20 @@ mod table;
 mod threads;
 mod timers;
 mod transfer;
+mod waiting;
 
 pub use self::batch::BATCH_AFTER;
 pub use self::blocking::{interrupt_call, resume_call};
 pub use self::clocks::reads_clock;
+pub use self::cloning::what_is_cloned;
 pub use self::context::CallContext;
 pub use self::files::inherited_descriptors;
 use self::files::{is_unclocked_open, is_unclocked_read};
+pub use self::futex::abandon_shared_locks;
 pub use self::inputs::Tape;
 pub use self::system::{HARDWARE_RANDOM, TIME_STAMP, time_stamp};
 use self::table::{Clocked, lookup};
 pub use self::table::{call_filter, call_name, is_polling_call, is_visible_call};
-pub use self::threads::creates_thread;
 use crate::arch::{Call, Registers};
 use crate::error::{Error, Result};
 use crate::machine::Fact;
@@ -59,6 +69,14 @@ pub enum Action {
     Moved,
     /// It has created this thread, and returns its tid.
     Created(ThreadId),
+    /// It has made a process with this thread, and returns its pid: if it `waits`, once that has given
+    /// its memory back.
+    Forked {
+        child: ThreadId,
+        waits: bool,
+    },
+    /// It has replaced its process's program, within the schedule.
+    Executed,
     /// It has mapped a module's code at `address`, and returns that.
     Mapped {
         address: i64,
@@ -66,8 +84,9 @@ pub enum Action {
         bias: u64,
     },
     ExitThread,
+    /// It ends its process.
     Finish(Outcome),
-    /// The `exec` of a program that had threads: what follows is outside the schedule.
+    /// An `exec` after which the process is outside the schedule.
     RunOut(Call),
     /// The `exec` of a wrapper: the schedule begins anew.
     Replaced,
@@ -94,6 +113,14 @@ pub fn treatment(cx: &CallContext, request: &Request) -> Result<Treatment> {
     let entry = lookup(request.number, cx.version())
         .ok_or_else(|| Error::new(format!("system call {} has no handler", request.number)))?;
     Ok(match entry.clocked {
+        // A library may be one of the run's private files.
+        Clocked::OutsideLoader
+            if request.number != libc::SYS_read
+                && cx.machine.files.redirects()
+                && cx.is_in_loader(request.registers.pc()) =>
+        {
+            Treatment::Silent
+        }
         Clocked::OutsideLoader
             if cx.is_in_loader(request.registers.pc()) || is_unclocked_read(cx, request) =>
         {

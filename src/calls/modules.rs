@@ -17,8 +17,21 @@ const EXECUTABLE: When = When::Has(2, libc::PROT_EXEC as u32);
 
 pub(super) const CALLS: &[Handled] = &[
     handled(Sysno::mmap, map)
-        .when(When::Any(&[When::Not(4, u32::MAX), EXECUTABLE]))
+        .when(When::Any(&[
+            When::Not(4, u32::MAX),
+            EXECUTABLE,
+            When::Has(3, libc::MAP_SHARED as u32),
+        ]))
         .clocked(Clocked::Never),
+    handled(Sysno::shmat, share).clocked(Clocked::Never),
+    handled(Sysno::mremap, |cx, call| {
+        if cx.machine.world.memory().backing(call[0]).is_some() {
+            share(cx, call)
+        } else {
+            Ok(Action::Pass)
+        }
+    })
+    .clocked(Clocked::Never),
     handled(Sysno::mprotect, protect).when(EXECUTABLE).clocked(Clocked::Never),
     handled(Sysno::pkey_mprotect, protect).when(EXECUTABLE).clocked(Clocked::Never),
 ];
@@ -38,21 +51,35 @@ fn protect(cx: &mut CallContext, request: &Request) -> Result<Action> {
     Ok(Action::Pass)
 }
 
+/// For a call that maps memory which others can see.
+fn share(cx: &mut CallContext, request: &Request) -> Result<Action> {
+    let result = cx.call(request)?;
+    cx.machine.find_shared_memory();
+    Ok(Action::Return(result))
+}
+
 fn map(cx: &mut CallContext, request: &Request) -> Result<Action> {
     let (protection, flags, file, offset) =
         (request.int(2), request.int(3), request.int(4), request[5]);
     let in_loader = cx.is_in_loader(request.registers.pc());
-    cx.process_mut().memory.is_shared |=
-        file != -1 && flags & libc::MAP_SHARED != 0 && protection & libc::PROT_WRITE != 0;
+    let is_shared = flags & libc::MAP_SHARED != 0
+        && (protection & libc::PROT_WRITE != 0
+            || cx.procfs().descriptor_flags(file) & libc::O_RDWR != 0);
+    // Where the run's files are private, nothing outside has them.
+    let is_exposed = is_shared && file != -1 && !cx.machine.files.is_private;
+    cx.machine.world.memory_mut().is_exposed |= is_exposed;
     let executable = protection & libc::PROT_EXEC != 0;
     let is_elf = || Image::open(Path::new(&cx.procfs().descriptor(file))).is_ok();
     if executable && !in_loader && flags & libc::MAP_STACK == 0 && !is_elf() {
         cx.learn(Fact::GeneratesCode);
     }
+    if is_shared && !executable {
+        return share(cx, request);
+    }
     if flags & libc::MAP_ANONYMOUS != 0 || !(executable || (in_loader && request[0] == 0)) {
         return Ok(Action::Pass);
     }
-    let mut path = cx.procfs().descriptor_name(file);
+    let mut path = cx.machine.files.as_seen(cx.procfs().descriptor_name(file));
     let mut call = request.call;
     let is_preload = path.to_string_lossy().starts_with(&format!("/memfd:{}", abi::PRELOAD_NAME));
     if is_preload {

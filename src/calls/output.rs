@@ -40,7 +40,7 @@ impl Payload {
     }
 
     fn describe(&self, cx: &CallContext, call: i64, sink: Option<i32>) -> String {
-        let name = |file: i32| cx.procfs().descriptor_name(file);
+        let name = |file: i32| cx.machine.files.as_seen(cx.procfs().descriptor_name(file));
         let to = match sink {
             None => String::new(),
             Some(1) => " to standard output".to_owned(),
@@ -100,19 +100,7 @@ pub(super) fn check_message(
 ) {
     if cx.version() > Version::V1 {
         let payload = read_payload(cx, buffers, false);
-        check_sent(cx, call, sink, &payload);
-    }
-}
-
-fn check_sent(cx: &mut CallContext, call: i64, sink: Option<i32>, payload: &Payload) {
-    let is_network = |file: i32| {
-        let protocol = crate::sys::socket_protocol(&cx.procfs().descriptor(file));
-        !protocol.is_empty() && !protocol.starts_with("UNIX")
-    };
-    if sink.is_some_and(is_network) {
-        cx.attest_sent(payload.hash, |cx| payload.describe(cx, call, sink));
-    } else {
-        attest_payload(cx, call, sink, payload);
+        attest_payload(cx, call, sink, &payload);
     }
 }
 
@@ -144,5 +132,5 @@ pub(super) fn check_copy(
         piece.truncate(read);
         payload.add(piece);
     }
-    check_sent(cx, call, Some(ends[1]), &payload);
+    attest_payload(cx, call, Some(ends[1]), &payload);
 }

@@ -1,29 +1,25 @@
-//! The calls that change files by name, and those that look a name up.
+//! The calls that change files by name.
 //!
-//! Both stay live. The paths of the first kind are checked, and replay stops before it changes a file
-//! that the recording did not. The results of both are kept, to explain a divergence.
+//! Their paths are checked, and replay stops before it changes a file that the recording did not. Their
+//! results are kept, to explain a divergence.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::LazyLock;
 
+use syscalls::Sysno;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use syscalls::Sysno;
-
 use super::context::CallContext;
-use super::files::about_stream;
-use super::table::{Clocked, Handled, Handler, call_name, handled};
+use super::redirection::call_on_real_paths;
+use super::table::{Handled, Handler, call_name, handled};
 use super::{Action, Request};
-use crate::arch::{Call, STAT_LENGTH, STAT_MODE, STAT_SIZE};
+use crate::arch::Call;
 use crate::error::Result;
-use crate::machine::Fact;
+use crate::machine::{Fact, is};
 use crate::model::{Awaited, Restart, Wait};
 use crate::schedule::{Answer, Version};
-use crate::tracee::When;
-
-const EMPTY_PATH: u32 = libc::AT_EMPTY_PATH as u32;
 
 const fn new(call: Sysno, handler: Handler) -> Handled {
     handled(call, handler).since(Version::V2)
@@ -47,6 +43,9 @@ pub(super) const CHANGES: &[Handled] = &[
     new(Sysno::mknodat, change::<0b10, 0>),
     new(Sysno::truncate, change::<0b1, 0b10>),
     new(Sysno::ftruncate, change::<0, 0b10>),
+    new(Sysno::fchmod, change_open),
+    new(Sysno::fchown, change_open),
+    new(Sysno::fsetxattr, change_open),
     new(Sysno::chmod, change::<0b1, 0>),
     new(Sysno::fchmodat, change::<0b10, 0>),
     new(Sysno::fchmodat2, change::<0b10, 0>),
@@ -61,21 +60,6 @@ pub(super) const CHANGES: &[Handled] = &[
     new(Sysno::lsetxattr, change::<0b11, 0>),
     new(Sysno::removexattr, change::<0b11, 0>),
     new(Sysno::lremovexattr, change::<0b11, 0>),
-];
-
-const fn looking(call: Sysno) -> Handled {
-    new(call, look_up).clocked(Clocked::OutsideLoader)
-}
-
-pub(super) const LOOKUPS: &[Handled] = &[
-    looking(Sysno::access),
-    looking(Sysno::faccessat),
-    looking(Sysno::faccessat2),
-    looking(Sysno::stat),
-    looking(Sysno::lstat),
-    // With an empty path these are `fstat`, which matters for the standard streams only.
-    looking(Sysno::newfstatat).when(When::Any(&[When::AtMost(0, 2), When::Lacks(3, EMPTY_PATH)])),
-    looking(Sysno::statx).when(When::Any(&[When::AtMost(0, 2), When::Lacks(2, EMPTY_PATH)])),
 ];
 
 /// The arguments in a bit set.
@@ -142,6 +126,12 @@ pub(super) fn compare_result(cx: &mut CallContext, call: &Call, paths: &[Vec<u8>
     }
 }
 
+/// A descriptor that only reads an older file is the real file's, in a private run too.
+fn change_open(cx: &mut CallContext, request: &Request) -> Result<Action> {
+    cx.machine.note_use_of_real_file(request.int(0), "changes");
+    Ok(Action::Pass)
+}
+
 /// `PATHS` and `NUMBERS` are the arguments to check, as bit sets.
 fn change<const PATHS: u8, const NUMBERS: u8>(
     cx: &mut CallContext,
@@ -153,33 +143,17 @@ fn change<const PATHS: u8, const NUMBERS: u8>(
     if let Some(refusal) = attest_paths(cx, request, &paths, &numbers) {
         return Ok(refusal);
     }
-    let result = cx.call(request)?;
+    let result = call_on_real_paths(cx, request)?;
     if result >= 0 && paths.iter().any(|path| !path.is_empty()) {
         cx.learn(Fact::ChangesFiles);
     }
-    compare_result(cx, request, &paths, result.min(0));
-    Ok(Action::Return(result))
-}
-
-fn look_up(cx: &mut CallContext, request: &Request) -> Result<Action> {
-    // The argument with the path; and the one with the answer, its size, and the offsets in it of
-    // the file's mode and size.
-    let (path, answer) = match request.number {
-        libc::SYS_access => (0, None),
-        libc::SYS_stat | libc::SYS_lstat => (0, Some((1, STAT_SIZE, STAT_MODE, STAT_LENGTH))),
-        libc::SYS_newfstatat => (1, Some((2, STAT_SIZE, STAT_MODE, STAT_LENGTH))),
-        libc::SYS_statx => (1, Some((4, 256, 28, 40))),
-        _ => (1, None),
-    };
-    let path = cx.procfs().string(request[path]);
-    if let Some((at, length, ..)) = answer.filter(|_| path.is_empty()) {
-        return about_stream(cx, request, request[at], length);
+    // What the recording has removed is still gone.
+    let removes = matches!(request.number, libc::SYS_unlink | libc::SYS_unlinkat | libc::SYS_rmdir);
+    if removes && is(result, libc::ENOENT) && cx.is_replaying() {
+        let recorded = cx.recorded_value().unwrap_or(0);
+        (recorded != 0).then(|| cx.log(Answer::Live(recorded)));
+        return Ok(Action::Return(recorded));
     }
-    let (result, process) = (cx.call(request)?, cx.procfs());
-    let size = answer.filter(|_| result == 0).and_then(|(at, _, mode, size)| {
-        let is_file = process.int(request[at] + mode)? & libc::S_IFMT == libc::S_IFREG;
-        process.word(request[at] + size).filter(|_| is_file)
-    });
-    compare_result(cx, request, &[path], size.map_or(result, |size| size as i64));
+    compare_result(cx, request, &paths, result.min(0));
     Ok(Action::Return(result))
 }

@@ -1,4 +1,4 @@
-//! The calls that send, unblock and wait for signals.
+//! The calls that unblock and wait for signals.
 
 use syscalls::Sysno;
 
@@ -7,20 +7,15 @@ use super::table::{Handled, handled};
 use super::{Action, Request, fail};
 use crate::arch::{Call, abi};
 use crate::error::Result;
-use crate::machine::{Fact, is};
-use crate::model::{Awaited, Restart, Wait, bit};
-use crate::schedule::{Outcome, SignalInfo};
+use crate::machine::is;
+use crate::model::{Awaited, Restart, Wait};
+use crate::schedule::SignalInfo;
 use crate::tracee::{Event, Resume, When};
 
 /// The part of a `siginfo_t` that the kernel fills in for a signal that was sent.
 const SIGINFO_SIZE: u64 = 32;
 
 pub(super) const CALLS: &[Handled] = &[
-    handled(Sysno::kill, send),
-    handled(Sysno::tkill, send),
-    handled(Sysno::tgkill, send),
-    handled(Sysno::rt_sigqueueinfo, send),
-    handled(Sysno::rt_tgsigqueueinfo, send),
     // A signal that is unblocked must be handled before the call returns, so that needs a position.
     handled(Sysno::rt_sigprocmask, unblock).when(When::Not(0, libc::SIG_BLOCK as u32)),
     handled(Sysno::rt_sigreturn, leave_handler),
@@ -31,30 +26,6 @@ pub(super) const CALLS: &[Handled] = &[
     handled(Sysno::rt_sigsuspend, suspend),
     handled(Sysno::rt_sigtimedwait, timed_wait),
 ];
-
-fn send(cx: &mut CallContext, request: &Request) -> Result<Action> {
-    let two_ids = matches!(request.number, libc::SYS_tgkill | libc::SYS_rt_tgsigqueueinfo);
-    let to_thread = two_ids || request.number == libc::SYS_tkill;
-    let (id, signal) = (request.int(usize::from(two_ids)), request.int(1 + usize::from(two_ids)));
-    let thread = cx.machine.world.thread_with_tid(id);
-    if thread.is_none() && signal != 0 {
-        cx.learn(Fact::SignalsOthers);
-    }
-    if thread.is_some() && signal == libc::SIGKILL {
-        return Ok(Action::Finish(Outcome::Signal(signal as u8)));
-    }
-    match thread.filter(|_| to_thread) {
-        Some(thread) if cx.machine.world.thread(thread).has_exited() => return fail(libc::ESRCH),
-        Some(thread) => cx.process_mut().signals.suspects.push(thread),
-        None => cx.process_mut().signals.process_suspected = true,
-    }
-    if request.number == libc::SYS_rt_tgsigqueueinfo {
-        cx.process_mut().signals.directed |= bit(signal);
-    }
-    let result = cx.call(&cx.ids().translate(request, if two_ids { 0b11 } else { 0b1 }))?;
-    // Whether another process is still there is up to the outside.
-    Ok(Action::Return(if thread.is_some() { result } else { cx.agree(result) }))
-}
 
 fn unblock(cx: &mut CallContext, _: &Request) -> Result<Action> {
     cx.process_mut().signals.recheck = true;

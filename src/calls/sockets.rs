@@ -5,10 +5,12 @@ use std::time::Duration;
 
 use syscalls::Sysno;
 
+use super::addresses::real_destination;
 use super::concealment::require_visible_descriptors;
 use super::context::CallContext;
+use super::messages::{Incoming, with_real_header};
 use super::output::{check_copy, check_message};
-use super::table::{Clocked, Handled, handled};
+use super::table::{Handled, handled};
 use super::transfer::Transfer;
 use super::{Action, Request, fail};
 use crate::arch::{Call, abi};
@@ -19,16 +21,16 @@ use crate::schedule::{Answer, Version};
 
 /// The size of a `struct mmsghdr`.
 const MESSAGE_SIZE: u64 = 64;
+/// The kernel takes no more in one call.
+const MAX_MESSAGES: u64 = 1024;
 
 pub(super) const CALLS: &[Handled] = &[
     handled(Sysno::socketpair, pair),
     handled(Sysno::listen, listen),
     handled(Sysno::connect, connect),
-    handled(Sysno::getsockname, tell_port).clocked(Clocked::Never),
-    handled(Sysno::getpeername, tell_port).clocked(Clocked::Never),
     handled(Sysno::accept, accept),
     handled(Sysno::accept4, accept),
-    handled(Sysno::recvmmsg, |cx, call| when_ready(cx, call, libc::POLLIN, nonblocking(call))),
+    handled(Sysno::recvmmsg, receive_many),
     handled(Sysno::sendmmsg, send_many),
     handled(Sysno::mq_timedreceive, |cx, call| when_ready(cx, call, libc::POLLIN, call.call)),
     handled(Sysno::mq_timedsend, |cx, call| {
@@ -43,16 +45,37 @@ pub(super) const CALLS: &[Handled] = &[
     handled(Sysno::tee, |cx, call| copy_between(cx, call, [0, 1], [0, 0], 2)).since(Version::V2),
 ];
 
-fn tell_port(cx: &mut CallContext, _: &Request) -> Result<Action> {
-    cx.learn(Fact::KnowsPort);
-    Ok(Action::Pass)
+fn accept(cx: &mut CallContext, request: &Request) -> Result<Action> {
+    let peer = Incoming::plain(cx, request[1], request[2]);
+    let action = when_ready(cx, request, libc::POLLIN, request.call)?;
+    if let Action::Return(0..) = action {
+        peer.disguise(cx);
+    }
+    Ok(action)
 }
 
-fn accept(cx: &mut CallContext, request: &Request) -> Result<Action> {
-    if request[1] != 0 {
-        cx.learn(Fact::KnowsPort);
+fn receive_many(cx: &mut CallContext, request: &Request) -> Result<Action> {
+    let headers = (0..u64::from(request[2] as u32).min(MAX_MESSAGES))
+        .map(|index| request[1] + index * MESSAGE_SIZE);
+    let messages: Vec<Incoming> = headers.map(|header| Incoming::with_header(cx, header)).collect();
+    let action = when_ready(cx, request, libc::POLLIN, nonblocking(request))?;
+    if let Action::Return(count @ 1..) = action {
+        messages.into_iter().take(count as usize).for_each(|message| message.disguise(cx));
     }
-    when_ready(cx, request, libc::POLLIN, request.call)
+    Ok(action)
+}
+
+/// `sendmmsg`, a message at a time, since each may need another address than it has.
+fn send_each(cx: &mut CallContext, call: &Call) -> Result<i64> {
+    let count = u64::from(call[2] as u32).min(MAX_MESSAGES) as i64;
+    for sent in 0..count {
+        let header = call[1] + sent as u64 * MESSAGE_SIZE;
+        let result = with_real_header(cx, header, |cx| cx.call(&call.with(1, header).with(2, 1)))?;
+        if result < 0 {
+            return Ok(if sent == 0 { result } else { sent });
+        }
+    }
+    Ok(count)
 }
 
 fn send_many(cx: &mut CallContext, request: &Request) -> Result<Action> {
@@ -77,7 +100,7 @@ pub(super) fn is_ready(cx: &mut CallContext, file: i32, events: i16) -> Result<b
 
 pub(super) fn is_tcp(cx: &mut CallContext, file: i32) -> bool {
     let is_tcp = crate::sys::socket_protocol(&cx.procfs().descriptor(file)).starts_with("TCP");
-    cx.process_mut().descriptors.uses_tcp |= is_tcp;
+    cx.machine.world.network.uses_tcp |= is_tcp;
     is_tcp
 }
 
@@ -156,9 +179,11 @@ fn agree_on_readiness(cx: &mut CallContext, file: i32, events: i16) -> Result<bo
 /// A call that does not block once the descriptor in its first argument is ready.
 fn when_ready(cx: &mut CallContext, request: &Request, events: i16, call: Call) -> Result<Action> {
     let file = request.int(0);
-    cx.process_mut().descriptors.may_be_ready = true;
+    cx.machine.world.may_be_ready = true;
     if agree_on_readiness(cx, file, events)? {
-        return cx.call(&call).map(Action::Return);
+        let result =
+            if call.number == libc::SYS_sendmmsg { send_each(cx, &call) } else { cx.call(&call) };
+        return result.map(Action::Return);
     }
     let is_queue = matches!(request.number, libc::SYS_mq_timedreceive | libc::SYS_mq_timedsend);
     let asked_not_to =
@@ -199,7 +224,7 @@ fn copy_between(
         (true, _) => (source, libc::POLLIN),
         _ => (sink, libc::POLLOUT),
     };
-    cx.process_mut().descriptors.may_be_ready = true;
+    cx.machine.world.may_be_ready = true;
     let mut call = request.with(count_at, request[count_at].min(16 << 10));
     if matches!(request.number, libc::SYS_splice | libc::SYS_tee) {
         call = call.with(count_at + 1, call[count_at + 1] | u64::from(libc::SPLICE_F_NONBLOCK));
@@ -231,18 +256,15 @@ fn pair(cx: &mut CallContext, request: &Request) -> Result<Action> {
         Some(process.descriptor_metadata(process.int(request[3] + offset)? as i32)?.ino())
     };
     let ends: Vec<u64> = [0, 4].into_iter().filter(|_| result == 0).filter_map(inode).collect();
-    cx.process_mut().descriptors.socket_pairs.extend(ends);
+    cx.machine.world.network.socket_pairs.extend(ends);
     Ok(Action::Return(result))
 }
 
 fn listen(cx: &mut CallContext, request: &Request) -> Result<Action> {
-    // A port that the kernel picked is in the upper range, and no other run will ask for it.
-    cx.procfs().write_words(abi::SCRATCH, &[0, 0, 0, 0, 28]);
-    cx.call(&Call::new(libc::SYS_getsockname, &[request[0], abi::SCRATCH, abi::SCRATCH + 32]))?;
-    let port = (cx.procfs().int(abi::SCRATCH).unwrap_or(0) >> 16) as u16;
-    let picked = is_tcp(cx, request.int(0)) && port.swap_bytes() >= 32768;
-    cx.process_mut().descriptors.listens = true;
-    if !picked {
+    is_tcp(cx, request.int(0));
+    cx.machine.world.network.listens = true;
+    // Format 1 does not see `bind`.
+    if cx.version() == Version::V1 {
         cx.learn(Fact::Listens);
     }
     cx.call(request).map(Action::Return)
@@ -250,12 +272,17 @@ fn listen(cx: &mut CallContext, request: &Request) -> Result<Action> {
 
 fn connect(cx: &mut CallContext, request: &Request) -> Result<Action> {
     let file = request.int(0);
-    cx.process_mut().descriptors.may_be_ready = true;
+    cx.machine.world.may_be_ready = true;
     if request.earlier.as_ref().is_none_or(|earlier| earlier.what == Awaited::Retry) {
-        let result = without_blocking(cx, file, request)?;
+        let result = match real_destination(cx, (request[1], request[2])) {
+            Ok((address, length)) => {
+                without_blocking(cx, file, &request.with(1, address).with(2, length))?
+            }
+            Err(errno) => -i64::from(errno),
+        };
         let started = result == 0 || is(result, libc::EINPROGRESS);
-        cx.process_mut().descriptors.connects |= started;
-        if started && !cx.process().descriptors.listens {
+        cx.machine.world.network.connects |= started;
+        if started && !cx.machine.world.network.listens {
             cx.learn(Fact::Connects);
         }
         is_tcp(cx, file);

@@ -7,8 +7,9 @@ use syscalls::Sysno;
 
 use super::context::CallContext;
 use super::{
-    Action, Request, clocks, concealment, files, futex, locks, modules, paths, poll, process,
-    signal, sockets, system, threads, timers, transfer,
+    Action, Request, addresses, children, clocks, concealment, files, futex, identities, listings,
+    locks, lookups, modules, paths, poll, sending, signal, sockets, system, threads, timers,
+    transfer, waiting,
 };
 use crate::error::Result;
 use crate::schedule::Version;
@@ -65,14 +66,19 @@ fn all() -> impl Iterator<Item = &'static Handled> {
         clocks::CALLS,
         concealment::CALLS,
         paths::CHANGES,
-        paths::LOOKUPS,
+        addresses::CALLS,
+        children::CALLS,
+        identities::CALLS,
+        listings::CALLS,
+        lookups::CALLS,
+        sending::CALLS,
+        waiting::CALLS,
         files::CALLS,
         futex::CALLS,
         locks::CALLS,
         system::CALLS,
         modules::CALLS,
         poll::CALLS,
-        process::CALLS,
         signal::CALLS,
         sockets::CALLS,
         threads::CALLS,
@@ -120,16 +126,19 @@ pub fn is_visible_call(number: i64) -> bool {
         locks::CALLS,
         modules::CALLS,
         paths::CHANGES,
-        paths::LOOKUPS,
+        addresses::CALLS,
+        children::CALLS,
+        listings::CALLS,
+        lookups::CALLS,
+        sending::CALLS,
+        waiting::CALLS,
         poll::CALLS,
         sockets::CALLS,
         transfer::CALLS,
     ];
-    let sends =
-        [libc::SYS_kill, libc::SYS_tgkill, libc::SYS_fork, libc::SYS_vfork, libc::SYS_execve]
-            .contains(&number);
-    let asks = [libc::SYS_fstat, libc::SYS_ioctl].contains(&number);
-    sends || (!asks && families.into_iter().flatten().any(|entry| entry.number == number))
+    let asks = [libc::SYS_fstat, libc::SYS_ioctl, libc::SYS_getsockname, libc::SYS_getpeername]
+        .contains(&number);
+    !asks && families.into_iter().flatten().any(|entry| entry.number == number)
 }
 
 /// `poll`, `select` or `epoll`.

@@ -15,8 +15,9 @@ use std::time::{Duration, Instant};
 use syscalls::Sysno;
 
 use super::channels::use_channel;
-use super::concealment::{read_own_status, require_visible_descriptors};
+use super::concealment::{read_disguised, require_visible_descriptors};
 use super::context::CallContext;
+use super::identities::disguise_signal_senders;
 use super::inputs::Buffer;
 use super::output::check_output;
 use super::own_output::OwnOutput;
@@ -46,6 +47,7 @@ pub(super) const CALLS: &[Handled] = &[
     handled(Sysno::writev, transfer),
     handled(Sysno::sendto, transfer),
     handled(Sysno::sendmsg, transfer),
+    handled(Sysno::pread64, read_at).since(Version::V2).clocked(Clocked::OutsideLoader),
     handled(Sysno::pwrite64, write_at),
     handled(Sysno::pwritev, write_at),
     handled(Sysno::pwritev2, |cx, call| {
@@ -140,6 +142,24 @@ impl Transfer {
         };
         self.buffers.iter().filter_map(clip).collect()
     }
+}
+
+fn read_at(cx: &mut CallContext, request: &Request) -> Result<Action> {
+    if let Some(result) = cx.feed(&[(request[1], request[2])]) {
+        return Ok(Action::Return(result));
+    }
+    let kind = cx
+        .procfs()
+        .descriptor_metadata(request.int(0))
+        .map(|meta| kind_of(cx, request.int(0), &meta));
+    let Some(transfer) =
+        Transfer::of(cx, request).filter(|_| kind == Some(DescriptorKind::Volatile))
+    else {
+        return Ok(Action::Pass);
+    };
+    let result =
+        read_disguised(cx, &transfer, Some(request[3]))?.map_or_else(|| cx.call(request), Ok)?;
+    Ok(Action::Return(cx.keep(result, &[(request[1], result.max(0) as u64)])))
 }
 
 fn write_at(cx: &mut CallContext, request: &Request) -> Result<Action> {
@@ -368,9 +388,14 @@ fn read_input(
         _ => {}
     }
     let disguised =
-        if kind == DescriptorKind::Volatile { read_own_status(cx, transfer)? } else { None };
+        if kind == DescriptorKind::Volatile { read_disguised(cx, transfer, None)? } else { None };
     let result = disguised.map_or_else(|| cx.call(request), Ok)?;
     let filled = transfer.part(0, result.max(0) as u64);
+    if kind == DescriptorKind::Device
+        && cx.procfs().descriptor_name(transfer.file).as_os_str() == "anon_inode:[signalfd]"
+    {
+        filled.iter().for_each(|&(address, length)| disguise_signal_senders(cx, address, length));
+    }
     if result < 0 || !is_stdin || kind != DescriptorKind::Stream {
         return Ok(Action::Return(cx.keep(result, &filled)));
     }

@@ -7,11 +7,13 @@ mod carry;
 mod rebuilt;
 
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Duration;
 
 use crate::engine::Setup;
 use crate::error::Result;
 use crate::explore::{Bug, Examiner, Judge, Rerun, Search};
+use crate::files::Changes;
 use crate::machine::InputSource;
 use crate::replay::{Match, Subject};
 use crate::schedule::{Criteria, Delay, Schedule};
@@ -28,6 +30,8 @@ pub struct Checked {
     pub reason: String,
     /// It was made from another build.
     pub carried_over: bool,
+    /// What a run that passed has done to its private files.
+    pub passed: Option<Arc<Changes>>,
 }
 
 pub struct Check<'a> {
@@ -35,11 +39,13 @@ pub struct Check<'a> {
     pub criteria: Criteria,
     pub timeout: Option<Duration>,
     pub max_delay: Option<Duration>,
+    pub live_files: bool,
     pub stdin_file: Option<std::path::PathBuf>,
 }
 
 impl Check<'_> {
-    fn search(&self, setup: Setup, schedule: &Schedule) -> Result<Search> {
+    fn search(&self, mut setup: Setup, schedule: &Schedule) -> Result<Search> {
+        setup.files.is_private = !self.live_files;
         let setup = Setup {
             supply: InputSource::of(schedule),
             stdin_file: self.stdin_file.clone(),
@@ -50,7 +56,7 @@ impl Check<'_> {
     }
 
     pub fn run(&self, schedule: Schedule) -> Result<Checked> {
-        let schedule = Rc::new(schedule);
+        let schedule = Rc::new(self.subject.own_part(schedule)?);
         let is_same = schedule
             .header
             .as_ref()
@@ -65,8 +71,9 @@ impl Check<'_> {
             .and_then(|known| known.delay.as_ref().filter(is_too_long).cloned());
         if is_same {
             let mut search = self.search(self.subject.setup(&schedule)?, &schedule)?;
-            let checked = |conclusion, reason: String| {
-                Ok(Checked { conclusion, reason, carried_over: false })
+            let files = search.setup.files.clone();
+            let checked = |conclusion: Conclusion, reason: String| {
+                Ok(Checked { conclusion, reason, carried_over: false, passed: files.first_pass() })
             };
             match search.rerun(&schedule) {
                 Ok(Rerun::Failed(bug))
@@ -101,7 +108,8 @@ impl Check<'_> {
             }
         }
         let search = self.search(self.subject.setup_for_another_build(&schedule)?, &schedule)?;
+        let files = search.setup.files.clone();
         let (conclusion, reason) = rebuilt::check(search, &schedule, excluded.as_ref())?;
-        Ok(Checked { conclusion, reason, carried_over: true })
+        Ok(Checked { conclusion, reason, carried_over: true, passed: files.first_pass() })
     }
 }

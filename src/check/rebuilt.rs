@@ -14,7 +14,7 @@ use super::anchors::{self, Anchor, Lines, essential_sites};
 use super::carry::{Carry, Route, Survey};
 use crate::error::Result;
 use crate::explore::{Examiner, Found, RunPlan, SHRINK_TIME, Search, Verdict};
-use crate::policy::SeededRng;
+use crate::policy::{RoundRobin, SeededRng};
 use crate::schedule::{Delay, Finding, Place, Schedule, Site};
 use crate::sys::requests;
 
@@ -141,7 +141,14 @@ impl Trial<'_> {
 
     /// Sees what the new build does, and so where the old places are.
     fn find_route(&mut self, schedule: &Schedule) -> Result<Route> {
-        let space = self.examiner.worker.runner.quick()?.space().clone();
+        let runner = &mut self.examiner.worker.runner;
+        let mut engine = runner.quick()?;
+        if self.first.progress.size.processes > 1 {
+            engine.reserve_numbers(&self.first.knowledge.modules);
+            runner.finish(&mut engine, &mut RoundRobin::default())?;
+        }
+        let space = engine.all_modules();
+        drop(engine);
         self.add_points(self.first.knowledge.shared.iter().copied());
         for number in 0..SURVEYS {
             self.survey.rng = (number > 0).then(|| SeededRng::new(0, number));

@@ -145,6 +145,9 @@ pub struct RecordArgs {
     /// For the random scheduler: preempt about every N ticks of the clock
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..1 << 60))]
     pub slice: Option<u64>,
+    /// Let child processes run outside the schedule, as a daemon must that outlives the program
+    #[arg(long)]
+    pub live_children: bool,
     #[command(flatten)]
     pub run: RunArgs,
     #[command(flatten)]
@@ -166,6 +169,9 @@ pub struct ReplayArgs {
     /// The GDB to use
     #[arg(long, value_name = "PATH", env = "PREP_GDB_GDB")]
     pub gdb: Option<PathBuf>,
+    /// The process for GDB: its number, or its program's name [default: the one that fails]
+    #[arg(long, value_name = "N|NAME")]
+    pub process: Option<String>,
     /// Give a prompt at every switch
     #[arg(long, conflicts_with = "debug")]
     pub controlled: bool,
@@ -237,6 +243,9 @@ pub struct FailureArgs {
     /// Hold no thread that could run back for longer than this, in the program's time [default: no bound]
     #[arg(long, value_name = "SECS", value_parser = seconds_from_zero)]
     pub max_delay: Option<Duration>,
+    /// Let every run change the real files [default: each has its own, and one run's changes are kept]
+    #[arg(long)]
+    pub live_files: bool,
 }
 
 #[derive(Args)]
@@ -267,6 +276,9 @@ pub struct ExploreArgs {
     pub shard: Option<(u64, u64)>,
     #[command(flatten)]
     pub failure: FailureArgs,
+    /// Let child processes run outside the schedule, unsearched. Implies --live-files
+    #[arg(long)]
+    pub live_children: bool,
     /// Save the failing schedule as it was found
     #[arg(long)]
     pub no_shrink: bool,

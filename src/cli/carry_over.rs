@@ -22,9 +22,15 @@ pub fn carry_over(
 ) -> Result<Schedule> {
     let criteria =
         schedule.finding.as_ref().map(|finding| finding.criteria.clone()).unwrap_or_default();
-    let checked =
-        Check { subject, criteria, timeout, max_delay: None, stdin_file: stdin_file(&schedule) }
-            .run(schedule.clone())?;
+    let checked = Check {
+        subject,
+        criteria,
+        timeout,
+        max_delay: None,
+        live_files: false,
+        stdin_file: stdin_file(&schedule),
+    }
+    .run(schedule.clone())?;
     let carried = match checked.conclusion {
         Conclusion::Stale => {
             return Err(Error::new(format!(

@@ -1,8 +1,9 @@
 //! `check`, and `replay --carry-over`.
 
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::mpsc;
+use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
 use serde_json::json;
@@ -14,6 +15,7 @@ use super::{runs, schedules, searches};
 use crate::check::{Check, Conclusion};
 use crate::error::{Context, Error, Result};
 use crate::explore::bug_on_one_screen;
+use crate::files::{Changes, note_own_file};
 use crate::replay::{Subject, find_images};
 use crate::report::junit::Case;
 use crate::report::{self, console, count, printable};
@@ -46,7 +48,13 @@ fn collect(path: &Path, depth: u32, found: &mut Vec<PathBuf>) -> Result<()> {
     Ok(())
 }
 
-fn check_one(args: &CheckArgs, subject: &Subject, path: &Path, saved: &Path) -> Result<Case> {
+fn check_one(
+    args: &CheckArgs,
+    subject: &Subject,
+    path: &Path,
+    saved: &Path,
+) -> Result<(Case, Option<Arc<Changes>>)> {
+    note_own_file(path);
     let began = Instant::now();
     let (schedule, format) = Schedule::open_with_format(path)?;
     let criteria = searches::criteria(
@@ -58,6 +66,7 @@ fn check_one(args: &CheckArgs, subject: &Subject, path: &Path, saved: &Path) -> 
         criteria,
         timeout: args.run.timeout,
         max_delay: args.failure.max_delay,
+        live_files: args.failure.live_files,
         stdin_file: stdin_file(&schedule),
     }
     .run(schedule)?;
@@ -92,7 +101,11 @@ fn check_one(args: &CheckArgs, subject: &Subject, path: &Path, saved: &Path) -> 
         current.save(path, if format == Format::Steps { Format::Text } else { format })?;
         case.reason += "; updated";
     }
-    Ok(Case { took: began.elapsed(), ..case })
+    let changes = match checked.conclusion {
+        Conclusion::Fails(bug) => Some(bug.changes),
+        _ => checked.passed,
+    };
+    Ok((Case { took: began.elapsed(), ..case }, changes))
 }
 
 /// Where the failure of each schedule would be saved. No two have the same name.
@@ -154,7 +167,7 @@ pub fn check(args: &CheckArgs) -> Result<u8> {
     let (saved, next, (done, results)) =
         (saved_names(&args.save_to, &paths), AtomicUsize::new(0), mpsc::channel());
     let jobs = args.jobs.map_or_else(cpu_count, |jobs| jobs as usize).min(paths.len());
-    let (mut cases, mut errors) = (Vec::new(), Vec::new());
+    let (mut cases, mut errors, mut left_behind) = (Vec::new(), Vec::new(), BTreeMap::new());
     std::thread::scope(|scope| {
         for _ in 0..jobs {
             let (done, paths, saved, next, subject) =
@@ -170,10 +183,11 @@ pub fn check(args: &CheckArgs) -> Result<u8> {
         }
         drop(done);
         results.into_iter().try_for_each(|(index, result)| {
-            let case = result.unwrap_or_else(|error| {
+            let (case, changes) = result.unwrap_or_else(|error| {
                 errors.push(error.clone());
-                Case::stale(&paths[index], format!("it could not be checked: {error}"))
+                (Case::stale(&paths[index], format!("it could not be checked: {error}")), None)
             });
+            left_behind.extend(changes.map(|changes| ((case.verdict != "fails", index), changes)));
             let colour = if case.verdict == "passes" { console::GREEN } else { console::RED };
             let why =
                 if case.verdict == "passes" { format!(": {}", case.reason) } else { String::new() };
@@ -187,6 +201,7 @@ pub fn check(args: &CheckArgs) -> Result<u8> {
             console::print(&line)
         })
     })?;
+    searches::leave_files(left_behind.into_values().next());
     cases.sort_by_key(|(index, _)| *index);
     let cases: Vec<Case> = cases.into_iter().map(|(_, case)| case).collect();
     console::print(&summary(&cases, began.elapsed()))?;

@@ -5,8 +5,8 @@ use std::process::Command;
 use std::rc::Rc;
 
 use crate::engine::{Engine, Journal, Launched, Setup};
-use crate::error::{Error, Result};
-use crate::machine::RunOptions;
+use crate::error::{Context, Error, Result};
+use crate::machine::{Debuggee, RunOptions};
 use crate::policy::RoundRobin;
 use crate::report::{console, printable};
 use crate::schedule::Outcome;
@@ -39,9 +39,20 @@ fn try_gdb(gdb: Option<&Path>) -> Result<String> {
     let mut session = Session::start(gdb, false)?;
     let version = session.capture("show version")?.unwrap_or_default();
     let mut engine = start_true(true)?;
-    engine.hand_over(Rc::new(session.into()))?;
+    engine.hand_over(Rc::new(session.into()), Debuggee::default())?;
     run_to_success(engine)?;
     Ok(version.lines().next().unwrap_or_default().to_owned())
+}
+
+fn try_private_files() -> Result<String> {
+    let folder = std::env::temp_dir();
+    tempfile::tempdir_in(&folder)
+        .with_context(|| format!("cannot keep private files in {}", folder.display()))
+        .map_err(|error| {
+            error.help("set TMPDIR to a folder that can be written, or search with --live-files")
+        })?;
+    Ok("each run of a search gets private files and ports, with or without user namespaces"
+        .to_owned())
 }
 
 fn version_of(tool: &str, help: &str) -> Result<String> {
@@ -101,6 +112,7 @@ pub fn run(gdb: Option<&Path>) -> Result<u8> {
     }
     checks.extend([
         (true, "gdb", try_gdb(gdb)),
+        (false, "files", try_private_files()),
         (false, "cc", version_of("cc", "for `prep-gdb cc`: apt-get install gcc")),
         (false, "c++", version_of("c++", "for `prep-gdb c++`: apt-get install g++")),
         (false, "cargo", version_of("cargo", "for `prep-gdb cargo`: install Rust with rustup")),

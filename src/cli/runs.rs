@@ -10,11 +10,12 @@ use super::schedules;
 use super::suggestions::{debug_command, program_for_replay};
 use crate::engine::RunReport;
 use crate::error::{Error, Result};
+use crate::files::note_own_file;
 use crate::mapping::SyscallMap;
 use crate::policy::SeededRng;
 use crate::prompt::{self, Opening};
 use crate::record::{Recording, Scheduler};
-use crate::replay::{AtEnd, Replay, Subject, find_images};
+use crate::replay::{AtEnd, Replay, Subject, choose_debuggee, find_images};
 use crate::report::{self, console, shell_path};
 use crate::schedule::{Outcome, OutputFile, Schedule, signal_name};
 use crate::sys::requests;
@@ -49,6 +50,7 @@ pub fn check_outputs<'a>(
             )));
         }
         OutputFile::create(path)?;
+        note_own_file(path);
     }
     Ok(())
 }
@@ -93,6 +95,7 @@ pub fn record(args: &RecordArgs) -> Result<u8> {
         scheduler,
         seed,
         slice: args.slice,
+        live_children: args.live_children,
         timeout: args.run.timeout,
     };
     let (report, header) = recording.run()?;
@@ -132,6 +135,7 @@ pub fn replay(args: &ReplayArgs) -> Result<u8> {
         environment: bytes(&args.run.environment),
     };
     check_outputs(args.output.iter().chain(&args.run.report), &subject.file()?)?;
+    schedule = subject.own_part(schedule)?;
     if args.carry_over {
         schedule = carry_over(&subject, schedule, args.run.timeout)?;
     }
@@ -155,6 +159,7 @@ pub fn replay(args: &ReplayArgs) -> Result<u8> {
         && recorded.is_some_and(|recorded| recorded.arguments != setup.launch.arguments);
     let replay = Replay {
         setup,
+        debuggee: choose_debuggee(&schedule, args.process.as_deref())?,
         schedule: Rc::new(schedule),
         target: args.engine,
         gdb: args.gdb.clone(),

@@ -6,6 +6,7 @@ use std::path::Path;
 
 use super::args::{ConvertArgs, Pair, ShowArgs};
 use crate::error::{Error, Result};
+use crate::files::note_own_file;
 use crate::mapping::{AddressSpace, Frame, Image, SyscallMap};
 use crate::replay::{Subject, find_images};
 use crate::report::{self, console};
@@ -13,6 +14,7 @@ use crate::schedule::{Format, Schedule};
 
 pub fn open(path: &Path) -> Result<Schedule> {
     let schedule = Schedule::open(path)?;
+    note_own_file(path);
     if schedule.cut_short {
         let switches = report::count(schedule.tally.switches, "switch");
         console::warn(format!(
@@ -64,7 +66,7 @@ fn add_missing_lines(schedule: &mut Schedule, images: &[Option<&'static Image>])
     {
         let Some(image) = images[0] else { return };
         let mut space = AddressSpace::default();
-        space.load(image, 0);
+        space.load(image, 0, 0);
         let frames = space.frames_at(site.frame.offset.loaded(0));
         site.source = frames[Frame::most_telling(&frames).unwrap_or(0)].source();
     }

@@ -3,6 +3,7 @@
 use std::io::IsTerminal;
 use std::path::Path;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde_json::{Value, json};
@@ -18,10 +19,11 @@ use crate::explore::native::{self, Native};
 use crate::explore::{
     Bug, Examiner, Failure, Found, Judge, Rerun, SHRINK_TIME, Search, Size, Watcher, summary,
 };
+use crate::files::{Changes, FilePlan};
 use crate::machine::{InputSource, SharedStdin};
 use crate::replay::Subject;
 use crate::report::{self, console, count, phrases};
-use crate::schedule::{Criteria, Tally};
+use crate::schedule::Criteria;
 use crate::sys::requests;
 use crate::tracee::{cpu_count, pin_to_cpu};
 
@@ -43,6 +45,11 @@ pub fn criteria(flags: &FailureArgs, stored: Option<&Criteria>) -> Criteria {
     }
 }
 
+/// Makes the real files as one run has left its own.
+pub fn leave_files(changes: Option<Arc<Changes>>) {
+    changes.iter().flat_map(|changes| changes.commit()).for_each(console::warn);
+}
+
 fn plan(args: &ExploreArgs) -> Result<Search> {
     let launch = runs::launch(&args.invocation, &args.run)?;
     runs::check_outputs(
@@ -59,6 +66,8 @@ fn plan(args: &ExploreArgs) -> Result<Search> {
         launch,
         seed: Some(args.seed),
         supply: InputSource::with_stdin(stdin),
+        files: FilePlan::new(!args.failure.live_files, Arc::default()),
+        live_children: args.live_children,
         ..Setup::default()
     };
     Ok(Search {
@@ -158,7 +167,7 @@ fn conclude(
                 true => "the search was interrupted before a replay had confirmed this failure"
                     .to_owned(),
                 false => format!(
-                    "{unconfirmed} did not repeat under the same schedule, and so may depend on files, the network or a child process. In the replay of the saved one, {why}"
+                    "{unconfirmed} did not repeat under the same schedule, and so may depend on something outside the program. In the replay of the saved one, {why}"
                 ),
             });
             Ok(SearchResult { saved: Some((run.number, run.bug.clone())), error: None })
@@ -194,7 +203,7 @@ fn search_json(found: &Found, conclusion: &SearchResult, output: &Path) -> Value
     let (progress, unwatched) = (&found.progress, summary::unwatched(found));
     let mut result = match &conclusion.saved {
         Some((_, bug)) => bug_json(bug, output),
-        None => report::json::common(None, Tally::of_threads(progress.threads)),
+        None => report::json::common(None, progress.size),
     };
     for (key, value) in [
         ("runs", json!(progress.runs)),
@@ -225,6 +234,8 @@ pub fn explore(args: &ExploreArgs) -> Result<u8> {
         findings.suspend(|| found.notes.iter().for_each(console::note));
     }
     let conclusion = conclude(args, &search, &found, &mut findings)?;
+    let failed = conclusion.saved.as_ref().map(|(_, bug)| Arc::clone(&bug.changes));
+    leave_files(failed.or(search.setup.files.first_pass()));
     if let Some(path) = &args.run.report {
         report::json::save(path, &search_json(&found, &conclusion, &args.output))?;
     }
@@ -233,18 +244,22 @@ pub fn explore(args: &ExploreArgs) -> Result<u8> {
 
 pub fn shrink(args: &ShrinkArgs) -> Result<u8> {
     schedules::check_order(&args.pair.program, &args.pair.schedule)?;
-    let (schedule, name) =
-        (Rc::new(schedules::open(&args.pair.schedule)?), args.pair.schedule.display());
+
     let subject = Subject {
         program: args.pair.program.clone(),
         arguments: None,
         environment: bytes(&args.run.environment),
     };
-    let setup = Setup {
+    let (schedule, name) = (
+        Rc::new(subject.own_part(schedules::open(&args.pair.schedule)?)?),
+        args.pair.schedule.display(),
+    );
+    let mut setup = Setup {
         supply: InputSource::of(&schedule),
         stdin_file: stdin_file(&schedule),
         ..subject.setup(&schedule)?
     };
+    setup.files.is_private = !args.failure.live_files;
     let file = setup.launch.file.clone();
     runs::check_outputs([&args.output].into_iter().chain(&args.run.report), &file)?;
     let judge = Judge::new(criteria(
@@ -305,6 +320,7 @@ pub fn shrink(args: &ShrinkArgs) -> Result<u8> {
         }
     };
     findings.present(&bug, &format!("the run fails with {}", bug.failure), None)?;
+    leave_files(Some(Arc::clone(&bug.changes)));
     if let Some(path) = &args.run.report {
         report::json::save(path, &bug_json(&bug, &args.output))?;
     }

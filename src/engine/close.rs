@@ -18,6 +18,9 @@ use crate::schedule::{
 /// A slice's check takes three bytes in the file. The whole run's check has all 64 bits.
 const SLICE_CHECK: u32 = 0xff_ffff;
 
+/// The child processes whose crashes are reported. The first are the likeliest causes.
+const MAX_CRASHES: usize = 2;
+
 impl SliceView<'_> {
     /// The slice so far, were it to end like this, and the address of its site.
     fn so_far(&mut self, journal: &mut Journal, end: End) -> Result<(Slice, u64)> {
@@ -59,7 +62,12 @@ impl SliceView<'_> {
             return Ok(0);
         }
         let thread = self.running();
-        let label = if end == End::Exited { Some("exit") } else { self.slice.label };
+        let label =
+            if end == End::Exited && !matches!(self.slice.ends_process, Some(Outcome::Signal(_))) {
+                Some("exit")
+            } else {
+                self.slice.label
+            };
         let is_replaying = self.view.machine.state.replaying;
         // A recording has told its sites apart already, which saves unwinding the stack.
         let key =
@@ -112,10 +120,8 @@ impl Engine {
         Some((SliceView { view: &mut self.view, slice }, &mut self.journal))
     }
 
-    /// Writes down the threads and modules that have appeared.
     pub(super) fn write_news(&mut self) -> Result<()> {
-        let Phase::Inside(slice) = &mut self.phase else { return Ok(()) };
-        slice.news.drain(..).try_for_each(|entry| self.journal.write(&entry))
+        self.view.machine.news.drain(..).try_for_each(|entry| self.journal.write(&entry))
     }
 
     fn leave_slice(&mut self, continuing: Option<ThreadId>) {
@@ -137,7 +143,20 @@ impl Engine {
         if !is_empty || open.view.machine.state.replaying {
             open.write_down(journal, policy, slice, address)?;
         }
+        let ends_process = open.slice.ends_process;
+        if let Some(outcome) = ends_process
+            .filter(|outcome| outcome.is_crash() && open.view.crashes.len() < MAX_CRASHES)
+        {
+            let report = open.report(thread)?;
+            open.view.crashes.push((outcome, report));
+        }
         self.leave_slice(ending.goes_on.then_some(thread));
+        if let Some(outcome) = ends_process {
+            let machine = &mut self.view.machine;
+            machine.dying = Some((thread, outcome));
+            // At the prompt, the user gets to look at it first.
+            return if machine.options.survives_interrupt { Ok(()) } else { machine.bury() };
+        }
         match (end, entering) {
             (End::Exited, Some((call, _))) => self.view.machine.retire(thread, &call),
             (End::Finished, Some((call, _))) if self.outcome().is_none() => {

@@ -9,9 +9,8 @@ use crate::calls::{
 };
 use crate::error::{Error, Result};
 use crate::machine::Fact;
-use crate::mapping::Image;
-use crate::model::{CallState, State, Wait};
-use crate::schedule::{Birth, End, Entry, Refusal};
+use crate::model::{Awaited, CallState, Restart, State, Thread, Wait};
+use crate::schedule::{Birth, End, Entry, ProcessChange, Refusal};
 use crate::tracee::StopKind;
 
 /// What a call costs in logical nanoseconds: about what a real one takes.
@@ -40,7 +39,7 @@ impl Executor<'_> {
             Action::Moved => None,
             Action::Return(result) => Some(result),
             Action::Mapped { address, image, bias } => {
-                Some(self.add_module(image, bias).map(|()| address)?)
+                Some(self.machine.load_module(image, bias).map(|()| address)?)
             }
             _ => Some(self.machine.call(thread, &call)?),
         };
@@ -102,12 +101,33 @@ impl Executor<'_> {
             Action::Created(child) => {
                 if self.slice.tape.is_kept {
                     let function = self.machine.start_function_name(child);
-                    self.slice.news.push(Entry::Birth(Birth { parent: thread, function }));
+                    self.machine.news.push(Entry::Birth(Birth { parent: thread, function }));
                 }
                 self.machine.world.thread(child).seen_tid.into()
             }
+            Action::Forked { child, waits } => {
+                let birth = Entry::Birth(Birth { parent: thread, function: String::new() });
+                self.machine.news.extend([birth, Entry::Process(child, ProcessChange::Forked)]);
+                let Thread { seen_tid, process, .. } = *self.machine.world.thread(child);
+                if waits {
+                    return self.block(
+                        call,
+                        registers,
+                        Wait {
+                            result: Some(seen_tid.into()),
+                            ..Wait::new(Awaited::Vfork(process), None, Restart::Always)
+                        },
+                    );
+                }
+                seen_tid.into()
+            }
+            Action::Executed => {
+                (self.slice.has_executed, self.slice.probing, self.slice.spin_check) =
+                    (true, Default::default(), Default::default());
+                return self.carry_out(call, registers, Action::Moved);
+            }
             Action::Mapped { address, image, bias } => {
-                self.add_module(image, bias).map(|()| address)?
+                self.machine.load_module(image, bias).map(|()| address)?
             }
             Action::Block(wait) => return self.block(call, registers, wait),
             Action::Moved => {
@@ -117,18 +137,13 @@ impl Executor<'_> {
             }
             Action::ExitThread => return Ok(self.end_in(call, registers, End::Exited)),
             Action::Finish(outcome) => {
-                self.machine.conclude(outcome);
-                return Ok(self.end_in(call, registers, End::Finished));
+                let end = self.end_process(outcome);
+                return Ok(self.end_in(call, registers, end));
             }
             Action::RunOut(call) => return Ok(self.end_in(call, registers, End::Finished)),
             Action::Replaced => return Ok(Happened::Replaced),
         };
         self.return_from(call, registers, result)
-    }
-
-    fn add_module(&mut self, image: &'static Image, bias: u64) -> Result<()> {
-        self.slice.news.extend(self.machine.load_module(image, bias)?.map(Entry::Module));
-        Ok(())
     }
 
     fn block(&mut self, call: Call, registers: Registers, wait: Wait) -> Result<Happened> {

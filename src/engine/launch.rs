@@ -1,7 +1,9 @@
 //! From a command to an engine whose program stands at its first instruction.
 
 use std::collections::BTreeSet;
+use std::ffi::OsString;
 use std::os::fd::OwnedFd;
+use std::os::unix::ffi::OsStringExt;
 use std::rc::Rc;
 use std::time::Instant;
 
@@ -15,7 +17,8 @@ use super::view::View;
 use super::{Advance, Engine, Phase};
 use crate::calls::{call_filter, inherited_descriptors};
 use crate::error::{Error, Result};
-use crate::machine::{Evidence, InputCursor, Machine, RunOptions, RunState};
+use crate::files::Files;
+use crate::machine::{Evidence, InputCursor, Machine, Numbering, RunOptions, RunState};
 use crate::model::{Descriptors, Ids, Memory, Process, Time, TimeMode, World};
 use crate::schedule::{Entry, Start, ThreadId, Version};
 use crate::tracee::ptrace::Ptrace;
@@ -26,6 +29,8 @@ pub struct Launched {
     target: Box<dyn Target>,
     alarm: Rc<Alarm>,
     execs: u32,
+    /// As the wrappers have left them.
+    files: Files,
 }
 
 /// Runs a wrapper, which has one thread.
@@ -53,11 +58,17 @@ impl Launched {
         let may_filter = !setup.options.for_gdb && setup.refusals() == setup.local_refusals();
         let target =
             Ptrace::launch(&setup.launch, streams, call_filter(setup.version()), may_filter)?;
-        let mut launched = Self { target: Box::new(target), alarm, execs: 0 };
+        let mut launched = Self {
+            target: Box::new(target),
+            alarm,
+            execs: 0,
+            files: Files::new(&setup.file_plan()),
+        };
         while launched.execs < setup.execs {
             let options = RunOptions { follows_exec: true, muted: 0, ..setup.options };
             let live = Setup {
                 time: TimeMode::Real,
+                live_children: true,
                 options,
                 launch: Launch { recorded: None, ..setup.launch.clone() },
                 ..Setup::default()
@@ -89,10 +100,14 @@ impl Launched {
             None if setup.time == TimeMode::Virtual => invented(observed),
             None => observed,
         };
-        let mut started = tracee::prepare(self.target.as_mut(), &setup.launch, choose)?;
+        let mut started =
+            tracee::prepare(self.target.as_mut(), &setup.launch.environment, choose, |argument| {
+                self.files.as_seen(OsString::from_vec(argument).into()).into_os_string().into_vec()
+            })?;
         if !setup.exact {
             (started.start.version, started.start.refused) =
                 (Version::LATEST, setup.refusals().to_vec());
+            started.start.live_children = setup.has_live_children();
         }
         Ok(started)
     }
@@ -102,13 +117,16 @@ impl Launched {
         let (procfs, is_replay) = (self.target.procfs(), setup.launch.recorded.is_some());
         let (descriptors, changed_stdin) =
             inherited_descriptors(procfs, &mut started.start, is_replay);
-        let world = first_world(&started, descriptors, procfs.pid, setup.time);
+        let mut world = first_world(&started, descriptors, procfs.pid, setup.time);
+        world.ids.distrusts_unknown =
+            setup.exact && setup.version() > Version::V1 && !started.start.live_children;
         let mut machine = Machine::new(
             world,
             vec![self.target],
             first_state(setup, &started),
             setup.options,
             self.alarm,
+            self.files,
         );
         changed_stdin.into_iter().for_each(|name| machine.note_changed_file(name));
         if started.randomised {
@@ -117,11 +135,12 @@ impl Launched {
         if journal.is_kept() {
             journal.write(&Entry::Header(Box::new(header(setup, &started, self.execs)?)))?;
         }
-        for (image, bias) in started.modules {
-            let module = machine.load_module(image, bias)?;
-            module.map_or(Ok(()), |module| journal.write(&Entry::Module(module)))?;
-        }
-        let view = View { machine, sites: Rc::default() };
+        started
+            .modules
+            .into_iter()
+            .try_for_each(|(image, bias)| machine.load_module(image, bias))?;
+        machine.news.drain(..).try_for_each(|entry| journal.write(&entry))?;
+        let view = View { machine, sites: Rc::default(), crashes: Vec::new() };
         Ok(Engine { view, phase: Phase::Between { continuing: None }, journal, execs: self.execs })
     }
 }
@@ -140,9 +159,8 @@ fn first_world(
         preload_slot: *preload_slot,
         ..Memory::default()
     };
-    let process =
-        Process { memory, descriptors, ..Process::new(start.pid, start.parent, ThreadId::MAIN) };
-    World::new(process, ids, Time::new(mode))
+    let process = Process { descriptors, ..Process::new(start.pid, start.parent, ThreadId::MAIN) };
+    World::new(process, memory, ids, Time::new(mode))
 }
 
 fn first_state(setup: &Setup, started: &Started) -> RunState {
@@ -150,6 +168,9 @@ fn first_state(setup: &Setup, started: &Started) -> RunState {
         started.environment.iter().filter(|entry| !setup.launch.environment.contains(entry));
     RunState {
         version: setup.version(),
+        start: Rc::new(started.start.clone()),
+        given_variables: Rc::new(setup.launch.environment.clone()),
+        numbering: Numbering::reserving(setup.expected.clone()),
         refused: setup.refusals().to_vec(),
         syscall_map: setup.map.clone(),
         recorded_modules: Rc::new(setup.expected.clone()),
@@ -172,6 +193,7 @@ impl Engine {
     /// After [`Advance::Replaced`]. The wrapper's notes are dropped: that a script has children is no news.
     pub fn into_launched(self) -> Launched {
         let (alarm, execs) = (Rc::clone(&self.view.machine.alarm), self.execs + 1);
-        Launched { target: self.view.machine.into_target(), alarm, execs }
+        let (target, files) = self.view.machine.into_parts();
+        Launched { target, alarm, execs, files }
     }
 }

@@ -95,7 +95,7 @@ impl Engine {
         let advance = match self.try_step(policy) {
             Ok(advance) => advance,
             Err(error) => {
-                let outcome = self.view.machine.target().death().ok_or(error)?;
+                let outcome = self.view.machine.death().ok_or(error)?;
                 self.note_death(policy, outcome)?;
                 Advance::Running
             }
@@ -104,6 +104,7 @@ impl Engine {
     }
 
     fn try_step(&mut self, policy: &mut dyn Policy) -> Result<Advance> {
+        self.view.machine.bury()?;
         self.stop_if_due()?;
         let happened = match self.slice() {
             None => self.begin_next(policy)?,

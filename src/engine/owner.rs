@@ -7,7 +7,9 @@ use std::time::{Duration, Instant};
 use super::Engine;
 use super::view::View;
 use crate::error::Result;
-use crate::machine::{Fact, RunOptions};
+use crate::files::Changes;
+use crate::machine::{Debuggee, Fact, RunOptions};
+use crate::schedule::{Module, Outcome, ThreadId};
 use crate::tracee::Debugging;
 use crate::tracee::gdb::SharedSession;
 
@@ -79,14 +81,46 @@ impl Engine {
         self.view.machine.look_at_waits()
     }
 
-    /// Goes on under GDB.
-    pub fn hand_over(&mut self, session: SharedSession) -> Result<()> {
-        self.view.machine.hand_over(session)
+    /// Goes on with one process under GDB, from now or from when it has come that far.
+    pub fn hand_over(&mut self, session: SharedSession, debuggee: Debuggee) -> Result<()> {
+        self.view.machine.debug(session, debuggee)
     }
 
-    /// `None` until the run has been handed over.
+    /// `None` unless GDB holds a process.
     pub fn debugger(&mut self) -> Option<&mut dyn Debugging> {
-        self.view.machine.target().debugging()
+        self.view.machine.debugger()
+    }
+
+    /// GDB's number for a thread, if it holds that.
+    pub fn threadnum(&self, thread: ThreadId) -> Option<u32> {
+        self.view.machine.threadnum(thread).map(|number| number.0)
+    }
+
+    /// At the prompt: the thread that has just ended its process, and how. The process is still there.
+    pub fn dying(&self) -> Option<(ThreadId, Outcome)> {
+        self.view.machine.dying
+    }
+
+    /// Lets that process go.
+    pub fn bury(&mut self) -> Result<()> {
+        self.view.machine.bury()
+    }
+
+    /// What the run has done to its private files. They are no longer its own.
+    pub fn take_changes(&mut self) -> Changes {
+        std::mem::take(&mut self.view.machine.files.changes)
+    }
+
+    /// The modules so far, by their numbers.
+    pub fn numbered_modules(&self) -> &[Module] {
+        &self.view.machine.state.numbering.modules
+    }
+
+    /// Has the modules of later programs numbered as in an earlier run.
+    pub fn reserve_numbers(&mut self, modules: &[Module]) {
+        if !modules.is_empty() {
+            self.view.machine.state.numbering.reserved = modules.to_vec();
+        }
     }
 
     /// Leaves every thread where GDB can look at it and call functions in it, without moving its clock.
@@ -101,8 +135,11 @@ impl Engine {
 
     /// An engine for a copy of the run. It has a journal if this one's is in memory.
     pub fn duplicate(&mut self) -> Result<Self> {
-        let view =
-            View { machine: self.view.machine.duplicate()?, sites: Rc::clone(&self.view.sites) };
+        let view = View {
+            machine: self.view.machine.duplicate()?,
+            sites: Rc::clone(&self.view.sites),
+            crashes: Vec::new(),
+        };
         Ok(Self {
             view,
             phase: self.phase.clone(),

@@ -83,7 +83,8 @@ impl Executor<'_> {
         );
         let signal =
             if is_live { self.machine.signal_for_running(self.slice.thread)? } else { None };
-        let too_long = is_live && self.slice.tape.bytes > MAX_INPUT_BYTES;
+        let too_long =
+            is_live && (self.slice.tape.bytes > MAX_INPUT_BYTES || self.slice.has_executed);
         if !switching && signal.is_none() && !too_long && decision != Decision::Cut {
             return Ok(None);
         }
@@ -91,8 +92,13 @@ impl Executor<'_> {
         self.leave_runtime()?;
         let end = match self.position()? {
             Some(hits) => End::Reached { hits },
-            // The program is about to die, so any place before this one will do.
-            None if signal == Some(Effect::Fatal) => self.cut_here()?,
+            // The process is about to die, and no other sees its memory, so any place before this one will do.
+            None if signal == Some(Effect::Fatal)
+                && (self.machine.world.memory().shared.is_empty()
+                    || self.machine.world.processes().len() == 1) =>
+            {
+                self.cut_here()?
+            }
             None => {
                 (self.slice.seeking, self.slice.switch_wanted) = (true, switching);
                 return Ok(None);

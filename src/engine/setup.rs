@@ -2,6 +2,7 @@
 
 use crate::calls::call_filter;
 use crate::error::Result;
+use crate::files::FilePlan;
 use crate::machine::{InputSource, RunOptions, module_entry};
 use crate::mapping::SyscallMap;
 use crate::model::TimeMode;
@@ -31,6 +32,9 @@ pub struct Setup {
     pub expected: Vec<Module>,
     /// The run follows a recording's slices, and so must count and check its calls as that did.
     pub exact: bool,
+    pub files: FilePlan,
+    /// The user wants child processes outside the schedule.
+    pub live_children: bool,
 }
 
 impl Setup {
@@ -43,6 +47,23 @@ impl Setup {
             self.followed().map_or(Version::V1, |start| start.version)
         } else {
             Version::LATEST
+        }
+    }
+
+    /// A run that is made from a recording does as that did.
+    pub(super) fn has_live_children(&self) -> bool {
+        self.live_children || self.launch.recorded.as_ref().is_some_and(|start| start.live_children)
+    }
+
+    /// Processes outside the schedule see the real files, and format 1 lets calls on paths pass unseen. The
+    /// wrappers of such a schedule may start processes too.
+    pub(super) fn file_plan(&self) -> FilePlan {
+        let has_old_wrapper = self.execs > 0
+            && self.launch.recorded.as_ref().is_some_and(|start| start.version == Version::V1);
+        if self.has_live_children() || self.version() == Version::V1 || has_old_wrapper {
+            FilePlan::default()
+        } else {
+            self.files.clone()
         }
     }
 

@@ -6,12 +6,12 @@ use super::liveness::SpinCheck;
 use super::policy::Point;
 use super::probes::Probing;
 use crate::arch::Registers;
-use crate::calls::{CallContext, Request, Tape, interrupt_call, resume_call};
+use crate::calls::{CallContext, Request, Tape, abandon_shared_locks, interrupt_call, resume_call};
 use crate::error::Result;
 use crate::machine::Machine;
 use crate::mapping::AddressSpace;
 use crate::model::{Awaited, Effect, State, Thread, Wait, signal_effect};
-use crate::schedule::{Clock, End, Entry, Outcome, SignalInfo, Slice, ThreadId};
+use crate::schedule::{Clock, End, Entry, Outcome, ProcessChange, SignalInfo, Slice, ThreadId};
 
 /// What the running thread did when it was last let go.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -34,8 +34,10 @@ pub struct OpenSlice {
     /// The signal that it began with.
     pub signal: Option<SignalInfo>,
     pub tape: Tape,
-    /// The threads and modules that have appeared, and are still to be written down.
-    pub news: Vec<Entry>,
+    /// It has called `exec`, after which the same thread begins a new slice.
+    pub has_executed: bool,
+    /// It ends its process in this way, and others go on.
+    pub ends_process: Option<Outcome>,
     /// The recorded slice that it repeats, less the inputs.
     pub recorded: Option<Slice>,
     pub deadline: Option<u64>,
@@ -67,6 +69,8 @@ impl OpenSlice {
         mut recorded: Option<Slice>,
         is_kept: bool,
     ) -> Result<Box<Self>> {
+        machine.enter_process(machine.world.thread(thread).process)?;
+        machine.hand_over_if_due()?;
         let (start, pc) = (machine.world.thread(thread).clock, machine.pc(thread)?);
         machine.state.replaying = recorded.is_some();
         machine.state.generation += 1;
@@ -82,7 +86,8 @@ impl OpenSlice {
             woken_by: None,
             timed_out: false,
             signal: None,
-            news: Vec::new(),
+            has_executed: false,
+            ends_process: None,
             deadline: None,
             alarm: None,
             stepping: false,
@@ -213,6 +218,19 @@ impl Executor<'_> {
         self.carry_out(call, registers, action)
     }
 
+    /// The running thread ends its process. Returns how that ends the slice.
+    pub fn end_process(&mut self, outcome: Outcome) -> End {
+        if let Some(outcome) = self.machine.final_outcome(outcome) {
+            self.machine.conclude(outcome);
+            return End::Finished;
+        }
+        abandon_shared_locks(&mut self.context());
+        self.context().mix(&[outcome.exit_status()]);
+        self.machine.news.push(Entry::Process(self.slice.thread, ProcessChange::Ended(outcome)));
+        self.slice.ends_process = Some(outcome);
+        End::Exited
+    }
+
     /// Takes the thread to the first instruction of the signal's handler and returns `then`, or ends
     /// the run. `mask` is that of the call that the signal interrupts.
     pub fn deliver(
@@ -228,8 +246,7 @@ impl Executor<'_> {
             Effect::Fatal => Some(info),
         };
         if let Some(fatal) = fatal {
-            self.machine.conclude(Outcome::Signal(fatal.number as u8));
-            return Ok(Happened::Over(End::Finished));
+            return Ok(Happened::Over(self.end_process(Outcome::Signal(fatal.number as u8))));
         }
         let pc = self.pc()?;
         self.stand_at(pc);

@@ -10,13 +10,13 @@ use std::time::{Duration, Instant};
 
 use rustc_hash::FxHashMap;
 
-use super::inspect::SiteKey;
+use super::inspect::{SiteKey, ThreadReport};
 use super::liveness::is_in_deadlock;
 use crate::arch::{Budget, Call, FrameRegisters, Registers};
-use crate::calls::creates_thread;
+use crate::calls::what_is_cloned;
 use crate::error::Result;
 use crate::machine::{EndReason, Evidence, Machine, RunOptions};
-use crate::model::{Owners, World};
+use crate::model::{Owners, Watches, World};
 use crate::schedule::{Outcome, Place, Site, ThreadId};
 use crate::tracee::{Breakpoint, Guarding};
 
@@ -25,6 +25,8 @@ pub struct View {
     pub(super) machine: Machine,
     /// What each site says. Working that out is slow, so the copies of a run share it.
     pub(super) sites: Rc<RefCell<FxHashMap<SiteKey, Site>>>,
+    /// The child processes that have died of their own fault.
+    pub(super) crashes: Vec<(Outcome, ThreadReport)>,
 }
 
 impl Deref for View {
@@ -50,6 +52,10 @@ impl View {
         self.machine.procfs().word(address)
     }
 
+    pub fn word_of(&self, thread: ThreadId, address: u64) -> Option<u64> {
+        self.machine.procfs_of(thread).word(address)
+    }
+
     /// A thread's frames, innermost first.
     pub fn backtrace(&mut self, thread: ThreadId) -> Result<Vec<FrameRegisters>> {
         self.machine.backtrace(thread)
@@ -60,8 +66,22 @@ impl View {
         self.machine.start_function_name(thread)
     }
 
+    /// Whether a call adds a thread to the schedule, in this process or in a new one.
     pub fn creates_thread(&self, call: &Call) -> bool {
-        creates_thread(self.machine.procfs(), call)
+        let (thread, process) = what_is_cloned(self.machine.procfs(), call);
+        thread || (process && self.machine.follows_children())
+    }
+
+    /// Whether the current process's memory can change under the running thread, or is about to.
+    pub fn may_race(&self) -> bool {
+        let entering = self.current().and_then(|thread| self.thread(thread).entering());
+        self.is_concurrent()
+            || entering.is_some_and(|(call, _)| what_is_cloned(self.machine.procfs(), &call).0)
+    }
+
+    /// How the first process has ended, if others have gone on after that.
+    pub fn first_outcome(&self) -> Option<Outcome> {
+        self.machine.first_outcome()
     }
 }
 
@@ -135,8 +155,16 @@ impl View {
     }
 
     pub fn unwatch_everything(&mut self) -> Result<()> {
-        self.machine
-            .lift_all(&self.machine.watches().addresses(), Owners::POLICY | Owners::OBSERVER)
+        self.machine.lift_everywhere(Watches::addresses, Owners::POLICY | Owners::OBSERVER)
+    }
+
+    /// In every process, since a fork copies watches.
+    pub fn unwatch_everywhere(&mut self, addresses: &[u64]) -> Result<()> {
+        if addresses.is_empty() {
+            Ok(())
+        } else {
+            self.machine.lift_everywhere(|_| addresses.to_vec(), Owners::POLICY)
+        }
     }
 
     /// A watch that [`Self::unwatch`] does not take away, for a policy that wraps another.

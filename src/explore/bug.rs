@@ -1,12 +1,14 @@
 //! A failure with its schedule, and the replay that confirms it.
 
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::failure::{Failure, Verdict};
 use super::runner::{Ran, Runner};
 use crate::engine::{Engine, Policy, RunReport};
 use crate::error::{Error, Result};
+use crate::files::Changes;
 use crate::replay::Follow;
 use crate::schedule::{Delay, Finding, Provenance, Schedule, Tally, Witness};
 
@@ -18,6 +20,8 @@ pub struct Bug {
     pub provenance: Provenance,
     pub report: RunReport,
     pub output: Vec<u8>,
+    /// What the run has done to its private files.
+    pub changes: Arc<Changes>,
     /// Before shrinking.
     pub found_with: Tally,
 }
@@ -43,6 +47,7 @@ impl Bug {
             provenance,
             report: engine.summary(),
             output: runner.output(),
+            changes: engine.take_changes().into(),
         })
     }
 

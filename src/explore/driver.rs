@@ -57,6 +57,8 @@ pub struct Driver<'a> {
     ahead: FxHashMap<ThreadId, Arrival>,
     /// What each thread does when it is next picked.
     pending: Vec<Op>,
+    /// How many threads there have been.
+    born: usize,
     yields: FxHashMap<ThreadId, u32>,
     next: Option<ThreadId>,
     /// The running thread's load has been picked, and its store has not.
@@ -104,6 +106,7 @@ impl<'a> Driver<'a> {
             arrivals: Vec::new(),
             ahead: FxHashMap::default(),
             pending: Vec::new(),
+            born: 1,
             yields: FxHashMap::default(),
             next: None,
             between_halves: false,
@@ -123,7 +126,7 @@ impl<'a> Driver<'a> {
     pub fn finish(self, view: &View) -> (Trace, Discoveries) {
         let (effort, waits) = (self.liveness.effort, self.liveness.skips.finish());
         let mut found = Discoveries {
-            orders: self.orders.finish(self.probes.sites()),
+            orders: self.orders.finish(|site| self.probes.sites()[site as usize].place),
             waits,
             effort,
             ..Discoveries::default()
@@ -170,7 +173,11 @@ impl<'a> Driver<'a> {
             self.in_pthread =
                 if let Watched::Sync((_, kind)) = watched { Some(kind) } else { None };
             if let Some(op) = watched.accesses(values)[0].filter(Op::contends) {
-                self.orders.note(thread, (site, self.in_pthread.map_or(0, |_| values[1])), &op);
+                self.orders.note(
+                    thread,
+                    (site, self.in_pthread.map_or(0, |_| values[1])),
+                    &op.across_processes(view),
+                );
             }
         }
         if let Some(profiler) = &mut self.profiler {
@@ -187,11 +194,10 @@ impl<'a> Driver<'a> {
 
     fn pick(&mut self, view: &mut View, running: Option<ThreadId>) -> Result<Option<ThreadId>> {
         view.refresh(running.is_none())?;
-        for new in &view.threads()[self.pending.len()..] {
-            self.pending.push(Op::plain(
-                Kind::Resume,
-                new.start.map_or(0, |start| view.space().place(start).offset.0),
-            ));
+        for new in (self.pending.len()..view.threads().len()).map(ThreadId::from_index) {
+            let start =
+                view.thread(new).start.map(|start| view.space_of(new).place(start).offset.0);
+            self.pending.push(Op::plain(Kind::Resume, start.unwrap_or(0)));
         }
         let mut threads = self.liveness.candidates(view, true)?;
         if let Some(held) =
@@ -310,7 +316,7 @@ impl<'a> Driver<'a> {
         let Some(op) = watched.op(view, thread)? else { return Ok(Decision::Go) };
         let gate = match watched {
             Watched::Sync((name, _)) if !name.contains("timed") && !name.contains("clock") => {
-                Some((name, op.object))
+                Some((name, view.address_of(thread, op.object)))
             }
             _ => None,
         };
@@ -328,24 +334,34 @@ impl<'a> Driver<'a> {
             libc::SYS_exit_group => Op::plain(Kind::Exit, place),
             libc::SYS_exit => Op::plain(Kind::Resume, place),
             // In a long run the accesses around a futex call are steps enough.
-            libc::SYS_futex if self.in_pthread.is_none() && self.sampler.is_short() => {
-                Op { kind: Kind::Atomic, place: view.context(thread)?.0, object: call[0], size: 4 }
-            }
+            libc::SYS_futex if self.in_pthread.is_none() && self.sampler.is_short() => Op {
+                kind: Kind::Atomic,
+                place: view.context(thread)?.0,
+                object: view.object(call[0]),
+                size: 4,
+            },
             _ if is_visible_call(call.number) => Op::plain(Kind::Call, view.context(thread)?.0),
             _ => return Ok(Decision::Go),
         };
         self.decide(view, op, None)
     }
 
+    /// Returns whether the running thread has just created another.
+    fn note_birth(&mut self, view: &SliceView) -> bool {
+        if std::mem::replace(&mut self.born, view.threads().len()) == self.born {
+            return false;
+        }
+        let (parent, child) = (view.running(), ThreadId::from_index(self.born - 1));
+        self.profiler.iter_mut().for_each(|profiler| profiler.created(parent, child));
+        if self.strategy.wants_sites() {
+            self.strategy.born(&Birth { parent, function: view.start_function_name(child) });
+        }
+        true
+    }
+
     fn after_call(&mut self, view: &mut SliceView, call: &Call) -> Result<Decision> {
         let thread = view.running();
-        if view.threads().len() > self.pending.len().max(1) {
-            let child = ThreadId::from_index(view.threads().len() - 1);
-            self.profiler.iter_mut().for_each(|profiler| profiler.created(thread, child));
-            if self.strategy.wants_sites() {
-                self.strategy
-                    .born(&Birth { parent: thread, function: view.start_function_name(child) });
-            }
+        if self.note_birth(view) {
             self.begin_stretch(view);
         } else if call.number == libc::SYS_futex
             && self.queued == Some(thread)
@@ -427,6 +443,8 @@ impl Policy for Driver<'_> {
         }
         self.liveness.closed(slice);
         if slice.end == End::Blocked {
+            // A `vfork` blocks.
+            self.note_birth(view);
             self.pending.resize(
                 self.pending.len().max(slice.thread.index() + 1),
                 Op::plain(Kind::Resume, 0),

@@ -164,7 +164,10 @@ impl Liveness {
     /// Whether the pthread call that the thread stands at would block.
     pub fn is_held_up(&self, view: &View, thread: ThreadId) -> bool {
         let gate = self.accounts.get(thread.index()).and_then(|account| account.gate);
-        view.is_held_up(thread, gate.and_then(|(function, object)| view.obstacle(function, object)))
+        view.is_held_up(
+            thread,
+            gate.and_then(|(function, object)| view.obstacle(thread, function, object)),
+        )
     }
 
     /// The threads that can run and are not held up. A lock that many want is looked at once.
@@ -173,7 +176,9 @@ impl Liveness {
         let is_able = |thread: &ThreadId| {
             let gate = self.accounts[thread.index()].gate;
             let obstacle = gate.and_then(|gate| {
-                *obstacles.entry(gate).or_insert_with(|| view.obstacle(gate.0, gate.1))
+                *obstacles
+                    .entry((view.thread(*thread).process, gate))
+                    .or_insert_with(|| view.obstacle(*thread, gate.0, gate.1))
             });
             !view.is_held_up(*thread, obstacle)
         };
@@ -212,7 +217,7 @@ impl Liveness {
     pub fn arrive(&mut self, view: &mut SliceView, op: &Op) -> Result<bool> {
         let (thread, quantum) = (view.running(), self.quantum);
         let reads = matches!(op.kind, Kind::Read | Kind::Atomic);
-        let reading = reads.then(|| Reading::of(view, op.object, op.size)).flatten();
+        let reading = reads.then(|| Reading::of(view, thread, op.object, op.size)).flatten();
         let account = self.account(thread);
         let (at, value) = ((op.place, op.object), reading.map(|reading| reading.value));
         let Repeated { times, looks_same, is_same: certain } =
@@ -223,7 +228,7 @@ impl Liveness {
         let has_yielded = account.yielded.is_some();
         if certain || (looks_same && op.is_access()) || (polls && times.is_multiple_of(MANY_READS))
         {
-            let awaited = Reading::of(view, op.object, op.size).filter(|_| op.is_access());
+            let awaited = Reading::of(view, thread, op.object, op.size).filter(|_| op.is_access());
             self.set_yield(
                 thread,
                 Yield { awaited, certain, settled: certain && times >= SETTLED, since: self.steps },

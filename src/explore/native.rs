@@ -39,7 +39,10 @@ fn harm(facts: &BTreeSet<Fact>) -> Option<&'static str> {
     facts.iter().find_map(|fact| match fact {
         Fact::ChangesFiles => Some("changes files"),
         Fact::Connects | Fact::Listens => Some("uses the network"),
-        Fact::StartsChild | Fact::ReplacesItself => Some("starts other programs"),
+        Fact::SharesWithOtherRuns => Some("changes something outside itself"),
+        Fact::StartsChild | Fact::LeavesChildOutside | Fact::ReplacesItself => {
+            Some("starts other programs")
+        }
         Fact::SignalsOthers => Some("sends signals to other processes"),
         _ => None,
     })

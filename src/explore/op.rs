@@ -2,6 +2,7 @@
 
 use crate::arch::{Access, AccessKind};
 use crate::mapping::SyncKind;
+use crate::model::World;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Kind {
@@ -24,7 +25,7 @@ pub struct Op {
     pub kind: Kind,
     /// The same for threads that are at the same place in the user's code, in every run.
     pub place: u64,
-    /// The memory that it acts on.
+    /// The memory that it acts on, as [`World::object`] names it.
     pub object: u64,
     pub size: u64,
 }
@@ -43,6 +44,11 @@ impl Op {
             AccessKind::Atomic => Kind::Atomic,
         };
         Self { kind, place: 0, object, size: access.size() as u64 }
+    }
+
+    /// From an operation on an address of the current process.
+    pub fn across_processes(self, world: &World) -> Self {
+        Self { object: if self.object == 0 { 0 } else { world.object(self.object) }, ..self }
     }
 
     /// The second half of a [`Kind::Load`].

@@ -8,6 +8,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::op::Kind;
 use super::trace::Trace;
+use crate::schedule::Tally;
 
 /// Distinct interleavings are counted exactly up to here. Beyond, they are estimated from the
 /// smallest hashes, to within about 2 per cent.
@@ -17,7 +18,8 @@ const SKETCH: usize = 4096;
 pub struct Progress {
     pub runs: u64,
     pub elapsed: Duration,
-    pub threads: u32,
+    /// The most threads, and the most processes, of any run.
+    pub size: Tally,
     pub passes: u64,
     /// The runs that came to a verdict, and how many of those were not there to profile the program.
     pub judged: u64,

@@ -105,7 +105,7 @@ pub struct Runner {
     alarm: Rc<Alarm>,
     output: File,
     snapshot: Snapshot,
-    /// Runs change files, so what the program does before its first thread must be done anew in each.
+    /// Runs change what they share, so what the program does before its first thread must be done anew in each.
     files_change: bool,
     /// The output of the program up to the snapshot, with which each copy's output begins.
     prefix: Vec<u8>,
@@ -190,6 +190,7 @@ impl Runner {
         }
         setup.exact = schedule.turns().any(|turn| matches!(turn, Turn::Slice(_)));
         let mut engine = self.launch(&setup)?.start(&setup, Journal::in_memory())?;
+        engine.reserve_numbers(&schedule.modules);
         engine.set_timeout(Some(Instant::now() + REPLAY_SLOWDOWN * self.limits.steered));
         engine.set_cutoff(self.limits.deadline);
         Ok(engine)
@@ -217,6 +218,7 @@ impl Runner {
     /// A new run with the probes for a purpose. Knowledge must only grow from call to call.
     pub fn probed(&mut self, purpose: Purpose, knowledge: &Knowledge) -> Result<(Engine, Probes)> {
         let plant = |(engine, probes): &mut (Engine, Probes)| {
+            engine.reserve_numbers(&knowledge.modules);
             engine.slice().map_or(Ok(()), |mut slice| probes.update(&mut slice, knowledge))
         };
         let mut base = match self.probed.remove(&purpose) {
@@ -293,13 +295,17 @@ impl Runner {
         Ok(Ran { verdict: self.judge(engine)?, released_at: None })
     }
 
-    fn judge(&self, view: &mut View) -> Result<Verdict> {
+    fn judge(&self, engine: &mut Engine) -> Result<Verdict> {
         let criteria = &self.judge.criteria;
         let output = if criteria.fail_on_output.is_some() || criteria.expect_same_output {
             self.output()
         } else {
             Vec::new()
         };
-        self.judge.verdict(view, &output)
+        let verdict = self.judge.verdict(engine, &output)?;
+        if verdict == Verdict::Passed {
+            self.setup.files.note_pass(|| engine.take_changes().into());
+        }
+        Ok(verdict)
     }
 }

@@ -401,7 +401,9 @@ impl Searching<'_> {
         );
         let (is_wanted, found) = (self.is_wanted(&run), &mut self.found);
         found.progress.runs += 1;
-        found.progress.threads = found.progress.threads.max(run.tally.threads);
+        let size = &mut found.progress.size;
+        (size.threads, size.processes) =
+            (size.threads.max(run.tally.threads), size.processes.max(run.tally.processes));
         found.progress.count(&run.trace);
 
         found.sampled.extend(&run.found.sampled);
@@ -410,7 +412,7 @@ impl Searching<'_> {
         self.planner.learn(run.plan.number, &run.trace);
         if run.has_effects {
             run.notes.push(
-                "the program writes files or listens on a port, so runs are made one at a time"
+                "the program changes files, ports or other things that its runs share, so they are made one at a time"
                     .to_owned(),
             );
         }

@@ -8,7 +8,8 @@ use super::progress::Progress;
 use super::search::Found;
 use crate::error::Message;
 use crate::machine::Fact;
-use crate::report::{count, phrases, seconds};
+use crate::report::phrases::{self, threads_and_processes};
+use crate::report::{count, seconds};
 
 pub fn pace(progress: &Progress) -> String {
     let seconds = progress.elapsed.as_secs_f64();
@@ -55,10 +56,10 @@ pub fn nothing_judged(found: &Found, interrupted: bool) -> Message {
 
 /// What must be said before "no failure found", if that says little.
 pub fn caveat(found: &Found) -> Option<String> {
-    let Progress { runs, judged, searched, threads, .. } = found.progress;
+    let Progress { runs, judged, searched, size, .. } = found.progress;
     if 2 * judged < runs {
         Some(format!("most runs were dropped: only {judged} of {runs} came to a verdict"))
-    } else if searched == 0 && threads > 1 {
+    } else if searched == 0 && size.threads > 1 {
         Some(format!(
             "only profiling runs were made ({judged} judged), so the search itself has not begun; give it more --time or --runs"
         ))
@@ -86,7 +87,7 @@ pub fn no_failure(
         ),
         format!(
             "switched among {} at synchronisation, system calls and {}",
-            count(found.progress.threads, "thread"),
+            threads_and_processes(found.progress.size),
             count(found.knowledge.racing.len() as u64, "racing instruction")
         ),
     ];
@@ -116,7 +117,7 @@ pub fn no_failure(
         max_delay.map(|most| format!("no thread was delayed by more than {}", seconds(most))),
     );
     lines.extend(
-        (found.progress.threads == 1)
+        (found.progress.size.threads == 1)
             .then(|| "the program started no thread, so there was nothing to schedule".to_owned()),
     );
     lines.extend((!unwatched.is_empty()).then(|| "these ran without being searched:".to_owned()));
@@ -168,13 +169,13 @@ pub fn second_opinion(native: &Native, runs: u64) -> Message {
 /// All that ran without being searched.
 pub fn unwatched(found: &Found) -> Vec<String> {
     let of_fact = |fact: &Fact| match fact {
-        Fact::StartsChild => Some("child processes: they run outside the schedule"),
+        Fact::LeavesChildOutside => Some("child processes: they run outside the schedule"),
         Fact::ReplacesItself => Some("the program that it replaced itself with, by a late exec"),
         Fact::GeneratesCode => Some("generated code: its memory accesses are not watched"),
         _ => None,
     };
     let mut all: Vec<String> = found.facts.iter().filter_map(of_fact).map(str::to_owned).collect();
-    if found.progress.threads > 1 {
+    if found.progress.size.threads > 1 {
         all.extend(found.unwatched_code.iter().cloned());
         let sampled = found.sampled.len() as u64;
         all.extend((sampled > 0).then(|| {

@@ -1,10 +1,11 @@
 //! The code that runs without being searched, so that "no failure found" claims no more than is true.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
-use crate::mapping::{AddressSpace, Loaded};
+use crate::mapping::Loaded;
+use crate::model::World;
 use crate::report::count;
-use crate::schedule::Offset;
+use crate::schedule::{Offset, ThreadId};
 
 /// Every program has these. The manual says which of their functions count as accesses.
 const RUNTIMES: [&str; 18] = [
@@ -35,8 +36,8 @@ fn functions_without_tables(module: &Loaded) -> usize {
     lacking.map(|symbol| symbol.offset).collect::<BTreeSet<Offset>>().len()
 }
 
-/// The loaded code whose memory accesses are not watched.
-pub fn code(space: &AddressSpace) -> Vec<String> {
+/// The code whose memory accesses are not watched, in the processes that could race.
+pub fn code(world: &World) -> Vec<String> {
     let describe = |module: &Loaded| {
         let name = module.image.name();
         if module.image.is_go() {
@@ -53,5 +54,13 @@ pub fn code(space: &AddressSpace) -> Vec<String> {
                 .then(|| format!("memory accesses inside the system library {name}"))
         }
     };
-    space.modules().iter().filter_map(describe).collect()
+    let is_second = |&thread: &ThreadId| {
+        thread != world.process_of(thread).main || !world.memory_of(thread).shared.is_empty()
+    };
+    let racers = (0..world.threads().len()).map(ThreadId::from_index).filter(is_second);
+    let modules: BTreeMap<u32, &Loaded> = racers
+        .flat_map(|thread| world.space_of(thread).modules())
+        .map(|module| (module.index, module))
+        .collect();
+    modules.into_values().filter_map(describe).collect()
 }

@@ -38,19 +38,21 @@ const STATEFUL: [&[&str]; 3] = [
 /// What an operation finds in memory.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Reading {
+    thread: ThreadId,
     object: u64,
     size: u64,
     pub value: u64,
 }
 
 impl Reading {
-    pub fn of(view: &View, object: u64, size: u64) -> Option<Self> {
-        let value = view.word(object)? & u64::MAX >> (64 - 8 * size.clamp(1, 8));
-        Some(Self { object, size, value })
+    pub fn of(view: &View, thread: ThreadId, object: u64, size: u64) -> Option<Self> {
+        let value = view.word_of(thread, view.address_of(thread, object))?
+            & u64::MAX >> (64 - 8 * size.clamp(1, 8));
+        Some(Self { thread, object, size, value })
     }
 
     pub fn still_holds(&self, view: &View) -> bool {
-        Self::of(view, self.object, self.size) == Some(*self)
+        Self::of(view, self.thread, self.object, self.size) == Some(*self)
     }
 }
 
@@ -219,7 +221,7 @@ impl Watched {
                 .map_or(0, |header| (header & !7).saturating_sub(8));
             op.size = size.clamp(8, MAX_BLOCK);
         }
-        Ok(Some(Op { place: view.context(thread)?.0, ..op }))
+        Ok(Some(Op { place: view.context(thread)?.0, ..op.across_processes(view) }))
     }
 }
 

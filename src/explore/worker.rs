@@ -148,13 +148,14 @@ impl Worker {
         }
         let output = if plan.reference.is_none() { runner.output() } else { Vec::new() };
         let (trace, found) = driver.finish(&engine);
+        let found = Discoveries { modules: engine.numbered_modules().to_vec(), ..found };
         Ok(Finished {
             verdict: ran.verdict,
             bug,
             schedule,
             facts: engine.facts().clone(),
             unwatched_code: if plan.is_first {
-                super::unwatched::code(engine.space())
+                super::unwatched::code(&engine)
             } else {
                 Vec::new()
             },

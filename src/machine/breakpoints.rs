@@ -9,11 +9,11 @@ use crate::tracee::Breakpoint;
 
 impl Machine {
     pub fn watches(&self) -> &Watches {
-        &self.world.process(self.world.current_process()).memory.watches
+        &self.world.memory().watches
     }
 
     pub fn watches_mut(&mut self) -> &mut Watches {
-        &mut self.world.process_mut(self.world.current_process()).memory.watches
+        &mut self.world.memory_mut().watches
     }
 
     pub fn plant(&mut self, breakpoint: Breakpoint, owner: Owners) -> Result<()> {
@@ -47,6 +47,19 @@ impl Machine {
             sorted.iter().copied().filter(|&address| watches.remove(address, owner)).collect();
         let gone = self.in_running_code(&gone);
         self.target().lift_all(&gone)
+    }
+
+    /// Does that in every process.
+    pub fn lift_everywhere(
+        &mut self,
+        addresses: impl Fn(&Watches) -> Vec<u64>,
+        owner: Owners,
+    ) -> Result<()> {
+        self.world.process_ids().try_for_each(|process| {
+            self.in_process(process, |machine| {
+                machine.lift_all(&addresses(machine.watches()), owner)
+            })
+        })
     }
 
     /// If a condition wait that was woken for no reason has just returned, hides the time-out that

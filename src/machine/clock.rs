@@ -12,9 +12,7 @@ impl Machine {
         let (ticks, armed) =
             (self.world.thread(thread).clock.ticks, self.world.thread(thread).armed);
         let deadline = deadline.filter(|&deadline| deadline > ticks).unwrap_or(0);
-        if armed == Some((pointer, deadline))
-            || !self.world.process_of(thread).memory.has_clock_slot
-        {
+        if armed == Some((pointer, deadline)) || !self.world.memory_of(thread).has_clock_slot {
             return Ok(());
         }
         let process = self.procfs_of(thread);

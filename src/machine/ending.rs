@@ -4,7 +4,7 @@ use super::Machine;
 use super::facts::Fact;
 use crate::arch::{Call, ROBUST_LIST_SIZE, abi};
 use crate::error::Result;
-use crate::schedule::{Outcome, ThreadId};
+use crate::schedule::{Outcome, ProcessId, ThreadId};
 
 /// Why a run ended as a time-out or a divergence, where the engine knows more than the policy.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -34,11 +34,14 @@ impl Machine {
 
     /// Ends the run. Its processes stay as they are until [`Self::finish`].
     pub fn conclude(&mut self, outcome: Outcome) {
-        self.outcome = Some(outcome);
+        // Nobody waits for processes that have outlived the first, so it is no failure if they hang.
+        let is_hang = matches!(outcome, Outcome::Deadlock | Outcome::Timeout);
+        self.outcome = self.first_outcome().filter(|_| is_hang).or(Some(outcome));
     }
 
     pub fn give_up(&mut self, outcome: Outcome, reason: EndReason) {
-        (self.outcome, self.end_reason) = (Some(outcome), Some(reason));
+        self.conclude(outcome);
+        self.end_reason = (self.outcome == Some(outcome)).then_some(reason);
     }
 
     /// Takes back an end that the program can go on from.
@@ -51,7 +54,16 @@ impl Machine {
         self.alarm.clear();
         let ended_itself = matches!(self.outcome, Some(Outcome::Exit(_) | Outcome::Signal(_)));
         let waits = ended_itself && !self.options.isolated;
-        let ended: usize = self.targets.iter_mut().map(|target| target.finish(waits)).sum();
+        let last = self.world.tally().last_thread().map(|thread| self.world.thread(thread).process);
+        let survivors = self
+            .world
+            .process_ids()
+            .filter(|&process| process != ProcessId::FIRST && Some(process) != last)
+            .count();
+        // Parents go first, so that their children come to us to be reaped.
+        let outside: usize = self.targets.iter_mut().map(|target| target.finish(waits)).sum();
+        self.reap_orphans();
+        let ended = outside + survivors;
         if ended > 0 && ended_itself {
             self.note(format!("{ended} child process(es) outlived the program, and were ended: they cannot run on without prep-gdb"));
         }
@@ -90,5 +102,14 @@ impl Machine {
         self.world.abandon(self.world.thread(thread).process);
         self.conclude(outcome);
         Ok(())
+    }
+}
+
+impl Drop for Machine {
+    fn drop(&mut self) {
+        for target in &mut self.targets {
+            target.finish(false);
+        }
+        self.reap_orphans();
     }
 }

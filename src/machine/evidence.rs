@@ -19,8 +19,6 @@ pub struct Evidence {
     recorded_variables: Vec<VariableDigest>,
     /// `NAME=value`, for those that the recording's were compared with.
     variables: Vec<Vec<u8>>,
-    /// The user has been told that bytes on a socket differ.
-    pub told_of_socket: bool,
 }
 
 impl Evidence {

@@ -1,6 +1,9 @@
 //! What a run has shown about the program that matters beyond that run.
 
+use std::path::PathBuf;
+
 use super::Machine;
+use crate::files::is_kernels;
 
 /// They are in the order of how likely each is to make a program behave otherwise than natively.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -12,7 +15,8 @@ pub enum Fact {
     AsksForIds,
     ReadsClock,
     StartsChild,
-    /// It called `exec` once it had threads.
+    LeavesChildOutside,
+    /// It called an `exec` that took it out of the schedule.
     ReplacesItself,
     /// It made memory executable that is no ELF file's.
     GeneratesCode,
@@ -22,8 +26,8 @@ pub enum Fact {
     /// To something that it does not serve itself, as far as is known.
     Connects,
     SignalsOthers,
-    /// It has learned a port that the kernel picked, which differs from run to run.
-    KnowsPort,
+    /// It uses something that has no private copy, and that other runs therefore see.
+    SharesWithOtherRuns,
 }
 
 impl Machine {
@@ -33,6 +37,33 @@ impl Machine {
 
     /// Whether two runs at once could get in each other's way.
     pub fn has_effects(&self) -> bool {
-        [Fact::ChangesFiles, Fact::Listens].iter().any(|fact| self.state.facts.contains(fact))
+        let has = |fact: Fact| self.state.facts.contains(&fact);
+        has(Fact::SharesWithOtherRuns)
+            || (!self.files.is_private && (has(Fact::ChangesFiles) || has(Fact::Listens)))
+    }
+
+    /// `what` follows "the program".
+    pub fn note_shared(&mut self, what: &str) {
+        if self.options.isolated {
+            self.learn(Fact::SharesWithOtherRuns);
+            self.note(format!("the program {what}, which cannot be isolated: each run sees what the last has done to it"));
+        }
+    }
+
+    /// For a call that has an effect on whatever file a descriptor is open on.
+    pub fn note_use_of_real_file(&mut self, descriptor: i32, verb: &str) {
+        let name = self.files.is_private.then(|| self.procfs().descriptor_name(descriptor));
+        let is_real = |name: &PathBuf| {
+            name.is_absolute()
+                && name.exists()
+                && !is_kernels(name)
+                && !self.files.changes.is_in_scratch(name)
+        };
+        if let Some(name) = name.filter(is_real) {
+            self.note_shared(&format!(
+                "{verb} {} through a descriptor that only reads it",
+                name.display()
+            ));
+        }
     }
 }

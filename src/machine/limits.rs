@@ -6,6 +6,7 @@ use super::Machine;
 use super::ending::EndReason;
 use crate::schedule::Outcome;
 use crate::sys::requests;
+use crate::tracee::ptrace::GRACE;
 
 /// The longest that a thread runs without the engine looking at it.
 pub const HEARTBEAT: Duration = Duration::from_millis(250);
@@ -22,6 +23,8 @@ pub struct TimeLimits {
     /// How long an isolated run has been going, less the times when prep-gdb itself did not run.
     pub active: Duration,
     last_look: Option<Instant>,
+    /// When the processes that have outlived the first are ended, in real and in logical time.
+    grace: Option<(Instant, u64)>,
 }
 
 impl Machine {
@@ -33,6 +36,11 @@ impl Machine {
         let Some(gap) = now.zip(before).map(|(now, before)| now - before) else { return };
         limits.active += gap.min(LONGEST_STEP);
         limits.timeout = limits.timeout.map(|limit| limit + gap.saturating_sub(LONGEST_STEP));
+    }
+
+    pub(super) fn begin_grace(&mut self) {
+        self.limits.grace =
+            Some((Instant::now() + GRACE, self.world.now() + GRACE.as_nanos() as u64));
     }
 
     /// Whether Ctrl-C or a limit ends the run.
@@ -47,7 +55,12 @@ impl Machine {
         if self.limits.cutoff.is_some_and(|cutoff| now() >= cutoff) {
             return Some(Outcome::Stopped);
         }
-        self.limits.timeout.filter(|&limit| now() >= limit).map(|_| Outcome::Timeout)
+        let is_over = |(real, logical): (Instant, u64)| {
+            !self.state.replaying && (now() >= real || self.world.now() >= logical)
+        };
+        let has_timed_out = self.limits.timeout.is_some_and(|limit| now() >= limit)
+            || self.limits.grace.is_some_and(is_over);
+        has_timed_out.then(|| self.first_outcome().unwrap_or(Outcome::Timeout))
     }
 
     /// Ends the run if [`Self::must_stop`] says so.

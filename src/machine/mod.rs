@@ -13,9 +13,11 @@ mod handover;
 mod inject;
 mod limits;
 mod modules;
+mod numbering;
 mod options;
 mod patching;
 mod probing;
+mod processes;
 mod reorder;
 mod signals;
 mod snapshot;
@@ -32,18 +34,22 @@ pub use self::counting::Counting;
 pub use self::ending::EndReason;
 pub use self::evidence::{Evidence, VariableChange};
 pub use self::facts::Fact;
+pub use self::handover::Debuggee;
 pub use self::inject::{POLL, is};
 pub use self::limits::HEARTBEAT;
 use self::limits::TimeLimits;
 pub use self::modules::module_entry;
+pub use self::numbering::Numbering;
 pub use self::options::RunOptions;
 pub use self::probing::{Arrivals, LogEntry};
 pub use self::sources::{InputCursor, InputSource, SharedStdin};
 use crate::arch::Registers;
 use crate::error::Result;
-use crate::mapping::{SyscallMap, Tid};
+use crate::files::Files;
+use crate::mapping::{SyscallMap, Threadnum, Tid};
 use crate::model::World;
-use crate::schedule::{Module, Outcome, Refusal, ThreadId, Version};
+use crate::schedule::{Entry, Module, Outcome, Refusal, Start, ThreadId, Version};
+use crate::tracee::gdb::SharedSession;
 use crate::tracee::{Alarm, Event, Procfs, Resume, StopKind, Target};
 
 /// What a copy of a run takes over from it.
@@ -51,6 +57,10 @@ use crate::tracee::{Alarm, Event, Procfs, Resume, StopKind, Target};
 pub struct RunState {
     /// The format version whose rules the run follows.
     pub version: Version,
+    /// How the first program began, and its variables from `--env`. Every later one begins alike.
+    pub start: Rc<Start>,
+    pub given_variables: Rc<Vec<Vec<u8>>>,
+    pub numbering: Numbering,
     /// The calls that the recording's sandbox refused, and so this run does.
     pub refused: Vec<Refusal>,
     pub syscall_map: SyscallMap,
@@ -87,6 +97,12 @@ pub struct Machine {
     /// What the user should be told, in order.
     pub notes: Vec<String>,
     pub alarm: Rc<Alarm>,
+    pub files: Files,
+    /// What has appeared or happened, and is still to be written down.
+    pub news: Vec<Entry>,
+    /// This thread has ended its process, and the kernel does not know yet.
+    pub dying: Option<(ThreadId, Outcome)>,
+    debuggee: Option<(SharedSession, Debuggee)>,
     /// One for each process.
     targets: Vec<Box<dyn Target>>,
     outcome: Option<Outcome>,
@@ -101,14 +117,40 @@ impl Machine {
         state: RunState,
         options: RunOptions,
         alarm: Rc<Alarm>,
+        files: Files,
     ) -> Self {
-        let (limits, notes, outcome, end_reason) = Default::default();
-        Self { world, state, options, limits, notes, alarm, targets, outcome, end_reason }
+        let (limits, notes, news, dying, debuggee, outcome, end_reason) = Default::default();
+        Self {
+            world,
+            state,
+            options,
+            limits,
+            notes,
+            alarm,
+            files,
+            news,
+            dying,
+            debuggee,
+            targets,
+            outcome,
+            end_reason,
+        }
     }
 
-    /// The target of the current process, once that has called `exec`.
-    pub fn into_target(mut self) -> Box<dyn Target> {
-        self.targets.swap_remove(self.world.current_process().0)
+    /// The target and the files of a wrapper that has called `exec`.
+    pub fn into_parts(mut self) -> (Box<dyn Target>, Files) {
+        (self.targets.swap_remove(0), std::mem::take(&mut self.files))
+    }
+
+    /// How a process has ended, if something else has ended one.
+    pub fn death(&mut self) -> Option<Outcome> {
+        self.world.process_ids().find_map(|process| self.targets[process.0].death())
+    }
+
+    pub fn threadnum(&self, thread: ThreadId) -> Option<Threadnum> {
+        self.targets[self.world.threads().get(thread.index())?.process.0]
+            .threads()
+            .threadnum(thread)
     }
 
     /// The target that holds the current process.

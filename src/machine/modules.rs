@@ -8,7 +8,7 @@ use crate::arch::{FrameRegisters, Instruction, MAX_INSTRUCTION_LENGTH, Registers
 use crate::error::{Error, Result};
 use crate::mapping::{Author, Image, portable_path};
 use crate::model::Owners;
-use crate::schedule::{BuildId, Module, ThreadId};
+use crate::schedule::{BuildId, Entry, Module, ThreadId};
 use crate::tracee::Breakpoint;
 
 /// Deep enough to get from a system call to the user's code, even in unoptimised C++.
@@ -22,10 +22,15 @@ pub fn module_entry(path: &Path, id: BuildId, bias: u64) -> Module {
 }
 
 impl Machine {
-    /// Adds a module to the current process. Returns its entry for the schedule, if it is new there.
-    pub fn load_module(&mut self, image: &'static Image, bias: u64) -> Result<Option<Module>> {
-        let memory = &mut self.world.process_mut(self.world.current_process()).memory;
-        let (module, is_new) = memory.space.load(image, bias);
+    /// Adds a module to the current process.
+    pub fn load_module(&mut self, image: &'static Image, bias: u64) -> Result<()> {
+        if self.world.threads().len() > 1 {
+            self.state.numbering.take_reserved();
+        }
+        let (index, unwritten) =
+            self.state.numbering.admit(module_entry(&image.path, image.id.clone(), bias));
+        self.news.extend(unwritten.iter().cloned().map(Entry::Module));
+        let module = self.world.memory_mut().space.load(image, bias, index);
         // Whatever was at these addresses has been unloaded.
         if self.patcher().has_probe_in(module.extent.clone()) {
             self.patcher_mut().remove(module.extent.clone());
@@ -38,7 +43,7 @@ impl Machine {
             .skip(1)
             .find(|recorded| stem(&recorded.name()) == stem(&image.name()));
         if let (None, Some(namesake), false) =
-            (recorded, namesake, module.is_preload() || module.index == 0)
+            (recorded, namesake, module.is_preload() || module.is_program())
         {
             return Err(Error::new(format!(
                 "{} is not the library that was recorded: it was rebuilt or updated",
@@ -54,7 +59,7 @@ impl Machine {
                 self.plant(Breakpoint::at(module.address(offset)), Owners::EMULATED)?;
             }
         }
-        Ok(is_new.then(|| module_entry(&image.path, image.id.clone(), bias)))
+        Ok(())
     }
 
     /// From its file or, for generated code, from memory.

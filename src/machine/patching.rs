@@ -17,11 +17,11 @@ const ARENA_SIZE: u64 = 64 << 20;
 
 impl Machine {
     pub fn patcher(&self) -> &Patcher {
-        &self.world.process(self.world.current_process()).memory.patcher
+        &self.world.memory().patcher
     }
 
     pub(super) fn patcher_mut(&mut self) -> &mut Patcher {
-        Rc::make_mut(&mut self.world.process_mut(self.world.current_process()).memory.patcher)
+        Rc::make_mut(&mut self.world.memory_mut().patcher)
     }
 
     /// Adds probes, in any order, through a stopped thread. One that cannot be planted is left out:
@@ -58,7 +58,7 @@ impl Machine {
         arena: usize,
     ) -> Result<()> {
         let free = self.patcher().arenas[arena].clone();
-        let has_clock = self.world.process(self.world.current_process()).memory.has_clock_slot;
+        let has_clock = self.world.memory().has_clock_slot;
         let patch = self.patcher_mut().plan(
             module,
             probes,

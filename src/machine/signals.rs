@@ -7,8 +7,8 @@
 use super::Machine;
 use crate::arch::{Call, SAVED_SIGNAL_MASK, abi};
 use crate::error::Result;
-use crate::model::{Awaited, Effect, Held, Process, ProcessId, Wait, bit, is_fault, signal_effect};
-use crate::schedule::{SignalInfo, ThreadId};
+use crate::model::{Awaited, Effect, Held, Process, Wait, bit, is_fault, signal_effect};
+use crate::schedule::{ProcessId, SignalInfo, ThreadId};
 use crate::sys::requests;
 use crate::tracee::{Event, Guarding, Resume, SignalSets, StopKind};
 
@@ -39,17 +39,25 @@ impl Machine {
     }
 
     fn waits_in(&self, process: ProcessId) -> impl Iterator<Item = (ThreadId, &Wait)> {
-        self.world.waits().filter(move |&(thread, _)| self.world.thread(thread).process == process)
+        // A handler would run on the stack that the child of a `vfork` is using.
+        self.world.waits().filter(move |&(thread, wait)| {
+            self.world.thread(thread).process == process && !matches!(wait.what, Awaited::Vfork(_))
+        })
     }
 
     /// Takes charge of a signal that `thread` has met.
     pub fn receive(&mut self, thread: ThreadId, mut info: SignalInfo) {
-        if info.number == libc::SIGCHLD {
+        if info.number == libc::SIGCHLD && !self.follows_children() {
             self.world.retry_soon();
         }
         // The terminal sends Ctrl-C to the program too, but it is meant for prep-gdb.
         let from_terminal = info.number == libc::SIGINT && info.code == libc::SI_KERNEL;
-        if self.state.replaying || from_terminal || requests::pending() == Some(info.number) {
+        let has_ended = self.world.process_of(thread).outcome().is_some();
+        if self.state.replaying
+            || has_ended
+            || from_terminal
+            || requests::pending() == Some(info.number)
+        {
             return;
         }
         let id = self.world.thread(thread).process;
@@ -89,7 +97,9 @@ impl Machine {
     /// The index of a held signal that this thread can take now.
     fn deliverable(&self, thread: ThreadId) -> Option<(usize, Effect)> {
         let held = self.world.process_of(thread).signals.held.iter().enumerate();
-        let mut own = held.filter(|(_, held)| held.thread == thread).peekable();
+        let mut own = held
+            .filter(|(_, held)| held.thread == thread || held.info.number == libc::SIGKILL)
+            .peekable();
         own.peek()?;
         let sets = self.signal_sets(thread);
         let waited = self.world.thread(thread).wait().map_or(0, awaited_signals);
@@ -103,7 +113,7 @@ impl Machine {
     }
 
     pub fn holds_any_signal(&self) -> bool {
-        self.world.processes().iter().any(|process| process.signals.any_held())
+        self.world.live_processes().any(|process| process.signals.any_held())
     }
 
     /// The signal that the thread's next slice begins with.
@@ -193,16 +203,6 @@ impl Machine {
             woken.into_iter().for_each(|thread| self.world.make_ready(thread));
         }
         Ok(())
-    }
-
-    /// Whether the signal's handler was installed with `SA_RESTART`.
-    pub fn handler_restarts(&mut self, thread: ThreadId, number: i32) -> Result<bool> {
-        self.call(
-            thread,
-            &Call::new(libc::SYS_rt_sigaction, &[number as u64, 0, abi::SCRATCH, 8]),
-        )?;
-        let flags = self.procfs_of(thread).word(abi::SCRATCH + 8).unwrap_or(0);
-        Ok(flags & libc::SA_RESTART as u64 != 0)
     }
 
     /// Takes a thread to the first instruction of the signal's handler. `mask` is that of the call that

@@ -3,7 +3,7 @@
 use std::rc::Rc;
 
 use super::Machine;
-use crate::error::{Error, Result};
+use crate::error::{Context, Error, Result};
 use crate::model::{Process, bit};
 use crate::tracee::Target;
 
@@ -21,6 +21,8 @@ impl Machine {
                 && !procfs.mappings().iter().any(|mapping| mapping.shared && mapping.writable)
                 && !process.has_forked
                 && process.timers.is_empty()
+                && std::fs::read_link(procfs.path("cwd"))
+                    .is_ok_and(|folder| !self.files.changes.is_in_scratch(&folder))
                 && procfs.signals(self.tid(process.main)).pending & !bit(libc::SIGSTOP) == 0
         };
         // `fork` copies one thread.
@@ -47,6 +49,14 @@ impl Machine {
             let seen = process.pid;
             world.ids.disguise(targets[id.0].procfs().pid, seen);
         }
-        Ok(Self::new(world, targets, self.state.clone(), self.options, Rc::clone(&self.alarm)))
+        let files = self.files.duplicate().context("cannot copy the program's files")?;
+        Ok(Self::new(
+            world,
+            targets,
+            self.state.clone(),
+            self.options,
+            Rc::clone(&self.alarm),
+            files,
+        ))
     }
 }

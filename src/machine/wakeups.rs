@@ -6,8 +6,8 @@ use super::Machine;
 use super::inject::POLL;
 use crate::arch::{Call, abi};
 use crate::error::Result;
-use crate::model::{Awaited, ProcessId, Timer, TimerKey, Wait};
-use crate::schedule::{SignalInfo, ThreadId};
+use crate::model::{Awaited, Timer, TimerKey, Wait};
+use crate::schedule::{ProcessId, SignalInfo, ThreadId};
 
 /// In place of [`POLL`], while a thread runs and nothing outside but a signal can end any wait.
 const RARE_POLL: Duration = Duration::from_millis(50);
@@ -31,12 +31,9 @@ impl Machine {
         if thorough && std::mem::replace(&mut self.state.retried_at, check) != check {
             self.world.retry_soon();
         }
-        for process in self.world.process_ids() {
-            self.fire_timers(process)?;
-            let descriptors = &mut self.world.process_mut(process).descriptors;
-            if std::mem::take(&mut descriptors.may_be_ready) || thorough || poll {
-                self.poll_files_of(process, Duration::ZERO)?;
-            }
+        self.world.process_ids().try_for_each(|process| self.fire_timers(process))?;
+        if std::mem::take(&mut self.world.may_be_ready) || thorough || poll {
+            self.poll_files(Duration::ZERO)?;
         }
         self.refresh_memory(poll);
         self.world.process_ids().try_for_each(|process| self.refresh_signals(process, poll))
@@ -78,9 +75,32 @@ impl Machine {
         woken.into_iter().for_each(|thread| self.world.make_ready(thread));
     }
 
-    /// Polls the descriptors of every waiting thread, for up to `timeout` in each process.
+    /// Polls the descriptors of every waiting thread, for up to `timeout`. Only one process can wait
+    /// at a time, so that is the one whose thread has last blocked on a descriptor, or else any.
     pub fn poll_files(&mut self, timeout: Duration) -> Result<()> {
-        self.world.process_ids().try_for_each(|process| self.poll_files_of(process, timeout))
+        let waits = || {
+            self.world.waits().map(|(thread, wait)| {
+                (self.world.thread(thread).process, matches!(wait.what, Awaited::Files(_)))
+            })
+        };
+        let patient = (!timeout.is_zero())
+            .then(|| {
+                waits().max_by_key(|&(process, polls)| {
+                    (polls, process == self.world.current_process())
+                })
+            })
+            .flatten();
+        for process in self.world.process_ids() {
+            self.poll_files_of(
+                process,
+                if patient.is_some_and(|(patient, _)| patient == process) {
+                    timeout
+                } else {
+                    Duration::ZERO
+                },
+            )?;
+        }
+        Ok(())
     }
 
     fn poll_files_of(&mut self, process: ProcessId, timeout: Duration) -> Result<()> {
@@ -133,8 +153,8 @@ impl Machine {
                 self.world.process_mut(process).timers.get(key).next = None;
             }
             self.poll(host, &[], TIMER_SETTLING)?;
-            let process = self.world.process_mut(process);
-            (process.descriptors.may_be_ready, process.signals.process_suspected) = (true, true);
+            self.world.process_mut(process).signals.process_suspected = true;
+            self.world.may_be_ready = true;
         }
         Ok(())
     }

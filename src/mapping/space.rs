@@ -8,7 +8,8 @@ use crate::schedule::{Offset, Place};
 /// What a module is to the user.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Role {
-    /// The program, or a library that is not installed system-wide.
+    Program,
+    /// A library that is not installed system-wide.
     Own,
     System,
     Loader,
@@ -32,7 +33,11 @@ impl Loaded {
     }
 
     pub fn is_own(&self) -> bool {
-        self.role == Role::Own
+        matches!(self.role, Role::Program | Role::Own)
+    }
+
+    pub fn is_program(&self) -> bool {
+        self.role == Role::Program
     }
 
     pub fn is_loader(&self) -> bool {
@@ -47,18 +52,16 @@ impl Loaded {
 #[derive(Clone, Default)]
 pub struct AddressSpace {
     modules: Vec<Loaded>,
-    /// Every image that was ever loaded, by its number in the schedule.
-    seen: Vec<&'static Image>,
 }
 
 impl AddressSpace {
-    /// Adds a module, in place of any that it overlaps. The first is the program. The flag is set if
-    /// the image has not been loaded before.
-    pub fn load(&mut self, image: &'static Image, bias: u64) -> (Loaded, bool) {
+    /// Adds a module, in place of any that it overlaps. The first is the program. `index` is its
+    /// number in the schedule.
+    pub fn load(&mut self, image: &'static Image, bias: u64, index: u32) -> Loaded {
         let name = image.name();
 
-        let role = if self.seen.is_empty() {
-            Role::Own
+        let role = if self.modules.is_empty() {
+            Role::Program
         } else if name == crate::arch::abi::PRELOAD_NAME {
             Role::Preload
         } else if name.starts_with("ld-") {
@@ -68,17 +71,13 @@ impl AddressSpace {
         } else {
             Role::Own
         };
-        let known = self.seen.iter().position(|other| other.id == image.id);
-        let index = known.unwrap_or(self.seen.len()) as u32;
-        if known.is_none() {
-            self.seen.push(image);
-        }
+
         let extent = image.extent();
         let extent = extent.start.loaded(bias)..extent.end.loaded(bias);
         self.modules.retain(|old| old.extent.end <= extent.start || extent.end <= old.extent.start);
         let loaded = Loaded { image, bias, index, extent, role };
         self.modules.push(loaded.clone());
-        (loaded, known.is_none())
+        loaded
     }
 
     pub fn modules(&self) -> &[Loaded] {

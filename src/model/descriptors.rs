@@ -20,15 +20,8 @@ pub struct Descriptors {
     /// A descriptor on one of its own files under /proc, whose length depends on paths. Reads from it
     /// must not move the clock.
     pub unclocked: Option<i32>,
-    /// The text of its own `status` file under /proc, as it is being read.
-    pub status: Vec<u8>,
-    /// A call may have made one of them ready, so those that threads wait for are worth polling.
-    pub may_be_ready: bool,
-    /// The inodes of the sockets whose other ends it has too.
-    pub socket_pairs: Vec<u64>,
-    pub uses_tcp: bool,
-    pub listens: bool,
-    pub connects: bool,
+    /// The text of a file under /proc that has ids in it, as it is being read.
+    pub disguised: Vec<u8>,
 }
 
 impl Descriptors {

@@ -7,7 +7,7 @@ use std::collections::VecDeque;
 
 use rustc_hash::FxHashMap;
 
-use super::process::ProcessId;
+use super::memory::MemoryId;
 use super::thread::Awaited;
 use super::world::World;
 use crate::schedule::ThreadId;
@@ -17,9 +17,10 @@ pub const ANY_WAITER: u32 = u32::MAX;
 
 /// A word that threads can wait on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct FutexKey {
-    pub process: ProcessId,
-    pub address: u64,
+pub enum FutexKey {
+    Private(MemoryId, u64),
+    /// An inode and an offset, whoever has them mapped and wherever.
+    Shared(u64, u64),
 }
 
 /// No queue is empty, and a thread is in one at most.
@@ -27,9 +28,13 @@ pub struct FutexKey {
 pub(super) struct Futexes(FxHashMap<FutexKey, VecDeque<ThreadId>>);
 
 impl World {
-    /// The futex that a thread names by this address.
-    pub fn futex_key(&self, thread: ThreadId, address: u64) -> FutexKey {
-        FutexKey { process: self.thread(thread).process, address }
+    /// The futex that a thread names by this address. Only one that `may_be_shared` is looked for
+    /// in shared memory.
+    pub fn futex_key(&self, thread: ThreadId, address: u64, may_be_shared: bool) -> FutexKey {
+        match self.memory_of(thread).backing(address).filter(|_| may_be_shared) {
+            Some((inode, offset)) => FutexKey::Shared(inode, offset),
+            None => FutexKey::Private(self.process_of(thread).memory, address),
+        }
     }
 
     /// In the order in which they would be woken.
@@ -37,9 +42,12 @@ impl World {
         self.futexes.0.get(&key).into_iter().flatten().copied()
     }
 
-    /// The addresses in a process that some thread waits on.
-    pub fn awaited_futexes(&self, process: ProcessId) -> impl Iterator<Item = u64> {
-        self.futexes.0.keys().filter(move |key| key.process == process).map(|key| key.address)
+    /// The private futexes of the current process that some thread waits on.
+    pub fn awaited_futexes(&self) -> impl Iterator<Item = u64> {
+        self.futexes.0.keys().filter_map(|key| match *key {
+            FutexKey::Private(memory, address) if memory == self.current_memory() => Some(address),
+            _ => None,
+        })
     }
 
     pub fn enqueue(&mut self, thread: ThreadId, key: FutexKey) {
@@ -48,8 +56,7 @@ impl World {
 
     /// Takes a thread out of the queue that it joined to wait for `what`, if it is still there.
     pub fn dequeue(&mut self, thread: ThreadId, what: &Awaited) {
-        let (Awaited::Futex { address, .. } | Awaited::Lock { address }) = what else { return };
-        let key = self.futex_key(thread, *address);
+        let (Awaited::Futex { key, .. } | Awaited::Lock { key, .. }) = *what else { return };
         let Some(queue) = self.futexes.0.get_mut(&key) else { return };
         if let Some(index) = queue.iter().position(|&other| other == thread) {
             queue.remove(index);
@@ -82,16 +89,22 @@ impl World {
 
     /// Moves the first `count` waiters to the end of another queue, and returns how many there were.
     /// With `to_lock` they then wait for a priority-inheriting lock, which no plain wake gives them.
-    pub fn requeue(&mut self, from: FutexKey, to: FutexKey, count: i32, to_lock: bool) -> i64 {
+    pub fn requeue(
+        &mut self,
+        from: FutexKey,
+        (to, address): (FutexKey, u64),
+        count: i32,
+        to_lock: bool,
+    ) -> i64 {
         let moved: Vec<_> = self.waiters(from).take(count as usize).collect();
         for &thread in &moved {
             let Some(wait) = self.thread_mut(thread).wait_mut() else { continue };
-            let (before, address) = (wait.what.clone(), to.address);
+            let before = wait.what.clone();
             wait.what = match before {
                 Awaited::Futex { bitset, .. } if !to_lock => {
-                    Awaited::Futex { address, bitset, shared: None }
+                    Awaited::Futex { key: to, address, bitset, shared: None }
                 }
-                _ => Awaited::Lock { address },
+                _ => Awaited::Lock { key: to, address },
             };
             self.dequeue(thread, &before);
             self.enqueue(thread, to);

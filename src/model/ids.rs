@@ -1,7 +1,7 @@
 //! Process and thread ids. The program sees those of the recording, so they are translated on their
 //! way to the kernel and back.
 
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::arch::Call;
 use crate::schedule::SignalInfo;
@@ -13,14 +13,41 @@ pub struct Ids {
     /// By the id that the program sees, and the other way round.
     real: FxHashMap<i32, i32>,
     seen: FxHashMap<i32, i32>,
+    /// The real ids that the kernel may have given to a stranger since.
+    retired: FxHashSet<i32>,
+    /// An id that is not known here may come from a recording.
+    pub distrusts_unknown: bool,
 }
+
+/// No process has it, so the kernel answers that there is none.
+const NOBODY: i32 = i32::MAX >> 4;
 
 impl Ids {
     /// From now on, the program knows the task `real` as `seen`.
     pub fn disguise(&mut self, real: i32, seen: i32) {
         self.real.insert(seen, real);
         self.seen.insert(real, seen);
+        self.retired.remove(&real);
         self.highest = self.highest.max(seen);
+    }
+
+    /// From now on, the program's `seen` stands for something outside the schedule.
+    pub fn introduce(&mut self, real: i32, seen: i32) {
+        self.real.insert(seen, real);
+        self.seen.entry(real).or_insert(seen);
+    }
+
+    /// The task has been reaped.
+    pub fn retire(&mut self, real: i32) {
+        self.retired.insert(real);
+    }
+
+    pub fn is_retired(&self, real: i32) -> bool {
+        self.retired.contains(&real)
+    }
+
+    pub fn is_known(&self, seen: i32) -> bool {
+        self.real.contains_key(&seen)
     }
 
     pub fn unused(&self) -> i32 {
@@ -29,10 +56,20 @@ impl Ids {
 
     /// A negative id is a process group.
     pub fn real(&self, seen: i32) -> i32 {
-        self.real
-            .get(&seen.wrapping_abs())
-            .filter(|_| seen.wrapping_abs() > 1)
-            .map_or(seen, |real| real * seen.signum())
+        match self.real_group(seen.wrapping_abs()) {
+            _ if (-1..=1).contains(&seen) => seen,
+            real if seen > 0 && self.is_retired(real) => NOBODY,
+            real => real.wrapping_mul(seen.signum()),
+        }
+    }
+
+    /// A group outlives the process that it is named after.
+    pub fn real_group(&self, seen: i32) -> i32 {
+        self.real.get(&seen).copied().unwrap_or(if self.distrusts_unknown && seen > 1 {
+            NOBODY
+        } else {
+            seen
+        })
     }
 
     pub fn seen(&self, real: i32) -> i32 {
@@ -40,7 +77,9 @@ impl Ids {
     }
 
     pub fn disguise_sender(&self, info: &mut SignalInfo) {
-        if info.number == libc::SIGCHLD || [libc::SI_USER, libc::SI_TKILL].contains(&info.code) {
+        if info.number == libc::SIGCHLD
+            || [libc::SI_USER, libc::SI_TKILL, libc::SI_MESGQ].contains(&info.code)
+        {
             info.fields[0] =
                 info.fields[0] & !0xffff_ffff | u64::from(self.seen(info.fields[0] as i32) as u32);
         }

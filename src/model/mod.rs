@@ -6,6 +6,8 @@
 mod descriptors;
 mod futex;
 mod ids;
+mod memory;
+mod network;
 mod process;
 mod signals;
 #[cfg(test)]
@@ -13,13 +15,15 @@ mod tests;
 mod thread;
 mod time;
 mod timers;
+mod tree;
 mod watches;
 mod world;
 
 pub use self::descriptors::{Descriptors, FileIdentity, identity_of};
 pub use self::futex::{ANY_WAITER, FutexKey};
 pub use self::ids::Ids;
-pub use self::process::{Memory, Process, ProcessId};
+pub use self::memory::{Memory, MemoryId};
+pub use self::process::{Life, Process};
 pub use self::signals::{Effect, FIRST_REAL_TIME, Held, bit, is_fault, signal_effect};
 pub use self::thread::{Awaited, CallState, Restart, State, Thread, Wait};
 pub use self::time::{Base, Deadline, SECOND, Time, TimeMode};

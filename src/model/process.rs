@@ -1,45 +1,33 @@
 //! A process, and what its threads share.
 
-use std::rc::Rc;
-
 use super::descriptors::Descriptors;
+use super::memory::MemoryId;
 use super::signals::Signals;
 use super::timers::Timers;
-use super::watches::Watches;
-use crate::mapping::AddressSpace;
-use crate::probe::Patcher;
-use crate::schedule::ThreadId;
+use crate::schedule::{Outcome, ThreadId};
 
-/// A process's number in the run, in order of creation.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-pub struct ProcessId(pub usize);
-
-impl ProcessId {
-    /// The one that was launched.
-    pub const FIRST: Self = Self(0);
-}
-
-#[derive(Clone, Default)]
-pub struct Memory {
-    pub space: AddressSpace,
-    pub watches: Watches,
-    /// Copies of the process share it until one of them changes it.
-    pub patcher: Rc<Patcher>,
-    /// A process outside the schedule may see some of it.
-    pub is_shared: bool,
-    /// Its threads have glibc's control block, where the clock lives.
-    pub has_clock_slot: bool,
-    /// Where our `LD_PRELOAD` is in `envp`, until the loader has used it.
-    pub preload_slot: Option<u64>,
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Life {
+    #[default]
+    Running,
+    /// By job control.
+    Stopped,
+    Ended(Outcome),
 }
 
 #[derive(Clone)]
 pub struct Process {
-    /// Its id and its parent's, as the program sees them.
+    /// Its id, and that of the parent that it began with, as the program sees them.
     pub pid: i32,
     pub parent: i32,
     pub main: ThreadId,
-    pub memory: Memory,
+    pub forked_by: Option<ThreadId>,
+    /// How often it has called `exec`.
+    pub execs: u32,
+    pub life: Life,
+    /// The signal that has last stopped or continued it, until its parent has waited for that.
+    pub unreported: Option<i32>,
+    pub memory: MemoryId,
     pub descriptors: Descriptors,
     pub signals: Signals,
     pub timers: Timers,
@@ -59,7 +47,11 @@ impl Process {
             pid,
             parent,
             main,
-            memory: Memory::default(),
+            forked_by: None,
+            execs: 0,
+            life: Life::Running,
+            unreported: None,
+            memory: MemoryId::default(),
             descriptors: Descriptors::default(),
             signals: Signals::default(),
             timers: Timers::default(),
@@ -70,14 +62,11 @@ impl Process {
         }
     }
 
-    /// It has started a child that runs outside the schedule.
-    pub fn note_child(&mut self) {
-        (self.has_forked, self.memory.is_shared) = (true, true);
-        self.children += 1;
-    }
-
-    /// Whether it has a child, or a connection to a server other than itself.
-    pub fn has_outside_peers(&self) -> bool {
-        self.children > 0 || (self.descriptors.connects && !self.descriptors.listens)
+    /// How it has ended, if it has.
+    pub fn outcome(&self) -> Option<Outcome> {
+        match self.life {
+            Life::Ended(outcome) => Some(outcome),
+            _ => None,
+        }
     }
 }

@@ -1,5 +1,7 @@
+use super::futex::FutexKey;
 use super::ids::Ids;
-use super::process::{Process, ProcessId};
+use super::memory::{Memory, MemoryId};
+use super::process::Process;
 use super::signals::{FIRST_REAL_TIME, Held, bit};
 use super::thread::{Awaited, Restart, State, Thread, Wait};
 use super::time::{Base, SECOND, Time, TimeMode};
@@ -7,6 +9,7 @@ use super::timers::TimerKey;
 use super::watches::{Owners, Watches};
 use super::{ANY_WAITER, World};
 use crate::policy::SeededRng;
+use crate::schedule::ProcessId;
 use crate::schedule::{SignalInfo, ThreadId};
 
 const WORD: u64 = 0x1000;
@@ -15,7 +18,8 @@ const OTHER_WORD: u64 = 0x2000;
 /// In virtual time, with this many threads besides main.
 fn world(threads: usize) -> World {
     let process = Process::new(100, 99, ThreadId::MAIN);
-    let mut world = World::new(process, Ids::default(), Time::new(TimeMode::Virtual));
+    let mut world =
+        World::new(process, Memory::default(), Ids::default(), Time::new(TimeMode::Virtual));
     for _ in 0..threads {
         world.add_thread(Thread::default());
     }
@@ -25,8 +29,8 @@ fn world(threads: usize) -> World {
 fn block(world: &mut World, thread: u32, what: Awaited, length: Option<u64>) {
     let thread = ThreadId(thread);
     world.begin_slice(thread);
-    if let Awaited::Futex { address, .. } = what {
-        world.enqueue(thread, world.futex_key(thread, address));
+    if let Awaited::Futex { key, .. } = what {
+        world.enqueue(thread, key);
     }
     let deadline = length.map(|length| world.time.after(length));
     world.thread_mut(thread).state =
@@ -35,11 +39,15 @@ fn block(world: &mut World, thread: u32, what: Awaited, length: Option<u64>) {
 }
 
 fn futex(address: u64, bitset: u32) -> Awaited {
-    Awaited::Futex { address, bitset, shared: None }
+    Awaited::Futex { key: key(address), address, bitset, shared: None }
+}
+
+fn key(address: u64) -> FutexKey {
+    FutexKey::Private(MemoryId(0), address)
 }
 
 fn wake(world: &mut World, address: u64, count: i32, mask: u32) -> i64 {
-    world.wake(world.futex_key(ThreadId::MAIN, address), count, mask)
+    world.wake(key(address), count, mask)
 }
 
 fn runnable(world: &World) -> Vec<u32> {
@@ -47,7 +55,7 @@ fn runnable(world: &World) -> Vec<u32> {
 }
 
 fn waiters(world: &World, address: u64) -> Vec<u32> {
-    world.waiters(world.futex_key(ThreadId::MAIN, address)).map(|thread| thread.0).collect()
+    world.waiters(key(address)).map(|thread| thread.0).collect()
 }
 
 #[test]
@@ -86,11 +94,11 @@ fn requeued_waiters_go_behind_those_that_are_there() {
     for (thread, address) in [(2, WORD), (3, WORD), (4, WORD), (5, OTHER_WORD)] {
         block(&mut world, thread, futex(address, ANY_WAITER), None);
     }
-    let [from, to] = [WORD, OTHER_WORD].map(|address| world.futex_key(ThreadId::MAIN, address));
-    assert_eq!(world.requeue(from, to, 2, false), 2);
+    let [from, to] = [WORD, OTHER_WORD].map(key);
+    assert_eq!(world.requeue(from, (to, OTHER_WORD), 2, false), 2);
     assert_eq!((waiters(&world, WORD), waiters(&world, OTHER_WORD)), (vec![4], vec![5, 2, 3]));
 
-    assert_eq!(world.requeue(from, to, 2, true), 1);
+    assert_eq!(world.requeue(from, (to, OTHER_WORD), 2, true), 1);
     assert_eq!(wake(&mut world, OTHER_WORD, i32::MAX, ANY_WAITER), 3);
     assert_eq!(waiters(&world, OTHER_WORD), [4], "only an unlock ends a wait for a lock");
 }

@@ -1,37 +1,45 @@
 //! A thread, and what it waits for.
 
-use super::process::ProcessId;
+use super::futex::FutexKey;
 use super::time::Deadline;
 use crate::arch::{CONTROL_BLOCK_SIZE, Call, Registers};
-use crate::schedule::{Clock, ThreadId};
+use crate::schedule::{Clock, ProcessId, ThreadId};
 
 /// What a thread that cannot go on is waiting for.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Awaited {
     Futex {
+        key: FutexKey,
         address: u64,
         bitset: u32,
-        /// For a futex that another process may wake: the value that the thread saw.
+        /// For a futex that a process outside the schedule may wake: the value that the thread saw.
         shared: Option<u32>,
     },
     /// A priority-inheriting lock.
-    Lock { address: u64 },
+    Lock { key: FutexKey, address: u64 },
+    /// The exit, stop or continuation of a child in the schedule.
+    Child,
+    /// The `exec` or exit of this child, which has borrowed the thread's memory.
+    Vfork(ProcessId),
     /// Its deadline or, without one, a signal.
     Sleep,
     /// Descriptors, with `poll` events.
     Files(Vec<(i32, i16)>),
     /// One of these signals.
     Signals(u64),
-    /// Something that can only be found out by trying again, such as a child's exit.
+    /// Something that can only be found out by trying again, such as a lock on a file.
     Retry,
     /// A change to what a spin loop reads: addresses, and the bytes that are there.
     Memory(Vec<(u64, Vec<u8>)>),
 }
 
 impl Awaited {
-    /// Whether only another thread's futex call can end it, short of a time-out or a signal.
+    /// Whether only another thread's call can end it, short of a time-out or a signal.
     pub fn needs_wake(&self) -> bool {
-        matches!(self, Self::Futex { shared: None, .. } | Self::Lock { .. })
+        matches!(
+            self,
+            Self::Futex { shared: None, .. } | Self::Lock { .. } | Self::Child | Self::Vfork(_)
+        )
     }
 }
 

@@ -74,6 +74,11 @@ impl Timers {
         self.0.retain(|timer| timer.key != key);
     }
 
+    /// As an `exec` does.
+    pub fn remove_posix_timers(&mut self) {
+        self.0.retain(|timer| !matches!(timer.key, TimerKey::Posix(_)));
+    }
+
     /// A recording shows that these have expired.
     pub fn expire_all(&mut self, time: &Time, which: impl Fn(&Timer) -> bool) {
         self.0.iter_mut().filter(|timer| which(timer)).for_each(|timer| timer.expire(time));

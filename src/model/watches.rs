@@ -61,6 +61,18 @@ impl Watches {
         self.hits.extend(pc.map(|pc| (pc, 1)));
     }
 
+    /// Those that a forked child has too: the ones that are not about a moment of one thread.
+    pub fn inherited(&self) -> Self {
+        let lasting = Owners::POLICY | Owners::OBSERVER | Owners::EMULATED;
+        let kept = self.planted.iter().filter(|(_, watch)| {
+            watch.owners.intersects(lasting) && watch.breakpoint.thread.is_none()
+        });
+        let planted = kept.map(|(&address, watch)| {
+            (address, Watch { owners: watch.owners & lasting, since: 0, ..*watch })
+        });
+        Self { planted: planted.collect(), ..Self::default() }
+    }
+
     pub fn owners(&self, address: u64) -> Owners {
         self.planted.get(&address).map_or(Owners::empty(), |watch| watch.owners)
     }

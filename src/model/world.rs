@@ -2,16 +2,19 @@
 
 use super::futex::Futexes;
 use super::ids::Ids;
-use super::process::{Process, ProcessId};
+use super::memory::Memory;
+use super::network::Network;
+use super::process::{Life, Process};
 use super::thread::{Awaited, CallState, State, Thread, Wait};
 use super::time::{Base, Deadline, Time};
 use super::timers::Timers;
-use crate::mapping::AddressSpace;
-use crate::schedule::{Slice, Tally, ThreadId};
+use crate::schedule::{ProcessId, Slice, Tally, ThreadId};
 
 #[derive(Clone)]
 pub struct World {
-    processes: Vec<Process>,
+    pub(super) processes: Vec<Process>,
+    pub(super) live_processes: Vec<ProcessId>,
+    pub(super) memories: Vec<Memory>,
     threads: Vec<Thread>,
     /// The threads that have not exited, in order.
     live: Vec<ThreadId>,
@@ -21,19 +24,26 @@ pub struct World {
     pub(super) futexes: Futexes,
     pub time: Time,
     pub ids: Ids,
+    pub network: Network,
+    /// A call may have made a descriptor ready, so those that threads wait for are worth polling.
+    pub may_be_ready: bool,
     /// The thread whose slice is in progress.
     running: Option<ThreadId>,
     /// The process of the thread that runs, or that ran last.
-    current_process: ProcessId,
+    pub(super) current_process: ProcessId,
     tally: Tally,
 }
 
 impl World {
     /// One process, with its main thread ready to run.
-    pub fn new(process: Process, ids: Ids, time: Time) -> Self {
+    pub fn new(process: Process, memory: Memory, ids: Ids, time: Time) -> Self {
         let main = Thread { seen_tid: process.pid, ..Thread::default() };
         Self {
             processes: vec![process],
+            live_processes: vec![ProcessId::FIRST],
+            memories: vec![Memory { planted_in: Some(ProcessId::FIRST), ..memory }],
+            network: Network::default(),
+            may_be_ready: false,
             threads: vec![main],
             live: vec![ThreadId::MAIN],
             pollable: vec![ThreadId::MAIN],
@@ -44,45 +54,6 @@ impl World {
             current_process: ProcessId::FIRST,
             tally: Tally::default(),
         }
-    }
-
-    pub fn process_ids(&self) -> impl Iterator<Item = ProcessId> + use<> {
-        (0..self.processes.len()).map(ProcessId)
-    }
-
-    pub fn processes(&self) -> &[Process] {
-        &self.processes
-    }
-
-    pub fn process(&self, process: ProcessId) -> &Process {
-        &self.processes[process.0]
-    }
-
-    pub fn process_mut(&mut self, process: ProcessId) -> &mut Process {
-        &mut self.processes[process.0]
-    }
-
-    pub fn process_of(&self, thread: ThreadId) -> &Process {
-        self.process(self.thread(thread).process)
-    }
-
-    pub fn process_of_mut(&mut self, thread: ThreadId) -> &mut Process {
-        self.process_mut(self.thread(thread).process)
-    }
-
-    /// The process of the thread that runs, or that ran last. An address that comes without a thread
-    /// is one of this process's.
-    pub fn current_process(&self) -> ProcessId {
-        self.current_process
-    }
-
-    /// The modules of the current process.
-    pub fn space(&self) -> &AddressSpace {
-        &self.process(self.current_process).memory.space
-    }
-
-    pub fn space_of(&self, thread: ThreadId) -> &AddressSpace {
-        &self.process_of(thread).memory.space
     }
 
     /// Every thread that there has been, in order of creation.
@@ -171,13 +142,14 @@ impl World {
 
     pub fn tally(&self) -> Tally {
         let mut tally = self.tally;
-        tally.threads = self.threads.len() as u32;
+        (tally.threads, tally.processes) = (self.threads.len() as u32, self.processes.len() as u32);
         tally
     }
 
     /// Waits on descriptors, memory and signals count as over only once the machine has looked at them.
     pub fn can_run(&self, thread: ThreadId) -> bool {
         match self.threads.get(thread.index()).map(|thread| &thread.state) {
+            Some(_) if self.is_stopped(thread) => false,
             Some(State::Ready) => true,
             Some(State::Waiting(wait)) => {
                 wait.ready || wait.deadline.is_some_and(|deadline| self.time.is_due(deadline))
@@ -197,10 +169,10 @@ impl World {
     fn waits_among(&self, threads: &[ThreadId]) -> impl Iterator<Item = (ThreadId, &Wait)> {
         let waits =
             threads.iter().filter_map(|&thread| Some((thread, self.thread(thread).wait()?)));
-        waits.filter(|(_, wait)| !wait.ready)
+        waits.filter(|(thread, wait)| !wait.ready && !self.is_stopped(*thread))
     }
 
-    /// The waits that nothing has ended yet.
+    /// The waits that nothing has ended yet, in the processes that are not stopped.
     pub fn waits(&self) -> impl Iterator<Item = (ThreadId, &Wait)> {
         self.waits_among(&self.live)
     }
@@ -229,10 +201,11 @@ impl World {
 
     /// Whether real time must pass for something outside the schedule to answer.
     pub fn has_outside_peers(&self) -> bool {
-        self.processes.iter().any(Process::has_outside_peers)
+        self.live_processes().any(|process| process.children > 0)
+            || (self.network.connects && !self.network.listens)
     }
 
-    /// Whether a thread waits for a child process or a server, which takes real time.
+    /// Whether a thread waits for a process outside the schedule, which takes real time.
     pub fn awaits_peers(&self) -> bool {
         let is_inside = |wait: &Wait| wait.what == Awaited::Sleep || wait.what.needs_wake();
         self.has_outside_peers() && !self.waits().all(|(_, wait)| is_inside(wait))
@@ -260,7 +233,9 @@ impl World {
     }
 
     fn timer_deadlines(&self) -> impl Iterator<Item = Deadline> {
-        self.processes.iter().flat_map(|process| process.timers.deadlines(&self.time))
+        self.live_processes()
+            .filter(|process| process.life == Life::Running)
+            .flat_map(|process| process.timers.deadlines(&self.time))
     }
 
     /// The earliest deadline of a wait or a timer.

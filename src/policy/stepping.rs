@@ -5,6 +5,7 @@
 
 use rustc_hash::FxHashMap;
 
+use super::per_memory::PerMemory;
 use super::repeats::Repeats;
 use crate::arch::{Access, MUTEX_SIZE};
 use crate::engine::{Choice, Decision, Point, SliceView, View};
@@ -99,7 +100,7 @@ impl OpenStep {
 
 pub struct Stepper {
     pause_limit: PauseLimit,
-    points: FxHashMap<u64, SyncFunction>,
+    points: PerMemory<FxHashMap<u64, SyncFunction>>,
     stands: FxHashMap<ThreadId, SyncPosition>,
     step: Option<OpenStep>,
     /// A woken waiter that is being moved out of the way of a signal.
@@ -110,7 +111,7 @@ impl Stepper {
     pub fn new(pause_limit: PauseLimit) -> Self {
         Self {
             pause_limit,
-            points: FxHashMap::default(),
+            points: PerMemory::default(),
             stands: FxHashMap::default(),
             step: None,
             helper: None,
@@ -128,7 +129,7 @@ impl Stepper {
             SyncPosition::Waiting { mutex } => ("mutex_lock", mutex),
             _ => return false,
         };
-        view.is_held_up(thread, view.obstacle(name, object))
+        view.is_held_up(thread, view.obstacle(thread, name, object))
     }
 
     /// Whether a step for this thread would get it anywhere.
@@ -212,13 +213,15 @@ impl Stepper {
     /// Takes its watches out, for a policy that does not step.
     pub fn withdraw(&mut self, view: &mut View) -> Result<()> {
         self.end_step(view)?;
-        std::mem::take(&mut self.points).into_keys().try_for_each(|address| view.unwatch(address))
+        let points = std::mem::take(&mut self.points).into_values();
+        view.unwatch_everywhere(&points.flat_map(FxHashMap::into_keys).collect::<Vec<_>>())
     }
 
     pub fn review(&mut self, view: &mut SliceView, point: Point) -> Result<Decision> {
-        if self.points.is_empty() {
+        let points = self.points.current(view);
+        if points.is_empty() {
             for (address, function) in view.space().sync_points() {
-                self.points.insert(address, function);
+                points.insert(address, function);
                 view.watch(address)?;
             }
         }
@@ -261,6 +264,7 @@ impl Stepper {
                 let return_address = view.word(registers.return_slot()).unwrap_or(0);
                 let Some(&function) = self
                     .points
+                    .current(view)
                     .get(&address)
                     .filter(|_| !view.space().is_libc_internal(return_address))
                 else {

@@ -247,8 +247,10 @@ impl Debugger<'_> {
     /// GDB deletes the breakpoints of a thread, and the watchpoints of a frame, with the process.
     pub(super) fn restore_breakpoints(&mut self) -> Done {
         // The hand-over can leave an exited thread selected, and GDB reads no watchpoint through that.
-        if let Some(thread) = self.engine.live().first() {
-            self.ask(Command::thread_select(thread.0))?;
+        if let Some(number) =
+            self.engine.live().iter().find_map(|&thread| self.engine.threadnum(thread))
+        {
+            self.ask(Command::thread_select(number))?;
         }
         let present: Vec<u32> = self.list_breakpoints()?.iter().map(number_of).collect();
         let from_start_up = present

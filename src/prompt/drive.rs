@@ -7,17 +7,18 @@ use super::goal::{Goal, Halt};
 use super::{Debugger, Done, refuse, say};
 use crate::arch::{SYSTEM_CALL, TRAP, abi};
 use crate::engine::Advance;
+use crate::machine::Debuggee;
 use crate::mapping::Runtime;
 use crate::mi::{Command, Fields, Record, StreamKind};
 use crate::report::console;
-use crate::schedule::Outcome;
+use crate::schedule::{Outcome, ThreadId};
 use crate::sys::requests;
 
 impl Debugger<'_> {
     /// Puts the run under GDB, if it is not there yet.
     pub(super) fn attach(&mut self) -> Done {
         if self.engine.debugger().is_none() && !self.engine.live().is_empty() {
-            self.engine.hand_over(Rc::clone(&self.session))?;
+            self.engine.hand_over(Rc::clone(&self.session), self.replay.debuggee)?;
         }
         self.relay_news()?;
         self.restore_breakpoints()
@@ -74,9 +75,13 @@ impl Debugger<'_> {
         self.engine.set_timeout(
             self.replay.timeout.and_then(|timeout| Instant::now().checked_add(timeout)),
         );
-        let under_gdb = self.engine.debugger().is_some();
         let mut stops = Vec::new();
         let halt = loop {
+            self.engine.bury()?;
+            let under_gdb = self.engine.debugger().is_some();
+            if under_gdb && matches!(goal, Goal::Debuggee) {
+                break Halt::Interrupted;
+            }
             if self.notice_switch()?
                 && matches!(goal, Goal::Switch(wanted) if self.switch >= *wanted)
             {
@@ -100,6 +105,19 @@ impl Debugger<'_> {
                     self.prepare_for_prompt()?;
                     return refuse(why);
                 }
+            }
+            if !under_gdb && self.engine.debugger().is_some() {
+                self.attach()?;
+            }
+            let is_debuggee = |thread: ThreadId| {
+                self.engine.thread(thread).process == self.replay.debuggee.process
+            };
+            if let Some((thread, outcome)) = self.engine.dying()
+                && is_debuggee(thread)
+                && outcome != Outcome::Exit(0)
+                && (alert || matches!(goal, Goal::End))
+            {
+                break Halt::Dying(thread, outcome);
             }
             if let Some(hit) = stops.iter().find(|stop| self.gdb().is_users_stop(stop)) {
                 break Halt::Hit(hit.clone());
@@ -184,8 +202,7 @@ impl Debugger<'_> {
         let traps = memchr::memchr_iter(TRAP, stubs).map(|offset| abi::PAGE + offset as u64);
         let in_page = in_page.chain(traps);
         self.plant_hidden_at(
-            self.engine
-                .space()
+            self.debugged_space()
                 .modules()
                 .iter()
                 .flat_map(in_module)
@@ -223,8 +240,20 @@ impl Debugger<'_> {
         Ok(())
     }
 
+    /// For a forked child, which has no `main` of its own, that is where its `fork` returns.
     pub(super) fn run_to_main(&mut self) -> Done {
-        let program = self.engine.space().program().clone();
+        let Debuggee { process, execs } = self.replay.debuggee;
+        if self.engine.debugger().is_none() {
+            let halt = self.drive(&mut Goal::Debuggee, false)?;
+            if self.engine.debugger().is_none() {
+                return self.announce(halt);
+            }
+            self.introduce_debuggee()?;
+            if execs == 0 {
+                return self.announce(Halt::Arrived(self.engine.process(process).main));
+            }
+        }
+        let program = self.debugged_space().program().clone();
         let functions = program.image.symbols().functions();
         // Rust's `main` is a shim that calls the crate's own.
         let is_rust = functions.iter().any(|symbol| symbol.raw_name.contains("lang_start"));

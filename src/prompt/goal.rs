@@ -15,6 +15,8 @@ pub(super) enum Goal<'a> {
     /// Until a hidden breakpoint with this number is hit.
     Breakpoint(u32),
     Step(&'a mut Stepping),
+    /// Until GDB holds the process that it is to.
+    Debuggee,
 }
 
 pub(super) enum Halt {
@@ -24,6 +26,8 @@ pub(super) enum Halt {
     /// The goal's breakpoint, or the end of a step.
     Arrived(ThreadId),
     Incident(Incident),
+    /// The thread is about to end GDB's process with an error, and others will go on.
+    Dying(ThreadId, Outcome),
     Interrupted,
     Ended(Outcome),
 }

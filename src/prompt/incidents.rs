@@ -5,6 +5,7 @@ use rustc_hash::FxHashMap;
 
 use crate::engine::{Point, SliceView};
 use crate::error::Result;
+use crate::policy::PerMemory;
 use crate::schedule::ThreadId;
 
 /// The functions that runtimes keep for debuggers to break on, and what a call of each means.
@@ -25,8 +26,9 @@ pub struct Incident {
 pub struct Incidents {
     /// A run that is known to pass has none: its panics are caught on purpose.
     pub enabled: bool,
-    hooks: FxHashMap<u64, &'static str>,
-    modules: usize,
+    /// The hooks by their addresses, and how many modules have been looked through.
+    hooks: PerMemory<(FxHashMap<u64, &'static str>, usize)>,
+    pub has_hooks: bool,
     pub seen: Vec<Incident>,
 }
 
@@ -42,25 +44,23 @@ impl Incidents {
         if !self.enabled {
             return Ok(());
         }
-        let known = std::mem::replace(&mut self.modules, view.space().modules().len());
+        let (hooks, modules) = self.hooks.current(view);
+        let known = std::mem::replace(modules, view.space().modules().len());
         for module in view.space().modules().get(known..).unwrap_or_default().to_vec() {
             for symbol in module.image.symbols().functions() {
                 if let Some((_, what)) =
                     HOOKS.iter().find(|(hook, _)| is_named(symbol.raw_name, hook))
                 {
-                    self.hooks.insert(module.address(symbol.offset), what);
+                    hooks.insert(module.address(symbol.offset), what);
+                    self.has_hooks = true;
                     view.observe(module.address(symbol.offset))?;
                 }
             }
         }
         if let (Point::Watch(address), Some(thread)) = (point, view.current()) {
-            self.seen.extend(self.hooks.get(&address).map(|&what| Incident { thread, what }));
+            self.seen.extend(hooks.get(&address).map(|&what| Incident { thread, what }));
         }
         Ok(())
-    }
-
-    pub fn has_hooks(&self) -> bool {
-        !self.hooks.is_empty()
     }
 
     /// Of a whole run: the one that it failed by, counting from 1. A thread's earlier panics were

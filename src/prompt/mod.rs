@@ -11,6 +11,7 @@ mod goal;
 mod incidents;
 mod input;
 mod policy;
+mod processes;
 mod scripts;
 mod status;
 mod step;
@@ -150,7 +151,7 @@ impl Debugger<'_> {
     fn open(&mut self, opening: Opening) -> Done<bool> {
         if opening == Opening::Hold {
             if self.replay.target == TargetKind::Gdb {
-                self.engine.hand_over(Rc::clone(&self.session))?;
+                self.engine.hand_over(Rc::clone(&self.session), self.replay.debuggee)?;
             }
             let halt = self.drive(&mut Goal::End, false)?;
             if self.policy.follow.as_ref().is_some_and(|follow| follow.exhausted) {
@@ -199,6 +200,7 @@ pub fn run(replay: &Replay, opening: Opening, given: &[String]) -> Result<(RunRe
         debugger.save(path).map_err(fatal)?;
     }
     let Debugger { mut engine, policy, told_of_end, diverged, .. } = debugger;
+    engine.take_changes().commit().into_iter().for_each(console::warn);
     if diverged {
         engine.conclude(Outcome::Diverged);
     } else if prompted && !told_of_end {

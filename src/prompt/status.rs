@@ -42,11 +42,12 @@ impl Debugger<'_> {
 
     /// Selects a thread, and its innermost frame in the user's own code.
     pub(super) fn select_own_frame(&mut self, thread: ThreadId) -> Done {
-        self.ask(Command::thread_select(thread.0))?;
+        let Some(number) = self.engine.threadnum(thread) else { return Ok(()) };
+        self.ask(Command::thread_select(number))?;
         let frames = self.ask(Command::frames(MAX_FRAMES))?;
         let author = |frame: &Fields| {
             let module =
-                frame.number("addr").and_then(|address| self.engine.space().locate(address));
+                frame.number("addr").and_then(|address| self.debugged_space().locate(address));
             match (module.is_some_and(|(module, _)| module.is_own()), frame.text("fullname")) {
                 (false, _) => Author::Library,
                 (true, Some(file)) => Author::of_file(&file),
@@ -58,11 +59,14 @@ impl Debugger<'_> {
         self.ask(Command::select_frame(level.unwrap_or(0))).map(drop)
     }
 
-    fn show_thread(&mut self, thread: Option<ThreadId>) -> Done {
+    pub(super) fn show_thread(&mut self, thread: Option<ThreadId>) -> Done {
         let live = self.engine.live();
         if let Some(thread) =
             thread.filter(|thread| live.contains(thread)).or(live.first().copied())
         {
+            if self.engine.threadnum(thread).is_none() {
+                return self.show_foreign_thread(thread);
+            }
             self.select_own_frame(thread)?;
             self.show_frame(false, false)?;
         }
@@ -82,6 +86,15 @@ impl Debugger<'_> {
             Halt::Arrived(thread) => self.show_thread(Some(thread))?,
             Halt::Incident(Incident { thread, what }) => {
                 say(format!("\nThread {thread} {what} at {}.", self.engine.site(thread)?.source))?;
+                self.show_thread(Some(thread))?;
+            }
+            Halt::Dying(thread, outcome) => {
+                let report = self.engine.report(thread)?;
+                say(format!(
+                    "\nThread {thread}{} ends its process with {outcome} at {}.",
+                    report::run::process_of(&report),
+                    report.site.source
+                ))?;
                 self.show_thread(Some(thread))?;
             }
             Halt::Interrupted => {
@@ -110,15 +123,12 @@ impl Debugger<'_> {
     /// `thread 2 at queue.c:58 (pop)`, and the text of that line.
     fn whereabouts(&mut self, thread: ThreadId) -> Done<(String, Option<String>)> {
         let (site, stack) = (self.engine.site(thread)?, self.engine.stack(thread)?);
-        let frames = self
-            .engine
-            .space()
-            .address_of(site.frame)
-            .map(|address| self.engine.space().frames_at(address))
-            .unwrap_or(stack);
+        let space = self.engine.space_of(thread);
+        let frames =
+            space.address_of(site.frame).map(|address| space.frames_at(address)).unwrap_or(stack);
         let text =
             report::run::line_text(&frames).map(|text| format!("{}\t{text}", site.source.line));
-        Ok((format!("thread {thread} at {}", site.source), text))
+        Ok((format!("{} at {}", self.thread_label(thread), site.source), text))
     }
 
     pub(super) fn announce_switch(&mut self) -> Done {
@@ -165,12 +175,13 @@ impl Debugger<'_> {
         say(format!("Next: {place}{choice}\n{}", text.unwrap_or_default()))?;
         self.select_own_frame(next)?;
         // This also tells `list` where to begin.
-        self.capture("frame").map(drop)
+        self.engine.threadnum(next).map_or(Ok(()), |_| self.capture("frame").map(drop))
     }
 
     fn announce_hit(&mut self, stop: &Fields) -> Done {
-        let thread = stop.number("thread-id").unwrap_or(1) as u32;
-        self.ask(Command::thread_select(thread))?;
+        let threadnum = stop.number("thread-id").unwrap_or(1);
+        self.ask(Command::thread_select(threadnum as u32))?;
+        let thread = self.thread_of(threadnum).unwrap_or(ThreadId::MAIN);
         let watchpoint = ["wpt", "hw-rwpt", "hw-awpt"].iter().find_map(|key| stop.nested(key));
         let gdb_number = watchpoint
             .and_then(|watchpoint| watchpoint.number("number"))
@@ -333,8 +344,9 @@ impl Debugger<'_> {
                 None => format!("can run, at {}", self.engine.site(thread)?.source),
             };
             text += &format!(
-                "{} thread {thread} {state}\n",
-                if next == Some(thread) { '*' } else { ' ' }
+                "{} {} {state}\n",
+                if next == Some(thread) { '*' } else { ' ' },
+                self.thread_label(thread)
             );
         }
         Ok(say(text)?)
@@ -347,14 +359,14 @@ impl Debugger<'_> {
         {
             return Ok(());
         }
-        let thread = self.selected_thread()?;
+        let Ok(thread) = self.selected_thread() else { return Ok(self.engine.look_at_waits()?) };
         let level = self
             .ask(Command::selected_frame())?
             .nested("frame")
             .and_then(|frame| frame.number("level"));
         self.engine.look_at_waits()?;
         self.prepare_for_prompt()?;
-        self.ask(Command::thread_select(thread.0))?;
+        self.ask(Command::thread_select(self.threadnum(thread)))?;
         self.ask(Command::select_frame(level.unwrap_or(0))).map(drop)
     }
 }

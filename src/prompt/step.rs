@@ -23,14 +23,12 @@ fn frame_ids(frames: &[FrameRegisters]) -> impl Iterator<Item = u64> {
 impl Debugger<'_> {
     pub(super) fn selected_thread(&self) -> Done<ThreadId> {
         let number = self.ask(Command::evaluate_c("$_thread"))?.number("value").unwrap_or(0);
-        Ok(ThreadId(number as u32))
+        self.thread_of(number).map_or_else(|| refuse("No live thread is selected. Choose one with `thread`; `info schedule` lists those of all processes."), Ok)
     }
 
     fn begin_step(&mut self, kind: StepKind, location: &str) -> Done<Stepping> {
         let thread = self.selected_thread()?;
-        if !self.engine.live().contains(&thread) {
-            return refuse(format!("Thread {thread} has exited. Choose another with `thread`."));
-        }
+
         let selected = self.ask(Command::selected_frame())?;
         let selected = selected.nested("frame").cloned().unwrap_or_default();
         let by_instruction = matches!(kind, StepKind::StepInstruction | StepKind::NextInstruction);
@@ -111,7 +109,7 @@ impl Debugger<'_> {
                 say(format!("[Thread {thread} has exited]"))?;
                 return self.announce(Halt::Interrupted);
             }
-            self.ask(Command::thread_select(thread.0))?;
+            self.ask(Command::thread_select(self.threadnum(thread)))?;
             self.ask(Command::select_frame(0))?;
             let by_instruction =
                 matches!(kind, StepKind::StepInstruction | StepKind::NextInstruction);
@@ -138,7 +136,8 @@ impl Debugger<'_> {
     fn stop_at(&self, stepping: &mut Stepping, addresses: impl IntoIterator<Item = u64>) -> Done {
         for address in addresses {
             if stepping.trapped.insert(address) {
-                let breakpoint = Command::break_at(address, Some(stepping.thread.0), None);
+                let breakpoint =
+                    Command::break_at(address, Some(self.threadnum(stepping.thread)), None);
                 stepping.hidden.push(self.gdb().plant_hidden(breakpoint)?);
             }
         }
@@ -152,8 +151,9 @@ impl Debugger<'_> {
         if self.engine.thread(thread).has_exited() {
             return Ok(true);
         }
-        let own_stop =
-            stops.last().filter(|stop| stop.number("thread-id") == Some(thread.0.into()));
+        let own_stop = stops
+            .last()
+            .filter(|stop| stop.number("thread-id") == Some(self.threadnum(thread).into()));
         let is_running = self.engine.current() == Some(thread);
         if (!is_running && own_stop.is_none())
             || self.engine.thread(thread).wait().is_some()
@@ -166,7 +166,7 @@ impl Debugger<'_> {
             || !registers.same_state(&stepping.start.1);
         let frames = self.engine.backtrace(thread)?;
         let ids: Vec<u64> = frame_ids(&frames).collect();
-        let in_runtime = self.engine.space().runtime_at(registers.pc()).is_some();
+        let in_runtime = self.debugged_space().runtime_at(registers.pc()).is_some();
         // How many calls deep the thread is, below the frame in which the step began or an outer one.
         let mut below = ids.iter().position(|&id| id >= stepping.frame).unwrap_or(0);
         let has_returned = ids[below] > stepping.frame && below == 0;
@@ -205,7 +205,7 @@ impl Debugger<'_> {
             StepKind::Finish if has_returned => return Ok(true),
             StepKind::Step if below > 0 && moved => {
                 // It has entered a function that has lines, and that is where the step is to end.
-                let callee = self.engine.space().frames_at(frames[below - 1].inside());
+                let callee = self.debugged_space().frames_at(frames[below - 1].inside());
                 below -= usize::from(
                     frames[below].pc != stepping.pc && callee.iter().any(|frame| frame.line > 0),
                 );
@@ -235,7 +235,7 @@ impl Debugger<'_> {
         by_gdb: bool,
         is_running: bool,
     ) -> Done<bool> {
-        let threadnum = stepping.thread.0;
+        let threadnum = self.threadnum(stepping.thread);
         if let Some(target) = self.engine.debugger() {
             target.show_registers(stepping.thread)?;
         }
@@ -244,7 +244,7 @@ impl Debugger<'_> {
         let frame = self.ask(Command::selected_frame().in_thread(threadnum))?;
         let line = frame.nested("frame").and_then(|frame| frame.number("line"));
         let on_new_line =
-            moved && (by_gdb || (line != stepping.line && self.engine.space().begins_line(pc)));
+            moved && (by_gdb || (line != stepping.line && self.debugged_space().begins_line(pc)));
         let over = match stepping.kind {
             StepKind::Finish => depth < stepping.depth,
             StepKind::Step => on_new_line,
@@ -262,7 +262,7 @@ impl Debugger<'_> {
             return Ok(over);
         }
         // After a return, GDB steps on through the caller's line.
-        let (frames, space) = (self.engine.backtrace(stepping.thread)?, self.engine.space());
+        let (frames, space) = (self.engine.backtrace(stepping.thread)?, self.debugged_space());
         let traps = frames
             .iter()
             .take(TRAPPED_FRAMES)

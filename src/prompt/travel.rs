@@ -38,6 +38,8 @@ fn launch(replay: &Replay, muted: u64) -> Result<Engine> {
     let mut setup = Setup { supply: InputSource::of(&replay.schedule), ..replay.setup.clone() };
     (setup.options.for_gdb, setup.options.survives_interrupt, setup.options.muted) =
         (true, true, muted);
+    // Going back must not write twice, so the real files change only when the prompt is left.
+    setup.files.is_private = true;
     replay.start(&setup, Journal::in_memory(), std::io::stdin().is_terminal())
 }
 
@@ -156,6 +158,7 @@ impl Debugger<'_> {
                 "Thread {thread} does not exist. `info schedule` lists the threads."
             ));
         }
+        self.engine.bury()?;
         if self.engine.thread(thread).has_exited() {
             return refuse(format!("Thread {thread} cannot run: it has finished."));
         }
@@ -185,8 +188,7 @@ impl Debugger<'_> {
         }
         self.prepare_for_prompt()?;
         say(format!("{left}Thread {thread} runs next{expires}."))?;
-        self.select_own_frame(thread)?;
-        self.show_frame(false, false)
+        self.show_thread(Some(thread))
     }
 
     /// Starts the run again, on the latest branch that has this switch.
@@ -224,7 +226,7 @@ impl Debugger<'_> {
             PromptPolicy::new(Some(self.replay.follow(Rc::clone(&self.replay.schedule)))),
         );
         let ends_itself = matches!(schedule.outcome(), Some(Outcome::Exit(_) | Outcome::Signal(_)));
-        if !self.is_on_the_schedule() || !ends_itself || !self.policy.incidents.has_hooks() {
+        if !self.is_on_the_schedule() || !ends_itself || !self.policy.incidents.has_hooks {
             return Ok(None);
         }
         launch(self.replay, u64::MAX)?.run(&mut policy)?;

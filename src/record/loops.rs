@@ -8,6 +8,7 @@ use crate::arch::{Access, Budget, Logged};
 use crate::engine::{Decision, Point, SliceView};
 use crate::error::Result;
 use crate::mapping::Loaded;
+use crate::policy::PerMemory;
 use crate::probe::{Probe, loop_sites};
 
 /// The thread may take another way than the one to the chosen instruction. It gets this many ticks
@@ -24,7 +25,8 @@ pub fn land_at(view: &mut SliceView, address: u64) -> Result<Decision> {
 /// Keeps a probe in each loop of the program's own code that does not tick.
 #[derive(Default)]
 pub struct LoopProbes {
-    modules: usize,
+    /// How many modules have their probes.
+    modules: PerMemory<usize>,
 }
 
 impl LoopProbes {
@@ -33,8 +35,8 @@ impl LoopProbes {
     pub fn keep_up(&mut self, view: &mut SliceView, point: Point) -> Result<()> {
         view.drain_log().for_each(drop);
         let (Point::BeforeCall(_), space) = (point, view.space()) else { return Ok(()) };
-        let known = std::mem::replace(&mut self.modules, space.modules().len());
-        if self.modules == known {
+        let known = std::mem::replace(self.modules.current(view), space.modules().len());
+        if space.modules().len() == known {
             return Ok(());
         }
         let new = space.modules().iter().skip(known).filter(|module| module.is_own());

@@ -38,6 +38,7 @@ pub struct Recording {
     /// For the random scheduler: about how many blocks a slice has.
     pub slice: Option<u64>,
     pub timeout: Option<Duration>,
+    pub live_children: bool,
 }
 
 impl Recording {
@@ -56,6 +57,7 @@ impl Recording {
             scheduler: scheduler.to_owned(),
             seed: Some(self.seed).filter(|_| self.scheduler != Scheduler::Os),
             time,
+            live_children: self.live_children,
             options: RunOptions { follows_exec: true, ..RunOptions::default() },
             ..Setup::default()
         };

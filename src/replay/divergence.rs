@@ -169,7 +169,7 @@ pub fn with_help(message: Message, view: &View, other_arguments: bool) -> Messag
     let remedy = match (variables.is_empty(), causes.is_empty()) {
         (false, _) => Some("a schedule keeps a variable's value only if it is given with `--env`"),
         (true, true) => Some(
-            "files, the network, child processes and the environment are live; keep a variable that the program reads with `record --env`",
+            "the contents of files, the network and the environment are live; keep a variable that the program reads with `record --env`",
         ),
         (true, false) => None,
     };

@@ -168,7 +168,7 @@ impl Exact {
             || matches!((expected.end, actual.end), (End::Resembling { .. }, End::Reached { .. }));
         // A signal that kills the program is delivered wherever the thread happens to stand.
         let same_place = self.address(view, schedule) == Some(address)
-            || (expected.end == End::Finished && expected.signal.is_some());
+            || (matches!(expected.end, End::Finished | End::Exited) && expected.signal.is_some());
         if !same_end || !same_place || actual.span != expected.span {
             return Some(Difference::Ended(actual.end));
         }

@@ -170,7 +170,12 @@ impl Follow {
             Some(state) if state.has_exited() => Some("it has exited".to_owned()),
             Some(state) => {
                 let needs_wake = state.wait().is_some_and(|wait| {
-                    matches!(wait.what, Awaited::Futex { shared: None, .. } | Awaited::Lock { .. })
+                    matches!(
+                        wait.what,
+                        Awaited::Futex { shared: None, .. }
+                            | Awaited::Lock { .. }
+                            | Awaited::Vfork(_)
+                    )
                 });
                 let blocked = needs_wake && !slice.timed_out && slice.signal.is_none();
                 blocked
@@ -263,6 +268,8 @@ impl Follow {
             {
                 Choice::End(Outcome::Deadlock)
             }
+            // The processes that had outlived the first were ended.
+            Some(outcome) if view.first_outcome() == Some(outcome) => Choice::End(outcome),
             // Nothing in the program causes these two.
             Some(outcome @ Outcome::Signal(9)) => Choice::End(outcome),
             Some(Outcome::Timeout) if !self.outlasts_timeout => Choice::End(Outcome::Timeout),

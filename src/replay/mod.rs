@@ -1,5 +1,6 @@
 //! Replay: forcing a schedule on a program, unattended or at a prompt.
 
+mod debuggee;
 mod divergence;
 mod exact;
 mod follow;
@@ -13,12 +14,13 @@ use std::path::PathBuf;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
+pub use self::debuggee::choose_debuggee;
 pub use self::divergence::expectation;
 pub use self::follow::Follow;
 pub use self::plan::{Match, Subject, find_images, loads_code};
 use crate::engine::{Engine, Journal, Launched, RunReport, Setup, View};
 use crate::error::{Context, Error, Message, Result};
-use crate::machine::InputSource;
+use crate::machine::{Debuggee, InputSource};
 use crate::policy::RoundRobin;
 use crate::schedule::{Outcome, OutputFile, Schedule, ThreadId};
 use crate::tracee::gdb::{Session, SharedSession};
@@ -48,6 +50,7 @@ pub struct Replay {
     pub schedule: Rc<Schedule>,
     pub target: TargetKind,
     pub gdb: Option<PathBuf>,
+    pub debuggee: Debuggee,
     /// A file for standard input, in place of our own.
     pub stdin: Option<PathBuf>,
     /// `None` if the user has not said.
@@ -120,7 +123,7 @@ impl Replay {
         let journal = output.as_ref().map_or(Ok(Journal::default()), Journal::to_file)?;
         let mut engine = self.start(&setup, journal, true)?;
         if let Some(session) = session {
-            engine.hand_over(session)?;
+            engine.hand_over(session, self.debuggee)?;
         }
         engine.set_timeout(self.timeout.and_then(|timeout| Instant::now().checked_add(timeout)));
         let mut follow = self.follow(Rc::clone(&self.schedule));

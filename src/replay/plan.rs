@@ -5,9 +5,11 @@
 
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use crate::engine::Setup;
 use crate::error::{Error, Result};
+use crate::files::FilePlan;
 use crate::machine::{InputSource, RunOptions};
 use crate::mapping::Image;
 use crate::schedule::{Header, Invocation, Module, Offset, Schedule, Turn, Until};
@@ -122,6 +124,32 @@ impl Subject {
         })
     }
 
+    /// The part of a schedule that is this program's, if a script has run others before it.
+    pub fn own_part(&self, schedule: Schedule) -> Result<Schedule> {
+        let (Some(header), Some(last)) = (&schedule.header, schedule.last_program()) else {
+            return Ok(schedule);
+        };
+        let has_its_name =
+            self.program.file_name().is_some_and(|name| name.as_bytes() == last.name().as_bytes());
+        if !matches!(self.compare(header)?, Match::Other { found } if found == last.id || has_its_name)
+        {
+            return Ok(schedule);
+        }
+        schedule.since_last_exec().ok_or_else(|| {
+            let first = header
+                .wrapper
+                .as_ref()
+                .map_or(&header.program, |wrapper| &wrapper.invocation)
+                .file
+                .name();
+            Error::new(format!(
+                "{} ran beside other processes that {first} had started",
+                last.name()
+            ))
+            .help(format!("give {first} as PROG"))
+        })
+    }
+
     /// How to start it with the arguments and environment of `invocation` and `header`.
     pub fn launch(&self, recorded: Option<(&Invocation, &Header)>) -> Result<Launch> {
         let mut arguments =
@@ -164,6 +192,9 @@ impl Subject {
         let Some(header) = &schedule.header else { return Ok(()) };
         match self.compare(header)? {
             Match::Same { .. } => Ok(()),
+            Match::Other { found } if schedule.modules.iter().any(|module| module.id == found) => {
+                Ok(())
+            }
             Match::Other { found } => Err(self.another_program(header, &found.to_string())),
         }
     }
@@ -201,6 +232,7 @@ impl Subject {
             },
             supply: InputSource::default(),
             expected: schedule.modules.clone(),
+            files: FilePlan::new(false, Arc::clone(&schedule.created)),
             exact: schedule.turns().any(|turn| matches!(turn, Turn::Slice(_))),
             ..Setup::default()
         })
@@ -229,6 +261,7 @@ impl Subject {
             environment: launch.environment.clone(),
             launch,
             scheduler: "check".to_owned(),
+            files: FilePlan::new(false, Arc::clone(&schedule.created)),
             ..Setup::default()
         })
     }

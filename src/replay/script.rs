@@ -2,7 +2,7 @@
 
 use crate::engine::{Choice, Decision, Point, Policy, SliceView, View};
 use crate::error::Result;
-use crate::model::Awaited;
+use crate::model::{Awaited, MemoryId};
 use crate::policy::RoundRobin;
 use crate::schedule::{Directive, End, Slice, Until};
 
@@ -12,8 +12,8 @@ const MAX_SLEEPS: u32 = 10_000;
 pub struct Scripted {
     pub directive: Directive,
     watched: Vec<u64>,
-    /// How many modules there were when the place was last looked up.
-    modules: usize,
+    /// The memory in which the place was last looked up, and how many modules that had.
+    modules: (MemoryId, usize),
     arrivals: u64,
     sleeps: u32,
     started: bool,
@@ -29,7 +29,7 @@ impl Scripted {
         Self {
             directive,
             watched: Vec::new(),
-            modules: 0,
+            modules: Default::default(),
             arrivals: 0,
             sleeps: 0,
             started: false,
@@ -99,7 +99,11 @@ impl Scripted {
     }
 
     fn look_up(&mut self, view: &mut View) -> Result<Result<(), String>> {
-        if std::mem::replace(&mut self.modules, view.space().modules().len()) == self.modules {
+        if std::mem::replace(
+            &mut self.modules,
+            (view.current_memory(), view.space().modules().len()),
+        ) == self.modules
+        {
             return Ok(Ok(()));
         }
         let addresses = match &self.directive.until {
@@ -174,7 +178,7 @@ impl Scripted {
     }
 
     pub fn withdraw(&mut self, view: &mut View) -> Result<()> {
-        self.modules = 0;
-        self.watched.iter().try_for_each(|&address| view.unwatch(address))
+        self.modules = Default::default();
+        view.unwatch_everywhere(&self.watched)
     }
 }

@@ -9,7 +9,7 @@ use super::timeline::{self, RowEnd};
 use crate::engine::RunReport;
 use crate::error::Result;
 use crate::schedule::{
-    Outcome, OutputFile, Provenance, Schedule, Tally, Until, describe_until, signal_name,
+    Outcome, OutputFile, ProcessId, Provenance, Schedule, Tally, Until, describe_until, signal_name,
 };
 
 pub fn outcome(outcome: Outcome) -> Value {
@@ -24,7 +24,7 @@ pub fn outcome(outcome: Outcome) -> Value {
 
 /// The keys that every report but `check`'s has.
 pub fn common(result: Option<Outcome>, tally: Tally) -> Value {
-    json!({"outcome": result.map(outcome), "threads": tally.threads, "switches": tally.switches, "preemptions": tally.preemptions})
+    json!({"outcome": result.map(outcome), "threads": tally.threads, "processes": tally.processes, "switches": tally.switches, "preemptions": tally.preemptions})
 }
 
 pub fn add_provenance(value: &mut Value, provenance: &Provenance) {
@@ -41,7 +41,7 @@ pub fn run(report: &RunReport) -> Value {
     let state = |thread: &crate::engine::ThreadReport| {
         let (source, blockage) = (&thread.site.source, thread.blockage.as_ref());
         json!({
-            "thread": thread.thread.0, "function": source.function, "file": source.file, "line": source.line,
+            "thread": thread.thread.0, "process": thread.process.as_ref().map_or(1, |(process, _)| process.0 + 1), "function": source.function, "file": source.file, "line": source.line,
             "waits_for": blockage.map(|blockage| &blockage.what), "holder": blockage.and_then(|blockage| Some(blockage.holder?.0)),
         })
     };
@@ -73,12 +73,15 @@ pub fn write_schedule(schedule: &Schedule, out: &mut dyn Write) -> io::Result<()
         .iter()
         .map(|module| json!({"name": module.name(), "build_id": module.id.to_string()}))
         .collect();
+    value["programs"] = (0..schedule.processes.all.len())
+        .map(|process| schedule.program_name(ProcessId(process)))
+        .collect();
     let head = format!("{value:#}");
     write!(out, "{},\n  \"slices\": [", head.trim_end_matches(['}', '\n']))?;
     for (index, row) in timeline::rows(schedule).enumerate() {
         let slice = match (&row.ending, row.site(schedule)) {
             (&RowEnd::Recorded { end, .. }, Some(site)) => json!({
-                "thread": row.thread.0, "end": timeline::kind(end), "ticks": row.ticks, "calls": row.calls,
+                "thread": row.thread.0, "process": schedule.processes.of(row.thread).0 + 1, "end": timeline::kind(end), "ticks": row.ticks, "calls": row.calls,
                 "woken_by": row.woken_by.map(|waker| waker.0), "address": schedule.place_name(site.place),
                 "function": site.source.function, "file": site.source.file, "line": site.source.line,
                 "operation": site.operation, "variable": site.variable,

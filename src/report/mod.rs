@@ -70,7 +70,7 @@ pub fn count(number: impl Into<u64>, noun: &str) -> String {
     let number = number.into();
     let ending = if number == 1 {
         ""
-    } else if noun.ends_with("ch") {
+    } else if noun.ends_with("ch") || noun.ends_with('s') {
         "es"
     } else {
         "s"

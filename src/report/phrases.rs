@@ -3,14 +3,14 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use super::{seconds, timeline};
+use super::{count, seconds, timeline};
 use crate::mapping::{AddressSpace, Frame, Image};
-use crate::schedule::{Delay, Provenance, Schedule, Site, ThreadId, Witness};
+use crate::schedule::{Delay, ProcessId, Provenance, Schedule, Site, Tally, ThreadId, Witness};
 
 /// The source file of a site, from the debug information of its module.
 pub fn source_file(site: &Site, images: &[Option<&'static Image>]) -> Option<PathBuf> {
     let mut space = AddressSpace::default();
-    space.load((*images.get(site.frame.module? as usize)?)?, 0);
+    space.load((*images.get(site.frame.module? as usize)?)?, 0, 0);
     let frames = space.frames_at(site.frame.offset.loaded(0));
     let frame = frames
         .iter()
@@ -19,17 +19,32 @@ pub fn source_file(site: &Site, images: &[Option<&'static Image>]) -> Option<Pat
     Some(frame.file.clone()).filter(|_| frame.line > 0)
 }
 
+/// `3 threads`, or `3 threads in 2 processes`.
+pub fn threads_and_processes(tally: Tally) -> String {
+    let processes =
+        (tally.processes > 1).then(|| format!(" in {}", count(tally.processes, "process")));
+    count(tally.threads, "thread") + &processes.unwrap_or_default()
+}
+
+/// `process 2, server`
+pub fn process_name(process: ProcessId, program: &str) -> String {
+    format!("process {process}, {program}")
+}
+
+/// `thread 3 (worker)`, or in a run with children `thread 3 (worker; process 2, server)`.
 pub fn thread_name(schedule: &Schedule, thread: ThreadId) -> String {
     let function = thread
         .index()
         .checked_sub(1)
         .map_or(Some("main"), |index| Some(&schedule.births.get(index)?.function));
-    match function.filter(|name| {
-        let wrappers = ["std::", "execute_native", "san_thread_start"];
-        !name.is_empty() && !wrappers.iter().any(|wrapper| name.contains(wrapper))
-    }) {
-        Some(function) => format!("thread {thread} ({function})"),
-        None => format!("thread {thread}"),
+    let wrappers = ["std::", "execute_native", "san_thread_start"];
+    let function = function
+        .filter(|name| !name.is_empty() && !wrappers.iter().any(|wrapper| name.contains(wrapper)));
+    let process = (schedule.tally.processes > 1).then(|| schedule.processes.of(thread));
+    let process = process.map(|process| process_name(process, &schedule.program_name(process)));
+    match function.into_iter().chain(process.as_deref()).collect::<Vec<_>>().join("; ") {
+        nothing if nothing.is_empty() => format!("thread {thread}"),
+        about => format!("thread {thread} ({about})"),
     }
 }
 

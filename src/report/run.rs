@@ -2,6 +2,7 @@
 
 use std::fmt::Write;
 
+use super::phrases;
 use crate::engine::{RunReport, ThreadReport};
 use crate::machine::EndReason;
 use crate::mapping::{Frame, portable_path, source_line};
@@ -39,7 +40,24 @@ pub fn line_text(frames: &[Frame]) -> Option<String> {
     Some(source_line(&frame.file, frame.line)?.trim().to_owned())
 }
 
-fn thread_list(threads: &[ThreadId]) -> String {
+/// Follows "thread 2", in a run with several processes.
+pub fn process_of(report: &ThreadReport) -> String {
+    let name =
+        report.process.as_ref().map(|(process, program)| phrases::process_name(*process, program));
+    name.map(|name| format!(" ({name})")).unwrap_or_default()
+}
+
+fn killed(report: &ThreadReport, outcome: Outcome) -> String {
+    format!(
+        "thread {}{} was killed by {outcome} at {}\n{}",
+        report.thread,
+        process_of(report),
+        report.site.source,
+        stack(&report.stack, "      ")
+    )
+}
+
+pub fn thread_list(threads: &[ThreadId]) -> String {
     let numbers: Vec<String> = threads.iter().map(ToString::to_string).collect();
     format!("thread{} {}", if threads.len() == 1 { "" } else { "s" }, numbers.join(", "))
 }
@@ -52,7 +70,7 @@ pub fn threads(reports: &[ThreadReport]) -> String {
             .blockage
             .as_ref()
             .map_or("is running".to_owned(), |blockage| format!("waits for {blockage}"));
-        let text = format!(" {state}\n{}", stack(&report.stack, "      "));
+        let text = format!("{} {state}\n{}", process_of(report), stack(&report.stack, "      "));
         match groups.iter_mut().find(|group| group.1 == text).filter(|_| reports.len() > 12) {
             Some(group) => group.0.push(report.thread),
             None => groups.push((vec![report.thread], text)),
@@ -94,8 +112,17 @@ pub fn deadlock_cycle(reports: &[ThreadReport]) -> Vec<ThreadId> {
     cycle(holder, reports.iter().map(|report| report.thread))
 }
 
-/// What there is to say about an end other than an exit, a divergence or a stop.
+/// What there is to say about how a run has ended, and about the children that crashed on the way.
 pub fn ending(report: &RunReport) -> Option<String> {
+    let crashes = report.crashes.iter().filter(|_| report.outcome != Outcome::Exit(0));
+    crashes
+        .map(|(outcome, thread)| killed(thread, *outcome))
+        .chain(last_moment(report))
+        .reduce(|text, more| text + &more)
+}
+
+/// For an end other than an exit, a divergence or a stop.
+fn last_moment(report: &RunReport) -> Option<String> {
     let of = |thread: ThreadId| report.threads.iter().find(|candidate| candidate.thread == thread);
     Some(match (report.outcome, &report.end_reason) {
         (Outcome::Deadlock, _) => {
@@ -127,13 +154,7 @@ pub fn ending(report: &RunReport) -> Option<String> {
             format!("time-out: the run did not end in time\n{}", threads(&report.threads))
         }
         (Outcome::Signal(_), _) => match report.last.and_then(of) {
-            Some(last) => format!(
-                "thread {} was killed by {} at {}\n{}",
-                last.thread,
-                report.outcome,
-                last.site.source,
-                stack(&last.stack, "      ")
-            ),
+            Some(last) => killed(last, report.outcome),
             None => format!("the program was killed by {}, from outside\n", report.outcome),
         },
         _ => return None,

@@ -4,9 +4,10 @@ use std::io::{self, Write};
 
 use rustc_hash::FxHashMap;
 
+use super::run::thread_list;
 use super::timeline::{self, Row, RowEnd};
 use super::{count, phrases, printable, shell_word};
-use crate::schedule::{End, Schedule, ThreadId, signal_name};
+use crate::schedule::{End, ProcessId, Schedule, ThreadId, signal_name};
 
 /// A longer schedule is summarised, and only its two ends are listed.
 const MAX_ROWS: u64 = 200;
@@ -26,7 +27,7 @@ pub fn command_line(schedule: &Schedule) -> Option<String> {
 pub fn counts(tally: crate::schedule::Tally) -> String {
     format!(
         "{}, {}, {}",
-        count(tally.threads, "thread"),
+        phrases::threads_and_processes(tally),
         count(tally.switches, "switch"),
         count(tally.preemptions, "preemption")
     )
@@ -53,6 +54,7 @@ pub fn write(schedule: &Schedule, all: bool, out: &mut dyn Write) -> io::Result<
             .iter()
             .try_for_each(|delay| line(format!("delay      {}", phrases::delay(delay))))?;
     }
+    process_lines(schedule).try_for_each(&mut line)?;
     if schedule.is_step_list {
         line(
             "threads    numbered as in GDB, where main is 1; in the list itself, main is 0"
@@ -120,6 +122,27 @@ pub fn write(schedule: &Schedule, all: bool, out: &mut dyn Write) -> io::Result<
         ))?;
     }
     Ok(())
+}
+
+/// Each process's program, threads and end, if there are several.
+fn process_lines(schedule: &Schedule) -> impl Iterator<Item = String> {
+    let tree = &schedule.processes;
+    let mut threads = vec![Vec::new(); tree.all.len()];
+    (1..=schedule.tally.threads)
+        .map(ThreadId)
+        .for_each(|thread| threads[tree.of(thread).0].push(thread));
+    tree.all.iter().zip(threads).enumerate().filter(|_| tree.all.len() > 1).map(
+        |(index, (record, threads))| {
+            let (process, end) =
+                (ProcessId(index), record.outcome.map(|outcome| format!(", ends with {outcome}")));
+            format!(
+                "process {process:<2} {}: {}{}",
+                schedule.program_name(process),
+                thread_list(&threads),
+                end.unwrap_or_default()
+            )
+        },
+    )
 }
 
 fn mark(row: &Row) -> char {

@@ -1,6 +1,6 @@
 //! A schedule as people think of it: one row for each time that a thread has the processor.
 
-use crate::schedule::{End, Schedule, Site, ThreadId, Turn, Until, describe_until};
+use crate::schedule::{End, Outcome, Schedule, Site, ThreadId, Turn, Until, describe_until};
 
 /// Consecutive slices of one thread are one row. Row `n` ends at switch `n`, counting from 1.
 #[derive(Clone, Debug)]
@@ -136,6 +136,18 @@ impl Row {
         match &self.ending {
             RowEnd::Recorded { end, site } => {
                 let site = &schedule.sites[*site as usize];
+                let process = schedule.processes.of(self.thread);
+                let record = &schedule.processes.all[process.0];
+                match record
+                    .outcome
+                    .filter(|_| *end == End::Exited && record.ended_by == Some(self.thread))
+                {
+                    Some(outcome @ Outcome::Signal(_)) => {
+                        return format!("is killed by {outcome} at {}", site.source);
+                    }
+                    Some(outcome) => return format!("ends process {process} with {outcome}"),
+                    None => {}
+                }
                 // A thread ends in the library that started it, which says nothing.
                 match *end == End::Exited && site.source.function.starts_with("libc.so") {
                     true => what_happened(*end, site),

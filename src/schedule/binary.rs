@@ -28,6 +28,8 @@ const ENDING: u8 = 0x86;
 /// The same two entries, followed by what format 2 added.
 const HEADER_2: u8 = 0x87;
 const FINDING_2: u8 = 0x88;
+const PROCESS: u8 = 0x89;
+const CREATED: u8 = 0x8a;
 
 const WOKEN: u8 = 0x08;
 const HAS_INPUTS: u8 = 0x10;
@@ -58,12 +60,17 @@ impl<W: Write> Encoder<W> {
                 self.unsigned = self.unsigned.map(|_| start.version);
                 match start.version {
                     Version::V1 => put(out, &(HEADER, header)),
-                    Version::V2 => put(out, &(HEADER_2, header, &start.variables, &start.refused)),
+                    Version::V2 => put(
+                        out,
+                        &(HEADER_2, header, &start.variables, &start.refused, start.live_children),
+                    ),
                 }
             }
             Entry::Module(module) => put(out, &(MODULE, module)),
             Entry::Site(site) => put(out, &(SITE, site)),
             Entry::Birth(birth) => put(out, &(BIRTH, birth)),
+            Entry::Process(thread, change) => put(out, &(PROCESS, thread, change)),
+            Entry::Created(path) => put(out, &(CREATED, path)),
             Entry::Turn(Turn::Directive(directive)) => put(out, &(DIRECTIVE, directive)),
             Entry::Turn(Turn::Slice(slice)) => put_slice(out, slice),
             Entry::Finding(finding) => match &finding.provenance {
@@ -164,13 +171,16 @@ pub fn take_entry(input: &mut &[u8]) -> Option<Entry> {
         MODULE => Entry::Module(take(input)?),
         SITE => Entry::Site(take(input)?),
         BIRTH => Entry::Birth(take(input)?),
+        PROCESS => Entry::Process(take(input)?, take(input)?),
+        CREATED => Entry::Created(take(input)?),
         DIRECTIVE => Entry::Turn(Turn::Directive(take(input)?)),
         FINDING => Entry::Finding(take(input)?),
         ENDING => Entry::Ending(take(input)?),
         HEADER_2 => {
             let mut header: Box<Header> = take(input)?;
             header.start.version = Version::V2;
-            (header.start.variables, header.start.refused) = take(input)?;
+            (header.start.variables, header.start.refused, header.start.live_children) =
+                take(input)?;
             Entry::Header(header)
         }
         FINDING_2 => {

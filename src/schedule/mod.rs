@@ -5,11 +5,14 @@ mod files;
 mod finding;
 mod model;
 mod offset;
+mod outcome;
 mod output;
 pub mod plain;
+mod processes;
 mod signals;
 mod steps;
 mod stored;
+mod suffix;
 #[cfg(test)]
 mod tests;
 mod text;
@@ -19,12 +22,14 @@ mod xml;
 pub use self::files::Format;
 pub use self::finding::{Criteria, Delay, Finding, Provenance, Witness};
 pub use self::model::{
-    Answer, Birth, BuildId, Clock, Directive, End, Ending, Entry, Header, Input, Invocation,
-    Module, Outcome, Place, Refusal, SignalInfo, Site, Slice, Source, Start, Tally, ThreadId, Turn,
-    Until, Version, Wrapper,
+    Answer, Birth, BuildId, Clock, Directive, End, Entry, Header, Input, Invocation, Module, Place,
+    Refusal, SignalInfo, Site, Slice, Source, Start, Tally, ThreadId, Turn, Until, Version,
+    Wrapper,
 };
 pub use self::offset::Offset;
+pub use self::outcome::{Ending, Outcome};
 pub use self::output::OutputFile;
+pub use self::processes::{ProcessChange, ProcessId};
 pub use self::signals::{signal_name, signal_number};
 pub use self::steps::AFTER_CREATE;
 pub use self::stored::{Schedule, Turns};

@@ -9,6 +9,8 @@ use serde::{Deserialize, Serialize};
 
 use super::finding::Finding;
 use super::offset::Offset;
+use super::outcome::Ending;
+use super::processes::ProcessChange;
 use super::variables::VariableDigest;
 
 /// A format version. It also says which system calls are counted and checked, so a schedule keeps
@@ -145,6 +147,9 @@ pub struct Start {
     pub variables: Vec<VariableDigest>,
     #[serde(skip)]
     pub refused: Vec<Refusal>,
+    /// Child processes run outside the schedule, as they always do in format 1.
+    #[serde(skip)]
+    pub live_children: bool,
 }
 
 /// A system call that a sandbox, such as a container's, answers with an error.
@@ -349,69 +354,6 @@ impl Turn {
     }
 }
 
-/// How a run ended.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-#[non_exhaustive]
-pub enum Outcome {
-    /// The program exited with this status.
-    Exit(u8),
-    /// This signal ended it.
-    Signal(u8),
-    /// No thread could ever run again.
-    Deadlock,
-    /// It ran out of time, or could make no more progress.
-    Timeout,
-    /// It was ended early, on request.
-    Stopped,
-    /// It left its schedule.
-    Diverged,
-}
-
-impl Outcome {
-    /// The exit status of `record` and `replay`.
-    pub fn exit_status(self) -> u8 {
-        match self {
-            Self::Exit(status) => status,
-            Self::Signal(number) => 128_u8.wrapping_add(number),
-            Self::Deadlock | Self::Timeout => 124,
-            Self::Diverged => 123,
-            Self::Stopped => 0,
-        }
-    }
-
-    /// `outcome.kind` in JSON reports.
-    pub fn kind(self) -> &'static str {
-        match self {
-            Self::Exit(_) => "exit",
-            Self::Signal(_) => "signal",
-            Self::Deadlock => "deadlock",
-            Self::Timeout => "timeout",
-            Self::Stopped => "stopped",
-            Self::Diverged => "diverged",
-        }
-    }
-}
-
-impl fmt::Display for Outcome {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match *self {
-            Self::Exit(status) => write!(f, "exit status {status}"),
-            Self::Signal(number) => f.write_str(&super::signal_name(number.into())),
-            Self::Deadlock => f.write_str("a deadlock"),
-            Self::Timeout => f.write_str("a time-out"),
-            Self::Stopped => f.write_str("an early stop"),
-            Self::Diverged => f.write_str("a divergence"),
-        }
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Ending {
-    pub outcome: Outcome,
-    /// The slices' checks again, over the whole run and at full width.
-    pub check: Option<u64>,
-}
-
 /// A schedule is a sequence of these. Modules and sites are numbered as they come, and come before
 /// their first use.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -420,6 +362,9 @@ pub enum Entry {
     Module(Module),
     Site(Site),
     Birth(Birth),
+    Process(ThreadId, ProcessChange),
+    /// A hash of a path that did not exist until the run made it.
+    Created(u32),
     Turn(Turn),
     Finding(Box<Finding>),
     Ending(Ending),
@@ -430,6 +375,8 @@ pub enum Entry {
 pub struct Tally {
     /// Threads that existed.
     pub threads: u32,
+    /// Processes that existed.
+    pub processes: u32,
     /// Changes from one thread to another.
     pub switches: u64,
     /// The switches away from a thread that could have gone on.
@@ -438,10 +385,6 @@ pub struct Tally {
 }
 
 impl Tally {
-    pub(crate) fn of_threads(threads: u32) -> Self {
-        Self { threads, ..Self::default() }
-    }
-
     pub(crate) fn count(&mut self, thread: ThreadId, could_go_on: bool) {
         if let Some((previous, preempted)) = self.last
             && previous != thread

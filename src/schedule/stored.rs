@@ -3,11 +3,13 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use rustc_hash::FxHashSet;
+
 use super::binary::{self, Encoder};
 use super::finding::{Finding, Provenance};
-use super::model::{
-    Birth, End, Ending, Entry, Header, Module, Outcome, Place, Site, Tally, Turn, Until, Version,
-};
+use super::model::{Birth, End, Entry, Header, Module, Place, Site, Tally, Turn, Until, Version};
+use super::outcome::{Ending, Outcome};
+use super::processes::{ProcessChange, ProcessTree};
 use crate::error::Result;
 
 /// Far above what Linux lets a process create at once, and low enough to size tables by.
@@ -22,6 +24,9 @@ pub struct Schedule {
     pub(crate) sites: Vec<Site>,
     /// How each thread after main was created, in order.
     pub(crate) births: Vec<Birth>,
+    pub(crate) processes: ProcessTree,
+    /// See [`Entry::Created`].
+    pub(crate) created: Arc<FxHashSet<u32>>,
     pub(crate) finding: Option<Finding>,
     pub(crate) ending: Option<Ending>,
     pub(crate) tally: Tally,
@@ -98,6 +103,7 @@ impl Schedule {
         }
         schedule.is_step_list &= schedule.has_directives;
         schedule.tally.threads = schedule.tally.threads.max(schedule.births.len() as u32 + 1);
+        schedule.tally.processes = schedule.processes.all.len() as u32;
         let recorded = schedule.header.is_some() && !schedule.has_directives;
         schedule.cut_short = blocks.cut || (recorded && schedule.ending.is_none());
         Ok(schedule)
@@ -142,8 +148,15 @@ impl Schedule {
             }
             Entry::Birth(birth) => {
                 require(birth.parent.index() <= self.births.len(), "a thread has no parent")?;
+                self.processes.add_thread(birth.parent);
                 self.births.push(birth);
             }
+            Entry::Process(thread, change) => {
+                let is_known = !matches!(change, ProcessChange::Executed { module, .. } if module as usize >= self.modules.len());
+                require(is_known, "a process runs no module of it")?;
+                self.processes.apply(thread, &change).ok_or("a process has no such thread")?;
+            }
+            Entry::Created(path) => drop(Arc::make_mut(&mut self.created).insert(path)),
             Entry::Turn(turn) => {
                 require((1..=MAX_THREADS).contains(&turn.thread().0), "a thread is out of range")?;
                 let could_go_on = match &turn {

@@ -128,6 +128,12 @@ fn transfer_extended_state(request: u32, tid: i32, bytes: &mut [u8]) -> io::Resu
     }
 }
 
+/// Starts to trace a task, and sends it SIGSTOP.
+pub fn attach(tid: i32) -> io::Result<()> {
+    // SAFETY: the request takes no data.
+    unsafe { request(libc::PTRACE_ATTACH, tid, 0) }
+}
+
 /// Waits for one task, or with `None` for any of this thread's own, so that tracers on other
 /// threads keep their events. Without `block`, `None` means that nothing has happened.
 pub fn wait(tid: Option<i32>, block: bool) -> io::Result<Option<Waited>> {

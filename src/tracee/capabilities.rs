@@ -1,14 +1,20 @@
 //! What only some targets can do. The `Target` trait has a method that asks for each.
 
 use super::Target;
+use super::inject::Returned;
+use super::ptrace::Tracer;
+use crate::arch::Call;
 use crate::error::Result;
 use crate::mapping::ThreadMap;
+use crate::schedule::Outcome;
 use crate::schedule::{SignalInfo, ThreadId};
 
 /// Letting the kernel choose the next thread, which the `os` scheduler needs. A guarded thread is
 /// runnable as far as the kernel knows, but traps before it can run any of the program.
 pub trait Guarding {
     fn guard(&mut self, thread: ThreadId);
+    /// For a thread that can no longer run.
+    fn unguard(&mut self, thread: ThreadId) -> Result<()>;
     /// Sets whether a trap interrupts the running thread, or only joins the queue.
     fn set_guards_urgent(&mut self, urgent: bool);
     /// The thread that the kernel chose first, of those that have not run since.
@@ -37,11 +43,27 @@ pub trait Releasing {
     /// Each of two threads goes on in the other's kernel task, with its own registers.
     fn exchange_tasks(&mut self, first: ThreadId, second: ThreadId) -> Result<()>;
     /// Leaves the process in a group stop. No thread may be stopped in a call.
-    fn release(&mut self) -> Result<ThreadMap>;
+    fn release(&mut self) -> Result<(ThreadMap, Tracer)>;
+}
+
+/// Ending a process or its program, while the rest of the run goes on.
+pub trait Terminating {
+    /// Makes an `exec`. If that succeeds, the thread is the only one left.
+    fn execute(
+        &mut self,
+        thread: ThreadId,
+        call: &Call,
+        met: &mut Vec<SignalInfo>,
+    ) -> Result<Returned>;
+    /// When this returns, the kernel has told the parent.
+    fn end_process(&mut self, thread: ThreadId, outcome: Outcome) -> Result<()>;
 }
 
 /// Letting a user look at the process through a debugger.
 pub trait Debugging {
+    /// Gives the process back to ptrace. It must have no breakpoint of ours.
+    fn give_back(&mut self) -> Result<Box<dyn Target>>;
+
     /// Lets the debugger see a thread as the engine does.
     fn show_registers(&mut self, thread: ThreadId) -> Result<()>;
     /// Makes the debugger's view the true one, and takes everything of ours out of it.

@@ -11,7 +11,6 @@ pub enum When {
     Not(usize, u32),
     /// Any of these bits is set.
     Has(usize, u32),
-    Lacks(usize, u32),
     Any(&'static [When]),
 }
 
@@ -48,7 +47,6 @@ impl When {
             }
             Self::Not(at, value) => vec![one(at, Operator::Equal, value, false)],
             Self::Has(at, bits) => vec![one(at, Operator::SharesBits, bits, true)],
-            Self::Lacks(at, bits) => vec![one(at, Operator::SharesBits, bits, false)],
             Self::Any(conditions) => {
                 conditions.iter().flat_map(|when| when.comparisons()).collect()
             }
@@ -63,7 +61,6 @@ impl When {
             Self::OneOf(at, values) => values.contains(&argument(at)),
             Self::Not(at, value) => argument(at) != value,
             Self::Has(at, bits) => argument(at) & bits != 0,
-            Self::Lacks(at, bits) => argument(at) & bits == 0,
             Self::Any(conditions) => conditions.iter().any(|when| when.holds(call)),
         }
     }

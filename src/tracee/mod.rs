@@ -20,12 +20,12 @@ use std::ops::Range;
 
 pub use self::alarm::Alarm;
 use self::capabilities::{Copying, Filtering, Releasing};
-pub use self::capabilities::{Debugging, Guarding};
+pub use self::capabilities::{Debugging, Guarding, Terminating};
 pub use self::filter::{Filter, When, is_unfiltered};
 pub use self::inject::Returned;
 pub use self::launch::{Launch, find_program, identify, sanitizer_options};
 pub use self::processors::{cpu_count, original_cpus, pin_to_cpu};
-pub use self::procfs::{Procfs, SignalSets};
+pub use self::procfs::{Mapping, Procfs, SignalSets};
 pub use self::sandbox::refusals;
 pub use self::start::{Started, prepare};
 pub use self::vdso::do_without_time_stamps;
@@ -128,6 +128,14 @@ pub trait Target {
 
     /// Takes charge of the thread that a clone has just made.
     fn adopt(&mut self, thread: ThreadId, tid: i32) -> Result<()>;
+    /// Must come before a fork whose child is to be adopted.
+    fn expect_child(&mut self) -> Result<()> {
+        Ok(())
+    }
+
+    /// A target for the process that a fork from [`abi::CLONE_STUB`] has just made.
+    fn adopt_child(&mut self, thread: ThreadId, pid: i32) -> Result<Box<dyn Target>>;
+
     /// Lets a thread, whose registers describe an `exit`, make it.
     fn retire(&mut self, thread: ThreadId) -> Result<()>;
     /// Lets a thread, whose registers describe an `exec`, make it, and waits for the new program.
@@ -161,6 +169,10 @@ pub trait Target {
     }
 
     fn copying(&mut self) -> Option<&mut dyn Copying> {
+        None
+    }
+
+    fn terminating(&mut self) -> Option<&mut dyn Terminating> {
         None
     }
 

@@ -14,7 +14,8 @@ use crate::mapping::Tid;
 
 pub struct Procfs {
     pub pid: i32,
-    memory: File,
+    /// `None` once the process has ended.
+    memory: Option<File>,
 }
 
 /// Bit n-1 stands for signal n.
@@ -27,30 +28,46 @@ pub struct SignalSets {
     pub caught: u64,
 }
 
+#[derive(Clone)]
 pub struct Mapping {
     pub addresses: Range<u64>,
     pub shared: bool,
     pub writable: bool,
+    /// Of the file or the shared memory behind it.
+    pub inode: u64,
+    pub offset: u64,
 }
 
 impl Procfs {
     pub fn open(pid: i32) -> Result<Self> {
         let memory = File::options().read(true).write(true).open(format!("/proc/{pid}/mem"));
-        Ok(Self { pid, memory: memory.context("cannot open the program's memory in /proc")? })
+        Ok(Self { pid, memory: Some(memory.context("cannot open the program's memory in /proc")?) })
+    }
+
+    /// A run can have more processes in all than we may have descriptors.
+    pub fn close(&mut self) {
+        self.memory = None;
+    }
+
+    /// The real id of its parent, even if it has exited and has not been waited for.
+    pub fn parent(&self) -> Option<i32> {
+        let stat = fs::read(self.path("stat")).ok()?;
+        String::from_utf8_lossy(&stat).rsplit_once(") ")?.1.split(' ').nth(1)?.parse().ok()
     }
 
     pub fn read_into(&self, address: u64, buffer: &mut [u8]) -> Option<()> {
-        self.memory.read_exact_at(buffer, address).ok()
+        self.memory.as_ref()?.read_exact_at(buffer, address).ok()
     }
 
     /// As many bytes as are mapped, up to `length`.
     pub fn read_some(&self, address: u64, length: usize) -> Vec<u8> {
+        let Some(memory) = &self.memory else { return Vec::new() };
         let mut bytes = vec![0; length];
         let remote = [nix::sys::uio::RemoteIoVec { base: address as usize, len: length }];
         let local = &mut [io::IoSliceMut::new(&mut bytes)];
         // This copies once where /proc copies twice, but some sandboxes forbid it.
         let read = nix::sys::uio::process_vm_readv(Pid::from_raw(self.pid), local, &remote);
-        let read = read.or_else(|_| self.memory.read_at(&mut bytes, address)).unwrap_or(0);
+        let read = read.or_else(|_| memory.read_at(&mut bytes, address)).unwrap_or(0);
         bytes.truncate(read);
         bytes
     }
@@ -85,7 +102,7 @@ impl Procfs {
 
     /// Writes even to code. Returns `None` for an address that is not mapped.
     pub fn write(&self, address: u64, bytes: &[u8]) -> Option<()> {
-        self.memory.write_all_at(bytes, address).ok()
+        self.memory.as_ref()?.write_all_at(bytes, address).ok()
     }
 
     pub fn write_words(&self, address: u64, words: &[u64]) -> Option<()> {
@@ -162,6 +179,8 @@ impl Procfs {
                 addresses: hex(start)?..hex(end)?,
                 shared: permissions.ends_with('s'),
                 writable: permissions.contains('w'),
+                offset: hex(columns.next()?)?,
+                inode: columns.nth(1)?.parse().ok()?,
             })
         };
         String::from_utf8_lossy(&maps).lines().filter_map(parse).collect()

@@ -14,7 +14,7 @@ use std::path::Path;
 use super::Target;
 use super::capabilities::Filtering;
 use super::inject::Returned;
-use super::launch::Launch;
+
 use super::procfs::Procfs;
 use crate::arch::{Call, GLIBC_LOADER, STACK_TOP, abi, unsupported_format};
 use crate::error::{Context, Error, Result};
@@ -61,16 +61,19 @@ impl Vectors {
     }
 }
 
-/// `choose` is shown the values that differ from run to run, and says which the program is to see.
+/// `given` are the variables from `--env`. `choose` is shown the values that differ from run to run,
+/// and says which the program is to see. `respell` may give an argument another spelling.
 pub fn prepare(
     target: &mut dyn Target,
-    launch: &Launch,
+    given: &[Vec<u8>],
     choose: impl FnOnce(Start) -> Start,
+    respell: impl Fn(Vec<u8>) -> Vec<u8>,
 ) -> Result<Started> {
     let program = program_image(target.procfs())?;
     map_page(target)?;
     target.filtering().map_or(Ok(()), Filtering::install_filter)?;
-    let registers = target.registers(ThreadId::MAIN)?;
+    let thread = only_thread(target);
+    let registers = target.registers(thread)?;
     let process = target.procfs();
     let mappings = process.mappings();
     let named = |address: u64| mappings.iter().find(|mapping| mapping.addresses.contains(&address));
@@ -82,7 +85,7 @@ pub fn prepare(
         let rest = stack.get(address.wrapping_sub(sp) as usize..).unwrap_or_default();
         rest.split(|&byte| byte == 0).next().unwrap_or_default().to_vec()
     };
-    let arguments: Vec<_> = vectors.arguments.iter().map(string).collect();
+    let arguments: Vec<_> = vectors.arguments.iter().map(string).map(respell).collect();
     let environment: Vec<_> = vectors.environment.iter().map(string).collect();
 
     let mut modules =
@@ -97,7 +100,7 @@ pub fn prepare(
         vectors.auxiliary.retain(|pair| pair[0] != libc::AT_SYSINFO_EHDR);
     }
 
-    let is_given = |assignment: &&Vec<u8>| launch.environment.contains(assignment);
+    let is_given = |assignment: &&Vec<u8>| given.contains(assignment);
     let inherited = environment.iter().filter(|assignment| !is_given(assignment));
     let mut variables: Vec<_> = inherited.filter_map(|entry| VariableDigest::of(entry)).collect();
     variables.sort_unstable();
@@ -120,7 +123,7 @@ pub fn prepare(
         }
     }
     vectors.arguments = arguments.iter().map(|argument| place(argument)).collect();
-    for given in &launch.environment {
+    for given in given {
         if let Some(index) = environment.iter().position(|entry| entry == given) {
             vectors.environment[index] = place(given);
         }
@@ -148,7 +151,7 @@ pub fn prepare(
     let written =
         process.write(strings_at, &strings).and(process.write_words(new_sp, &words.concat()));
     written.ok_or_else(|| Error::new("cannot lay out the program's stack"))?;
-    target.set_registers(ThreadId::MAIN, registers.at(registers.pc()).with_sp(new_sp))?;
+    target.set_registers(thread, registers.at(registers.pc()).with_sp(new_sp))?;
     Ok(Started {
         start,
         arguments,
@@ -158,6 +161,10 @@ pub fn prepare(
         has_clock_slot: uses_glibc || program.has_clock,
         randomised: top != STACK_TOP,
     })
+}
+
+fn only_thread(target: &dyn Target) -> ThreadId {
+    target.threads().threads().first().copied().unwrap_or(ThreadId::MAIN)
 }
 
 fn program_image(process: &Procfs) -> Result<&'static Image> {
@@ -219,7 +226,7 @@ pub(super) fn call_from(
     call: &Call,
 ) -> Result<std::io::Result<i64>> {
     loop {
-        return match target.inject(ThreadId::MAIN, call, stub, &mut Vec::new())? {
+        return match target.inject(only_thread(target), call, stub, &mut Vec::new())? {
             Returned::Value(error) if error == -i64::from(libc::EINTR) => continue,
             Returned::Value(error @ -4095..0) => {
                 Ok(Err(std::io::Error::from_raw_os_error(-error as i32)))
@@ -236,7 +243,7 @@ pub(super) fn map_page(target: &mut dyn Target) -> Result<()> {
     const WHAT: &str = "cannot map prep-gdb's page into the program";
     let page = crate::arch::runtime::page();
     // Until the page is there, its stub is borrowed from the program's first instruction.
-    let entry = target.registers(ThreadId::MAIN)?.pc();
+    let entry = target.registers(only_thread(target))?.pc();
     let mut original = [0; 3];
     let process = target.procfs();
     (process.read_into(entry, &mut original).and(process.write(entry, &page[..3])))

@@ -4,7 +4,7 @@ use crate::arch::{MUTEX_OWNER, RWLOCK_FUTEXES, RWLOCK_WRITER};
 use crate::calls::call_name;
 use crate::engine::view::View;
 use crate::model::{Awaited, Wait};
-use crate::schedule::ThreadId;
+use crate::schedule::{ProcessId, ThreadId};
 
 /// What a thread waits for.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -50,11 +50,17 @@ const KINDS: [(&str, &str); 19] = [
 
 impl View {
     pub fn blockage(&self, thread: ThreadId) -> Option<Blockage> {
+        if self.is_stopped(thread) {
+            return Some(Blockage {
+                what: "SIGCONT, since its process is stopped".into(),
+                holder: None,
+            });
+        }
         let wait = self.thread(thread).wait().filter(|wait| !wait.ready)?;
         let call = wait.call.map_or("", |(call, _)| call_name(call.number));
         let mut holder = None;
         let mut what = match &wait.what {
-            Awaited::Futex { address, .. } | Awaited::Lock { address } => {
+            Awaited::Futex { address, .. } | Awaited::Lock { address, .. } => {
                 let what;
                 (what, holder) = self.describe_futex(thread, wait, *address);
                 what
@@ -80,6 +86,18 @@ impl View {
                 };
                 format!("descriptor {} ({kind}){others}, in {call}", files[0].0)
             }
+            Awaited::Child => {
+                let own = self.thread(thread).process;
+                let children: Vec<ProcessId> = self
+                    .process_ids()
+                    .filter(|&child| self.machine.parent_of(child) == Some(own))
+                    .collect();
+                match children[..] {
+                    [child] => format!("its child, process {child}, to end"),
+                    _ => "a child process to end".to_owned(),
+                }
+            }
+            Awaited::Vfork(child) => format!("its child, process {child}, to call exec or to end"),
             Awaited::Retry => format!("{call} to finish"),
             Awaited::Memory(reads) => {
                 match reads.iter().find_map(|read| self.space_of(thread).variable_name(read.0)) {
@@ -100,9 +118,10 @@ impl View {
         wait: &Wait,
         address: u64,
     ) -> (String, Option<ThreadId>) {
-        if let Some(&joined) =
-            self.live().iter().find(|&&other| self.thread(other).clear_tid == address)
-        {
+        if let Some(&joined) = self.live().iter().find(|&&other| {
+            self.thread(other).clear_tid == address
+                && self.thread(other).process == self.thread(thread).process
+        }) {
             return (format!("thread {joined} to exit (join)"), Some(joined));
         }
         let names = wait
@@ -131,9 +150,34 @@ impl View {
             }
             _ => None,
         };
-        match self.space_of(thread).variable_name(address) {
-            Some(name) => (format!("{kind} `{name}`"), holder),
-            None => (format!("the {kind} at {address:#x}"), holder),
+        let what = match self.space_of(thread).variable_name(address) {
+            Some(name) => format!("{kind} `{name}`"),
+            None => format!("the {kind} at {address:#x}"),
+        };
+        // A fork copies a lock as it is, without the thread that holds it.
+        let is_elsewhere = |holder: &ThreadId| {
+            self.process_of(*holder).memory != self.process_of(thread).memory
+                && self.memory_of(thread).backing(address).is_none()
+        };
+        match holder.filter(is_elsewhere).zip(self.process_of(thread).forked_by) {
+            Some((holder, forker)) => {
+                let forker = if forker == ThreadId::MAIN {
+                    "main".to_owned()
+                } else {
+                    format!("thread {forker}")
+                };
+                let name = what
+                    .split_once(' ')
+                    .filter(|(_, name)| name.starts_with('`'))
+                    .map_or("it", |(_, name)| name);
+                (
+                    format!(
+                        "{what}: {forker} forked while thread {holder} held {name}, and the child waits for it"
+                    ),
+                    None,
+                )
+            }
+            None => (what, holder),
         }
     }
 }

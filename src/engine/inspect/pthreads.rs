@@ -14,28 +14,31 @@ pub enum Obstacle {
 
 impl View {
     /// The live thread that holds a mutex.
-    fn mutex_holder(&self, mutex: u64) -> Option<ThreadId> {
+    fn mutex_holder(&self, caller: ThreadId, mutex: u64) -> Option<ThreadId> {
         let owner = self
             .machine
-            .procfs()
+            .procfs_of(caller)
             .int(mutex.wrapping_add(MUTEX_OWNER))
             .filter(|&owner| owner != 0)?;
         self.thread_with_tid(owner as i32).filter(|&holder| !self.thread(holder).has_exited())
     }
 
     /// The live thread that a `pthread_t` stands for: the address of its control block.
-    fn thread_at(&self, handle: u64) -> Option<ThreadId> {
-        self.live().iter().copied().find(|&thread| self.thread(thread).has_handle(handle))
+    fn thread_at(&self, caller: ThreadId, handle: u64) -> Option<ThreadId> {
+        self.live_in(self.thread(caller).process)
+            .find(|&thread| self.thread(thread).has_handle(handle))
     }
 
     /// What a call of `function` on `object` would have to wait for.
-    pub fn obstacle(&self, function: &str, object: u64) -> Option<Obstacle> {
-        let word = || self.machine.procfs().int(object).unwrap_or(0);
+    pub fn obstacle(&self, caller: ThreadId, function: &str, object: u64) -> Option<Obstacle> {
+        let word = || self.machine.procfs_of(caller).int(object).unwrap_or(0);
         let taken = match function {
             _ if function.contains("try") || function.ends_with("unlock") => false,
-            _ if function.contains("join") => return self.thread_at(object).map(Obstacle::Thread),
+            _ if function.contains("join") => {
+                return self.thread_at(caller, object).map(Obstacle::Thread);
+            }
             _ if function.contains("mutex_") || function.starts_with("mtx_") => {
-                return self.mutex_holder(object).map(Obstacle::Thread);
+                return self.mutex_holder(caller, object).map(Obstacle::Thread);
             }
             // In a rwlock, bit 1 is set by a writer and the bits from 3 count the readers.
             _ if function.ends_with("rdlock") => word() & 2 != 0,

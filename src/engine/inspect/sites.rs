@@ -9,11 +9,13 @@ use crate::engine::view::View;
 use crate::error::Result;
 use crate::mapping::Frame;
 use crate::model::Awaited;
-use crate::schedule::{Site, ThreadId, Witness};
+use crate::schedule::{ProcessId, Site, ThreadId, Witness};
 
 #[derive(Clone, Debug)]
 pub struct ThreadReport {
     pub thread: ThreadId,
+    /// Its process and that one's program, in a run that has several.
+    pub process: Option<(ProcessId, String)>,
     pub site: Site,
     pub stack: Vec<Frame>,
     pub blockage: Option<Blockage>,
@@ -80,7 +82,10 @@ impl View {
             })
         });
         let start = if found { None } else { self.thread(thread).start };
-        Ok([address, path, object.unwrap_or(0), start.unwrap_or(0)])
+        // Other programs have other code at the same addresses.
+        let module = self.space_of(thread).locate(address).map_or(0, |(module, _)| module.index);
+        let programs = u64::from(module) << 32 | u64::from(self.space_of(thread).program().index);
+        Ok([address, path ^ programs, object.unwrap_or(0), start.unwrap_or(0)])
     }
 
     pub(in crate::engine) fn site_for(&mut self, thread: ThreadId, key: SiteKey) -> Result<Site> {
@@ -168,9 +173,16 @@ impl View {
         self.space_of(thread).frames_at(address).pop().filter(|frame| !frame.is_library())
     }
 
+    /// A thread's process and that one's program, unless the run has had no other.
+    pub fn process_label(&self, thread: ThreadId) -> Option<(ProcessId, String)> {
+        (self.processes().len() > 1)
+            .then(|| (self.thread(thread).process, self.space_of(thread).program().image.name()))
+    }
+
     pub fn report(&mut self, thread: ThreadId) -> Result<ThreadReport> {
         Ok(ThreadReport {
             thread,
+            process: self.process_label(thread),
             site: self.site(thread)?,
             stack: self.stack(thread)?,
             blockage: self.blockage(thread),

@@ -19,6 +19,8 @@ pub struct RunReport {
     pub last: Option<ThreadId>,
     /// The threads that the outcome concerns.
     pub threads: Vec<ThreadReport>,
+    /// The child processes that have died of their own fault.
+    pub crashes: Vec<(Outcome, ThreadReport)>,
     /// What the policy has to say about the end.
     pub message: Option<Message>,
 }
@@ -47,6 +49,7 @@ impl View {
             changed_files: self.evidence().changed_files().to_vec(),
             last,
             threads,
+            crashes: self.crashes.clone(),
             message: None,
         }
     }

@@ -3,8 +3,8 @@
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 
 use crate::machine::Machine;
-use crate::model::{Awaited, FIRST_REAL_TIME, ProcessId, Wait, bit};
-use crate::schedule::ThreadId;
+use crate::model::{Awaited, FIRST_REAL_TIME, Wait, bit};
+use crate::schedule::{ProcessId, ThreadId};
 
 /// A handler for one of these runs only if a thread does. The last two are glibc's own.
 const SELF_INFLICTED: [i32; 10] = [
@@ -26,15 +26,19 @@ const MAX_EPOLL_DEPTH: u32 = 5;
 pub fn is_in_deadlock(machine: &Machine) -> bool {
     let world = &machine.world;
     let untimed = world.waits().filter(|(_, wait)| wait.deadline.is_none()).count();
-    untimed > 0
-        && untimed == world.live().len()
+    let stopped = world.live().iter().filter(|&&thread| world.is_stopped(thread)).count();
+    untimed + stopped > 0
+        && untimed + stopped == world.live().len()
         && world.process_ids().all(|process| is_stuck(machine, process))
 }
 
 /// For a process whose threads all wait without a time limit.
 fn is_stuck(machine: &Machine, process: ProcessId) -> bool {
     let world = &machine.world;
-    let Some(first) = world.live_in(process).next() else { return true };
+    let Some(first) = world.live_in(process).next().filter(|&first| !world.is_stopped(first))
+    else {
+        return true;
+    };
     let caught = machine.signal_sets(first).caught;
     // Posting a semaphore and writing to a descriptor are the ways for a handler to wake a thread.
     let has_handlers =
@@ -46,15 +50,20 @@ fn is_stuck(machine: &Machine, process: ProcessId) -> bool {
     let is_hopeless = |thread: ThreadId, wait: &Wait| match &wait.what {
         Awaited::Futex { address, shared: Some(_), .. } if is_shared(address) => false,
         Awaited::Futex { .. } => !(has_handlers && may_be_semaphore(machine, thread, wait)),
-        Awaited::Lock { .. } => true,
+        Awaited::Lock { .. } | Awaited::Child | Awaited::Vfork(_) => true,
+        Awaited::Retry => {
+            machine.options.isolated && machine.follows_children() && !world.has_outside_peers()
+        }
         Awaited::Files(files) => {
             !has_handlers
                 && !files.is_empty()
                 && files.iter().all(|&(file, _)| is_private(machine, thread, file, 0))
         }
-        Awaited::Sleep | Awaited::Signals(_) | Awaited::Retry | Awaited::Memory(_) => false,
+        Awaited::Sleep | Awaited::Signals(_) | Awaited::Memory(_) => false,
     };
-    !world.process(process).timers.will_raise(&world.time, caught)
+    // A timer that kills the first process is a watchdog. One that kills a child lets its parent go on.
+    let awaited = if process == ProcessId::FIRST { caught } else { u64::MAX };
+    !world.process(process).timers.will_raise(&world.time, awaited)
         && world
             .live_in(process)
             .all(|thread| world.thread(thread).wait().is_some_and(|wait| is_hopeless(thread, wait)))
@@ -69,7 +78,7 @@ fn may_be_semaphore(machine: &Machine, thread: ThreadId, wait: &Wait) -> bool {
     })
 }
 
-/// Whether only the thread's own process can make the descriptor ready.
+/// Whether only a process in the schedule can make the descriptor ready.
 fn is_private(machine: &Machine, thread: ThreadId, file: i32, depth: u32) -> bool {
     let (procfs, process) = (machine.procfs_of(thread), machine.world.process_of(thread));
     let Some(meta) = procfs.descriptor_metadata(file) else { return false };
@@ -85,7 +94,7 @@ fn is_private(machine: &Machine, thread: ThreadId, file: i32, depth: u32) -> boo
         depth < MAX_EPOLL_DEPTH
             && watched.all(|inner| is_private(machine, thread, inner, depth + 1))
     } else if meta.file_type().is_socket() {
-        process.descriptors.socket_pairs.contains(&meta.ino())
+        machine.world.network.socket_pairs.contains(&meta.ino())
     } else {
         name.starts_with("pipe:") || name == "anon_inode:[eventfd]"
     }

@@ -59,7 +59,7 @@ fn can_any_run(machine: &Machine) -> bool {
 /// Before an isolated run gives up on its sockets, data that is on its way gets time to arrive.
 /// Returns whether a thread can then run.
 fn await_tcp(machine: &mut Machine, next: Option<Deadline>) -> Result<bool> {
-    let uses_tcp = machine.world.processes().iter().any(|process| process.descriptors.uses_tcp);
+    let uses_tcp = machine.world.network.uses_tcp;
     let is_long = |next: Deadline| {
         next.length > FOR_EVER || (machine.world.time.is_virtual() && next.length >= SECOND)
     };

@@ -12,6 +12,7 @@ use crate::explore::op::{Kind, Op};
 use crate::explore::profile::Knowledge;
 use crate::explore::sites::Sites;
 use crate::explore::watched::Watched;
+use crate::policy::PerMemory;
 use crate::schedule::{End, Place, Site, Slice, ThreadId};
 
 /// An address is observed for this many arrivals of a thread. Each is a stop, so a hot loop would
@@ -39,8 +40,8 @@ pub struct ObservedPart {
 pub struct Observer<'a, P> {
     pub inner: P,
     shared: &'a BTreeSet<Place>,
-    watched: FxHashMap<u64, Watched>,
-    modules: usize,
+    /// What is observed, and for how many modules.
+    watched: PerMemory<(FxHashMap<u64, Watched>, usize)>,
     sites: Sites,
     counts: FxHashMap<(ThreadId, u64), u64>,
     /// By thread, line, operation and variable: what a rebuild does not change.
@@ -63,7 +64,6 @@ impl<'a, P: Policy> Observer<'a, P> {
             inner,
             shared,
             watched,
-            modules: 0,
             sites,
             counts,
             occurrences,
@@ -84,16 +84,20 @@ impl<'a, P: Policy> Observer<'a, P> {
     }
 
     fn watch_new_modules(&mut self, view: &mut View) -> Result<()> {
-        if view.threads().len() > 1
-            && std::mem::replace(&mut self.modules, view.space().modules().len()) != self.modules
-        {
-            self.watched = Watched::standard(view.space())
+        let ((watched, known), modules) =
+            (self.watched.current(view), view.space().modules().len());
+        if view.threads().len() > 1 && std::mem::replace(known, modules) != modules {
+            *watched = Watched::standard(view.space())
                 .into_iter()
                 .chain(Knowledge::watched(self.shared, view.space()))
                 .collect();
-            self.watched.keys().try_for_each(|&address| view.observe(address))?;
+            watched.keys().try_for_each(|&address| view.observe(address))?;
         }
         Ok(())
+    }
+
+    fn watched_at(&self, view: &View, address: u64) -> Option<Watched> {
+        self.watched.get(view)?.0.get(&address).copied()
     }
 
     /// Counts the running thread's arrival at its present site.
@@ -109,8 +113,7 @@ impl<'a, P: Policy> Observer<'a, P> {
 
     fn see(&mut self, view: &mut View, thread: ThreadId, address: u64) -> Result<()> {
         let Some(op) = self
-            .watched
-            .get(&address)
+            .watched_at(view, address)
             .map(|watched| watched.op(view, thread))
             .transpose()?
             .flatten()
@@ -147,7 +150,7 @@ impl<P: Policy> Policy for Observer<'_, P> {
         let pc = view.pc(thread)?;
         // A slice can end on an address before the watch there has been reported.
         let unreported = point != Point::Begun
-            && self.watched.contains_key(&pc)
+            && self.watched_at(view, pc).is_some()
             && !view.is_in_call()
             && !view.thread(thread).told_of_watch;
         let at_sync =
@@ -158,7 +161,8 @@ impl<P: Policy> Policy for Observer<'_, P> {
         }
         match point {
             Point::Watch(address)
-                if self.watched.contains_key(&address) && self.seen != Some((thread, address)) =>
+                if self.watched_at(view, address).is_some()
+                    && self.seen != Some((thread, address)) =>
             {
                 self.see(view, thread, address)?
             }

@@ -30,13 +30,14 @@ pub fn functions(space: &AddressSpace) -> impl Iterator<Item = u64> {
 /// The functions of the program's own modules, less those of a static libc, a sanitizer or an allocator.
 fn own_functions(space: &AddressSpace) -> impl Iterator<Item = u64> {
     let is_allocator = |module: &Loaded| {
-        module.index > 0 && module.image.symbols().function_named("malloc").is_some()
+        !module.is_program() && module.image.symbols().function_named("malloc").is_some()
     };
     let own = space.modules().iter().filter(move |module| module.is_own() && !is_allocator(module));
     own.flat_map(move |module| {
         let image = module.image;
         // In a static program, nothing but its lack of lines tells `strcpy` from the user's code.
-        let lines = image.debug_info().filter(|_| module.index == 0 && image.interpreter.is_none());
+        let lines =
+            image.debug_info().filter(|_| module.is_program() && image.interpreter.is_none());
         let is_wanted = move |start: &Offset| {
             let name = image.symbols().function_at(*start).map_or("", |symbol| symbol.raw_name);
             let is_libc = || {

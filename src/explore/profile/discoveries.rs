@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::orders::Orders;
 use crate::model::{Awaited, Wait};
-use crate::schedule::Place;
+use crate::schedule::{Module, Place};
 
 /// A class of waits that are taken to play the same part: whether it is a sleep, and the logarithm of
 /// its length.
@@ -31,6 +31,8 @@ pub struct WaitFindings {
 
 #[derive(Clone, Default)]
 pub struct Discoveries {
+    /// By the numbers that the places here have for them.
+    pub modules: Vec<Module>,
     pub racing: BTreeSet<Place>,
     /// With how often each ran.
     pub shared: BTreeMap<Place, u64>,

@@ -10,7 +10,7 @@ use super::orders::Orders;
 use crate::explore::watched::Watched;
 use crate::mapping::AddressSpace;
 use crate::model::Wait;
-use crate::schedule::Place;
+use crate::schedule::{Module, Place};
 
 /// In nanoseconds. A sleep up to this long, or a time-out up to the next, is part of a program's
 /// normal life and no watchdog, so it may always be cut short.
@@ -28,6 +28,8 @@ const LIGHT_PROFILE: u64 = 20_000;
 pub struct Knowledge {
     /// Changes whenever the probes must.
     pub version: u64,
+    /// The modules, by the numbers that its places have for them.
+    pub modules: Vec<Module>,
     /// Instructions that race. Each is a step.
     pub racing: BTreeSet<Place>,
     /// Instructions that touch the same memory as another thread, even if only under a lock.
@@ -84,6 +86,11 @@ impl Knowledge {
     }
 
     pub fn absorb(&mut self, found: &Discoveries, has_passed: bool) {
+        // Two runs of one batch may each have given the next number to another module.
+        if self.modules.iter().zip(&found.modules).any(|(known, new)| known.id != new.id) {
+            return;
+        }
+        self.modules.extend_from_slice(found.modules.get(self.modules.len()..).unwrap_or_default());
         let size = |known: &Self| known.points() + known.entered.len() + known.escaping.len();
         let before = size(self);
         self.racing.extend(&found.racing);

@@ -2,9 +2,7 @@
 
 use rustc_hash::FxHashSet;
 
-use super::probes::ProbeSite;
 use super::recent::Recent;
-
 use crate::explore::op::Op;
 use crate::schedule::{Place, ThreadId};
 
@@ -65,8 +63,8 @@ impl OrderWatch {
         }
     }
 
-    pub fn finish(self, sites: &[ProbeSite]) -> Orders {
-        let key = |(site, caller): NumberedStep| (sites[site as usize].place, caller);
+    pub fn finish(self, place_of: impl Fn(u32) -> Place) -> Orders {
+        let key = |(site, caller): NumberedStep| (place_of(site), caller);
         Orders(self.seen.into_iter().map(|(first, second)| (key(first), key(second))).collect())
     }
 }

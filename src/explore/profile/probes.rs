@@ -14,7 +14,8 @@ use crate::engine::{Point, SliceView};
 use crate::error::Result;
 use crate::explore::watched::Watched;
 use crate::machine::LogEntry;
-use crate::mapping::AddressSpace;
+use crate::model::World;
+use crate::policy::PerMemory;
 use crate::probe::{Probe, loop_sites};
 use crate::schedule::Place;
 
@@ -61,9 +62,10 @@ pub struct Arrival {
     pub values: [u64; 3],
 }
 
+/// What one memory has.
 #[derive(Clone, Default)]
 struct ProbeTables {
-    sites: Vec<ProbeSite>,
+    /// Of the sites, by their addresses.
     numbers: FxHashMap<u64, u32>,
     /// The functions that have their probes, and whether those cover their stack frames.
     entered: FxHashMap<u64, bool>,
@@ -78,42 +80,66 @@ struct ProbeTables {
 #[derive(Clone)]
 pub struct Probes {
     pub purpose: Purpose,
-    /// Shared with the snapshot that the run was copied from, until the run enters new code.
-    tables: Rc<ProbeTables>,
+    /// These are shared with the snapshot that the run was copied from, until the run enters new code.
+    sites: Rc<Vec<ProbeSite>>,
+    tables: PerMemory<Rc<ProbeTables>>,
     /// The functions that this run has been the first to enter.
     pub newly_entered: Vec<Place>,
 }
 
 impl Probes {
     pub fn new(purpose: Purpose) -> Self {
-        Self { purpose, tables: Rc::default(), newly_entered: Vec::new() }
+        Self {
+            purpose,
+            sites: Rc::default(),
+            tables: PerMemory::default(),
+            newly_entered: Vec::new(),
+        }
     }
 
     pub fn sites(&self) -> &[ProbeSite] {
-        &self.tables.sites
+        &self.sites
     }
 
-    pub fn number_of(&self, address: u64) -> Option<u32> {
-        self.tables.numbers.get(&address).copied()
+    fn tables(&mut self, world: &World) -> &ProbeTables {
+        self.tables.current(world)
+    }
+
+    fn tables_mut(&mut self, world: &World) -> &mut ProbeTables {
+        Rc::make_mut(self.tables.current(world))
+    }
+
+    pub fn number_of(&mut self, world: &World, address: u64) -> Option<u32> {
+        self.tables(world).numbers.get(&address).copied()
+    }
+
+    /// Whether the current process is to have probes from here on. The helpers that a test runs get none
+    /// unless they can race.
+    fn is_probed(&mut self, view: &SliceView, point: Point) -> bool {
+        self.tables(view).modules > 0
+            || match point {
+                Point::BeforeCall(_) => view.may_race() || view.space().program().index == 0,
+                Point::AfterCall(_) => view.may_race(),
+                _ => false,
+            }
     }
 
     /// Plants what new knowledge or a new module calls for. The running thread must be at a call,
     /// unless the module alone is new.
     pub fn update(&mut self, view: &mut SliceView, knowledge: &Knowledge) -> Result<()> {
         let (modules, version) = (view.space().modules().len(), Some(knowledge.version));
-        if (self.tables.modules, self.tables.version) == (modules, version)
-            || self.purpose == Purpose::Count
-        {
+        let (purpose, tables) = (self.purpose, self.tables(view));
+        if (tables.modules, tables.version) == (modules, version) || purpose == Purpose::Count {
             return Ok(());
         }
-        let tables = Rc::make_mut(&mut self.tables);
+        let tables = self.tables_mut(view);
         let known = std::mem::replace(&mut tables.modules, modules);
         tables.version = version;
         let thread = view.running();
         let frames = if known == 0 { view.backtrace(thread)? } else { Vec::new() };
         let space = view.space();
         let is_new = |entry: &u64| {
-            space.locate(*entry).is_some_and(|(module, _)| module.index as usize >= known)
+            space.modules().iter().skip(known).any(|module| module.extent.contains(entry))
         };
         let mut entries: Vec<u64> =
             if modules > known { functions(space).filter(is_new).collect() } else { Vec::new() };
@@ -126,7 +152,7 @@ impl Probes {
             .chain(&knowledge.escaping)
             .filter_map(|&place| space.address_of(place));
         let entered: Vec<u64> = entered.chain(on_stack).collect();
-        if self.purpose == Purpose::Profile || entries.len() <= MAX_UNENTERED + entered.len() {
+        if purpose == Purpose::Profile || entries.len() <= MAX_UNENTERED + entered.len() {
             view.watch_all(&entries)?;
             tables.unentered.extend(entries);
         }
@@ -150,18 +176,19 @@ impl Probes {
         mut steps: Vec<(u64, Option<Watched>)>,
     ) -> Result<()> {
         steps.retain(|(address, _)| {
-            self.number_of(*address).is_none_or(|number| !self.sites()[number as usize].is_step)
+            self.number_of(view, *address)
+                .is_none_or(|number| !self.sites()[number as usize].is_step)
         });
         let mut probes = Vec::new();
         for &(address, watched) in &steps {
-            let probe = self.probe_for(view.space(), address, watched, Budget::Steps);
+            let probe = self.probe_for(view, address, watched, Budget::Steps);
             // A process exits once, which is not worth a survey of libc.
             probes.extend((!matches!(watched, Some(Watched::Exit))).then_some((address, probe)));
         }
         view.plant_probes(probes, true)?;
         for (address, _) in steps {
             if !view.has_step_probe(address) {
-                Rc::make_mut(&mut self.tables).unprobed.insert(address);
+                self.tables_mut(view).unprobed.insert(address);
                 view.observe(address)?;
             }
         }
@@ -170,12 +197,13 @@ impl Probes {
 
     fn probe_for(
         &mut self,
-        space: &AddressSpace,
+        world: &World,
         address: u64,
         watched: Option<Watched>,
         budget: Budget,
     ) -> Probe {
-        let ProbeTables { sites, numbers, .. } = Rc::make_mut(&mut self.tables);
+        let (space, sites) = (world.space(), Rc::make_mut(&mut self.sites));
+        let numbers = &mut Rc::make_mut(self.tables.current(world)).numbers;
         let number = *numbers.entry(address).or_insert_with(|| {
             sites.push(ProbeSite {
                 address,
@@ -214,11 +242,11 @@ impl Probes {
             let space = view.space();
             let escapes = knowledge.escaping.contains(&space.place(entry));
             let Some((module, code)) = extent_of(space, entry)
-                .filter(|_| self.tables.entered.get(&entry) != Some(&escapes))
+                .filter(|_| self.tables(view).entered.get(&entry) != Some(&escapes))
             else {
                 continue;
             };
-            let tables = Rc::make_mut(&mut self.tables);
+            let tables = self.tables_mut(view);
             tables.entered.insert(entry, escapes);
             entries.extend(tables.unentered.take(&entry));
             probes.extend(
@@ -236,7 +264,7 @@ impl Probes {
                     _ if self.purpose != Purpose::Profile => continue,
                     _ => probes.push((
                         address,
-                        self.probe_for(space, address, Some(watched), Budget::Work),
+                        self.probe_for(view, address, Some(watched), Budget::Work),
                     )),
                 }
                 if let (Watched::Allocate(_), Some(call)) = (watched, space.instruction(address)) {
@@ -263,16 +291,19 @@ impl Probes {
         arrivals: &mut Vec<Arrival>,
     ) -> Result<Option<u32>> {
         Self::read_log(view, arrivals);
-        self.update(view, knowledge)?;
+        if self.is_probed(view, point) {
+            self.update(view, knowledge)?;
+        }
         Ok(match point {
-            Point::Step(address) => self.number_of(address),
+            Point::Step(address) => self.number_of(view, address),
             Point::Watch(address) => {
-                if self.tables.unentered.contains(&address) {
+                if self.tables(view).unentered.contains(&address) {
                     self.newly_entered.push(view.space().place(address));
                     self.enter(view, knowledge, &[address])?;
                 }
-                let site =
-                    self.number_of(address).filter(|_| self.tables.unprobed.contains(&address));
+                let site = self
+                    .number_of(view, address)
+                    .filter(|_| self.tables(view).unprobed.contains(&address));
                 if let Some(number) = site {
                     let thread = view.running();
                     let (registers, watched) =

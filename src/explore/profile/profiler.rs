@@ -14,6 +14,7 @@ use crate::error::Result;
 use crate::explore::op::{Kind, Op};
 use crate::explore::watched::{MAX_BLOCK, Watched};
 use crate::mapping::SyncKind;
+use crate::policy::PerMemory;
 use crate::schedule::{Place, ThreadId};
 
 /// An address this far above a thread's stack pointer counts as on its stack. Few threads use more.
@@ -53,7 +54,7 @@ pub struct Profiler {
     /// By site.
     counts: Vec<u64>,
     escaping: BTreeSet<Place>,
-    is_sanitized: Option<bool>,
+    is_sanitized: PerMemory<Option<bool>>,
 }
 
 impl Profiler {
@@ -97,6 +98,7 @@ impl Profiler {
         self.counts.resize(sites.len(), 0);
         let is_sanitized = *self
             .is_sanitized
+            .current(view)
             .get_or_insert_with(|| view.space().function_named("__asan_init").is_some());
         self.detector.site(sites.len() as u32);
         for arrival in arrivals {
@@ -113,15 +115,24 @@ impl Profiler {
                 !is_sanitized && !site.is_step && !self.detector.sharing[number as usize].races;
             if site.plain.is_some_and(|plain| {
                 is_quiet
-                    && self.detector.access_alone(thread, number, nth, arrival.values[0], plain)
+                    && self.detector.access_alone(
+                        thread,
+                        number,
+                        nth,
+                        view.object(arrival.values[0]),
+                        plain,
+                    )
             }) {
                 continue;
             }
             let [first, second, _] = arrival.values;
             match site.watched {
-                Some(Watched::Sync((name, kind))) => {
-                    self.synchronise(thread, name, kind, arrival.values)
-                }
+                Some(Watched::Sync((name, kind))) => self.synchronise(
+                    thread,
+                    name,
+                    kind,
+                    arrival.values.map(|address| view.object(address)),
+                ),
                 Some(Watched::Allocate(values)) => {
                     let size = if values.len() == 2 { first.saturating_mul(second) } else { first };
                     self.unfinished[thread.index()] = Unfinished::Allocation(size);
@@ -131,7 +142,8 @@ impl Profiler {
                     let sharing = self.detector.site(number);
                     sharing.races |= site.is_step && watched.is_access();
                     sharing.arrivals = nth;
-                    for mut op in watched.accesses(arrival.values).into_iter().flatten() {
+                    for local in watched.accesses(arrival.values).into_iter().flatten() {
+                        let mut op = local.across_processes(view);
                         if op.kind == Kind::Free {
                             op.size = self
                                 .blocks
@@ -152,7 +164,7 @@ impl Profiler {
                         if !(is_sanitized && op.kind == Kind::Free)
                             && self.detector.access(thread, number, &op)
                         {
-                            self.look_for_owner(view, op.object)?;
+                            self.look_for_owner(view, local.object)?;
                         }
                     }
                 }
@@ -168,20 +180,21 @@ impl Profiler {
                 objects.into_iter().for_each(|object| self.detector.acquire(thread, object))
             }
             Unfinished::Join(handle) => {
-                let joined = view
-                    .threads()
-                    .iter()
-                    .rposition(|other| other.has_handle(handle) && other.has_exited());
+                let (handle, process) = (view.address_of(thread, handle), view.current_process());
+                let joined = view.threads().iter().rposition(|other| {
+                    other.process == process && other.has_handle(handle) && other.has_exited()
+                });
                 joined.into_iter().for_each(|joined| {
                     self.detector.order(ThreadId::from_index(joined), thread, true)
                 });
             }
             Unfinished::Allocation(size) if next.site.is_none() => {
-                self.detector.renew(next.values[0], size);
-                if self.is_sanitized == Some(true) {
-                    self.detector.renew(next.values[0] | CHECKED, size);
+                let block = view.object(next.values[0]);
+                self.detector.renew(block, size);
+                if *self.is_sanitized.current(view) == Some(true) {
+                    self.detector.renew(block | CHECKED, size);
                 }
-                self.blocks.insert(next.values[0], size);
+                self.blocks.insert(block, size);
             }
             _ => {}
         }
@@ -222,8 +235,10 @@ impl Profiler {
     /// If the address is in another thread's frame, that function's own accesses to its frame are wanted too.
     fn look_for_owner(&mut self, view: &mut SliceView, object: u64) -> Result<()> {
         if self.stacks.is_none() {
-            let others: Vec<_> =
-                view.live().iter().copied().filter(|&other| other != view.running()).collect();
+            let others: Vec<_> = view
+                .live_in(view.current_process())
+                .filter(|&other| other != view.running())
+                .collect();
             let bottom =
                 |other: ThreadId| Ok((view.registers(other)?.sp().saturating_sub(RED_ZONE), other));
             let mut stacks = others.into_iter().map(bottom).collect::<Result<Vec<_>>>()?;
@@ -250,7 +265,11 @@ impl Profiler {
         found.logged = self.counts.iter().sum();
         for (site, count) in sites.iter().zip(&mut self.counts) {
             if matches!(site.watched, Some(Watched::Landmark)) && !site.is_step {
-                *count = view.probe_total(site.address);
+                *count = if view.space().place(site.address) == site.place {
+                    view.probe_total(site.address)
+                } else {
+                    0
+                };
             }
         }
         for ((site, sharing), &count) in sites.iter().zip(&self.detector.sharing).zip(&self.counts)

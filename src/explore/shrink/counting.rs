@@ -3,19 +3,25 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use crate::engine::{Point, SliceView, View};
+use rustc_hash::FxHashMap;
+
+use crate::arch::SYSTEM_CALL_LENGTH;
+use crate::engine::{Point, SliceView};
 use crate::error::Result;
 use crate::explore::profile::{Arrival, Knowledge, Probes};
+use crate::policy::PerMemory;
 use crate::schedule::{Place, ThreadId};
 
 pub struct Counts {
     knowledge: Arc<Knowledge>,
     probes: Probes,
-    /// The places whose modules have not been loaded yet.
-    unplanted: Vec<Place>,
-    modules: usize,
+    places: FxHashMap<Place, usize>,
+    /// How many modules have had their probes.
+    modules: PerMemory<usize>,
     log: Vec<Arrival>,
-    /// By thread, and then by site.
+    /// For each site, the index of its place. Each program that is run has sites of its own.
+    indices: Vec<Option<usize>>,
+    /// By thread, and then by that index.
     counts: Vec<Vec<u64>>,
 }
 
@@ -25,45 +31,60 @@ impl Counts {
         probes: Probes,
         places: impl Iterator<Item = Place>,
     ) -> Self {
-        let unplanted = places.collect::<BTreeSet<Place>>().into_iter().collect();
-        Self { knowledge, probes, unplanted, modules: 0, log: Vec::new(), counts: Vec::new() }
+        let places = places.collect::<BTreeSet<Place>>().into_iter().zip(0..).collect();
+        let (modules, log, indices, counts) = Default::default();
+        Self { knowledge, probes, places, modules, log, indices, counts }
     }
 
-    /// Plants what can be planted. The first time, the running thread must be at a call.
-    pub fn plant(&mut self, view: &mut SliceView) -> Result<()> {
-        if std::mem::replace(&mut self.modules, view.space().modules().len()) == self.modules {
-            return Ok(());
+    /// Plants what can be planted, which in a new program begins at its first call. Returns the place
+    /// of that call, if it is one of them.
+    pub fn plant(&mut self, view: &mut SliceView) -> Result<Option<Place>> {
+        let (known, modules) = (self.modules.current(view), view.space().modules().len());
+        if (*known == 0 && !view.is_in_call()) || std::mem::replace(known, modules) == modules {
+            return Ok(None);
         }
-        let mut steps = Vec::new();
-        self.unplanted.retain(|&place| {
-            view.space().address_of(place).map(|address| steps.push((address, None))).is_none()
-        });
-        self.probes.add_steps(view, steps)
+        let call = view
+            .thread(view.running())
+            .entering()
+            .map(|(_, registers)| registers.pc() - SYSTEM_CALL_LENGTH);
+        let missed = call.filter(|&call| self.probes.number_of(view, call).is_none());
+        let mut steps: Vec<_> = self
+            .places
+            .keys()
+            .filter_map(|&place| Some((view.space().address_of(place)?, None)))
+            .collect();
+        steps.sort_unstable_by_key(|(address, _)| *address);
+        self.probes.add_steps(view, steps)?;
+        let site = missed.and_then(|call| self.probes.number_of(view, call));
+        self.log.extend(site.map(|_| Arrival { site, values: [0; 3] }));
+        self.catch_up(view);
+        Ok(site.map(|site| self.probes.sites()[site as usize].place))
     }
 
     /// To be called at each point. Returns the place that the thread has stopped at, if it is one of them.
     pub fn review(&mut self, view: &mut SliceView, point: Point) -> Result<Option<Place>> {
         let site = self.probes.review(view, &self.knowledge, point, &mut self.log)?;
         self.catch_up(view);
-        self.plant(view)?;
-        Ok(site.map(|site| self.probes.sites()[site as usize].place))
+        Ok(self.plant(view)?.or(site.map(|site| self.probes.sites()[site as usize].place)))
     }
 
     pub fn catch_up(&mut self, view: &mut SliceView) {
         Probes::read_log(view, &mut self.log);
+        let new = &self.probes.sites()[self.indices.len()..];
+        self.indices.extend(new.iter().map(|site| self.places.get(&site.place).copied()));
         self.counts.resize(view.threads().len(), Vec::new());
         let own = &mut self.counts[view.running().index()];
-        own.resize(self.probes.sites().len(), 0);
+        own.resize(self.places.len(), 0);
         self.log
             .drain(..)
-            .filter_map(|arrival| arrival.site)
-            .for_each(|site| own[site as usize] += 1);
+            .filter_map(|arrival| self.indices[arrival.site? as usize])
+            .for_each(|index| own[index] += 1);
     }
 
-    pub fn arrivals(&self, view: &View, thread: ThreadId, place: Place) -> u64 {
-        let site =
-            view.space().address_of(place).and_then(|address| self.probes.number_of(address));
-        site.and_then(|site| self.counts.get(thread.index())?.get(site as usize).copied())
+    pub fn arrivals(&self, thread: ThreadId, place: Place) -> u64 {
+        self.places
+            .get(&place)
+            .and_then(|&index| self.counts.get(thread.index())?.get(index).copied())
             .unwrap_or(0)
     }
 

@@ -59,7 +59,7 @@ impl Guided {
         let (mut engine, probes) = runner.probed(Purpose::Follow, knowledge)?;
         let places = segments.iter().filter_map(|segment| Some(segment.stop?.place));
         let mut counts = Counts::new(Arc::clone(knowledge), probes, places);
-        engine.slice().map_or(Ok(()), |mut slice| counts.plant(&mut slice))?;
+        engine.slice().map_or(Ok(()), |mut slice| counts.plant(&mut slice).map(drop))?;
         let mut segments: Vec<Segment> = segments.iter().rev().copied().collect();
         // Main is already running.
         let main = Segment::whole(ThreadId::MAIN);
@@ -95,8 +95,7 @@ impl Guided {
 
     fn is_behind(&self, view: &View, segment: &Segment) -> bool {
         let has_passed = |stop: Preemption| {
-            self.counts.arrivals(view, segment.thread, stop.place)
-                >= stop.nth + u64::from(stop.split)
+            self.counts.arrivals(segment.thread, stop.place) >= stop.nth + u64::from(stop.split)
         };
         view.threads()
             .get(segment.thread.index())
@@ -108,8 +107,7 @@ impl Guided {
         if let Some(stop) = self.current.and_then(|segment| segment.stop)
             && let Some(address) = view.space().address_of(stop.place)
         {
-            let left =
-                stop.nth.saturating_sub(self.counts.arrivals(view, view.running(), stop.place));
+            let left = stop.nth.saturating_sub(self.counts.arrivals(view.running(), stop.place));
             view.set_countdowns(&[(address, if clear { 0 } else { left.max(1) })]);
         }
     }
@@ -161,7 +159,7 @@ impl Guided {
         Ok(stop.split
             && stop.place == view.space().place(pc)
             && Counts::includes_present(view, pc)
-            && self.counts.arrivals(view, thread, stop.place) == stop.nth
+            && self.counts.arrivals(thread, stop.place) == stop.nth
             && last.is_none_or(|segment| segment.stop != Some(*stop)))
     }
 }
@@ -211,7 +209,7 @@ impl Policy for Guided {
         let here = self.counts.review(view, point)?;
         self.liveness.review(view, point);
         if let Some(stop) = stop.filter(|stop| {
-            here == Some(stop.place) && self.counts.arrivals(view, thread, stop.place) >= stop.nth
+            here == Some(stop.place) && self.counts.arrivals(thread, stop.place) >= stop.nth
         }) {
             return Ok(self.stop_here(stop));
         }

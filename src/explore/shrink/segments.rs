@@ -75,7 +75,7 @@ impl Policy for Converter {
             let place = stop_place(&self.follow.schedule, recorded);
             let is_counted =
                 slice.end == End::BeforeCall || Counts::includes_present(view, address);
-            let nth = self.counts.arrivals(view, slice.thread, place) + u64::from(!is_counted);
+            let nth = self.counts.arrivals(slice.thread, place) + u64::from(!is_counted);
             let stop = Preemption { place, nth, split: matches!(slice.end, End::Split { .. }) };
             // A slice that was only cut in two is one segment.
             let cut = self.segments.pop_if(|last| {

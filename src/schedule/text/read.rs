@@ -10,12 +10,13 @@ use super::tokens::{self, Statement, Word, parse_number};
 use crate::error::Result;
 use crate::schedule::finding::{Delay, Finding, Provenance, Witness};
 use crate::schedule::model::{
-    Answer, Birth, BuildId, Clock, Directive, End, Ending, Entry, Header, Input, Invocation,
-    Module, Outcome, Place, Refusal, SignalInfo, Site, Slice, Source, ThreadId, Turn, Version,
-    Wrapper,
+    Answer, Birth, BuildId, Clock, Directive, End, Entry, Header, Input, Invocation, Module, Place,
+    Refusal, SignalInfo, Site, Slice, Source, ThreadId, Turn, Version, Wrapper,
 };
 use crate::schedule::offset::Offset;
+use crate::schedule::outcome::{Ending, Outcome};
 use crate::schedule::plain::{Mistake, Span};
+use crate::schedule::processes::ProcessChange;
 use crate::schedule::signals::signal_number;
 use crate::schedule::stored::MAX_THREADS;
 use crate::schedule::variables::VariableDigest;
@@ -103,12 +104,11 @@ fn module(path: Vec<u8>, statement: &mut Statement) -> Read<Module> {
 
 fn invocation(statement: &mut Statement) -> Read<Invocation> {
     let file = module(statement.next("a path")?.bytes, statement)?;
-    Ok(Invocation {
-        file,
-        arguments: std::iter::from_fn(|| statement.value("argument"))
-            .map(|word| word.bytes)
-            .collect(),
-    })
+    Ok(Invocation { file, arguments: arguments(statement) })
+}
+
+fn arguments(statement: &mut Statement) -> Vec<Vec<u8>> {
+    std::iter::from_fn(|| statement.value("argument")).map(|word| word.bytes).collect()
 }
 
 impl TextReader<'_> {
@@ -138,7 +138,7 @@ impl TextReader<'_> {
                 })?;
                 None
             }
-            "refused" | "variables" | "found" if self.version == Version::V1 => {
+            "refused" | "variables" | "found" | "creates" if self.version == Version::V1 => {
                 return Err(keyword.span.mistake(format!(
                     "{} needs the first line `prep-gdb schedule 2`",
                     keyword.span.quoted()
@@ -159,6 +159,7 @@ impl TextReader<'_> {
                 Some(Entry::Site(self.site(s)?))
             }
             "thread" => Some(self.thread(s)?),
+            "creates" => Some(Entry::Created(s.next("a hash")?.number()?)),
             "found" => self.provenance(&keyword, s).map(|()| None)?,
             "signal" | "input" | "access" | "waits" => self.detail(&keyword, s).map(|()| None)?,
             "failure" => {
@@ -224,6 +225,7 @@ impl TextReader<'_> {
                 (s.or_zero("stack-limit")?, s.or_zero("stack-room")?);
             (start.ignored_signals, start.stdin_file) =
                 (s.or_zero("ignored-signals")?, s.number("stdin-file")?);
+            start.live_children = s.or_zero::<u8>("live-children")? != 0;
             start.descriptors =
                 std::iter::from_fn(|| s.number("descriptor").transpose()).collect::<Read<_>>()?;
             if let Some(word) = s.value("random") {
@@ -287,6 +289,23 @@ impl TextReader<'_> {
                     )));
                 }
                 return Ok(Entry::Birth(Birth { parent, function: s.text("function") }));
+            }
+            "forked" if self.version > Version::V1 => {
+                return Ok(Entry::Process(thread, ProcessChange::Forked));
+            }
+            "ended" if self.version > Version::V1 => {
+                return Ok(Entry::Process(thread, ProcessChange::Ended(outcome(s)?)));
+            }
+            "executed" if self.version > Version::V1 => {
+                let label = s.next("the name of a module")?;
+                let module = *self
+                    .modules
+                    .get(&label.bytes)
+                    .ok_or_else(|| label.unexpected("a module that is defined above"))?;
+                return Ok(Entry::Process(
+                    thread,
+                    ProcessChange::Executed { module, arguments: arguments(s) },
+                ));
             }
             "preempted" => End::Reached { hits: hits(s)? },
             "split" => End::Split { hits: hits(s)? },

@@ -8,9 +8,11 @@ use super::directive::ordinal;
 use super::tokens::quote;
 use crate::schedule::finding::Finding;
 use crate::schedule::model::{
-    Answer, BuildId, End, Ending, Entry, Header, Input, Invocation, Module, Outcome, Place, Site,
-    Slice, Turn, Until, Version,
+    Answer, BuildId, End, Entry, Header, Input, Invocation, Module, Place, Site, Slice, ThreadId,
+    Turn, Until, Version,
 };
+use crate::schedule::outcome::{Ending, Outcome};
+use crate::schedule::processes::ProcessChange;
 use crate::schedule::signals::signal_name;
 
 /// Turns entries into lines, one entry at a time.
@@ -72,6 +74,8 @@ impl Writer {
                 self.word(format!("thread {} created parent={}", self.threads + 1, birth.parent));
                 self.string("function", &birth.function);
             }
+            Entry::Process(thread, change) => self.process(*thread, change),
+            Entry::Created(path) => self.word(format_args!("creates {path:#x}")),
             Entry::Turn(Turn::Slice(slice)) => self.slice(slice),
             Entry::Turn(Turn::Directive(turn)) => {
                 self.word(format_args!("thread {} {}", turn.thread, describe_until(&turn.until)))
@@ -154,6 +158,7 @@ impl Writer {
             .iter()
             .for_each(|descriptor| self.optional("descriptor", Some(descriptor)));
         self.hex("stdin-file", start.stdin_file);
+        self.number("live-children", u8::from(start.live_children));
         for refusal in &start.refused {
             self.word(format_args!("\nrefused {} errno={}", refusal.call, refusal.errno));
         }
@@ -264,11 +269,32 @@ impl Writer {
         }
     }
 
-    fn ending(&mut self, ending: &Ending) {
-        self.word(format_args!("outcome {}", ending.outcome.kind()));
-        if let Outcome::Exit(number) | Outcome::Signal(number) = ending.outcome {
+    fn process(&mut self, thread: ThreadId, change: &ProcessChange) {
+        match change {
+            ProcessChange::Forked => self.word(format_args!("thread {thread} forked")),
+            ProcessChange::Executed { module, arguments } => {
+                self.word(format!("thread {thread} executed {}", self.modules[*module as usize]));
+                arguments
+                    .iter()
+                    .for_each(|argument| self.optional("argument", Some(quote(argument))));
+            }
+            ProcessChange::Ended(outcome) => {
+                self.word(format_args!("thread {thread} ended "));
+                self.outcome(*outcome);
+            }
+        }
+    }
+
+    fn outcome(&mut self, outcome: Outcome) {
+        self.word(outcome.kind());
+        if let Outcome::Exit(number) | Outcome::Signal(number) = outcome {
             self.word(format_args!(" {number}"));
         }
+    }
+
+    fn ending(&mut self, ending: &Ending) {
+        self.word("outcome ");
+        self.outcome(ending.outcome);
         self.hex("check", ending.check);
     }
 }

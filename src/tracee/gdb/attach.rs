@@ -5,25 +5,27 @@ use rustc_hash::FxHashMap;
 
 use super::session::SharedSession;
 use super::{Gdb, GdbThread};
-use crate::arch::Registers;
+use crate::arch::{Registers, SYSTEM_CALL_LENGTH, abi};
 use crate::error::{Error, Result};
 use crate::mapping::{Threadnum, Tid};
 use crate::mi::Command;
 use crate::schedule::ThreadId;
 use crate::tracee::Target;
+use crate::tracee::capabilities::Debugging;
 use crate::tracee::procfs::Procfs;
 
 impl Gdb {
     /// Every thread of `from` must be at a signal stop, and it must have no breakpoints.
     pub fn take_over(from: &mut dyn Target, session: SharedSession) -> Result<Self> {
         let process = Procfs::open(from.procfs().pid)?;
-        let names =
+        let (names, tracer) =
             from.releasing().ok_or_else(|| Error::new("GDB has the process already"))?.release()?;
 
         let mut target = Self {
             session,
             process,
             filter: from.filter(),
+            tracer,
             threads: names
                 .threads()
                 .into_iter()
@@ -42,6 +44,29 @@ impl Gdb {
         };
         target.attach()?;
         Ok(target)
+    }
+
+    /// GDB lets every thread go when it detaches, so all but `spared` are sent to spin in the page.
+    /// Returns their true registers.
+    pub(super) fn detach(
+        &mut self,
+        spared: Option<ThreadId>,
+    ) -> Result<Vec<(ThreadId, Registers)>> {
+        let mut saved = Vec::new();
+        for thread in self.names.threads().into_iter().filter(|&thread| Some(thread) != spared) {
+            let registers = self.registers(thread)?;
+            self.set_registers(
+                thread,
+                registers.at(abi::CLONE_STUB + SYSTEM_CALL_LENGTH).with_result(0),
+            )?;
+            saved.push((thread, registers));
+        }
+        for thread in self.names.threads() {
+            self.drop_held_signal(thread)?;
+        }
+        self.yield_to_user()?;
+        self.session.borrow_mut().execute(Command::console("detach"))?;
+        Ok(saved)
     }
 
     fn attach(&mut self) -> Result<()> {
@@ -74,9 +99,12 @@ impl Gdb {
             }
         }
         session.mi.take_records();
-        let is_own_number =
-            |&thread: &ThreadId| self.names.threadnum(thread) == Some(Threadnum(thread.0));
-        if session.interactive && !self.names.threads().iter().all(is_own_number) {
+        let numbers = self
+            .names
+            .threads()
+            .into_iter()
+            .map(|thread| self.names.threadnum(thread).map(|number| number.0));
+        if session.interactive && !numbers.is_sorted() {
             return Err(Error::new(
                 "this GDB has numbered the threads in an order that prep-gdb does not know",
             )

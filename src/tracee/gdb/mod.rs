@@ -17,8 +17,9 @@ pub use self::settings::FULL_LISTS;
 use super::capabilities::Debugging;
 use super::filter::Filter;
 use super::procfs::Procfs;
+use super::ptrace::Tracer;
 use super::{Breakpoint, Event, Resume, StopKind, Target};
-use crate::arch::{Registers, SYSTEM_CALL_LENGTH, abi};
+use crate::arch::{Registers, abi};
 use crate::error::{Error, Result};
 use crate::mapping::{ThreadMap, Threadnum, Tid};
 use crate::mi::{Command, Fields, Token};
@@ -46,6 +47,8 @@ pub struct Gdb {
     session: SharedSession,
     process: Procfs,
     filter: &'static Filter,
+    /// It holds the run's other processes.
+    tracer: Tracer,
     names: ThreadMap,
     threads: FxHashMap<ThreadId, GdbThread>,
     /// GDB's numbers for [`Registers::NAMES`].
@@ -233,6 +236,11 @@ impl Target for Gdb {
         Ok(())
     }
 
+    fn lift_all(&mut self, sorted: &[u64]) -> Result<()> {
+        sorted.iter().try_for_each(|&address| self.lift(address))?;
+        self.check_replies()
+    }
+
     fn adopt(&mut self, thread: ThreadId, tid: i32) -> Result<()> {
         let threadnum =
             self.newest.take().ok_or_else(|| Error::new("GDB did not announce a new thread"))?;
@@ -242,21 +250,17 @@ impl Target for Gdb {
         self.session.borrow_mut().reclaim_thread_signals()
     }
 
+    /// GDB has let the child go by the time that its parent stops.
+    fn adopt_child(&mut self, thread: ThreadId, pid: i32) -> Result<Box<dyn Target>> {
+        Ok(Box::new(self.tracer.attach(pid, &[(thread, Tid(pid))])?))
+    }
+
     fn retire(&mut self, thread: ThreadId) -> Result<()> {
         self.let_exit(thread)
     }
 
     fn run_out(&mut self, thread: ThreadId) -> Result<Outcome> {
-        // GDB lets every thread go when it detaches, so the others are sent to spin in the page.
-        for other in self.names.threads().into_iter().filter(|&other| other != thread) {
-            let registers = self.registers(other)?;
-            self.set_registers(
-                other,
-                registers.at(abi::CLONE_STUB + SYSTEM_CALL_LENGTH).with_result(0),
-            )?;
-        }
-        self.yield_to_user()?;
-        self.session.borrow_mut().execute(Command::console("detach"))?;
+        self.detach(Some(thread))?;
         self.names = ThreadMap::default();
         while crate::sys::requests::pending().is_none() && self.reap(false).is_none() {
             std::thread::sleep(std::time::Duration::from_millis(1));
@@ -345,6 +349,22 @@ impl Drop for Gdb {
 }
 
 impl Debugging for Gdb {
+    fn give_back(&mut self) -> Result<Box<dyn Target>> {
+        let saved = self.detach(None)?;
+        let tids = self
+            .names
+            .threads()
+            .into_iter()
+            .filter_map(|thread| Some((thread, self.names.tid(thread)?)));
+        let mut target = self.tracer.attach(self.process.pid, &Vec::from_iter(tids))?;
+        // It is no longer this target's to end.
+        self.death = Some(Outcome::Stopped);
+        for (thread, registers) in saved {
+            target.set_registers(thread, registers.at(registers.pc()))?;
+        }
+        Ok(Box::new(target))
+    }
+
     fn show_registers(&mut self, thread: ThreadId) -> Result<()> {
         self.write_registers(thread)?;
         self.check_replies()

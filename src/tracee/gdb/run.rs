@@ -87,13 +87,18 @@ impl Gdb {
         Ok(event)
     }
 
+    pub(super) fn drop_held_signal(&mut self, thread: ThreadId) -> Result<()> {
+        if std::mem::take(&mut self.thread(thread)?.holds_signal) {
+            self.send(Command::console("queue-signal 0").in_thread(self.threadnum(thread)?));
+        }
+        Ok(())
+    }
+
     /// Queues a command that runs the thread, after all that must come before it.
     fn start(&mut self, thread: ThreadId, command: Command) -> Result<()> {
         self.arm()?;
         self.write_registers(thread)?;
-        if std::mem::take(&mut self.thread(thread)?.holds_signal) {
-            self.send(Command::console("queue-signal 0").in_thread(self.threadnum(thread)?));
-        }
+        self.drop_held_signal(thread)?;
         self.thread(thread)?.registers = None;
         self.send(command);
         self.selected = Some(thread);

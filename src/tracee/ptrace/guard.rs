@@ -3,14 +3,15 @@
 //! A guarded thread is runnable as far as the kernel knows, but its program counter points at a trap
 //! and its true registers are kept here. If the kernel runs it, it traps before it can do anything.
 
+use super::tasks::Tasks;
 use super::{LOST, Ptrace};
 use crate::arch::{Registers, abi};
 use crate::error::{Context, Result};
 use crate::schedule::{SignalInfo, ThreadId};
 use crate::sys;
 use crate::sys::ptrace::{Go, Status};
+use crate::tracee::StopKind;
 use crate::tracee::capabilities::Guarding;
-use crate::tracee::{StopKind, Target};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Guard {
@@ -38,14 +39,21 @@ impl Guards {
     pub fn any_armed(&self) -> bool {
         !self.armed.is_empty()
     }
+
+    pub fn forget(&mut self, thread: ThreadId, tid: i32) {
+        self.wanted.retain(|&other| other != thread);
+        self.trapped.retain(|&other| other != thread);
+        self.armed.retain(|&other| other != tid);
+    }
 }
 
-impl Ptrace {
+impl Tasks {
     pub(super) fn arm_guards(&mut self) -> Result<()> {
         for thread in std::mem::take(&mut self.guards.wanted) {
-            let registers = self.registers(thread)?;
-            let tracee = self.tracee(thread)?;
-            let (Some((raw, wanted)), Some(task)) = (&mut tracee.registers, &tracee.task) else {
+            let tracee = self.get(thread)?;
+            let registers = tracee.registers()?;
+            let (Some((raw, wanted)), Some(task)) = (&mut tracee.registers, tracee.task.take())
+            else {
                 continue;
             };
             *wanted = registers.at(registers.pc());
@@ -53,7 +61,7 @@ impl Ptrace {
             task.set_registers(raw).context(LOST)?;
             // That is where the trap leaves it. Registers are written only if they differ from these.
             registers.at(abi::GUARD + 1).store_in(raw);
-            tracee.go(Go::Continue, 0)?;
+            task.go(Go::Continue, 0).context(LOST)?;
             (tracee.guard, tracee.stop) = (Guard::Armed, StopKind::Signal);
             let tid = tracee.tid;
             self.guards.armed.push(tid);
@@ -65,9 +73,9 @@ impl Ptrace {
         &mut self,
         thread: ThreadId,
         status: Status,
-        running: Option<i32>,
+        running: Option<(i32, i32)>,
     ) -> Result<()> {
-        let tracee = self.tracee(thread)?;
+        let tracee = self.get(thread)?;
         let tid = tracee.tid;
         if tracee.guard != Guard::Armed {
             return Ok(());
@@ -79,12 +87,12 @@ impl Ptrace {
         self.guards.armed.retain(|&other| other != tid);
         self.guards.trapped.push_back(thread);
         if !matches!(status, Status::Signal(libc::SIGTRAP | libc::SIGSTOP)) {
-            let info = self.tracee(thread)?.signal_info()?;
+            let info = self.get(thread)?.signal_info()?;
             self.guards.met.push((thread, info));
         }
-        if let Some(running) = running.filter(|_| self.guards.urgent) {
+        if let Some((pid, tid)) = running.filter(|_| self.guards.urgent) {
             self.guards.urgent = false;
-            sys::signal_thread(self.process.pid, running, libc::SIGSTOP);
+            sys::signal_thread(pid, tid, libc::SIGSTOP);
         }
         Ok(())
     }
@@ -92,53 +100,56 @@ impl Ptrace {
     /// Takes a thread's guard off, so that it can really run.
     pub(super) fn recall(&mut self, thread: ThreadId) -> Result<()> {
         loop {
-            match self.tracee(thread)?.guard {
+            match self.get(thread)?.guard {
                 Guard::Off => return Ok(()),
-                Guard::Armed => drop(self.wait_once(0, false)?),
+                Guard::Armed => drop(self.wait_once(None, false)?),
                 Guard::Wanted => break self.guards.wanted.retain(|&other| other != thread),
                 Guard::Trapped => break self.guards.trapped.retain(|&other| other != thread),
             }
         }
-        self.tracee(thread)?.guard = Guard::Off;
+        self.get(thread)?.guard = Guard::Off;
         Ok(())
     }
 }
 
 impl Guarding for Ptrace {
     fn guard(&mut self, thread: ThreadId) {
-        if let Some(tracee) =
-            self.tracees.get_mut(&thread).filter(|tracee| tracee.guard == Guard::Off)
-        {
+        let Tasks { tracees, guards, .. } = &mut *self.tasks();
+        if let Some(tracee) = tracees.get_mut(&thread).filter(|tracee| tracee.guard == Guard::Off) {
             tracee.guard = Guard::Wanted;
-            self.guards.wanted.push(thread);
+            guards.wanted.push(thread);
         }
+    }
+
+    fn unguard(&mut self, thread: ThreadId) -> Result<()> {
+        self.tasks().recall(thread)
     }
 
     fn set_guards_urgent(&mut self, urgent: bool) {
-        self.guards.urgent = urgent;
+        self.tasks().guards.urgent = urgent;
     }
 
     fn kernel_choice(&self) -> Option<ThreadId> {
-        self.guards.trapped.front().copied()
+        self.tasks().guards.trapped.front().copied()
     }
 
     fn await_kernel_choice(&mut self) -> Result<Option<ThreadId>> {
-        if self.guards.trapped.is_empty()
-            && !self.guards.any_armed()
-            && self.guards.wanted.len() == 1
+        let mut tasks = self.tasks();
+        if let ([only], true) =
+            (&tasks.guards.wanted[..], tasks.guards.trapped.is_empty() && !tasks.guards.any_armed())
         {
-            return Ok(self.guards.wanted.first().copied());
+            return Ok(Some(*only));
         }
-        if self.guards.trapped.is_empty() {
-            self.arm_guards()?;
+        if tasks.guards.trapped.is_empty() {
+            tasks.arm_guards()?;
         }
-        while self.guards.trapped.is_empty() && self.guards.any_armed() {
-            self.wait_once(0, false)?;
+        while tasks.guards.trapped.is_empty() && tasks.guards.any_armed() {
+            tasks.wait_once(None, false)?;
         }
-        Ok(self.kernel_choice())
+        Ok(tasks.guards.trapped.front().copied())
     }
 
     fn take_guard_signals(&mut self) -> Vec<(ThreadId, SignalInfo)> {
-        std::mem::take(&mut self.guards.met)
+        std::mem::take(&mut self.tasks().guards.met)
     }
 }

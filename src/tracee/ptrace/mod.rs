@@ -8,23 +8,28 @@ mod guard;
 mod lifetime;
 mod rest;
 mod seccomp;
-mod wait;
+mod tasks;
 
+use std::cell::{RefCell, RefMut};
 use std::os::fd::OwnedFd;
+use std::rc::Rc;
 
-use rustc_hash::{FxHashMap, FxHashSet};
+use rustc_hash::FxHashMap;
 
-pub use self::guard::Guard;
-use super::capabilities::{Copying, Filtering, Guarding, Releasing};
+pub use self::lifetime::GRACE;
+use self::tasks::Tasks;
+use super::capabilities::{Copying, Filtering, Guarding, Releasing, Terminating};
 use super::filter::{Filter, is_unfiltered};
+use super::inject::Returned;
 use super::launch::Launch;
 use super::procfs::Procfs;
 use super::{Breakpoint, Event, Resume, StopKind, Target};
+use crate::arch::abi;
 use crate::arch::{Call, Registers, TRAP, jump_slot};
 use crate::error::{Context, Error, Result};
 use crate::mapping::{ThreadMap, Tid};
 use crate::schedule::{Outcome, SignalInfo, ThreadId};
-use crate::sys::ptrace::{self, Go, RawRegisters, Status, Stopped, Waited};
+use crate::sys::ptrace::{self, Go, Status, Stopped, Waited};
 use crate::sys::time_stamps;
 
 const LOST: &str = "lost control of the program";
@@ -36,51 +41,52 @@ enum Interception {
     Emulation,
 }
 
-struct Tracee {
-    tid: i32,
-    /// `None` while it runs.
-    task: Option<Stopped>,
-    stop: StopKind,
-    /// The kernel's copy, once read, and what the engine has made of it.
-    registers: Option<(RawRegisters, Registers)>,
-    guard: Guard,
+/// What all the processes of a run have in common, wherever each is held now.
+#[derive(Clone)]
+pub struct Tracer {
+    tasks: Rc<RefCell<Tasks>>,
+    filter: &'static Filter,
+    interception: Interception,
 }
 
-impl Tracee {
-    fn stopped(&self) -> Result<&Stopped> {
-        self.task.as_ref().ok_or_else(|| Error::new(LOST))
+impl Tracer {
+    fn new(filter: &'static Filter, interception: Interception) -> Self {
+        Self { tasks: Rc::default(), filter, interception }
     }
 
-    fn go(&mut self, how: Go, signal: i32) -> Result<()> {
-        self.task.take().ok_or_else(|| Error::new(LOST))?.go(how, signal).context(LOST)
+    /// A target that has no thread yet.
+    fn target(&self, pid: i32) -> Result<Ptrace> {
+        let process = Procfs::open(pid).inspect_err(|_| lifetime::destroy(pid))?;
+        self.tasks.borrow_mut().deaths.insert(pid, None);
+        Ok(Ptrace {
+            process,
+            tracer: self.clone(),
+            names: ThreadMap::default(),
+            breakpoints: FxHashMap::default(),
+            is_gone: false,
+            _trap: time_stamps::Trap::take(),
+        })
     }
 
-    fn signal_info(&self) -> Result<SignalInfo> {
-        let [number, code, first, second, ..] = self.stopped()?.signal_info().context(LOST)?;
-        Ok(SignalInfo { number: number as i32, code: code as i32, fields: [first, second] })
+    /// Takes charge of a process that nobody traces. Its threads must be spinning in the engine's page.
+    pub fn attach(&self, pid: i32, threads: &[(ThreadId, Tid)]) -> Result<Ptrace> {
+        let mut target = self.target(pid)?;
+        for &(thread, Tid(tid)) in threads {
+            ptrace::attach(tid).context("cannot take a process over from GDB")?;
+            target.adopt(thread, tid)?;
+        }
+        target.set_options().map(|()| target)
     }
 }
 
 pub struct Ptrace {
     process: Procfs,
-    filter: &'static Filter,
-    interception: Interception,
+    tracer: Tracer,
     names: ThreadMap,
-    tracees: FxHashMap<ThreadId, Tracee>,
     /// The bytes that breakpoints replace.
     breakpoints: FxHashMap<u64, u8>,
-    guards: guard::Guards,
-    /// A new thread whose first stop came before its parent's.
-    newborn: Option<Stopped>,
-    /// The tasks of child processes. They inherit the filter, so their stops must be answered.
-    children: FxHashSet<i32>,
-    has_forked: bool,
-    /// It is a snapshot: what it forks are copies, not children.
-    duplicating: bool,
-    /// Set once the process has been reaped.
-    death: Option<Outcome>,
-    /// GDB has taken the process over.
-    released: bool,
+    /// It has been reaped, or GDB has taken it over.
+    is_gone: bool,
     _trap: time_stamps::Trap,
 }
 
@@ -107,40 +113,20 @@ impl Ptrace {
         };
         let interception =
             if may_filter { Interception::FilterWanted } else { Interception::Emulation };
-        let mut target = Self::around(task, filter, interception)?;
-        target.set_options()?;
-        Ok(target)
+        Self::first(task, &Tracer::new(filter, interception))
     }
 
-    /// A target for the process whose only thread is `task`.
-    fn around(task: Stopped, filter: &'static Filter, interception: Interception) -> Result<Self> {
+    /// A target for the first process of a run, whose only thread is `task`.
+    fn first(task: Stopped, tracer: &Tracer) -> Result<Self> {
         let pid = task.tid();
-        let mut target = Self {
-            process: Procfs::open(pid).inspect_err(|_| lifetime::destroy(pid))?,
-            filter,
-            interception,
-            names: ThreadMap::default(),
-            tracees: FxHashMap::default(),
-            breakpoints: FxHashMap::default(),
-            guards: guard::Guards::default(),
-            newborn: None,
-            children: FxHashSet::default(),
-            has_forked: false,
-            duplicating: false,
-            death: None,
-            released: false,
-            _trap: time_stamps::Trap::take(),
-        };
-        target.add(ThreadId::MAIN, pid, Some(task));
-        Ok(target)
+        let mut target = tracer.target(pid)?;
+        target.names.insert(ThreadId::MAIN, Tid(pid));
+        target.tasks().adopt(ThreadId::MAIN, pid, pid, Some(task))?;
+        target.set_options().map(|()| target)
     }
 
-    fn add(&mut self, thread: ThreadId, tid: i32, task: Option<Stopped>) {
-        self.names.insert(thread, Tid(tid));
-        self.tracees.insert(
-            thread,
-            Tracee { tid, task, stop: StopKind::Signal, registers: None, guard: Guard::Off },
-        );
+    fn tasks(&self) -> RefMut<'_, Tasks> {
+        self.tracer.tasks.borrow_mut()
     }
 
     fn set_options(&mut self) -> Result<()> {
@@ -148,36 +134,31 @@ impl Ptrace {
             | libc::PTRACE_O_TRACESYSGOOD
             | libc::PTRACE_O_TRACECLONE
             | libc::PTRACE_O_TRACEEXEC;
-        if self.interception == Interception::Filter {
+        let mut tasks = self.tasks();
+        if self.tracer.interception == Interception::Filter {
             options |=
                 libc::PTRACE_O_TRACESECCOMP | libc::PTRACE_O_TRACEFORK | libc::PTRACE_O_TRACEVFORK;
         }
-        if self.duplicating {
+        if tasks.adopts_processes {
             options |= libc::PTRACE_O_TRACEFORK;
         }
-        self.tracee(ThreadId::MAIN)?.stopped()?.set_options(options).context(LOST)
+        self.names
+            .threads()
+            .into_iter()
+            .try_for_each(|thread| tasks.get(thread)?.stopped()?.set_options(options).context(LOST))
     }
 
-    fn tracee(&mut self, thread: ThreadId) -> Result<&mut Tracee> {
-        self.tracees
-            .get_mut(&thread)
-            .ok_or_else(|| Error::new(format!("{LOST}: thread {thread} has gone")))
+    fn go(&self, thread: ThreadId, how: Go, signal: i32) -> Result<()> {
+        self.tasks().get(thread)?.go(how, signal)
     }
 
-    fn go(&mut self, thread: ThreadId, how: Go, signal: i32) -> Result<()> {
-        let tracee = self.tracee(thread)?;
-        if let Some((mut raw, wanted)) = tracee.registers.take()
-            && Registers::from_raw(&raw) != wanted
-        {
-            wanted.store_in(&mut raw);
-            tracee.stopped()?.set_registers(&raw).context(LOST)?;
-        }
-        tracee.go(how, signal)
+    fn wait_for(&self, thread: ThreadId, freely: bool) -> Result<Status> {
+        self.tasks().wait_for(thread, freely)
     }
 
     fn run(&mut self, thread: ThreadId, how: Resume) -> Result<Event> {
         rest::rest_if_due();
-        let emulated = self.interception == Interception::Emulation;
+        let emulated = self.tracer.interception == Interception::Emulation;
         let (go, mut signal) = match how {
             Resume::Continue if emulated => (Go::Emulate, 0),
             Resume::Continue | Resume::Stub => (Go::Continue, 0),
@@ -188,14 +169,15 @@ impl Ptrace {
         loop {
             self.go(thread, go, std::mem::take(&mut signal))?;
             if how == Resume::Continue {
-                self.arm_guards()?;
+                self.tasks().arm_guards()?;
             }
             let mut status = self.wait_for(thread, how == Resume::Continue)?;
             if status == Status::Syscall && go == Go::Emulate {
                 let registers = self.registers(thread)?;
-                if self.filter.stops(&Call::entering(&registers)) && !is_unfiltered(registers.pc())
+                if self.tracer.filter.stops(&Call::entering(&registers))
+                    && !is_unfiltered(registers.pc())
                 {
-                    self.tracee(thread)?.stop = StopKind::Kernel;
+                    self.tasks().get(thread)?.stop = StopKind::Kernel;
                     return Ok(Event::Call);
                 }
                 status = self.make_after_all(thread, registers)?;
@@ -205,12 +187,12 @@ impl Ptrace {
             }
             let (stop, event) = match status {
                 Status::Event(libc::PTRACE_EVENT_SECCOMP) => (StopKind::Entry, Event::Call),
-                Status::Event(libc::PTRACE_EVENT_EXEC) => return self.follow_exec(),
+                Status::Event(libc::PTRACE_EVENT_EXEC) => return self.follow_exec(thread),
                 Status::Syscall => (StopKind::Kernel, Event::Done),
                 Status::Signal(number) => self.classify(thread, number, how)?,
                 _ => continue,
             };
-            self.tracee(thread)?.stop = stop;
+            self.tasks().get(thread)?.stop = stop;
             return Ok(event);
         }
     }
@@ -243,7 +225,7 @@ impl Ptrace {
         if number == libc::SIGTRAP && how == Resume::Stub {
             return Ok((StopKind::Signal, Event::Trap));
         }
-        let info = self.tracee(thread)?.signal_info()?;
+        let info = self.tasks().get(thread)?.signal_info()?;
         let event = match info.code {
             _ if number != libc::SIGTRAP => Event::Signal(info),
             libc::SI_KERNEL
@@ -259,15 +241,6 @@ impl Ptrace {
             _ => Event::Signal(info),
         };
         Ok((StopKind::Signal, event))
-    }
-
-    fn follow_exec(&mut self) -> Result<Event> {
-        self.process = Procfs::open(self.process.pid)?;
-        self.breakpoints.clear();
-        self.go(ThreadId::MAIN, Go::Syscall, 0)?;
-        self.wait_for(ThreadId::MAIN, false)?;
-        self.tracee(ThreadId::MAIN)?.stop = StopKind::Kernel;
-        Ok(Event::Exec)
     }
 
     /// Where a `jmp [rip + n]` leads, as each interposer has after its tick. Following it here saves
@@ -292,6 +265,25 @@ impl Ptrace {
     }
 }
 
+impl Terminating for Ptrace {
+    fn execute(
+        &mut self,
+        thread: ThreadId,
+        call: &Call,
+        met: &mut Vec<SignalInfo>,
+    ) -> Result<Returned> {
+        self.recall_all()?;
+        self.tasks().doomed = Some(self.process.pid);
+        let returned = (self as &mut dyn Target).inject(thread, call, abi::STUB, met);
+        self.tasks().doomed = None;
+        returned
+    }
+
+    fn end_process(&mut self, thread: ThreadId, outcome: Outcome) -> Result<()> {
+        self.let_end(thread, outcome)
+    }
+}
+
 impl Target for Ptrace {
     fn procfs(&self) -> &Procfs {
         &self.process
@@ -302,34 +294,23 @@ impl Target for Ptrace {
     }
 
     fn filter(&self) -> &'static Filter {
-        self.filter
+        self.tracer.filter
     }
 
     fn registers(&mut self, thread: ThreadId) -> Result<Registers> {
-        let tracee = self.tracee(thread)?;
-        if let Some((_, registers)) = tracee.registers {
-            return Ok(registers);
-        }
-        let raw = tracee.stopped()?.registers().context(LOST)?;
-        Ok(tracee.registers.insert((raw, Registers::from_raw(&raw))).1)
+        self.tasks().get(thread)?.registers()
     }
 
     fn set_registers(&mut self, thread: ThreadId, registers: Registers) -> Result<()> {
-        self.registers(thread)?;
-        let tracee = self.tracee(thread)?;
-        if let Some((_, wanted)) = &mut tracee.registers {
-            *wanted = registers;
-        }
-        tracee.stop = tracee.stop.after_setting(&registers);
-        Ok(())
+        self.tasks().get(thread)?.set_registers(registers)
     }
 
     fn stop(&self, thread: ThreadId) -> StopKind {
-        self.tracees.get(&thread).map_or(StopKind::Signal, |tracee| tracee.stop)
+        self.tasks().tracees.get(&thread).map_or(StopKind::Signal, |tracee| tracee.stop)
     }
 
     fn resume(&mut self, thread: ThreadId, how: Resume) -> Result<Event> {
-        self.recall(thread)?;
+        self.tasks().recall(thread)?;
         let pc = if how == Resume::Step { self.registers(thread)?.pc() } else { 0 };
         let Some(&original) = self.breakpoints.get(&pc) else { return self.run(thread, how) };
         if let Some(goal) =
@@ -371,13 +352,18 @@ impl Target for Ptrace {
     }
 
     fn adopt(&mut self, thread: ThreadId, tid: i32) -> Result<()> {
-        let task = self.newborn.take().filter(|task| task.tid() == tid);
-        let is_running = task.is_none();
-        self.add(thread, tid, task);
-        if is_running {
-            self.wait_for(thread, false)?;
-        }
-        Ok(())
+        self.names.insert(thread, Tid(tid));
+        self.tasks().adopt(thread, self.process.pid, tid, None)
+    }
+
+    fn expect_child(&mut self) -> Result<()> {
+        self.expect_processes()
+    }
+
+    fn adopt_child(&mut self, thread: ThreadId, pid: i32) -> Result<Box<dyn Target>> {
+        let mut child = self.tracer.target(pid)?;
+        child.adopt(thread, pid)?;
+        Ok(Box::new(child))
     }
 
     fn retire(&mut self, thread: ThreadId) -> Result<()> {
@@ -385,7 +371,7 @@ impl Target for Ptrace {
     }
 
     fn run_out(&mut self, thread: ThreadId) -> Result<Outcome> {
-        self.let_exec(thread)
+        self.let_run_out(thread)
     }
 
     fn finish(&mut self, wait_for_children: bool) -> usize {
@@ -413,6 +399,10 @@ impl Target for Ptrace {
     }
 
     fn copying(&mut self) -> Option<&mut dyn Copying> {
+        Some(self)
+    }
+
+    fn terminating(&mut self) -> Option<&mut dyn Terminating> {
         Some(self)
     }
 

@@ -8,10 +8,10 @@ use crate::tracee::start::call_from;
 
 impl Filtering for Ptrace {
     fn install_filter(&mut self) -> Result<()> {
-        if self.interception != Interception::FilterWanted {
+        if self.tracer.interception != Interception::FilterWanted {
             return Ok(());
         }
-        let program = self.filter.program();
+        let program = self.tracer.filter.program();
         self.process.write_words(abi::SCRATCH, &[program.len() as u64 / 8, abi::SCRATCH + 16]);
         self.process.write(abi::SCRATCH + 16, &program);
         let no_new_privileges = Call::new(libc::SYS_prctl, &[libc::PR_SET_NO_NEW_PRIVS as u64, 1]);
@@ -23,11 +23,12 @@ impl Filtering for Ptrace {
         ];
         let installed = call_from(self, abi::STUB, &no_new_privileges)?.is_ok()
             && call_from(self, abi::STUB, &Call::new(libc::SYS_seccomp, &arguments))?.is_ok();
-        self.interception = if installed { Interception::Filter } else { Interception::Emulation };
+        self.tracer.interception =
+            if installed { Interception::Filter } else { Interception::Emulation };
         self.set_options()
     }
 
     fn is_filtered(&self) -> bool {
-        self.interception == Interception::Filter
+        self.tracer.interception == Interception::Filter
     }
 }

@@ -1,0 +1,95 @@
+//! The folder that holds the private files of all of this process's runs.
+
+use std::fs::{self, File};
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex, PoisonError, Weak};
+
+use nix::fcntl::{Flock, FlockArg};
+
+const PREFIX: &str = "prep-gdb-files-";
+/// It is locked for as long as its owner lives, and appears only once it is.
+const LOCK: &str = "lock";
+/// Of a file's own name. It is there for people, and for programs that look at their own name.
+const NAME_KEPT: usize = 48;
+
+pub struct Scratch {
+    pub path: PathBuf,
+    next: AtomicU64,
+    _lock: Flock<File>,
+}
+
+/// Removes a file or a tree, whatever permissions a program has left in it.
+pub fn remove(path: &Path) {
+    if fs::remove_file(path).is_err()
+        && fs::remove_dir_all(path).is_err()
+        && path.is_dir()
+        && !path.is_symlink()
+    {
+        let _ = fs::set_permissions(path, fs::Permissions::from_mode(0o700));
+        fs::read_dir(path).into_iter().flatten().flatten().for_each(|entry| remove(&entry.path()));
+        let _ = fs::remove_dir(path);
+    }
+}
+
+/// Removes the folders of those of this user's prep-gdbs that were killed.
+fn sweep(temporary: &Path) {
+    for entry in fs::read_dir(temporary).into_iter().flatten().flatten() {
+        let is_ours = || {
+            entry
+                .metadata()
+                .is_ok_and(|meta| meta.is_dir() && meta.uid() == nix::unistd::geteuid().as_raw())
+        };
+        let is_abandoned = || {
+            File::open(entry.path().join(LOCK))
+                .is_ok_and(|lock| Flock::lock(lock, FlockArg::LockExclusiveNonblock).is_ok())
+        };
+        if entry.file_name().as_bytes().starts_with(PREFIX.as_bytes())
+            && is_ours()
+            && is_abandoned()
+        {
+            remove(&entry.path());
+        }
+    }
+}
+
+impl Scratch {
+    /// The one that is in use, or a new one in the temporary folder.
+    pub fn shared() -> io::Result<Arc<Self>> {
+        static CURRENT: Mutex<Option<Weak<Scratch>>> = Mutex::new(None);
+        let mut current = CURRENT.lock().unwrap_or_else(PoisonError::into_inner);
+        let temporary = match current.as_ref().map(Weak::upgrade) {
+            Some(Some(scratch)) => return Ok(scratch),
+            Some(None) => std::env::temp_dir().canonicalize()?,
+            None => std::env::temp_dir().canonicalize().inspect(|temporary| sweep(temporary))?,
+        };
+        let folder = tempfile::Builder::new()
+            .prefix(PREFIX)
+            .permissions(fs::Permissions::from_mode(0o700))
+            .tempdir_in(temporary)?;
+        let draft = folder.path().join("draft");
+        let lock = Flock::lock(File::create(&draft)?, FlockArg::LockExclusive)
+            .map_err(|(_, errno)| errno)?;
+        fs::rename(draft, folder.path().join(LOCK))?;
+        let scratch = Arc::new(Self { path: folder.keep(), next: AtomicU64::new(0), _lock: lock });
+        *current = Some(Arc::downgrade(&scratch));
+        Ok(scratch)
+    }
+
+    /// A path that nothing has had, to stand in for `original`.
+    pub fn new_path(&self, original: &Path) -> PathBuf {
+        let name = original.file_name().unwrap_or_default().as_bytes();
+        let number = format!("{}-", self.next.fetch_add(1, Ordering::Relaxed));
+        let name = [number.as_bytes(), &name[name.len().saturating_sub(NAME_KEPT)..]].concat();
+        self.path.join(std::ffi::OsStr::from_bytes(&name))
+    }
+}
+
+impl Drop for Scratch {
+    fn drop(&mut self) {
+        remove(&self.path);
+    }
+}
