@@ -14,7 +14,10 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/mman.h>
+#include <sys/stat.h>
 #include <sys/syscall.h>
+#include <sys/wait.h>
 #include <time.h>
 #include <unistd.h>
 
@@ -92,3 +95,28 @@ static inline sigset_t mask_one(int how, int signal) {
 #define FIX_IF(condition)
 #define BUG(statement) statement
 #endif
+
+/* Runs a statement in a child process, and gives its pid. */
+#define FORK(statement)                                                                            \
+    ({                                                                                             \
+        fflush(stdout);                                                                            \
+        pid_t forked_ = fork();                                                                    \
+        CHECK(forked_ >= 0);                                                                       \
+        if (forked_ == 0) {                                                                        \
+            statement;                                                                             \
+            exit(0);                                                                               \
+        }                                                                                          \
+        forked_;                                                                                   \
+    })
+
+static inline int reap(pid_t child) {
+    int status;
+    CHECK(waitpid(child, &status, 0) == child);
+    return status;
+}
+
+static inline void *shared_memory(size_t size) {
+    void *memory = mmap(NULL, size, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
+    CHECK(memory != MAP_FAILED);
+    return memory;
+}

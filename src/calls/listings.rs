@@ -35,8 +35,10 @@ fn list(cx: &mut CallContext, request: &Request) -> Result<Action> {
     {
         let found = listing_fingerprint(&cx.machine.files.list(&folder).unwrap_or_default());
         if recorded.is_some_and(|recorded| recorded != found) {
-            cx.machine
-                .note_changed_file(format!("the listing of {}", portable_path(&folder).display()));
+            cx.machine.note_changed_file(format!(
+                "the listing of {}",
+                portable_path(&folder).join(".").display()
+            ));
         }
         cx.log(Answer::File(recorded.unwrap_or(found)));
     }

@@ -115,9 +115,9 @@ pub fn treatment(cx: &CallContext, request: &Request) -> Result<Treatment> {
     Ok(match entry.clocked {
         // A library may be one of the run's private files.
         Clocked::OutsideLoader
-            if request.number != libc::SYS_read
-                && cx.machine.files.redirects()
-                && cx.is_in_loader(request.registers.pc()) =>
+            if cx.machine.files.redirects()
+                && cx.is_in_loader(request.registers.pc())
+                && redirection::has_paths(cx, request) =>
         {
             Treatment::Silent
         }

@@ -124,6 +124,10 @@ fn path_arguments(cx: &CallContext, call: &Call) -> Vec<PathArgument> {
     }
 }
 
+pub(super) fn has_paths(cx: &CallContext, call: &Call) -> bool {
+    !path_arguments(cx, call).is_empty()
+}
+
 /// The folder that a relative path starts from, as /proc gives it.
 fn folder_of(cx: &CallContext, descriptor: i32) -> PathBuf {
     match descriptor {
@@ -135,6 +139,10 @@ fn folder_of(cx: &CallContext, descriptor: i32) -> PathBuf {
 /// A path under /proc with the real ids in place of those that the program sees, if it has any.
 fn with_real_ids(cx: &CallContext, folder: i32, name: &[u8]) -> Option<PathBuf> {
     let (is_absolute, name) = (name.starts_with(b"/proc/"), std::str::from_utf8(name).ok()?);
+    // This path is not the program's own idea, and has our real pid.
+    if is_absolute && crate::arch::runtime::preload_path().is_ok_and(|ours| ours == name) {
+        return None;
+    }
     let start = (is_absolute
         || name.starts_with(|first: char| first.is_ascii_digit())
         || name.starts_with("task/"))

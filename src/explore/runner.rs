@@ -93,8 +93,9 @@ enum Snapshot {
     /// The run that others are copied from. The flag says that it stands at the creation of the first
     /// thread, and not just after the loader.
     Taken(Box<Engine>, bool),
-    /// The limit came before the first thread. This engine is the next run, and the one after tries again.
-    Late(Box<Engine>),
+    /// The limit, or a change to what runs share, came before the first thread. This engine is the next
+    /// run, and the one after tries again.
+    Spent(Box<Engine>),
     Unsafe,
 }
 
@@ -197,16 +198,25 @@ impl Runner {
     }
 
     fn take_snapshot(&mut self) -> Result<Snapshot> {
-        let (mut engine, mut at_first_thread) = (self.fresh()?, true);
-        if self.is_late(&engine) || engine.outcome() == Some(Outcome::Stopped) {
-            return Ok(Snapshot::Late(Box::new(engine)));
+        let mut whole = (!self.files_change).then(|| self.fresh()).transpose()?;
+        // What it has done cannot be taken back, so it must count as a run.
+        let must_go_on = |engine: &mut Engine| {
+            self.is_late(engine)
+                || engine.outcome() == Some(Outcome::Stopped)
+                || engine.has_effects()
+        };
+        if let Some(engine) = whole.take_if(must_go_on) {
+            return Ok(Snapshot::Spent(Box::new(engine)));
         }
-        if self.files_change || !engine.can_duplicate() {
-            drop(engine);
-            engine = self.launch(&self.setup)?.start(&self.setup, Journal::in_memory())?;
-            self.run_prelude(&mut engine, |prelude| prelude.loaded)?;
-            at_first_thread = false;
-        }
+        let (engine, at_first_thread) = match whole.filter(Engine::can_duplicate) {
+            Some(engine) => (engine, true),
+            None => {
+                let mut engine =
+                    self.launch(&self.setup)?.start(&self.setup, Journal::in_memory())?;
+                self.run_prelude(&mut engine, |prelude| prelude.loaded)?;
+                (engine, false)
+            }
+        };
         self.prefix = self.output();
         Ok(if engine.can_duplicate() {
             Snapshot::Taken(Box::new(engine), at_first_thread)
@@ -255,7 +265,7 @@ impl Runner {
             self.snapshot = self.take_snapshot()?;
         }
         match std::mem::replace(&mut self.snapshot, Snapshot::Untried) {
-            Snapshot::Late(engine) => return Ok(*engine),
+            Snapshot::Spent(engine) => return Ok(*engine),
             other => self.snapshot = other,
         }
         let Snapshot::Taken(original, at_first_thread) = &mut self.snapshot else {

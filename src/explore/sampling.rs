@@ -8,7 +8,7 @@ use rustc_hash::FxHashSet;
 
 use super::profile::{Discoveries, Knowledge, ProbeSite, RARE};
 use crate::engine::SliceView;
-use crate::policy::SeededRng;
+use crate::policy::{PerMemory, SeededRng};
 use crate::schedule::Place;
 
 /// A long run has this many stops, times a power of two up to 8. Few make it quick, and many make it
@@ -34,7 +34,7 @@ pub struct Sampler {
     /// By site: its arrivals, and how many of those were stops.
     counts: Vec<(u64, u64)>,
     /// The sites before this one have their countdowns.
-    armed: usize,
+    armed: PerMemory<usize>,
     /// The steps of the burst that are still to come, and whether a rare event began it.
     burst: u64,
     follows_rare: bool,
@@ -60,7 +60,15 @@ impl Sampler {
         let share = is_long
             .then(|| fair_share(knowledge.visits.values().copied(), LEAST_STOPS << rng.below(4)));
         let wanted = if is_long { knowledge.orders.wanted() } else { FxHashSet::default() };
-        Self { rng, share, wanted, counts: Vec::new(), armed: 0, burst: 0, follows_rare: false }
+        Self {
+            rng,
+            share,
+            wanted,
+            counts: Vec::new(),
+            armed: PerMemory::default(),
+            burst: 0,
+            follows_rare: false,
+        }
     }
 
     /// The arrivals up to a site's next stop.
@@ -82,7 +90,7 @@ impl Sampler {
     /// Gives the sites that are new their countdowns. They are taken in order of place, so that the
     /// draws do not depend on the order in which their probes were planted.
     pub fn arm(&mut self, view: &mut SliceView, knowledge: &Knowledge, sites: &[ProbeSite]) {
-        let known = std::mem::replace(&mut self.armed, sites.len());
+        let known = std::mem::replace(self.armed.current(view), sites.len());
         self.counts.resize(sites.len(), (0, 0));
         let mut new: Vec<&ProbeSite> = sites[known..].iter().filter(|site| site.is_step).collect();
         new.sort_unstable_by_key(|site| site.place);

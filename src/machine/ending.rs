@@ -4,7 +4,7 @@ use super::Machine;
 use super::facts::Fact;
 use crate::arch::{Call, ROBUST_LIST_SIZE, abi};
 use crate::error::Result;
-use crate::schedule::{Outcome, ProcessId, ThreadId};
+use crate::schedule::{Outcome, ThreadId};
 
 /// Why a run ended as a time-out or a divergence, where the engine knows more than the policy.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -54,12 +54,8 @@ impl Machine {
         self.alarm.clear();
         let ended_itself = matches!(self.outcome, Some(Outcome::Exit(_) | Outcome::Signal(_)));
         let waits = ended_itself && !self.options.isolated;
-        let last = self.world.tally().last_thread().map(|thread| self.world.thread(thread).process);
-        let survivors = self
-            .world
-            .process_ids()
-            .filter(|&process| process != ProcessId::FIRST && Some(process) != last)
-            .count();
+        let survivors =
+            self.world.process_ids().filter(|&process| process != self.last_to_end).count();
         // Parents go first, so that their children come to us to be reaped.
         let outside: usize = self.targets.iter_mut().map(|target| target.finish(waits)).sum();
         self.reap_orphans();

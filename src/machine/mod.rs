@@ -48,7 +48,7 @@ use crate::error::Result;
 use crate::files::Files;
 use crate::mapping::{SyscallMap, Threadnum, Tid};
 use crate::model::World;
-use crate::schedule::{Entry, Module, Outcome, Refusal, Start, ThreadId, Version};
+use crate::schedule::{Entry, Module, Outcome, ProcessId, Refusal, Start, ThreadId, Version};
 use crate::tracee::gdb::SharedSession;
 use crate::tracee::{Alarm, Event, Procfs, Resume, StopKind, Target};
 
@@ -102,6 +102,8 @@ pub struct Machine {
     pub news: Vec<Entry>,
     /// This thread has ended its process, and the kernel does not know yet.
     pub dying: Option<(ThreadId, Outcome)>,
+    /// The last process that has come to its end by itself.
+    last_to_end: ProcessId,
     debuggee: Option<(SharedSession, Debuggee)>,
     /// One for each process.
     targets: Vec<Box<dyn Target>>,
@@ -119,7 +121,8 @@ impl Machine {
         alarm: Rc<Alarm>,
         files: Files,
     ) -> Self {
-        let (limits, notes, news, dying, debuggee, outcome, end_reason) = Default::default();
+        let (limits, notes, news, dying, last_to_end, debuggee, outcome, end_reason) =
+            Default::default();
         Self {
             world,
             state,
@@ -130,6 +133,7 @@ impl Machine {
             files,
             news,
             dying,
+            last_to_end,
             debuggee,
             targets,
             outcome,

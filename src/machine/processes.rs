@@ -129,7 +129,8 @@ impl Machine {
 
     /// The outcome of the run, if the end of the current process in this way is the end of all. A
     /// first process that is killed stays as it is, to be looked at.
-    pub fn final_outcome(&self, outcome: Outcome) -> Option<Outcome> {
+    pub fn final_outcome(&mut self, outcome: Outcome) -> Option<Outcome> {
+        self.last_to_end = self.world.current_process();
         let is_killed_first = self.world.current_process() == ProcessId::FIRST
             && matches!(outcome, Outcome::Signal(_));
         (self.world.process_ids().count() == 1 || is_killed_first)

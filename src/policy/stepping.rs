@@ -241,12 +241,12 @@ impl Stepper {
         }
         let stand = self.stand(thread);
         let Some(step) = &mut self.step else { return Ok(Decision::Go) };
+        if view.live().len() > 1 {
+            view.look_for_spins();
+        }
         let stand = match point {
             Point::Begun => {
                 view.allow_ticks(BETWEEN_LOOKS.0);
-                if view.live().len() > 1 {
-                    view.look_for_spins();
-                }
                 let stand = match stand {
                     SyncPosition::Before { function: (_, SyncKind::ConditionWait), arguments } => {
                         SyncPosition::Waiting { mutex: arguments[1] }

@@ -265,12 +265,15 @@ impl Debugger<'_> {
         }
         self.told_of_end = true;
         let summary = self.engine.summary();
-        let Some(text) = report::run::ending(&summary) else {
+        report::run::crashes(&summary).try_for_each(say)?;
+        let Some(text) = report::run::last_moment(&summary) else {
             say(format!("[The program has ended with {outcome}]"))?;
             // A sanitizer ends the program from inside the access that it objects to.
-            let last = summary
-                .last
-                .filter(|last| outcome != Outcome::Exit(0) && self.engine.live().contains(last));
+            let last = summary.last.filter(|&last| {
+                outcome != Outcome::Exit(0)
+                    && self.engine.live().contains(&last)
+                    && self.engine.threadnum(last).is_some()
+            });
             let Some(last) = last.filter(|_| !self.engine.was_killed()) else { return Ok(()) };
             let is_in_own_code =
                 self.engine.stack(last)?.iter().any(|frame| frame.author == Author::User);

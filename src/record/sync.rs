@@ -2,6 +2,7 @@
 
 use crate::engine::{Choice, Decision, Point, Policy, SliceView, View};
 use crate::error::Result;
+use crate::machine::HEARTBEAT;
 use crate::policy::{PauseLimit, SeededRng, Stepper};
 use crate::schedule::{Slice, ThreadId};
 
@@ -42,6 +43,10 @@ impl Policy for Sync {
     }
 
     fn review(&mut self, view: &mut SliceView, point: Point) -> Result<Decision> {
+        // A loop without a clock spends no logical time, and must be seen to starve a sleeper too.
+        if point == Point::Halted && view.has_stalled() {
+            view.spend_time(HEARTBEAT.as_nanos() as u64);
+        }
         self.stepper.review(view, point)
     }
 

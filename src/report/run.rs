@@ -114,15 +114,16 @@ pub fn deadlock_cycle(reports: &[ThreadReport]) -> Vec<ThreadId> {
 
 /// What there is to say about how a run has ended, and about the children that crashed on the way.
 pub fn ending(report: &RunReport) -> Option<String> {
+    crashes(report).chain(last_moment(report)).reduce(|text, more| text + &more)
+}
+
+pub fn crashes(report: &RunReport) -> impl Iterator<Item = String> {
     let crashes = report.crashes.iter().filter(|_| report.outcome != Outcome::Exit(0));
-    crashes
-        .map(|(outcome, thread)| killed(thread, *outcome))
-        .chain(last_moment(report))
-        .reduce(|text, more| text + &more)
+    crashes.map(|(outcome, thread)| killed(thread, *outcome))
 }
 
 /// For an end other than an exit, a divergence or a stop.
-fn last_moment(report: &RunReport) -> Option<String> {
+pub fn last_moment(report: &RunReport) -> Option<String> {
     let of = |thread: ThreadId| report.threads.iter().find(|candidate| candidate.thread == thread);
     Some(match (report.outcome, &report.end_reason) {
         (Outcome::Deadlock, _) => {

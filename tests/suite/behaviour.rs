@@ -2,7 +2,7 @@
 
 use crate::support::*;
 
-fn records_and_replays(source: &str) {
+pub fn records_and_replays(source: &str) {
     let (dir, status) =
         (Dir::new(), directive(source, "expect").map_or(0, |status| status.parse().unwrap()));
     let builds = if source.ends_with(".rs") { &["-O1"][..] } else { &["-O1", "clock -O0"] };

@@ -109,7 +109,7 @@ fn replay_stops_before_it_changes_another_path() {
     for call in ["openat", "mkdir", "unlink", "rename"] {
         let replay = format!("prep-gdb replay {program} so.bin");
         dir.shell(&format!(
-            "export WORD=first; prep-gdb record -- {program} {call} && {replay}; rm -rf first"
+            "export WORD=first; prep-gdb record -- {program} {call} && {replay} && rm -rf first"
         ))
         .expect(0);
         dir.write("other", "precious");

@@ -35,13 +35,13 @@ fn what_ran_unsearched_is_listed_and_no_such_search_is_complete() {
     let bare = build("core/add.c", "-fno-asynchronous-unwind-tables");
     for (command, what) in [
         (format!("{} generated", program()), "generated code"),
-        (format!("{} child", program()), "child processes"),
+        (format!("--live-children {} child", program()), "child processes"),
         (format!("{} sampled", program()), "sampled site"),
         (bare, "without unwind tables"),
         (build("behaviour/openmp.c", "-O1"), "libgomp"),
     ] {
         let (ran, report) =
-            dir.explore(&format!("--strategy exhaustive --bound 0 --runs 20 -- {command}"), 0);
+            dir.explore(&format!("--strategy exhaustive --bound 0 --runs 20 {command}"), 0);
         ran.says(&[what]).never_says("complete");
         assert!(
             report["unwatched"].to_string().contains(what) && report["exhausted"] == false,
@@ -113,12 +113,13 @@ fn the_program_finds_no_debugger_in_its_status() {
 #[test]
 fn a_failure_that_does_not_repeat_is_kept_and_ends_no_search() {
     let dir = Dir::new();
-    let (ran, report) = dir.explore(&format!("--runs 20 -- {} once", program()), 1);
+    let (ran, report) = dir.explore(&format!("--live-files --runs 20 -- {} once", program()), 1);
     ran.says(&["exit status 3", "not confirmed by replay", "did not repeat"]);
     assert!(report["runs"] == 20 && report["confirmed"] == false, "{report}");
     dir.run("show bug.bin").expect(0).says(&["exit status 3", "not confirmed by replay"]);
 
-    let (ran, report) = Dir::new().explore(&format!("--runs 200 -- {} once racy", program()), 1);
+    let (ran, report) =
+        Dir::new().explore(&format!("--live-files --runs 200 -- {} once racy", program()), 1);
     ran.says(&["the search went on", "failed with exit status 4", "; confirmed by replay"]);
     assert_eq!(report["confirmed"], true);
 }

@@ -110,7 +110,8 @@ fn wrappers_that_end_in_exec_are_seen_through() {
         [("./wrapper", String::new()), ("env", format!("NAME=value {program} 3"))]
     {
         let recorded = dir.run(&format!("record --seed 2 -- {wrapper} {arguments}")).expect(0);
-        assert_eq!(dir.show("so.bin")["threads"], 5);
+        // The script's `$(echo 3)` is a process.
+        assert_eq!(dir.show("so.bin")["threads"], if wrapper == "env" { 5 } else { 6 });
         dir.replays_as(wrapper, "so.bin", &recorded);
         dir.replays_as(&program, "so.bin", &recorded);
     }
@@ -139,13 +140,6 @@ fn a_sanitizer_may_need_any_number_of_tries_to_read_its_environment() {
         ))
         .same_as(&recorded);
     }
-}
-
-#[test]
-fn children_are_noted_and_may_outlive_the_program() {
-    let dir = Dir::new();
-    dir.shell("prep-gdb record -- sh -c '(while kill -0 $$ 2>/dev/null; do :; done; echo late >late.txt) & true'").expect(0).says(&["outside the schedule"]);
-    assert_eq!(dir.text("late.txt"), "late\n");
 }
 
 #[test]
