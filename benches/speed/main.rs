@@ -10,7 +10,7 @@ mod support;
 
 type Section = (&'static str, fn(&support::Dir));
 
-const SECTIONS: [Section; 13] = [
+const SECTIONS: [Section; 14] = [
     ("programs", recording::programs),
     ("loops", recording::loops),
     ("switch-rate", recording::switch_rate),
@@ -19,6 +19,7 @@ const SECTIONS: [Section; 13] = [
     ("switches", replaying::switches_between_threads),
     ("goto", replaying::goto),
     ("runs", searching::runs),
+    ("files", searching::files),
     ("sized", sized::costs),
     ("small", sized::small),
     ("growth", sized::growth),

@@ -52,6 +52,22 @@ pub fn runs(dir: &Dir) {
     ratio(&format!("MB after {most} runs / after a tenth"), whole, tenth, None);
 }
 
+/// What it costs a run to have files of its own.
+pub fn files(dir: &Dir) {
+    let program = build("files/scratch_folder.c", "-O2");
+    let explore = |flag: &str| format!("prep-gdb explore {flag} --jobs 1 --runs 1000 -- {program}");
+    let [private, live] = side_by_side(dir, [&explore(""), &explore("--live-files")]);
+    figure(
+        &format!("ms more for a run with private files ({private:.2} - {live:.2})"),
+        private - live,
+        Some(1.0),
+    );
+    let program = build("bugs/lost_update.c", "-O2 -DFIXED");
+    let explore = |flag: &str| format!("prep-gdb explore {flag} --jobs 1 --runs 1000 -- {program}");
+    let [owned, live] = side_by_side(dir, [&explore(""), &explore("--live-files --live-children")]);
+    ratio("ms a run without files or children / with both left live", owned, live, Some(1.1));
+}
+
 pub fn strategies(dir: &Dir) {
     let seeds = setting("PREP_GDB_BENCH_SEEDS", 20);
     let strategies = &STRATEGIES[..setting("PREP_GDB_BENCH_STRATEGIES", 7) as usize];

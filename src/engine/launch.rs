@@ -55,7 +55,10 @@ impl Launched {
         alarm: Rc<Alarm>,
     ) -> Result<Self> {
         // Our filter would miss the calls that are refused here and were not in the recording.
-        let may_filter = !setup.options.for_gdb && setup.refusals() == setup.local_refusals();
+        // A child inherits it, and could then not outlive us.
+        let frees_children = setup.has_live_children() && !setup.options.isolated;
+        let may_filter =
+            !setup.options.for_gdb && !frees_children && setup.refusals() == setup.local_refusals();
         let target =
             Ptrace::launch(&setup.launch, streams, call_filter(setup.version()), may_filter)?;
         let mut launched = Self {

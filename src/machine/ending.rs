@@ -61,7 +61,7 @@ impl Machine {
         self.reap_orphans();
         let ended = outside + survivors;
         if ended > 0 && ended_itself {
-            self.note(format!("{ended} child process(es) outlived the program, and were ended: they cannot run on without prep-gdb"));
+            self.note(format!("{ended} child process(es) outlived the program, and were ended; `record --live-children` lets them run on"));
         }
     }
 

@@ -5,7 +5,7 @@ use crate::support::Seeded;
 const PRELUDE: &str = include_str!("prelude.h");
 
 /// None of these can wait for ever, whatever the other threads do. `#` is a small number.
-const ALONE: [&str; 24] = [
+const ALONE: [&str; 30] = [
     "for (int i = 0; i < 40 * #; i++) mix(i);",
     "pthread_mutex_lock(&lock); mix(#); pthread_mutex_unlock(&lock);",
     "if (pthread_mutex_trylock(&lock) == 0) mix(#), pthread_mutex_unlock(&lock);",
@@ -29,6 +29,12 @@ const ALONE: [&str; 24] = [
     "dprintf(1, \"%ld writes %lx\\n\", id, state);",
     "pthread_kill(main_thread, SIGUSR1);",
     "join(spawn(helper, #));",
+    "talk_to_child(#);",
+    "{ pid_t child = fork(); if (!child) { for (int i = 0; i < 40 * #; i++) *common = *common * 31 + id; _exit(0); } mix(*common); mix(reap(child)); mix(*common); }",
+    "{ pid_t child = fork(); if (!child) for (;;) *common += #; usleep(20 * #); kill(child, SIGKILL); mix(reap(child)); mix(*common); }",
+    "mix(system(\"echo $$; exit #\"));",
+    "use_file(# % 2);",
+    "mix(mkdir(\"contested\", 0700)); mix(#); mix(rmdir(\"contested\"));",
     "{ struct pollfd wanted = {.fd = pipe_ends[0], .events = POLLIN}; mix(poll(&wanted, 1, 1)); }",
 ];
 

@@ -6,6 +6,7 @@
 #include <sys/socket.h>
 
 volatile unsigned long state;
+volatile unsigned long *common;
 long tickets, arrived;
 int pipe_ends[2], socket_ends[2], event;
 pthread_t main_thread;
@@ -31,6 +32,28 @@ void pass_through(int to, int from, long value) {
     mix(value);
 }
 
+void talk_to_child(long value) {
+    int ends[2];
+    CHECK(pipe2(ends, O_CLOEXEC) == 0);
+    pid_t child = fork();
+    if (child == 0) {
+        value += state + getpid() + getppid();
+        _exit(write(ends[1], &value, sizeof value));
+    }
+    CHECK(read(ends[0], &value, sizeof value) == sizeof value);
+    mix(value + reap(child));
+    close(ends[0]), close(ends[1]);
+}
+
+void use_file(int leaves_it) {
+    char name[] = "fileXXXXXX";
+    struct stat about;
+    int file = mkstemp(name);
+    CHECK(dprintf(file, "%lx", state) > 0 && stat(name, &about) == 0 && close(file) == 0);
+    mix(about.st_ino + about.st_size + about.st_mtim.tv_nsec + name[9]);
+    CHECK(leaves_it || unlink(name) == 0);
+}
+
 void meet(void) {
     pthread_mutex_lock(&lock);
     long everyone = (arrived++ / THREADS + 1) * THREADS;
@@ -53,6 +76,7 @@ int main(void) {
     CHECK(pipe(pipe_ends) == 0 && socketpair(AF_UNIX, SOCK_STREAM, 0, socket_ends) == 0);
     event = eventfd(0, EFD_SEMAPHORE);
     main_thread = pthread_self();
+    common = shared_memory(sizeof *common);
     handle(SIGUSR1, on_signal, SA_RESTART);
     run_threads(worker, THREADS);
     printf("%lx\n", state);

@@ -128,16 +128,20 @@ fn the_program_of_a_script_that_runs_helpers_first_replays_without_it() {
 }
 
 #[test]
-fn a_child_may_outlive_the_program_in_the_schedule_or_outside_it() {
-    let script = "sh -c '(while kill -0 $$ 2>/dev/null; do :; done; echo late >late.txt) & true'";
-    for (flag, processes) in [("", 2), ("--live-children", 1)] {
-        let dir = Dir::new();
-        let recorded = dir.shell(&format!("prep-gdb record {flag} -- {script}")).expect(0);
-        assert_eq!(recorded.err.contains("outside the schedule"), processes == 1);
-        assert_eq!(dir.text("late.txt"), "late\n");
-        assert_eq!(dir.show("so.bin")["processes"], processes);
-        dir.shell("prep-gdb replay sh so.bin").expect(0);
-    }
+fn a_child_may_outlive_the_program() {
+    let dir = Dir::new();
+    dir.shell("prep-gdb record -- sh -c '(while kill -0 $$ 2>/dev/null; do :; done; echo late >late.txt) & true'").expect(0);
+    assert_eq!(dir.text("late.txt"), "late\n");
+    assert_eq!(dir.show("so.bin")["processes"], 2);
+    dir.shell("prep-gdb replay sh so.bin").expect(0);
+}
+
+#[test]
+fn a_live_child_may_outlive_prep_gdb() {
+    let dir = Dir::new();
+    dir.shell("mkfifo ask answer; prep-gdb record --live-children -- sh -c '(exec >&- 2>&-; cat ask >answer) & true'").expect(0).says(&["outside the schedule"]);
+    assert_eq!(dir.shell("echo alive >ask & cat answer").out, "alive\n");
+    assert_eq!(dir.show("so.bin")["processes"], 1);
 }
 
 #[test]
