@@ -4,6 +4,23 @@ use std::path::Path;
 
 use crate::support::{Dir, finish};
 
+/// libuv's runner asks for this in a container, where the user is root.
+const AS_ROOT: &str = "UV_RUN_AS_ROOT=1";
+
+/// The tests of libuv with these in their names ask other hosts.
+const USES_NETWORK: [&str; 10] = [
+    "getaddrinfo",
+    "getnameinfo",
+    "connect_timeout",
+    "while_connecting",
+    "multicast",
+    "udp_connect",
+    "hang_loop",
+    "link_local",
+    "multiple_event_loops",
+    "metrics_pool",
+];
+
 #[derive(Clone, Copy)]
 pub enum Framework {
     GoogleTest,
@@ -50,11 +67,17 @@ impl Framework {
                 };
                 symbols.lines().filter_map(name).collect()
             }
-            Self::Libuv => list(&["--list"])
-                .lines()
-                .filter_map(|line| line.split(' ').next())
-                .map(str::to_owned)
-                .collect(),
+            Self::Libuv => finish(
+                Dir::new().tool("env", &[AS_ROOT, &binary.display().to_string(), "--list"]),
+                b"",
+            )
+            .expect(0)
+            .out
+            .lines()
+            .filter_map(|line| line.split(' ').next())
+            .filter(|name| !USES_NETWORK.iter().any(|part| name.contains(part)))
+            .map(str::to_owned)
+            .collect(),
             Self::Libtest => {
                 let listing = list(&["--list"]);
                 listing
@@ -75,7 +98,7 @@ impl Framework {
                     .map(str::to_owned)
                     .into();
             }
-            Self::Libuv => vec![name.to_owned()],
+            Self::Libuv => return ["env", AS_ROOT, &binary, name].map(str::to_owned).into(),
             Self::GoogleTest => vec![format!("--gtest_filter={name}")],
             Self::Doctest => vec![format!("--test-case={}", name.replace(',', "\\,"))],
             Self::Libtest => vec!["--exact".to_owned(), name.to_owned()],

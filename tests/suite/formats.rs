@@ -21,7 +21,9 @@ fn every_format_comes_back_byte_for_byte_and_replays() {
 fn a_schedule_of_each_released_version_opens_whole() {
     let dir = Dir::new();
     let fixture = |name: &str| project("tests/fixtures").join(name).display().to_string();
-    for version in [1, 2] {
+    for (version, source) in
+        [("1", "core/bank.c"), ("2", "core/bank.c"), ("2-processes", "core/tree.c")]
+    {
         let [bin, txt, xml] =
             ["bin", "txt", "xml"].map(|end| fixture(&format!("version-{version}.{end}")));
         let text = std::fs::read_to_string(&txt).unwrap();
@@ -31,9 +33,8 @@ fn a_schedule_of_each_released_version_opens_whole() {
                 text
             );
         }
-        dir.run(&format!("check {} {bin}", build("core/bank.c", "")))
-            .expect(1)
-            .says(&["... fails"]);
+        dir.shell(&format!("cp {} .", build(source, ""))).expect(0);
+        dir.run(&format!("check {} {bin}", &source[5..9])).expect(1).says(&["... fails"]);
     }
 }
 
