@@ -39,6 +39,7 @@ soak:
 	PREP_GDB_FUZZ_CASES=3000000 cargo test --locked --lib fuzzed
 	PREP_GDB_SOAK_PROGRAMS=500 PREP_GDB_SOAK_KILLS=300 cargo test --locked --test soak
 	cargo test --locked --test suite interruptions
+	PREP_GDB_DIFFERENTIAL_SEEDS=5000 cargo test --locked --test suite made_up_calls
 	cargo test --locked --test releases
 	[ "$$(id -u)" != 0 ] || scripts/test-unprivileged
 

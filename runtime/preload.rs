@@ -1,7 +1,7 @@
 //! The library that is preloaded into dynamically linked programs.
 //!
 //! Each interposer ticks the clock and jumps to the real function. It leaves no frame on the stack
-//! and makes no decision. The one for `syscall` does not tick, and only saves a needless stop.
+//! and makes no decision. The first few do not tick.
 #![no_std]
 
 #[macro_use]
@@ -111,6 +111,8 @@ macro_rules! skip_needless_wake {
 
 interpose! {
     skip_needless_wake!() => [syscall]
+    // A program that asks for the oldest condition variables must get the current ones throughout.
+    "" => [pthread_cond_init pthread_cond_destroy]
     tick!() => [
     pthread_create pthread_join pthread_tryjoin_np pthread_timedjoin_np pthread_clockjoin_np
     pthread_mutex_lock pthread_mutex_trylock pthread_mutex_timedlock pthread_mutex_clocklock

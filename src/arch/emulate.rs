@@ -1,4 +1,5 @@
-//! The effects of the instructions whose results are inputs: `rdtsc`, `rdtscp`, `rdrand` and `rdseed`.
+//! The effects of the instructions whose results are inputs: `rdtsc`, `rdtscp`, `rdrand` and `rdseed`;
+//! and of those that name the processor.
 
 use iced_x86::Mnemonic;
 
@@ -16,6 +17,33 @@ impl Instruction {
         if self.0.mnemonic() == Mnemonic::Rdtscp {
             after[Reg::Rcx] = 0;
         }
+        after
+    }
+
+    /// The registers after a `cpuid` or an `rdpid` on processor 0. `ask` runs the first, for a leaf and a subleaf.
+    pub fn on_first_processor(
+        &self,
+        before: Registers,
+        ask: impl FnOnce(u32, u32) -> [u32; 4],
+    ) -> Registers {
+        let mut after = before.at(self.end());
+        if self.0.mnemonic() == Mnemonic::Rdpid {
+            Registers::index_of(self.0.op0_register())
+                .into_iter()
+                .for_each(|index| after.0[index] = 0);
+            return after;
+        }
+        let leaf = before[Reg::Rax] as u32;
+        let [mut a, mut b, c, mut d] = ask(leaf, before[Reg::Rcx] as u32);
+        // These have the processor's APIC id, or its core's number.
+        match leaf {
+            1 => b &= 0xff_ffff,
+            0xb | 0x1f | 0x8000_0026 => d = 0,
+            0x8000_001e => (a, b) = (0, b & !0xff),
+            _ => {}
+        }
+        [after[Reg::Rax], after[Reg::Rbx], after[Reg::Rcx], after[Reg::Rdx]] =
+            [a, b, c, d].map(u64::from);
         after
     }
 

@@ -16,6 +16,8 @@ pub const MAX_INSTRUCTION_LENGTH: usize = 15;
 /// The first bytes of `rdrand` and `rdseed`, and of some others: see [`may_be_random`].
 pub const RANDOM_OPCODE: [u8; 2] = [0x0f, 0xc7];
 
+pub const CPUID: [u8; 2] = [0x0f, 0xa2];
+
 /// Whether code that begins with [`RANDOM_OPCODE`] is worth decoding.
 pub fn may_be_random(code: &[u8]) -> bool {
     matches!(code, [_, _, 0xf0..=0xff, ..])
@@ -118,7 +120,7 @@ impl Instruction {
     }
 
     pub fn reads_processor_number(&self) -> bool {
-        self.0.mnemonic() == Mnemonic::Rdpid
+        matches!(self.0.mnemonic(), Mnemonic::Rdpid | Mnemonic::Cpuid)
     }
 
     /// `mov rbp, rsp`

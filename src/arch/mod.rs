@@ -23,7 +23,7 @@ pub use self::call::Call;
 pub use self::elf::unsupported_format;
 pub use self::frames::{FrameRegisters, UnwindRule};
 pub use self::instruction::{
-    CALL_LENGTHS, Flow, Instruction, MAX_INSTRUCTION_LENGTH, RANDOM_OPCODE, SYSTEM_CALL,
+    CALL_LENGTHS, CPUID, Flow, Instruction, MAX_INSTRUCTION_LENGTH, RANDOM_OPCODE, SYSTEM_CALL,
     SYSTEM_CALL_LENGTH, TRAP, call_kernel, jump_slot, jump_to, may_be_random,
 };
 pub use self::layout::{

@@ -80,7 +80,11 @@ impl Instruction {
     pub fn can_move(&self) -> bool {
         let i = &self.0;
         let is_tick = i.segment_prefix() == Register::FS && i.memory_displacement64() == REMAINING;
-        let stays = is_tick || self.repeats() || self.reads_time_stamp() || self.reads_randomness();
+        let stays = is_tick
+            || self.repeats()
+            || self.reads_time_stamp()
+            || self.reads_randomness()
+            || self.reads_processor_number();
         match self.flow() {
             _ if stays || i.is_invalid() => false,
             Flow::Next | Flow::Jump(_) => true,

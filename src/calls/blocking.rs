@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 use super::clocks::report_time_left;
 use super::context::CallContext;
 use super::futex::wake_spuriously;
+use super::messages::messages_so_far;
 use super::table::call_name;
 use super::{Action, Request, ask_handler};
 use crate::arch::Call;
@@ -49,6 +50,12 @@ pub fn interrupt_call(
     wait: &Wait,
     signal: i32,
 ) -> Result<Option<i64>> {
+    if let Some(file) = wait.opened {
+        cx.call(&Call::new(libc::SYS_close, &[file as u64]))?;
+    }
+    if let Some(count) = messages_so_far(cx, call, wait) {
+        return Ok(Some(count));
+    }
     let restarts = match wait.restart {
         _ if wait.done > 0 => false,
         Restart::OnRequest => cx.machine.handler_flags(cx.thread, signal)? & libc::SA_RESTART != 0,
@@ -57,9 +64,7 @@ pub fn interrupt_call(
     if restarts {
         return Ok(None);
     }
-    if wait.what == Awaited::Sleep {
-        report_time_left(cx, call, wait.deadline)?;
-    }
+    report_time_left(cx, call, wait.deadline)?;
     Ok(Some(if wait.done > 0 { wait.done as i64 } else { -i64::from(libc::EINTR) }))
 }
 
@@ -104,10 +109,9 @@ impl CallContext<'_> {
     pub(super) fn keep_trying(
         &mut self,
         request: &Request,
-        restart: Restart,
+        wait: Wait,
         mut attempt: impl FnMut(&mut Self) -> Result<Option<i64>>,
     ) -> Result<Action> {
-        let wait = Wait::new(Awaited::Retry, None, restart);
         if self.blocked_in_recording() {
             return self.block_on(wait);
         }

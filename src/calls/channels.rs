@@ -7,18 +7,20 @@ use super::addresses::real_destination;
 use super::context::CallContext;
 use super::messages::{Incoming, with_real_header};
 use super::output::{check_message, check_output};
-use super::sockets::{is_ready, is_tcp, wait_on_descriptor, without_blocking};
+use super::sockets::{
+    agree_on_readiness, is_ready, is_tcp, socket_option, wait_on_descriptor, without_blocking,
+};
 use super::transfer::{MESSAGE_BUFFERS, Transfer, is_nonblocking, vectored};
 use super::{Action, Request};
 use crate::arch::abi;
 use crate::error::Result;
 use crate::machine::is;
-use crate::model::Wait;
-use crate::schedule::Answer;
+use crate::model::{Awaited, Wait};
+use crate::schedule::{Answer, Version};
 
 /// TCP's buffers are not quite the same size in every run, so a write goes in pieces of this size
 /// while `poll` says that a third of the buffer is free. Then it also fits in replay.
-const TCP_PIECE: u64 = 16 << 10;
+pub(super) const TCP_PIECE: u64 = 16 << 10;
 /// The offset of `msg_controllen` in a `msghdr`.
 const MESSAGE_CONTROL_LENGTH: u64 = 40;
 
@@ -26,6 +28,10 @@ const MESSAGE_CONTROL_LENGTH: u64 = 40;
 fn move_part(cx: &mut CallContext, transfer: &Transfer, skip: u64, length: u64) -> Result<i64> {
     let part = transfer.part(skip, length);
     let Some(at) = transfer.flags_at else {
+        // An empty `write` can mean something, such as a datagram, where an empty `writev` does not.
+        if transfer.total == 0 {
+            return without_blocking(cx, transfer.file, &transfer.call);
+        }
         let result = cx.call(&vectored(cx, transfer, &part, libc::RWF_NOWAIT))?;
         if !is(result, libc::EOPNOTSUPP) {
             return Ok(result);
@@ -67,8 +73,9 @@ fn move_part(cx: &mut CallContext, transfer: &Transfer, skip: u64, length: u64) 
 /// Moves what can be moved now. The result is a count, or an error if nothing moved.
 fn move_live(cx: &mut CallContext, transfer: &Transfer, meta: &Metadata, done: u64) -> Result<i64> {
     let over_tcp = transfer.writes && meta.file_type().is_socket() && is_tcp(cx, transfer.file);
-    // A FIFO reads as ended before its first writer has come, but does not poll as ready.
-    let is_named = !transfer.writes
+    // In format 1, a reader of a FIFO waits for the first writer here, and not in `open`.
+    let is_named = cx.version() == Version::V1
+        && !transfer.writes
         && meta.file_type().is_fifo()
         && cx.procfs().descriptor_name(transfer.file).is_absolute();
     let mut moved = 0;
@@ -125,6 +132,29 @@ fn move_again(cx: &mut CallContext, transfer: &Transfer, done: u64, count: u64) 
     Ok(())
 }
 
+/// With `MSG_PEEK` and `MSG_WAITALL`, only TCP waits for more than the `found` bytes. It polls as ready
+/// meanwhile.
+fn peek_at_all(
+    cx: &mut CallContext,
+    request: &Request,
+    transfer: &Transfer,
+    found: i64,
+) -> Result<Action> {
+    if cx.version() == Version::V1
+        || request.expired
+        || is_nonblocking(cx, transfer)
+        || !is_tcp(cx, transfer.file)
+        || agree_on_readiness(cx, transfer.file, libc::POLLRDHUP)?
+    {
+        return Ok(Action::Return(found));
+    }
+    cx.tape.progressed = false;
+    Ok(Action::Block(Wait {
+        what: Awaited::Retry,
+        ..wait_on_descriptor(cx, request, transfer.file, libc::POLLIN)?
+    }))
+}
+
 pub(super) fn use_channel(
     cx: &mut CallContext,
     request: &Request,
@@ -140,10 +170,20 @@ pub(super) fn use_channel(
         _ => None,
     };
     let result = match recorded {
+        // What is read from a device is fed back, so nothing may make room in it now.
+        Some(count @ 1..)
+            if !meta.file_type().is_socket()
+                && !meta.file_type().is_fifo()
+                && cx.procfs().descriptor_name(transfer.file).is_absolute() =>
+        {
+            move_part(cx, transfer, before, count as u64).map(|_| count)?
+        }
         Some(count @ 1..) => move_again(cx, transfer, before, count as u64).map(|()| count)?,
-        // An empty datagram is still a datagram.
-        Some(0) => move_part(cx, transfer, before, 0).map(|_| 0)?,
-        Some(error) => error,
+        // A call that moves nothing can still use up a datagram, or a socket's pending error.
+        Some(result) if !is(result, libc::EAGAIN) => {
+            move_part(cx, transfer, before, transfer.total - before).map(|_| result)?
+        }
+        Some(would_block) => would_block,
         None => move_live(cx, transfer, meta, before)?,
     };
     cx.log(Answer::Live(result));
@@ -157,12 +197,26 @@ pub(super) fn use_channel(
     }
     cx.tape.progressed |= moved > 0;
     let done = before + moved;
-    let wants_all = transfer.writes
-        || (transfer.has_flag(libc::MSG_WAITALL) && !transfer.has_flag(libc::MSG_PEEK));
-    let unfinished = is(result, libc::EAGAIN) || (wants_all && result > 0 && done < transfer.total);
+    let is_short = result > 0 && done < transfer.total;
+    let asks_for_all = is_short && transfer.has_flag(libc::MSG_WAITALL) && !transfer.writes;
+    if asks_for_all && transfer.has_flag(libc::MSG_PEEK) {
+        return peek_at_all(cx, request, transfer, result);
+    }
+    let is_stream = |cx: &mut CallContext| -> Result<bool> {
+        Ok(cx.version() == Version::V1
+            || socket_option(cx, transfer.file, libc::SO_TYPE)?[0] as i32 == libc::SOCK_STREAM)
+    };
+    let unfinished = is(result, libc::EAGAIN)
+        || (is_short && transfer.writes)
+        || (asks_for_all && is_stream(cx)?);
     if unfinished && !request.expired && !is_nonblocking(cx, transfer) {
         let wait = wait_on_descriptor(cx, request, transfer.file, transfer.events())?;
         return Ok(Action::Block(Wait { done, ..wait }));
     }
-    Ok(Action::Return(if before > 0 { done as i64 } else { result }))
+    // TCP has then read all that was asked for.
+    let is_content = request.expired
+        && transfer.total == 0
+        && is_tcp(cx, transfer.file)
+        && is(result, libc::EAGAIN);
+    Ok(Action::Return(if before > 0 || is_content { done as i64 } else { result }))
 }

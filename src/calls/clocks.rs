@@ -3,15 +3,19 @@
 use std::time::Duration;
 
 use nix::time::{ClockId, clock_gettime};
-
 use syscalls::Sysno;
 
 use super::context::CallContext;
+use super::poll::time_left_at;
 use super::table::{Handled, handled};
 use super::{Action, Request, fail};
-use crate::arch::Call;
+use crate::arch::{Call, abi};
 use crate::error::Result;
 use crate::model::{Awaited, Base, Deadline, Restart, SECOND, Wait};
+use crate::schedule::Version;
+
+/// `CLOCK_SGI_CYCLE`, a gap among the numbers of the clocks.
+const RETIRED_CLOCK: i32 = 10;
 
 pub(super) const CALLS: &[Handled] = &[
     handled(Sysno::clock_gettime, |cx, call| read_clock(cx, call.int(0), call[1], 1)),
@@ -45,8 +49,26 @@ pub(super) fn virtual_reading(cx: &mut CallContext, base: Option<Base>) -> i128 
     cx.time().reading(base)
 }
 
+/// What a clock of processor time reads in virtual time.
+fn processor_time(cx: &mut CallContext, clock: i32) -> Option<u64> {
+    const OF_THREAD: i32 = 4;
+    virtual_reading(cx, None);
+    let (world, id) = (&cx.machine.world, if clock < 0 { !(clock >> 3) } else { 0 });
+    let thread = if id == 0 { cx.thread } else { world.thread_with_tid(id)? };
+    let is_threads =
+        clock == libc::CLOCK_THREAD_CPUTIME_ID || (clock < 0 && clock & OF_THREAD != 0);
+    Some(if is_threads {
+        world.processor_time(thread)
+    } else {
+        world.processor_time_of(world.thread(thread).process)
+    })
+}
+
 fn live_reading(cx: &mut CallContext, clock: i32) -> Result<i128, i32> {
-    if cx.is_virtual() && clock <= libc::CLOCK_TAI {
+    if Base::of(clock).is_none() {
+        return processor_time(cx, clock).map(i128::from).ok_or(libc::EINVAL);
+    }
+    if cx.is_virtual() && clock <= libc::CLOCK_TAI && clock != RETIRED_CLOCK {
         return Ok(virtual_reading(cx, Base::of(clock)));
     }
     let reading = clock_gettime(ClockId::from_raw(clock)).map_err(|errno| errno as i32)?;
@@ -81,20 +103,20 @@ fn sleep(cx: &mut CallContext, address: u64, until: Option<Base>) -> Result<Acti
     Ok(Action::Block(Wait::new(Awaited::Sleep, Some(deadline), Restart::Never)))
 }
 
-/// A sleep that a signal ends says how much of it is left.
+/// A sleep or a `select` that a signal ends says how much of it is left.
 pub fn report_time_left(
     cx: &mut CallContext,
     call: &Call,
     deadline: Option<Deadline>,
 ) -> Result<()> {
-    let address = match call.number {
-        libc::SYS_nanosleep => call[1],
-        libc::SYS_clock_nanosleep if call.int(1) & libc::TIMER_ABSTIME == 0 => call[3],
-        _ => 0,
+    let (address, unit) = match call.number {
+        libc::SYS_nanosleep => (call[1], 1),
+        libc::SYS_clock_nanosleep if call.int(1) & libc::TIMER_ABSTIME == 0 => (call[3], 1),
+        _ => time_left_at(call).filter(|_| cx.version() > Version::V1).unwrap_or_default(),
     };
     if let Some(deadline) = deadline.filter(|_| address != 0) {
         cx.input(&[(address, 16)], |cx| {
-            Ok(cx.write_time(address, cx.time().left(deadline).into(), 1))
+            Ok(cx.write_time(address, cx.time().left(deadline).into(), unit))
         })?;
     }
     Ok(())
@@ -128,6 +150,17 @@ fn resolution(cx: &mut CallContext, request: &Request) -> Result<Action> {
 }
 
 fn clock_sleep(cx: &mut CallContext, request: &Request) -> Result<Action> {
+    // The kernel knows which clocks can be slept on, and says so even of no time at all.
+    if ![libc::CLOCK_REALTIME, libc::CLOCK_MONOTONIC].contains(&request.int(0))
+        && cx.version() > Version::V1
+    {
+        cx.procfs().write_words(abi::SCRATCH, &[0, 0]);
+        let refusal =
+            cx.call(&request.with(0, real_clock(cx, request.int(0))).with(2, abi::SCRATCH))?;
+        if refusal < 0 {
+            return Ok(Action::Return(refusal));
+        }
+    }
     let Some(base) = Base::of(request.int(0)) else { return fail(libc::ENOTSUP) };
     sleep(cx, request[2], (request.int(1) & libc::TIMER_ABSTIME != 0).then_some(base))
 }

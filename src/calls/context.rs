@@ -98,6 +98,8 @@ impl<'a> CallContext<'a> {
             (nanoseconds / i128::from(SECOND)) as u64,
             (nanoseconds % i128::from(SECOND)) as u64 / unit,
         ];
-        self.procfs().write_words(address, &words).map_or(-i64::from(libc::EFAULT), |()| 0)
+        self.procfs()
+            .store(address, words.map(u64::to_le_bytes).as_flattened())
+            .map_or(-i64::from(libc::EFAULT), |()| 0)
     }
 }

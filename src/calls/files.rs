@@ -4,13 +4,16 @@
 use std::ffi::OsStr;
 use std::fs;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::FileTypeExt;
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
+use std::sync::LazyLock;
 
 use syscalls::Sysno;
 
 use super::concealment::require_visible_descriptors;
 use super::context::CallContext;
+use super::fifos::open_fifo;
+use super::file_times::{BEGAN, note_change};
 use super::fingerprint::fingerprint;
 use super::identities::{FIOGETOWN, FIOSETOWN, SIOCGPGRP, SIOCSPGRP, control_group};
 use super::paths::{attest_paths, compare_result};
@@ -20,7 +23,7 @@ use super::{Action, Request};
 use crate::arch::{Call, STAT_SIZE, abi};
 use crate::error::Result;
 use crate::machine::{Fact, is};
-use crate::model::{Descriptors, Restart, identity_of};
+use crate::model::{Descriptors, identity_of};
 use crate::schedule::{Answer, Start, Version};
 use crate::tracee::{Procfs, When};
 
@@ -73,6 +76,7 @@ pub fn inherited_descriptors(
     start: &mut Start,
     is_replay: bool,
 ) -> (Descriptors, Option<String>) {
+    LazyLock::force(&BEGAN);
     let stdin_file = fingerprint(Path::new(&process.descriptor(0)));
     let mut changed = None;
     if !is_replay {
@@ -178,7 +182,7 @@ fn open(cx: &mut CallContext, request: &Request) -> Result<Action> {
             && flags & (libc::O_NONBLOCK | libc::O_PATH) == 0
             && fs::metadata(&path).is_ok_and(|meta| meta.file_type().is_fifo());
         if is_fifo {
-            open_fifo(cx, &Request::new(call, request.registers), at)
+            open_fifo(cx, &Request { call, earlier: request.earlier.clone(), ..*request }, at)
         } else {
             cx.call(&call).map(Action::Return)
         }
@@ -197,6 +201,13 @@ fn open(cx: &mut CallContext, request: &Request) -> Result<Action> {
     cx.mix(&[u8::from(result < 0)]);
     if changes {
         cx.learn(Fact::ChangesFiles);
+        // It has been created or emptied.
+        if cx.is_virtual()
+            && let Some(meta) =
+                cx.procfs().descriptor_metadata(result as i32).filter(|meta| meta.len() == 0)
+        {
+            note_change(cx, meta.ino());
+        }
     } else if name.starts_with("/proc") && name.ends_with("status")
         || name.ends_with("stat") && is_special
     {
@@ -215,6 +226,12 @@ fn open(cx: &mut CallContext, request: &Request) -> Result<Action> {
         if recorded.is_some_and(|recorded| recorded != found) {
             require_visible_descriptors(cx)?;
             cx.machine.note_changed_file(name.display().to_string());
+            if is(result, libc::ENOENT) && name.is_relative() {
+                cx.machine.note_changed_result(format!(
+                    "`{}` is not in this folder; replay in the one where it was recorded",
+                    name.display()
+                ));
+            }
         } else if found == 0 && result >= 0 {
             require_visible_descriptors(cx)?;
         }
@@ -240,24 +257,6 @@ fn agree_on_volatile(cx: &mut CallContext, result: i64, flags: i32) -> Result<i6
         (..0, 0..) => cx.call(&Call::new(libc::SYS_close, &[result as u64])).map(|_| was_there),
         _ => Ok(result),
     }
-}
-
-/// A writer waits for a reader. A reader does not wait here, but in its first `read`.
-fn open_fifo(cx: &mut CallContext, request: &Request, at: usize) -> Result<Action> {
-    let call = request.with(at + 1, request[at + 1] | libc::O_NONBLOCK as u64);
-    cx.machine.world.may_be_ready = true;
-    cx.learn(Fact::ChangesFiles);
-    cx.keep_trying(request, Restart::OnRequest, |cx| {
-        let result = cx.call(&call)?;
-        if result >= 0 {
-            cx.call(&Call::new(
-                libc::SYS_fcntl,
-                &[result as u64, libc::F_SETFL as u64, request[at + 1]],
-            ))?;
-            cx.machine.world.retry_soon();
-        }
-        Ok(Some(result).filter(|&result| !is(result, libc::ENXIO)))
-    })
 }
 
 fn control(cx: &mut CallContext, request: &Request) -> Result<Action> {

@@ -55,9 +55,34 @@ pub(super) const CALLS: &[Handled] = &[
     new(Sysno::sched_rr_get_interval, with_ids::<0b1>),
     new(Sysno::get_robust_list, with_ids::<0b1>),
     new(Sysno::kcmp, with_ids::<0b11>),
+    new(Sysno::migrate_pages, with_ids::<0b1>),
+    new(Sysno::move_pages, with_ids::<0b1>),
+    new(Sysno::perf_event_open, with_ids::<0b10>),
+    new(Sysno::ioprio_get, io_priority),
+    new(Sysno::ioprio_set, io_priority),
+    new(Sysno::capget, capabilities),
+    new(Sysno::capset, capabilities),
     new(Sysno::getsockopt, peer_credentials).when(When::OneOf(2, &[libc::SO_PEERCRED as u32])),
     new(Sysno::semctl, gives_id::<0>).when(When::OneOf(2, &[libc::GETPID as u32])),
 ];
+
+fn io_priority(cx: &mut CallContext, request: &Request) -> Result<Action> {
+    const OF_USER: i32 = 3;
+    cx.call(&cx.ids().translate(request, if request.int(0) == OF_USER { 0 } else { 0b10 }))
+        .map(Action::Return)
+}
+
+/// Their header has a version, and then a pid.
+fn capabilities(cx: &mut CallContext, request: &Request) -> Result<Action> {
+    let at = request[0].wrapping_add(4);
+    let Some(seen) = cx.procfs().int(at).filter(|&seen| seen as i32 > 0) else {
+        return Ok(Action::Pass);
+    };
+    cx.procfs().write_int(at, cx.ids().real(seen as i32) as u32);
+    let result = cx.call(request)?;
+    cx.procfs().write_int(at, seen);
+    Ok(Action::Return(result))
+}
 
 impl CallContext<'_> {
     /// The id by which the program is to know a task that it has just made.

@@ -15,7 +15,10 @@ use crate::files::{Listed, is_kernels, listing_fingerprint, read_folder};
 use crate::mapping::portable_path;
 use crate::schedule::{Answer, Version};
 
-pub(super) const CALLS: &[Handled] = &[handled(Sysno::getdents64, list).since(Version::V2)];
+pub(super) const CALLS: &[Handled] = &[
+    handled(Sysno::getdents64, list).since(Version::V2),
+    handled(Sysno::getdents, list_as_it_is).since(Version::V2),
+];
 
 /// The offset of the name in a `struct linux_dirent64`.
 const NAME: usize = 19;
@@ -50,6 +53,12 @@ fn list(cx: &mut CallContext, request: &Request) -> Result<Action> {
         None => cx.call(request)?,
     };
     Ok(Action::Return(cx.keep(result, &[(request[1], result.max(0) as u64)])))
+}
+
+/// libc does not use this older call. It shows nothing of a run's private files.
+fn list_as_it_is(cx: &mut CallContext, request: &Request) -> Result<Action> {
+    cx.input(&[(request[1], u64::from(request[2] as u32))], |cx| cx.call(request))
+        .map(Action::Return)
 }
 
 /// `None` where the kernel's own listing is right.

@@ -7,11 +7,11 @@ use super::files::about_stream;
 use super::identities::{F_GETOWN_EX, F_SETOWN_EX, control_owner};
 use super::output::check_message;
 use super::table::{Clocked, Handled, call_name, handled};
-use super::{Action, Request};
+use super::{Action, Request, fail};
 use crate::arch::{Call, abi};
 use crate::error::Result;
-use crate::machine::is;
-use crate::model::Restart;
+use crate::machine::{Fact, is};
+use crate::model::{Awaited, Restart, Wait};
 use crate::schedule::Version;
 use crate::tracee::When;
 
@@ -36,6 +36,7 @@ pub(super) const CALLS: &[Handled] = &[
     handled(Sysno::semget, named_object).clocked(Clocked::Never),
     handled(Sysno::shmget, named_object).clocked(Clocked::Never),
     handled(Sysno::mq_open, named_object).clocked(Clocked::Never),
+    handled(Sysno::mq_unlink, named_object).clocked(Clocked::Never),
     handled(Sysno::fcntl, fcntl).when(When::OneOf(1, COMMANDS)),
     handled(Sysno::flock, |cx, call| {
         cx.machine.note_use_of_real_file(call.int(0), "locks");
@@ -54,6 +55,7 @@ pub(super) const CALLS: &[Handled] = &[
 ];
 
 fn named_object(cx: &mut CallContext, request: &Request) -> Result<Action> {
+    cx.learn(Fact::CannotBeCopied);
     if request.number == libc::SYS_mq_open || request.int(0) != libc::IPC_PRIVATE {
         cx.machine.note_shared(&format!("calls {} with a name", call_name(request.number)));
     }
@@ -73,7 +75,7 @@ fn without_waiting(
         return Ok(Action::Pass);
     }
     let call = request.with(at, request[at] | flag as u64);
-    cx.keep_trying(request, restart, |cx| {
+    cx.keep_trying(request, Wait::new(Awaited::Retry, None, restart), |cx| {
         Ok(Some(cx.call(&call)?).filter(|&result| !is(result, busy)))
     })
 }
@@ -92,24 +94,32 @@ fn fcntl(cx: &mut CallContext, request: &Request) -> Result<Action> {
         _ => return about_stream(cx, request, 0, 0),
     };
     let is_free = |result: &i64| !is(*result, libc::EAGAIN) && !is(*result, libc::EACCES);
-    cx.keep_trying(request, Restart::OnRequest, |cx| Ok(Some(cx.call(&trying)?).filter(is_free)))
+    cx.keep_trying(request, Wait::new(Awaited::Retry, None, Restart::OnRequest), |cx| {
+        Ok(Some(cx.call(&trying)?).filter(is_free))
+    })
 }
 
-/// System V semaphores. An operation with a time-out is tried only once.
+/// System V semaphores.
 fn semaphore(cx: &mut CallContext, request: &Request) -> Result<Action> {
     let operations = cx.procfs().read_some(request[1], 6 * request[2].min(500) as usize);
     let nonblocking = operations.chunks(6).any(|operation| {
         operation.get(5).is_some_and(|flags| i32::from(*flags) << 8 & libc::IPC_NOWAIT != 0)
     });
     let timed = request.number == libc::SYS_semtimedop && request[3] != 0;
-    cx.keep_trying(request, Restart::Never, |cx| {
+    let length = match timed.then(|| cx.read_time(request[3], 1)).transpose() {
+        Ok(length) => length,
+        Err(errno) => return fail(errno),
+    };
+    let has_expired = request.expired
+        || length == Some(0)
+        || (timed && request.earlier.is_some() && cx.version() == Version::V1);
+    let wait = Wait::new(Awaited::Retry, cx.deadline_of(request, length), Restart::Never);
+    cx.keep_trying(request, wait, |cx| {
         cx.procfs().write_words(abi::SCRATCH, &[0, 0]);
         let result = cx.call(&Call::new(
             libc::SYS_semtimedop,
             &[request[0], request[1], request[2], abi::SCRATCH],
         ))?;
-        Ok(Some(result).filter(|&result| {
-            nonblocking || (timed && request.earlier.is_some()) || !is(result, libc::EAGAIN)
-        }))
+        Ok(Some(result).filter(|&result| nonblocking || has_expired || !is(result, libc::EAGAIN)))
     })
 }

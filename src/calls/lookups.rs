@@ -10,6 +10,7 @@ use std::path::{Path, PathBuf};
 use syscalls::Sysno;
 
 use super::context::CallContext;
+use super::file_times::make_virtual;
 use super::files::about_stream;
 use super::inputs::Buffer;
 use super::paths::compare_result;
@@ -18,7 +19,7 @@ use super::table::{Clocked, Handled, Handler, handled};
 use super::{Action, Request, fail};
 use crate::arch::{Call, STAT_LENGTH, STAT_MODE, STAT_SIZE, abi};
 use crate::error::Result;
-use crate::files::is_kernels;
+use crate::files::{Disguise, is_kernels};
 use crate::schedule::Version;
 
 /// The size of a `struct statfs`.
@@ -60,6 +61,8 @@ struct StatBuffer {
     buffer: Buffer,
     mode: u64,
     length: u64,
+    inode: u64,
+    times: [u64; 4],
 }
 
 fn stat_buffer(call: &Call) -> Option<StatBuffer> {
@@ -71,7 +74,40 @@ fn stat_buffer(call: &Call) -> Option<StatBuffer> {
         libc::SYS_statx => (call[4], 256, 28, 40),
         _ => return None,
     };
-    Some(StatBuffer { buffer: (address, size), mode: address + mode, length: address + length })
+    let (inode, times) = if call.number == libc::SYS_statx {
+        (32, [64, 80, 96, 112])
+    } else {
+        (8, [72, 88, 104, 104])
+    };
+    let at = |offset: u64| address.wrapping_add(offset);
+    Some(StatBuffer {
+        buffer: (address, size),
+        mode: at(mode),
+        length: at(length),
+        inode: at(inode),
+        times: times.map(at),
+    })
+}
+
+/// A private copy of an older file must be taken for that file.
+fn disguise_copy(cx: &CallContext, call: &Call, answer: StatBuffer, inode: u64) -> Option<()> {
+    /// In both structures, the number of links comes here. `statx` has the device in two halves, further on.
+    const LINKS: u64 = 16;
+    const STATX_DEVICE: u64 = 136;
+    let (process, start, is_statx) = (cx.procfs(), answer.buffer.0, call.number == libc::SYS_statx);
+    let at = if is_statx { start + STATX_DEVICE } else { start };
+    let device = (!cx.machine.files.changes.is_empty()).then(|| process.word(at))??;
+    let device =
+        if is_statx { libc::makedev(device as u32, (device >> 32) as u32) } else { device };
+    let Disguise { device, inode, more_links } =
+        cx.machine.files.changes.disguise(device, inode)?;
+    let halves = u64::from(libc::minor(device)) << 32 | u64::from(libc::major(device));
+    process.write_words(at, &[if is_statx { halves } else { device }])?;
+    process.write_words(answer.inode, &[inode])?;
+    process.write_int(
+        start + LINKS,
+        process.int(start + LINKS)?.saturating_add_signed(more_links as i32),
+    )
 }
 
 fn look_up(cx: &mut CallContext, request: &Request) -> Result<Action> {
@@ -106,6 +142,13 @@ fn look_up(cx: &mut CallContext, request: &Request) -> Result<Action> {
     });
     compare_result(cx, request, &[path], length.filter(|_| !is_open).unwrap_or(0) as i64);
     if cx.feed(&[answer.buffer]).is_none() {
+        let inode = cx.procfs().word(answer.inode).unwrap_or(0);
+        disguise_copy(cx, request, answer, inode);
+        if cx.is_virtual() {
+            let mut times = answer.times.to_vec();
+            times.dedup();
+            make_virtual(cx, inode, &times);
+        }
         cx.keep(0, &[answer.buffer]);
     } else if kind(cx) != live_kind {
         cx.procfs().write(answer.buffer.0, &live);

@@ -1,15 +1,75 @@
-//! What a `struct msghdr` has besides its bytes: an address, and credentials with a pid in them.
+//! Messages: many in one call, and what each has besides its bytes, which is an address and perhaps a pid.
 
 use super::addresses::{AddressSlot, real_destination};
 use super::context::CallContext;
 use super::inputs::Buffer;
+use super::transfer::transfer_as;
+use super::{Action, Request};
+use crate::arch::Call;
 use crate::error::Result;
+use crate::model::Wait;
 
 /// Offsets in a `msghdr`: of `msg_namelen`, and of `msg_control` with its length after it.
 const NAME_LENGTH: u64 = 8;
 const CONTROL: u64 = 32;
 /// The size of a `cmsghdr`.
 const CONTROL_HEADER: u64 = 16;
+
+/// The size of a `struct mmsghdr`, and the offset of its `msg_len`.
+const MESSAGE_SIZE: u64 = 64;
+const MESSAGE_LENGTH: u64 = 56;
+/// The kernel sends no more in one call.
+const MAX_MESSAGES: u64 = 1024;
+
+/// `recvmmsg` and `sendmmsg`, as so many calls of `recvmsg` or `sendmsg`.
+pub(super) fn each_message(cx: &mut CallContext, request: &Request) -> Result<Action> {
+    let (receives, count) =
+        (request.number == libc::SYS_recvmmsg, u64::from(request[2] as u32).min(MAX_MESSAGES));
+    // The kernel looks at it only after a message.
+    let timeout = (receives && request[4] != 0).then(|| cx.read_time(request[4], 1)).transpose();
+    if count == 0 || timeout.is_err() {
+        return Ok(Action::Pass);
+    }
+    let mut earlier = request.earlier.clone();
+    for index in earlier.as_ref().and_then(|wait| wait.messages).unwrap_or(0)..count {
+        let (header, mut flags) = (request[1].wrapping_add(index * MESSAGE_SIZE), request.int(3));
+        if receives && flags & libc::MSG_WAITFORONE != 0 {
+            flags = flags & !libc::MSG_WAITFORONE | if index > 0 { libc::MSG_DONTWAIT } else { 0 };
+        }
+        let call = Call::new(
+            if receives { libc::SYS_recvmsg } else { libc::SYS_sendmsg },
+            &[request[0], header, flags as u64],
+        );
+        let result = match transfer_as(
+            cx,
+            &Request { call, earlier: earlier.take(), ..*request },
+            request.number,
+        )? {
+            Action::Block(wait) => {
+                return Ok(Action::Block(Wait { messages: Some(index), ..wait }));
+            }
+            Action::Return(result) => result,
+            _ => cx.call(&call)?,
+        };
+        if result < 0 {
+            return Ok(Action::Return(if index > 0 { index as i64 } else { result }));
+        }
+        cx.procfs().write_int(header + MESSAGE_LENGTH, result as u32);
+        if timeout == Ok(Some(0)) {
+            return Ok(Action::Return(1));
+        }
+    }
+    Ok(Action::Return(count as i64))
+}
+
+/// The result of such a call that a signal interrupts, if it has moved anything.
+pub(super) fn messages_so_far(cx: &CallContext, call: &Call, wait: &Wait) -> Option<i64> {
+    let whole = wait.messages?;
+    if wait.done > 0 {
+        cx.procfs().write_int(call[1] + whole * MESSAGE_SIZE + MESSAGE_LENGTH, wait.done as u32);
+    }
+    Some(whole as i64 + i64::from(wait.done > 0)).filter(|&count| count > 0)
+}
 
 /// Where the pid of its `SCM_CREDENTIALS` is.
 fn pid_in(cx: &CallContext, header: u64) -> Option<u64> {

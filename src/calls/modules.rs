@@ -24,6 +24,12 @@ pub(super) const CALLS: &[Handled] = &[
         ]))
         .clocked(Clocked::Never),
     handled(Sysno::shmat, share).clocked(Clocked::Never),
+    handled(Sysno::madvise, |cx, _| {
+        cx.learn(Fact::CannotBeCopied);
+        Ok(Action::Pass)
+    })
+    .when(When::OneOf(2, &[libc::MADV_DONTFORK as u32, libc::MADV_WIPEONFORK as u32]))
+    .clocked(Clocked::Never),
     handled(Sysno::mremap, |cx, call| {
         if cx.machine.world.memory().backing(call[0]).is_some() {
             share(cx, call)

@@ -12,6 +12,7 @@ use syscalls::Sysno;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::context::CallContext;
+use super::file_times::note_chosen_times;
 use super::redirection::call_on_real_paths;
 use super::table::{Handled, Handler, call_name, handled};
 use super::{Action, Request};
@@ -46,6 +47,8 @@ pub(super) const CHANGES: &[Handled] = &[
     new(Sysno::fchmod, change_open),
     new(Sysno::fchown, change_open),
     new(Sysno::fsetxattr, change_open),
+    new(Sysno::fremovexattr, change_open),
+    new(Sysno::fallocate, change::<0, 0b1110>),
     new(Sysno::chmod, change::<0b1, 0>),
     new(Sysno::fchmodat, change::<0b10, 0>),
     new(Sysno::fchmodat2, change::<0b10, 0>),
@@ -143,6 +146,7 @@ fn change<const PATHS: u8, const NUMBERS: u8>(
     if let Some(refusal) = attest_paths(cx, request, &paths, &numbers) {
         return Ok(refusal);
     }
+    note_chosen_times(cx, request);
     let result = call_on_real_paths(cx, request)?;
     if result >= 0 && paths.iter().any(|path| !path.is_empty()) {
         cx.learn(Fact::ChangesFiles);

@@ -1,5 +1,7 @@
 //! `poll`, `select` and `epoll`. They are made with a zero time-out, and their answers are inputs.
 
+use std::time::Duration;
+
 use syscalls::Sysno;
 
 use super::context::CallContext;
@@ -9,6 +11,7 @@ use super::{Action, Request, fail};
 use crate::arch::{Call, EPOLL_EVENT_SIZE, abi};
 use crate::error::Result;
 use crate::model::{Awaited, Restart, Wait};
+use crate::schedule::Version;
 
 /// The kernel's own limit on descriptors.
 const MAX_FILES: u64 = 1 << 20;
@@ -108,6 +111,16 @@ fn polling_mask(cx: &CallContext, call: &Call) -> Option<u64> {
     })
 }
 
+/// Where a call says how much time is left, and in what unit. libc hides that of all but `select`.
+pub(super) fn time_left_at(call: &Call) -> Option<(u64, u64)> {
+    match call.number {
+        libc::SYS_select => Some((call[4], 1000)),
+        libc::SYS_pselect6 => Some((call[4], 1)),
+        libc::SYS_ppoll => Some((call[2], 1)),
+        _ => None,
+    }
+}
+
 fn wait_for_any(cx: &mut CallContext, request: &Request) -> Result<Action> {
     let length = match polling_timeout(cx, request) {
         Ok(length) => length,
@@ -115,19 +128,15 @@ fn wait_for_any(cx: &mut CallContext, request: &Request) -> Result<Action> {
     };
     let Polling { files, immediate, mut answers } = polling_of(cx, request);
     let deadline = cx.deadline_of(request, length);
-    let wait = Wait {
+    let mut wait = Wait {
         mask: polling_mask(cx, request),
         ..Wait::new(Awaited::Files(files), deadline, Restart::Never)
     };
     if cx.blocked_in_recording() {
         return cx.block_on(wait);
     }
-    // `select` says how much time is left. So do `ppoll` and `pselect6`, but libc hides that.
-    let left_at = match request.number {
-        libc::SYS_select => Some((request[4], 1000)),
-        libc::SYS_pselect6 => Some((request[4], 1)),
-        _ => None,
-    };
+    let left_at = time_left_at(request)
+        .filter(|_| request.number != libc::SYS_ppoll || cx.version() > Version::V1);
     let sets = answers.len();
     answers.extend(left_at.map(|(address, _)| (address, 16)));
     if let Some(result) = cx.feed(&answers) {
@@ -144,6 +153,15 @@ fn wait_for_any(cx: &mut CallContext, request: &Request) -> Result<Action> {
     if result == 0 && !request.expired && length != Some(0) {
         for (address, bytes) in questions {
             cx.procfs().write(address, &bytes);
+        }
+        // `poll` reports a hang-up whatever it is asked, and `select` only among the readable.
+        if let (Awaited::Files(files), libc::SYS_select) = (&mut wait.what, immediate.number)
+            && files.iter().any(|&(_, events)| events != libc::POLLIN)
+        {
+            let mut has_hung_up = cx.machine.poll(cx.thread, files, Duration::ZERO)?.into_iter();
+            files.retain(|&(_, events)| {
+                !has_hung_up.next().unwrap_or(false) || events == libc::POLLIN
+            });
         }
         return cx.block_on(wait);
     }

@@ -80,9 +80,9 @@ fn path_arguments(cx: &CallContext, call: &Call) -> Vec<PathArgument> {
         libc::SYS_renameat | libc::SYS_renameat2 => {
             vec![within(1, (false, Rename)), within(3, (false, Replace))]
         }
-        libc::SYS_link => vec![plain(0, (false, Rename)), plain(1, (false, Create))],
+        libc::SYS_link => vec![plain(0, (false, Intent::Link)), plain(1, (false, Create))],
         libc::SYS_linkat => vec![
-            within(1, (call.int(4) & libc::AT_SYMLINK_FOLLOW != 0, Rename)),
+            within(1, (call.int(4) & libc::AT_SYMLINK_FOLLOW != 0, Intent::Link)),
             within(3, (false, Create)),
         ],
         libc::SYS_symlink => vec![plain(1, (false, Create))],
@@ -178,7 +178,7 @@ pub(super) fn redirect(
         let start = start.filter(|start| start.is_absolute());
         found.push(
             start
-                .map(|start| cx.machine.files.find(start, name, follows, intent.takes_over()))
+                .map(|start| cx.machine.files.find(start, name, follows, intent))
                 .transpose()
                 .map_err(number)?,
         );
@@ -223,8 +223,16 @@ pub(super) fn on_real_paths(
         .collect();
     let ready = match redirect(cx, &paths) {
         Ok(ready) => ready,
+        // The kernel finds the same fault, or one that comes before it.
+        Err(_) if !cx.machine.files.is_private && !cx.machine.files.redirects() => {
+            return make(cx, call);
+        }
+        Err(_) if names[0].is_empty() && call.number != libc::SYS_linkat => {
+            return fail(libc::ENOENT);
+        }
         Err(errno) => return fail(errno),
     };
+    cx.machine.follow_copies()?;
     for (index, (&(folder, name, ..), ready)) in paths.iter().zip(&ready).enumerate() {
         let private = ready.as_ref().and_then(|ready| ready.path.clone());
         let Some(real) = with_real_ids(cx, folder, name).or(private) else { continue };
@@ -240,7 +248,7 @@ pub(super) fn on_real_paths(
     }
     let action = make(cx, call)?;
     settle(cx, ready, matches!(action, Action::Return(0..)));
-    Ok(action)
+    cx.machine.follow_copies().map(|()| action)
 }
 
 /// Makes the call, and returns its result.

@@ -3,7 +3,7 @@
 use syscalls::Sysno;
 
 use super::context::CallContext;
-use super::table::{Handled, handled};
+use super::table::{Clocked, Handled, handled};
 use super::{Action, Request, fail};
 use crate::arch::{Call, abi};
 use crate::error::Result;
@@ -18,6 +18,9 @@ const SIGINFO_SIZE: u64 = 32;
 pub(super) const CALLS: &[Handled] = &[
     // A signal that is unblocked must be handled before the call returns, so that needs a position.
     handled(Sysno::rt_sigprocmask, unblock).when(When::Not(0, libc::SIG_BLOCK as u32)),
+    handled(Sysno::rt_sigaction, set_action)
+        .when(When::OneOf(0, &[libc::SIGTRAP as u32, libc::SIGSEGV as u32]))
+        .clocked(Clocked::Never),
     handled(Sysno::rt_sigreturn, leave_handler),
     handled(Sysno::rt_sigpending, pending),
     handled(Sysno::pause, |_, _| {
@@ -30,6 +33,17 @@ pub(super) const CALLS: &[Handled] = &[
 fn unblock(cx: &mut CallContext, _: &Request) -> Result<Action> {
     cx.process_mut().signals.recheck = true;
     Ok(Action::Pass)
+}
+
+fn set_action(cx: &mut CallContext, request: &Request) -> Result<Action> {
+    let (number, new) = (request.int(0), cx.procfs().words(request[1]));
+    let result = cx.call(request)?;
+    if result == 0 {
+        let old = cx.machine.chosen_action(cx.thread, number).filter(|_| number == libc::SIGTRAP);
+        old.and_then(|old| cx.procfs().write_words(request[2], &old));
+        new.into_iter().for_each(|new| cx.machine.choose_action(cx.thread, number, new));
+    }
+    Ok(Action::Return(result))
 }
 
 fn leave_handler(cx: &mut CallContext, request: &Request) -> Result<Action> {

@@ -1,4 +1,4 @@
-//! Connections, and the calls that move data from one descriptor to another.
+//! Connections, and the calls that move whole messages.
 
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::time::Duration;
@@ -6,12 +6,10 @@ use std::time::Duration;
 use syscalls::Sysno;
 
 use super::addresses::real_destination;
-use super::concealment::require_visible_descriptors;
 use super::context::CallContext;
-use super::messages::{Incoming, with_real_header};
-use super::output::{check_copy, check_message};
+use super::messages::{Incoming, each_message};
+use super::output::check_message;
 use super::table::{Handled, handled};
-use super::transfer::Transfer;
 use super::{Action, Request, fail};
 use crate::arch::{Call, abi};
 use crate::error::Result;
@@ -19,30 +17,21 @@ use crate::machine::{Fact, is};
 use crate::model::{Awaited, Base, Restart, Wait};
 use crate::schedule::{Answer, Version};
 
-/// The size of a `struct mmsghdr`.
-const MESSAGE_SIZE: u64 = 64;
-/// The kernel takes no more in one call.
-const MAX_MESSAGES: u64 = 1024;
-
 pub(super) const CALLS: &[Handled] = &[
     handled(Sysno::socketpair, pair),
     handled(Sysno::listen, listen),
     handled(Sysno::connect, connect),
     handled(Sysno::accept, accept),
     handled(Sysno::accept4, accept),
-    handled(Sysno::recvmmsg, receive_many),
-    handled(Sysno::sendmmsg, send_many),
+    handled(Sysno::recvmmsg, |cx, call| when_ready(cx, call, libc::POLLIN, nonblocking(call))),
+    handled(Sysno::sendmmsg, |cx, call| when_ready(cx, call, libc::POLLOUT, nonblocking(call))),
+    handled(Sysno::recvmmsg, each_message).since(Version::V2),
+    handled(Sysno::sendmmsg, each_message).since(Version::V2),
     handled(Sysno::mq_timedreceive, |cx, call| when_ready(cx, call, libc::POLLIN, call.call)),
     handled(Sysno::mq_timedsend, |cx, call| {
         check_message(cx, call.number, None, &[(call[1], call[2])]);
         when_ready(cx, call, libc::POLLOUT, call.call)
     }),
-    handled(Sysno::sendfile, |cx, call| copy_between(cx, call, [1, 0], [call[2], 0], 3)),
-    handled(Sysno::splice, |cx, call| copy_between(cx, call, [0, 2], [call[1], call[3]], 4)),
-    handled(Sysno::copy_file_range, |cx, call| {
-        copy_between(cx, call, [0, 2], [call[1], call[3]], 4)
-    }),
-    handled(Sysno::tee, |cx, call| copy_between(cx, call, [0, 1], [0, 0], 2)).since(Version::V2),
 ];
 
 fn accept(cx: &mut CallContext, request: &Request) -> Result<Action> {
@@ -50,42 +39,6 @@ fn accept(cx: &mut CallContext, request: &Request) -> Result<Action> {
     let action = when_ready(cx, request, libc::POLLIN, request.call)?;
     if let Action::Return(0..) = action {
         peer.disguise(cx);
-    }
-    Ok(action)
-}
-
-fn receive_many(cx: &mut CallContext, request: &Request) -> Result<Action> {
-    let headers = (0..u64::from(request[2] as u32).min(MAX_MESSAGES))
-        .map(|index| request[1] + index * MESSAGE_SIZE);
-    let messages: Vec<Incoming> = headers.map(|header| Incoming::with_header(cx, header)).collect();
-    let action = when_ready(cx, request, libc::POLLIN, nonblocking(request))?;
-    if let Action::Return(count @ 1..) = action {
-        messages.into_iter().take(count as usize).for_each(|message| message.disguise(cx));
-    }
-    Ok(action)
-}
-
-/// `sendmmsg`, a message at a time, since each may need another address than it has.
-fn send_each(cx: &mut CallContext, call: &Call) -> Result<i64> {
-    let count = u64::from(call[2] as u32).min(MAX_MESSAGES) as i64;
-    for sent in 0..count {
-        let header = call[1] + sent as u64 * MESSAGE_SIZE;
-        let result = with_real_header(cx, header, |cx| cx.call(&call.with(1, header).with(2, 1)))?;
-        if result < 0 {
-            return Ok(if sent == 0 { result } else { sent });
-        }
-    }
-    Ok(count)
-}
-
-fn send_many(cx: &mut CallContext, request: &Request) -> Result<Action> {
-    let action = when_ready(cx, request, libc::POLLOUT, nonblocking(request))?;
-    if let Action::Return(sent @ 1..) = action {
-        let one =
-            |index: u64| Call::new(libc::SYS_sendmsg, &[0, request[1] + index * MESSAGE_SIZE]);
-        let messages = (0..sent as u64).filter_map(|index| Transfer::of(cx, &one(index)));
-        let buffers: Vec<_> = messages.flat_map(|message| message.part(0, message.total)).collect();
-        check_message(cx, request.number, Some(request.int(0)), &buffers);
     }
     Ok(action)
 }
@@ -100,11 +53,11 @@ pub(super) fn is_ready(cx: &mut CallContext, file: i32, events: i16) -> Result<b
 
 pub(super) fn is_tcp(cx: &mut CallContext, file: i32) -> bool {
     let is_tcp = crate::sys::socket_protocol(&cx.procfs().descriptor(file)).starts_with("TCP");
-    cx.machine.world.network.uses_tcp |= is_tcp;
+    cx.machine.world.network.has_latency |= is_tcp;
     is_tcp
 }
 
-fn is_blocking(cx: &CallContext, file: i32) -> bool {
+pub(super) fn is_blocking(cx: &CallContext, file: i32) -> bool {
     cx.procfs().descriptor_flags(file) & libc::O_NONBLOCK == 0
 }
 
@@ -122,7 +75,7 @@ pub(super) fn without_blocking(cx: &mut CallContext, file: i32, call: &Call) -> 
     Ok(result)
 }
 
-fn socket_option(cx: &mut CallContext, file: i32, option: i32) -> Result<[u64; 2]> {
+pub(super) fn socket_option(cx: &mut CallContext, file: i32, option: i32) -> Result<[u64; 2]> {
     cx.procfs().write_words(abi::SCRATCH, &[0, 0, 16]);
     let arguments =
         [file as u64, libc::SOL_SOCKET as u64, option as u64, abi::SCRATCH, abi::SCRATCH + 16];
@@ -163,7 +116,7 @@ pub(super) fn wait_on_descriptor(
 }
 
 /// Whether a descriptor is ready, as an input. Replay waits until it really is.
-fn agree_on_readiness(cx: &mut CallContext, file: i32, events: i16) -> Result<bool> {
+pub(super) fn agree_on_readiness(cx: &mut CallContext, file: i32, events: i16) -> Result<bool> {
     let ready = match cx.recorded_value() {
         Some(0) => false,
         Some(_) => {
@@ -176,18 +129,25 @@ fn agree_on_readiness(cx: &mut CallContext, file: i32, events: i16) -> Result<bo
     Ok(ready)
 }
 
-/// A call that does not block once the descriptor in its first argument is ready.
+/// A call that is done at once or not at all, and waits for the descriptor in its first argument.
 fn when_ready(cx: &mut CallContext, request: &Request, events: i16, call: Call) -> Result<Action> {
     let file = request.int(0);
     cx.machine.world.may_be_ready = true;
-    if agree_on_readiness(cx, file, events)? {
-        let result =
-            if call.number == libc::SYS_sendmmsg { send_each(cx, &call) } else { cx.call(&call) };
-        return result.map(Action::Return);
+    let attempt = |cx: &mut CallContext| -> Result<Option<i64>> {
+        Ok(Some(without_blocking(cx, file, &call)?).filter(|&result| !is(result, libc::EAGAIN)))
+    };
+    let result = match cx.recorded_value() {
+        Some(0) => None,
+        Some(_) => Some(cx.await_outside(&format!("descriptor {file} to be ready"), attempt)?),
+        None => attempt(cx)?,
+    };
+    cx.log(Answer::Live(result.is_some().into()));
+    if let Some(result) = result {
+        return Ok(Action::Return(result));
     }
     let is_queue = matches!(request.number, libc::SYS_mq_timedreceive | libc::SYS_mq_timedsend);
-    let asked_not_to =
-        matches!(request.number, libc::SYS_recvmmsg | libc::SYS_sendmmsg) && call == request.call;
+    let asked_not_to = matches!(request.number, libc::SYS_recvmmsg | libc::SYS_sendmmsg)
+        && request.int(3) & libc::MSG_DONTWAIT != 0;
     match request.expired {
         true if is_queue => fail(libc::ETIMEDOUT),
         false if is_blocking(cx, file) && !asked_not_to => {
@@ -195,58 +155,6 @@ fn when_ready(cx: &mut CallContext, request: &Request, events: i16, call: Call) 
         }
         _ => fail(libc::EAGAIN),
     }
-}
-
-/// `sendfile` and its kin. `ends` are the arguments with the source and the sink, and
-/// `offsets` point at their positions, or are 0.
-fn copy_between(
-    cx: &mut CallContext,
-    request: &Request,
-    ends: [usize; 2],
-    offsets: [u64; 2],
-    count_at: usize,
-) -> Result<Action> {
-    let [source, sink] = ends.map(|at| request.int(at));
-    let metadata = [source, sink].map(|file| cx.procfs().descriptor_metadata(file));
-    // The bytes of a stream must pass through the program to be recorded and checked. Callers
-    // fall back on `read` and `write`, because these calls never work on all descriptors.
-    if metadata.iter().flatten().any(|meta| cx.process().descriptors.is_stream(meta)) {
-        return fail(libc::EINVAL);
-    }
-    let waits = |index: usize| metadata[index].as_ref().is_some_and(|meta| !meta.is_file());
-    let (file, events) = match (waits(0), waits(1)) {
-        (false, false) => {
-            require_visible_descriptors(cx)?;
-            let result = cx.call(request)?;
-            check_copy(cx, request.number, [source, sink], offsets, result.max(0) as u64);
-            return Ok(Action::Return(result));
-        }
-        (true, _) => (source, libc::POLLIN),
-        _ => (sink, libc::POLLOUT),
-    };
-    cx.machine.world.may_be_ready = true;
-    let mut call = request.with(count_at, request[count_at].min(16 << 10));
-    if matches!(request.number, libc::SYS_splice | libc::SYS_tee) {
-        call = call.with(count_at + 1, call[count_at + 1] | u64::from(libc::SPLICE_F_NONBLOCK));
-    }
-    let result = match cx.recorded_value() {
-        Some(count @ 1..) => {
-            let mut left = count;
-            cx.await_outside("the same bytes to be copied", |cx| {
-                left -= without_blocking(cx, file, &call.with(count_at, left as u64))?.max(0);
-                Ok((left <= 0).then_some(count))
-            })?
-        }
-        Some(result) => result,
-        None if is_ready(cx, file, events)? => without_blocking(cx, file, &call)?,
-        None => -i64::from(libc::EAGAIN),
-    };
-    cx.log(Answer::Live(result));
-    check_copy(cx, request.number, [source, sink], offsets, result.max(0) as u64);
-    if is(result, libc::EAGAIN) && is_blocking(cx, file) && !request.expired {
-        return wait_on_descriptor(cx, request, file, events).map(Action::Block);
-    }
-    Ok(Action::Return(result))
 }
 
 fn pair(cx: &mut CallContext, request: &Request) -> Result<Action> {

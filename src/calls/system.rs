@@ -1,14 +1,16 @@
 //! What a program learns about the machine: randomness, processors, limits and usage.
 
 use nix::sched::CpuSet;
-
 use syscalls::Sysno;
 
 use super::clocks::virtual_reading;
 use super::context::CallContext;
-use super::table::{Clocked, Handled, handled};
+use super::table::{Clocked, Handled, call_name, handled};
 use super::{Action, Request, fail, unsupported};
 use crate::error::Result;
+use crate::machine::is;
+use crate::model::{Base, Process, SECOND};
+use crate::schedule::{ProcessId, Version};
 use crate::tracee::original_cpus;
 
 /// Stand-ins for call numbers, for the instructions that are emulated. Stored checks include them.
@@ -17,16 +19,37 @@ pub const HARDWARE_RANDOM: i64 = -101;
 /// In virtual time, the time-stamp counter is that of a 3 GHz processor.
 const STAMPS_PER_NANOSECOND: i64 = 3;
 /// The kernel returns no more than this at a time either.
-const MAX_RANDOM: u64 = (32 << 20) - 1;
+pub(super) const MAX_RANDOM: u64 = (32 << 20) - 1;
 
 pub(super) const CALLS: &[Handled] = &[
     handled(Sysno::getrandom, random),
     handled(Sysno::sched_getaffinity, get_affinity),
     handled(Sysno::sched_setaffinity, set_affinity),
     handled(Sysno::getcpu, current_cpu),
-    handled(Sysno::getrusage, fills::<1, 144>),
+    handled(Sysno::getrusage, usage),
     handled(Sysno::sysinfo, fills::<0, 112>),
-    handled(Sysno::times, fills::<0, 32>),
+    handled(Sysno::times, times),
+    handled(Sysno::uname, fills::<0, 390>).since(Version::V2).clocked(Clocked::OutsideLoader),
+    handled(Sysno::getrlimit, fills::<1, 16>).since(Version::V2),
+    handled(Sysno::adjtimex, fills::<0, 208>).since(Version::V2),
+    handled(Sysno::clock_adjtime, fills::<1, 208>).since(Version::V2),
+    handled(Sysno::mincore, |cx, call| {
+        cx.input(&[(call[2], call[1].div_ceil(4096).min(MAX_RANDOM))], |cx| cx.call(call))
+            .map(Action::Return)
+    })
+    .since(Version::V2),
+    changes_machine(Sysno::mount),
+    changes_machine(Sysno::umount2),
+    changes_machine(Sysno::move_mount),
+    changes_machine(Sysno::chroot),
+    changes_machine(Sysno::pivot_root),
+    changes_machine(Sysno::swapon),
+    changes_machine(Sysno::swapoff),
+    changes_machine(Sysno::acct),
+    changes_machine(Sysno::sethostname),
+    changes_machine(Sysno::setdomainname),
+    changes_machine(Sysno::settimeofday),
+    changes_machine(Sysno::clock_settime),
     handled(Sysno::prlimit64, limits),
     // The kernel would write the processor's number into the thread's memory at any time.
     handled(Sysno::rseq, |_, _| fail(libc::ENOSYS)).clocked(Clocked::Never),
@@ -42,9 +65,77 @@ fn fills<const ARGUMENT: usize, const SIZE: u64>(
     cx.input(&[(request[ARGUMENT], SIZE)], |cx| cx.call(request)).map(Action::Return)
 }
 
+const fn changes_machine(call: Sysno) -> Handled {
+    let make = |cx: &mut CallContext, request: &Request| {
+        let result = cx.call(request)?;
+        if result >= 0 {
+            cx.machine.note_shared(&format!("calls {}", call_name(request.number)));
+        }
+        Ok(Action::Return(result))
+    };
+    handled(call, make).clocked(Clocked::Never)
+}
+
+/// The virtual processor time of the caller's process, or of its children that have ended.
+fn virtual_usage(cx: &mut CallContext, of_children: bool) -> u64 {
+    virtual_reading(cx, None);
+    let (world, own) = (&cx.machine.world, cx.own().process);
+    let is_ended_child = |process: &Process| {
+        process.outcome().is_some()
+            && process.forked_by.is_some_and(|parent| world.thread(parent).process == own)
+    };
+    let counts = |&process: &ProcessId| {
+        if of_children { is_ended_child(world.process(process)) } else { process == own }
+    };
+    (0..world.processes().len())
+        .map(ProcessId)
+        .filter(counts)
+        .map(|process| world.processor_time_of(process))
+        .sum()
+}
+
+fn usage(cx: &mut CallContext, request: &Request) -> Result<Action> {
+    let live = |cx: &mut CallContext| {
+        let result = cx.call(request)?;
+        if result == 0 && cx.is_virtual() {
+            let time = match request.int(0) {
+                libc::RUSAGE_THREAD => cx.machine.world.processor_time(cx.thread),
+                who => virtual_usage(cx, who == libc::RUSAGE_CHILDREN),
+            };
+            cx.write_time(request[1], time.into(), 1000);
+            cx.write_time(request[1] + 16, 0, 1000);
+        }
+        Ok(result)
+    };
+    cx.input(&[(request[1], 144)], live).map(Action::Return)
+}
+
+fn times(cx: &mut CallContext, request: &Request) -> Result<Action> {
+    const TICK: u64 = SECOND / 100;
+    let live = |cx: &mut CallContext| {
+        let result = cx.call(request)?;
+        if is(result, libc::EFAULT) || !cx.is_virtual() {
+            return Ok(result);
+        }
+        // A loop that waits for these coarse ticks must get there soon.
+        cx.machine.world.time.spend(TICK / 100);
+        let [own, children] =
+            [false, true].map(|of_children| virtual_usage(cx, of_children) / TICK);
+        cx.procfs().write_words(request[0], &[own, 0, children, 0]);
+        Ok((cx.time().reading(Some(Base::Monotonic)) / i128::from(TICK)) as i64)
+    };
+    cx.input(&[(request[0], 32)], live).map(Action::Return)
+}
+
 fn random(cx: &mut CallContext, request: &Request) -> Result<Action> {
+    // The kernel judges the flags.
+    if request.int(2) & !(libc::GRND_NONBLOCK as i32) != 0
+        && let refusal @ ..0 = cx.call(&request.with(1, 0))?
+    {
+        return Ok(Action::Return(refusal));
+    }
     let bytes = cx.random_bytes(request[1].min(MAX_RANDOM) as usize);
-    match cx.procfs().write(request[0], &bytes) {
+    match cx.procfs().store(request[0], &bytes) {
         Some(()) => Ok(Action::Return(bytes.len() as i64)),
         None => fail(libc::EFAULT),
     }

@@ -5,11 +5,12 @@ use std::sync::LazyLock;
 
 use syscalls::Sysno;
 
+use super::classes::Class;
 use super::context::CallContext;
 use super::{
     Action, Request, addresses, children, clocks, concealment, files, futex, identities, listings,
     locks, lookups, modules, paths, poll, sending, signal, sockets, system, threads, timers,
-    transfer, waiting,
+    transfer, unsupported, waiting,
 };
 use crate::error::Result;
 use crate::schedule::Version;
@@ -81,11 +82,16 @@ fn all() -> impl Iterator<Item = &'static Handled> {
         poll::CALLS,
         signal::CALLS,
         sockets::CALLS,
+        super::copying::CALLS,
         threads::CALLS,
         timers::CALLS,
         transfer::CALLS,
     ];
-    families.into_iter().flatten()
+    static REFUSED: LazyLock<Vec<Handled>> = LazyLock::new(|| {
+        let refused = super::classes::CLASSES.iter().filter(|(_, class)| *class == Class::Refused);
+        refused.map(|&(call, _)| handled(call, unsupported).since(Version::V2)).collect()
+    });
+    families.into_iter().flatten().chain(&*REFUSED)
 }
 
 /// The calls that one format version handles.
@@ -134,6 +140,7 @@ pub fn is_visible_call(number: i64) -> bool {
         waiting::CALLS,
         poll::CALLS,
         sockets::CALLS,
+        super::copying::CALLS,
         transfer::CALLS,
     ];
     let asks = [libc::SYS_fstat, libc::SYS_ioctl, libc::SYS_getsockname, libc::SYS_getpeername]

@@ -87,7 +87,8 @@ fn set_tid_address(cx: &mut CallContext, request: &Request) -> Result<Action> {
 fn set_thread_pointer(cx: &mut CallContext, request: &Request) -> Result<Action> {
     // The loader has mapped every library by now.
     if let Some(slot) = cx.machine.world.memory_mut().preload_slot.take() {
-        cx.procfs().write_words(slot, &[0]);
+        // The auxiliary vector must follow the end of `envp`, so the gap becomes an entry of it.
+        cx.procfs().write_words(slot, &[0, libc::AT_IGNORE]);
     }
     let registers = request.registers.with_thread_pointer(request[1]);
     cx.machine.set_result(cx.thread, registers, 0)?;

@@ -8,7 +8,8 @@ use super::table::{Handled, handled};
 use super::{Action, Request, fail};
 use crate::arch::{Call, abi};
 use crate::error::Result;
-use crate::model::{Base, SECOND, Timer, TimerKey, bit};
+use crate::model::{Base, Deadline, SECOND, Timer, TimerKey, bit};
+use crate::schedule::ProcessId;
 
 /// The size of a `struct sigevent`.
 const SIGEVENT_SIZE: usize = 64;
@@ -20,21 +21,73 @@ pub(super) const CALLS: &[Handled] = &[
     handled(Sysno::timer_create, create),
     handled(Sysno::timer_settime, |cx, call| set_timer(cx, call, TimerKey::Posix(call.int(0)), 2)),
     handled(Sysno::timer_gettime, |cx, call| get_timer(cx, call, TimerKey::Posix(call.int(0)))),
-    handled(Sysno::timer_getoverrun, |cx, call| {
-        cx.input(&[], |cx| cx.call(call)).map(Action::Return)
-    }),
+    handled(Sysno::timer_getoverrun, overruns),
     handled(Sysno::timer_delete, delete),
-    handled(Sysno::timerfd_settime, |cx, call| set_timer(cx, call, TimerKey::File(call.int(0)), 2)),
-    handled(Sysno::timerfd_gettime, |cx, call| get_timer(cx, call, TimerKey::File(call.int(0)))),
+    handled(Sysno::timerfd_settime, set_descriptor),
+    handled(Sysno::timerfd_gettime, |cx, call| {
+        get_timer(
+            cx,
+            call,
+            TimerKey::File(cx.machine.timer_mark(cx.thread, call.int(0)).unwrap_or(0)),
+        )
+    }),
 ];
 
+/// The process that has a timer. A timerfd's may be the one that the caller has inherited it from.
+fn owner(cx: &CallContext, key: TimerKey) -> ProcessId {
+    let world = &cx.machine.world;
+    let has_it = |&process: &ProcessId| {
+        matches!(key, TimerKey::File(_)) && world.process(process).timers.has(key)
+    };
+    world.process_ids().find(has_it).unwrap_or(cx.own().process)
+}
+
 fn timer<'a>(cx: &'a mut CallContext, key: TimerKey) -> &'a mut Timer {
-    cx.process_mut().timers.get(key)
+    cx.machine.world.process_mut(owner(cx, key)).timers.get(key)
 }
 
 fn time_left_on(cx: &mut CallContext, key: TimerKey) -> u64 {
-    let (timers, time) = cx.machine.world.timers_mut(cx.own().process);
+    let (timers, time) = cx.machine.world.timers_mut(owner(cx, key));
     timers.get(key).left(time)
+}
+
+fn overruns(cx: &mut CallContext, request: &Request) -> Result<Action> {
+    let live = |cx: &mut CallContext| {
+        Ok(match cx.call(request)? {
+            0.. if cx.is_virtual() => timer(cx, TimerKey::Posix(request.int(0))).overruns() as i64,
+            result => result,
+        })
+    };
+    cx.input(&[], live).map(Action::Return)
+}
+
+fn set_descriptor(cx: &mut CallContext, request: &Request) -> Result<Action> {
+    let fresh = TimerKey::MARKS + (cx.machine.state.generation % (1 << 29)) as i32;
+    let mark = cx.machine.timer_mark(cx.thread, request.int(0)).unwrap_or(if cx.is_virtual() {
+        fresh
+    } else {
+        0
+    });
+    let action = set_timer(cx, request, TimerKey::File(mark), 2)?;
+    if let (Action::Return(0), true) = (&action, cx.is_virtual()) {
+        cx.procfs().write_words(abi::SCRATCH, &[mark as u64, 0, 0, 0]);
+        cx.call(&Call::new(libc::SYS_timerfd_settime, &[request[0], 0, abi::SCRATCH]))?;
+    }
+    Ok(action)
+}
+
+/// To be called when a descriptor has given a count. Returns the true one, if it is a timerfd in virtual
+/// time. With `is_recorded`, the model has not seen it expire.
+pub(super) fn take_expirations(cx: &mut CallContext, file: i32, is_recorded: bool) -> Option<u64> {
+    let has_timers = cx.is_virtual()
+        && cx.machine.world.live_processes().any(|process| !process.timers.is_empty());
+    let key = TimerKey::File(has_timers.then(|| cx.machine.timer_mark(cx.thread, file))??);
+    let (timers, time) = cx.machine.world.timers_mut(owner(cx, key));
+    let timer = timers.get(key);
+    if is_recorded || timer.next.is_some_and(|next| time.is_due(next)) {
+        timer.expire(time);
+    }
+    Some(std::mem::take(&mut timer.expirations).max(1))
 }
 
 fn write_setting(cx: &mut CallContext, key: TimerKey, address: u64) -> i64 {
@@ -48,7 +101,8 @@ fn write_setting(cx: &mut CallContext, key: TimerKey, address: u64) -> i64 {
 
 fn get_timer(cx: &mut CallContext, call: &Call, key: TimerKey) -> Result<Action> {
     let live = |cx: &mut CallContext| {
-        if cx.is_virtual() { Ok(write_setting(cx, key, call[1])) } else { cx.call(call) }
+        let result = cx.call(call)?;
+        Ok(if cx.is_virtual() && result == 0 { write_setting(cx, key, call[1]) } else { result })
     };
     cx.input(&[(call[1], 32)], live).map(Action::Return)
 }
@@ -73,16 +127,22 @@ fn set_timer(cx: &mut CallContext, call: &Call, key: TimerKey, at: usize) -> Res
         Ok(if result == 0 && old != 0 { write_setting(cx, key, old) } else { result })
     })?;
     if result == 0 {
-        if let TimerKey::File(file) = key {
-            let on_wall = cx.procfs().descriptor_info(file).contains("clockid: 0\n");
+        if let TimerKey::File(_) = key {
+            let on_wall = cx.procfs().descriptor_info(call.int(0)).contains("clockid: 0\n");
             timer(cx, key).base = if on_wall { Base::Wall } else { Base::Monotonic };
         }
         let base = timer(cx, key).base;
+        let (is_virtual, now) = (cx.is_virtual(), cx.time().reading(Some(base)));
         let absolute = at == 2 && call.int(1) & libc::TIMER_ABSTIME != 0;
         let next =
             if absolute { cx.deadline_at(base, value.into()) } else { cx.time().after(value) };
         let timer = timer(cx, key);
-        (timer.next, timer.interval) = ((value != 0).then_some(next), interval);
+        // A time that has passed counts each interval since.
+        let overdue =
+            if absolute && is_virtual { (now - i128::from(value)).max(0) as u64 } else { 0 };
+        let next = Deadline { at: next.at.saturating_sub(overdue), ..next };
+        (timer.next, timer.interval, timer.expirations) =
+            ((value != 0).then_some(next), interval, 0);
     }
     Ok(Action::Return(result))
 }
@@ -91,7 +151,9 @@ fn alarm(cx: &mut CallContext, request: &Request) -> Result<Action> {
     let (key, seconds) = (TimerKey::Interval(libc::ITIMER_REAL), u64::from(request[0] as u32));
     let result = cx.input(&[], |cx| {
         if cx.is_virtual() {
-            Ok(time_left_on(cx, key).div_ceil(SECOND) as i64)
+            // The kernel rounds to the nearest second, but never down to none.
+            let left = time_left_on(cx, key);
+            Ok(((left + SECOND / 2) / SECOND).max(u64::from(left > 0)) as i64)
         } else {
             cx.call(request)
         }

@@ -17,17 +17,21 @@ use syscalls::Sysno;
 use super::channels::use_channel;
 use super::concealment::{read_disguised, require_visible_descriptors};
 use super::context::CallContext;
+use super::copying::move_all;
+use super::file_times::note_change;
 use super::identities::disguise_signal_senders;
 use super::inputs::Buffer;
 use super::output::check_output;
 use super::own_output::OwnOutput;
 use super::sockets::is_ready;
+use super::system::MAX_RANDOM;
 use super::table::{Clocked, Handled, handled};
+use super::timers::take_expirations;
 use super::{Action, Request};
 use crate::arch::{Call, abi};
 use crate::error::{Error, Result};
 use crate::machine::{HEARTBEAT, is};
-use crate::model::{Awaited, Restart, TimerKey, Wait};
+use crate::model::{Awaited, Restart, Wait};
 use crate::schedule::{Answer, Version};
 
 /// The kernel's `UIO_MAXIOV`.
@@ -48,6 +52,11 @@ pub(super) const CALLS: &[Handled] = &[
     handled(Sysno::sendto, transfer),
     handled(Sysno::sendmsg, transfer),
     handled(Sysno::pread64, read_at).since(Version::V2).clocked(Clocked::OutsideLoader),
+    handled(Sysno::preadv, read_at).since(Version::V2),
+    handled(Sysno::preadv2, |cx, call| {
+        if call[3] == u64::MAX { transfer(cx, call) } else { read_at(cx, call) }
+    })
+    .since(Version::V2),
     handled(Sysno::pwrite64, write_at),
     handled(Sysno::pwritev, write_at),
     handled(Sysno::pwritev2, |cx, call| {
@@ -95,9 +104,12 @@ impl Transfer {
                 .collect()
         };
         let (buffers, flags_at): (Option<Vec<Buffer>>, _) = match call.number {
-            libc::SYS_readv | libc::SYS_writev | libc::SYS_pwritev | libc::SYS_pwritev2 => {
-                (vector([call[1], call[2]]), None)
-            }
+            libc::SYS_readv
+            | libc::SYS_preadv
+            | libc::SYS_preadv2
+            | libc::SYS_writev
+            | libc::SYS_pwritev
+            | libc::SYS_pwritev2 => (vector([call[1], call[2]]), None),
             libc::SYS_recvmsg | libc::SYS_sendmsg => {
                 (vector(process.words(call[1].wrapping_add(MESSAGE_BUFFERS))?), Some(2))
             }
@@ -111,7 +123,13 @@ impl Transfer {
             .filter(|&sum| sum as i64 >= 0)?;
         let reads = matches!(
             call.number,
-            libc::SYS_read | libc::SYS_readv | libc::SYS_recvfrom | libc::SYS_recvmsg
+            libc::SYS_read
+                | libc::SYS_readv
+                | libc::SYS_pread64
+                | libc::SYS_preadv
+                | libc::SYS_preadv2
+                | libc::SYS_recvfrom
+                | libc::SYS_recvmsg
         );
         Some(Self {
             call: *call,
@@ -145,21 +163,27 @@ impl Transfer {
 }
 
 fn read_at(cx: &mut CallContext, request: &Request) -> Result<Action> {
-    if let Some(result) = cx.feed(&[(request[1], request[2])]) {
+    let Some(transfer) = Transfer::of(cx, request) else { return Ok(Action::Pass) };
+    if let Some(result) = cx.feed(&transfer.part(0, transfer.total)) {
         return Ok(Action::Return(result));
     }
     let kind = cx
         .procfs()
-        .descriptor_metadata(request.int(0))
-        .map(|meta| kind_of(cx, request.int(0), &meta));
-    let Some(transfer) =
-        Transfer::of(cx, request).filter(|_| kind == Some(DescriptorKind::Volatile))
-    else {
-        return Ok(Action::Pass);
+        .descriptor_metadata(transfer.file)
+        .map(|meta| kind_of(cx, transfer.file, &meta));
+    let result = match kind {
+        Some(DescriptorKind::Random) => return read_random(cx, &transfer),
+        Some(DescriptorKind::Volatile) => {
+            read_disguised(cx, &transfer, Some(request[3]))?.map_or_else(|| cx.call(request), Ok)?
+        }
+        _ => return Ok(Action::Pass),
     };
-    let result =
-        read_disguised(cx, &transfer, Some(request[3]))?.map_or_else(|| cx.call(request), Ok)?;
-    Ok(Action::Return(cx.keep(result, &[(request[1], result.max(0) as u64)])))
+    Ok(Action::Return(cx.keep(result, &transfer.part(0, result.max(0) as u64))))
+}
+
+fn read_random(cx: &mut CallContext, transfer: &Transfer) -> Result<Action> {
+    let bytes = cx.random_bytes(transfer.total.min(MAX_RANDOM) as usize);
+    Ok(Action::Return(scatter(cx, transfer, &bytes)))
 }
 
 fn write_at(cx: &mut CallContext, request: &Request) -> Result<Action> {
@@ -202,7 +226,7 @@ fn transfer(cx: &mut CallContext, request: &Request) -> Result<Action> {
 }
 
 /// `named` is the call that the program has made, which `request` may stand in for.
-fn transfer_as(cx: &mut CallContext, request: &Request, named: i64) -> Result<Action> {
+pub(super) fn transfer_as(cx: &mut CallContext, request: &Request, named: i64) -> Result<Action> {
     let Some(transfer) = Transfer::of(cx, request) else { return Ok(Action::Pass) };
     let transfer = Transfer { named, ..transfer };
     // A call that only a socket can take must fail in the kernel.
@@ -214,7 +238,13 @@ fn transfer_as(cx: &mut CallContext, request: &Request, named: i64) -> Result<Ac
         return require_visible_descriptors(cx).map(|()| Action::Pass);
     };
     let kind = kind_of(cx, transfer.file, &meta);
+    // A terminal's reader may be in the schedule.
+    if transfer.writes && kind == DescriptorKind::Device && cx.version() > Version::V1 {
+        cx.machine.world.network.has_latency = true;
+        return use_channel(cx, request, &transfer, &meta);
+    }
     if transfer.writes && kind != DescriptorKind::Channel {
+        note_change(cx, meta.ino());
         let payload =
             check_output(cx, named, Some(transfer.file), &transfer.part(0, transfer.total));
         let own = own.filter(|_| payload.is_in_one_piece());
@@ -260,7 +290,7 @@ pub(super) fn scatter(cx: &CallContext, transfer: &Transfer, mut bytes: &[u8]) -
     let length = bytes.len().min(transfer.total as usize);
     for (address, size) in transfer.part(0, length as u64) {
         let (part, rest) = bytes.split_at(size as usize);
-        if cx.procfs().write(address, part).is_none() {
+        if cx.procfs().store(address, part).is_none() {
             return -i64::from(libc::EFAULT);
         }
         bytes = rest;
@@ -330,7 +360,8 @@ fn write_stream(
 
 pub(super) fn is_nonblocking(cx: &CallContext, transfer: &Transfer) -> bool {
     transfer.has_flag(libc::MSG_DONTWAIT)
-        || (transfer.call.number == libc::SYS_pwritev2
+        || (!transfer.writes && transfer.has_flag(libc::MSG_ERRQUEUE | libc::MSG_OOB))
+        || (matches!(transfer.call.number, libc::SYS_preadv2 | libc::SYS_pwritev2)
             && transfer.call.int(5) & libc::RWF_NOWAIT != 0)
         || cx.procfs().descriptor_flags(transfer.file) & libc::O_NONBLOCK != 0
 }
@@ -365,23 +396,31 @@ fn read_input(
         cx.log(Answer::Stream(bytes));
         return Ok(Action::Return(result));
     }
-    if let Some(result) = cx.feed(&transfer.buffers) {
-        let (timers, time) = cx.machine.world.timers_mut(cx.own().process);
-        timers.expire_all(time, |timer| timer.key == TimerKey::File(transfer.file));
+    if let Some(result) = cx.feed(&transfer.part(0, transfer.total)) {
+        if result == 8 && kind == DescriptorKind::Device {
+            take_expirations(cx, transfer.file, true);
+        }
         return Ok(Action::Return(result));
     }
     match kind {
-        DescriptorKind::File => return Ok(Action::Pass),
-        DescriptorKind::Random => {
-            let bytes = cx.random_bytes(length as usize);
-            return Ok(Action::Return(scatter(cx, transfer, &bytes)));
+        // Such as /dev/zero.
+        DescriptorKind::File if meta.file_type().is_char_device() && transfer.total > 0 => {
+            return move_all(transfer.total, |done, left| {
+                cx.call(&vectored(cx, transfer, &transfer.part(done, left), 0))
+            })
+            .map(Action::Return);
         }
+        DescriptorKind::File => return Ok(Action::Pass),
+        DescriptorKind::Random => return read_random(cx, transfer),
         DescriptorKind::Stream | DescriptorKind::Device
             if length > 0 && !is_ready(cx, transfer.file, libc::POLLIN)? =>
         {
             let readable =
                 cx.procfs().descriptor_flags(transfer.file) & libc::O_ACCMODE != libc::O_WRONLY;
-            if readable && !is_nonblocking(cx, transfer) {
+            if readable
+                && !is_nonblocking(cx, transfer)
+                && transfer.flags_at.is_none_or(|_| meta.file_type().is_socket())
+            {
                 return cx.block_on(wait);
             }
         }
@@ -391,6 +430,12 @@ fn read_input(
         if kind == DescriptorKind::Volatile { read_disguised(cx, transfer, None)? } else { None };
     let result = disguised.map_or_else(|| cx.call(request), Ok)?;
     let filled = transfer.part(0, result.max(0) as u64);
+    if result == 8
+        && kind == DescriptorKind::Device
+        && let Some(count) = take_expirations(cx, transfer.file, false)
+    {
+        scatter(cx, transfer, &count.to_le_bytes());
+    }
     if kind == DescriptorKind::Device
         && cx.procfs().descriptor_name(transfer.file).as_os_str() == "anon_inode:[signalfd]"
     {

@@ -173,7 +173,12 @@ impl Executor<'_> {
     }
 
     /// Works out whether a position names the place that the thread has come to.
-    fn arrive(&mut self, thread: ThreadId, event: Event, registers: &Registers) -> Result<()> {
+    pub(super) fn arrive(
+        &mut self,
+        thread: ThreadId,
+        event: Event,
+        registers: &Registers,
+    ) -> Result<()> {
         let pc = registers.pc();
         let state = self.own_mut();
         (state.told_of_watch, state.told_of_call) = (false, false);
@@ -202,6 +207,7 @@ impl Executor<'_> {
         let reads_counter =
             self.machine.instruction_at(registers.pc()).is_some_and(|next| next.reads_time_stamp());
         if info.number == libc::SIGSEGV && info.code == libc::SI_KERNEL && reads_counter {
+            self.machine.undo_time_stamp_trap(self.slice.thread)?;
             return self.emulate_instruction(registers);
         }
         self.count_call(-i64::from(info.number));

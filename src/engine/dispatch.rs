@@ -11,7 +11,7 @@ use crate::error::{Error, Result};
 use crate::machine::Fact;
 use crate::model::{Awaited, CallState, Restart, State, Thread, Wait};
 use crate::schedule::{Birth, End, Entry, ProcessChange, Refusal};
-use crate::tracee::StopKind;
+use crate::tracee::{Event, StopKind};
 
 /// What a call costs in logical nanoseconds: about what a real one takes.
 const CALL_COST: u64 = 2_000;
@@ -186,6 +186,11 @@ impl Executor<'_> {
         let pc = registers.pc();
         let unreadable = || Error::new(format!("cannot read the instruction at {pc:#x}"));
         let instruction = self.machine.instruction_at(pc).ok_or_else(unreadable)?;
+        if instruction.reads_processor_number() {
+            self.set_registers(instruction.on_first_processor(registers, crate::sys::cpuid))?;
+            self.arrive(self.slice.thread, Event::Done, &registers.at(instruction.end()))?;
+            return Ok(Happened::Nothing);
+        }
         let number = if instruction.reads_time_stamp() { TIME_STAMP } else { HARDWARE_RANDOM };
         // The loader only times itself, for statistics that nobody asked for.
         let in_loader = self.context().is_in_loader(pc);

@@ -9,6 +9,7 @@ use std::sync::Arc;
 
 use super::copy::copy_tree;
 use super::scratch::{self, Scratch};
+use super::twins::Twin;
 
 /// Enough of a real file's state to tell later that somebody else has changed it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -51,6 +52,10 @@ pub struct Changes {
     originals: BTreeMap<PathBuf, PathBuf>,
     /// The real files that the run has changed or removed, as they were then.
     pub(super) older: BTreeMap<PathBuf, Stamp>,
+    /// By the device and inode of the real file.
+    pub(super) twins: BTreeMap<(u64, u64), Twin>,
+    /// The same with each new copy, of a folder too, until those who have the real one open have moved over.
+    pub superseded: Vec<((u64, u64), PathBuf)>,
 }
 
 impl Changes {
@@ -135,9 +140,17 @@ impl Changes {
     pub(super) fn duplicate(&self) -> io::Result<Self> {
         let mut copy = Self::default();
         copy.older.clone_from(&self.older);
+        let mut copied = BTreeMap::new();
+        for (identity, twin) in &self.twins {
+            let keeper = copy.new_path(&twin.real)?;
+            copy_tree(&twin.keeper, &keeper, &mut copied)?;
+            let mut own = twin.clone();
+            (own.made, own.keeper) = (keeper.metadata()?, keeper);
+            copy.twins.insert(*identity, own);
+        }
         for (root, private) in &self.roots {
             let own = private.as_ref().map(|_| copy.new_path(root)).transpose()?;
-            private.iter().zip(&own).try_for_each(|(from, to)| copy_tree(from, to))?;
+            private.iter().zip(&own).try_for_each(|(from, to)| copy_tree(from, to, &mut copied))?;
             copy.roots.insert(root.clone(), own);
         }
         Ok(copy)

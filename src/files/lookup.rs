@@ -7,6 +7,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path, PathBuf};
 
 use super::changes::Location;
+use super::redirect::Intent;
 use super::view::Files;
 
 /// The kernel's limit on the links in one path.
@@ -62,13 +63,13 @@ impl Files {
     }
 
     /// Follows `name` from `folder`, which is a path as /proc gives it. A link at the end is followed if it
-    /// `follows`. A leftover is hidden, unless it is at the end and the call `takes_over` such a file.
+    /// `follows`. A leftover is hidden, unless it is at the end and the call takes such a file over.
     pub fn find(
         &mut self,
         folder: PathBuf,
         name: &[u8],
         follows: bool,
-        takes_over: bool,
+        intent: Intent,
     ) -> io::Result<Located> {
         let has_slash = name.ends_with(b"/") || name.ends_with(b"/.");
         let mut is_detour =
@@ -93,7 +94,8 @@ impl Files {
                 });
             }
             let (mut location, mut meta) = self.look_at(&path)?;
-            let is_taken = |meta: &Metadata| takes_over && rest.is_empty() && meta.is_file();
+            let is_taken =
+                |meta: &Metadata| intent.takes_over() && rest.is_empty() && meta.is_file();
             if location == Location::Real
                 && self.is_leftover(&path)
                 && meta.take_if(|meta| !is_taken(meta)).is_some()
@@ -103,7 +105,11 @@ impl Files {
             }
             is_detour |= location != Location::Real;
             match meta {
-                Some(meta) if meta.is_symlink() && (!rest.is_empty() || follows || has_slash) => {
+                Some(meta)
+                    if meta.is_symlink()
+                        && (!rest.is_empty()
+                            || if has_slash { !intent.is_on_entry() } else { follows }) =>
+                {
                     links += 1;
                     if links > MAX_LINKS {
                         return Err(io::Error::from_raw_os_error(libc::ELOOP));
@@ -115,6 +121,9 @@ impl Files {
                     })?;
                     rest.extend(parts(&target));
                     path.pop();
+                }
+                None if intent == Intent::Link => {
+                    return Err(io::Error::from_raw_os_error(libc::ENOENT));
                 }
                 _ if rest.is_empty() => {
                     return Ok(Located { path, location, meta, is_detour, has_slash });

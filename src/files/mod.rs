@@ -14,10 +14,12 @@ mod redirect;
 mod scratch;
 #[cfg(test)]
 mod tests;
+mod twins;
 mod view;
 
 pub use self::changes::Changes;
 pub use self::listing::{Listed, listing_fingerprint, note_own_file, read_folder};
 pub use self::lookup::is_kernels;
 pub use self::redirect::{Intent, Redirected};
+pub use self::twins::Disguise;
 pub use self::view::{FilePlan, Files};

@@ -32,13 +32,26 @@ pub enum Intent {
     /// It changes the file's attributes, or watches it for changes.
     Modify,
     Remove,
-    /// It gives the file another name, as `link` and `rename` do.
+    /// It gives the file one more name.
+    Link,
     Rename,
     /// It puts another file in its place.
     Replace,
 }
 
 impl Intent {
+    /// Whether the call acts on a folder's entry, so that a slash after a link does not lead through it.
+    pub(super) fn is_on_entry(self) -> bool {
+        matches!(
+            self,
+            Self::Create
+                | Self::Remove
+                | Self::Rename
+                | Self::Replace
+                | Self::Write { creates: true, .. }
+        )
+    }
+
     /// Whether the call does to a file that is left over just what it did when there was none.
     pub fn takes_over(self) -> bool {
         matches!(
@@ -59,7 +72,7 @@ pub struct Redirected {
     original: PathBuf,
     intent: Intent,
     /// A new private file, which becomes a root if the call succeeds, and the real one that it hides.
-    draft: Option<(PathBuf, Option<Stamp>)>,
+    draft: Option<(PathBuf, Option<Metadata>)>,
     is_new: bool,
 }
 
@@ -157,6 +170,12 @@ impl Files {
                 redirected.shared = Some(path);
                 return Ok(None);
             }
+            // The run has changed it by another name.
+            Intent::Look | Intent::Write { .. } | Intent::Remove | Intent::Replace
+                if self.changes.twin_of(meta).is_some() =>
+            {
+                return self.make_private(&path).map(Some);
+            }
             Intent::Look | Intent::Create => return Ok(None),
             // In these two cases the kernel refuses the real call, or it changes no file.
             Intent::Write { .. } if !meta.is_file() || !may_write() => return Ok(None),
@@ -168,7 +187,9 @@ impl Files {
                 redirected.shared = Some(path);
                 return Ok(None);
             }
-            Intent::Modify | Intent::Rename => return self.make_private(&path).map(Some),
+            Intent::Modify | Intent::Link | Intent::Rename => {
+                return self.make_private(&path).map(Some);
+            }
             Intent::Write { truncates, .. } => !truncates,
             Intent::Remove | Intent::Replace => may_change_folder_of(&path).map(|()| false)?,
         };
@@ -179,7 +200,7 @@ impl Files {
             File::create(draft.join("entry"))?;
         }
         copy_attributes(meta, &draft)?;
-        Ok(Some(redirected.draft.insert((draft, Some(Stamp::of(meta)))).0.clone()))
+        Ok(Some(redirected.draft.insert((draft, Some(meta.clone()))).0.clone()))
     }
 
     /// Puts a copy of a real file or tree, as the run sees it, in its place.
@@ -196,13 +217,17 @@ impl Files {
 
     /// Files that are private already may be open, so they are only listed in `moves`.
     fn copy_real(
-        &self,
+        &mut self,
         path: &Path,
         to: &Path,
         older: &mut Vec<(PathBuf, Stamp)>,
         moves: &mut Vec<(PathBuf, PathBuf)>,
     ) -> io::Result<()> {
         let meta = fs::symlink_metadata(path)?;
+        older.push((path.to_owned(), Stamp::of(&meta)));
+        if let Some(linked) = self.changes.link_twin(&meta, to) {
+            return linked;
+        }
         make_like(path, &meta, to, true)?;
         for entry in meta.is_dir().then(|| self.list(path)).transpose()?.into_iter().flatten() {
             let (from, to) = (path.join(&entry.name), to.join(&entry.name));
@@ -211,8 +236,8 @@ impl Files {
                 _ => self.copy_real(&from, &to, older, moves)?,
             }
         }
-        older.push((path.to_owned(), Stamp::of(&meta)));
-        copy_attributes(&meta, to)
+        copy_attributes(&meta, to)?;
+        self.changes.add_twin(path, &meta, to)
     }
 
     /// Takes note of what a call has done.
@@ -221,7 +246,11 @@ impl Files {
         match draft {
             Some((draft, _)) if !has_succeeded => self.changes.discard(&draft),
             Some((draft, older)) => {
-                self.changes.older.extend(older.map(|stamp| (original.clone(), stamp)));
+                if let (Some(older), Intent::Write { .. }) = (&older, intent) {
+                    // Without that, the commit puts a new file in its place.
+                    let _ = self.changes.add_twin(&original, older, &draft);
+                }
+                self.changes.older.extend(older.map(|older| (original.clone(), Stamp::of(&older))));
                 self.changes.set(&original, Some(draft));
             }
             None => {}

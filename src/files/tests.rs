@@ -1,6 +1,7 @@
 use std::collections::BTreeMap;
 use std::fs;
 use std::io::{self, Write};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use super::Intent;
@@ -16,7 +17,7 @@ fn through<T>(
 ) -> io::Result<T> {
     let mut prepared = Vec::new();
     for &(name, follows, intent) in names {
-        let found = files.find(top.to_owned(), name.as_bytes(), follows, intent.takes_over())?;
+        let found = files.find(top.to_owned(), name.as_bytes(), follows, intent)?;
         prepared.push(files.redirect(found, intent, false)?);
     }
     let paths = prepared
@@ -53,11 +54,18 @@ fn operate(files: &mut Files, top: &Path, rng: &mut SeededRng) -> Option<String>
         "link",
         "link/a",
         "file",
+        "twin",
     ];
     let [first, second] = [(); 2].map(|()| rng.pick(&names).unwrap());
     let text = rng.below(1000).to_string();
     let overwrite = Intent::Write { creates: true, truncates: true, appends: false };
-    let done = match rng.below(9) {
+    let done = match rng.below(10) {
+        8 => through(
+            files,
+            top,
+            &[(first, false, Intent::Link), (second, false, Intent::Create)],
+            |at| fs::hard_link(&at[0], &at[1]),
+        ),
         0 => through(files, top, &[(first, true, overwrite)], |at| fs::write(&at[0], text)),
         1 => append(files, top, first, &text),
         2 => through(files, top, &[(first, false, Intent::Create)], |at| fs::create_dir(&at[0])),
@@ -90,7 +98,11 @@ fn contents(top: &Path) -> BTreeMap<PathBuf, String> {
             let what = match fs::read_link(&path) {
                 Ok(target) => format!("-> {}", target.display()),
                 Err(_) if path.is_dir() => "folder".to_owned(),
-                Err(_) => fs::read_to_string(&path).unwrap(),
+                Err(_) => format!(
+                    "{} links to {}",
+                    path.metadata().unwrap().nlink(),
+                    fs::read_to_string(&path).unwrap()
+                ),
             };
             found.insert(path.strip_prefix(top).unwrap().to_owned(), what.clone());
             folders.extend((what == "folder").then_some(path));
@@ -107,6 +119,7 @@ fn furnished() -> (tempfile::TempDir, PathBuf) {
         fs::write(top.join(name), name).unwrap();
     }
     std::os::unix::fs::symlink("old", top.join("link")).unwrap();
+    fs::hard_link(top.join("file"), top.join("twin")).unwrap();
     (folder, top)
 }
 
@@ -116,7 +129,7 @@ fn private() -> Files {
 
 #[test]
 fn a_private_run_sees_what_a_live_one_does_and_its_commit_leaves_the_same() {
-    for seed in 0..300 {
+    for seed in 0..600 {
         let [(_first, live_top), (_second, private_top)] = [furnished(), furnished()];
         let (mut live, mut private, before) = (Files::default(), private(), contents(&private_top));
         let mut rngs = [(); 2].map(|()| SeededRng::new(seed, 0));

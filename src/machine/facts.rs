@@ -28,6 +28,8 @@ pub enum Fact {
     SignalsOthers,
     /// It uses something that has no private copy, and that other runs therefore see.
     SharesWithOtherRuns,
+    /// It has something that a fork would share or drop, such as a System V semaphore.
+    CannotBeCopied,
 }
 
 impl Machine {

@@ -1,8 +1,9 @@
 //! Making system calls in the program's threads, for the engine's own purposes.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::Machine;
+use super::limits::HEARTBEAT;
 use crate::arch::{Call, Registers, abi};
 use crate::error::{Error, Result};
 use crate::model::Deadline;
@@ -37,11 +38,18 @@ impl Machine {
         }
     }
 
-    /// The same, again and again until no signal interrupts it.
+    /// The same, again and again until no signal interrupts it. If it blocks after all, the run's limits
+    /// still end it.
     pub fn call(&mut self, thread: ThreadId, call: &Call) -> Result<i64> {
         loop {
-            let result = self.call_once(thread, call)?;
-            if !is(result, libc::EINTR) {
+            let limit = [self.limits.timeout, self.limits.cutoff].into_iter().flatten().min();
+            let soonest = Instant::now() + HEARTBEAT;
+            let until = limit.unwrap_or(soonest + Duration::from_secs(3600)).max(soonest);
+            let result =
+                self.with_alarm(thread, until, |machine| machine.call_once(thread, call))?;
+            if !is(result, libc::EINTR)
+                || (Instant::now() >= soonest && self.stop_if_due().is_some())
+            {
                 return Ok(result);
             }
         }

@@ -6,6 +6,7 @@
 mod breakpoints;
 mod clock;
 mod counting;
+mod dispositions;
 mod ending;
 mod evidence;
 mod facts;
@@ -18,10 +19,12 @@ mod options;
 mod patching;
 mod probing;
 mod processes;
+mod reopening;
 mod reorder;
 mod signals;
 mod snapshot;
 mod sources;
+mod timers;
 mod wakeups;
 
 use std::collections::BTreeSet;

@@ -55,7 +55,10 @@ impl Machine {
         }
         syscall_map.admit(&recorded.map_or_else(|| image.name(), Module::name), &module)?;
         if !module.is_loader() && !image.name().starts_with("libc.") {
-            for &offset in image.random_instructions() {
+            let names_processor = module.is_own().then(|| image.processor_questions());
+            for &offset in
+                image.random_instructions().iter().chain(names_processor.unwrap_or_default())
+            {
                 self.plant(Breakpoint::at(module.address(offset)), Owners::EMULATED)?;
             }
         }

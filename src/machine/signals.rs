@@ -7,7 +7,7 @@
 use super::Machine;
 use crate::arch::{Call, SAVED_SIGNAL_MASK, abi};
 use crate::error::Result;
-use crate::model::{Awaited, Effect, Held, Process, Wait, bit, is_fault, signal_effect};
+use crate::model::{Awaited, Effect, Held, Process, TimerKey, Wait, bit, is_fault, signal_effect};
 use crate::schedule::{ProcessId, SignalInfo, ThreadId};
 use crate::sys::requests;
 use crate::tracee::{Event, Guarding, Resume, SignalSets, StopKind};
@@ -28,7 +28,8 @@ fn awaited_signals(wait: &Wait) -> u64 {
 impl Machine {
     /// With the mask of a call such as `sigsuspend` in place of the thread's own.
     pub fn signal_sets(&self, thread: ThreadId) -> SignalSets {
-        let sets = self.procfs_of(thread).signals(self.tid(thread));
+        let sets =
+            self.with_chosen_trap_action(thread, self.procfs_of(thread).signals(self.tid(thread)));
         let mask = self.world.thread(thread).wait().and_then(|wait| wait.mask);
         SignalSets { blocked: mask.unwrap_or(sets.blocked), ..sets }
     }
@@ -72,12 +73,18 @@ impl Machine {
             return;
         }
         self.world.ids.disguise_sender(&mut info);
+        if info.code == libc::SI_TIMER && self.world.time.is_virtual() {
+            let overruns = self
+                .world
+                .process_mut(id)
+                .timers
+                .get(TimerKey::Posix(info.fields[0] as i32))
+                .overruns();
+            info.fields[0] = info.fields[0] & 0xffff_ffff | overruns << 32;
+        }
         // Like the kernel, prefer the main thread.
-        let thread = if for_process && self.accepts(process.main, info.number) {
-            process.main
-        } else {
-            thread
-        };
+        let main = self.world.process(id).main;
+        let thread = if for_process && self.accepts(main, info.number) { main } else { thread };
         self.world.process_mut(id).signals.hold(Held { info, thread, for_process });
     }
 
@@ -213,6 +220,15 @@ impl Machine {
         info: SignalInfo,
         mask: Option<u64>,
     ) -> Result<Option<SignalInfo>> {
+        if info.number == libc::SIGTRAP {
+            self.restore_action(thread, info.number)?;
+        }
+        if self
+            .chosen_action(thread, info.number)
+            .is_some_and(|[_, flags, ..]| flags as i32 & libc::SA_RESETHAND != 0)
+        {
+            self.choose_action(thread, info.number, [0; 4]);
+        }
         let mut own_mask = None;
         if let Some(mask) = mask {
             self.procfs_of(thread).write_words(abi::SCRATCH, &[mask]);

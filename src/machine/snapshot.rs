@@ -3,6 +3,7 @@
 use std::rc::Rc;
 
 use super::Machine;
+use super::facts::Fact;
 use crate::error::{Context, Error, Result};
 use crate::model::{Process, bit};
 use crate::tracee::Target;
@@ -29,6 +30,7 @@ impl Machine {
         self.world.threads().len() == 1
             && self.outcome.is_none()
             && !self.has_effects()
+            && !self.state.facts.contains(&Fact::CannotBeCopied)
             && self.world.processes().iter().all(is_self_contained)
     }
 

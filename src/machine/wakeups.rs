@@ -4,15 +4,12 @@ use std::time::{Duration, Instant};
 
 use super::Machine;
 use super::inject::POLL;
-use crate::arch::{Call, abi};
 use crate::error::Result;
-use crate::model::{Awaited, Timer, TimerKey, Wait};
-use crate::schedule::{ProcessId, SignalInfo, ThreadId};
+use crate::model::{Awaited, Wait};
+use crate::schedule::{ProcessId, ThreadId};
 
 /// In place of [`POLL`], while a thread runs and nothing outside but a signal can end any wait.
 const RARE_POLL: Duration = Duration::from_millis(50);
-/// A timer that is set to one nanosecond has expired after a sleep of any length that began later.
-const TIMER_SETTLING: Duration = Duration::from_micros(10);
 
 impl Machine {
     /// Brings [`World::can_run`] up to date. `thorough` also finds the effects of calls that the
@@ -121,40 +118,6 @@ impl Machine {
             if ready {
                 self.world.make_ready(*thread);
             }
-        }
-        Ok(())
-    }
-
-    /// Sets off the timers that are due in virtual time. The kernel's own timer is made to expire, so
-    /// that its signal or its descriptor behaves as it really would.
-    fn fire_timers(&mut self, process: ProcessId) -> Result<()> {
-        let due = self.world.process(process).timers.due(&self.world.time);
-        let Some(host) = self.world.live_in(process).next().filter(|_| !due.is_empty()) else {
-            return Ok(());
-        };
-        self.complete_passing_call()?;
-        for Timer { key, signal, .. } in due {
-            let (timers, time) = self.world.timers_mut(process);
-            timers.get(key).expire(time);
-            let (number, id) = match key {
-                TimerKey::Posix(id) => (libc::SYS_timer_settime, id),
-                TimerKey::File(file) => (libc::SYS_timerfd_settime, file),
-                TimerKey::Interval(_) => {
-                    let number = signal.unwrap_or(libc::SIGALRM);
-                    self.receive(
-                        host,
-                        SignalInfo { number, code: libc::SI_KERNEL, fields: [0; 2] },
-                    );
-                    continue;
-                }
-            };
-            self.procfs_of(host).write_words(abi::SCRATCH, &[0, 0, 0, 1]);
-            if self.call_once(host, &Call::new(number, &[id as u64, 0, abi::SCRATCH]))? < 0 {
-                self.world.process_mut(process).timers.get(key).next = None;
-            }
-            self.poll(host, &[], TIMER_SETTLING)?;
-            self.world.process_mut(process).signals.process_suspected = true;
-            self.world.may_be_ready = true;
         }
         Ok(())
     }

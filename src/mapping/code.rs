@@ -8,7 +8,7 @@ use super::image::Image;
 use super::space::AddressSpace;
 use super::symbols::demangle;
 use crate::arch::{
-    CALL_LENGTHS, Flow, Instruction, RANDOM_OPCODE, SYSTEM_CALL, SYSTEM_CALL_LENGTH, abi,
+    CALL_LENGTHS, CPUID, Flow, Instruction, RANDOM_OPCODE, SYSTEM_CALL, SYSTEM_CALL_LENGTH, abi,
     may_be_random,
 };
 use crate::schedule::Offset;
@@ -77,6 +77,14 @@ pub(super) fn random_instructions(image: &Image) -> Vec<Offset> {
     let mut candidates = image.find_in_code(&RANDOM_OPCODE);
     candidates.retain(|&at| image.code(at).is_some_and(may_be_random));
     image.confirm(candidates, Instruction::reads_randomness)
+}
+
+pub(super) fn processor_questions(image: &Image) -> Vec<Offset> {
+    let mut candidates = image.find_in_code(&RANDOM_OPCODE);
+    candidates.retain(|&at| image.code(at).is_some_and(may_be_random));
+    candidates.extend(image.find_in_code(&CPUID));
+    candidates.sort_unstable();
+    image.confirm(candidates, Instruction::reads_processor_number)
 }
 
 impl AddressSpace {

@@ -44,6 +44,7 @@ pub struct Image {
     frames: OnceLock<FrameTable>,
     debug_info: OnceLock<Option<DebugInfo>>,
     random_instructions: OnceLock<Vec<Offset>>,
+    processor_questions: OnceLock<Vec<Offset>>,
     /// Whether the code at an offset is the user's.
     pub(super) users_code: Mutex<rustc_hash::FxHashMap<Offset, bool>>,
 }
@@ -127,6 +128,7 @@ impl Image {
             frames: OnceLock::new(),
             debug_info: OnceLock::new(),
             random_instructions: OnceLock::new(),
+            processor_questions: OnceLock::new(),
             users_code: Mutex::default(),
         })
     }
@@ -293,6 +295,11 @@ impl Image {
     /// Where its `rdrand` and `rdseed` instructions are.
     pub fn random_instructions(&self) -> &[Offset] {
         self.random_instructions.get_or_init(|| super::code::random_instructions(self))
+    }
+
+    /// Every `cpuid` and `rdpid`.
+    pub fn processor_questions(&self) -> &[Offset] {
+        self.processor_questions.get_or_init(|| super::code::processor_questions(self))
     }
 
     /// The extent of each function that has call frame information.

@@ -26,7 +26,7 @@ pub use self::memory::{Memory, MemoryId};
 pub use self::process::{Life, Process};
 pub use self::signals::{Effect, FIRST_REAL_TIME, Held, bit, is_fault, signal_effect};
 pub use self::thread::{Awaited, CallState, Restart, State, Thread, Wait};
-pub use self::time::{Base, Deadline, SECOND, Time, TimeMode};
+pub use self::time::{Base, Deadline, SECOND, Time, TimeMode, VIRTUAL_START};
 pub use self::timers::{Timer, TimerKey};
 pub use self::watches::{Owners, Watch, Watches};
 pub use self::world::World;

@@ -6,7 +6,7 @@ use std::net::IpAddr;
 pub struct Network {
     /// The inodes of the sockets whose other ends it has too.
     pub socket_pairs: Vec<u64>,
-    pub uses_tcp: bool,
+    pub has_latency: bool,
     pub listens: bool,
     pub connects: bool,
     /// Ports as the program sees them, with the real ones that stand in for them.

@@ -1,5 +1,7 @@
 //! The signals that the engine has taken from the kernel and has not delivered yet.
 
+use std::collections::BTreeMap;
+
 use crate::schedule::{SignalInfo, ThreadId};
 use crate::tracee::SignalSets;
 
@@ -58,6 +60,8 @@ pub struct Signals {
     pub directed: u64,
     /// The running thread may be able to take one that it could not before.
     pub recheck: bool,
+    /// The `struct sigaction` that the program has set for SIGTRAP and for SIGSEGV.
+    pub actions: BTreeMap<i32, [u64; 4]>,
 }
 
 impl Signals {

@@ -56,6 +56,10 @@ pub struct Wait {
     pub ready: bool,
     /// Bytes that the call has already moved.
     pub done: u64,
+    /// For a call with many messages: how many have gone before the one that those belong to.
+    pub messages: Option<u64>,
+    /// A descriptor that it has opened, and returns if it is not interrupted.
+    pub opened: Option<i32>,
     /// The signal mask for the length of the call.
     pub mask: Option<u64>,
     pub restart: Restart,
@@ -78,7 +82,19 @@ impl Wait {
 
     pub fn new(what: Awaited, deadline: Option<Deadline>, restart: Restart) -> Self {
         let (call, result, woken_by, mask) = (None, None, None, None);
-        Self { what, deadline, call, result, woken_by, ready: false, done: 0, mask, restart }
+        Self {
+            what,
+            deadline,
+            call,
+            result,
+            woken_by,
+            ready: false,
+            done: 0,
+            messages: None,
+            opened: None,
+            mask,
+            restart,
+        }
     }
 }
 
@@ -109,6 +125,8 @@ pub struct Thread {
     pub clock: Clock,
     /// Its arrivals at probes that count work. Unlike its clock, that is no part of a schedule.
     pub work: u64,
+    /// The logical time that has passed in its finished slices.
+    pub processor_time: u64,
     /// It stands at this address, and the probe there has run already.
     pub probed_at: Option<u64>,
     /// The address of its start function, where that was found.

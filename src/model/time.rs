@@ -7,7 +7,7 @@ use nix::time::{ClockId, clock_gettime};
 
 pub const SECOND: u64 = 1_000_000_000;
 /// What the wall and the monotonic clock read when virtual time begins: 1 January 2026, and a day.
-const VIRTUAL_START: [i128; 2] = [1_767_225_600 * SECOND as i128, 86_400 * SECOND as i128];
+pub const VIRTUAL_START: [i128; 2] = [1_767_225_600 * SECOND as i128, 86_400 * SECOND as i128];
 /// In paced time, a wait this far past its real deadline is due whatever logical time says.
 const OVERDUE: Duration = Duration::from_millis(500);
 
@@ -52,7 +52,8 @@ impl Base {
         }
     }
 
-    fn read(self) -> i128 {
+    /// The real time.
+    pub fn read(self) -> i128 {
         let clock =
             if self == Self::Wall { ClockId::CLOCK_REALTIME } else { ClockId::CLOCK_MONOTONIC };
         clock_gettime(clock).map_or(0, |time| Duration::from(time).as_nanos() as i128)
@@ -63,13 +64,15 @@ impl Base {
 pub struct Time {
     pub mode: TimeMode,
     now: u64,
+    /// How much of that has been jumped over.
+    idle: u64,
     /// What each [`Base`] reads, less logical time.
     offsets: [i128; 2],
 }
 
 impl Time {
     pub fn new(mode: TimeMode) -> Self {
-        Self { mode, now: 0, offsets: VIRTUAL_START }
+        Self { mode, now: 0, idle: 0, offsets: VIRTUAL_START }
     }
 
     pub fn is_virtual(&self) -> bool {
@@ -86,7 +89,13 @@ impl Time {
     }
 
     pub fn jump_to(&mut self, deadline: Deadline) {
+        self.idle += deadline.at.saturating_sub(self.now);
         self.now = self.now.max(deadline.at);
+    }
+
+    /// The logical time in which some thread has run.
+    pub(super) fn busy(&self) -> u64 {
+        self.now - self.idle
     }
 
     pub fn is_due(&self, deadline: Deadline) -> bool {
@@ -114,7 +123,7 @@ impl Time {
         }
     }
 
-    /// What a clock reads in virtual time. Processor time is the time since the start.
+    /// What a clock reads in virtual time. Without a base, that is the time since the start.
     pub fn reading(&self, base: Option<Base>) -> i128 {
         i128::from(self.now) + base.map_or(0, |base| self.offsets[base as usize])
     }

@@ -15,11 +15,15 @@ pub enum TimerKey {
     /// One of the three of `setitimer`.
     Interval(i32),
     Posix(i32),
-    /// A timerfd.
+    /// A timerfd, by its mark: see [`TimerKey::MARKS`].
     File(i32),
 }
 
 impl TimerKey {
+    /// A timerfd can be duplicated, closed and inherited unseen. So in virtual time, the kernel's timer
+    /// carries a number from here up as the seconds of its interval, where /proc shows it.
+    pub const MARKS: i32 = 1 << 30;
+
     /// Nanoseconds in the second word of its times.
     pub fn unit(self) -> u64 {
         if matches!(self, Self::Interval(_)) { 1000 } else { 1 }
@@ -34,12 +38,22 @@ pub struct Timer {
     /// `None` while it is disarmed.
     pub next: Option<Deadline>,
     pub interval: u64,
+    /// How often it has expired since it was read, or since its signal was last sent anew.
+    pub expirations: u64,
 }
 
 impl Timer {
-    /// It has expired: a periodic one starts again, and any other is disarmed.
+    /// It has expired: a periodic one goes on in its rhythm, and any other is disarmed.
     pub fn expire(&mut self, time: &Time) {
-        self.next = (self.interval > 0).then(|| time.after(self.interval));
+        let late = self.next.map_or(0, |next| time.now().saturating_sub(next.at));
+        self.expirations += 1 + late.checked_div(self.interval).unwrap_or(0);
+        self.next = late
+            .checked_rem(self.interval)
+            .map(|past| Deadline { length: self.interval, ..time.after(self.interval - past) });
+    }
+
+    pub fn overruns(&self) -> u64 {
+        self.expirations.saturating_sub(1).min(i32::MAX as u64)
     }
 
     /// An armed timer never reads as zero.
@@ -64,10 +78,21 @@ impl Timers {
                 TimerKey::Interval(which) => signals.get(which as usize).copied(),
                 _ => None,
             };
-            self.0.push(Timer { key, signal, base: Base::Monotonic, next: None, interval: 0 });
+            self.0.push(Timer {
+                key,
+                signal,
+                base: Base::Monotonic,
+                next: None,
+                interval: 0,
+                expirations: 0,
+            });
             self.0.len() - 1
         });
         &mut self.0[index]
+    }
+
+    pub fn has(&self, key: TimerKey) -> bool {
+        self.0.iter().any(|timer| timer.key == key)
     }
 
     pub fn remove(&mut self, key: TimerKey) {

@@ -4,6 +4,7 @@ use std::rc::Rc;
 
 use super::memory::{Memory, MemoryId};
 use super::process::{Life, Process};
+use super::signals::Signals;
 use super::thread::{Awaited, Thread};
 use super::world::World;
 use crate::mapping::AddressSpace;
@@ -150,6 +151,7 @@ impl World {
             memory: source.memory,
             descriptors: source.descriptors.clone(),
             believes_undumpable: source.believes_undumpable,
+            signals: Signals { actions: source.signals.actions.clone(), ..Signals::default() },
             ..Process::new(pid, source.pid, main)
         };
         if !shares_memory {
@@ -177,6 +179,7 @@ impl World {
             (thread, MemoryId(self.memories.len()), process.execs + 1);
         (process.believes_undumpable, process.inherited_robust_list) = (false, None);
         process.timers.remove_posix_timers();
+        process.signals.actions.clear();
         let seen_tid = process.pid;
         self.memories.push(Memory { planted_in: Some(id), ..memory });
         let old = self.thread_mut(thread);
@@ -185,6 +188,7 @@ impl World {
             seen_tid,
             clock: old.clock,
             work: old.work,
+            processor_time: old.processor_time,
             readings: old.readings,
             affinity: old.affinity.take(),
             ..Thread::default()

@@ -1,5 +1,7 @@
 //! The processes, threads, futexes and time of a run, and who can run.
 
+use rustc_hash::{FxHashMap, FxHashSet};
+
 use super::futex::Futexes;
 use super::ids::Ids;
 use super::memory::Memory;
@@ -31,6 +33,12 @@ pub struct World {
     running: Option<ThreadId>,
     /// The process of the thread that runs, or that ran last.
     pub(super) current_process: ProcessId,
+    /// How busy time stood when that slice began.
+    began_at: u64,
+    /// In virtual time: when each file was last changed, by its inode, and the seconds of the times that
+    /// the program has given to files.
+    pub file_times: FxHashMap<u64, i128>,
+    pub chosen_times: FxHashSet<u64>,
     tally: Tally,
 }
 
@@ -53,6 +61,9 @@ impl World {
             running: None,
             current_process: ProcessId::FIRST,
             tally: Tally::default(),
+            began_at: 0,
+            file_times: FxHashMap::default(),
+            chosen_times: FxHashSet::default(),
         }
     }
 
@@ -126,6 +137,22 @@ impl World {
 
     pub fn begin_slice(&mut self, thread: ThreadId) {
         (self.running, self.current_process) = (Some(thread), self.thread(thread).process);
+        self.began_at = self.time.busy();
+    }
+
+    /// In logical nanoseconds. It stands still while the thread waits.
+    pub fn processor_time(&self, thread: ThreadId) -> u64 {
+        let in_slice =
+            if self.running == Some(thread) { self.time.busy() - self.began_at } else { 0 };
+        self.thread(thread).processor_time + in_slice
+    }
+
+    pub fn processor_time_of(&self, process: ProcessId) -> u64 {
+        let threads = (0..self.threads.len()).map(ThreadId::from_index);
+        threads
+            .filter(|&thread| self.thread(thread).process == process)
+            .map(|thread| self.processor_time(thread))
+            .sum()
     }
 
     /// Counts the running thread's slice as part of the schedule.
@@ -136,6 +163,7 @@ impl World {
     pub fn end_slice(&mut self) {
         if let Some(thread) = self.running.take() {
             self.threads[thread.index()].call = CallState::Outside;
+            self.threads[thread.index()].processor_time += self.time.busy() - self.began_at;
         }
         self.pollable.retain(|thread| !self.threads[thread.index()].is_dormant());
     }

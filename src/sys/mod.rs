@@ -60,6 +60,14 @@ pub fn socket_protocol(path: &str) -> String {
     String::from_utf8_lossy(&value).trim_end_matches('\0').to_owned()
 }
 
+/// What `cpuid` gives in eax, ebx, ecx and edx.
+#[allow(unused_unsafe, reason = "newer compilers know that it is safe")]
+pub fn cpuid(leaf: u32, subleaf: u32) -> [u32; 4] {
+    // SAFETY: every x86-64 processor has the instruction, and it touches no memory.
+    let answer = unsafe { std::arch::x86_64::__cpuid_count(leaf, subleaf) };
+    [answer.eax, answer.ebx, answer.ecx, answer.edx]
+}
+
 /// The address of this process's vDSO, or 0.
 pub fn own_vdso() -> u64 {
     // SAFETY: the call takes no pointers.

@@ -105,6 +105,20 @@ impl Procfs {
         self.memory.as_ref()?.write_all_at(bytes, address).ok()
     }
 
+    /// Writes only where the program could itself, as the kernel does for a call.
+    pub fn store(&self, address: u64, bytes: &[u8]) -> Option<()> {
+        let remote = [nix::sys::uio::RemoteIoVec { base: address as usize, len: bytes.len() }];
+        match nix::sys::uio::process_vm_writev(
+            Pid::from_raw(self.pid),
+            &[io::IoSlice::new(bytes)],
+            &remote,
+        ) {
+            Ok(written) => (written == bytes.len()).then_some(()),
+            Err(nix::errno::Errno::EFAULT) => None,
+            Err(_) => self.write(address, bytes),
+        }
+    }
+
     pub fn write_words(&self, address: u64, words: &[u64]) -> Option<()> {
         self.write(address, &words.iter().flat_map(|word| word.to_le_bytes()).collect::<Vec<_>>())
     }

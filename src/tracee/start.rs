@@ -32,7 +32,7 @@ pub struct Started {
     pub environment: Vec<Vec<u8>>,
     /// The program, then its loader, each with its bias.
     pub modules: Vec<(&'static Image, u64)>,
-    /// Our `LD_PRELOAD` is the last entry of `envp`. This is its slot, to be cleared once the loader
+    /// Our `LD_PRELOAD` is the last two entries of `envp`. This is the first, to be cleared once the loader
     /// has used it, so that the program and its children see the environment that they were given.
     pub preload_slot: Option<u64>,
     /// Its threads have glibc's control block, where the clock lives.
@@ -70,6 +70,15 @@ pub fn prepare(
     respell: impl Fn(Vec<u8>) -> Vec<u8>,
 ) -> Result<Started> {
     let program = program_image(target.procfs())?;
+    let extent = program.extent();
+    if extent.start.0 > 0 && (extent.start.0..extent.end.0).contains(&abi::PAGE) {
+        return Err(Error::new(format!(
+            "{} reaches beyond address {:#x}, where prep-gdb puts its own code",
+            program.path.display(),
+            abi::PAGE
+        ))
+        .help("link it with -pie, or keep its static data under 2 GiB"));
+    }
     map_page(target)?;
     target.filtering().map_or(Ok(()), Filtering::install_filter)?;
     let thread = only_thread(target);
@@ -129,8 +138,8 @@ pub fn prepare(
         }
     }
     let preload_variable = match uses_glibc {
-        true => Some(place(&preload_assignment(&environment)?)),
-        false => None,
+        true => vec![place(&preload_assignment(&environment)?); 2],
+        false => Vec::new(),
     };
     let words = [
         &[arguments.len() as u64][..],
@@ -143,7 +152,7 @@ pub fn prepare(
         &[0, 0],
     ];
 
-    let preload_slot = preload_variable.map(|_| new_sp + 8 * words[..4].concat().len() as u64);
+    let preload_slot = uses_glibc.then(|| new_sp + 8 * words[..4].concat().len() as u64);
 
     // Only the program's own accesses make its stack grow.
     call(target, libc::SYS_getcpu, &[new_sp], "cannot grow the stack")?;

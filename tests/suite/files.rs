@@ -95,3 +95,27 @@ fn a_listing_that_has_changed_is_named_unless_our_own_files_changed_it() {
     dir.write("folder/two", "");
     dir.shell("cd folder; prep-gdb replay ls ../mine.bin").says(&["the listing of . has changed"]);
 }
+
+#[test]
+fn an_older_file_stays_the_same_file_whatever_happens_to_its_names() {
+    let furnish = "echo 1 >f; ln f twin; echo 2 >g; mkdir d; echo 3 >d/h; exec 5>>f";
+    let look = "echo later >&5; find . -type f ! -name '*.bin' -printf '%p %n %m %s %b\\n' | sort; grep -r . --exclude=sparse --exclude='*.bin' | sort";
+    for script in [
+        "rm f; echo new >f",
+        "sed -i s/1/new/ f",
+        "mv f t; mv g f; mv t g; echo new >>twin; cmp g twin",
+        "exec 3<f; echo new >>f; test $(wc -l <&3) = 2",
+        "was=$(stat -c %d.%i.%h f); echo new >>f; mv f moved; test $was = $(stat -c %d.%i.%h moved)",
+        "cd d; mv ../d ../e; echo new >w; test -f ../e/w",
+        "truncate -s 300M sparse; echo new >hidden; chmod 200 hidden; chmod 500 d",
+    ] {
+        let [native, searched] = ["", "prep-gdb explore --runs 3 --"].map(|prefix| {
+            Dir::new()
+                .shell(&format!(
+                    "{furnish}; {prefix} sh -c '{script}' || exit; chmod -R u+rw .; {look}"
+                ))
+                .expect(0)
+        });
+        searched.never_says("warning: /").same_as(&native);
+    }
+}

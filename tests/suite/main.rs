@@ -29,6 +29,7 @@ mod explore;
 mod files;
 mod formats;
 mod interruptions;
+mod kernel;
 mod languages;
 mod layout;
 mod machines;

@@ -56,14 +56,14 @@ fn can_any_run(machine: &Machine) -> bool {
     machine.world.runnable().next().is_some()
 }
 
-/// Before an isolated run gives up on its sockets, data that is on its way gets time to arrive.
+/// Before an isolated run gives up on its sockets and terminals, data that is on its way gets time to arrive.
 /// Returns whether a thread can then run.
 fn await_tcp(machine: &mut Machine, next: Option<Deadline>) -> Result<bool> {
-    let uses_tcp = machine.world.network.uses_tcp;
     let is_long = |next: Deadline| {
         next.length > FOR_EVER || (machine.world.time.is_virtual() && next.length >= SECOND)
     };
-    if !uses_tcp || !machine.options.isolated || !next.is_none_or(is_long) {
+    if !machine.world.network.has_latency || !machine.options.isolated || !next.is_none_or(is_long)
+    {
         return Ok(false);
     }
     let until = Instant::now() + TCP_DELAY;

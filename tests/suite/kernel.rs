@@ -1,0 +1,52 @@
+//! Programs get what the kernel would give them.
+
+use crate::processes::is_exact_and_passes;
+use crate::support::*;
+
+for_each_program! {
+    "kernel", is_exact_and_passes,
+    auxiliary_vector before_threads long_transfers old_conditions own_traps periodic_timers processor_time
+    rendezvous selecting varying_sources
+}
+
+/// `PREP_GDB_DIFFERENTIAL_SEEDS` says how many programs are made up.
+#[test]
+fn made_up_calls_give_their_native_results() {
+    let seeds =
+        std::env::var("PREP_GDB_DIFFERENTIAL_SEEDS").map_or(30, |seeds| seeds.parse().unwrap());
+    let program = build("core/differential.c", "-O1");
+    for seed in 0..seeds {
+        let (dir, command) = (Dir::new(), format!("{program} {seed}"));
+        let native = dir.shell(&command).expect(0);
+        let scheduler = if seed % 2 == 0 { String::new() } else { format!("--seed {seed}") };
+        dir.run(&format!("record {scheduler} -- {command}")).same_as(&native);
+        for engine in &ENGINES[..if seed % 10 == 0 { 2 } else { 1 }] {
+            dir.run(&format!("replay {program} so.bin --engine {engine}")).same_as(&native);
+        }
+        // The program compares its own output with that of the native run.
+        dir.write("native", &native.bytes);
+        assert_eq!(
+            dir.explore(&format!("--runs 6 -- {command} native"), 0).1["passes"],
+            6,
+            "seed {seed}"
+        );
+    }
+}
+
+#[test]
+fn a_replay_on_another_processor_sees_the_same_one() {
+    let (dir, program) = (Dir::new(), build("kernel/varying_sources.c", ""));
+    let last = std::thread::available_parallelism().unwrap().get() - 1;
+    let recorded = dir.shell(&format!("taskset -c 0 prep-gdb record -- {program}")).expect(0);
+    dir.shell(&format!("taskset -c {last} prep-gdb replay {program} so.bin")).same_as(&recorded);
+}
+
+#[test]
+fn a_program_that_is_in_the_way_of_our_page_is_refused_with_the_remedy() {
+    let dir = Dir::new();
+    dir.write("big.c", "char big[3UL << 30];\nint main(void) { return big[1]; }\n");
+    compile(&dir.path("big.c"), "-no-pie -mcmodel=medium", &dir.path("big"));
+    dir.run("record -- ./big").expect(125).says(&["reaches beyond", "-pie"]);
+    compile(&dir.path("big.c"), "-pie -mcmodel=medium", &dir.path("big"));
+    dir.run("record -- ./big").expect(0);
+}
