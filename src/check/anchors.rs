@@ -4,6 +4,7 @@
 //! as it does in a fix, the same variable in the same function will do.
 
 use std::collections::BTreeSet;
+use std::path::Path;
 
 use crate::explore::{Kind, Op, accesses_on_lines};
 use crate::mapping::{AddressSpace, Frame, line_fingerprint, source_line};
@@ -102,6 +103,29 @@ impl Lines {
             }
         }
         Self(lines)
+    }
+
+    /// The code of an anchor's line. If the line has gone, it is the entry of its function, provided that this
+    /// is still in a file of the same name and is not `main`, which every program has.
+    pub fn code_of(&self, space: &AddressSpace, anchor: &Anchor) -> Vec<Place> {
+        let old = &anchor.old.source;
+        let is_kept = |entry: &u64| {
+            space
+                .frames_at(*entry)
+                .last()
+                .is_some_and(|frame| frame.file.file_name() == Path::new(&old.file).file_name())
+        };
+        let addresses: Vec<u64> = match &anchor.new {
+            Some(new) => self
+                .0
+                .iter()
+                .filter(|(source, _)| source == new)
+                .flat_map(|(_, addresses)| addresses.clone())
+                .collect(),
+            None if short(&old.function) == "main" || old.line == 0 => Vec::new(),
+            None => space.function_addresses(&old.function).into_iter().filter(is_kept).collect(),
+        };
+        addresses.into_iter().map(|address| space.place(address)).collect()
     }
 
     /// Instructions to add to the scheduling points, whether they still race or not.

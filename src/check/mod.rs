@@ -4,6 +4,7 @@
 
 mod anchors;
 mod carry;
+mod reach;
 mod rebuilt;
 
 use std::rc::Rc;
@@ -82,14 +83,13 @@ impl Check<'_> {
                     excluded = bug.provenance.delay;
                 }
                 Ok(Rerun::Failed(bug)) => {
-                    let (found, reason) =
-                        (search.survey(3)?, format!("{}, in an exact replay", bug.failure));
-                    let bug = Examiner::new(&search, &found)?.examine(
-                        *bug,
-                        found.pass.as_ref(),
-                        None,
-                        &mut (),
-                    )?;
+                    let reason = format!("{}, in an exact replay", bug.failure);
+                    let is_explained = !bug.deciding().is_empty();
+                    let bug = if is_explained {
+                        *bug
+                    } else {
+                        Examiner::new(&search, &search.survey(3)?)?.examine(*bug, None, &mut ())?
+                    };
                     return checked(Conclusion::Fails(Box::new(bug)), reason);
                 }
                 Ok(Rerun::Passed) if schedule.outcome().is_some() || schedule.has_directives => {

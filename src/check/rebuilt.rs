@@ -12,6 +12,7 @@ use std::time::{Duration, Instant};
 use super::Conclusion;
 use super::anchors::{self, Anchor, Lines, essential_sites};
 use super::carry::{Carry, Route, Survey};
+use super::reach::Reach;
 use crate::error::Result;
 use crate::explore::{Examiner, Found, RunPlan, SHRINK_TIME, Search, Verdict};
 use crate::policy::{RoundRobin, SeededRng};
@@ -54,9 +55,14 @@ pub(super) fn check(
     search.judge.reference = first.reference;
     let examiner = Examiner::new(&search, &first)?;
     let mut trial = Trial { examiner, first: &first, survey: Survey::default() };
-    let route = trial.find_route(schedule)?;
+    let (route, still_run) = trial.find_route(schedule)?;
     let (first_essential, needs_all) = (schedule.sites.len(), schedule.finding.is_some());
-    if let Some(why) = unfound(&route.anchors[first_essential..], &route.anchors, needs_all) {
+    if let Some(why) = unfound(
+        &route.anchors[first_essential..],
+        &still_run[first_essential..],
+        &route.anchors,
+        needs_all,
+    ) {
         return Ok((Conclusion::Stale, why));
     }
     let Followed { forced, visited, judged } = match trial.follow(&route)? {
@@ -69,10 +75,8 @@ pub(super) fn check(
     let general = Search { runs, time, knowledge, ..search.clone() }.run(&mut ())?;
     if let Some(run) = general.failure.as_ref().or(general.unconfirmed.as_ref().map(|(run, _)| run))
     {
-        let pass = general.pass.as_ref().or(first.pass.as_ref());
         let bug = Examiner::new(&search, &general)?.examine(
             run.bug.clone(),
-            pass,
             Some(SHRINK_TIME),
             &mut (),
         )?;
@@ -83,6 +87,9 @@ pub(super) fn check(
         return Ok(interrupted());
     }
 
+    let is_quiet = |(visited, runs): (&bool, &bool)| !visited && *runs;
+    let has_quiet_place = visited.iter().zip(&still_run).skip(first_essential).any(is_quiet);
+    let visited = visited.into_iter().zip(still_run).map(|(visited, runs)| visited || runs);
     let anchors = route.anchors.iter().zip(visited).skip(first_essential);
     let (reached, unreached): (Vec<_>, Vec<_>) =
         anchors.filter(|(anchor, _)| !anchor.is_end()).partition(|(_, visited)| *visited);
@@ -102,6 +109,13 @@ pub(super) fn check(
     if let Some((anchor, _)) = unreached.first().filter(|_| needs_all || reached.is_empty()) {
         let place = anchor.new.as_ref().unwrap_or(&anchor.old.source);
         return unexercised(&format!("no thread reaches {place} any more"));
+    }
+    if forced.is_none() && has_quiet_place {
+        let reason = format!(
+            "its code still runs, but no longer does what raced, and {} found nothing",
+            crate::report::count(judged + general.progress.judged, "run")
+        );
+        return Ok((Conclusion::Passes(None), reason));
     }
     let Some((run, how)) = forced else {
         return unexercised("its places exist, but the threads do not come to them as they did");
@@ -139,8 +153,8 @@ impl Trial<'_> {
         knowledge.racing.extend(places);
     }
 
-    /// Sees what the new build does, and so where the old places are.
-    fn find_route(&mut self, schedule: &Schedule) -> Result<Route> {
+    /// Sees what the new build does, and so where the old places are. Also says of each whether its code still runs.
+    fn find_route(&mut self, schedule: &Schedule) -> Result<(Route, Vec<bool>)> {
         let runner = &mut self.examiner.worker.runner;
         let mut engine = runner.quick()?;
         if self.first.progress.size.processes > 1 {
@@ -163,7 +177,9 @@ impl Trial<'_> {
         self.add_points(lines.accesses(&space, &route.anchors));
         let knowledge = Arc::make_mut(&mut self.examiner.knowledge);
         knowledge.shared.extend(&knowledge.racing);
-        Ok(route)
+        let code: Vec<Vec<Place>> =
+            route.anchors.iter().map(|anchor| lines.code_of(&space, anchor)).collect();
+        Ok((route, Reach::of(&mut self.examiner.worker.runner, &self.examiner.knowledge, &code)?))
     }
 
     /// Follows the route once as closely as can be, and then with more and more freedom.
@@ -191,12 +207,7 @@ impl Trial<'_> {
                         0 => "the schedule was carried over",
                         _ => "found close to the carried-over schedule",
                     };
-                    let bug = self.examiner.examine(
-                        bug,
-                        self.first.pass.as_ref(),
-                        Some(SHRINK_TIME),
-                        &mut (),
-                    )?;
+                    let bug = self.examiner.examine(bug, Some(SHRINK_TIME), &mut ())?;
                     let judged = (Conclusion::Fails(Box::new(bug)), format!("{failure}; {how}"));
                     return Ok(ControlFlow::Break(judged));
                 }
@@ -222,9 +233,16 @@ fn how_it_went(carry: &Carry) -> Option<String> {
 
 /// Why the schedule does not belong to this program. An unshrunk recording preempts in many places
 /// that do not matter, so most of them are enough.
-fn unfound(essential: &[Anchor], all: &[Anchor], needs_all: bool) -> Option<String> {
-    let (lost, found): (Vec<&Anchor>, Vec<&Anchor>) =
-        essential.iter().filter(|anchor| !anchor.is_end()).partition(|anchor| anchor.new.is_none());
+fn unfound(
+    essential: &[Anchor],
+    still_run: &[bool],
+    all: &[Anchor],
+    needs_all: bool,
+) -> Option<String> {
+    let (mut lost, mut found) = (Vec::new(), Vec::new());
+    for (anchor, runs) in essential.iter().zip(still_run).filter(|(anchor, _)| !anchor.is_end()) {
+        if anchor.new.is_some() || *runs { found.push(anchor) } else { lost.push(anchor) }
+    }
     let is_named = |anchor: &&Anchor| {
         anchor.new.is_some()
             && (!anchor.old.variable.is_empty() || anchor.old.source.fingerprint == 0)

@@ -93,6 +93,7 @@ fn check_one(
                 "{explanation}To open it in GDB:\n  {}\n",
                 debug_command(&args.program, debugged, bug.schedule.header.as_ref())
             );
+            case.deciding = bug.deciding().to_vec();
             (case.verdict, case.saved) = ("fails", Some(debugged.to_owned()));
             Some(&bug.schedule)
         }
@@ -211,7 +212,7 @@ pub fn check(args: &CheckArgs) -> Result<u8> {
     if let Some(path) = &args.run.report {
         let result = |case: &Case| {
             let saved = case.saved.as_ref().map(|path| path.to_string_lossy().into_owned());
-            json!({"schedule": case.name, "verdict": case.verdict, "reason": case.reason, "saved": saved, "seconds": case.took.as_secs_f64()})
+            json!({"schedule": case.name, "verdict": case.verdict, "reason": case.reason, "saved": saved, "deciding": report::json::deciding(&case.deciding), "seconds": case.took.as_secs_f64()})
         };
         report::json::save(
             path,

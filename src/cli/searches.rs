@@ -119,12 +119,7 @@ fn conclude_failure(
         (!args.no_shrink && !is_ours).then(|| args.shrink_time.unwrap_or(SHRINK_TIME));
     if requests::pending().is_none() {
         shrink_time.into_iter().for_each(|time| findings.begin_shrinking(time));
-        bug = Examiner::new(search, found)?.examine(
-            bug,
-            found.pass.as_ref(),
-            shrink_time,
-            findings,
-        )?;
+        bug = Examiner::new(search, found)?.examine(bug, shrink_time, findings)?;
     }
     let headline =
         format!("run {number} failed with {} ({})", bug.failure, summary::pace(progress));
@@ -196,6 +191,7 @@ fn bug_json(bug: &Bug, output: &Path) -> Value {
     (result["failure"], result["schedule"]) =
         (json!(bug.failure.to_string()), json!(output.to_string_lossy()));
     report::json::add_provenance(&mut result, &bug.provenance);
+    result["deciding"] = report::json::deciding(bug.deciding());
     result
 }
 
@@ -214,6 +210,7 @@ fn search_json(found: &Found, conclusion: &SearchResult, output: &Path) -> Value
         ("interleavings", json!(progress.interleavings())),
         ("exhausted", json!(summary::is_complete(found, &unwatched))),
         ("unwatched", json!(unwatched)),
+        ("deciding", result.get("deciding").cloned().unwrap_or(json!([]))),
         ("delay", result.get("delay").cloned().unwrap_or(json!(0))),
     ] {
         result[key] = value;
@@ -297,12 +294,7 @@ pub fn shrink(args: &ShrinkArgs) -> Result<u8> {
     let mut examiner = Examiner::new(&search, &found)?;
     let mut examine = |bug: Bug, findings: &mut dyn Watcher| {
         let bug = Bug { found_with: replayed.found_with, ..bug };
-        examiner.examine(
-            bug,
-            found.pass.as_ref(),
-            Some(time.saturating_sub(began.elapsed())),
-            findings,
-        )
+        examiner.examine(bug, Some(time.saturating_sub(began.elapsed())), findings)
     };
     let searched =
         found.failure.as_ref().map(|run| examine(run.bug.clone(), &mut findings)).transpose()?;

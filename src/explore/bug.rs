@@ -51,6 +51,11 @@ impl Bug {
         })
     }
 
+    /// The operations whose order decides it, if those are known.
+    pub fn deciding(&self) -> &[Witness] {
+        self.schedule.finding.as_ref().map_or(&[], |finding| &finding.pair)
+    }
+
     /// Replays the schedule under a policy that follows it. The inner error says why that did not
     /// end in the same failure.
     pub(super) fn replay<P: Policy>(

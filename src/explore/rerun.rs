@@ -87,9 +87,13 @@ impl Search {
                     confirmed: true,
                     ..schedule.provenance().cloned().unwrap_or_else(measured)
                 };
+                let pair = schedule
+                    .finding
+                    .as_ref()
+                    .map(|finding| finding.pair.clone())
+                    .unwrap_or_default();
                 Rerun::Failed(
-                    Bug::of_run(&runner, &mut engine, &ran, failure, provenance, Vec::new())?
-                        .into(),
+                    Bug::of_run(&runner, &mut engine, &ran, failure, provenance, pair)?.into(),
                 )
             }
             _ => Rerun::Unjudged,

@@ -23,7 +23,7 @@ use crate::engine::Setup;
 use crate::error::{Error, Result};
 use crate::machine::Fact;
 use crate::policy::SeededRng;
-use crate::schedule::{Outcome, Place, Schedule, Source};
+use crate::schedule::{Outcome, Place, Source};
 use crate::sys::requests;
 use crate::tracee::pin_to_cpu;
 
@@ -83,8 +83,7 @@ pub struct Found {
     pub unconfirmed_runs: u64,
     /// How long a failing run would take natively, at most.
     pub longest_failure: Duration,
-    /// A run that passed.
-    pub pass: Option<Schedule>,
+
     pub knowledge: Arc<Knowledge>,
     pub reference: Option<(Outcome, u64)>,
     pub coverage: Option<Coverage>,
@@ -315,7 +314,7 @@ impl Searching<'_> {
                 reference: self.found.reference,
                 limits,
                 max_delay: if number == 1 { Some(Duration::ZERO) } else { search.max_delay },
-                keeps_pass: self.found.pass.is_none(),
+                keeps_pass: false,
             };
             self.planned = number;
             batch.push((plan, strategy));
@@ -446,7 +445,6 @@ impl Searching<'_> {
         if run.verdict == Verdict::Passed {
             progress.passes += 1;
             found.reference.get_or_insert(run.result);
-            found.pass = found.pass.take().or(run.schedule);
         } else if let Some(bug) = run.bug.filter(|_| is_wanted) {
             found.longest_failure =
                 found.longest_failure.max(run.took.saturating_add(run.virtual_time));

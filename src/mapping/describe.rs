@@ -45,13 +45,34 @@ impl Frame {
 
     pub fn source(&self) -> Source {
         Source {
-            function: self.function.clone(),
+            function: without_arguments(&self.function),
             file: portable_path(&self.file).to_string_lossy().into_owned(),
             line: self.line,
             fingerprint: source_line(&self.file, self.line)
                 .map_or(0, |text| line_fingerprint(&text)),
         }
     }
+}
+
+/// `Queue<int>::pop` as `Queue::pop`, and Rust's `<Queue<T> as Drop>::drop` as `Queue::drop`.
+pub fn without_arguments(name: &str) -> String {
+    if name.contains("operator") {
+        return name.to_owned();
+    }
+    let (mut plain, mut depth, mut before) = (String::new(), 0_u32, ' ');
+    for character in name.strip_prefix('<').unwrap_or(name).chars() {
+        match character {
+            '<' => depth += 1,
+            '>' if before != '-' && depth == 0 => {
+                plain.truncate(plain.find(" as ").unwrap_or(plain.len()))
+            }
+            '>' if before != '-' => depth -= 1,
+            _ if depth == 0 => plain.push(character),
+            _ => {}
+        }
+        before = character;
+    }
+    plain.replace("::::", "::").trim_end_matches(':').to_owned()
 }
 
 impl Author {
@@ -180,6 +201,12 @@ pub fn portable_path(path: &Path) -> PathBuf {
     if path.is_relative() || installed.iter().any(|folder| path.starts_with(folder)) {
         return path.components().filter(|part| *part != std::path::Component::CurDir).collect();
     }
+    // Below these come a folder for the registry, and then one for the crate.
+    if let Some((_, rest)) =
+        path.to_str().and_then(|path| path.split_once("/registry/src/")?.1.split_once('/'))
+    {
+        return rest.into();
+    }
     match path.strip_prefix(&*HERE) {
         Ok(relative) if HERE.parent().is_some() => relative.components().collect(),
         _ => path.file_name().unwrap_or_default().into(),
@@ -208,4 +235,21 @@ pub fn line_fingerprint(text: &str) -> u32 {
     let code = text.split("//").next().and_then(|code| code.split("/*").next()).unwrap_or_default();
     let squeezed: String = code.split_whitespace().collect();
     (xxh3_64(squeezed.as_bytes()) as u32).max(1)
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn names_lose_their_template_arguments() {
+        let names = [
+            "Queue<std::pair<int, int> >::pop",
+            "<a::Queue<T> as core::ops::Drop>::drop",
+            "run::<fn() -> u8>",
+            "Id::operator<",
+        ];
+        assert_eq!(
+            names.map(super::without_arguments),
+            ["Queue::pop", "a::Queue::drop", "run", "Id::operator<"]
+        );
+    }
 }

@@ -15,7 +15,9 @@ mod unwind;
 mod variables;
 
 pub use self::code::Runtime;
-pub use self::describe::{Author, Frame, line_fingerprint, portable_path, source_line};
+pub use self::describe::{
+    Author, Frame, line_fingerprint, portable_path, source_line, without_arguments,
+};
 pub use self::image::Image;
 pub use self::space::{AddressSpace, Loaded};
 pub use self::sync::{SYNC_FUNCTIONS, SyncFunction, SyncKind};

@@ -9,7 +9,8 @@ use super::timeline::{self, RowEnd};
 use crate::engine::RunReport;
 use crate::error::Result;
 use crate::schedule::{
-    Outcome, OutputFile, ProcessId, Provenance, Schedule, Tally, Until, describe_until, signal_name,
+    Outcome, OutputFile, ProcessId, Provenance, Schedule, Tally, Until, Witness, describe_until,
+    signal_name,
 };
 
 pub fn outcome(outcome: Outcome) -> Value {
@@ -31,6 +32,14 @@ pub fn add_provenance(value: &mut Value, provenance: &Provenance) {
     (value["confirmed"], value["shrunk"]) = (json!(provenance.confirmed), json!(provenance.shrunk));
     value["delay"] =
         provenance.delay.as_ref().map_or(json!(0), |delay| json!(delay.nanoseconds as f64 / 1e9));
+}
+
+pub fn deciding(pair: &[Witness]) -> Value {
+    let operation = |Witness { thread, site, .. }: &Witness| {
+        let place = if site.within.line > 0 { &site.within } else { &site.source };
+        json!({"thread": thread.0, "file": place.file, "line": place.line, "variable": site.variable})
+    };
+    pair.iter().map(operation).collect()
 }
 
 pub fn run(report: &RunReport) -> Value {
@@ -73,6 +82,7 @@ pub fn write_schedule(schedule: &Schedule, out: &mut dyn Write) -> io::Result<()
         .iter()
         .map(|module| json!({"name": module.name(), "build_id": module.id.to_string()}))
         .collect();
+    value["deciding"] = deciding(schedule.finding.as_ref().map_or(&[], |finding| &finding.pair));
     value["programs"] = (0..schedule.processes.all.len())
         .map(|process| schedule.program_name(ProcessId(process)))
         .collect();

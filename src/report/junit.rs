@@ -7,7 +7,7 @@ use quick_junit::{NonSuccessKind, Report, TestCase, TestCaseStatus, TestSuite};
 
 use super::printable;
 use crate::error::{Context, Result};
-use crate::schedule::OutputFile;
+use crate::schedule::{OutputFile, Witness};
 
 /// One schedule's result.
 pub struct Case {
@@ -18,12 +18,21 @@ pub struct Case {
     pub details: String,
     pub saved: Option<std::path::PathBuf>,
     pub took: Duration,
+    pub deciding: Vec<Witness>,
 }
 
 impl Case {
     pub fn stale(schedule: &Path, reason: String) -> Self {
         let (name, details) = (schedule.display().to_string(), String::new());
-        Self { name, verdict: "stale", reason, details, saved: None, took: Duration::ZERO }
+        Self {
+            name,
+            verdict: "stale",
+            reason,
+            details,
+            saved: None,
+            took: Duration::ZERO,
+            deciding: Vec::new(),
+        }
     }
 }
 

@@ -1,5 +1,6 @@
 //! Putting results into words, JSON, JUnit and HTML. Nothing here runs a program.
 
+pub mod complaint;
 pub mod console;
 pub mod html;
 pub mod json;

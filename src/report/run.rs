@@ -5,7 +5,7 @@ use std::fmt::Write;
 use super::phrases;
 use crate::engine::{RunReport, ThreadReport};
 use crate::machine::EndReason;
-use crate::mapping::{Frame, portable_path, source_line};
+use crate::mapping::{Frame, portable_path, source_line, without_arguments};
 use crate::schedule::{Outcome, ThreadId};
 
 /// A stack is cut after this many frames, and a report after this many groups of threads.
@@ -22,11 +22,11 @@ pub fn stack(frames: &[Frame], indent: &str) -> String {
     let mut text = String::new();
     for frame in inner.into_iter().chain(outer).take(MAX_FRAMES) {
         let _ = match frame.line {
-            0 => writeln!(text, "{indent}in {}", frame.function),
+            0 => writeln!(text, "{indent}in {}", without_arguments(&frame.function)),
             line => writeln!(
                 text,
                 "{indent}in {} at {}:{line}",
-                frame.function,
+                without_arguments(&frame.function),
                 portable_path(&frame.file).display()
             ),
         };

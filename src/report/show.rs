@@ -111,6 +111,19 @@ pub fn write(schedule: &Schedule, all: bool, out: &mut dyn Write) -> io::Result<
             .into_iter()
             .try_for_each(|(times, what)| line(format!("{times:>7}   a thread {what}")))?;
     }
+    for (witness, label) in schedule
+        .finding
+        .iter()
+        .flat_map(|finding| &finding.pair)
+        .zip(["deciding order: first ", "deciding order: before"])
+    {
+        line(format!(
+            "{label} thread {} {} at {}",
+            witness.thread,
+            phrases::access(witness),
+            witness.site.whereabouts()
+        ))?;
+    }
     for witness in schedule.finding.iter().flat_map(|finding| &finding.waits) {
         let holder =
             witness.holder.map(|holder| format!(", for thread {holder}")).unwrap_or_default();

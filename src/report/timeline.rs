@@ -151,7 +151,7 @@ impl Row {
                 // A thread ends in the library that started it, which says nothing.
                 match *end == End::Exited && site.source.function.starts_with("libc.so") {
                     true => what_happened(*end, site),
-                    false => format!("{} at {}", what_happened(*end, site), site.source),
+                    false => format!("{} at {}", what_happened(*end, site), site.whereabouts()),
                 }
             }
             RowEnd::Written(Until::Step) => "takes a step".to_owned(),

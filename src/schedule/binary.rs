@@ -8,7 +8,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::finding::Finding;
-use super::model::{Clock, End, Entry, Header, Slice, ThreadId, Turn, Version};
+use super::model::{Clock, End, Entry, Header, Site, Slice, Source, ThreadId, Turn, Version};
 use crate::error::Result;
 
 pub const SIGNATURE: &[u8; 8] = b"\x89PREPGDB";
@@ -30,6 +30,9 @@ const HEADER_2: u8 = 0x87;
 const FINDING_2: u8 = 0x88;
 const PROCESS: u8 = 0x89;
 const CREATED: u8 = 0x8a;
+
+/// A site that lies within a dependency.
+const SITE_2: u8 = 0x8b;
 
 const WOKEN: u8 = 0x08;
 const HAS_INPUTS: u8 = 0x10;
@@ -67,6 +70,9 @@ impl<W: Write> Encoder<W> {
                 }
             }
             Entry::Module(module) => put(out, &(MODULE, module)),
+            Entry::Site(site) if site.within != Source::default() => {
+                put(out, &(SITE_2, site, &site.within))
+            }
             Entry::Site(site) => put(out, &(SITE, site)),
             Entry::Birth(birth) => put(out, &(BIRTH, birth)),
             Entry::Process(thread, change) => put(out, &(PROCESS, thread, change)),
@@ -75,7 +81,15 @@ impl<W: Write> Encoder<W> {
             Entry::Turn(Turn::Slice(slice)) => put_slice(out, slice),
             Entry::Finding(finding) => match &finding.provenance {
                 None => put(out, &(FINDING, finding)),
-                Some(provenance) => put(out, &(FINDING_2, finding, provenance)),
+                Some(provenance) => put(
+                    out,
+                    &(
+                        FINDING_2,
+                        finding,
+                        provenance,
+                        Vec::from_iter(finding.pair.iter().map(|witness| &witness.site.within)),
+                    ),
+                ),
             },
             Entry::Ending(ending) => put(out, &(ENDING, ending)),
         }?;
@@ -170,6 +184,10 @@ pub fn take_entry(input: &mut &[u8]) -> Option<Entry> {
         HEADER => Entry::Header(take(input)?),
         MODULE => Entry::Module(take(input)?),
         SITE => Entry::Site(take(input)?),
+        SITE_2 => {
+            let (site, within) = take(input)?;
+            Entry::Site(Site { within, ..site })
+        }
         BIRTH => Entry::Birth(take(input)?),
         PROCESS => Entry::Process(take(input)?, take(input)?),
         CREATED => Entry::Created(take(input)?),
@@ -184,7 +202,12 @@ pub fn take_entry(input: &mut &[u8]) -> Option<Entry> {
             Entry::Header(header)
         }
         FINDING_2 => {
-            let (finding, provenance) = take(input)?;
+            let (mut finding, provenance, within): (Finding, _, Vec<Source>) = take(input)?;
+            finding
+                .pair
+                .iter_mut()
+                .zip(within)
+                .for_each(|(witness, within)| witness.site.within = within);
             Entry::Finding(Box::new(Finding { provenance: Some(provenance), ..finding }))
         }
         _ => return None,

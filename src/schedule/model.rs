@@ -204,6 +204,18 @@ pub struct Site {
     pub operation: String,
     /// What the operation acts on, where it has a name.
     pub variable: String,
+    /// The innermost frame of a dependency that the user's has called, if there is one.
+    #[serde(skip)]
+    pub within: Source,
+}
+
+impl Site {
+    pub(crate) fn whereabouts(&self) -> String {
+        match self.within.line {
+            0 => self.source.to_string(),
+            _ => format!("{}, from {}", self.within, self.source),
+        }
+    }
 }
 
 /// A thread other than main.

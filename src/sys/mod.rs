@@ -60,7 +60,7 @@ pub fn socket_protocol(path: &str) -> String {
     String::from_utf8_lossy(&value).trim_end_matches('\0').to_owned()
 }
 
-/// What `cpuid` gives in eax, ebx, ecx and edx.
+/// The four words that `cpuid` gives.
 #[allow(unused_unsafe, reason = "newer compilers know that it is safe")]
 pub fn cpuid(leaf: u32, subleaf: u32) -> [u32; 4] {
     // SAFETY: every x86-64 processor has the instruction, and it touches no memory.

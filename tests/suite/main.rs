@@ -25,6 +25,7 @@ mod check;
 mod clock;
 mod command_line;
 mod divergence;
+mod explanations;
 mod explore;
 mod files;
 mod formats;

@@ -7,9 +7,9 @@ use crate::arch::{Access, Call, Registers};
 use crate::calls::call_name;
 use crate::engine::view::View;
 use crate::error::Result;
-use crate::mapping::Frame;
+use crate::mapping::{Author, Frame};
 use crate::model::Awaited;
-use crate::schedule::{ProcessId, Site, ThreadId, Witness};
+use crate::schedule::{ProcessId, Site, Source, ThreadId, Version, Witness};
 
 #[derive(Clone, Debug)]
 pub struct ThreadReport {
@@ -111,6 +111,14 @@ impl View {
         if frame.as_ref().is_none_or(Frame::is_library) {
             frame = self.outside_user_code(thread).or(frame);
         }
+        // Format 1 has no room for it.
+        let inner = stack
+            .iter()
+            .find(|inner| !inner.is_library() && self.machine.state.version > Version::V1);
+        let within = inner
+            .filter(|&inner| inner.author == Author::Dependency && Some(inner) != frame.as_ref());
+        let within =
+            within.map(|inner| Source { fingerprint: 0, ..inner.source() }).unwrap_or_default();
         let call = self.call_of(thread, &registers);
         let callees = self.machine.callees(thread, &registers);
         let access = self
@@ -147,6 +155,7 @@ impl View {
             source: frame.as_ref().map(Frame::source).unwrap_or_default(),
             frame: self.space_of(thread).place(frame.map_or(0, |frame| frame.address)),
             operation,
+            within,
             variable: object
                 .and_then(|object| self.space_of(thread).variable_name(object))
                 .unwrap_or_default(),
@@ -197,7 +206,7 @@ impl View {
     pub(in crate::engine) fn witnesses(&mut self) -> Result<Vec<Witness>> {
         let witness = |report: ThreadReport| Witness {
             thread: report.thread,
-            site: report.site,
+            site: Site { within: Source::default(), ..report.site },
             holder: report.blockage.and_then(|blockage| blockage.holder),
         };
         Ok(self.reports()?.into_iter().map(witness).collect())

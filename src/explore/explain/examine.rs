@@ -7,16 +7,15 @@ use std::time::{Duration, Instant};
 
 use super::observer::{Observation, Observer};
 use super::overtaken::overtaken_pair;
-use super::pair::{deciding_pair, last_conflict};
-use crate::engine::Engine;
+use super::pair::deciding_pair;
 use crate::error::Result;
 use crate::explore::bug::{Bug, Size};
-use crate::explore::failure::{Failure, Verdict};
+use crate::explore::failure::Failure;
 use crate::explore::op::Kind;
 use crate::explore::profile::Knowledge;
-use crate::explore::runner::{Ran, Runner};
+use crate::explore::runner::Runner;
 use crate::explore::search::{Found, Search};
-use crate::explore::shrink::{Guided, Segment, Shrinker, segments_of};
+use crate::explore::shrink::{Segment, Shrinker, segments_of};
 use crate::explore::watcher::Watcher;
 use crate::explore::worker::Worker;
 use crate::replay::Follow;
@@ -25,8 +24,7 @@ use crate::sys::requests;
 
 /// Shrinking stops after this long, with the best that it has, unless the user says otherwise.
 pub const SHRINK_TIME: Duration = Duration::from_secs(30);
-/// For each search within shrinking, and for finding a run that nearly fails, so that no one of them
-/// uses up the time of the rest.
+/// For each search within shrinking, so that no one of them uses up the time of the rest.
 const PART_TIME: Duration = Duration::from_secs(5);
 /// For the replays that find the deciding pair. They stop at every shared access, and a bug is worth
 /// reporting without its pair.
@@ -77,56 +75,49 @@ impl<'a> Examiner<'a> {
         })
     }
 
-    /// Shrinks a bug for up to `shrink_time`, and explains it with the help of a run that passes.
+    /// Shrinks a bug for up to `shrink_time`, and explains it.
     pub fn examine(
         &mut self,
         mut bug: Bug,
-        pass: Option<&Schedule>,
         shrink_time: Option<Duration>,
         watcher: &mut dyn Watcher,
     ) -> Result<Bug> {
         let own = &self.worker.runner;
         let mut runner = Runner::new(&own.setup, own.judge.clone(), own.limits)?;
-        let mut passing = None;
         if let Some(time) = shrink_time.filter(|_| requests::pending().is_none()) {
             runner.limits.deadline = Some(Instant::now() + time);
-            passing = self.shrink(&mut runner, &mut bug, watcher)?;
+            self.shrink(&mut runner, &mut bug, watcher)?;
         }
         runner.limits.deadline = Some(Instant::now() + EXPLAIN_TIME);
-        if self.knowledge.has_long_runs() {
-            let pair = overtaken_pair(&runner, &bug.schedule, &self.knowledge)?;
-            let Some(witnesses) = pair.map(|pair| pair.iter().map(witness).collect()) else {
-                return Ok(bug);
-            };
-            let mut follow = Follow::new(Rc::new(bug.schedule.clone()));
-            let Ok((mut engine, ran)) = bug.replay(&runner, &mut follow, |follow| follow)? else {
-                return Ok(bug);
-            };
-            return Self::explained(&runner, &mut engine, &ran, &bug, witnesses);
-        }
-        if let (None, Some(pass)) = (&passing, pass)
-            && let Some(segments) = segments_of(&runner, pass)?
-        {
-            passing = Some(self.observe(&mut runner, &segments)?.1);
-        }
-        Ok(self.explain(&runner, &bug, &passing.unwrap_or_default())?.unwrap_or(bug))
+        let pair = match self.knowledge.has_long_runs() {
+            true => overtaken_pair(&runner, &bug.schedule, &self.knowledge)?,
+            false => match segments_of(&runner, &bug.schedule)? {
+                Some(segments) => {
+                    deciding_pair(&mut runner, &self.knowledge, &segments, &bug.failure)?
+                }
+                None => None,
+            },
+        };
+        runner.limits.deadline = Some(Instant::now() + EXPLAIN_TIME);
+        Ok(self
+            .with_pair(&runner, &bug, pair.iter().flatten().map(witness).collect())?
+            .unwrap_or(bug))
     }
 
-    /// Returns what happens in a run that passes and is very like the failing one.
     fn shrink(
         &mut self,
         runner: &mut Runner,
         bug: &mut Bug,
         watcher: &mut dyn Watcher,
-    ) -> Result<Option<Vec<Observation>>> {
+    ) -> Result<()> {
         let Some(segments) = segments_of(runner, &bug.schedule)? else {
-            return Ok(None);
+            return Ok(());
         };
         let (known, bound) = (Arc::clone(&self.knowledge), self.search.max_delay);
         let Some(mut shrinker) =
             Shrinker::new(runner, &bug.failure, &known, bound, &segments, watcher)?
         else {
-            return Ok(None);
+            return Ok(());
         };
         shrinker.shrink()?;
         let threads = bug.found_with.threads;
@@ -136,7 +127,7 @@ impl<'a> Examiner<'a> {
                 && shrinker.try_another(&other)?
             {}
         }
-        let edits = (!known.has_long_runs()).then(|| shrinker.near_misses());
+
         let shrunk = !shrinker.is_out_of_time();
         let best = shrinker.best;
         runner.limits.deadline = None;
@@ -148,9 +139,7 @@ impl<'a> Examiner<'a> {
                 watcher.improved(bug)?;
             }
         }
-        let Some(edits) = edits else { return Ok(None) };
-        runner.limits.deadline = Some(Instant::now() + PART_TIME);
-        self.nearest_pass(runner, &best.segments, &edits)
+        Ok(())
     }
 
     fn narrower(&self, size: Size, threads: u32) -> Search {
@@ -203,39 +192,6 @@ impl<'a> Examiner<'a> {
         found.failure.map_or(Ok(None), |failed| segments_of(shrinker.runner, &failed.bug.schedule))
     }
 
-    /// What happens in the first of the edits that passes with two operations the other way round,
-    /// or else in the first that passes at all.
-    fn nearest_pass(
-        &self,
-        runner: &mut Runner,
-        failing: &[Segment],
-        edits: &[Vec<Segment>],
-    ) -> Result<Option<Vec<Observation>>> {
-        let (_, failing) = self.observe(runner, failing)?;
-        let mut first = None;
-        for edit in edits {
-            match self.observe(runner, edit)? {
-                (Verdict::Passed, events) if deciding_pair(&failing, &events).is_some() => {
-                    return Ok(Some(events));
-                }
-                (Verdict::Passed, events) => first = first.or(Some(events)),
-                (Verdict::Interrupted, _) => break,
-                _ => {}
-            }
-        }
-        Ok(first)
-    }
-
-    fn observe(
-        &self,
-        runner: &mut Runner,
-        segments: &[Segment],
-    ) -> Result<(Verdict, Vec<Observation>)> {
-        let (guided, mut engine) = Guided::start(runner, &self.knowledge, segments, None)?;
-        let mut observer = Observer::new(guided, &self.knowledge.shared);
-        Ok((runner.finish(&mut engine, &mut observer)?.verdict, observer.events))
-    }
-
     /// Replays a schedule. The result has the occurrence of each preemption, for `check`.
     pub fn annotate(&self, schedule: Rc<Schedule>, finding: Option<Finding>) -> Result<Schedule> {
         let mut engine = self.worker.runner.for_replay(&schedule)?;
@@ -243,37 +199,21 @@ impl<'a> Examiner<'a> {
         engine.history(finding)
     }
 
-    /// The same bug with its deciding pair. Watching makes this replay slow, so it may not get there.
-    fn explain(&self, runner: &Runner, bug: &Bug, passing: &[Observation]) -> Result<Option<Bug>> {
-        let mut observer =
-            Observer::new(Follow::new(Rc::new(bug.schedule.clone())), &self.knowledge.shared);
-        let Ok((mut engine, ran)) =
-            bug.replay(runner, &mut observer, |observer| &mut observer.inner)?
-        else {
-            return Ok(None);
+    /// The same bug with its deciding pair, from a replay that also counts the occurrences of a short run's
+    /// preemptions. Watching makes that slow, so it may not get there.
+    fn with_pair(&self, runner: &Runner, bug: &Bug, pair: Vec<Witness>) -> Result<Option<Bug>> {
+        let mut follow = Follow::new(Rc::new(bug.schedule.clone()));
+        let replayed = match self.knowledge.has_long_runs() {
+            true => bug.replay(runner, &mut follow, |follow| follow)?,
+            false => bug.replay(
+                runner,
+                &mut Observer::new(follow, &self.knowledge.shared),
+                |observer| &mut observer.inner,
+            )?,
         };
-        let pair = deciding_pair(&observer.events, passing)
-            .or_else(|| last_conflict(&observer.events).filter(|_| !passing.is_empty()));
-        Self::explained(
-            runner,
-            &mut engine,
-            &ran,
-            bug,
-            pair.iter().flatten().map(witness).collect(),
-        )
-        .map(Some)
-    }
-
-    /// The bug that a replay has just repeated, with its pair.
-    fn explained(
-        runner: &Runner,
-        engine: &mut Engine,
-        ran: &Ran,
-        bug: &Bug,
-        pair: Vec<Witness>,
-    ) -> Result<Bug> {
+        let Ok((mut engine, ran)) = replayed else { return Ok(None) };
         let provenance = Provenance { confirmed: true, ..bug.provenance.clone() };
-        let explained = Bug::of_run(runner, engine, ran, &bug.failure, provenance, pair)?;
-        Ok(Bug { found_with: bug.found_with, ..explained })
+        let explained = Bug::of_run(runner, &mut engine, &ran, &bug.failure, provenance, pair)?;
+        Ok(Some(Bug { found_with: bug.found_with, ..explained }))
     }
 }

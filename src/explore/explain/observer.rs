@@ -10,6 +10,7 @@ use crate::engine::{Choice, Decision, Point, Policy, SliceView, View};
 use crate::error::Result;
 use crate::explore::op::{Kind, Op};
 use crate::explore::profile::Knowledge;
+use crate::explore::shrink::Preemption;
 use crate::explore::sites::Sites;
 use crate::explore::watched::Watched;
 use crate::policy::PerMemory;
@@ -28,6 +29,11 @@ pub struct Observation {
     pub site: Rc<Site>,
     /// The thread was preempted just before it.
     pub delayed: bool,
+    /// How to preempt the thread just before it, and in which of the run's turns it came.
+    pub stop: Preemption,
+    pub turn: usize,
+    /// How many threads there had been by then.
+    pub threads: usize,
 }
 
 /// Observing begins after so many more preemptions, and ends with so many events.
@@ -39,6 +45,10 @@ pub struct ObservedPart {
 
 pub struct Observer<'a, P> {
     pub inner: P,
+    /// The number of the turn that it is in.
+    pub turn: fn(&P) -> usize,
+    /// By thread and place.
+    arrivals: FxHashMap<(ThreadId, Place), u64>,
     shared: &'a BTreeSet<Place>,
     /// What is observed, and for how many modules.
     watched: PerMemory<(FxHashMap<u64, Watched>, usize)>,
@@ -62,6 +72,8 @@ impl<'a, P: Policy> Observer<'a, P> {
         let (watched, sites, counts, occurrences, pending, events) = Default::default();
         Self {
             inner,
+            turn: |_| 0,
+            arrivals: FxHashMap::default(),
             shared,
             watched,
             sites,
@@ -96,6 +108,17 @@ impl<'a, P: Policy> Observer<'a, P> {
         Ok(())
     }
 
+    /// The thread has done the first `count` of the operations that it stood before.
+    fn happen(&mut self, view: &View, thread: ThreadId, count: usize) {
+        let (pending, turn) = (self.pending.entry(thread).or_default(), (self.turn)(&self.inner));
+        let done = pending.drain(..count.min(pending.len()));
+        self.events.extend(done.map(|event| Observation {
+            turn,
+            threads: view.threads().len(),
+            ..event
+        }));
+    }
+
     fn watched_at(&self, view: &View, address: u64) -> Option<Watched> {
         self.watched.get(view)?.0.get(&address).copied()
     }
@@ -112,6 +135,9 @@ impl<'a, P: Policy> Observer<'a, P> {
     }
 
     fn see(&mut self, view: &mut View, thread: ThreadId, address: u64) -> Result<()> {
+        let place = view.space().place(address);
+        let arrival =
+            *self.arrivals.entry((thread, place)).and_modify(|count| *count += 1).or_insert(1);
         let Some(op) = self
             .watched_at(view, address)
             .map(|watched| watched.op(view, thread))
@@ -123,15 +149,18 @@ impl<'a, P: Policy> Observer<'a, P> {
         let nth =
             *self.counts.entry((thread, op.place)).and_modify(|count| *count += 1).or_insert(1);
         let site = self.count_occurrence(view, thread)?;
-        let halves = [Some(op), (op.kind == Kind::Load).then(|| op.store())];
-        self.pending.insert(
+        let halves = [Some((op, false)), (op.kind == Kind::Load).then(|| (op.store(), true))];
+        let observed = |(op, split): (Op, bool)| Observation {
             thread,
-            halves
-                .into_iter()
-                .flatten()
-                .map(|op| Observation { thread, op, nth, site: Rc::clone(&site), delayed: false })
-                .collect(),
-        );
+            op,
+            nth,
+            site: Rc::clone(&site),
+            delayed: false,
+            stop: Preemption { place, nth: arrival, split },
+            turn: 0,
+            threads: 0,
+        };
+        self.pending.insert(thread, halves.into_iter().flatten().map(observed).collect());
         if nth >= MAX_ARRIVALS && self.window.is_none() { view.unobserve(address) } else { Ok(()) }
     }
 }
@@ -157,7 +186,7 @@ impl<P: Policy> Policy for Observer<'_, P> {
             view.space().sync_function_at(pc).is_some() && view.space().runtime_at(pc).is_none();
         // Between an interposer and its function, the operation has not begun.
         if point != Point::Begun && !at_sync {
-            self.events.append(self.pending.entry(thread).or_default());
+            self.happen(view, thread, 2);
         }
         match point {
             Point::Watch(address)
@@ -186,16 +215,22 @@ impl<P: Policy> Policy for Observer<'_, P> {
             self.seen = self.seen.filter(|seen| seen.0 != thread);
         }
         let decision = self.inner.review(view, point)?;
-        let pending = self.pending.entry(thread).or_default();
         match decision {
-            Decision::Go if view.space().runtime_at(pc).is_none() => self.events.append(pending),
-            Decision::Split if pending.len() == 2 => self.events.push(pending.remove(0)),
+            Decision::Go if view.space().runtime_at(pc).is_none() => self.happen(view, thread, 2),
+            Decision::Split
+                if self.pending.get(&thread).is_some_and(|halves| halves.len() == 2) =>
+            {
+                self.happen(view, thread, 1)
+            }
             _ => {}
         }
         Ok(decision)
     }
 
     fn closed(&mut self, view: &mut SliceView, slice: &mut Slice, address: u64) -> Result<()> {
+        if !slice.end.is_preemption() && slice.end != End::Spinning {
+            self.happen(view, slice.thread, 2);
+        }
         self.inner.closed(view, slice, address)?;
         if let Some(window) = self.window.as_mut().filter(|window| window.preemptions > 0) {
             window.preemptions -= u64::from(slice.end.is_preemption());
@@ -220,8 +255,6 @@ impl<P: Policy> Policy for Observer<'_, P> {
                 .or_default()
                 .iter_mut()
                 .for_each(|event| event.delayed = true);
-        } else if slice.end != End::Spinning {
-            self.events.append(self.pending.entry(slice.thread).or_default());
         }
         Ok(())
     }

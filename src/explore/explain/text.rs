@@ -4,6 +4,7 @@ use std::fmt::Write;
 
 use crate::explore::bug::Bug;
 use crate::mapping::{Image, source_line};
+use crate::report::complaint::complaint;
 use crate::report::phrases::{self, access, source_file, thread_name};
 use crate::report::timeline::{self, Row, RowEnd};
 use crate::report::{count, run, show};
@@ -77,15 +78,13 @@ pub fn bug_on_one_screen(bug: &Bug, images: &[Option<&'static Image>]) -> String
         ending.lines().skip(FAILURE_LINES).last().map(|last| format!("    ...\n  {last}\n")),
     );
     let output = String::from_utf8_lossy(output);
-    // A sanitizer's last lines are a map of its shadow memory.
-    let summary = output.lines().rfind(|line| line.starts_with("SUMMARY: "));
-    let mut last: Vec<&str> = summary.map_or_else(
-        || output.lines().rev().filter(|line| !line.trim().is_empty()).take(OUTPUT_LINES).collect(),
-        |line| vec![line],
-    );
-    last.reverse();
+    let said = complaint(&output);
+    let last = said.clone().unwrap_or_else(|| {
+        let lines: Vec<&str> = output.lines().filter(|line| !line.trim().is_empty()).collect();
+        lines[lines.len().saturating_sub(OUTPUT_LINES)..].to_vec()
+    });
     if !last.is_empty() {
-        text += "The program's last output:\n";
+        text += if said.is_some() { "The program said:\n" } else { "The program's last output:\n" };
         text.extend(last.into_iter().map(|line| format!("  | {}\n", clipped(line))));
     }
     let _ = write!(
@@ -94,9 +93,11 @@ pub fn bug_on_one_screen(bug: &Bug, images: &[Option<&'static Image>]) -> String
         show::counts(schedule.tally),
         story(schedule, images)
     );
-    let pair = schedule.finding.as_ref().map_or(&[][..], |finding| &finding.pair);
+    let pair = bug.deciding();
     if !pair.is_empty() {
         text += "The order that decides it:\n";
+    } else if schedule.tally.preemptions > 0 {
+        text += "No one order of two operations could be shown to decide it.\n";
     }
     for (witness, label) in pair.iter().zip(["first ", "before"]) {
         let _ = write!(
@@ -104,7 +105,7 @@ pub fn bug_on_one_screen(bug: &Bug, images: &[Option<&'static Image>]) -> String
             "  {label} thread {} {} at {}\n{}",
             witness.thread,
             access(witness),
-            witness.site.source,
+            witness.site.whereabouts(),
             quoted_line(&witness.site, images)
         );
     }

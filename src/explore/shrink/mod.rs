@@ -6,5 +6,5 @@ mod segments;
 mod shrinker;
 
 pub use self::guided::Guided;
-pub use self::segments::{Segment, segments_of};
+pub use self::segments::{Preemption, Segment, segments_of};
 pub use self::shrinker::Shrinker;

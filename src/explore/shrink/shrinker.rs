@@ -52,8 +52,6 @@ pub struct Shrinker<'a> {
 
     tried: FxHashSet<u64>,
     pub best: Best,
-    /// The last edit that made the run pass.
-    passing: Option<Vec<Segment>>,
 }
 
 impl<'a> Shrinker<'a> {
@@ -75,7 +73,6 @@ impl<'a> Shrinker<'a> {
 
             tried: FxHashSet::default(),
             best: Best::NONE,
-            passing: None,
         };
         Ok(shrinker.run(segments)?.then_some(shrinker))
     }
@@ -110,10 +107,7 @@ impl<'a> Shrinker<'a> {
         let size = Size::new(delay.as_ref(), engine.tally());
         self.watcher.shrinking(self.tried.len(), self.best.bug.as_ref().map_or(size, Size::of));
         tracing::info!(?verdict, ?size, "shrinking: tried {} segments", segments.len());
-        if verdict == Verdict::Passed {
-            self.passing = Some(guided.ran);
-            return Ok(false);
-        }
+
         let better = matches!(&verdict, Verdict::Failed(failure) if failure == self.failure)
             && size < self.best.size;
         if better {
@@ -284,17 +278,5 @@ impl<'a> Shrinker<'a> {
             self.best = earlier;
         }
         Ok(better)
-    }
-
-    /// Edits that may make the run pass and leave it as like the failing one as can be, best first.
-    pub fn near_misses(&self) -> Vec<Vec<Segment>> {
-        let from_the_end = (0..self.best.segments.len()).rev();
-        let preemptions =
-            from_the_end.clone().filter(|&index| self.best.segments[index].stop.is_some());
-        let swaps = from_the_end.filter(|&index| index > 0).take(MOVES);
-        (preemptions.take(4).flat_map(|index| self.without_switch(index)))
-            .chain(swaps.map(|index| self.edited(|segments| segments.swap(index - 1, index))))
-            .chain(self.passing.clone())
-            .collect()
     }
 }

@@ -264,6 +264,12 @@ impl TextReader<'_> {
             frame: self.place(s, "frame")?,
             operation: s.text("operation"),
             variable: s.text("variable"),
+            within: Source {
+                function: s.text("within-function"),
+                file: s.text("within-file"),
+                line: s.or_zero("within-line")?,
+                fingerprint: 0,
+            },
         })
     }
 

@@ -184,6 +184,9 @@ impl Writer {
         self.string("file", &site.source.file);
         self.number("line", site.source.line);
         self.hex("text", Some(site.source.fingerprint.into()).filter(|&hash| hash != 0));
+        self.string("within-function", &site.within.function);
+        self.string("within-file", &site.within.file);
+        self.number("within-line", site.within.line);
         self.place("address", site.place);
         self.place("frame", site.frame);
     }

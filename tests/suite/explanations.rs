@@ -1,0 +1,57 @@
+//! What a report says of a failure is true, and the same in every command.
+
+use serde_json::{Value, json};
+
+use crate::support::*;
+
+fn places(deciding: &Value) -> Vec<String> {
+    let place = |operation: &Value| {
+        format!("{}:{}", operation["file"].as_str().unwrap(), operation["line"])
+    };
+    deciding.as_array().unwrap().iter().map(place).collect()
+}
+
+#[test]
+fn both_operations_have_happened_and_every_command_names_them() {
+    let (dir, program) = (Dir::new(), build("core/orders.c", ""));
+    let (_, report) = dir.explore(&format!("-- {program} closed"), 1);
+    let deciding = &report["deciding"];
+    assert_eq!(places(deciding), ["closes", "looks"].map(|mark| marked("core/orders.c", mark)));
+    assert_eq!([&deciding[0]["thread"], &deciding[0]["variable"]], [&json!(1), &json!("closed")]);
+    dir.run(&format!("check {program} bug.bin --report check.json")).expect(1);
+    assert_eq!(
+        [&dir.json("check.json")["results"][0]["deciding"], &dir.show("bug.bin")["deciding"]],
+        [deciding; 2]
+    );
+}
+
+#[test]
+fn a_fix_that_stops_sharing_or_drops_the_access_passes() {
+    let dir = Dir::new();
+    for mode in ["scratch", "count"] {
+        dir.explore(&format!("-- {} {mode}", build("core/orders.c", "")), 1);
+        let text = std::fs::read_to_string(project("testprogs/core/orders.c")).unwrap();
+        let kept: Vec<&str> = text.lines().filter(|line| !line.contains("BUG(")).collect();
+        dir.write("fixed/orders.c", kept.join("\n"));
+        dir.write("test.h", std::fs::read(project("testprogs/test.h")).unwrap());
+        compile(&dir.path("fixed/orders.c"), "-DFIXED", &dir.path("orders"));
+        dir.run("check ./orders bug.bin").expect(0);
+    }
+}
+
+#[test]
+fn a_dependencys_lines_come_with_the_users_and_a_panic_with_its_message() {
+    let dir = Dir::new();
+    dir.write("registry/src/index/tally-1.0.0/lib.rs", "use std::sync::atomic::{AtomicU32, Ordering::SeqCst};\npub fn bump(count: &AtomicU32) {\n    let seen = count.load(SeqCst);\n    count.store(seen + 1, SeqCst);\n}\n");
+    dir.write("main.rs", "#[path = \"registry/src/index/tally-1.0.0/lib.rs\"]\nmod tally;\nfn main() {\n    let count = 0.into();\n    std::thread::scope(|scope| for _ in 0..2 { scope.spawn(|| tally::bump(&count)); });\n    assert!(count.into_inner() == 2, \"one got lost\");\n}\n");
+    compile(&dir.path("main.rs"), "", &dir.path("main"));
+    let (ran, report) = dir.explore("--env RUST_BACKTRACE=1 -- ./main", 1);
+    ran.says(&["| one got lost", "tally-1.0.0/lib.rs:4 (main::tally::bump), from main.rs:5"]);
+    assert!(
+        places(&report["deciding"]).iter().all(|place| place.starts_with("tally-1.0.0/lib.rs:")),
+        "{report}"
+    );
+    let text = dir.run("convert bug.bin --to text").expect(0).out;
+    dir.write("bug.txt", &text);
+    assert!(dir.run("convert bug.txt --to bin").bytes == dir.bytes("bug.bin"));
+}
