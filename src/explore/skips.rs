@@ -58,7 +58,11 @@ impl Skips {
         }
         self.all_looped = all_loop;
         let Some(next) = view.next_deadline().filter(|_| all_loop) else {
-            self.since = effort;
+            // In shrinking, a thread counts as looping only after a whole quantum, and a further turn would
+            // cost a preemption.
+            if self.trials != Trials::Harmless {
+                self.since = effort;
+            }
             return false;
         };
         let kind = view.first_sleeper().and_then(|(_, wait)| wait_kind(wait)).unwrap_or(TIMERS);
