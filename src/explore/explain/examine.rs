@@ -88,7 +88,10 @@ impl<'a> Examiner<'a> {
             runner.limits.deadline = Some(Instant::now() + time);
             self.shrink(&mut runner, &mut bug, watcher)?;
         }
-        runner.limits.deadline = Some(Instant::now() + EXPLAIN_TIME);
+        // Each run that still hangs takes seconds.
+        runner.limits.deadline = Some(
+            Instant::now() + if bug.failure == Failure::Timeout { PART_TIME } else { EXPLAIN_TIME },
+        );
         let pair = match self.knowledge.has_long_runs() {
             true => overtaken_pair(&runner, &bug.schedule, &self.knowledge)?,
             false => match segments_of(&runner, &bug.schedule)? {

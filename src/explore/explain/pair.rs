@@ -116,7 +116,8 @@ impl Witnessed {
     }
 }
 
-/// `None` if no pair could be confirmed before the runner's deadline.
+/// Where no reversal makes the run pass, one that makes it fail in another way will do. `None` if no pair
+/// could be confirmed before the runner's deadline.
 pub fn deciding_pair(
     runner: &mut Runner,
     knowledge: &Arc<Knowledge>,
@@ -125,7 +126,7 @@ pub fn deciding_pair(
 ) -> Result<Option<[Observation; 2]>> {
     let (failing, fails) =
         (Witnessed::of(runner, knowledge, segments)?, Verdict::Failed(failure.clone()));
-    let mut pairs = failing.pairs();
+    let (mut pairs, mut next_best) = (failing.pairs(), None);
     pairs.truncate(if failing.verdict == fails { PAIRS_TRIED } else { 0 });
     // A loop that polls simply looks again, so its order changes only with its whole turn.
     for (to_end_of_turn, &(first, second)) in
@@ -147,12 +148,16 @@ pub fn deciding_pair(
             let run = Witnessed::of(runner, knowledge, &edit)?;
             let [a, b] = pair.map(|event| run.position_of(event));
             match run.verdict {
-                Verdict::Interrupted => return Ok(None),
+                Verdict::Interrupted => return Ok(next_best),
                 _ if b.is_none_or(|b| a.is_some_and(|a| a < b)) => continue,
                 Verdict::Passed => return Ok(Some(pair.map(Observation::clone))),
-                _ => break,
+                Verdict::Failed(other) if other != *failure => {
+                    next_best = next_best.or_else(|| Some(pair.map(Observation::clone)))
+                }
+                _ => {}
             }
+            break;
         }
     }
-    Ok(None)
+    Ok(next_best)
 }
