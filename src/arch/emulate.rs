@@ -1,6 +1,8 @@
 //! The effects of the instructions whose results are inputs: `rdtsc`, `rdtscp`, `rdrand` and `rdseed`;
 //! and of those that name the processor.
 
+use std::arch::x86_64::CpuidResult;
+
 use iced_x86::Mnemonic;
 
 use super::instruction::Instruction;
@@ -24,7 +26,7 @@ impl Instruction {
     pub fn on_first_processor(
         &self,
         before: Registers,
-        ask: impl FnOnce(u32, u32) -> [u32; 4],
+        ask: impl FnOnce(u32, u32) -> CpuidResult,
     ) -> Registers {
         let mut after = before.at(self.end());
         if self.0.mnemonic() == Mnemonic::Rdpid {
@@ -34,7 +36,8 @@ impl Instruction {
             return after;
         }
         let leaf = before[Reg::Rax] as u32;
-        let [mut a, mut b, c, mut d] = ask(leaf, before[Reg::Rcx] as u32);
+        let CpuidResult { eax: mut a, ebx: mut b, ecx: c, edx: mut d } =
+            ask(leaf, before[Reg::Rcx] as u32);
         // These have the processor's APIC id, or its core's number.
         match leaf {
             1 => b &= 0xff_ffff,

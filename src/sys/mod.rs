@@ -60,12 +60,11 @@ pub fn socket_protocol(path: &str) -> String {
     String::from_utf8_lossy(&value).trim_end_matches('\0').to_owned()
 }
 
-/// The four words that `cpuid` gives.
+/// Runs the instruction on the processor that we are on.
 #[allow(unused_unsafe, reason = "newer compilers know that it is safe")]
-pub fn cpuid(leaf: u32, subleaf: u32) -> [u32; 4] {
+pub fn cpuid(leaf: u32, subleaf: u32) -> std::arch::x86_64::CpuidResult {
     // SAFETY: every x86-64 processor has the instruction, and it touches no memory.
-    let answer = unsafe { std::arch::x86_64::__cpuid_count(leaf, subleaf) };
-    [answer.eax, answer.ebx, answer.ecx, answer.edx]
+    unsafe { std::arch::x86_64::__cpuid_count(leaf, subleaf) }
 }
 
 /// The address of this process's vDSO, or 0.

@@ -189,7 +189,13 @@ impl<'a> Examiner<'a> {
             return Ok(None);
         }
         let max_delay = [search.max_delay, self.search.max_delay].into_iter().flatten().min();
-        let time = Some(PART_TIME.min(shrinker.time_left()));
+        // The exhaustive search is the last.
+        let share = if search.is_systematic() {
+            PART_TIME.max(shrinker.time_left() / 2)
+        } else {
+            PART_TIME
+        };
+        let time = Some(share.min(shrinker.time_left()));
         let found =
             Search { time, max_delay, wanted: Some(failure.clone()), ..search }.run(&mut ())?;
         found.failure.map_or(Ok(None), |failed| segments_of(shrinker.runner, &failed.bug.schedule))
