@@ -331,9 +331,8 @@ fn robust_locks(cx: &CallContext, thread: ThreadId) -> Vec<(u64, bool)> {
 /// time-out, so it gets a time-out, and its own result is corrected when it returns.
 pub(super) fn wake_spuriously(cx: &mut CallContext, registers: &Registers) -> Result<i64> {
     // Whoever makes the call itself, as Rust's locks do, accepts no time-out that it did not ask for.
-    let is_direct = cx.space().locate(registers.pc()).is_some_and(|(module, offset)| {
-        module.image.symbols().function_at(offset).is_some_and(|symbol| symbol.name() == "syscall")
-    });
+    let is_direct =
+        cx.space().function_at(registers.pc()).is_some_and(|symbol| symbol.name() == "syscall");
     if is_direct && cx.version() > Version::V1 {
         return Ok(0);
     }

@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use super::image::Image;
+use super::symbols::Symbol;
 use crate::schedule::{Offset, Place};
 
 /// What a module is to the user.
@@ -112,6 +113,12 @@ impl AddressSpace {
             Some((module, offset)) => format!("{}+{offset:#x}", module.image.name()),
             None => format!("{address:#x}"),
         }
+    }
+
+    /// The function that an address lies in, if it has a symbol.
+    pub fn function_at(&self, address: u64) -> Option<Symbol> {
+        let (module, offset) = self.locate(address)?;
+        module.image.symbols().function_at(offset)
     }
 
     /// The address of a function, searched for as the loader would, but never in our own library.

@@ -87,9 +87,7 @@ impl AddressSpace {
     /// Whether a call from here is a static libc's own, which an interposer would never see.
     /// The start-up code has symbols without sizes.
     pub fn is_libc_internal(&self, caller: u64) -> bool {
-        let symbol = self
-            .locate(caller)
-            .and_then(|(module, offset)| module.image.symbols().function_at(offset));
+        let symbol = self.function_at(caller);
         let internal = |name: &str| {
             (name.starts_with('_') && !name.starts_with("_Z") && !name.starts_with("_R"))
                 || name.starts_with("dl")
