@@ -59,13 +59,19 @@ fn perform(cx: &mut CallContext, call: &Call) -> Attempt {
         return Err(EINVAL);
     }
     let is_private = call.int(1) & libc::FUTEX_PRIVATE_FLAG != 0;
-    let [key, second_key] = [address, second].map(|address| {
-        if is_private {
-            cx.machine.world.futex_key(cx.thread, address, false)
-        } else {
-            shared_key(cx, address)
-        }
-    });
+    let key_of = |cx: &mut CallContext, address: u64| match is_private {
+        true => cx.machine.world.futex_key(cx.thread, address, false),
+        false => shared_key(cx, address),
+    };
+    let has_second = [
+        libc::FUTEX_REQUEUE,
+        libc::FUTEX_CMP_REQUEUE,
+        libc::FUTEX_CMP_REQUEUE_PI,
+        libc::FUTEX_WAKE_OP,
+    ]
+    .contains(&command);
+    let key = key_of(cx, address);
+    let second_key = if has_second { key_of(cx, second) } else { key };
     let base = if on_wall || command == libc::FUTEX_LOCK_PI { Base::Wall } else { Base::Monotonic };
     let timeout = |cx: &CallContext| (call[3] != 0).then(|| cx.read_time(call[3], 1)).transpose();
     let absolute =

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::rc::Rc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use super::Engine;
 use super::view::View;
@@ -55,11 +55,6 @@ impl Engine {
     /// Bytes that the program has written to its inherited streams.
     pub fn output_bytes(&self) -> u64 {
         self.view.machine.state.written
-    }
-
-    /// The current process's processor time, in its own code and in the kernel.
-    pub fn processor_times(&self) -> [Duration; 2] {
-        self.view.machine.procfs().times()
     }
 
     /// Whether only the calls that the engine handles stop a thread.

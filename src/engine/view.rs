@@ -108,6 +108,11 @@ impl View {
         self.machine.limits.active
     }
 
+    /// The current process's processor time, in its own code and in the kernel.
+    pub fn processor_times(&self) -> [Duration; 2] {
+        self.machine.procfs().times()
+    }
+
     /// Whether every thread waits, and nothing at all can end any of the waits.
     pub fn is_in_deadlock(&self) -> bool {
         is_in_deadlock(&self.machine)

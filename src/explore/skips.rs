@@ -5,6 +5,8 @@
 //! *on trial*. A run that passes all the same has its verdict. One that fails is made again without the
 //! trial, and shows whether the threads really loop until the wait ends. That is then known for good.
 
+use std::time::Duration;
+
 use super::profile::{Knowledge, TIMERS, WaitFindings, WaitKind, wait_kind};
 use crate::engine::View;
 
@@ -12,6 +14,9 @@ use crate::engine::View;
 const EFFORT_BEFORE_TRIAL: u64 = 1 << 22;
 /// The work between two skips, so that loops get somewhere meanwhile.
 const EFFORT_BETWEEN_SKIPS: u64 = 1 << 18;
+
+/// A loop takes up to this many times as long under its probe.
+const PROBED_SLOWDOWN: f64 = 1.5;
 
 /// Which waits a run may let run out on trial.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -27,8 +32,9 @@ pub struct Skips {
     trials: Trials,
     /// The run's effort when it last skipped, or when some thread did more than loop.
     since: u64,
-    /// The wait that is being given its full length, and its deadline.
-    verifying: Option<(WaitKind, u64)>,
+    /// The wait that is being given its full length, its deadline, and the processor time that the program
+    /// will have used by then. Whichever comes first ends it, since logical time is only an estimate.
+    verifying: Option<(WaitKind, u64, Duration)>,
     /// At the last step, every thread that could run was in a loop.
     all_looped: bool,
     pub found: WaitFindings,
@@ -53,7 +59,11 @@ impl Skips {
         effort: u64,
         all_loop: bool,
     ) -> bool {
-        if let Some((kind, _)) = self.verifying.take_if(|(_, deadline)| view.now() >= *deadline) {
+        let used = || view.processor_times()[0];
+        let is_over = |&mut (_, deadline, enough): &mut (WaitKind, u64, Duration)| {
+            view.now() >= deadline || used() >= enough
+        };
+        if let Some((kind, ..)) = self.verifying.take_if(is_over) {
             self.found.verified.push((kind, self.all_looped));
         }
         self.all_looped = all_loop;
@@ -77,7 +87,9 @@ impl Skips {
             (Some(&is_awaited), _) => is_awaited,
             (None, _) if effort < EFFORT_BEFORE_TRIAL => false,
             (None, Trials::Verifying) => {
-                self.verifying.get_or_insert((kind, next.at));
+                let left = Duration::from_nanos(next.at.saturating_sub(view.now()));
+                self.verifying
+                    .get_or_insert_with(|| (kind, next.at, used() + left.mul_f64(PROBED_SLOWDOWN)));
                 false
             }
             (None, Trials::Harmless) => knowledge.harmless.contains(&kind),
@@ -92,7 +104,7 @@ impl Skips {
 
     /// What the run has shown. A wait that it ended before is one that nothing was looping for.
     pub fn finish(mut self) -> WaitFindings {
-        self.found.verified.extend(self.verifying.map(|(kind, _)| (kind, false)));
+        self.found.verified.extend(self.verifying.map(|(kind, ..)| (kind, false)));
         self.found
     }
 }

@@ -69,8 +69,6 @@ pub fn serve(
 
 /// A run that checks a trial may wait this long at most, on top of its usual limit.
 const LONGEST_VERIFICATION: Duration = Duration::from_secs(60);
-/// Under its probes, a run takes up to this many times as long as its own clock says.
-const PROBED_SLOWDOWN: u32 = 4;
 
 /// Makes the same picks as an earlier run, for as long as there are any.
 struct Repetition<'a>(&'a [ThreadId]);
@@ -99,8 +97,7 @@ impl Worker {
             return Ok(first);
         }
         let mut plan = first.plan.clone();
-        plan.limits.steered +=
-            first.virtual_time.saturating_mul(PROBED_SLOWDOWN).min(LONGEST_VERIFICATION);
+        plan.limits.steered += LONGEST_VERIFICATION;
         let picks = &first.trace.picks;
         let unsteered =
             self.run_once(plan.clone(), Purpose::Follow, &mut InOrder, Trials::Verifying)?;

@@ -73,6 +73,8 @@ impl Policy for Os {
         view.refresh(true)?;
         guard_all_but(view, self.last)?;
         let chosen = guards(view)?.await_kernel_choice()?;
+        // It may block without ever being let go, and must then not be chosen again.
+        chosen.map_or(Ok(()), |chosen| guards(view)?.unguard(chosen))?;
         self.last = chosen.or(self.last.filter(|&last| view.can_run(last)));
         Ok(self.last.map_or(Choice::Idle, Choice::Run))
     }

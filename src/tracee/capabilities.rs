@@ -13,7 +13,7 @@ use crate::schedule::{SignalInfo, ThreadId};
 /// runnable as far as the kernel knows, but traps before it can run any of the program.
 pub trait Guarding {
     fn guard(&mut self, thread: ThreadId);
-    /// For a thread that can no longer run.
+    /// For a thread that has been chosen, or can no longer run.
     fn unguard(&mut self, thread: ThreadId) -> Result<()>;
     /// Sets whether a trap interrupts the running thread, or only joins the queue.
     fn set_guards_urgent(&mut self, urgent: bool);

@@ -61,6 +61,15 @@ fn one_seed_gives_one_schedule() {
 }
 
 #[test]
+fn the_os_recorder_ends_no_wait_that_nothing_has_woken() {
+    let (dir, program) = (Dir::new(), build("core/counted_wakes.c", ""));
+    for _ in 0..4 {
+        dir.run(&format!("record -- {program}")).expect(0);
+    }
+    dir.run(&format!("replay {program} so.bin --engine ptrace")).expect(0);
+}
+
+#[test]
 fn the_os_recorder_misses_no_switch() {
     let (dir, program) = (Dir::new(), build("core/witness.c", "clock"));
     let recorded = dir.run(&format!("record -- {program} 60")).expect(0);
