@@ -31,6 +31,7 @@ mod record;
 mod replay;
 mod report;
 mod schedule;
+mod suite;
 mod sys;
 #[cfg(test)]
 #[path = "../tests/support/unit.rs"]

@@ -5,8 +5,7 @@
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
-use std::path::{Path, PathBuf};
-use std::sync::LazyLock;
+use std::path::Path;
 
 use syscalls::Sysno;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
@@ -89,13 +88,12 @@ pub(super) fn attest_paths(
     paths: &[Vec<u8>],
     numbers: &[u64],
 ) -> Option<Action> {
-    static HERE: LazyLock<PathBuf> = LazyLock::new(|| std::env::current_dir().unwrap_or_default());
     if cx.version() == Version::V1 {
         return None;
     }
-    // A checkout in another folder is the same checkout.
+
     let portable = paths.iter().map(|path| Path::new(OsStr::from_bytes(path)));
-    let portable = portable.map(|path| path.strip_prefix(&*HERE).unwrap_or(path));
+    let portable = portable.map(|path| cx.machine.files.portable(path));
     let hash = portable.fold(0, |hash, path| xxh3_64_with_seed(path.as_os_str().as_bytes(), hash));
     let hash =
         numbers.iter().fold(hash, |hash, number| xxh3_64_with_seed(&number.to_le_bytes(), hash));

@@ -17,7 +17,7 @@ use crate::explore::{Bug, Examiner, Judge, Rerun, Search};
 use crate::files::Changes;
 use crate::machine::InputSource;
 use crate::replay::{Match, Subject};
-use crate::schedule::{Criteria, Delay, Schedule};
+use crate::schedule::{Delay, Schedule};
 
 pub enum Conclusion {
     /// With the run that was forced, if the schedule was carried over.
@@ -37,7 +37,9 @@ pub struct Checked {
 
 pub struct Check<'a> {
     pub subject: &'a Subject,
-    pub criteria: Criteria,
+    pub judge: Judge,
+    /// On another build, a general search follows the one around the schedule.
+    pub searches_everywhere: bool,
     pub timeout: Option<Duration>,
     pub max_delay: Option<Duration>,
     pub live_files: bool,
@@ -52,7 +54,7 @@ impl Check<'_> {
             stdin_file: self.stdin_file.clone(),
             ..setup
         };
-        let search = Search::new(setup, Judge::new(self.criteria.clone())?, self.timeout);
+        let search = Search::new(setup, self.judge.clone(), self.timeout);
         Ok(Search { max_delay: self.max_delay, ..search })
     }
 
@@ -109,7 +111,8 @@ impl Check<'_> {
         }
         let search = self.search(self.subject.setup_for_another_build(&schedule)?, &schedule)?;
         let files = search.setup.files.clone();
-        let (conclusion, reason) = rebuilt::check(search, &schedule, excluded.as_ref())?;
+        let (conclusion, reason) =
+            rebuilt::check(search, &schedule, excluded.as_ref(), self.searches_everywhere)?;
         Ok(Checked { conclusion, reason, carried_over: true, passed: files.first_pass() })
     }
 }

@@ -50,6 +50,7 @@ pub(super) fn check(
     mut search: Search,
     schedule: &Schedule,
     excluded: Option<&Delay>,
+    searches_everywhere: bool,
 ) -> Result<Judged> {
     let first = search.survey(SURVEYS)?;
     search.judge.reference = first.reference;
@@ -70,8 +71,11 @@ pub(super) fn check(
         ControlFlow::Continue(followed) => followed,
     };
 
-    let (runs, time, knowledge) =
-        (Some(GENERAL_RUNS), Some(SEARCH_TIME), Arc::clone(&first.knowledge));
+    let (runs, time, knowledge) = (
+        Some(if searches_everywhere { GENERAL_RUNS } else { 1 }),
+        Some(SEARCH_TIME),
+        Arc::clone(&first.knowledge),
+    );
     let general = Search { runs, time, knowledge, ..search.clone() }.run(&mut ())?;
     if let Some(run) = general.failure.as_ref().or(general.unconfirmed.as_ref().map(|(run, _)| run))
     {
@@ -144,6 +148,7 @@ impl Trial<'_> {
             limits: self.examiner.worker.runner.limits,
             max_delay: self.examiner.search.max_delay,
             keeps_pass: true,
+            has_harness: self.examiner.search.has_harness,
         }
     }
 

@@ -21,6 +21,7 @@ use crate::schedule::Format;
     max_term_width = 100,
     after_help = "\
 Example:
+  prep-gdb test --cargo                   learn which tests of a project are flaky, and why
   prep-gdb explore -- ./test              find a failing schedule, and save it as bug.bin
   prep-gdb replay ./test bug.bin --debug  open it in GDB"
 )]
@@ -80,6 +81,11 @@ pub enum CliCommand {
     /// Run saved failures against today's build, as regression tests
     #[command(after_help = "Example:\n  prep-gdb check ./test tests/races/ --junit races.xml")]
     Check(CheckArgs),
+    /// Learn which tests of a suite are flaky, and why
+    #[command(
+        after_help = "Example:\n  prep-gdb test --cargo\n  prep-gdb test --ctest build --junit races.xml\n  prep-gdb test --time 10 --filter queue -- ./unit_tests"
+    )]
+    Test(TestArgs),
     /// Say what this machine lacks, and how to get it
     #[command(after_help = "Example:\n  prep-gdb doctor")]
     Doctor {
@@ -332,6 +338,51 @@ pub struct CheckArgs {
     pub failure: FailureArgs,
     #[command(flatten)]
     pub run: RunArgs,
+}
+
+#[derive(Args)]
+pub struct TestArgs {
+    /// Build and test the Cargo workspace here. ARGS go to `cargo test`
+    #[arg(long, conflicts_with = "ctest")]
+    pub cargo: bool,
+    /// Test what CTest lists in this build folder
+    #[arg(long, value_name = "DIR", conflicts_with = "words")]
+    pub ctest: Option<PathBuf>,
+    /// Search each test for up to this long
+    #[arg(long, default_value = "2", value_name = "SECS", value_parser = seconds)]
+    pub time: Duration,
+    /// Only the tests whose names match
+    #[arg(long, value_name = "REGEX", allow_hyphen_values = true)]
+    pub filter: Option<String>,
+    /// How many runs to make at once [default: one for each processor]
+    #[arg(short, long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=1024))]
+    pub jobs: Option<u32>,
+    /// Only part I of the tests in N parts, counting from 1
+    #[arg(long, value_name = "I/N", value_parser = shard)]
+    pub shard: Option<(u64, u64)>,
+    /// Another seed tries other schedules
+    #[arg(long, default_value_t = 0, value_name = "N")]
+    pub seed: u64,
+    /// Hold no thread that could run back for longer than this, in the program's time [default: no bound]
+    #[arg(long, value_name = "SECS", value_parser = seconds_from_zero)]
+    pub max_delay: Option<Duration>,
+    /// Let every run change the real files [default: no run does]
+    #[arg(long)]
+    pub live_files: bool,
+    /// Where failures are saved, and where earlier ones are looked for
+    #[arg(long, default_value = "races", value_name = "DIR")]
+    pub races: PathBuf,
+    /// Write the results as JUnit XML
+    #[arg(long, value_name = "FILE")]
+    pub junit: Option<PathBuf>,
+    /// Write the results as a page, which links a timeline of each failure
+    #[arg(long, value_name = "FILE")]
+    pub html: Option<PathBuf>,
+    #[command(flatten)]
+    pub run: RunArgs,
+    /// A test program and its arguments
+    #[arg(trailing_var_arg = true, value_name = "ARGS", value_hint = ValueHint::CommandWithArguments)]
+    pub words: Vec<OsString>,
 }
 
 pub fn bytes(words: &[OsString]) -> Vec<Vec<u8>> {

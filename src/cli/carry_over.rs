@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use crate::check::{Check, Conclusion};
 use crate::error::{Error, Result};
+use crate::explore::Judge;
 use crate::replay::Subject;
 use crate::report::console;
 use crate::schedule::Schedule;
@@ -24,7 +25,8 @@ pub fn carry_over(
         schedule.finding.as_ref().map(|finding| finding.criteria.clone()).unwrap_or_default();
     let checked = Check {
         subject,
-        criteria,
+        judge: Judge::new(criteria)?,
+        searches_everywhere: true,
         timeout,
         max_delay: None,
         live_files: false,

@@ -14,7 +14,7 @@ use super::suggestions::debug_command;
 use super::{runs, schedules, searches};
 use crate::check::{Check, Conclusion};
 use crate::error::{Context, Error, Result};
-use crate::explore::bug_on_one_screen;
+use crate::explore::{Judge, bug_on_one_screen};
 use crate::files::{Changes, note_own_file};
 use crate::replay::{Subject, find_images};
 use crate::report::junit::Case;
@@ -63,14 +63,15 @@ fn check_one(
     );
     let checked = Check {
         subject,
-        criteria,
+        judge: Judge::new(criteria)?,
+        searches_everywhere: true,
         timeout: args.run.timeout,
         max_delay: args.failure.max_delay,
         live_files: args.failure.live_files,
         stdin_file: stdin_file(&schedule),
     }
     .run(schedule)?;
-    let mut case = Case::stale(path, checked.reason);
+    let mut case = Case::stale(&args.program, path, checked.reason);
     let current = match &checked.conclusion {
         Conclusion::Stale => None,
         Conclusion::Passes(forced) => {
@@ -153,8 +154,8 @@ pub fn check(args: &CheckArgs) -> Result<u8> {
     let began = Instant::now();
     let subject = Subject {
         program: args.program.clone(),
-        arguments: None,
         environment: bytes(&args.run.environment),
+        ..Subject::default()
     };
     let mut paths = Vec::new();
     args.schedules.iter().try_for_each(|path| {
@@ -186,7 +187,14 @@ pub fn check(args: &CheckArgs) -> Result<u8> {
         results.into_iter().try_for_each(|(index, result)| {
             let (case, changes) = result.unwrap_or_else(|error| {
                 errors.push(error.clone());
-                (Case::stale(&paths[index], format!("it could not be checked: {error}")), None)
+                (
+                    Case::stale(
+                        &args.program,
+                        &paths[index],
+                        format!("it could not be checked: {error}"),
+                    ),
+                    None,
+                )
             });
             left_behind.extend(changes.map(|changes| ((case.verdict != "fails", index), changes)));
             let colour = if case.verdict == "passes" { console::GREEN } else { console::RED };
@@ -207,7 +215,7 @@ pub fn check(args: &CheckArgs) -> Result<u8> {
     let cases: Vec<Case> = cases.into_iter().map(|(_, case)| case).collect();
     console::print(&summary(&cases, began.elapsed()))?;
     if let Some(path) = &args.junit {
-        report::junit::save(&args.program.display().to_string(), &cases, path)?;
+        report::junit::save("prep-gdb check", &cases, path)?;
     }
     if let Some(path) = &args.run.report {
         let result = |case: &Case| {

@@ -9,6 +9,7 @@ mod runs;
 mod schedules;
 mod searches;
 mod suggestions;
+mod suites;
 
 use std::ffi::OsString;
 
@@ -18,6 +19,7 @@ use self::args::{Cli, CliCommand};
 use crate::clock::{cargo, compile, tools};
 use crate::error::Result;
 use crate::report::console;
+use crate::suite;
 use crate::sys::requests;
 
 /// prep-gdb's own errors, usage included.
@@ -37,6 +39,9 @@ fn dispatch(arguments: &[OsString]) -> Result<u8> {
         Some(_) if cargo::is_rustc_call(arguments) => return cargo::rustc(arguments),
         Some((word, [program, rest @ ..])) if word == tools::GCC_STEP => {
             return tools::gcc_step(program, rest);
+        }
+        Some((word, words)) if word == suite::DESCRIBE_TEST => {
+            return console::print(&suite::describe_test(words)?).map(|()| 0);
         }
         Some((_, [help])) if help == "--help" || help == "-h" => {}
         Some((tool, rest)) if tool == "cc" => return compile::c_family("CC", "cc", rest),
@@ -70,6 +75,7 @@ fn dispatch(arguments: &[OsString]) -> Result<u8> {
             | CliCommand::Explore(_)
             | CliCommand::Shrink(_)
             | CliCommand::Check(_)
+            | CliCommand::Test(_)
     ) {
         requests::listen();
         crate::tracee::do_without_time_stamps();
@@ -86,6 +92,7 @@ fn dispatch(arguments: &[OsString]) -> Result<u8> {
         CliCommand::Explore(args) => searches::explore(args),
         CliCommand::Shrink(args) => searches::shrink(args),
         CliCommand::Check(args) => checks::check(args),
+        CliCommand::Test(args) => suites::test(args),
         CliCommand::Doctor { gdb } => doctor::run(gdb.as_deref()),
         CliCommand::Completions { shell } => {
             let mut script = Vec::new();
@@ -117,7 +124,8 @@ fn manual(out: &mut dyn std::io::Write) -> std::io::Result<()> {
     [
         ("record, replay", "The program's own, or 128 plus its fatal signal. 124: deadlock or time-out. 123: the run left the schedule."),
         ("explore, check", "0: nothing failed. 1: something failed, or a schedule is stale. explore gives 125 if no run could be judged."),
-        ("all", "125: prep-gdb's own error. 126 and 127: as in a shell."),
+                ("test", "1: a test fails or always fails. Otherwise 125 if one could not be judged, and else 0."),
+("all", "125: prep-gdb's own error. 126 and 127: as in a shell."),
     ]
     .iter()
     .try_for_each(|(commands, meaning)| writeln!(out, ".TP\n.B {commands}\n{meaning}"))

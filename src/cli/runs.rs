@@ -27,7 +27,7 @@ pub fn launch(invocation: &ProgramWords, run: &RunArgs) -> Result<Launch> {
         file,
         arguments: bytes(&invocation.words),
         environment: bytes(&run.environment),
-        recorded: None,
+        ..Launch::default()
     })
 }
 
@@ -133,6 +133,7 @@ pub fn replay(args: &ReplayArgs) -> Result<u8> {
         program: args.program.clone(),
         arguments,
         environment: bytes(&args.run.environment),
+        folder: None,
     };
     check_outputs(args.output.iter().chain(&args.run.report), &subject.file()?)?;
     schedule = subject.own_part(schedule)?;

@@ -15,9 +15,9 @@ use super::suggestions::program_for_replay;
 use super::{runs, schedules};
 use crate::engine::Setup;
 use crate::error::{Error, Result};
-use crate::explore::native::{self, Native};
+use crate::explore::native;
 use crate::explore::{
-    Bug, Examiner, Failure, Found, Judge, Rerun, SHRINK_TIME, Search, Size, Watcher, summary,
+    Bug, Examiner, Found, Judge, Rerun, SHRINK_TIME, Search, Size, Watcher, summary,
 };
 use crate::files::{Changes, FilePlan};
 use crate::machine::{InputSource, SharedStdin};
@@ -29,8 +29,7 @@ use crate::tracee::{cpu_count, pin_to_cpu};
 
 /// How long a search with no budget lasts: about as long as a person waits for a command.
 const USUAL_TIME: Duration = Duration::from_secs(20);
-/// If fewer runs than this have all failed, that may still be a race that the native run has won.
-const RUNS_TO_BLAME_OURSELVES: u64 = 3;
+
 /// The runs of the search for a short way to a recording's failure: a few seconds for a small
 /// program.
 const SHORTCUT_RUNS: u64 = 2000;
@@ -105,16 +104,8 @@ fn conclude_failure(
     let native = (progress.passes == 0 && requests::pending().is_none())
         .then(|| native::compare(search, found, &bug.failure))
         .transpose()?;
-    let is_ours = match native {
-        // With no pass to compare it with, only a native run tells a hang from our slowness.
-        Some(Native::Unsafe(_)) => {
-            bug.failure == Failure::Timeout && progress.released > 0 && search.timeout.is_none()
-        }
-        Some(Native::Passes(_)) => {
-            progress.judged >= RUNS_TO_BLAME_OURSELVES || progress.released > 0
-        }
-        _ => false,
-    };
+    let is_ours =
+        native.as_ref().is_some_and(|native| native.blames_us(search, found, &bug.failure));
     let shrink_time =
         (!args.no_shrink && !is_ours).then(|| args.shrink_time.unwrap_or(SHRINK_TIME));
     if requests::pending().is_none() {
@@ -244,8 +235,8 @@ pub fn shrink(args: &ShrinkArgs) -> Result<u8> {
 
     let subject = Subject {
         program: args.pair.program.clone(),
-        arguments: None,
         environment: bytes(&args.run.environment),
+        ..Subject::default()
     };
     let (schedule, name) = (
         Rc::new(subject.own_part(schedules::open(&args.pair.schedule)?)?),

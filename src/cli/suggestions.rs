@@ -8,11 +8,14 @@ use crate::schedule::Header;
 use crate::tracee::find_program;
 
 /// `prep-gdb`, or the path by which it was started if a shell would not find this one by that name.
-fn own_name() -> String {
+fn own_name(is_for_anywhere: bool) -> String {
     let (name, real) = (Path::new("prep-gdb"), |path: PathBuf| path.canonicalize().ok());
     let in_path = find_program(name).ok().filter(|found| found != name).and_then(real);
     let started_as =
         std::env::args_os().next().map(PathBuf::from).filter(|path| path.ends_with(name));
+    let started_as = started_as.map(|path| {
+        if is_for_anywhere { std::path::absolute(&path).unwrap_or(path) } else { path }
+    });
     let is_found = in_path.is_some() && in_path == std::env::current_exe().ok().and_then(real);
     shell_path(started_as.as_deref().filter(|_| !is_found).unwrap_or(name))
 }
@@ -25,8 +28,12 @@ fn operand(path: &Path) -> String {
 
 /// Opens a schedule of `program` at the prompt.
 pub fn debug_command(program: &Path, schedule: &Path, header: Option<&Header>) -> String {
+    command_with(&own_name(false), program, schedule, header)
+}
+
+fn command_with(tool: &str, program: &Path, schedule: &Path, header: Option<&Header>) -> String {
     let mut words = vec![
-        own_name(),
+        tool.to_owned(),
         "replay".to_owned(),
         operand(program),
         operand(schedule),
@@ -45,6 +52,28 @@ pub fn debug_command(program: &Path, schedule: &Path, header: Option<&Header>) -
         stdin.filter(|file| file.is_file()).map(|file| format!("--stdin {}", shell_path(&file))),
     );
     words.join(" ")
+}
+
+/// The same, for a program that must start in another folder than ours.
+pub fn debug_command_in(
+    folder: Option<&Path>,
+    program: &Path,
+    schedule: &Path,
+    header: Option<&Header>,
+) -> String {
+    let here = std::env::current_dir().unwrap_or_default();
+    let Some(folder) = folder.filter(|&folder| folder != here) else {
+        return debug_command(
+            program
+                .strip_prefix(&here)
+                .map_or(program.to_owned(), |rest| Path::new(".").join(rest))
+                .as_path(),
+            schedule,
+            header,
+        );
+    };
+    let command = command_with(&own_name(true), program, &here.join(schedule), header);
+    format!("(cd {} && {command})", shell_path(folder))
 }
 
 /// `program` as `replay` must be given it to find `file`: there, a file in this folder comes before

@@ -65,7 +65,7 @@ impl Launched {
             target: Box::new(target),
             alarm,
             execs: 0,
-            files: Files::new(&setup.file_plan()),
+            files: Files::new(&setup.file_plan(), setup.launch.working_folder()),
         };
         while launched.execs < setup.execs {
             let options = RunOptions { follows_exec: true, muted: 0, ..setup.options };

@@ -10,7 +10,10 @@ use crate::engine::{Engine, Policy, RunReport};
 use crate::error::{Error, Result};
 use crate::files::Changes;
 use crate::replay::Follow;
+use crate::report::complaint::complaint;
 use crate::schedule::{Delay, Finding, Provenance, Schedule, Tally, Witness};
+
+const LONGEST_HEADLINE: usize = 200;
 
 #[derive(Clone)]
 pub struct Bug {
@@ -49,6 +52,21 @@ impl Bug {
             output: runner.output(),
             changes: engine.take_changes().into(),
         })
+    }
+
+    /// The failure in one line, by what the program has said of it where it has.
+    pub fn headline(&self) -> String {
+        let output = String::from_utf8_lossy(&self.output);
+        let said = complaint(&output).filter(|_| {
+            !matches!(self.failure, Failure::Deadlock | Failure::Timeout | Failure::UnexpectedPass)
+        });
+        let line = said.map(|lines| {
+            lines.iter().take(2).map(|line| line.trim()).collect::<Vec<_>>().join(" ")
+        });
+        line.map_or_else(
+            || self.failure.to_string(),
+            |line| line.chars().take(LONGEST_HEADLINE).collect(),
+        )
     }
 
     /// The operations whose order decides it, if those are known.

@@ -45,6 +45,7 @@ pub struct Driver<'a> {
     knowledge: Arc<Knowledge>,
     strategy: &'a mut dyn Strategy,
     is_systematic: bool,
+    has_harness: bool,
     rng: SeededRng,
     probes: Probes,
     profiler: Option<Profiler>,
@@ -100,6 +101,7 @@ impl<'a> Driver<'a> {
             knowledge,
             strategy,
             is_systematic: plan.systematic,
+            has_harness: plan.has_harness,
             rng,
             probes,
             orders: OrderWatch::default(),
@@ -200,6 +202,9 @@ impl<'a> Driver<'a> {
             self.pending.push(Op::plain(Kind::Resume, start.unwrap_or(0)));
         }
         let mut threads = self.liveness.candidates(view, true)?;
+        if self.has_harness && threads.contains(&ThreadId::MAIN) && view.can_run(ThreadId::MAIN) {
+            threads = vec![ThreadId::MAIN];
+        }
         if let Some(held) =
             running.filter(|_| threads.len() > 1 && !self.is_systematic && self.sampler.holds_up())
         {
@@ -426,7 +431,9 @@ impl Policy for Driver<'_> {
                 self.begin_stretch(view);
                 let pc = view.pc(thread)?;
                 // A deadline in an interposer falls on a step of its own.
-                if view.space().sync_function_at(pc).is_some() {
+                if self.probes.purpose >= Purpose::Search
+                    && view.space().sync_function_at(pc).is_some()
+                {
                     return Ok(Decision::Go);
                 }
                 let place = view.space().place(pc).offset.0;

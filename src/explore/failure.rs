@@ -17,6 +17,8 @@ pub enum Failure {
     Exit(u8),
     Output,
     OtherOutput,
+    MissingOutput,
+    UnexpectedPass,
 }
 
 impl fmt::Display for Failure {
@@ -28,6 +30,8 @@ impl fmt::Display for Failure {
             Self::Timeout => f.write_str("a livelock or time-out"),
             Self::Exit(status) => write!(f, "exit status {status}"),
             Self::Output => f.write_str("output that matches --fail-on-output"),
+            Self::MissingOutput => f.write_str("output that lacks what the test must print"),
+            Self::UnexpectedPass => f.write_str("success, where the test is expected to fail"),
             Self::OtherOutput => f.write_str("a result that differs from the first run's"),
         }
     }
@@ -45,9 +49,29 @@ pub enum Verdict {
     Interrupted,
 }
 
-#[derive(Clone)]
+/// What a test runner asks of a test beyond its [`Criteria`]. No schedule keeps it.
+#[derive(Clone, Default)]
+pub struct Expectations {
+    /// This decides, in place of the exit status.
+    pub must_print: Option<Regex>,
+    /// What would be a pass is a failure, and the other way round. A crash or a hang always fails.
+    pub is_inverted: bool,
+    /// How the test says that it has skipped itself.
+    pub skip_exit: Option<u8>,
+    pub skip_output: Option<Regex>,
+}
+
+impl Expectations {
+    pub fn is_skip(&self, outcome: Outcome, output: &[u8]) -> bool {
+        self.skip_exit.is_some_and(|status| outcome == Outcome::Exit(status))
+            || self.skip_output.as_ref().is_some_and(|pattern| pattern.is_match(output))
+    }
+}
+
+#[derive(Clone, Default)]
 pub struct Judge {
     pub criteria: Criteria,
+    pub expectations: Expectations,
     pattern: Option<Regex>,
     /// The first run's outcome, and a hash of its output.
     pub reference: Option<(Outcome, u64)>,
@@ -62,7 +86,13 @@ impl Judge {
             .map(compile)
             .transpose()
             .context("the pattern for --fail-on-output is not valid")?;
-        Ok(Self { criteria, pattern, reference: None })
+        Ok(Self { criteria, expectations: Expectations::default(), pattern, reference: None })
+    }
+
+    pub fn reads_output(&self) -> bool {
+        let Expectations { must_print, skip_output, .. } = &self.expectations;
+        [&self.pattern, must_print, skip_output].iter().any(|pattern| pattern.is_some())
+            || self.criteria.expect_same_output
     }
 
     pub fn result_of(outcome: Outcome, output: &[u8]) -> (Outcome, u64) {
@@ -96,18 +126,31 @@ impl Judge {
     ) -> Result<Option<Failure>> {
         let differs =
             || self.reference.is_some_and(|first| first != Self::result_of(outcome, output));
-        Ok(Some(match outcome {
+        let Expectations { must_print, is_inverted, .. } = &self.expectations;
+        let failure = match outcome {
             Outcome::Signal(number) if outcome.exit_status() != self.criteria.expected_exit => {
-                Failure::Signal(number, place()?)
+                return Ok(Some(Failure::Signal(number, place()?)));
             }
-            Outcome::Deadlock => Failure::Deadlock,
-            Outcome::Timeout => Failure::Timeout,
-            Outcome::Exit(status) if status != self.criteria.expected_exit => Failure::Exit(status),
+            Outcome::Deadlock => return Ok(Some(Failure::Deadlock)),
+            Outcome::Timeout => return Ok(Some(Failure::Timeout)),
+            _ if self.expectations.is_skip(outcome, output) => return Ok(None),
+            _ if must_print.as_ref().is_some_and(|pattern| !pattern.is_match(output)) => {
+                Some(Failure::MissingOutput)
+            }
+            Outcome::Exit(status)
+                if status != self.criteria.expected_exit && must_print.is_none() =>
+            {
+                Some(Failure::Exit(status))
+            }
             _ if self.pattern.as_ref().is_some_and(|pattern| pattern.is_match(output)) => {
-                Failure::Output
+                Some(Failure::Output)
             }
-            _ if self.criteria.expect_same_output && differs() => Failure::OtherOutput,
-            _ => return Ok(None),
-        }))
+            _ => (self.criteria.expect_same_output && differs()).then_some(Failure::OtherOutput),
+        };
+        Ok(if *is_inverted {
+            failure.is_none().then_some(Failure::UnexpectedPass)
+        } else {
+            failure
+        })
     }
 }

@@ -16,6 +16,7 @@ mod rerun;
 mod runner;
 mod sampling;
 mod search;
+mod sequential;
 mod shrink;
 mod sites;
 mod skips;
@@ -28,8 +29,8 @@ mod watcher;
 mod worker;
 
 pub use self::bug::{Bug, Size};
-pub use self::explain::{Examiner, SHRINK_TIME, bug_on_one_screen};
-pub use self::failure::{Failure, Judge, Verdict};
+pub use self::explain::{Examiner, SHRINK_TIME, bug_on_one_screen, failure_on_one_screen};
+pub use self::failure::{Expectations, Judge, Verdict};
 pub use self::op::{Kind, Op};
 pub use self::plan::RunPlan;
 pub use self::profile::{Knowledge, accesses_on_lines};

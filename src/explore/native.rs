@@ -1,9 +1,10 @@
 //! A second opinion on a program that fails under every schedule: one run without prep-gdb.
 
 use std::collections::BTreeSet;
-use std::fs::File;
+
 use std::io::{Seek, Write};
 use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::process::Command;
 use std::time::{Duration, Instant};
 
 use nix::sys::signal::{Signal, killpg};
@@ -16,13 +17,16 @@ use crate::error::{Context, Result};
 use crate::machine::Fact;
 use crate::schedule::Outcome;
 use crate::sys::{requests, spawn};
-use crate::tracee::original_cpus;
+use crate::tracee::{Launch, original_cpus};
 
 /// The native run gets twice the time of the failing one, sleeps included, within these bounds.
 const LEAST_TIME: Duration = Duration::from_secs(1);
 const MOST_TIME: Duration = Duration::from_secs(10);
 /// How soon the end of the native run is noticed: about the length of a short one.
 const POLL: Duration = Duration::from_millis(2);
+
+/// If fewer runs than this have all failed, that may still be a race that the native run has won.
+const RUNS_TO_BLAME_OURSELVES: u64 = 3;
 
 pub enum Native {
     /// With the likely causes of the difference.
@@ -32,6 +36,25 @@ pub enum Native {
     RunsOn(Duration),
     /// It was not run, because of what it does.
     Unsafe(&'static str),
+}
+
+impl Native {
+    /// Whether the failure of every run in `found` is prep-gdb's own doing.
+    pub fn blames_us(&self, search: &Search, found: &Found, failure: &Failure) -> bool {
+        let progress = &found.progress;
+        match self {
+            // With no pass to compare it with, only a native run tells a hang from our slowness.
+            Self::Unsafe(_) => {
+                *failure == Failure::Timeout && progress.released > 0 && search.timeout.is_none()
+            }
+            Self::Passes(_) => {
+                progress.judged >= RUNS_TO_BLAME_OURSELVES
+                    || progress.released > 0
+                    || found.is_sequential
+            }
+            _ => false,
+        }
+    }
 }
 
 /// What would happen for real, with nobody to stop it.
@@ -74,15 +97,43 @@ fn likely_causes(failure: &Failure, facts: &BTreeSet<Fact>) -> Vec<String> {
     specific.chain([general.to_owned()]).take(3).collect()
 }
 
-/// `None` if it had to be ended.
-fn run_for(search: &Search, output: File, limit: Duration) -> std::io::Result<Option<Outcome>> {
-    let mut stdin = memory_file("prep-gdb-input")?;
-    stdin.write_all(
-        &search.setup.supply.stdin.as_ref().map(|stdin| stdin.so_far()).unwrap_or_default(),
-    )?;
-    stdin.rewind()?;
-    let mut command = search.setup.launch.command();
-    command.stdin(stdin).stdout(output.try_clone()?).stderr(output).process_group(0);
+/// A run without prep-gdb.
+pub struct NativeRun {
+    /// `None` if it had to be ended.
+    pub outcome: Option<Outcome>,
+    pub output: Vec<u8>,
+    pub errors: Vec<u8>,
+}
+
+impl NativeRun {
+    pub fn of(launch: &Launch, input: &[u8], limit: Duration) -> Result<Self> {
+        let run = || {
+            let (mut stdin, output, errors) = (
+                memory_file("prep-gdb-input")?,
+                memory_file("prep-gdb-output")?,
+                memory_file("prep-gdb-errors")?,
+            );
+            stdin.write_all(input)?;
+            stdin.rewind()?;
+            let mut command = launch.command();
+            command.stdin(stdin).stdout(output.try_clone()?).stderr(errors.try_clone()?);
+            let outcome = run_for(command, limit)?;
+            std::io::Result::Ok(Self {
+                outcome,
+                output: read_output(&output),
+                errors: read_output(&errors),
+            })
+        };
+        run().with_context(|| format!("cannot run {} natively", launch.file.display()))
+    }
+
+    pub fn all_output(&self) -> Vec<u8> {
+        [&self.output[..], &self.errors].concat()
+    }
+}
+
+fn run_for(mut command: Command, limit: Duration) -> std::io::Result<Option<Outcome>> {
+    command.process_group(0);
     spawn::natively(&mut command, original_cpus());
     let (mut child, began) = (command.spawn()?, Instant::now());
     while began.elapsed() < limit && requests::pending().is_none() {
@@ -101,15 +152,14 @@ pub fn compare(search: &Search, found: &Found, failure: &Failure) -> Result<Nati
     if let Some(harm) = harm(&found.facts) {
         return Ok(Native::Unsafe(harm));
     }
-    const WHAT: &str = "cannot run the program natively";
-    let output = memory_file("prep-gdb-output").context(WHAT)?;
+
     let limit = (found.longest_failure * 2)
         .clamp(LEAST_TIME, search.timeout.unwrap_or(MOST_TIME).max(LEAST_TIME));
-    let Some(outcome) =
-        output.try_clone().and_then(|output| run_for(search, output, limit)).context(WHAT)?
-    else {
+    let input = search.setup.supply.stdin.as_ref().map(|stdin| stdin.so_far()).unwrap_or_default();
+    let run = NativeRun::of(&search.setup.launch, &input, limit)?;
+    let Some(outcome) = run.outcome else {
         return Ok(Native::RunsOn(limit));
     };
-    let native = search.judge.failure(outcome, &read_output(&output), || Ok(Default::default()))?;
+    let native = search.judge.failure(outcome, &run.all_output(), || Ok(Default::default()))?;
     Ok(native.map_or_else(|| Native::Passes(likely_causes(failure, &found.facts)), Native::Fails))
 }

@@ -22,6 +22,8 @@ pub struct RunPlan {
     pub reference: Option<(Outcome, u64)>,
     pub limits: Limits,
     pub max_delay: Option<Duration>,
+    /// The main thread belongs to a test harness, and runs whenever it can.
+    pub has_harness: bool,
     /// If the run passes, its schedule is to be kept, for comparison with a failing one.
     pub keeps_pass: bool,
 }

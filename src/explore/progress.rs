@@ -32,6 +32,8 @@ pub struct Progress {
 
     /// The end of the search has cut a run short. It is not among [`Self::runs`].
     pub cut_short: bool,
+    /// The last run whose interleaving was new, as far as the sketch can tell.
+    pub last_new: u64,
     /// The smallest hashes of the orders of conflicting operations.
     smallest: BTreeSet<u64>,
 }
@@ -56,7 +58,9 @@ impl Progress {
             sum = sum.wrapping_add(hash);
             last_write.extend(op.writes().then_some((op.object, hash)));
         }
-        self.smallest.insert(sum);
+        if self.smallest.insert(sum) {
+            self.last_new = self.runs;
+        }
         if self.smallest.len() > SKETCH {
             self.smallest.pop_last();
         }

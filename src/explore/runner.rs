@@ -167,7 +167,7 @@ impl Runner {
     }
 
     /// A run from the very start.
-    fn fresh(&mut self) -> Result<Engine> {
+    pub(super) fn fresh(&mut self) -> Result<Engine> {
         let mut launched = self.launch(&self.setup)?;
         loop {
             let mut engine = launched.start(&self.setup, Journal::in_memory())?;
@@ -306,12 +306,7 @@ impl Runner {
     }
 
     fn judge(&self, engine: &mut Engine) -> Result<Verdict> {
-        let criteria = &self.judge.criteria;
-        let output = if criteria.fail_on_output.is_some() || criteria.expect_same_output {
-            self.output()
-        } else {
-            Vec::new()
-        };
+        let output = if self.judge.reads_output() { self.output() } else { Vec::new() };
         let verdict = self.judge.verdict(engine, &output)?;
         if verdict == Verdict::Passed {
             self.setup.files.note_pass(|| engine.take_changes().into());

@@ -42,6 +42,10 @@ const RUNS_FOR_A_PASS: u64 = 60;
 const GRACE: Duration = Duration::from_secs(1);
 /// While no run has been judged, each that is too slow doubles the time of the next, this often.
 const MAX_DOUBLINGS: u64 = 3;
+/// A search has become dull when half of its runs, and at least this many, have shown nothing new.
+/// It gets this part of its time in any case, so that a larger budget always searches deeper.
+const DULL_RUNS: u64 = 500;
+const LEAST_SHARE: u32 = 10;
 /// A run that is no longer than this does not change the limits.
 const SHORT_RUN: Duration = Duration::from_millis(150);
 
@@ -65,12 +69,26 @@ pub struct Search {
     pub knowledge: Arc<Knowledge>,
     /// Whether it matters if any run passes.
     pub wants_a_pass: bool,
+    /// The main thread belongs to a test harness, and only starts the test's own thread and waits for it.
+    pub has_harness: bool,
+    /// It ends before its time once runs have stopped showing new interleavings.
+    pub ends_when_dull: bool,
+    /// Until a run has been judged, one may go on at full speed for this long past the search's time.
+    pub extension: Duration,
+}
+
+/// The first run that passed.
+pub struct Pass {
+    pub outcome: Outcome,
+    pub output: Vec<u8>,
+    /// By the program's own clock.
+    pub length: Duration,
 }
 
 pub struct FailedRun {
     pub number: u64,
     pub bug: Bug,
-    took: Duration,
+    pub(super) took: Duration,
 }
 
 #[derive(Default)]
@@ -86,6 +104,9 @@ pub struct Found {
 
     pub knowledge: Arc<Knowledge>,
     pub reference: Option<(Outcome, u64)>,
+    pub first_pass: Option<Pass>,
+    /// The program has no two threads of its own, and so one run has told all.
+    pub is_sequential: bool,
     pub coverage: Option<Coverage>,
     /// The strategy has nothing left to try.
     pub exhausted: bool,
@@ -136,6 +157,9 @@ impl Search {
             wanted: None,
             knowledge: Arc::default(),
             wants_a_pass: false,
+            has_harness: false,
+            ends_when_dull: false,
+            extension: Duration::ZERO,
         }
     }
 
@@ -211,6 +235,13 @@ impl Searching<'_> {
             || self.search.time.is_some_and(|time| self.began.elapsed() >= time && self.planned > 0)
     }
 
+    fn is_dull(&self) -> bool {
+        let Progress { runs, last_new, .. } = self.found.progress;
+        self.search.ends_when_dull
+            && runs - last_new >= DULL_RUNS.max(last_new)
+            && self.search.time.is_none_or(|time| self.began.elapsed() >= time / LEAST_SHARE)
+    }
+
     fn is_settled(&self) -> bool {
         let Found { failure, progress, .. } = &self.found;
         // Each run that times out takes seconds.
@@ -237,12 +268,15 @@ impl Searching<'_> {
         if let Some(deadline) = limits.deadline.filter(|_| progress.judged == 0) {
             limits.steered =
                 limits.steered.min(deadline.saturating_duration_since(Instant::now()) / 2);
+            limits.deadline = Some(deadline + search.extension);
+            limits.overtime =
+                limits.overtime.max(search.timeout.map_or(search.extension, |_| Duration::ZERO));
         }
         limits
     }
 
     fn run(&mut self, pool: &Pool) -> Result<()> {
-        while !self.is_settled() && !self.is_out_of_time() {
+        while !self.is_settled() && !self.is_out_of_time() && !self.is_dull() {
             let batch = self.plan_batch();
             if batch.is_empty() {
                 break;
@@ -315,6 +349,7 @@ impl Searching<'_> {
                 limits,
                 max_delay: if number == 1 { Some(Duration::ZERO) } else { search.max_delay },
                 keeps_pass: false,
+                has_harness: search.has_harness,
             };
             self.planned = number;
             batch.push((plan, strategy));
@@ -445,6 +480,11 @@ impl Searching<'_> {
         if run.verdict == Verdict::Passed {
             progress.passes += 1;
             found.reference.get_or_insert(run.result);
+            found.first_pass.get_or_insert(Pass {
+                outcome: run.result.0,
+                output: run.output,
+                length: run.virtual_time,
+            });
         } else if let Some(bug) = run.bug.filter(|_| is_wanted) {
             found.longest_failure =
                 found.longest_failure.max(run.took.saturating_add(run.virtual_time));

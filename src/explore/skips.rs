@@ -28,27 +28,27 @@ pub enum Trials {
     Verifying,
 }
 
+/// A wait that is being given its full length. It is awaited if the other threads stay busy meanwhile.
+struct Verification {
+    kind: WaitKind,
+    deadline: u64,
+    /// The busy logical time after half of the wait.
+    busy_enough: u64,
+    /// The processor time after all of it. That ends it too, since logical time is only an estimate.
+    used_enough: Duration,
+}
+
 pub struct Skips {
     trials: Trials,
     /// The run's effort when it last skipped, or when some thread did more than loop.
     since: u64,
-    /// The wait that is being given its full length, its deadline, and the processor time that the program
-    /// will have used by then. Whichever comes first ends it, since logical time is only an estimate.
-    verifying: Option<(WaitKind, u64, Duration)>,
-    /// At the last step, every thread that could run was in a loop.
-    all_looped: bool,
+    verifying: Option<Verification>,
     pub found: WaitFindings,
 }
 
 impl Skips {
     pub fn new(trials: Trials) -> Self {
-        Self {
-            trials,
-            since: 0,
-            verifying: None,
-            all_looped: false,
-            found: WaitFindings::default(),
-        }
+        Self { trials, since: 0, verifying: None, found: WaitFindings::default() }
     }
 
     /// To be called at each step. Returns whether time is to skip to the next deadline.
@@ -60,13 +60,14 @@ impl Skips {
         all_loop: bool,
     ) -> bool {
         let used = || view.processor_times()[0];
-        let is_over = |&mut (_, deadline, enough): &mut (WaitKind, u64, Duration)| {
-            view.now() >= deadline || used() >= enough
-        };
-        if let Some((kind, ..)) = self.verifying.take_if(is_over) {
-            self.found.verified.push((kind, self.all_looped));
+        if let Some(wait) =
+            self.verifying.take_if(|wait| view.now() >= wait.deadline || used() >= wait.used_enough)
+        {
+            self.found.verified.push((
+                wait.kind,
+                view.now() < wait.deadline || view.time.busy() >= wait.busy_enough,
+            ));
         }
-        self.all_looped = all_loop;
         let Some(next) = view.next_deadline().filter(|_| all_loop) else {
             // In shrinking, a thread counts as looping only after a whole quantum, and a further turn would
             // cost a preemption.
@@ -87,9 +88,13 @@ impl Skips {
             (Some(&is_awaited), _) => is_awaited,
             (None, _) if effort < EFFORT_BEFORE_TRIAL => false,
             (None, Trials::Verifying) => {
-                let left = Duration::from_nanos(next.at.saturating_sub(view.now()));
-                self.verifying
-                    .get_or_insert_with(|| (kind, next.at, used() + left.mul_f64(PROBED_SLOWDOWN)));
+                let left = next.at.saturating_sub(view.now());
+                self.verifying.get_or_insert_with(|| Verification {
+                    kind,
+                    deadline: next.at,
+                    busy_enough: view.time.busy() + left / 2,
+                    used_enough: used() + Duration::from_nanos(left).mul_f64(PROBED_SLOWDOWN),
+                });
                 false
             }
             (None, Trials::Harmless) => knowledge.harmless.contains(&kind),
@@ -104,7 +109,7 @@ impl Skips {
 
     /// What the run has shown. A wait that it ended before is one that nothing was looping for.
     pub fn finish(mut self) -> WaitFindings {
-        self.found.verified.extend(self.verifying.map(|(kind, ..)| (kind, false)));
+        self.found.verified.extend(self.verifying.map(|wait| (wait.kind, false)));
         self.found
     }
 }

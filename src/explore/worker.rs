@@ -25,6 +25,8 @@ pub struct Finished {
     pub trace: Trace,
     pub found: Discoveries,
     pub result: (Outcome, u64),
+    /// Kept only until a run has passed.
+    pub output: Vec<u8>,
     pub tally: Tally,
     /// Set if the run failed.
     pub bug: Option<Bug>,
@@ -161,6 +163,7 @@ impl Worker {
             trace,
             found,
             result: Judge::result_of(engine.outcome().unwrap_or(Outcome::Stopped), &output),
+            output,
             tally: engine.tally(),
             has_effects: engine.has_effects(),
             notes: engine.take_notes(),

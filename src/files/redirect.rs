@@ -10,7 +10,7 @@ use nix::unistd::{AccessFlags, eaccess, geteuid};
 use super::changes::{Location, Stamp};
 use super::copy::{copy_attributes, make_like};
 use super::lookup::{Located, is_kernels};
-use super::view::{Files, path_hash};
+use super::view::Files;
 
 /// An older folder is copied for a change to the folder itself only if it is this small. The one
 /// that a test runs in may hold a whole build.
@@ -270,7 +270,7 @@ impl Files {
         {
             self.changes.set(&original, None);
         }
-        let hash = path_hash(&original);
+        let hash = self.path_hash(&original);
         if self.touched.insert(original) && is_new {
             self.created.push(hash);
         }

@@ -124,7 +124,7 @@ fn furnished() -> (tempfile::TempDir, PathBuf) {
 }
 
 fn private() -> Files {
-    Files::new(&FilePlan::new(true, Default::default()))
+    Files::new(&FilePlan::new(true, Default::default()), PathBuf::new())
 }
 
 #[test]
@@ -187,7 +187,7 @@ fn a_replay_does_not_see_what_its_recording_has_left() {
         false,
         recording.created.iter().copied().collect::<rustc_hash::FxHashSet<_>>().into(),
     );
-    assert_eq!(run(&mut Files::new(&plan)), ["once", "line "]);
+    assert_eq!(run(&mut Files::new(&plan, PathBuf::new())), ["once", "line "]);
     assert_eq!(
         ["made/inner", "log"].map(|name| fs::read_to_string(top.join(name)).unwrap()),
         ["once", "line line "]

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, LazyLock, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, PoisonError};
 
 use rustc_hash::FxHashSet;
 
@@ -13,7 +13,7 @@ use super::changes::Changes;
 #[derive(Clone, Default)]
 pub struct FilePlan {
     pub is_private: bool,
-    /// The [hashes](path_hash) of the paths that a recording has created.
+    /// The [hashes](Files::path_hash) of the paths that a recording has created.
     pub leftovers: Arc<FxHashSet<u32>>,
     /// What the first run that passed has done.
     passed: Arc<Mutex<Option<Arc<Changes>>>>,
@@ -33,17 +33,11 @@ impl FilePlan {
     }
 }
 
-/// A schedule keeps no path, since paths carry values from the environment. A checkout in another
-/// folder is the same checkout.
-pub(super) fn path_hash(path: &Path) -> u32 {
-    static HERE: LazyLock<PathBuf> = LazyLock::new(|| std::env::current_dir().unwrap_or_default());
-    xxhash_rust::xxh3::xxh3_64(path.strip_prefix(&*HERE).unwrap_or(path).as_os_str().as_bytes())
-        as u32
-}
-
 #[derive(Default)]
 pub struct Files {
     pub is_private: bool,
+    /// The folder in which the run began.
+    home: PathBuf,
     pub(super) leftovers: Arc<FxHashSet<u32>>,
     pub changes: Changes,
     /// The real paths that the run has created, changed or removed. They are no leftovers.
@@ -55,12 +49,23 @@ pub struct Files {
 }
 
 impl Files {
-    pub fn new(plan: &FilePlan) -> Self {
+    pub fn new(plan: &FilePlan, home: PathBuf) -> Self {
         Self {
+            home,
             is_private: plan.is_private,
             leftovers: Arc::clone(&plan.leftovers),
             ..Self::default()
         }
+    }
+
+    /// Relative to the folder in which the run began, since a checkout in another folder is the same checkout.
+    pub fn portable<'a>(&self, path: &'a Path) -> &'a Path {
+        path.strip_prefix(&self.home).unwrap_or(path)
+    }
+
+    /// A schedule keeps no path, since paths carry values from the environment.
+    pub(super) fn path_hash(&self, path: &Path) -> u32 {
+        xxhash_rust::xxh3::xxh3_64(self.portable(path).as_os_str().as_bytes()) as u32
     }
 
     /// Whether some path may not be where it seems.
@@ -75,7 +80,7 @@ impl Files {
 
     pub(super) fn is_leftover(&self, path: &Path) -> bool {
         !self.leftovers.is_empty()
-            && self.leftovers.contains(&path_hash(path))
+            && self.leftovers.contains(&self.path_hash(path))
             && !self.touched.contains(path)
     }
 
@@ -92,6 +97,7 @@ impl Files {
             touched: self.touched.clone(),
             appended: self.appended.clone(),
             created: Vec::new(),
+            home: self.home.clone(),
             ..*self
         })
     }

@@ -94,7 +94,7 @@ impl Time {
     }
 
     /// The logical time in which some thread has run.
-    pub(super) fn busy(&self) -> u64 {
+    pub fn busy(&self) -> u64 {
         self.now - self.idle
     }
 

@@ -23,6 +23,8 @@ pub struct Subject {
     pub arguments: Option<Vec<Vec<u8>>>,
     /// The variables given with `--env`.
     pub environment: Vec<Vec<u8>>,
+    /// Where it starts, if that is not our own working folder.
+    pub folder: Option<PathBuf>,
 }
 
 /// How a program's file relates to a schedule.
@@ -184,7 +186,13 @@ impl Subject {
         }
         environment.extend(self.environment.iter().cloned());
         let start = recorded.map(|(_, header)| header.start.clone()).filter(|start| start.pid > 0);
-        Ok(Launch { file: self.file()?, arguments, environment, recorded: start })
+        Ok(Launch {
+            file: self.file()?,
+            arguments,
+            environment,
+            folder: self.folder.clone(),
+            recorded: start,
+        })
     }
 
     /// Refuses a schedule that was made from another build.

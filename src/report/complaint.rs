@@ -10,7 +10,7 @@ const PATTERNS: [&str; 7] = [
     r"(?m)^thread '.*' (?:\(\d+\) )?panicked at .*(?:\n(?:.+)){0,3}",
     r"(?m)^.*: Assertion [`'].*' failed\.",
     r"(?m)^terminate called after throwing .*(?:\n +what\(\): .*)?",
-    r"(?m)^.*:\d+: (?:Failure$|FAILED:$|(?:FATAL )?ERROR: )(?:.*\n){0,3}.*",
+    r"(?m)^.*:\d+: (?:Failure$|FAILED:$|(?:FATAL )?ERROR: )(?:.*\n){0,5}.*",
     r"(?m)^\[  FAILED  \] .*",
     r"(?m)^not ok \d+ .*",
 ];
@@ -21,7 +21,10 @@ pub fn complaint(output: &str) -> Option<Vec<&str>> {
         LazyLock::new(|| PATTERNS.map(|pattern| Regex::new(pattern).expect("a valid pattern")));
     let found = COMPILED.iter().find_map(|pattern| pattern.find(output))?;
     let is_advice = |line: &str| {
-        line.is_empty() || line.starts_with("note: ") || line.starts_with("stack backtrace:")
+        line.is_empty()
+            || line.starts_with("[  FAILED  ]")
+            || line.starts_with("note: ")
+            || line.starts_with("stack backtrace:")
     };
     Some(found.as_str().lines().take_while(|line| !is_advice(line)).collect())
 }

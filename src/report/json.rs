@@ -36,7 +36,7 @@ pub fn add_provenance(value: &mut Value, provenance: &Provenance) {
 
 pub fn deciding(pair: &[Witness]) -> Value {
     let operation = |Witness { thread, site, .. }: &Witness| {
-        let place = if site.within.line > 0 { &site.within } else { &site.source };
+        let place = site.innermost();
         json!({"thread": thread.0, "file": place.file, "line": place.line, "variable": site.variable})
     };
     pair.iter().map(operation).collect()

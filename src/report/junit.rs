@@ -1,5 +1,6 @@
-//! The results of `check`, as JUnit XML.
+//! The results of `check` and `test`, as JUnit XML.
 
+use std::collections::BTreeMap;
 use std::path::Path;
 use std::time::Duration;
 
@@ -9,10 +10,12 @@ use super::printable;
 use crate::error::{Context, Result};
 use crate::schedule::{OutputFile, Witness};
 
-/// One schedule's result.
+/// The result of one schedule, or of one test.
+#[derive(Default)]
 pub struct Case {
+    pub program: String,
     pub name: String,
-    /// `passes`, `fails` or `stale`.
+    /// As the JSON spells it.
     pub verdict: &'static str,
     pub reason: String,
     pub details: String,
@@ -22,17 +25,9 @@ pub struct Case {
 }
 
 impl Case {
-    pub fn stale(schedule: &Path, reason: String) -> Self {
-        let (name, details) = (schedule.display().to_string(), String::new());
-        Self {
-            name,
-            verdict: "stale",
-            reason,
-            details,
-            saved: None,
-            took: Duration::ZERO,
-            deciding: Vec::new(),
-        }
+    pub fn stale(program: &Path, schedule: &Path, reason: String) -> Self {
+        let (program, name) = (program.display().to_string(), schedule.display().to_string());
+        Self { program, name, verdict: "stale", reason, ..Self::default() }
     }
 }
 
@@ -41,13 +36,15 @@ fn xml_text(text: &str) -> String {
     printable(text).replace(['\u{fffe}', '\u{ffff}'], "\u{fffd}")
 }
 
-pub fn save(program: &str, cases: &[Case], path: &Path) -> Result<()> {
-    let mut suite = TestSuite::new(xml_text(program));
-    for case in cases {
-        let mut status = if case.verdict == "passes" {
-            TestCaseStatus::success()
-        } else {
-            TestCaseStatus::non_success(NonSuccessKind::Failure)
+pub fn save(title: &str, cases: &[Case], path: &Path) -> Result<()> {
+    let mut suites: BTreeMap<&str, TestSuite> = BTreeMap::new();
+    for case @ Case { program, .. } in cases {
+        let suite = suites.entry(program).or_insert_with(|| TestSuite::new(xml_text(program)));
+        let mut status = match case.verdict {
+            "passes" | "timing" => TestCaseStatus::success(),
+            "skipped" => TestCaseStatus::skipped(),
+            "unjudged" => TestCaseStatus::non_success(NonSuccessKind::Error),
+            _ => TestCaseStatus::non_success(NonSuccessKind::Failure),
         };
         status
             .set_type(case.verdict)
@@ -59,7 +56,7 @@ pub fn save(program: &str, cases: &[Case], path: &Path) -> Result<()> {
             .set_system_out(xml_text(&case.reason));
         suite.add_test_case(test);
     }
-    let mut report = Report::new("prep-gdb check");
-    report.add_test_suite(suite);
+    let mut report = Report::new(title);
+    report.add_test_suites(suites.into_values());
     OutputFile::save(path, report.to_string().context("cannot make the JUnit report")?.as_bytes())
 }

@@ -210,6 +210,11 @@ pub struct Site {
 }
 
 impl Site {
+    /// The innermost frame that is not the standard library's.
+    pub(crate) fn innermost(&self) -> &Source {
+        if self.within.line > 0 { &self.within } else { &self.source }
+    }
+
     pub(crate) fn whereabouts(&self) -> String {
         match self.within.line {
             0 => self.source.to_string(),

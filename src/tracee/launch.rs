@@ -28,6 +28,8 @@ pub struct Launch {
     pub arguments: Vec<Vec<u8>>,
     /// `NAME=value`, on top of our own environment.
     pub environment: Vec<Vec<u8>>,
+    /// Where it starts, if that is not our own working folder. The file must then be absolute.
+    pub folder: Option<PathBuf>,
     /// The state to start in, where a recording gives it.
     pub recorded: Option<Start>,
 }
@@ -42,7 +44,18 @@ impl Launch {
         let mut arguments = self.arguments.iter().map(|argument| OsStr::from_bytes(argument));
         command.arg0(arguments.next().unwrap_or(self.file.as_os_str())).args(arguments);
         assign(&mut command, &self.environment);
+        if let Some(folder) = &self.folder {
+            command.current_dir(folder);
+        }
         command
+    }
+
+    /// The folder that it starts in, as the kernel names it.
+    pub fn working_folder(&self) -> PathBuf {
+        self.folder
+            .as_ref()
+            .map_or_else(std::env::current_dir, fs::canonicalize)
+            .unwrap_or_default()
     }
 
     /// Starts the program, stopped at its first instruction. `stdin` and `output` replace our own

@@ -42,6 +42,7 @@ mod real_programs;
 mod recipes;
 mod replay;
 mod steps;
+mod suites;
 mod terminal;
 mod verdicts;
 mod world;

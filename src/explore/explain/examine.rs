@@ -155,6 +155,7 @@ impl<'a> Examiner<'a> {
             runs: Some(SMALLER_RUNS.min(SMALLER_STEPS / steps)),
             knowledge: Arc::clone(&self.knowledge),
             wants_a_pass: false,
+            extension: Duration::ZERO,
             max_delay: Some(size.delay),
             ..self.search.clone()
         }

@@ -7,4 +7,4 @@ mod pair;
 mod text;
 
 pub use self::examine::{Examiner, SHRINK_TIME};
-pub use self::text::bug_on_one_screen;
+pub use self::text::{bug_on_one_screen, failure_on_one_screen};

@@ -68,9 +68,8 @@ fn story(schedule: &Schedule, images: &[Option<&'static Image>]) -> String {
     text
 }
 
-/// The failure with its stack and the last output, the story, and the deciding pair.
-pub fn bug_on_one_screen(bug: &Bug, images: &[Option<&'static Image>]) -> String {
-    let Bug { schedule, report, output, .. } = bug;
+/// The failure with its stack, and what the program has said.
+pub fn failure_on_one_screen(Bug { report, output, .. }: &Bug) -> String {
     let ending = run::ending(report).unwrap_or_default();
     let mut text: String =
         ending.lines().take(FAILURE_LINES).map(|line| format!("  {line}\n")).collect();
@@ -87,6 +86,12 @@ pub fn bug_on_one_screen(bug: &Bug, images: &[Option<&'static Image>]) -> String
         text += if said.is_some() { "The program said:\n" } else { "The program's last output:\n" };
         text.extend(last.into_iter().map(|line| format!("  | {}\n", clipped(line))));
     }
+    text
+}
+
+/// The same, with the story and the deciding pair.
+pub fn bug_on_one_screen(bug: &Bug, images: &[Option<&'static Image>]) -> String {
+    let (mut text, schedule) = (failure_on_one_screen(bug), &bug.schedule);
     let _ = write!(
         text,
         "The schedule ({}):\n{}",

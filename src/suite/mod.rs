@@ -1,0 +1,20 @@
+//! Whole test suites: finding their tests, and coming to a verdict on each.
+
+mod cargo;
+mod ctest;
+mod frameworks;
+mod queue;
+mod races;
+pub mod reports;
+mod result;
+mod test;
+mod trial;
+
+pub use self::cargo::{DESCRIBE_TEST, cargo_tests, describe_test};
+pub use self::ctest::ctest_tests;
+pub use self::frameworks::tests_of;
+pub use self::queue::{TestEvent, run_all};
+pub use self::races::Races;
+pub use self::result::{TestResult, TestVerdict};
+pub use self::test::{Role, Test};
+pub use self::trial::SuiteOptions;

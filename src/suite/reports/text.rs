@@ -1,0 +1,94 @@
+//! The lines that a person reads.
+
+use std::fmt::Write;
+use std::time::Duration;
+
+use super::{JudgedTest, by_cause, tally, with_verdict};
+use crate::report::{console, count, printable};
+use crate::suite::result::{TestResult, TestVerdict};
+use crate::suite::test::Test;
+
+/// A name may hold a new line, and must not begin a line of its own.
+fn one_line(text: &str) -> String {
+    printable(text).replace('\n', "\\n")
+}
+
+pub fn result_line(test: &Test, result: &TestResult) -> String {
+    let (label, colour) = match result.verdict {
+        TestVerdict::Passes => ("PASS", console::GREEN),
+        TestVerdict::Fails => ("FAIL", console::RED),
+        TestVerdict::AlwaysFails => ("ALWAYS FAILS", console::RED),
+        TestVerdict::Timing => ("TIMING", console::YELLOW),
+        TestVerdict::Unjudged => ("UNJUDGED", console::YELLOW),
+        TestVerdict::Skipped => ("SKIP", console::YELLOW),
+    };
+    let label = console::paint(&format!("{label:>12}"), colour, &std::io::stdout());
+    let notes: String =
+        result.notes.iter().map(|note| format!("{:>24}{}\n", "", one_line(note))).collect();
+    format!(
+        "{label} [{:>7.3}s] {} ({})\n{notes}",
+        result.took.as_secs_f64(),
+        one_line(&test.title()),
+        one_line(&result.reason)
+    )
+}
+
+fn section(judged: &JudgedTest) -> String {
+    let JudgedTest { test, result, .. } = judged;
+    let head = format!("---- {}: {} ----", one_line(&test.title()), result.verdict.word());
+    format!(
+        "\n{}\n{}\n{}",
+        console::paint(&head, console::BOLD, &std::io::stdout()),
+        one_line(&result.reason),
+        printable(&judged.account())
+    )
+}
+
+/// Each failure in full, the tests that trust a sleep, and the counts.
+pub fn closing_text(all: &[JudgedTest], took: Duration) -> String {
+    let mut text = String::new();
+    for group in by_cause(all) {
+        text += &section(group[0]);
+        text.extend((group.len() > 1).then(|| {
+            format!("The same lines decide {}:\n", count(group.len() as u64 - 1, "more test"))
+        }));
+        for other in &group[1..] {
+            let _ = writeln!(
+                text,
+                "  {}\n    {}",
+                one_line(&other.test.title()),
+                printable(other.command.as_deref().unwrap_or_default())
+            );
+        }
+    }
+    let others =
+        with_verdict(all, TestVerdict::AlwaysFails).chain(with_verdict(all, TestVerdict::Unjudged));
+    text.extend(others.filter(|judged| !judged.result.details.is_empty()).map(section));
+    for (index, judged) in with_verdict(all, TestVerdict::Timing).enumerate() {
+        text.extend((index == 0).then_some(
+            "\nThese tests trust a sleep, and fail only on a machine that is slow enough:\n",
+        ));
+        let command = printable(judged.command.as_deref().unwrap_or_default());
+        let _ = writeln!(
+            text,
+            "  {} {}\n    {command}",
+            one_line(&judged.test.title()),
+            one_line(&judged.result.reason)
+        );
+    }
+    let counts = tally(all.iter().map(|judged| judged.result.verdict));
+    let label = console::paint(&format!("{:>12}", "Summary"), console::BOLD, &std::io::stdout());
+    let _ = writeln!(
+        text,
+        "\n{label} [{:>7.3}s] {}{}{counts}",
+        took.as_secs_f64(),
+        count(all.len() as u64, "test"),
+        if all.is_empty() { "" } else { ": " }
+    );
+    for verdict in [TestVerdict::Fails, TestVerdict::AlwaysFails] {
+        text.extend(
+            with_verdict(all, verdict).map(|judged| result_line(judged.test, &judged.result)),
+        );
+    }
+    text
+}
