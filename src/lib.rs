@@ -16,6 +16,7 @@ mod calls;
 mod check;
 mod cli;
 mod clock;
+mod debug;
 mod engine;
 mod error;
 mod explore;
@@ -31,6 +32,7 @@ mod record;
 mod replay;
 mod report;
 mod schedule;
+mod serve;
 mod suite;
 mod sys;
 #[cfg(test)]

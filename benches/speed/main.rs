@@ -3,14 +3,16 @@
 mod measure;
 mod recording;
 mod replaying;
+mod reversing;
 mod searching;
 mod sized;
+mod suites;
 #[path = "../../tests/support/mod.rs"]
 mod support;
 
 type Section = (&'static str, fn(&support::Dir));
 
-const SECTIONS: [Section; 14] = [
+const SECTIONS: [Section; 16] = [
     ("programs", recording::programs),
     ("loops", recording::loops),
     ("switch-rate", recording::switch_rate),
@@ -18,6 +20,8 @@ const SECTIONS: [Section; 14] = [
     ("slices", replaying::slices),
     ("switches", replaying::switches_between_threads),
     ("goto", replaying::goto),
+    ("backwards", reversing::backwards),
+    ("suites", suites::sequential),
     ("runs", searching::runs),
     ("files", searching::files),
     ("sized", sized::costs),

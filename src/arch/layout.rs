@@ -25,6 +25,8 @@ pub const STAT_LENGTH: u64 = 48;
 
 /// In glibc's thread control block, this word points at the block itself.
 pub const SELF_POINTER: u64 = 0x10;
+/// This one points at a table of two words for each module, the first of which is its thread-local block.
+pub const THREAD_VECTOR: u64 = 0x8;
 /// No version's `struct pthread` is larger.
 pub const CONTROL_BLOCK_SIZE: u64 = 0x900;
 /// Every version has the thread's start function somewhere in this part of it.

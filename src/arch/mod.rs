@@ -7,6 +7,8 @@ pub mod abi;
 mod access;
 mod assembly;
 mod call;
+mod debug_registers;
+mod description;
 mod elf;
 mod emulate;
 mod frames;
@@ -20,6 +22,8 @@ mod trampoline;
 pub use self::access::{Access, AccessKind};
 pub use self::assembly::add_ticks;
 pub use self::call::Call;
+pub use self::debug_registers::{DEBUG_CONTROL, DEBUG_STATUS, DebugRegisters, Watchpoint};
+pub use self::description::{RegisterFile, TARGET_TRIPLE, target_description};
 pub use self::elf::unsupported_format;
 pub use self::frames::{FrameRegisters, UnwindRule};
 pub use self::instruction::{
@@ -30,7 +34,7 @@ pub use self::layout::{
     AUDIT_ARCH, CONTROL_BLOCK_SIZE, EPOLL_EVENT_SIZE, GLIBC_LOADER, MUTEX_OWNER, MUTEX_SIZE,
     RED_ZONE, RESOLVED_RELOCATION, ROBUST_LIST_SIZE, RWLOCK_FUTEXES, RWLOCK_WRITER,
     SAVED_SIGNAL_MASK, SELF_POINTER, SET_THREAD_POINTER, SPIN_LOCK_FREE, STACK_TOP, START_FUNCTION,
-    STAT_LENGTH, STAT_MODE, STAT_SIZE, shadowed_by,
+    STAT_LENGTH, STAT_MODE, STAT_SIZE, THREAD_VECTOR, shadowed_by,
 };
 pub use self::registers::Registers;
 pub use self::round::{Round, trace_step};

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::builder::{OsStringValueParser, TypedValueParser};
-use clap::{ArgAction, Args, Parser, Subcommand, ValueHint};
+use clap::{ArgAction, ArgGroup, Args, Parser, Subcommand, ValueHint};
 
 use crate::error::Result;
 use crate::record::Scheduler;
@@ -59,6 +59,16 @@ pub enum CliCommand {
         after_help = "Example:\n  prep-gdb replay ./race so.bin\n  prep-gdb replay ./race so.bin --debug --ex 'break race.c:12' --ex continue"
     )]
     Replay(ReplayArgs),
+    /// Open a replay in your own GDB, where it can run backwards
+    #[command(
+        after_help = "Example:\n  prep-gdb gdb ./test bug.bin -tui\n  prep-gdb gdb ./test bug.bin -ex continue -ex 'watch -l p' -ex reverse-continue"
+    )]
+    Gdb(GdbArgs),
+    /// Offer a replay to any debugger that speaks GDB's remote protocol
+    #[command(
+        after_help = "Example:\n  prep-gdb serve ./test bug.bin --port 2345\n  gdb ./test -ex 'target extended-remote | prep-gdb serve ./test bug.bin --stdio'"
+    )]
+    Serve(ServeArgs),
     /// Print the syscall map of a schedule
     #[command(after_help = "Example:\n  prep-gdb map ./race so.bin > map.txt")]
     Map(Pair),
@@ -204,6 +214,53 @@ pub struct ReplayArgs {
     /// In place of the recorded arguments
     #[arg(last = true, value_name = "ARGS")]
     pub arguments: Vec<OsString>,
+}
+
+#[derive(Args)]
+pub struct ServedArgs {
+    /// The process to debug: its number, or its program's name [default: the one that fails]
+    #[arg(long, value_name = "N|NAME")]
+    pub process: Option<String>,
+    /// If the program or a library was rebuilt, follow the schedule by its source lines
+    #[arg(long)]
+    pub carry_over: bool,
+    /// Give the program this file as its standard input
+    #[arg(long, value_name = "FILE")]
+    pub stdin: Option<PathBuf>,
+    /// Set a variable for the program
+    #[arg(long = "env", value_name = "K=V", value_parser = OsStringValueParser::new().try_map(assignment))]
+    pub environment: Vec<OsString>,
+}
+
+#[derive(Args)]
+#[command(override_usage = "prep-gdb gdb [OPTIONS] <PROG> <SCHEDULE> [GDB'S ARGUMENTS]...")]
+pub struct GdbArgs {
+    /// The GDB to use
+    #[arg(long, value_name = "PATH", env = "PREP_GDB_GDB")]
+    pub gdb: Option<PathBuf>,
+    #[command(flatten)]
+    pub served: ServedArgs,
+    /// The program and its schedule. All that follows goes to GDB
+    #[arg(required = true, num_args = 2.., trailing_var_arg = true, value_names = ["PROG", "SCHEDULE"])]
+    pub words: Vec<OsString>,
+}
+
+#[derive(Args)]
+#[command(group = ArgGroup::new("way").required(true))]
+pub struct ServeArgs {
+    #[command(flatten)]
+    pub pair: Pair,
+    /// On standard input and output. The program's output goes to standard error
+    #[arg(long, group = "way")]
+    pub stdio: bool,
+    /// On a new socket that only you can use
+    #[arg(long, group = "way", value_name = "PATH")]
+    pub socket: Option<PathBuf>,
+    /// On this port of 127.0.0.1, for your own user. 0 takes a free one
+    #[arg(long, group = "way", value_name = "N")]
+    pub port: Option<u16>,
+    #[command(flatten)]
+    pub served: ServedArgs,
 }
 
 #[derive(Args)]

@@ -8,6 +8,7 @@ mod findings;
 mod runs;
 mod schedules;
 mod searches;
+mod servers;
 mod suggestions;
 mod suites;
 
@@ -76,6 +77,8 @@ fn dispatch(arguments: &[OsString]) -> Result<u8> {
             | CliCommand::Shrink(_)
             | CliCommand::Check(_)
             | CliCommand::Test(_)
+            | CliCommand::Serve(_)
+            | CliCommand::Gdb(_)
     ) {
         requests::listen();
         crate::tracee::do_without_time_stamps();
@@ -86,6 +89,8 @@ fn dispatch(arguments: &[OsString]) -> Result<u8> {
         CliCommand::Cargo(tool) => cargo::run(&tool.arguments),
         CliCommand::Record(args) => runs::record(args),
         CliCommand::Replay(args) => runs::replay(args),
+        CliCommand::Gdb(args) => servers::gdb(args),
+        CliCommand::Serve(args) => servers::serve(args),
         CliCommand::Map(pair) => schedules::map(pair),
         CliCommand::Show(args) => schedules::show(args),
         CliCommand::Convert(args) => schedules::convert(args),

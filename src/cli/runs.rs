@@ -3,6 +3,7 @@
 use std::io::IsTerminal;
 use std::path::Path;
 use std::rc::Rc;
+use std::time::Duration;
 
 use super::args::{ProgramWords, RecordArgs, ReplayArgs, RunArgs, bytes};
 use super::carry_over::carry_over;
@@ -15,7 +16,7 @@ use crate::mapping::SyscallMap;
 use crate::policy::SeededRng;
 use crate::prompt::{self, Opening};
 use crate::record::{Recording, Scheduler};
-use crate::replay::{AtEnd, Replay, Subject, choose_debuggee, find_images};
+use crate::replay::{AtEnd, Replay, Subject, TargetKind, choose_debuggee, find_images};
 use crate::report::{self, console, shell_path};
 use crate::schedule::{Outcome, OutputFile, Schedule, signal_name};
 use crate::sys::requests;
@@ -114,9 +115,37 @@ pub fn record(args: &RecordArgs) -> Result<u8> {
     Ok(status)
 }
 
+/// A replay under ptrace, with nothing else asked for.
+pub fn plan_replay(
+    subject: &Subject,
+    schedule: Schedule,
+    carries_over: bool,
+    timeout: Option<Duration>,
+    process: Option<&str>,
+) -> Result<Replay> {
+    let mut schedule = subject.own_part(schedule)?;
+    if carries_over {
+        schedule = carry_over(subject, schedule, timeout)?;
+    }
+    let mut setup = subject.setup(&schedule)?;
+    setup.options.warn = Some(|text| console::warn(text));
+    Ok(Replay {
+        setup,
+        debuggee: choose_debuggee(&schedule, process)?,
+        schedule: Rc::new(schedule),
+        target: TargetKind::Ptrace,
+        gdb: None,
+        stdin: None,
+        at_end: None,
+        output: None,
+        timeout,
+        other_arguments: false,
+    })
+}
+
 pub fn replay(args: &ReplayArgs) -> Result<u8> {
     let interactive = args.controlled || args.debug;
-    let mut schedule = match &args.schedule {
+    let schedule = match &args.schedule {
         Some(path) => {
             schedules::check_order(&args.program, path).and_then(|()| schedules::open(path))?
         }
@@ -136,18 +165,20 @@ pub fn replay(args: &ReplayArgs) -> Result<u8> {
         folder: None,
     };
     check_outputs(args.output.iter().chain(&args.run.report), &subject.file()?)?;
-    schedule = subject.own_part(schedule)?;
-    if args.carry_over {
-        schedule = carry_over(&subject, schedule, args.run.timeout)?;
-    }
-    let mut setup = subject.setup(&schedule)?;
-    setup.options.warn = Some(|text| console::warn(text));
+    let mut replay = plan_replay(
+        &subject,
+        schedule,
+        args.carry_over,
+        args.run.timeout,
+        args.process.as_deref(),
+    )?;
+    let Replay { setup, schedule, .. } = &mut replay;
     if let Some(path) = &args.syscall_map {
         setup.map = SyscallMap::load(path)?;
         setup.map.check_against(
-            &schedule,
+            schedule,
             &find_images(
-                &schedule,
+                schedule,
                 Some(&setup.launch.file),
                 args.schedule.as_deref().unwrap_or(path),
             ),
@@ -159,16 +190,13 @@ pub fn replay(args: &ReplayArgs) -> Result<u8> {
     let other_arguments = subject.arguments.is_some()
         && recorded.is_some_and(|recorded| recorded.arguments != setup.launch.arguments);
     let replay = Replay {
-        setup,
-        debuggee: choose_debuggee(&schedule, args.process.as_deref())?,
-        schedule: Rc::new(schedule),
         target: args.engine,
         gdb: args.gdb.clone(),
         stdin: args.stdin.clone(),
         at_end: args.at_end,
         output: args.output.clone(),
-        timeout: args.run.timeout,
         other_arguments,
+        ..replay
     };
     let on_terminal = std::io::stdin().is_terminal() && std::io::stdout().is_terminal();
     let holds =

@@ -8,7 +8,7 @@ use crate::arch::{Call, Registers, SYSTEM_CALL_LENGTH};
 use crate::error::Result;
 use crate::machine::HEARTBEAT;
 use crate::model::{Owners, is_fault};
-use crate::schedule::{SignalInfo, ThreadId};
+use crate::schedule::{End, Outcome, SignalInfo, ThreadId};
 use crate::tracee::{Event, Resume, StopKind};
 
 impl Executor<'_> {
@@ -209,6 +209,10 @@ impl Executor<'_> {
         if info.number == libc::SIGSEGV && info.code == libc::SI_KERNEL && reads_counter {
             self.machine.undo_time_stamp_trap(self.slice.thread)?;
             return self.emulate_instruction(registers);
+        }
+        if self.machine.options.stops_at_faults {
+            self.machine.conclude(Outcome::Signal(info.number as u8));
+            return Ok(Happened::Over(End::Finished));
         }
         self.count_call(-i64::from(info.number));
         self.deliver(info, None, Happened::At(Point::AfterCall(Call::new(-1, &[]))))

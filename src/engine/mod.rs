@@ -5,6 +5,7 @@
 
 mod advance;
 mod close;
+mod debugging;
 mod dispatch;
 mod inspect;
 mod journal;
@@ -21,6 +22,7 @@ mod view;
 
 use std::ops::{Deref, DerefMut};
 
+pub use self::debugging::FrozenEngine;
 pub use self::inspect::{RunReport, SiteKey, ThreadReport};
 pub use self::journal::Journal;
 pub use self::launch::Launched;

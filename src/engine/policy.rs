@@ -26,6 +26,7 @@ pub enum Point {
     Halted,
 }
 
+#[derive(Clone)]
 pub enum Choice {
     Run(ThreadId),
     /// Run the slice's thread with the slice's signal and inputs.

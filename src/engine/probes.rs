@@ -42,13 +42,13 @@ impl Executor<'_> {
         let budget =
             |left: Option<u64>| if self.slice.seeking { 1 } else { left.unwrap_or(u64::MAX) };
         let budgets = Arrivals { work: budget(probing.work), steps: budget(probing.steps) };
-        let (event, used) = self.machine.with_alarm(thread, alarm, |machine| {
+        let (event, mut used) = self.machine.with_alarm(thread, alarm, |machine| {
             machine.run_probed(thread, how, budgets, &mut probing.log)
         })?;
         probing.has_arrived = used != Arrivals::default();
-        if let Some(skipping) = skipping {
-            return self.end_skipping(skipping, event);
-        }
+        let event =
+            skipping.map_or(Ok(event), |skipping| self.end_skipping(skipping, event, &mut used))?;
+        let probing = &mut self.slice.probing;
         probing.work = probing.work.map(|left| left.saturating_sub(used.work));
         probing.steps = probing.steps.map(|left| left.saturating_sub(used.steps));
         (probing.used.work, probing.used.steps) =
@@ -94,11 +94,19 @@ impl Executor<'_> {
         self.machine.begin_counting(self.slice.thread, address, arrivals)
     }
 
-    fn end_skipping(&mut self, counting: Counting, event: Event) -> Result<Event> {
+    /// Arrivals at a probe that was planted only for this are taken out of `used`.
+    fn end_skipping(
+        &mut self,
+        counting: Counting,
+        event: Event,
+        used: &mut Arrivals,
+    ) -> Result<Event> {
+        let is_temporary = counting.is_temporary;
         let (address, stands_there) =
             (counting.address, self.own().probed_at == Some(counting.address));
         // The watch counts the arrival at which the thread stands by itself.
         let arrivals = self.machine.end_counting(self.slice.thread, counting)?;
+        used.steps = used.steps.saturating_sub(if is_temporary { arrivals } else { 0 });
         self.machine.watches_mut().add_hits(address, arrivals - u64::from(stands_there));
         Ok(if event == Event::Probe && stands_there { Event::Breakpoint } else { event })
     }

@@ -107,6 +107,12 @@ impl SliceView<'_> {
         self.set_deadline(Some(self.clock().ticks.saturating_add(ticks)));
     }
 
+    /// The same, unless the deadline comes sooner already.
+    pub fn allow_at_most_ticks(&mut self, ticks: u64) {
+        let (now, deadline) = (self.clock().ticks, self.slice.deadline);
+        self.allow_ticks(deadline.filter(|&at| at > now).map_or(ticks, |at| ticks.min(at - now)));
+    }
+
     /// Reports [`Point::Halted`] at this time.
     pub fn set_alarm(&mut self, at: Option<Instant>) {
         self.slice.alarm = at;
@@ -115,6 +121,10 @@ impl SliceView<'_> {
     /// Reports [`Point::Halted`] after one instruction.
     pub fn single_step(&mut self) {
         self.slice.stepping = true;
+    }
+
+    pub fn cancel_single_step(&mut self) {
+        self.slice.stepping = false;
     }
 
     /// Reports [`Point::Watch`] at this address. A slice can have one such goal.

@@ -13,7 +13,7 @@ pub struct Counting {
     arrivals: u64,
     watch: Watch,
     /// The probe was planted for this, and is to go again.
-    is_temporary: bool,
+    pub is_temporary: bool,
 }
 
 impl Machine {

@@ -55,7 +55,7 @@ impl Machine {
             self.reverse_tasks()?;
         }
         let host = self.world.live_in(process).next();
-        if let Some(host) = host.filter(|_| process != ProcessId::FIRST) {
+        if let Some(host) = host {
             // Under Yama, this lets the GDB that we have started attach.
             self.call(
                 host,

@@ -4,6 +4,7 @@
 //! slices, of the journal or of the policy.
 
 mod breakpoints;
+mod checkpoint;
 mod clock;
 mod counting;
 mod dispositions;
@@ -33,6 +34,7 @@ use std::time::Instant;
 
 use rustc_hash::FxHashMap;
 
+pub use self::checkpoint::FrozenMachine;
 pub use self::counting::Counting;
 pub use self::ending::EndReason;
 pub use self::evidence::{Evidence, VariableChange};

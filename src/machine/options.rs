@@ -11,6 +11,8 @@ pub struct RunOptions {
     pub isolated: bool,
     /// Ctrl-C is left to the prompt.
     pub survives_interrupt: bool,
+    /// A fault ends the run, whatever handler the program has.
+    pub stops_at_faults: bool,
     /// This many bytes of output have been shown before, and are dropped.
     pub muted: u64,
     /// How long the recording took, which bounds how long replay waits for the outside.

@@ -105,6 +105,20 @@ impl Machine {
         })
     }
 
+    /// Takes every probe out of every process.
+    pub fn lift_all_probes(&mut self) -> Result<()> {
+        for process in self.world.process_ids() {
+            self.in_process(process, |machine| {
+                machine.complete_passing_call()?;
+                machine.with_breakpoints_out(machine.watches().addresses(), |machine| {
+                    let undone = machine.patcher_mut().remove(0..u64::MAX);
+                    machine.edit_code(&undone);
+                })
+            })?;
+        }
+        Ok(())
+    }
+
     /// A breakpoint lies on an instruction's copy, so it must follow when that moves.
     fn with_breakpoints_out(
         &mut self,

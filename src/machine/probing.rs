@@ -141,9 +141,11 @@ impl Machine {
     ) -> Result<Event> {
         let pc = self.pc(thread)?;
         let Some(moved) = self.patcher().at(pc) else { return Ok(event) };
-        if pc > moved.copy && how == Resume::Step && event == Event::Done {
+        if pc > moved.copy
+            && (event == Event::Accessed || (how == Resume::Step && event == Event::Done))
+        {
             // A moved call is two instructions.
-            let event = self.resume(thread, how)?;
+            let event = self.resume(thread, Resume::Step)?;
             return self.leave_trampoline(thread, how, event);
         }
         let has_trapped = match pc > moved.probe && pc < moved.copy {

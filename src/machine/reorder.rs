@@ -10,7 +10,9 @@ use crate::error::{Error, Result};
 use crate::schedule::ThreadId;
 
 /// What the kernel keeps for a task, besides its registers.
-struct TaskState {
+pub(super) struct TaskState {
+    /// That is not carried over.
+    pub has_pending_signal: bool,
     blocked: u64,
     /// A `stack_t`.
     signal_stack: [u64; 3],
@@ -27,7 +29,7 @@ impl Machine {
         self.set_registers(thread, registers)
     }
 
-    fn read_task(&mut self, thread: ThreadId) -> Result<TaskState> {
+    pub(super) fn read_task(&mut self, thread: ThreadId) -> Result<TaskState> {
         self.call_off_stack(thread, libc::SYS_sigaltstack, &[0, abi::SCRATCH])?;
         self.call_off_stack(
             thread,
@@ -35,15 +37,17 @@ impl Machine {
             &[libc::PR_GET_NAME as u64, abi::SCRATCH + 24],
         )?;
         let (process, tid) = (self.procfs_of(thread), self.tid(thread));
+        let signals = process.signals(tid);
         Ok(TaskState {
-            blocked: process.signals(tid).blocked,
+            has_pending_signal: signals.pending & !crate::model::bit(libc::SIGSTOP) != 0,
+            blocked: signals.blocked,
             signal_stack: process.words(abi::SCRATCH).unwrap_or_default(),
             name: process.words(abi::SCRATCH + 24).unwrap_or_default(),
             robust_list: crate::sys::robust_list(tid.0).unwrap_or(0),
         })
     }
 
-    fn write_task(&mut self, thread: ThreadId, state: &TaskState) -> Result<()> {
+    pub(super) fn write_task(&mut self, thread: ThreadId, state: &TaskState) -> Result<()> {
         let words = [&state.signal_stack[..], &state.name, &[state.blocked]].concat();
         self.procfs_of(thread).write_words(abi::SCRATCH, &words);
         self.call_off_stack(thread, libc::SYS_sigaltstack, &[abi::SCRATCH, 0])?;

@@ -9,6 +9,16 @@ use crate::model::{Process, bit};
 use crate::tracee::Target;
 
 impl Machine {
+    /// Whether a fork of a process would share nothing with it, and lose nothing, its descriptors and threads aside.
+    pub(super) fn has_only_its_own(&self, process: &Process) -> bool {
+        let procfs = self.procfs_of(process.main);
+        !procfs.mappings().iter().any(|mapping| mapping.shared && mapping.writable)
+            && !process.has_forked
+            && process.timers.is_empty()
+            && std::fs::read_link(procfs.path("cwd"))
+                .is_ok_and(|folder| !self.files.changes.is_in_scratch(&folder))
+    }
+
     /// Whether a copy would share nothing with this run that either could change.
     pub fn can_duplicate(&self) -> bool {
         let is_self_contained = |process: &Process| {
@@ -19,11 +29,7 @@ impl Machine {
                     .is_some_and(|meta| process.descriptors.is_stream(&meta))
             };
             procfs.descriptors().into_iter().all(is_stream)
-                && !procfs.mappings().iter().any(|mapping| mapping.shared && mapping.writable)
-                && !process.has_forked
-                && process.timers.is_empty()
-                && std::fs::read_link(procfs.path("cwd"))
-                    .is_ok_and(|folder| !self.files.changes.is_in_scratch(&folder))
+                && self.has_only_its_own(process)
                 && procfs.signals(self.tid(process.main)).pending & !bit(libc::SIGSTOP) == 0
         };
         // `fork` copies one thread.

@@ -279,6 +279,22 @@ impl Image {
         constants.into_iter().chain(others.filter_map(move |segment| self.data.get(range(segment))))
     }
 
+    pub fn has_thread_locals(&self) -> bool {
+        self.elf.elf_program_headers().iter().any(|header| {
+            header.p_type(LittleEndian) == elf::PT_TLS && header.p_memsz(LittleEndian) > 0
+        })
+    }
+
+    /// Where its dynamic section is.
+    pub fn dynamic_section(&self) -> Option<Offset> {
+        let header = self
+            .elf
+            .elf_program_headers()
+            .iter()
+            .find(|header| header.p_type(LittleEndian) == elf::PT_DYNAMIC)?;
+        Some(Offset(header.p_vaddr(LittleEndian)))
+    }
+
     /// It was made by Go's linker.
     pub fn is_go(&self) -> bool {
         [".go.buildinfo", ".note.go.buildid"].iter().any(|name| self.section(name).is_some())

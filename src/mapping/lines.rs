@@ -69,6 +69,11 @@ impl AddressSpace {
         instructions.filter(wanted).map(|found| found.address())
     }
 
+    /// The instruction that ends at an address, as decoding its function from the start finds it.
+    pub fn instruction_before(&self, end: u64) -> Option<u64> {
+        self.in_function(end.checked_sub(1)?, |_| true).take_while(|&start| start < end).last()
+    }
+
     pub fn transitions_in_function(&self, address: u64) -> impl Iterator<Item = u64> {
         self.in_function(address, Instruction::is_system_call)
     }

@@ -23,13 +23,15 @@ bitflags::bitflags! {
         const RETURN = 1 << 4;
         /// A policy, until the slice ends.
         const SLICE = 1 << 5;
+        /// The owner of the run, which is a debugger.
+        const DEBUGGER = 1 << 6;
     }
 }
 
 impl Owners {
     /// Whether the policy is told when a thread comes to the breakpoint.
     pub fn is_reported(self) -> bool {
-        self.intersects(Self::POLICY | Self::OBSERVER | Self::SLICE)
+        self.intersects(Self::POLICY | Self::OBSERVER | Self::SLICE | Self::DEBUGGER)
     }
 }
 

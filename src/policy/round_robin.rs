@@ -10,7 +10,7 @@ use crate::schedule::ThreadId;
 const TICKS: u64 = 20_000_000;
 const CALLS: u64 = 2_000;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct RoundRobin {
     halted: Option<Instant>,
 }

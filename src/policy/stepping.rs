@@ -77,6 +77,7 @@ impl SyncPosition {
     }
 }
 
+#[derive(Clone)]
 struct OpenStep {
     thread: ThreadId,
     pauses: u32,
@@ -98,6 +99,7 @@ impl OpenStep {
     }
 }
 
+#[derive(Clone)]
 pub struct Stepper {
     pause_limit: PauseLimit,
     points: PerMemory<FxHashMap<u64, SyncFunction>>,

@@ -8,6 +8,14 @@ use rustc_hash::FxHashMap;
 use super::{Debugger, Done, refuse};
 use crate::mi::{Command, Fields, Record};
 
+/// One of the user's breakpoints or watchpoints.
+pub(super) struct UsersTrap {
+    pub shown: u32,
+    pub row: Fields,
+    /// For a watchpoint, an expression for what it watches that needs no frame.
+    pub watched: Option<String>,
+}
+
 #[derive(Default)]
 pub(super) struct Breakpoints {
     /// GDB's number for each of the user's, from 1.
@@ -155,6 +163,19 @@ impl Debugger<'_> {
         Ok(rows.filter(|row| !self.gdb().hidden.contains(&number_of(row))).cloned().collect())
     }
 
+    /// The enabled breakpoints, and the watchpoints on something that has an address.
+    pub(super) fn users_traps(&self) -> Done<Vec<UsersTrap>> {
+        let rows = self
+            .list_breakpoints()?
+            .into_iter()
+            .filter(|row| is(row, "enabled", "y") && !is(row, "type", "dprintf"));
+        let trap = |row: Fields| {
+            let shown = self.breakpoints.shown(number_of(&row));
+            UsersTrap { shown, row, watched: self.breakpoints.by_address.get(&shown).cloned() }
+        };
+        Ok(rows.map(trap).collect())
+    }
+
     /// Numbers the breakpoints that a command of the user's has made.
     pub(super) fn adopt_breakpoints(&mut self, records: &[Record]) {
         for deleted in records.iter().filter_map(|record| record.event("breakpoint-deleted")) {
@@ -174,6 +195,7 @@ impl Debugger<'_> {
                     self.breakpoints.numbers.len() as u32,
                     created.text("what").unwrap_or_default(),
                 );
+                let what = what.trim_start_matches("-location ");
                 if self.ask(Command::evaluate(&format!("$watched_{shown} = &({what})"))).is_ok() {
                     self.breakpoints.by_address.insert(shown, format!("*$watched_{shown}"));
                 }

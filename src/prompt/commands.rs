@@ -7,13 +7,14 @@ use std::process::Stdio;
 use super::goal::{Goal, Halt, StepKind};
 use super::{Debugger, Done, Fault, refuse, say};
 use crate::arch::Registers;
+use crate::debug::{BackStep, Landmark};
 use crate::error::Result;
 use crate::mi::{Command, Record, StreamKind};
 use crate::report::{console, printable};
 use crate::tracee::gdb::SharedSession;
 
 /// The commands that we must recognise: the name, its shortest prefix, and its aliases.
-const KNOWN: [(&str, usize, &[&str]); 52] = [
+const KNOWN: [(&str, usize, &[&str]); 57] = [
     ("continue", 4, &["c", "fg"]),
     ("next", 3, &["n"]),
     ("step", 3, &["s"]),
@@ -65,22 +66,12 @@ const KNOWN: [(&str, usize, &[&str]); 52] = [
     ("record", 3, &[]),
     ("checkpoint", 2, &[]),
     ("core-file", 3, &[]),
-    (
-        "reverse-continue",
-        9,
-        &[
-            "rc",
-            "rs",
-            "rn",
-            "rsi",
-            "rni",
-            "reverse-step",
-            "reverse-next",
-            "reverse-finish",
-            "reverse-stepi",
-            "reverse-nexti",
-        ],
-    ),
+    ("reverse-continue", 9, &["rc"]),
+    ("reverse-step", 12, &["rs"]),
+    ("reverse-next", 12, &["rn"]),
+    ("reverse-stepi", 13, &["rsi"]),
+    ("reverse-nexti", 13, &["rni"]),
+    ("reverse-finish", 9, &[]),
 ];
 /// So many of [`KNOWN`], from the first, would make GDB run the program.
 const RUNS_THE_PROGRAM: usize = 13;
@@ -97,8 +88,8 @@ const HELP: [(&str, &str); 7] = [
         "where we are, what comes next, which threads can run, and what the others wait for",
     ),
     (
-        "goto N|end",
-        "go to a switch, forwards or backwards; `end` is just before the failure or exit",
+        "goto N|end|race",
+        "go to a switch, to just before the failure or exit, or to the first deciding operation",
     ),
     ("back [N]", "go back N switches"),
     ("save FILE", "write the run so far, experiments included, as a schedule"),
@@ -160,7 +151,8 @@ pub(super) fn repetition(line: &str) -> String {
         Some(name @ ("list" | "x")) => name.to_owned(),
         Some(
             "continue" | "next" | "step" | "nexti" | "stepi" | "finish" | "until" | "next-switch"
-            | "back" | "info",
+            | "back" | "info" | "reverse-continue" | "reverse-step" | "reverse-next"
+            | "reverse-stepi" | "reverse-nexti" | "reverse-finish",
         )
         | None => line.to_owned(),
         Some(_) => String::new(),
@@ -175,7 +167,7 @@ pub(super) fn complete(session: &SharedSession, text: &str) -> Vec<String> {
         .ok()
         .and_then(Result::ok)
         .unwrap_or_default();
-    let ours = ["next-switch", "switch", "info schedule", "goto", "goto end", "back"];
+    let ours = ["next-switch", "switch", "info schedule", "goto", "goto end", "goto race", "back"];
     let ours = ours
         .into_iter()
         .filter(|ours| ours.starts_with(text) && ours.contains(' ') == text.contains(' '));
@@ -220,7 +212,9 @@ impl Debugger<'_> {
             None if self.run_defined(word, arguments)? => return Ok(()),
             None => self.aliased(word)?.unwrap_or(word),
         };
-        let runs = runs_the_program(name) || ["next-switch", "goto", "back"].contains(&name);
+        let runs = runs_the_program(name)
+            || ["next-switch", "goto", "back"].contains(&name)
+            || name.starts_with("reverse-");
         self.script.has_run |= runs;
         // There is no background to run in.
         let arguments = if runs { arguments.trim_end_matches('&').trim_end() } else { arguments };
@@ -239,13 +233,13 @@ impl Debugger<'_> {
             }
             "next-switch" => match self.count(arguments)? {
                 0 => Ok(()),
-                count => self.continue_to(Goal::Switch(self.switch.saturating_add(count))),
+                count => self.continue_to(Goal::Switch(self.policy.switch.saturating_add(count))),
             },
             "run" | "start" | "starti" if !arguments.is_empty() => refuse(
                 "A replay has the recorded arguments; others go after `--` on the command line.",
             ),
-            "start" | "starti" => self.go_to(Some(0)),
-            "run" => self.go_to(Some(0)).and_then(|()| self.continue_command("")),
+            "start" | "starti" => self.go_to(Landmark::Switch(0)),
+            "run" => self.go_to(Landmark::Switch(0)).and_then(|()| self.continue_command("")),
             "jump" => {
                 let address = self.addresses_of(arguments)?.first().copied().unwrap_or_default();
                 self.ask(Command::evaluate_c(&format!("$pc={address:#x}")))?;
@@ -253,12 +247,22 @@ impl Debugger<'_> {
                 self.continue_command("")
             }
             "switch" => self.switch_to(arguments),
-            "goto" if arguments.is_empty() => refuse("Usage: goto N, or goto end"),
-            "goto" if arguments == "end" => self.go_to(None),
-            "goto" => {
-                self.go_to(Some(if arguments == "start" { 0 } else { self.count(arguments)? }))
-            }
-            "back" => self.go_back(self.count(arguments)?),
+            "goto" if arguments.is_empty() => refuse("Usage: goto N, goto end, or goto race"),
+            "goto" => self.go_to(
+                Landmark::named(arguments)
+                    .map_or_else(|| self.count(arguments).map(Landmark::Switch), Ok)?,
+            ),
+            "back" => self.go_to(Landmark::back(&self.policy, self.count(arguments)?)),
+            "reverse-continue" => self.reverse_command(None, arguments),
+            "reverse-step" | "reverse-next" => self.reverse_command(
+                Some(BackStep::Line { enters: name == "reverse-step" }),
+                arguments,
+            ),
+            "reverse-stepi" | "reverse-nexti" => self.reverse_command(
+                Some(BackStep::Instruction { enters: name == "reverse-stepi" }),
+                arguments,
+            ),
+            "reverse-finish" => self.reverse_command(Some(BackStep::Finish), ""),
             "save" if arguments.is_empty() => refuse("Usage: save FILE"),
             "save"
                 if !arguments.contains(' ')
@@ -285,9 +289,9 @@ impl Debugger<'_> {
             "signal" | "queue-signal" => refuse(
                 "Signals come from the schedule. Off the schedule, send one with `shell kill`.",
             ),
-            "reverse-continue" | "record" | "checkpoint" => {
-                refuse("To go back, use `back` or `goto`.")
-            }
+            "record" | "checkpoint" => refuse(
+                "A replay needs none: use `reverse-continue`, `reverse-next`, `back` or `goto`.",
+            ),
             "attach" | "detach" | "target" | "core-file" => {
                 refuse(format!("`{name}` would take the program away from its schedule."))
             }

@@ -53,21 +53,7 @@ impl Debugger<'_> {
 
     /// Where `continue` goes.
     pub(super) fn usual_goal(&self) -> Goal<'static> {
-        if self.stops_at_switches { Goal::Switch(self.switch + 1) } else { Goal::End }
-    }
-
-    /// Counts a switch if the engine has come to one.
-    fn notice_switch(&mut self) -> Done<bool> {
-        if !self.engine.is_between_turns() {
-            self.at_switch = false;
-            return Ok(false);
-        }
-        let (next, last) = (self.policy.peek(&mut self.engine)?, self.engine.tally().last_thread());
-        let arrived = !self.at_switch && next.zip(last).is_some_and(|(next, last)| next != last);
-        if arrived {
-            (self.switch, self.at_switch) = (self.engine.tally().switches + 1, true);
-        }
-        Ok(arrived)
+        if self.stops_at_switches { Goal::Switch(self.policy.switch + 1) } else { Goal::End }
     }
 
     /// With `alert`, any panic or sanitizer's report stops it short of the goal.
@@ -75,6 +61,7 @@ impl Debugger<'_> {
         self.engine.set_timeout(
             self.replay.timeout.and_then(|timeout| Instant::now().checked_add(timeout)),
         );
+        self.is_on_timeline = false;
         let mut stops = Vec::new();
         let halt = loop {
             self.engine.bury()?;
@@ -82,8 +69,8 @@ impl Debugger<'_> {
             if under_gdb && matches!(goal, Goal::Debuggee) {
                 break Halt::Interrupted;
             }
-            if self.notice_switch()?
-                && matches!(goal, Goal::Switch(wanted) if self.switch >= *wanted)
+            if self.policy.notice_switch(&mut self.engine)?
+                && matches!(goal, Goal::Switch(wanted) if self.policy.switch >= *wanted)
             {
                 break Halt::Switch;
             }
@@ -122,10 +109,8 @@ impl Debugger<'_> {
             if let Some(hit) = stops.iter().find(|stop| self.gdb().is_users_stop(stop)) {
                 break Halt::Hit(hit.clone());
             }
-            let is_wanted =
-                alert || matches!(goal, Goal::Incident(wanted) if *wanted == incidents + 1);
-            if let Some(incident) = self.policy.incidents.seen.get(incidents).filter(|_| is_wanted)
-            {
+
+            if let Some(incident) = self.policy.incidents.seen.get(incidents).filter(|_| alert) {
                 break Halt::Incident(*incident);
             }
             if let Advance::Ended(_) = progress

@@ -2,16 +2,15 @@
 
 use rustc_hash::FxHashSet;
 
-use super::incidents::Incident;
 use crate::arch::Registers;
+use crate::debug::Incident;
 use crate::mi::Fields;
 use crate::schedule::{Clock, Outcome, ThreadId};
 
 pub(super) enum Goal<'a> {
     End,
     Switch(u64),
-    /// Until there have been this many incidents.
-    Incident(usize),
+
     /// Until a hidden breakpoint with this number is hit.
     Breakpoint(u32),
     Step(&'a mut Stepping),

@@ -8,10 +8,10 @@ mod breakpoints;
 mod commands;
 mod drive;
 mod goal;
-mod incidents;
+
 mod input;
-mod policy;
 mod processes;
+mod reverse;
 mod scripts;
 mod status;
 mod step;
@@ -23,8 +23,7 @@ use std::rc::Rc;
 use self::goal::Goal;
 use self::input::CommandSource;
 pub use self::input::Line;
-use self::policy::PromptPolicy;
-use self::travel::Branch;
+use crate::debug::{Branches, DebugPolicy};
 use crate::engine::{Engine, RunReport};
 use crate::error::{Error, Result};
 use crate::mi::{Command, Fields};
@@ -81,14 +80,11 @@ struct Debugger<'a> {
     replay: &'a Replay,
     engine: Engine,
     session: SharedSession,
-    policy: PromptPolicy,
+    policy: DebugPolicy,
     stops_at_switches: bool,
-    /// The schedule, and each experiment that has branched off from the one before.
-    branches: Vec<Branch>,
-    /// How many switches have been reached.
-    switch: u64,
-    /// The engine stands at that switch: the next thread has not begun.
-    at_switch: bool,
+    branches: Branches<'a>,
+    /// The run stands where the timeline has left it.
+    is_on_timeline: bool,
     /// The user has been told how the run ended.
     told_of_end: bool,
     diverged: bool,
@@ -169,17 +165,16 @@ impl Debugger<'_> {
 pub fn run(replay: &Replay, opening: Opening, given: &[String]) -> Result<(RunReport, bool)> {
     pin_to_cpu();
     let session = replay.start_gdb(true)?;
-    let branch = Branch::original(Rc::clone(&replay.schedule));
-    let (engine, policy) = travel::start(replay, &branch)?;
+    let branches = Branches::for_gdb(replay);
+    let (engine, policy) = (branches.present().launch(0)?, branches.present().policy());
     let mut debugger = Debugger {
         replay,
         engine,
         session,
         policy,
         stops_at_switches: opening == Opening::Controlled,
-        branches: vec![branch],
-        switch: 0,
-        at_switch: false,
+        branches,
+        is_on_timeline: false,
         told_of_end: false,
         diverged: false,
         tampered: false,

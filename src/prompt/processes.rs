@@ -1,8 +1,9 @@
 //! The prompt in a run with several processes. GDB holds one, and numbers only its threads.
 
 use super::{Debugger, Done, say};
+use crate::debug::status;
 use crate::mapping::AddressSpace;
-use crate::report::{self, phrases};
+use crate::report;
 use crate::schedule::ThreadId;
 
 impl Debugger<'_> {
@@ -26,17 +27,8 @@ impl Debugger<'_> {
             .find(|&thread| self.engine.threadnum(thread).map(u64::from) == Some(threadnum))
     }
 
-    /// `thread 2`, or `thread 4 (process 2, server; GDB's thread 1)`.
     pub(super) fn thread_label(&self, thread: ThreadId) -> String {
-        let Some((process, program)) = self.engine.process_label(thread) else {
-            return format!("thread {thread}");
-        };
-        let in_gdb = self.engine.threadnum(thread).map(|number| format!("; GDB's thread {number}"));
-        format!(
-            "thread {thread} ({}{})",
-            phrases::process_name(process, &program),
-            in_gdb.unwrap_or_default()
-        )
+        status::thread_label(&self.engine, thread)
     }
 
     pub(super) fn introduce_debuggee(&self) -> Done {

@@ -1,16 +1,15 @@
 //! Telling the user where the run stands.
 
 use super::goal::{Goal, Halt};
-use super::incidents::Incident;
+
 use super::{Debugger, Done, say};
+use crate::debug::{Incident, status};
 use crate::mapping::Author;
 use crate::mi::{Command, Fields};
-use crate::replay::{AtEnd, expectation, standings};
-use crate::report::{self, timeline};
-use crate::schedule::{End, Outcome, ThreadId, Turn, describe_until};
+use crate::replay::{AtEnd, standings};
+use crate::report;
+use crate::schedule::{End, Outcome, ThreadId};
 
-/// How many turns `info schedule` looks ahead.
-const LOOK_AHEAD: usize = 3;
 /// How deep the user's frame is looked for. Unoptimised Rust can be a hundred calls into a library.
 const MAX_FRAMES: u32 = 256;
 
@@ -116,10 +115,6 @@ impl Debugger<'_> {
         self.show_displays()
     }
 
-    fn of_total(&self) -> String {
-        self.total_switches().map(|total| format!(" of {total}")).unwrap_or_default()
-    }
-
     /// `thread 2 at queue.c:58 (pop)`, and the text of that line.
     fn whereabouts(&mut self, thread: ThreadId) -> Done<(String, Option<String>)> {
         let (site, stack) = (self.engine.site(thread)?, self.engine.stack(thread)?);
@@ -132,28 +127,8 @@ impl Debugger<'_> {
     }
 
     pub(super) fn announce_switch(&mut self) -> Done {
-        let stopped = match self.policy.last {
-            Some((thread, End::Exited)) => format!(
-                "thread {thread} exits at {}",
-                self.policy.exited_at.clone().unwrap_or_default()
-            ),
-            Some((thread, end)) => {
-                let site = self.engine.site(thread)?;
-                let holder = self
-                    .engine
-                    .blockage(thread)
-                    .and_then(|blockage| blockage.holder)
-                    .map(|holder| format!(", waiting for thread {holder}"));
-                format!(
-                    "thread {thread} {} at {}{}",
-                    timeline::what_happened(end, &site),
-                    site.source,
-                    holder.unwrap_or_default()
-                )
-            }
-            None => String::new(),
-        };
-        say(format!("Switch {}{}: {stopped}", self.switch, self.of_total()))?;
+        let total = self.total_switches();
+        say(status::switch_line(&mut self.engine, &self.policy, total)?)?;
         self.announce_next()
     }
 
@@ -296,63 +271,15 @@ impl Debugger<'_> {
     /// `goto end`: the run is over, but the user has not seen that yet.
     pub(super) fn announce_just_before_end(&mut self, outcome: Outcome) -> Done {
         self.prepare_for_prompt()?;
-        say(format!("At the end, after switch {}: just before {outcome}.", self.switch))?;
+        say(format!("At the end, after switch {}: just before {outcome}.", self.policy.switch))?;
         self.show_thread(self.engine.tally().last_thread())?;
         self.show_displays()
     }
 
     pub(super) fn info_schedule(&mut self) -> Done {
-        let position = match (self.engine.outcome(), self.switch) {
-            (Some(outcome), switch) => format!("At the end ({outcome}), after switch {switch}"),
-            (None, switch) if self.at_switch => format!("At switch {switch}"),
-            (None, 0) => "At the start, after switch 0".to_owned(),
-            (None, switch) => format!("After switch {switch}"),
-        };
-        let mut text = format!(
-            "{position}{}, {}.\n",
-            self.of_total(),
-            if self.is_on_the_schedule() { "on the schedule" } else { "off the schedule" }
-        );
-        if let Some(follow) = &self.policy.follow {
-            let current = follow
-                .slice()
-                .cloned()
-                .map(Turn::Slice)
-                .or(follow.directive().map(Turn::Directive));
-            for (index, turn) in
-                current.into_iter().chain(follow.upcoming()).take(LOOK_AHEAD).enumerate()
-            {
-                let what = match &turn {
-                    Turn::Slice(slice) => format!("is to {}", expectation(&follow.schedule, slice)),
-                    Turn::Directive(directive) => {
-                        format!("runs: {}", describe_until(&directive.until))
-                    }
-                };
-                text += &format!(
-                    "{} thread {} {what}\n",
-                    if index == 0 { "Next:" } else { "Then:" },
-                    turn.thread()
-                );
-            }
-        }
         self.refresh_waits()?;
-        let next = self.engine.current().or(self.policy.chosen());
-        for thread in (0..self.engine.threads().len()).map(ThreadId::from_index) {
-            let state = match self.engine.blockage(thread).filter(|_| !self.engine.can_run(thread))
-            {
-                _ if self.engine.thread(thread).has_exited() => "has finished".to_owned(),
-                Some(blockage) => {
-                    format!("waits for {blockage}, at {}", self.engine.site(thread)?.source)
-                }
-                None => format!("can run, at {}", self.engine.site(thread)?.source),
-            };
-            text += &format!(
-                "{} {} {state}\n",
-                if next == Some(thread) { '*' } else { ' ' },
-                self.thread_label(thread)
-            );
-        }
-        Ok(say(text)?)
+        let (total, is_on_schedule) = (self.total_switches(), self.is_on_the_schedule());
+        Ok(say(status::info_schedule(&mut self.engine, &self.policy, total, is_on_schedule)?)?)
     }
 
     /// Finds out which threads can run, without changing the run or what the user has selected.

@@ -86,7 +86,7 @@ impl Debugger<'_> {
             if self.engine.outcome().is_some() {
                 return self.continue_to(Goal::End);
             }
-            let (mut stepping, switch) = (self.begin_step(kind, argument)?, self.switch);
+            let (mut stepping, switch) = (self.begin_step(kind, argument)?, self.policy.switch);
             let (thread, before) = (stepping.thread, self.frame_identity()?);
             if kind == StepKind::Finish {
                 say(format!(
@@ -99,10 +99,10 @@ impl Debugger<'_> {
             let halt = halt?;
             let Halt::Arrived(_) = halt else { return self.announce(halt) };
             self.prepare_for_prompt()?;
-            if self.switch > switch && self.stops_at_switches {
+            if self.policy.switch > switch && self.stops_at_switches {
                 say(format!(
                     "[Other threads have had their turns; now after switch {}]",
-                    self.switch
+                    self.policy.switch
                 ))?;
             }
             if !self.engine.live().contains(&thread) {

@@ -29,6 +29,7 @@ pub enum Difference {
     Contents,
 }
 
+#[derive(Clone)]
 pub struct Exact {
     pub expected: Slice,
     /// Which bits of a state's fingerprint must agree.

@@ -22,6 +22,7 @@ const PAUSE_LIMIT: PauseLimit = PauseLimit { pauses: 10_000, sleep: u64::MAX };
     clippy::large_enum_variant,
     reason = "there is one, and the large variant is the usual one"
 )]
+#[derive(Clone)]
 enum Current {
     Between,
     Slice(Exact),
@@ -29,6 +30,7 @@ enum Current {
     Step(ThreadId),
 }
 
+#[derive(Clone)]
 pub struct Follow {
     pub schedule: Rc<Schedule>,
     turns: Peekable<Turns>,

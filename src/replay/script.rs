@@ -9,6 +9,7 @@ use crate::schedule::{Directive, End, Slice, Until};
 /// A thread that sleeps this often on its way to a line is polling for another.
 const MAX_SLEEPS: u32 = 10_000;
 
+#[derive(Clone)]
 pub struct Scripted {
     pub directive: Directive,
     watched: Vec<u64>,

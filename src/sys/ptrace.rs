@@ -107,11 +107,25 @@ impl Stopped {
         transfer_extended_state(libc::PTRACE_SETREGSET, self.0, &mut bytes).map(drop)
     }
 
+    pub fn debug_register(&self, number: usize) -> io::Result<u64> {
+        let task = nix::unistd::Pid::from_raw(self.0);
+        Ok(nix::sys::ptrace::read_user(task, debug_register_offset(number))? as u64)
+    }
+
+    pub fn set_debug_register(&self, number: usize, value: u64) -> io::Result<()> {
+        let task = nix::unistd::Pid::from_raw(self.0);
+        Ok(nix::sys::ptrace::write_user(task, debug_register_offset(number), value as i64)?)
+    }
+
     /// The `siginfo_t` of the signal that stopped it.
     pub fn signal_info(&self) -> io::Result<[u64; 16]> {
         // SAFETY: a `siginfo_t` is 128 bytes.
         unsafe { fetch(libc::PTRACE_GETSIGINFO, self.0) }
     }
+}
+
+fn debug_register_offset(number: usize) -> *mut libc::c_void {
+    std::ptr::without_provenance_mut(std::mem::offset_of!(libc::user, u_debugreg) + 8 * number)
 }
 
 /// `NT_X86_XSTATE`: the floating-point and vector registers, as `xsave` lays them out.

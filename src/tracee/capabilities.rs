@@ -3,7 +3,7 @@
 use super::Target;
 use super::inject::Returned;
 use super::ptrace::Tracer;
-use crate::arch::Call;
+use crate::arch::{Call, DebugRegisters};
 use crate::error::Result;
 use crate::mapping::ThreadMap;
 use crate::schedule::Outcome;
@@ -34,8 +34,18 @@ pub trait Filtering {
 
 /// Copying a process, so that many runs share what they have in common.
 pub trait Copying {
-    /// A copy of a process that has one thread, stopped in the same state, breakpoints included.
+    /// A copy of a process with its main thread alone, stopped in the same state, breakpoints included.
     fn duplicate(&mut self) -> Result<Box<dyn Target>>;
+}
+
+/// What a debugger needs of a thread beyond the engine's registers.
+pub trait Inspecting {
+    /// The floating-point and vector registers.
+    fn extended_state(&mut self, thread: ThreadId) -> Result<Vec<u8>>;
+    fn set_extended_state(&mut self, thread: ThreadId, state: Vec<u8>) -> Result<()>;
+    fn set_watchpoints(&mut self, thread: ThreadId, wanted: &DebugRegisters) -> Result<()>;
+    /// The index of the first watchpoint that any thread has hit since the last call.
+    fn take_watchpoint_hit(&mut self) -> Option<usize>;
 }
 
 /// Giving a process up to another tracer.

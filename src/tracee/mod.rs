@@ -20,7 +20,7 @@ use std::ops::Range;
 
 pub use self::alarm::Alarm;
 use self::capabilities::{Copying, Filtering, Releasing};
-pub use self::capabilities::{Debugging, Guarding, Terminating};
+pub use self::capabilities::{Debugging, Guarding, Inspecting, Terminating};
 pub use self::filter::{Filter, When, is_unfiltered};
 pub use self::inject::Returned;
 pub use self::launch::{Launch, find_program, identify, sanitizer_options};
@@ -60,6 +60,8 @@ pub enum Event {
     Breakpoint,
     /// It ran an `int3` of the runtime, the page or the program.
     Trap,
+    /// It has just touched memory that a hardware watchpoint covers.
+    Accessed,
     /// A probe has used up a budget. To a target, that is a [`Self::Trap`] like any other.
     Probe,
     /// A signal was about to be delivered. It is dropped unless it is asked for again.
@@ -169,6 +171,10 @@ pub trait Target {
     }
 
     fn copying(&mut self) -> Option<&mut dyn Copying> {
+        None
+    }
+
+    fn inspecting(&mut self) -> Option<&mut dyn Inspecting> {
         None
     }
 

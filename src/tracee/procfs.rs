@@ -33,6 +33,7 @@ pub struct Mapping {
     pub addresses: Range<u64>,
     pub shared: bool,
     pub writable: bool,
+    pub executable: bool,
     /// Of the file or the shared memory behind it.
     pub inode: u64,
     pub offset: u64,
@@ -193,6 +194,7 @@ impl Procfs {
                 addresses: hex(start)?..hex(end)?,
                 shared: permissions.ends_with('s'),
                 writable: permissions.contains('w'),
+                executable: permissions.contains('x'),
                 offset: hex(columns.next()?)?,
                 inode: columns.nth(1)?.parse().ok()?,
             })
@@ -208,6 +210,14 @@ impl Procfs {
     /// The processor time of all its threads, in its own code and in the kernel.
     pub fn times(&self) -> [Duration; 2] {
         stat(&self.path("stat")).map_or_else(Default::default, |(_, times)| times)
+    }
+
+    /// How much of its memory is in use.
+    pub fn resident_bytes(&self) -> u64 {
+        let pages = fs::read_to_string(self.path("statm"))
+            .ok()
+            .and_then(|sizes| sizes.split(' ').nth(1)?.parse().ok());
+        pages.unwrap_or(0_u64) * 4096
     }
 
     pub fn signal(&self, signal: nix::sys::signal::Signal) {

@@ -8,10 +8,10 @@ use regex::Regex;
 use crate::support::project;
 
 /// Each module uses only those after it.
-const LAYERS: [&str; 24] = [
-    "bin", "cli", "suite", "prompt", "check", "explore", "record", "replay", "policy", "report",
-    "engine", "calls", "machine", "model", "files", "probe", "tracee", "clock", "mapping",
-    "schedule", "mi", "arch", "sys", "error",
+const LAYERS: [&str; 26] = [
+    "bin", "cli", "suite", "serve", "prompt", "debug", "check", "explore", "record", "replay",
+    "policy", "report", "engine", "calls", "machine", "model", "files", "probe", "tracee", "clock",
+    "mapping", "schedule", "mi", "arch", "sys", "error",
 ];
 
 /// Every source file, by its path under `src`, without comments and tests.

@@ -41,6 +41,7 @@ mod prompt;
 mod real_programs;
 mod recipes;
 mod replay;
+mod reverse;
 mod steps;
 mod suites;
 mod terminal;

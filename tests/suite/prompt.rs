@@ -331,14 +331,14 @@ fn user_defined_commands_and_start_up_files_keep_to_the_schedule() {
     let mut command =
         session.dir.command(&format!("replay {} so.bin --controlled --ex nn", session.program));
     command.env("HOME", session.dir.path("home")).env_remove("XDG_CONFIG_HOME");
-    let ran = finish(command, b"source more.gdb\nhop 3\ntwice\nshell echo from a shell\n| print 42 | tr 4 7\nhelp back\nrc\nthread apply 1 next\nthread apply all -q next 2\nwith width 9 -- taas step 3\ngoto end\nc\n");
+    let ran = finish(command, b"source more.gdb\nhop 3\ntwice\nshell echo from a shell\n| print 42 | tr 4 7\nhelp back\nrecord\nthread apply 1 next\nthread apply all -q next 2\nwith width 9 -- taas step 3\ngoto end\nc\n");
     assert_eq!(ran.out.matches("cannot run inside").count(), 3, "{}", ran.out);
     session.was_exact(ran).says(&[
         "Switch 5 of",
         "from a shell",
         "$1 = 72",
         "go back N switches",
-        "use `back` or `goto`",
+        "use `reverse-continue`",
         "cannot run inside",
     ]);
 }

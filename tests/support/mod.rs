@@ -1,6 +1,8 @@
 //! What the tests, the soak and the benchmarks share: building programs, and running prep-gdb.
 #![allow(dead_code, reason = "each user needs another part")]
 
+pub mod remote;
+
 use std::ffi::OsStr;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io::{BufRead, BufReader, Read, Write};
@@ -245,6 +247,12 @@ impl Running {
             self.command
         );
         String::from_utf8_lossy(&self.read[start..]).trim_end().to_owned()
+    }
+
+    pub fn bytes(&mut self, count: usize) -> Vec<u8> {
+        let mut bytes = vec![0; count];
+        self.stdout.read_exact(&mut bytes).unwrap();
+        bytes
     }
 
     /// Makes the pipe of its output as small as can be, so that it waits for the reader soon.

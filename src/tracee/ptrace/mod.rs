@@ -5,6 +5,7 @@
 //! `PTRACE_SYSEMU`. So does any process on a kernel that has no seccomp.
 
 mod guard;
+mod inspecting;
 mod lifetime;
 mod rest;
 mod seccomp;
@@ -18,7 +19,7 @@ use rustc_hash::FxHashMap;
 
 pub use self::lifetime::GRACE;
 use self::tasks::Tasks;
-use super::capabilities::{Copying, Filtering, Guarding, Releasing, Terminating};
+use super::capabilities::{Copying, Filtering, Guarding, Inspecting, Releasing, Terminating};
 use super::filter::{Filter, is_unfiltered};
 use super::inject::Returned;
 use super::launch::Launch;
@@ -64,6 +65,7 @@ impl Tracer {
             names: ThreadMap::default(),
             breakpoints: FxHashMap::default(),
             is_gone: false,
+            watchpoint_hit: None,
             _trap: time_stamps::Trap::take(),
         })
     }
@@ -87,6 +89,7 @@ pub struct Ptrace {
     breakpoints: FxHashMap<u64, u8>,
     /// It has been reaped, or GDB has taken it over.
     is_gone: bool,
+    watchpoint_hit: Option<usize>,
     _trap: time_stamps::Trap,
 }
 
@@ -226,6 +229,9 @@ impl Ptrace {
             return Ok((StopKind::Signal, Event::Trap));
         }
         let info = self.tasks().get(thread)?.signal_info()?;
+        if number == libc::SIGTRAP && [libc::TRAP_TRACE, libc::TRAP_HWBKPT].contains(&info.code) {
+            self.note_watchpoint_hit(thread)?;
+        }
         let event = match info.code {
             _ if number != libc::SIGTRAP => Event::Signal(info),
             libc::SI_KERNEL
@@ -235,6 +241,7 @@ impl Ptrace {
                 Event::Breakpoint
             }
             libc::SI_KERNEL => Event::Trap,
+            libc::TRAP_HWBKPT if how == Resume::Continue => Event::Accessed,
             // Entering a handler is reported as a notification, which can carry no signal.
             1.. if how != Resume::Step => return Ok((StopKind::Kernel, Event::Done)),
             1.. => Event::Done,
@@ -399,6 +406,10 @@ impl Target for Ptrace {
     }
 
     fn copying(&mut self) -> Option<&mut dyn Copying> {
+        Some(self)
+    }
+
+    fn inspecting(&mut self) -> Option<&mut dyn Inspecting> {
         Some(self)
     }
 

@@ -6,7 +6,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::LOST;
 use super::guard::{Guard, Guards};
-use crate::arch::Registers;
+use crate::arch::{DebugRegisters, Registers};
 use crate::error::{Context, Error, Result};
 use crate::schedule::{Outcome, SignalInfo, ThreadId};
 use crate::sys::ptrace::{self, Go, RawRegisters, Status, Stopped, Waited};
@@ -24,6 +24,7 @@ pub(super) struct Tracee {
     /// The kernel's copy, once read, and what the engine has made of it.
     pub registers: Option<(RawRegisters, Registers)>,
     pub guard: Guard,
+    pub watchpoints: DebugRegisters,
 }
 
 impl Tracee {
@@ -113,7 +114,15 @@ impl Tasks {
         let mut is_running = task.is_none();
         self.insert(
             thread,
-            Tracee { pid, tid, task, stop: StopKind::Signal, registers: None, guard: Guard::Off },
+            Tracee {
+                pid,
+                tid,
+                task,
+                stop: StopKind::Signal,
+                registers: None,
+                guard: Guard::Off,
+                watchpoints: DebugRegisters::default(),
+            },
         );
         while is_running && self.wait_for(thread, false)? != Status::Signal(libc::SIGSTOP) {
             is_running = self.get(thread)?.go(Go::Continue, 0).is_ok();

@@ -22,13 +22,13 @@ pub struct Incident {
     pub what: &'static str,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Incidents {
     /// A run that is known to pass has none: its panics are caught on purpose.
     pub enabled: bool,
     /// The hooks by their addresses, and how many modules have been looked through.
     hooks: PerMemory<(FxHashMap<u64, &'static str>, usize)>,
-    pub has_hooks: bool,
+
     pub seen: Vec<Incident>,
 }
 
@@ -52,7 +52,7 @@ impl Incidents {
                     HOOKS.iter().find(|(hook, _)| is_named(symbol.raw_name, hook))
                 {
                     hooks.insert(module.address(symbol.offset), what);
-                    self.has_hooks = true;
+
                     view.observe(module.address(symbol.offset))?;
                 }
             }

@@ -1,0 +1,188 @@
+//! Continuing and stepping in reverse: running an earlier stretch forwards, and then going to the last thing seen in it.
+
+use super::run::{Moment, Traps};
+use super::timeline::{Stop, StopCause, Timeline};
+use crate::error::Result;
+use crate::schedule::ThreadId;
+
+/// The first stretch that is looked through, and how much longer each next one is. A breakpoint in a hot loop
+/// thus costs few stops, and a distant one few stretches.
+const FIRST_STRETCH: u64 = 16;
+const GROWTH: u64 = 16;
+
+/// What a look through the past has come to.
+enum Sighting {
+    /// The watchpoint was hit by the instruction before the moment.
+    Trap(Moment, Option<usize>),
+    Nothing,
+    Interrupted,
+}
+
+impl Timeline<'_> {
+    /// The last trap before a moment, and not before the time `earliest`.
+    fn last_trap(&mut self, traps: &Traps, mut end: Moment, earliest: u64) -> Result<Sighting> {
+        let (mut length, start) = (FIRST_STRETCH, self.start()?);
+        let is_armed = !traps.breakpoints.is_empty() || !traps.watchpoints.is_empty();
+        while is_armed
+            && end != start
+            && end.time > earliest.max(start.time) - u64::from(earliest <= start.time)
+        {
+            let from = end.time.saturating_sub(length).max(earliest);
+            // Beyond the last checkpoint, a stretch would be run in vain up to where it begins.
+            let first = match self
+                .checkpoints
+                .last(|moment, _| moment.time < end.time)
+                .filter(|checkpoint| checkpoint.time >= from.max(start.time))
+            {
+                Some(checkpoint) => self.seek(checkpoint).map(|()| checkpoint)?,
+                None => self.seek_time(from)?,
+            };
+            let mut found = None;
+            self.run()?.set_traps(traps.clone())?;
+            let mut note = |moment: Moment, hit: Option<usize>| {
+                if moment != end && moment.pc().is_some_and(|pc| traps.breakpoints.contains(&pc)) {
+                    found = Some(Sighting::Trap(moment, None));
+                } else if hit.is_some() {
+                    found = Some(Sighting::Trap(moment, hit));
+                }
+            };
+            if !self.run_to(end, false, Some(&mut note))? {
+                self.here = Some(end);
+                return Ok(Sighting::Interrupted);
+            } else if found.is_some() || (from == earliest && first == end) {
+                return Ok(found.unwrap_or(Sighting::Nothing));
+            }
+            (end, length) = (first, length.saturating_mul(GROWTH));
+        }
+        Ok(Sighting::Nothing)
+    }
+
+    /// The moment of a thread's last instruction before `end`, which lies in or just after one of its slices
+    /// that begins at the time `earliest`. An instruction at `unrun` was only come to.
+    fn last_instruction(
+        &mut self,
+        thread: ThreadId,
+        end: Moment,
+        earliest: u64,
+        unrun: Option<u64>,
+        traps: &Traps,
+    ) -> Result<Sighting> {
+        let mut length = 0;
+        loop {
+            let from = end.time.saturating_sub(length).max(earliest);
+            self.seek_time(from)?;
+            self.run()?
+                .set_traps(Traps { watchpoints: traps.watchpoints.clone(), ..Traps::default() })?;
+            // Each instruction, with the watchpoint that it has hit.
+            let mut trail: Vec<(Moment, Option<usize>)> = Vec::new();
+            let mut note = |moment: Moment, hit: Option<usize>| {
+                trail.last_mut().into_iter().for_each(|last| last.1 = last.1.or(hit));
+                if moment != end
+                    && moment.thread == thread
+                    && moment.mark.is_some()
+                    && trail.last().is_none_or(|last| last.0 != moment)
+                {
+                    trail.push((moment, None));
+                }
+            };
+            if !self.run_to(end, true, Some(&mut note))? {
+                return Ok(Sighting::Interrupted);
+            }
+            trail.pop_if(|(last, _)| last.pc() == unrun);
+            match trail.pop() {
+                Some((moment, hit)) => return Ok(Sighting::Trap(moment, hit)),
+                None if from == earliest => return Ok(Sighting::Nothing),
+                None => length = 2 * length + 1,
+            }
+        }
+    }
+
+    /// The moment of the last instruction that a thread has run before `origin`, or a trap that comes first on the way back there.
+    fn instruction_before(
+        &mut self,
+        thread: ThreadId,
+        origin: Moment,
+        traps: &Traps,
+    ) -> Result<Option<Stop>> {
+        let start = self.start()?;
+        let run = self.run()?;
+        let stands_at = run.has_thread(thread).then(|| run.engine.pc(thread)).transpose()?;
+        let mut index = self.slices.partition_point(|(_, times)| times.start <= origin.time);
+        while let Some(earlier) = self.slices[..index]
+            .iter()
+            .rposition(|(other, times)| *other == thread && times.end > start.time)
+        {
+            let times = self.slices[earlier].1.clone();
+            let (end, unrun) = if times.contains(&origin.time) {
+                (origin, None)
+            } else {
+                (Moment { time: times.end, thread, mark: None }, stands_at)
+            };
+            if end != origin
+                && let Some(stop) = self.stop_at_last_trap(traps, origin, end.time)?
+            {
+                return Ok(Some(stop));
+            }
+            match self.last_instruction(thread, end, times.start.max(start.time), unrun, traps)? {
+                Sighting::Trap(moment, hit) => {
+                    return self
+                        .seek(moment)
+                        .and_then(|()| {
+                            self.stop(hit.map_or(StopCause::Arrived, StopCause::Watchpoint), None)
+                        })
+                        .map(Some);
+                }
+                Sighting::Interrupted => return self.stop_here(StopCause::Interrupted).map(Some),
+                Sighting::Nothing => index = earlier,
+            }
+        }
+        Ok(None)
+    }
+
+    fn stop_here(&mut self, cause: StopCause) -> Result<Stop> {
+        self.return_here().and_then(|_| self.stop(cause, None))
+    }
+
+    fn stop_at_last_trap(
+        &mut self,
+        traps: &Traps,
+        origin: Moment,
+        earliest: u64,
+    ) -> Result<Option<Stop>> {
+        Ok(match self.last_trap(traps, origin, earliest)? {
+            Sighting::Nothing => None,
+            Sighting::Interrupted => Some(self.stop_here(StopCause::Interrupted)?),
+            Sighting::Trap(moment, None) => {
+                Some(self.seek(moment).and_then(|()| self.stop(StopCause::Breakpoint, None))?)
+            }
+            // As with every reverse debugger, the stop is before the access, where the old value is back.
+            Sighting::Trap(moment, Some(index)) => {
+                self.seek(moment)?;
+                self.here = Some(moment);
+                let stop = self.instruction_before(moment.thread, moment, &Traps::default())?;
+                let stop = stop.map_or_else(|| self.stop_here(StopCause::Arrived), Ok)?;
+                Some(Stop { cause: StopCause::Watchpoint(index), ..stop })
+            }
+        })
+    }
+
+    /// Goes back to the last trap, or else to the start.
+    pub fn go_backwards(&mut self, traps: &Traps) -> Result<Stop> {
+        let origin = self.here.map_or_else(|| self.start(), Ok)?;
+        self.stop_at_last_trap(traps, origin, 0)?.map_or_else(|| self.go_to_start(), Ok)
+    }
+
+    pub fn go_to_start(&mut self) -> Result<Stop> {
+        self.here = None;
+        self.stop_here(StopCause::Start)
+    }
+
+    /// Undoes a thread's last instruction, and all that other threads have done since. Before its first, nothing moves.
+    pub fn step_backwards(&mut self, thread: ThreadId, traps: &Traps) -> Result<Stop> {
+        let origin = self.return_here()?;
+        match self.instruction_before(thread, origin, traps)? {
+            Some(stop) => Ok(stop),
+            None => self.return_here().and_then(|_| self.stop(StopCause::Start, Some(thread))),
+        }
+    }
+}

@@ -1,0 +1,135 @@
+//! Stepping back by lines and calls, for a front end that has no GDB to do that for it.
+
+use std::path::PathBuf;
+
+use super::run::Traps;
+use super::timeline::{Stop, StopCause, Timeline};
+
+use crate::error::Result;
+use crate::schedule::ThreadId;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum BackStep {
+    /// With `enters`, it goes into the calls that it meets.
+    Instruction {
+        enters: bool,
+    },
+    Line {
+        enters: bool,
+    },
+    /// To the call of the innermost function.
+    Finish,
+}
+
+/// Where a thread is, for a step.
+#[derive(PartialEq, Eq)]
+struct StepPlace {
+    /// The stack pointer of its caller, which is lower in a callee.
+    frame: u64,
+    /// From the outermost inlined call inwards.
+    lines: Vec<(PathBuf, u32)>,
+}
+
+impl Timeline<'_> {
+    fn step_place(&mut self, thread: ThreadId) -> Result<StepPlace> {
+        let engine = &mut self.run()?.engine;
+        let frames = engine.backtrace(thread)?;
+        let lines = engine
+            .space_of(thread)
+            .frames_at(frames[0].pc)
+            .into_iter()
+            .rev()
+            .map(|frame| (frame.file, frame.line));
+        Ok(StepPlace {
+            frame: frames.get(1).map_or(u64::MAX, |caller| caller.sp),
+            lines: lines.filter(|(_, line)| *line > 0).collect(),
+        })
+    }
+
+    fn back_to_call(&mut self, thread: ThreadId, traps: &Traps) -> Result<Stop> {
+        let engine = &mut self.run()?.engine;
+        let caller = engine.backtrace(thread)?.get(1).copied();
+        let Some((caller, call)) = caller.and_then(|caller| {
+            Some((caller, engine.space_of(thread).instruction_before(caller.pc)?))
+        }) else {
+            return self.step_backwards(thread, traps);
+        };
+        let mut all = traps.clone();
+        all.breakpoints.insert(call);
+        loop {
+            let stop = self.go_backwards(&all)?;
+            let registers = self.run()?.engine.registers(stop.thread)?;
+            match stop.cause {
+                StopCause::Breakpoint
+                    if (stop.thread, registers.pc(), registers.sp())
+                        == (thread, call, caller.sp) =>
+                {
+                    return Ok(Stop { cause: StopCause::Arrived, thread });
+                }
+                StopCause::Breakpoint if !traps.breakpoints.contains(&registers.pc()) => {}
+                _ => return Ok(stop),
+            }
+        }
+    }
+
+    /// One instruction. A call is one too, unless `enters` accepts its lines.
+    fn back_over_call(
+        &mut self,
+        thread: ThreadId,
+        enters: &dyn Fn(&StepPlace) -> bool,
+        traps: &Traps,
+    ) -> Result<Stop> {
+        let frame = self.step_place(thread)?.frame;
+        let stop = self.step_backwards(thread, traps)?;
+        let place =
+            (stop.cause == StopCause::Arrived).then(|| self.step_place(thread)).transpose()?;
+        if place.is_some_and(|place| place.frame < frame && !enters(&place)) {
+            self.back_to_call(thread, traps)
+        } else {
+            Ok(stop)
+        }
+    }
+
+    /// To the beginning of the line that the last instruction belongs to.
+    fn back_one_line(&mut self, thread: ThreadId, enters: bool, traps: &Traps) -> Result<Stop> {
+        let depth = if enters { usize::MAX } else { self.step_place(thread)?.lines.len().max(1) };
+        let mut line: Option<StepPlace> = None;
+        loop {
+            let before = self.here;
+            let stop = self.back_over_call(
+                thread,
+                &|callee| enters && line.is_none() && !callee.lines.is_empty(),
+                traps,
+            )?;
+            if stop.cause != StopCause::Arrived {
+                return Ok(stop);
+            }
+            let mut place = self.step_place(thread)?;
+            place.lines.truncate(depth);
+            match &line {
+                Some(line)
+                    if *line != place && (!place.lines.is_empty() || place.frame != line.frame) =>
+                {
+                    self.here = before;
+                    return self
+                        .return_here()
+                        .and_then(|_| self.stop(StopCause::Arrived, Some(thread)));
+                }
+                _ if self.is_interrupted() => {
+                    return Ok(Stop { cause: StopCause::Interrupted, thread });
+                }
+                None if !place.lines.is_empty() => line = Some(place),
+                _ => {}
+            }
+        }
+    }
+
+    pub fn step_back(&mut self, thread: ThreadId, step: BackStep, traps: &Traps) -> Result<Stop> {
+        self.return_here()?;
+        match step {
+            BackStep::Instruction { enters } => self.back_over_call(thread, &|_| enters, traps),
+            BackStep::Line { enters } => self.back_one_line(thread, enters, traps),
+            BackStep::Finish => self.back_to_call(thread, traps),
+        }
+    }
+}

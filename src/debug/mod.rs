@@ -1,0 +1,28 @@
+//! The timeline of a debugging session: going to any instruction of a run, in either direction.
+//!
+//! Probes at every loop and function make the run count its own *time*. A *moment* is such a time, and the
+//! registers that tell it from the few other instructions that have the same. Going back is going forward
+//! from a checkpoint.
+
+mod backwards;
+mod branches;
+mod checkpoints;
+mod diversion;
+mod forwards;
+mod incidents;
+mod landmarks;
+mod lines;
+mod policy;
+mod run;
+pub mod status;
+mod timeline;
+mod timing;
+
+pub use self::branches::Branches;
+pub use self::forwards::Stride;
+pub use self::incidents::Incident;
+pub use self::landmarks::Landmark;
+pub use self::lines::BackStep;
+pub use self::policy::DebugPolicy;
+pub use self::run::{Run, Traps};
+pub use self::timeline::{Stop, StopCause};

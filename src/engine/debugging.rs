@@ -1,0 +1,157 @@
+//! What a debugger that holds a run under ptrace can do with it: checkpoints, traps of its own, and looking
+//! at the program as if we were not in it.
+
+use std::ops::Range;
+use std::rc::Rc;
+
+use super::journal::Journal;
+use super::view::View;
+use super::{Engine, Phase};
+use crate::arch::{DebugRegisters, RegisterFile};
+use crate::error::Result;
+use crate::machine::FrozenMachine;
+use crate::model::{CallState, Owners, State, Watches};
+use crate::schedule::ThreadId;
+use crate::tracee::{Breakpoint, Procfs};
+
+/// A run that stands still, and that any number of runs can go on from.
+pub struct FrozenEngine {
+    machine: FrozenMachine,
+    phase: Phase,
+    journal: Journal,
+    execs: u32,
+}
+
+impl FrozenEngine {
+    pub fn thaw(&mut self) -> Result<Engine> {
+        let view =
+            View { machine: self.machine.thaw()?, sites: Rc::default(), crashes: Vec::new() };
+        Ok(Engine {
+            view,
+            phase: self.phase.clone(),
+            journal: self.journal.duplicate(),
+            execs: self.execs,
+        })
+    }
+}
+
+impl Engine {
+    /// `None` if the run has something that cannot be copied.
+    pub fn freeze(&mut self) -> Result<Option<FrozenEngine>> {
+        let frozen = self.view.machine.freeze()?;
+        Ok(frozen.map(|machine| FrozenEngine {
+            machine,
+            phase: self.phase.clone(),
+            journal: self.journal.duplicate(),
+            execs: self.execs,
+        }))
+    }
+
+    /// Makes a call that the running thread would have made on its way.
+    pub fn complete_passing_call(&mut self) -> Result<()> {
+        self.view.machine.complete_passing_call()
+    }
+
+    /// Whether the policy has still to hear that the running thread has come to this address.
+    pub fn has_watch_to_report(&self, thread: ThreadId, address: u64) -> bool {
+        !self.thread(thread).told_of_watch
+            && self.view.machine.watches().owners(address).contains(Owners::POLICY)
+    }
+
+    /// Whether the current process has code at an address that is in no module.
+    pub fn is_generated_code(&self, address: u64) -> bool {
+        let mappings = || self.view.machine.procfs().mappings();
+        self.space().locate(address).is_none()
+            && mappings()
+                .iter()
+                .any(|mapping| mapping.executable && mapping.addresses.contains(&address))
+    }
+
+    /// A breakpoint in the current process.
+    pub fn plant_trap(&mut self, address: u64) -> Result<()> {
+        self.view.machine.plant(Breakpoint::at(address), Owners::DEBUGGER)
+    }
+
+    pub fn lift_trap(&mut self, address: u64) -> Result<()> {
+        self.view.machine.lift(address, Owners::DEBUGGER)
+    }
+
+    pub fn lift_traps(&mut self) -> Result<()> {
+        self.view.machine.lift_everywhere(Watches::addresses, Owners::DEBUGGER)
+    }
+
+    pub fn set_watchpoints(&mut self, thread: ThreadId, registers: &DebugRegisters) -> Result<()> {
+        self.view.machine.inspecting(thread)?.set_watchpoints(thread, registers)
+    }
+
+    /// The index of the watchpoint that a thread of this one's process has hit since the last call.
+    pub fn take_watchpoint_hit(&mut self, thread: ThreadId) -> Result<Option<usize>> {
+        Ok(self.view.machine.inspecting(thread)?.take_watchpoint_hit())
+    }
+
+    /// Takes every probe out of every process.
+    pub fn lift_probes(&mut self) -> Result<()> {
+        self.view.machine.lift_all_probes()
+    }
+
+    pub fn register_file(&mut self, thread: ThreadId) -> Result<RegisterFile> {
+        self.view.machine.register_file(thread)
+    }
+
+    pub fn set_register_file(&mut self, thread: ThreadId, file: RegisterFile) -> Result<()> {
+        self.view.machine.set_register_file(thread, file)
+    }
+
+    pub fn procfs_of(&self, thread: ThreadId) -> &Procfs {
+        self.view.machine.procfs_of(thread)
+    }
+
+    /// What the thread has named itself, or has inherited.
+    pub fn thread_name(&self, thread: ThreadId) -> String {
+        let name = std::fs::read(
+            self.procfs_of(thread)
+                .path(format_args!("task/{}/comm", self.view.machine.tid(thread))),
+        );
+        String::from_utf8_lossy(&name.unwrap_or_default()).trim_end_matches('\n').to_owned()
+    }
+
+    /// As many of these bytes as are mapped. Code comes from its file, and so has no probe or breakpoint.
+    pub fn original_memory(&self, thread: ThreadId, bytes: Range<u64>) -> Vec<u8> {
+        let mut memory =
+            self.procfs_of(thread).read_some(bytes.start, (bytes.end - bytes.start) as usize);
+        for module in self.space_of(thread).modules() {
+            for segment in module
+                .image
+                .segments
+                .iter()
+                .filter(|segment| segment.executable && !segment.writable)
+            {
+                let start = module.address(segment.addresses.start).max(bytes.start);
+                let code = self
+                    .space_of(thread)
+                    .code(start)
+                    .filter(|_| start < module.address(segment.addresses.end));
+                let room = memory.iter_mut().skip((start - bytes.start) as usize);
+                room.zip(code.unwrap_or_default()).for_each(|(byte, original)| *byte = *original);
+            }
+        }
+        memory
+    }
+
+    /// Has one thread go on from its present registers, outside the schedule and whatever it was waiting for.
+    /// A fault then ends the run before any handler sees it. This spoils the run for all else.
+    pub fn divert(&mut self, thread: ThreadId) {
+        self.leave_recording();
+        (self.phase, self.journal) =
+            (Phase::Between { continuing: Some(thread) }, Journal::default());
+        let machine = &mut self.view.machine;
+        machine.reopen();
+        machine.world.end_slice();
+        (machine.dying, machine.options.muted, machine.options.stops_at_faults) = (None, 0, true);
+        if let State::Waiting(wait) = std::mem::take(&mut machine.world.thread_mut(thread).state) {
+            machine.world.dequeue(thread, &wait.what);
+        }
+        let state = machine.world.thread_mut(thread);
+        (state.call, state.loaded) = (CallState::Outside, None);
+    }
+}

@@ -1,0 +1,152 @@
+//! `reverse-continue`, `reverse-step` and their kin. The timeline does the moving, with the user's
+//! breakpoints and watchpoints as GDB lists them.
+
+use super::breakpoints::UsersTrap;
+use super::goal::Halt;
+use super::{Debugger, Done, refuse, say};
+use crate::arch::Watchpoint;
+use crate::debug::{BackStep, Stop, StopCause, Traps};
+use crate::mi::Command;
+
+impl UsersTrap {
+    fn addresses(&self) -> impl Iterator<Item = u64> {
+        self.row.rows("locations").chain([&self.row]).filter_map(|place| place.number("addr"))
+    }
+}
+
+impl Debugger<'_> {
+    fn value_of(&self, expression: &str) -> Done<String> {
+        Ok(self.ask(Command::evaluate(expression))?.text("value").unwrap_or_default().into_owned())
+    }
+
+    fn watchpoint_of(&self, trap: &UsersTrap, expression: &str) -> Done<Watchpoint> {
+        let number = |expression: String| {
+            self.ask(Command::evaluate_c(&expression))
+                .map(|reply| reply.number("value").unwrap_or(0))
+        };
+        let (start, size) = (
+            number(format!("(unsigned long) &{expression}"))?,
+            number(format!("sizeof ({expression})"))?,
+        );
+        let sees_reads = trap
+            .row
+            .text("type")
+            .is_some_and(|kind| kind.starts_with("read") || kind.starts_with("acc"));
+        Ok(Watchpoint { bytes: start..start.saturating_add(size), sees_reads })
+    }
+
+    /// Brings the timeline to where this run stands.
+    fn find_on_timeline(&mut self) -> Done {
+        if std::mem::take(&mut self.is_on_timeline) {
+            return Ok(());
+        }
+        let running = self.engine.current().map(|thread| {
+            self.engine
+                .registers(thread)
+                .map(|registers| (thread, self.engine.thread(thread).clock, registers))
+        });
+        let (slices, inside) = (self.policy.slices_closed, running.transpose()?);
+        self.update_timeline(None)?;
+        if !self.branches.timeline().can_go_backwards() {
+            return refuse(
+                "Turns that were written by hand cannot be run backwards. `save FILE` at their end, and replay that.",
+            );
+        }
+        if self.branches.timeline().find(slices, inside)? { Ok(()) } else { refuse("Quit") }
+    }
+
+    /// Whether a trap's thread and condition let it stop the program here.
+    fn applies(&self, trap: &UsersTrap, stop: Stop) -> bool {
+        let is_true = |condition: &str| {
+            self.value_of(condition)
+                .map_or(true, |value| !["0", "false", "0x0"].contains(&value.as_str()))
+        };
+        trap.row
+            .number("thread")
+            .is_none_or(|thread| thread == u64::from(self.threadnum(stop.thread)))
+            && trap.row.text("cond").is_none_or(|condition| is_true(&condition))
+    }
+
+    /// One movement. Returns what to say of its stop, or `None` if that is one which the user does not want.
+    fn move_back(&mut self, step: Option<BackStep>) -> Done<Option<(Stop, String)>> {
+        let (all, thread) =
+            (self.users_traps()?, step.map(|_| self.selected_thread()).transpose()?);
+        let watching: Vec<(&UsersTrap, &str)> =
+            all.iter().filter_map(|trap| Some((trap, trap.watched.as_deref()?))).collect();
+        let watchpoints = watching
+            .iter()
+            .map(|&(trap, expression)| self.watchpoint_of(trap, expression))
+            .collect::<Done<_>>()?;
+        let traps =
+            Traps { breakpoints: all.iter().flat_map(UsersTrap::addresses).collect(), watchpoints };
+        let before: Vec<String> = watching
+            .iter()
+            .map(|(_, expression)| self.value_of(expression).unwrap_or_default())
+            .collect();
+        self.find_on_timeline()?;
+        let moved = match step.zip(thread) {
+            Some((step, thread)) => self.branches.timeline().step_back(thread, step, &traps),
+            None => self.branches.timeline().go_backwards(&traps),
+        };
+        let stop = moved.or_else(|error| refuse(error.to_string()))?;
+        self.change_runs(false)?;
+        self.prepare_for_prompt()?;
+        self.ask(Command::thread_select(self.threadnum(stop.thread)))?;
+        let pc = self.engine.pc(stop.thread)?;
+        let head = match stop.cause {
+            StopCause::Breakpoint => {
+                let hit = all.iter().find(|trap| {
+                    trap.addresses().any(|address| address == pc) && self.applies(trap, stop)
+                });
+                hit.map(|trap| format!("\nThread {} hit Breakpoint {}, ", stop.thread, trap.shown))
+            }
+            StopCause::Watchpoint(index) => {
+                let ((trap, expression), old) = (watching[index], &before[index]);
+                let (new, what) = (
+                    self.value_of(expression).unwrap_or_default(),
+                    trap.row.text("what").unwrap_or_default(),
+                );
+                let values = if new == *old {
+                    format!("Value = {new}")
+                } else {
+                    format!("Old value = {old}\nNew value = {new}")
+                };
+                let counts = (new != *old || traps.watchpoints[index].sees_reads)
+                    && self.applies(trap, stop);
+                counts.then(|| {
+                    format!(
+                        "\nThread {} hit watchpoint {}: {what}\n\n{values}\n",
+                        stop.thread, trap.shown
+                    )
+                })
+            }
+            StopCause::Start => Some("\nNo more reverse-execution history.\n".to_owned()),
+            _ => Some(String::new()),
+        };
+        Ok(head.map(|head| (stop, head)))
+    }
+
+    /// `None` continues.
+    pub(super) fn reverse_command(&mut self, step: Option<BackStep>, argument: &str) -> Done {
+        for _ in 0..self.count(argument)? {
+            let (stop, head) = loop {
+                if let Some(stopped) = self.move_back(step)? {
+                    break stopped;
+                }
+            };
+            if stop.cause == StopCause::Interrupted {
+                return say("\nInterrupted.")
+                    .map_err(Into::into)
+                    .and_then(|()| self.announce(Halt::Arrived(stop.thread)));
+            }
+            crate::report::console::print(&crate::report::printable(&head))?;
+            self.ask(Command::select_frame(0))?;
+            self.show_frame(false, false)?;
+            self.show_displays()?;
+            if step.is_some() && stop.cause != StopCause::Arrived {
+                break;
+            }
+        }
+        Ok(())
+    }
+}

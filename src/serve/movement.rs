@@ -1,0 +1,126 @@
+//! Carrying out a debugger's resumption, and choosing the stop to answer it with.
+
+use gdbstub::common::{Signal, Tid};
+use gdbstub::stub::MultiThreadStopReason as Reply;
+use gdbstub::target::ext::base::reverse_exec::ReplayLogPosition;
+
+use super::server::{Resumption, Server};
+use super::signals;
+use crate::debug::{Stop, StopCause};
+use crate::error::Result;
+use crate::report;
+use crate::schedule::{Outcome, ThreadId};
+
+pub(super) fn tid_of(thread: ThreadId) -> Tid {
+    Tid::MIN.saturating_add(thread.index())
+}
+
+pub(super) fn thread_of(tid: Tid) -> ThreadId {
+    ThreadId(u32::try_from(tid.get()).unwrap_or(u32::MAX))
+}
+
+impl Server<'_> {
+    fn move_as_asked(&mut self, said: &mut String) -> Result<Stop> {
+        let (traps, thread) = (self.traps(), self.to_resume.unwrap_or(self.selected));
+        let timeline = self.branches.timeline();
+        match (
+            std::mem::replace(&mut self.resumption, Resumption::Forwards(None)),
+            timeline.diverted_thread()?,
+        ) {
+            (Resumption::Forwards(stride), Some(diverted)) => {
+                let stop = timeline.go_aside(diverted, &traps, stride)?;
+                if !matches!(stop.cause, StopCause::End(_)) {
+                    return Ok(stop);
+                }
+                *said += "The thread has ended, or would wait for another, in a copy of the run where only it runs. The replay is back where it was.\n";
+                Ok(Stop { cause: StopCause::Signal(0), ..stop })
+            }
+            (Resumption::Forwards(stride), None) => timeline.go_forwards(&traps, stride),
+            (Resumption::Backwards, _) => timeline.go_backwards(&traps),
+            (Resumption::StepBackwards, _) => timeline.step_backwards(thread, &traps),
+        }
+    }
+
+    /// How the run has ended, and what has made its replay doubtful.
+    pub(super) fn news(&mut self, cause: StopCause) -> Result<String> {
+        let run = self.run()?;
+        let mut text: String =
+            run.engine.take_notes().iter().map(|note| format!("note: {note}\n")).collect();
+        let StopCause::End(outcome) = cause else { return Ok(text) };
+        let failure = run.policy.inner.follow.as_ref().and_then(|follow| follow.failure.as_ref());
+        text += &match (failure, outcome) {
+            (Some(failure), _) => format!("error: {failure}"),
+            (None, Outcome::Stopped) => {
+                "The schedule ends here, before the program does. `switch T` lets it go on."
+                    .to_owned()
+            }
+            (None, Outcome::Deadlock | Outcome::Timeout) => {
+                report::run::ending(&run.engine.summary()).unwrap_or_default()
+            }
+            (None, _) => format!("The program is about to end with {outcome}."),
+        };
+        self.has_diverged |= outcome == Outcome::Diverged;
+        Ok(text.trim_end().to_owned() + "\n")
+    }
+
+    fn reply_for(&mut self, Stop { cause, thread }: Stop) -> Reply<u64> {
+        let (tid, earlier) = (tid_of(thread), self.last_signal.take());
+        let signal = |signal: Signal| Reply::SignalWithThread { tid, signal };
+        match cause {
+            StopCause::Arrived => signal(Signal::SIGTRAP),
+            StopCause::Breakpoint => Reply::SwBreak(tid),
+            StopCause::Watchpoint(index) => Reply::Watch {
+                tid,
+                kind: self.watchpoints[index].1,
+                addr: self.watchpoints[index].0.bytes.start,
+            },
+            StopCause::Interrupted => signal(Signal::SIGINT),
+            StopCause::Signal(0) => signal(Signal::SIGZERO),
+            StopCause::Signal(number) => signal(signals::for_gdb(*self.last_signal.insert(number))),
+            // A fault is first reported as what it is. From then on it is the end, like any other.
+            StopCause::End(Outcome::Signal(number)) if earlier != Some(number.into()) => {
+                signal(signals::for_gdb(*self.last_signal.insert(number.into())))
+            }
+            StopCause::End(_) => {
+                self.last_signal = earlier;
+                if self.is_lldb {
+                    signal(Signal::SIGSTOP)
+                } else {
+                    Reply::ReplayLog { tid: Some(tid), pos: ReplayLogPosition::End }
+                }
+            }
+            StopCause::Start => Reply::ReplayLog { tid: Some(tid), pos: ReplayLogPosition::Begin },
+        }
+    }
+
+    /// Returns the answer, and what the user is to read before it.
+    pub(super) fn resume_as_asked(&mut self) -> Result<(Reply<u64>, String)> {
+        let mut said = String::new();
+        if self.replies.is_empty() {
+            let stop = match self.unreported.take().filter(|&(_, only_reports)| only_reports) {
+                Some((stop, _)) => Stop { cause: StopCause::Signal(0), ..stop },
+                None => self.move_as_asked(&mut said)?,
+            };
+            let reply = self.reply_for(stop);
+            let is_fault = matches!(stop.cause, StopCause::End(Outcome::Signal(_)))
+                && matches!(reply, Reply::SignalWithThread { .. });
+            said += &self.news(if is_fault { StopCause::Arrived } else { stop.cause })?;
+            // A change of libraries is the one stop that GDB takes in silence, whichever thread it is in.
+            let unmet = (self.threads_met..stop.thread.index())
+                .filter(|_| self.keeps_numbers)
+                .map(ThreadId::from_index);
+            self.replies.extend(unmet.map(|thread| Reply::Library(tid_of(thread))));
+            let modules = self.module_count();
+            if std::mem::replace(&mut self.modules_met, modules) != modules
+                && self.replies.is_empty()
+                && !self.is_lldb
+            {
+                self.replies.push_back(Reply::Library(tid_of(stop.thread)));
+            }
+            self.replies.push_back(reply);
+            (self.selected, self.threads_met) =
+                (stop.thread, self.threads_met.max(stop.thread.index() + 1));
+        }
+        Ok((self.replies.pop_front().unwrap_or(Reply::DoneStep), said))
+    }
+}

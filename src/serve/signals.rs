@@ -1,0 +1,49 @@
+//! The protocol's numbers for signals, which are GDB's own.
+
+use gdbstub::common::Signal;
+
+/// For Linux's signals 1 to 31. GDB has none for SIGSTKFLT.
+const STANDARD: [u8; 31] = [
+    1, 2, 3, 4, 5, 6, 10, 8, 9, 30, 11, 31, 13, 14, 15, 143, 20, 19, 17, 18, 21, 22, 16, 24, 25,
+    26, 27, 28, 23, 32, 12,
+];
+
+pub fn for_gdb(number: i32) -> Signal {
+    match number {
+        1..=31 => Signal(STANDARD[number as usize - 1]),
+        32 => Signal::SIG32,
+        33..=63 => Signal(Signal::SIG33.0 + (number - 33) as u8),
+        64 => Signal::SIG64,
+        _ => Signal::UNKNOWN,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn signals_keep_their_names() {
+        let linux = [
+            libc::SIGBUS,
+            libc::SIGUSR1,
+            libc::SIGUSR2,
+            libc::SIGCHLD,
+            libc::SIGSTOP,
+            libc::SIGIO,
+            libc::SIGSYS,
+            63,
+        ];
+        let gdb = [
+            Signal::SIGBUS,
+            Signal::SIGUSR1,
+            Signal::SIGUSR2,
+            Signal::SIGCHLD,
+            Signal::SIGSTOP,
+            Signal::SIGIO,
+            Signal::SIGSYS,
+            Signal::SIG63,
+        ];
+        assert_eq!(linux.map(for_gdb), gdb);
+    }
+}

@@ -1,0 +1,40 @@
+/* Threads mix a shared state without a lock, so that no two places of a run look alike. The argument is the
+ * number of rounds between two milestones. */
+#include "../test.h"
+
+unsigned long state[8];
+static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
+static long rounds;
+static int input;
+
+__attribute__((noinline)) void milestone(long id) {
+    unsigned char byte = 0;
+    CHECK(read(input, &byte, 1) == 1);
+    state[7] += id + byte; /* mark: milestone */
+}
+
+static __attribute__((noinline)) unsigned long descend(unsigned long value, int depth) {
+    return depth ? descend(value * 31 + state[depth], depth - 1) ^ value : value;
+}
+
+THREAD(mix) {
+    volatile double mean = 1;
+    for (int part = 0; part < 6; part++) {
+        for (long round = 0; round < rounds; round++) {
+            state[round % 6] = state[(round + 1) % 6] * 33 + round + id; /* mark: mix */
+            mean = mean / 2 + id;
+        }
+        pthread_mutex_lock(&lock);
+        state[6] = descend(state[6], 5) + mean;
+        printf("%ld %lx\n", id, state[6]), fflush(stdout);
+        pthread_mutex_unlock(&lock);
+        milestone(id);
+    }
+}
+
+int main(int argc, char **argv) {
+    rounds = atol(argv[argc - 1]);
+    input = open(argv[0], O_RDONLY);
+    run_threads(mix, 3);
+    printf("%lx\n", state[7]); /* mark: last */
+}
