@@ -1,10 +1,11 @@
-//! The recipes in `docs/ci.md`, taken from that page and run.
+//! The manual's recipes, taken from their pages and run.
 
 use crate::support::*;
 
-/// A folder with the page's file of this name, and the tutorial's program.
+/// A folder with the manual's file of this name, and the tutorial's program.
 fn with_recipe(name: &str) -> Dir {
-    let (dir, page) = (Dir::new(), std::fs::read_to_string(project("docs/ci.md")).unwrap());
+    let read = |page: &str| std::fs::read_to_string(project(page)).unwrap();
+    let (dir, page) = (Dir::new(), read("docs/ci.md") + &read("docs/testing.md"));
     let block =
         page.split("```").find(|block| block.lines().nth(1) == Some(&format!("# {name}"))).unwrap();
     dir.write(name, block.split_once('\n').unwrap().1);
@@ -36,15 +37,30 @@ fn ctest() {
         .expect(0);
 }
 
-#[test]
-fn cargo_runner() {
-    let dir = with_recipe(".cargo/explore.toml");
+/// Runs a command on a package with one racy test, and then on its fix.
+fn before_and_after_a_fix(dir: &Dir, command: &str) -> [Ran; 2] {
     dir.write("Cargo.toml", "[package]\nname = \"tickets\"\nedition = \"2021\"\n[workspace]\n");
     let source = std::fs::read_to_string(project("testprogs/bugs/rust_tickets.rs")).unwrap()
         + "#[test]\nfn draws() { main() }\n";
-    let test = "unset CARGO_TARGET_DIR; cargo test --offline --config .cargo/explore.toml";
-    dir.write("src/main.rs", &source);
-    dir.shell(test).expect(1).says(&["NEXT_TICKET", "main.rs:"]);
-    dir.write("src/main.rs", source.replace("cfg!(fixed)", "true"));
-    dir.shell(test).expect(0).says(&["no failure found"]);
+    [source.clone(), source.replace("cfg!(fixed)", "true")].map(|source| {
+        dir.write("src/main.rs", source);
+        dir.shell(&format!("unset CARGO_TARGET_DIR; {command}"))
+    })
+}
+
+#[test]
+fn cargo_runner() {
+    let dir = with_recipe(".cargo/explore.toml");
+    let [racy, fixed] = before_and_after_a_fix(&dir, "cargo test --offline --config .cargo/explore.toml");
+    racy.expect(1).says(&["NEXT_TICKET", "main.rs:"]);
+    fixed.expect(0).says(&["no failure found"]);
+}
+
+#[test]
+fn cargo_nextest_wrapper() {
+    let dir = with_recipe(".config/nextest.toml");
+    let command = "cargo nextest run --offline --profile races --success-output immediate";
+    let [racy, fixed] = before_and_after_a_fix(&dir, command);
+    racy.expect(100).says(&["NEXT_TICKET", "Saved races/draws.bin"]);
+    fixed.expect(0).says(&["races/draws.bin passes"]);
 }
