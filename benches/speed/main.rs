@@ -1,5 +1,6 @@
 //! `make bench`: each figure beside its baseline, from one run. Arguments choose sections.
 
+mod explaining;
 mod measure;
 mod recording;
 mod replaying;
@@ -12,7 +13,7 @@ mod support;
 
 type Section = (&'static str, fn(&support::Dir));
 
-const SECTIONS: [Section; 16] = [
+const SECTIONS: [Section; 17] = [
     ("programs", recording::programs),
     ("loops", recording::loops),
     ("switch-rate", recording::switch_rate),
@@ -28,6 +29,7 @@ const SECTIONS: [Section; 16] = [
     ("small", sized::small),
     ("growth", sized::growth),
     ("deep-bugs", sized::deep_bugs),
+    ("explanations", explaining::accuracy),
     ("strategies", searching::strategies),
 ];
 

@@ -12,6 +12,15 @@ pub struct FrameRegisters {
 }
 
 impl FrameRegisters {
+    /// The register that debug information knows by this number, if it is tracked.
+    pub fn by_dwarf_number(&self, number: u16) -> Option<u64> {
+        match gimli::Register(number) {
+            X86_64::RSP => Some(self.sp),
+            X86_64::RBP => Some(self.bp),
+            _ => None,
+        }
+    }
+
     /// An address inside the instruction that this frame stands at.
     pub fn inside(&self) -> u64 {
         self.pc.wrapping_sub(self.called.into())

@@ -48,3 +48,6 @@ pub fn shadowed_by(address: u64) -> Option<u64> {
 
 /// The size of the head of a robust list, which the kernel insists on.
 pub const ROBUST_LIST_SIZE: u64 = 24;
+
+/// The size of glibc's condition variable, which has its futexes inside.
+pub const CONDITION_SIZE: u64 = 48;

@@ -208,6 +208,15 @@ impl Registers {
         }
     }
 
+    /// The register that debug information knows by this number. With `is_in_callee`, only one that a call keeps.
+    pub fn by_dwarf_number(&self, number: u16, is_in_callee: bool) -> Option<u64> {
+        let first =
+            [Reg::Rax, Reg::Rdx, Reg::Rcx, Reg::Rbx, Reg::Rsi, Reg::Rdi, Reg::Rbp, Reg::Rsp];
+        let index =
+            first.get(usize::from(number)).map_or(number.into(), |&register| register as usize);
+        (number < 16 && (!is_in_callee || matches!(number, 3 | 12..))).then(|| self.0[index])
+    }
+
     pub fn frame(&self) -> FrameRegisters {
         FrameRegisters { pc: self.pc(), sp: self[Reg::Rsp], bp: self[Reg::Rbp], called: false }
     }

@@ -40,6 +40,8 @@ pub struct Check<'a> {
     pub judge: Judge,
     /// On another build, a general search follows the one around the schedule.
     pub searches_everywhere: bool,
+    /// How many runs of a search it may make at once.
+    pub jobs: usize,
     pub timeout: Option<Duration>,
     pub max_delay: Option<Duration>,
     pub live_files: bool,
@@ -55,7 +57,7 @@ impl Check<'_> {
             ..setup
         };
         let search = Search::new(setup, self.judge.clone(), self.timeout);
-        Ok(Search { max_delay: self.max_delay, ..search })
+        Ok(Search { max_delay: self.max_delay, jobs: self.jobs, ..search })
     }
 
     pub fn run(&self, schedule: Schedule) -> Result<Checked> {

@@ -277,6 +277,7 @@ fn moved(mut finding: Finding, anchors: &[Anchor]) -> Finding {
             .iter()
             .find(|anchor| anchor.old == witness.site)
             .and_then(|anchor| anchor.new.clone());
+        witness.circumstances = Default::default();
         witness.site = Site {
             source: source.unwrap_or_else(|| witness.site.source.clone()),
             operation: witness.site.operation.clone(),
@@ -284,5 +285,5 @@ fn moved(mut finding: Finding, anchors: &[Anchor]) -> Finding {
             ..Site::default()
         };
     }
-    finding
+    Finding { diagnosis: Default::default(), ..finding }
 }

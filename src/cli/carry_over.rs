@@ -27,6 +27,7 @@ pub fn carry_over(
         subject,
         judge: Judge::new(criteria)?,
         searches_everywhere: true,
+        jobs: crate::tracee::cpu_count(),
         timeout,
         max_delay: None,
         live_files: false,

@@ -53,6 +53,7 @@ fn check_one(
     subject: &Subject,
     path: &Path,
     saved: &Path,
+    jobs: usize,
 ) -> Result<(Case, Option<Arc<Changes>>)> {
     note_own_file(path);
     let began = Instant::now();
@@ -65,6 +66,7 @@ fn check_one(
         subject,
         judge: Judge::new(criteria)?,
         searches_everywhere: true,
+        jobs,
         timeout: args.run.timeout,
         max_delay: args.failure.max_delay,
         live_files: args.failure.live_files,
@@ -94,7 +96,7 @@ fn check_one(
                 "{explanation}To open it in GDB:\n  {}\n",
                 debug_command(&args.program, debugged, bug.schedule.header.as_ref())
             );
-            case.deciding = bug.deciding().to_vec();
+            case.finding = bug.schedule.finding.clone();
             (case.verdict, case.saved) = ("fails", Some(debugged.to_owned()));
             Some(&bug.schedule)
         }
@@ -168,10 +170,11 @@ pub fn check(args: &CheckArgs) -> Result<u8> {
     console::print(&format!("\nrunning {}\n", count(paths.len() as u64, "schedule")))?;
     let (saved, next, (done, results)) =
         (saved_names(&args.save_to, &paths), AtomicUsize::new(0), mpsc::channel());
-    let jobs = args.jobs.map_or_else(cpu_count, |jobs| jobs as usize).min(paths.len());
+    let jobs = args.jobs.map_or_else(cpu_count, |jobs| jobs as usize);
+    let at_once = jobs.min(paths.len());
     let (mut cases, mut errors, mut left_behind) = (Vec::new(), Vec::new(), BTreeMap::new());
     std::thread::scope(|scope| {
-        for _ in 0..jobs {
+        for _ in 0..at_once {
             let (done, paths, saved, next, subject) =
                 (done.clone(), &paths, &saved, &next, &subject);
             scope.spawn(move || {
@@ -179,7 +182,11 @@ pub fn check(args: &CheckArgs) -> Result<u8> {
                 let mut indices = std::iter::repeat_with(|| next.fetch_add(1, Ordering::Relaxed))
                     .take_while(|&index| index < paths.len());
                 indices.try_for_each(|index| {
-                    done.send((index, check_one(args, subject, &paths[index], &saved[index]))).ok()
+                    done.send((
+                        index,
+                        check_one(args, subject, &paths[index], &saved[index], jobs / at_once),
+                    ))
+                    .ok()
                 })
             });
         }
@@ -220,7 +227,9 @@ pub fn check(args: &CheckArgs) -> Result<u8> {
     if let Some(path) = &args.run.report {
         let result = |case: &Case| {
             let saved = case.saved.as_ref().map(|path| path.to_string_lossy().into_owned());
-            json!({"schedule": case.name, "verdict": case.verdict, "reason": case.reason, "saved": saved, "deciding": report::json::deciding(&case.deciding), "seconds": case.took.as_secs_f64()})
+            let mut value = json!({"schedule": case.name, "verdict": case.verdict, "reason": case.reason, "saved": saved, "seconds": case.took.as_secs_f64()});
+            report::json::add_explanation(&mut value, case.finding.as_ref());
+            value
         };
         report::json::save(
             path,

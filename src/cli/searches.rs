@@ -182,7 +182,7 @@ fn bug_json(bug: &Bug, output: &Path) -> Value {
     (result["failure"], result["schedule"]) =
         (json!(bug.failure.to_string()), json!(output.to_string_lossy()));
     report::json::add_provenance(&mut result, &bug.provenance);
-    result["deciding"] = report::json::deciding(bug.deciding());
+    report::json::add_explanation(&mut result, bug.schedule.finding.as_ref());
     result
 }
 

@@ -14,7 +14,7 @@ use super::suggestions::debug_command_in;
 use crate::error::{Context, Error, Result};
 use crate::report::{self, console, count, printable, seconds};
 use crate::suite::reports::{self, JudgedTest};
-use crate::suite::{self, Races, Role, SuiteOptions, Test, TestEvent, TestResult, TestVerdict};
+use crate::suite::{self, Races, SuiteOptions, Test, TestEvent, TestResult, TestRole, TestVerdict};
 use crate::sys::requests;
 use crate::tracee::{Launch, cpu_count, find_program};
 
@@ -40,7 +40,7 @@ fn list(args: &TestArgs) -> Result<Vec<Test>> {
 
 /// The tests that the filter and the shard leave, with the fixtures that they may need.
 fn select(all: &[Test], filter: Option<&Regex>, shard: Option<(u64, u64)>) -> Result<Vec<Test>> {
-    let is_fixture = |test: &Test| matches!(test.role, Role::Setup | Role::Cleanup);
+    let is_fixture = |test: &Test| matches!(test.role, TestRole::Setup | TestRole::Cleanup);
     let is_wanted = |test: &Test| {
         filter.is_none_or(|filter| filter.is_match(&test.name) || filter.is_match(&test.title()))
     };

@@ -2,9 +2,9 @@
 
 use super::run::{Moment, Traps};
 use super::timeline::{Stop, StopCause, Timeline};
-use crate::arch::{Access, Registers};
+use crate::arch::Registers;
 use crate::error::{Error, Result};
-use crate::schedule::{Clock, End, Outcome, ThreadId, Witness};
+use crate::schedule::{Circumstances, Clock, End, Outcome, ThreadId, Witness};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Landmark {
@@ -14,13 +14,6 @@ pub enum Landmark {
     End,
     /// The first of the operations that decide the failure.
     Race,
-}
-
-/// One of the deciding operations, in one of the times that it is done.
-#[derive(Clone, Copy)]
-struct Occurrence {
-    moment: Moment,
-    object: Option<u64>,
 }
 
 impl Timeline<'_> {
@@ -70,87 +63,46 @@ impl Timeline<'_> {
         self.stop(short.unwrap_or(StopCause::Arrived), None)
     }
 
-    /// If the run stands at a deciding operation: which, and the memory that it touches.
-    fn deciding_operation(&mut self, pair: &[Witness]) -> Result<Option<(usize, Option<u64>)>> {
+    /// The moment at which the run stands before an operation, or between its load and its store.
+    fn moment_of(&mut self, Witness { thread, site, .. }: &Witness) -> Result<Option<Moment>> {
         let run = self.run()?;
-        let thread = run.thread();
-        // An instruction that a switch splits has done its load.
         let is_split = run.engine.current().is_none()
-            && matches!(run.policy.inner.last, Some((_, End::Split { .. })));
-        if !run.has_thread(thread) || (run.engine.current().is_none() && !is_split) {
-            return Ok(None);
-        }
-        let (registers, space) = (run.engine.registers(thread)?, run.engine.space_of(thread));
-        let addresses: Vec<Option<u64>> =
-            pair.iter().map(|witness| space.address_of(witness.site.place)).collect();
-        let object = space
-            .instruction(registers.pc())
-            .filter(|next| !next.is_call() && space.sync_function_at(next.address()).is_none());
-        let object = object.and_then(|next| Access::explicit(&next)?.address(&registers));
-        addresses.iter().flatten().for_each(|&address| run.add_breakpoint(address));
-        let index = pair.iter().zip(addresses).position(|(witness, address)| {
-            witness.thread == thread && address == Some(registers.pc())
-        });
-        Ok(index.filter(|&index| index == 0 || !is_split).map(|index| (index, object)))
+            && matches!(run.policy.inner.last, Some((last, End::Split { .. })) if last == *thread);
+        let address = (run.has_thread(*thread)
+            && (is_split || run.engine.current() == Some(*thread)))
+        .then(|| run.engine.space_of(*thread).address_of(site.place));
+        let Some(address) = address.flatten() else { return Ok(None) };
+        run.add_breakpoint(address);
+        if run.engine.pc(*thread)? == address { run.moment() } else { Ok(None) }
     }
 
-    /// The schedule names the two operations, and not which time round. That is where the first is the last
-    /// before the second on the same memory, and best of all where the second's thread has been held up for it.
+    /// A schedule of format 1 does not say which time round its operation matters. Then it is the last.
     fn go_to_race(&mut self) -> Result<Stop> {
-        let pair = self
-            .schedule
-            .finding
-            .as_ref()
-            .map(|finding| finding.pair.clone())
-            .filter(|pair| pair.len() >= 2);
-        let pair = pair
-            .ok_or_else(|| Error::new("This schedule names fewer than two deciding operations."))?;
-        self.go_to_start()?;
-        let (mut firsts, mut best, mut held_since) = (Vec::<Occurrence>::new(), None, None);
+        let first =
+            self.schedule.finding.as_ref().and_then(|finding| finding.pair.first().cloned());
+        let first =
+            first.ok_or_else(|| Error::new("This schedule names no deciding operations."))?;
+        let Circumstances { switch, round, .. } = first.circumstances;
+        if switch == 0 { self.go_to_start() } else { self.go_to_switch(switch) }?;
+        let (mut last, mut rounds) = (None, 0);
         while self.run()?.end().is_none() {
-            match self.deciding_operation(&pair)? {
-                Some((0, object)) => {
-                    firsts.retain(|earlier| earlier.object != object);
-                    firsts.push(Occurrence { moment: self.settle()?, object });
-                }
-                Some((_, object)) => {
-                    let is_same =
-                        |first: &&Occurrence| first.object.zip(object).is_none_or(|(a, b)| a == b);
-                    let first = firsts
-                        .iter()
-                        .rfind(is_same)
-                        .map(|first| (true, first))
-                        .or(firsts.last().map(|first| (false, first)));
-                    let rank = first.map(|(is_same, first)| {
-                        (
-                            (is_same, held_since.is_some_and(|since| since <= first.moment.time)),
-                            first.moment,
-                        )
-                    });
-                    best = best.into_iter().chain(rank).max_by_key(|(rank, _)| *rank);
-                }
-                None => {}
+            let moment = self.moment_of(&first)?;
+            if moment.is_some() && moment != last {
+                (last, rounds) = (moment, rounds + 1);
             }
-            if self.is_interrupted() {
+            if round > 0 && (rounds == round || self.run()?.policy.inner.switch > switch) {
+                break;
+            } else if self.is_interrupted() {
                 return self.stop(StopCause::Interrupted, None);
             }
             self.advance(u64::MAX, false)?;
-            let run = self.run()?;
-            if let Some((_, end)) =
-                run.policy.inner.last.filter(|&(thread, _)| {
-                    thread == pair[1].thread && run.engine.current().is_none()
-                })
-            {
-                held_since = end.is_preemption().then(|| run.time()).transpose()?;
-            }
         }
-        let moment = best.map(|(_, moment)| moment).or(firsts.last().map(|first| first.moment));
-        self.seek(moment.ok_or_else(|| {
+        self.seek(last.ok_or_else(|| {
             Error::new(
-                "The deciding operations are not in the debugged process, or not in this run.",
+                "The first deciding operation is not in the debugged process, or not in this run.",
             )
         })?)?;
-        self.stop(StopCause::Arrived, Some(pair[0].thread))
+        self.stop(StopCause::Arrived, Some(first.thread))
     }
 
     /// In an experiment: goes to where its history ends.

@@ -58,15 +58,10 @@ pub fn switch_line(
 /// What `goto race` has stopped at.
 pub fn race_lines(schedule: &Schedule) -> String {
     let pair = schedule.finding.iter().flat_map(|finding| &finding.pair);
-    let lines = pair.zip(["Next, ", "That comes before "]).map(|(witness, lead)| {
-        format!(
-            "{lead}thread {} {} at {}.\n",
-            witness.thread,
-            phrases::access(witness),
-            witness.site.whereabouts()
-        )
-    });
-    lines.collect()
+    let leads = std::iter::once("Next, ").chain(std::iter::repeat("That comes before "));
+    pair.zip(leads)
+        .map(|(witness, lead)| format!("{lead}{}.\n", phrases::deciding_operation(witness)))
+        .collect()
 }
 
 pub fn info_schedule(

@@ -21,7 +21,7 @@ const QUANTUM: u64 = 1 << 24;
 pub struct SliceEnds {
     /// A replay may have many arrivals to count there, and can only do so with our probe.
     counted: Vec<Place>,
-    /// It must find the thread spinning there, which a probe would hide.
+    /// The thread spins there for as long as it takes to notice, which a probe would count.
     spins: Vec<Place>,
 }
 

@@ -134,12 +134,12 @@ impl View {
         self.machine.lift(address, Owners::POLICY)
     }
 
-    pub fn watch_all(&mut self, sorted: &[u64]) -> Result<()> {
-        self.machine.plant_all(sorted, Owners::POLICY)
+    pub fn observe_all(&mut self, sorted: &[u64]) -> Result<()> {
+        self.machine.plant_all(sorted, Owners::OBSERVER)
     }
 
-    pub fn unwatch_all(&mut self, sorted: &[u64]) -> Result<()> {
-        self.machine.lift_all(sorted, Owners::POLICY)
+    pub fn unobserve_all(&mut self, sorted: &[u64]) -> Result<()> {
+        self.machine.lift_all(sorted, Owners::OBSERVER)
     }
 
     /// The probes that were taken out because they had no room for a jump, and ran often.

@@ -37,11 +37,10 @@ impl Bug {
         ran: &Ran,
         failure: &Failure,
         provenance: Provenance,
-        pair: Vec<Witness>,
     ) -> Result<Self> {
         let criteria = runner.judge.criteria.clone();
         let finding =
-            Finding { criteria, pair, waits: Vec::new(), provenance: Some(provenance.clone()) };
+            Finding { criteria, provenance: Some(provenance.clone()), ..Finding::default() };
         let schedule = ran.schedule(engine)?.with_finding(finding).map_err(Error::new)?;
         Ok(Self {
             found_with: schedule.tally,
@@ -52,6 +51,13 @@ impl Bug {
             output: runner.output(),
             changes: engine.take_changes().into(),
         })
+    }
+
+    /// The same, with the deciding operations and the diagnosis of this finding.
+    pub(super) fn explained_by(self, Finding { pair, diagnosis, .. }: Finding) -> Result<Self> {
+        let finding =
+            Finding { pair, diagnosis, ..self.schedule.finding.clone().unwrap_or_default() };
+        Ok(Self { schedule: self.schedule.with_finding(finding).map_err(Error::new)?, ..self })
     }
 
     /// The failure in one line, by what the program has said of it where it has.
@@ -102,8 +108,7 @@ impl Bug {
         Ok(match self.replay(runner, &mut follow, |follow| follow)? {
             Ok((mut engine, ran)) => {
                 let provenance = Provenance { confirmed: true, ..self.provenance.clone() };
-                let bug =
-                    Self::of_run(runner, &mut engine, &ran, &self.failure, provenance, Vec::new())?;
+                let bug = Self::of_run(runner, &mut engine, &ran, &self.failure, provenance)?;
                 Ok(Self { found_with: self.found_with, ..bug })
             }
             Err(why) => {

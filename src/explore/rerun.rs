@@ -87,13 +87,9 @@ impl Search {
                     confirmed: true,
                     ..schedule.provenance().cloned().unwrap_or_else(measured)
                 };
-                let pair = schedule
-                    .finding
-                    .as_ref()
-                    .map(|finding| finding.pair.clone())
-                    .unwrap_or_default();
+                let bug = Bug::of_run(&runner, &mut engine, &ran, failure, provenance)?;
                 Rerun::Failed(
-                    Bug::of_run(&runner, &mut engine, &ran, failure, provenance, pair)?.into(),
+                    bug.explained_by(schedule.finding.clone().unwrap_or_default())?.into(),
                 )
             }
             _ => Rerun::Unjudged,

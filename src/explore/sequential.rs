@@ -74,14 +74,7 @@ impl Search {
             }
             Verdict::Failed(failure) => {
                 (progress.judged, progress.released) = (1, ran.released_at.is_some().into());
-                let bug = Bug::of_run(
-                    &runner,
-                    &mut engine,
-                    &ran,
-                    failure,
-                    Provenance::default(),
-                    Vec::new(),
-                )?;
+                let bug = Bug::of_run(&runner, &mut engine, &ran, failure, Provenance::default())?;
                 found.failure = Some(FailedRun { number: 1, bug, took });
             }
             Verdict::Interrupted => (progress.runs, progress.cut_short) = (0, true),

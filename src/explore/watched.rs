@@ -108,6 +108,14 @@ impl Watched {
             .or(instruction.is_call().then_some(Self::Landmark))
     }
 
+    /// What the instruction at an address is, or the synchronisation function that begins there.
+    pub fn at(space: &AddressSpace, address: u64) -> Option<Self> {
+        let standard = Self::standard(space).into_iter().find(|(known, _)| *known == address);
+        standard
+            .map(|(_, watched)| watched)
+            .or_else(|| Self::of(space, &space.instruction(address)?))
+    }
+
     fn of_call(name: &str) -> Option<Self> {
         let name =
             name.trim_start_matches("__rustc::").trim_start_matches("__").trim_end_matches("_chk");

@@ -139,8 +139,7 @@ impl Worker {
             Verdict::Failed(failure) => {
                 let provenance =
                     Provenance { delay: driver.longest_delay(&engine), ..Provenance::default() };
-                bug =
-                    Some(Bug::of_run(runner, &mut engine, &ran, failure, provenance, Vec::new())?);
+                bug = Some(Bug::of_run(runner, &mut engine, &ran, failure, provenance)?);
             }
             Verdict::Passed if plan.keeps_pass => schedule = Some(ran.schedule(&mut engine)?),
             _ => {}

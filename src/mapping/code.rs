@@ -204,6 +204,8 @@ impl AddressSpace {
                 None => through_slot(first),
             }
         });
-        name.map(demangle)
+        // Without their parameters, placement `new` and `delete` would pass for the ones that allocate.
+        name.filter(|name| !["_ZnwmPv", "_ZnamPv", "_ZdlPvS_", "_ZdaPvS_"].contains(name))
+            .map(demangle)
     }
 }

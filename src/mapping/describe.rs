@@ -56,11 +56,17 @@ impl Frame {
 
 /// `Queue<int>::pop` as `Queue::pop`, and Rust's `<Queue<T> as Drop>::drop` as `Queue::drop`.
 pub fn without_arguments(name: &str) -> String {
-    if name.contains("operator") {
-        return name.to_owned();
-    }
     let (mut plain, mut depth, mut before) = (String::new(), 0_u32, ' ');
-    for character in name.strip_prefix('<').unwrap_or(name).chars() {
+    let name = name.strip_prefix('<').unwrap_or(name);
+    for (index, character) in name.char_indices() {
+        // An operator's sign may be an angle bracket.
+        if depth == 0
+            && plain.ends_with("operator")
+            && !character.is_alphanumeric()
+            && !"_:".contains(character)
+        {
+            return plain + &name[index..];
+        }
         match character {
             '<' => depth += 1,
             '>' if before != '-' && depth == 0 => {
@@ -245,7 +251,7 @@ mod tests {
             "Queue<std::pair<int, int> >::pop",
             "<a::Queue<T> as core::ops::Drop>::drop",
             "run::<fn() -> u8>",
-            "Id::operator<",
+            "Id<int>::operator<",
         ];
         assert_eq!(
             names.map(super::without_arguments),

@@ -9,7 +9,9 @@ use gimli::{EndianSlice, LittleEndian};
 use object::{Object, ObjectSection};
 
 use super::image::Image;
+use super::locals::{NameQuery, Scope};
 use super::symbols::demangle;
+use super::types::{Named, Types};
 use super::variables::Variables;
 use crate::schedule::Offset;
 
@@ -90,11 +92,21 @@ impl DebugInfo {
     }
 
     /// `.lock` or `[2].balance`: the way from the variable at `start` to the byte `within` it.
-    pub fn member_path(&self, start: u64, within: u64) -> Option<String> {
-        self.variables.get_or_init(|| Variables::index(&self.dwarf)).path(
-            &self.dwarf,
-            start,
-            within,
-        )
+    pub fn member_path(&self, start: u64, within: u64) -> Option<Named> {
+        self.variables().path(&self.dwarf, start, within)
+    }
+
+    fn variables(&self) -> &Variables {
+        self.variables.get_or_init(|| Variables::index(&self.dwarf))
+    }
+
+    /// An expression for memory that is no static variable.
+    pub fn name_of(&self, query: &NameQuery) -> Option<Named> {
+        let context = self.context();
+        let unit = context.find_dwarf_and_unit(query.offset.0).skip_all_loads()?;
+        let scope = Scope { types: Types::of(unit)?, query };
+        (scope.name_by_locals(true))
+            .or_else(|| self.variables().name_of(&self.dwarf, query))
+            .or_else(|| scope.name_by_locals(false))
     }
 }

@@ -6,11 +6,13 @@ mod describe;
 mod dwarf;
 mod image;
 mod lines;
+mod locals;
 mod space;
 mod symbols;
 mod sync;
 mod syscall_map;
 mod threads;
+mod types;
 mod unwind;
 mod variables;
 
@@ -19,7 +21,9 @@ pub use self::describe::{
     Author, Frame, line_fingerprint, portable_path, source_line, without_arguments,
 };
 pub use self::image::Image;
+pub use self::locals::{NameQuery, Sought};
 pub use self::space::{AddressSpace, Loaded};
 pub use self::sync::{SYNC_FUNCTIONS, SyncFunction, SyncKind};
 pub use self::syscall_map::SyscallMap;
 pub use self::threads::{ThreadMap, Threadnum, Tid};
+pub use self::types::Named;

@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use super::image::Image;
 use super::symbols::Symbol;
+use super::types::Named;
 use crate::schedule::{Offset, Place};
 
 /// What a module is to the user.
@@ -129,6 +130,10 @@ impl AddressSpace {
 
     /// `counter`, `queue.lock` or `table+8`, for an address in a variable with static storage.
     pub fn variable_name(&self, address: u64) -> Option<String> {
+        self.static_variable(address).map(|named| named.text)
+    }
+
+    pub fn static_variable(&self, address: u64) -> Option<Named> {
         let (module, offset) = self.locate(address)?;
         let symbol = module.image.symbols().variable_at(offset)?;
         let within = offset - symbol.offset;
@@ -136,6 +141,7 @@ impl AddressSpace {
         let path = debug_info.and_then(|info| info.member_path(symbol.offset.0, within));
         // Without a type, an offset into something the size of one lock would only be noise.
         let offset = (within > 0 && symbol.size > 56).then(|| format!("+{within}"));
-        Some(symbol.name() + &path.or(offset).unwrap_or_default())
+        let path = path.unwrap_or(Named { text: offset.unwrap_or_default(), is_atomic: false });
+        Some(Named { text: symbol.name() + &path.text, ..path })
     }
 }

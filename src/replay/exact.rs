@@ -38,11 +38,20 @@ pub struct Exact {
     /// The thread's processor time, the time of day and its registers, when it was last halted.
     last_seen: Option<(Duration, Instant, Registers)>,
     used: Duration,
+    /// How often it has been halted on its way to a spin.
+    halts: u64,
 }
 
 impl Exact {
     pub fn new(expected: Slice, resemblance: u64) -> Self {
-        Self { expected, resemblance, planted: None, last_seen: None, used: Duration::ZERO }
+        Self {
+            expected,
+            resemblance,
+            planted: None,
+            last_seen: None,
+            used: Duration::ZERO,
+            halts: 0,
+        }
     }
 
     /// Where the slice is to end, once that module has been loaded.
@@ -94,6 +103,13 @@ impl Exact {
         });
         if span == wanted && self.expected.end == End::Spinning {
             view.look_for_spins();
+            // The engine does not look at a loop that has a probe, unless it is asked. A look takes long, so ask less and less often.
+            if point == Point::Halted && view.arrivals() != Default::default() {
+                self.halts += 1;
+                if self.halts.is_power_of_two() {
+                    view.look_for_endless_loop();
+                }
+            }
         }
         match self.address(view, schedule).filter(|_| span == wanted && at_breakpoint) {
             Some(address) => self.seek(view, address, point).map(Ok),
@@ -103,8 +119,9 @@ impl Exact {
 
     /// The clock is right. What remains is to count arrivals at the address.
     fn seek(&mut self, view: &mut SliceView, address: u64, point: Point) -> Result<Decision> {
-        // GDB is left to find the place itself; ptrace saves that stop.
-        if !view.has_slow_stops() {
+        // GDB is left to find the place itself; ptrace saves that stop, unless it would pass over a probe.
+        let pc = view.pc(self.expected.thread)?;
+        if !view.has_slow_stops() && !view.has_step_probe(pc) {
             view.leave_runtime()?;
         }
         let counted = self.planted.is_none() || matches!(point, Point::Watch(_));

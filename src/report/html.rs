@@ -34,7 +34,9 @@ fn site(site: &Site, images: &[Option<&'static Image>]) -> Value {
 
 /// The threads of the failure, each with what it does there and the last row in which it runs.
 fn failure(schedule: &Schedule, images: &[Option<&'static Image>]) -> Value {
-    let Some(finding) = &schedule.finding else { return json!({"pair": [], "waits": []}) };
+    let Some(finding) = &schedule.finding else {
+        return json!({"pair": [], "diagnosis": [], "waits": []});
+    };
     let of = |thread: ThreadId| finding.waits.iter().find(|witness| witness.thread == thread);
     let cycle =
         run::cycle(|thread| of(thread)?.holder, finding.waits.iter().map(|witness| witness.thread));
@@ -44,15 +46,30 @@ fn failure(schedule: &Schedule, images: &[Option<&'static Image>]) -> Value {
             .holder
             .map(|holder| format!(", waiting for thread {holder}"))
             .unwrap_or_default();
-        describe(witness, timeline::what_happened(End::Blocked, &witness.site) + &holder)
+        let what = timeline::what_happened(End::Blocked, &witness.site);
+        describe(
+            witness,
+            format!("thread {} {what}{holder} at {}", witness.thread, witness.site.source),
+        )
     };
     let stuck: Vec<&Witness> = if cycle.is_empty() {
         finding.waits.iter().take(20).collect()
     } else {
         cycle.iter().filter_map(|&thread| of(thread)).collect()
     };
+    let deciding = |(lead, witness): (&str, &Witness)| {
+        let (mut value, known) = (
+            describe(witness, format!("{lead} {}", phrases::deciding_operation(witness))),
+            &witness.circumstances,
+        );
+        value["stack"] =
+            known.stack.iter().map(|frame| printable(&frame.to_string()).into_owned()).collect();
+        value["slice"] = json!((known.round > 0).then_some(known.switch));
+        value
+    };
     json!({
-        "pair": finding.pair.iter().map(|witness| describe(witness, phrases::access(witness))).collect::<Vec<_>>(),
+        "pair": phrases::in_order(&finding.pair).map(deciding).collect::<Vec<_>>(),
+        "diagnosis": phrases::diagnosis(&finding.diagnosis).map(|sentence| printable(sentence)).collect::<Vec<_>>(),
         "waits": stuck.into_iter().map(waits).collect::<Vec<_>>(),
         "cycle": !cycle.is_empty(),
     })

@@ -9,8 +9,8 @@ use super::timeline::{self, RowEnd};
 use crate::engine::RunReport;
 use crate::error::Result;
 use crate::schedule::{
-    Outcome, OutputFile, ProcessId, Provenance, Schedule, Tally, Until, Witness, describe_until,
-    signal_name,
+    Finding, Outcome, OutputFile, ProcessId, Provenance, Schedule, Tally, Until, Witness,
+    describe_until, signal_name,
 };
 
 pub fn outcome(outcome: Outcome) -> Value {
@@ -34,12 +34,19 @@ pub fn add_provenance(value: &mut Value, provenance: &Provenance) {
         provenance.delay.as_ref().map_or(json!(0), |delay| json!(delay.nanoseconds as f64 / 1e9));
 }
 
-pub fn deciding(pair: &[Witness]) -> Value {
-    let operation = |Witness { thread, site, .. }: &Witness| {
-        let place = site.innermost();
-        json!({"thread": thread.0, "file": place.file, "line": place.line, "variable": site.variable})
+/// Adds what decides a failure, and what kind of bug that is.
+pub fn add_explanation(value: &mut Value, finding: Option<&Finding>) {
+    let operation = |witness: &Witness| {
+        let (place, known) = (witness.site.innermost(), &witness.circumstances);
+        json!({
+            "thread": witness.thread.0, "file": place.file, "line": place.line, "function": place.function,
+            "variable": witness.variable(), "operation": witness.site.operation, "locks": known.locks,
+        })
     };
-    pair.iter().map(operation).collect()
+    let diagnosis = finding.map(|finding| &finding.diagnosis);
+    value["deciding"] = finding.iter().flat_map(|finding| &finding.pair).map(operation).collect();
+    value["bug_kind"] = json!(diagnosis.map(|known| &known.kind).filter(|kind| !kind.is_empty()));
+    value["data_race"] = json!(diagnosis.and_then(|known| known.is_data_race));
 }
 
 pub fn run(report: &RunReport) -> Value {
@@ -82,7 +89,7 @@ pub fn write_schedule(schedule: &Schedule, out: &mut dyn Write) -> io::Result<()
         .iter()
         .map(|module| json!({"name": module.name(), "build_id": module.id.to_string()}))
         .collect();
-    value["deciding"] = deciding(schedule.finding.as_ref().map_or(&[], |finding| &finding.pair));
+    add_explanation(&mut value, schedule.finding.as_ref());
     value["programs"] = (0..schedule.processes.all.len())
         .map(|process| schedule.program_name(ProcessId(process)))
         .collect();

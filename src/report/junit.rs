@@ -8,7 +8,7 @@ use quick_junit::{NonSuccessKind, Report, TestCase, TestCaseStatus, TestSuite};
 
 use super::printable;
 use crate::error::{Context, Result};
-use crate::schedule::{OutputFile, Witness};
+use crate::schedule::{Finding, OutputFile};
 
 /// The result of one schedule, or of one test.
 #[derive(Default)]
@@ -21,7 +21,7 @@ pub struct Case {
     pub details: String,
     pub saved: Option<std::path::PathBuf>,
     pub took: Duration,
-    pub deciding: Vec<Witness>,
+    pub finding: Option<Finding>,
 }
 
 impl Case {

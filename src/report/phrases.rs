@@ -5,7 +5,9 @@ use std::time::Duration;
 
 use super::{count, seconds, timeline};
 use crate::mapping::{AddressSpace, Frame, Image};
-use crate::schedule::{Delay, ProcessId, Provenance, Schedule, Site, Tally, ThreadId, Witness};
+use crate::schedule::{
+    Delay, Diagnosis, ProcessId, Provenance, Schedule, Site, Tally, ThreadId, Witness,
+};
 
 /// The source file of a site, from the debug information of its module.
 pub fn source_file(site: &Site, images: &[Option<&'static Image>]) -> Option<PathBuf> {
@@ -50,7 +52,7 @@ pub fn thread_name(schedule: &Schedule, thread: ThreadId) -> String {
 
 /// Follows "thread 2".
 pub fn access(witness: &Witness) -> String {
-    let variable = match witness.site.variable.as_str() {
+    let variable = match witness.variable() {
         "" => "the same memory".to_owned(),
         name => format!("`{name}`"),
     };
@@ -59,9 +61,43 @@ pub fn access(witness: &Witness) -> String {
         "write" => format!("writes {variable}"),
         "update" => format!("updates {variable}"),
         "atomic" => format!("atomically updates {variable}"),
-        "free" => "frees the memory".to_owned(),
-        _ => format!("calls {}", timeline::operation(&witness.site).unwrap_or_default()),
+        "free" if witness.variable().is_empty() => "frees the memory".to_owned(),
+        "free" => format!("frees {variable}"),
+        _ => {
+            let site = Site { variable: witness.variable().to_owned(), ..witness.site.clone() };
+            format!("calls {}", timeline::operation(&site).unwrap_or_default())
+        }
     }
+}
+
+/// `thread 2 reads `total` at bank.c:9 (deposit), holding no lock`
+pub fn deciding_operation(witness: &Witness) -> String {
+    let locks = witness.circumstances.locks.as_ref().map(|locks| match locks.is_empty() {
+        true => ", holding no lock".to_owned(),
+        false => format!(", holding {}", locks.join(" and ")),
+    });
+    format!(
+        "thread {} {} at {}{}",
+        witness.thread,
+        access(witness),
+        witness.site.whereabouts(),
+        locks.unwrap_or_default()
+    )
+}
+
+/// Each deciding operation with the word that leads it in.
+pub fn in_order(operations: &[Witness]) -> impl Iterator<Item = (&'static str, &Witness)> {
+    let lead = |index: usize| match index {
+        0 => "first",
+        _ if index + 1 == operations.len() => "before",
+        _ => "then",
+    };
+    operations.iter().enumerate().map(move |(index, witness)| (lead(index), witness))
+}
+
+/// The sentences of a diagnosis.
+pub fn diagnosis(Diagnosis { summary, ordering, .. }: &Diagnosis) -> impl Iterator<Item = &String> {
+    [summary, ordering].into_iter().filter(|sentence| !sentence.is_empty())
 }
 
 /// `needs thread 2 to be held up for 1.0 s at queue.c:40 (pop)`

@@ -111,18 +111,11 @@ pub fn write(schedule: &Schedule, all: bool, out: &mut dyn Write) -> io::Result<
             .into_iter()
             .try_for_each(|(times, what)| line(format!("{times:>7}   a thread {what}")))?;
     }
-    for (witness, label) in schedule
-        .finding
-        .iter()
-        .flat_map(|finding| &finding.pair)
-        .zip(["deciding order: first ", "deciding order: before"])
-    {
-        line(format!(
-            "{label} thread {} {} at {}",
-            witness.thread,
-            phrases::access(witness),
-            witness.site.whereabouts()
-        ))?;
+    if let Some(finding) = &schedule.finding {
+        for (lead, witness) in phrases::in_order(&finding.pair) {
+            line(format!("deciding order: {lead:<6} {}", phrases::deciding_operation(witness)))?;
+        }
+        phrases::diagnosis(&finding.diagnosis).try_for_each(|sentence| line(sentence.clone()))?;
     }
     for witness in schedule.finding.iter().flat_map(|finding| &finding.waits) {
         let holder =

@@ -7,7 +7,7 @@ use std::ops::Range;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::finding::Finding;
+use super::finding::{Circumstances, Diagnosis, Finding};
 use super::model::{Clock, End, Entry, Header, Site, Slice, Source, ThreadId, Turn, Version};
 use crate::error::Result;
 
@@ -33,6 +33,8 @@ const CREATED: u8 = 0x8a;
 
 /// A site that lies within a dependency.
 const SITE_2: u8 = 0x8b;
+/// A finding with a diagnosis, or with the circumstances of its operations.
+const EXPLAINED: u8 = 0x8c;
 
 const WOKEN: u8 = 0x08;
 const HAS_INPUTS: u8 = 0x10;
@@ -79,18 +81,7 @@ impl<W: Write> Encoder<W> {
             Entry::Created(path) => put(out, &(CREATED, path)),
             Entry::Turn(Turn::Directive(directive)) => put(out, &(DIRECTIVE, directive)),
             Entry::Turn(Turn::Slice(slice)) => put_slice(out, slice),
-            Entry::Finding(finding) => match &finding.provenance {
-                None => put(out, &(FINDING, finding)),
-                Some(provenance) => put(
-                    out,
-                    &(
-                        FINDING_2,
-                        finding,
-                        provenance,
-                        Vec::from_iter(finding.pair.iter().map(|witness| &witness.site.within)),
-                    ),
-                ),
-            },
+            Entry::Finding(finding) => put_finding(out, finding),
             Entry::Ending(ending) => put(out, &(ENDING, ending)),
         }?;
         // The header has a block of its own, so that even the shortest part of a file says what it is.
@@ -137,6 +128,37 @@ fn checksum(seed: u32, bytes: &[u8]) -> u32 {
 fn put(out: &mut Vec<u8>, value: &impl Serialize) -> io::Result<()> {
     *out = postcard::to_extend(value, std::mem::take(out)).map_err(io::Error::other)?;
     Ok(())
+}
+
+fn put_finding(out: &mut Vec<u8>, finding: &Finding) -> io::Result<()> {
+    let Finding { pair, provenance, diagnosis, .. } = finding;
+    let within = Vec::from_iter(pair.iter().map(|witness| &witness.site.within));
+    let circumstances = Vec::from_iter(pair.iter().map(|witness| &witness.circumstances));
+    let is_explained = *diagnosis != Diagnosis::default()
+        || circumstances.iter().any(|&known| *known != Circumstances::default());
+    match provenance {
+        _ if is_explained => {
+            put(out, &(EXPLAINED, finding, provenance, within, circumstances, diagnosis))
+        }
+        Some(provenance) => put(out, &(FINDING_2, finding, provenance, within)),
+        None => put(out, &(FINDING, finding)),
+    }
+}
+
+/// For a tag of format 2.
+fn take_finding(tag: u8, input: &mut &[u8]) -> Option<Finding> {
+    let mut finding: Finding = take(input)?;
+    finding.provenance = if tag == EXPLAINED { take(input)? } else { Some(take(input)?) };
+    for (witness, within) in finding.pair.iter_mut().zip(take::<Vec<Source>>(input)?) {
+        witness.site.within = within;
+    }
+    if tag == EXPLAINED {
+        for (witness, known) in finding.pair.iter_mut().zip(take::<Vec<Circumstances>>(input)?) {
+            witness.circumstances = known;
+        }
+        finding.diagnosis = take(input)?;
+    }
+    Some(finding)
 }
 
 fn put_slice(out: &mut Vec<u8>, slice: &Slice) -> io::Result<()> {
@@ -201,15 +223,7 @@ pub fn take_entry(input: &mut &[u8]) -> Option<Entry> {
                 take(input)?;
             Entry::Header(header)
         }
-        FINDING_2 => {
-            let (mut finding, provenance, within): (Finding, _, Vec<Source>) = take(input)?;
-            finding
-                .pair
-                .iter_mut()
-                .zip(within)
-                .for_each(|(witness, within)| witness.site.within = within);
-            Entry::Finding(Box::new(Finding { provenance: Some(provenance), ..finding }))
-        }
+        tag @ (FINDING_2 | EXPLAINED) => Entry::Finding(take_finding(tag, input)?.into()),
         _ => return None,
     })
 }

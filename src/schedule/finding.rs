@@ -19,18 +19,54 @@ pub struct Witness {
     pub site: Site,
     /// For a waiting thread, the thread that it waits for.
     pub holder: Option<ThreadId>,
+    #[serde(skip)]
+    pub circumstances: Circumstances,
+}
+
+impl Witness {
+    /// What its operation acts on, or nothing.
+    pub(crate) fn variable(&self) -> &str {
+        if self.site.variable.is_empty() { &self.circumstances.name } else { &self.site.variable }
+    }
+}
+
+/// What is known of the one time that a deciding operation matters.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Circumstances {
+    /// It comes after this many switches, and is its thread's nth at that site since then. A `round` of 0 means "not known".
+    pub switch: u64,
+    pub round: u64,
+    /// An expression for what it acts on, where that is no static variable.
+    pub name: String,
+    /// Those that its thread holds, in words. `None` if there may be some that were not recognised.
+    pub locks: Option<Vec<String>>,
+    /// Innermost first, without the standard library.
+    pub stack: Vec<Source>,
+}
+
+/// What is certain about a failure. Empty strings mean that nothing is.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Diagnosis {
+    /// Such as `lost-update`, and a sentence on that.
+    pub kind: String,
+    pub summary: String,
+    /// Whether the deciding accesses are a data race, and a sentence on that.
+    pub is_data_race: Option<bool>,
+    pub ordering: String,
 }
 
 /// Why the run counts as a failure, and what decides it.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Finding {
     pub criteria: Criteria,
-    /// The two operations whose order decides it, first one first.
+    /// The operations whose order decides it, first one first: two or, for an atomicity violation, up to four.
     pub pair: Vec<Witness>,
     /// The threads of a deadlock.
     pub waits: Vec<Witness>,
     #[serde(skip)]
     pub provenance: Option<Provenance>,
+    #[serde(skip)]
+    pub diagnosis: Diagnosis,
 }
 
 /// How far a search got with the failure that it saved.

@@ -20,7 +20,7 @@ mod variables;
 mod xml;
 
 pub use self::files::Format;
-pub use self::finding::{Criteria, Delay, Finding, Provenance, Witness};
+pub use self::finding::{Circumstances, Criteria, Delay, Diagnosis, Finding, Provenance, Witness};
 pub use self::model::{
     Answer, Birth, BuildId, Clock, Directive, End, Entry, Header, Input, Invocation, Module, Place,
     Refusal, SignalInfo, Site, Slice, Source, Start, Tally, ThreadId, Turn, Until, Version,

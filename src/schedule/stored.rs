@@ -208,7 +208,10 @@ impl Schedule {
 
     /// The same run with another finding.
     pub(crate) fn with_finding(&self, mut finding: Finding) -> Result<Self, String> {
-        finding.provenance.take_if(|_| self.version() == Version::V1);
+        if self.version() == Version::V1 {
+            (finding.provenance, finding.diagnosis) = Default::default();
+            finding.pair.iter_mut().for_each(|witness| witness.circumstances = Default::default());
+        }
         finding.waits = self.finding.as_ref().map(|old| old.waits.clone()).unwrap_or_default();
         let body = self.entries().filter(|e| !matches!(e, Entry::Finding(_) | Entry::Ending(_)));
         let last =

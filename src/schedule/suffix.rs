@@ -65,6 +65,7 @@ impl Schedule {
         let witnesses = |all: &[Witness]| {
             let moved = |old: &Witness| {
                 Some(Witness {
+                    circumstances: Default::default(),
                     thread: thread(old.thread)?,
                     site: site(&old.site),
                     holder: old.holder.and_then(thread),
@@ -91,6 +92,8 @@ impl Schedule {
                 }
                 Entry::Process(old, change) => Entry::Process(thread(old)?, change),
                 Entry::Finding(mut finding) => {
+                    // Its sentences have the old numbers.
+                    finding.diagnosis = Default::default();
                     (finding.pair, finding.waits) =
                         (witnesses(&finding.pair), witnesses(&finding.waits));
                     let delays = finding

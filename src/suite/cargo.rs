@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::frameworks::tests_of;
-use super::test::{Role, Test};
+use super::test::{Test, TestRole};
 use crate::error::{Context, Error, Result};
 use crate::sys::spawn;
 use crate::tracee::{Launch, original_cpus};
@@ -130,7 +130,7 @@ pub fn cargo_tests(arguments: &[OsString], environment: &[Vec<u8>]) -> Result<Ve
             whole.binary = names.get(&whole.launch.file).cloned().unwrap_or(whole.binary);
             whole.name = whole.binary.rsplit("::").next().unwrap_or_default().to_owned();
             let broken = |error: Error| {
-                vec![Test { role: Role::Broken(error.to_string()), ..whole.clone() }]
+                vec![Test { role: TestRole::Broken(error.to_string()), ..whole.clone() }]
             };
             tests.extend(tests_of(whole.clone()).unwrap_or_else(broken));
         } else if let Ok(artifact) = serde_json::from_slice::<Value>(line) {

@@ -8,7 +8,7 @@ use regex::bytes::Regex;
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::test::{Role, Test};
+use super::test::{Test, TestRole};
 use crate::error::{Context, Error, Result};
 use crate::explore::{Expectations, Judge};
 use crate::schedule::Criteria;
@@ -139,11 +139,11 @@ impl CtestEntry {
         };
         let judge = self.judge();
         let role = match file.and(judge.clone()) {
-            _ if self.property("DISABLED") == true => Role::Skipped("disabled"),
-            Err(error) => Role::Broken(error.to_string()),
-            _ if !self.list("FIXTURES_SETUP").is_empty() => Role::Setup,
-            _ if !self.list("FIXTURES_CLEANUP").is_empty() => Role::Cleanup,
-            _ => Role::Searched,
+            _ if self.property("DISABLED") == true => TestRole::Skipped("disabled"),
+            Err(error) => TestRole::Broken(error.to_string()),
+            _ if !self.list("FIXTURES_SETUP").is_empty() => TestRole::Setup,
+            _ if !self.list("FIXTURES_CLEANUP").is_empty() => TestRole::Cleanup,
+            _ => TestRole::Searched,
         };
         let seconds =
             self.property("TIMEOUT").as_f64().filter(|&seconds| seconds > 0.0 && seconds < 1e9);

@@ -16,5 +16,5 @@ pub use self::frameworks::tests_of;
 pub use self::queue::{TestEvent, run_all};
 pub use self::races::Races;
 pub use self::result::{TestResult, TestVerdict};
-pub use self::test::{Role, Test};
+pub use self::test::{Test, TestRole};
 pub use self::trial::SuiteOptions;

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::mpsc;
 
 use super::result::{TestResult, TestVerdict};
-use super::test::{Role, Test};
+use super::test::{Test, TestRole};
 use super::trial::{self, SuiteOptions};
 use crate::tracee::pin_to_cpu;
 
@@ -59,8 +59,8 @@ pub fn run_all(
     tell: &mut dyn FnMut(TestEvent),
 ) {
     let stage_of = |test: &Test| match test.role {
-        Role::Setup => 0,
-        Role::Cleanup => 3,
+        TestRole::Setup => 0,
+        TestRole::Cleanup => 3,
         _ => 1 + usize::from(test.is_serial),
     };
     for (stage, at_once) in [1, jobs, 1, 1].into_iter().enumerate() {

@@ -6,7 +6,7 @@ use crate::explore::Judge;
 use crate::tracee::Launch;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub enum Role {
+pub enum TestRole {
     #[default]
     Searched,
     /// Its framework does not run it, for this reason.
@@ -36,7 +36,7 @@ pub struct Test {
     /// Other programs of the project may have a test of the same name.
     pub is_one_of_many: bool,
     pub launch: Launch,
-    pub role: Role,
+    pub role: TestRole,
     pub judge: Judge,
     pub timeout: Option<Duration>,
     /// No other test may run beside it.
@@ -54,7 +54,7 @@ impl Test {
             name,
             is_one_of_many: false,
             launch,
-            role: Role::Searched,
+            role: TestRole::Searched,
             judge: Judge::default(),
             timeout: None,
             is_serial: false,

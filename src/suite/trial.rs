@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use super::races::Races;
 use super::result::{TestResult, TestVerdict};
-use super::test::{Role, RunOutput, Test};
+use super::test::{RunOutput, Test, TestRole};
 use crate::check::{Check, Conclusion};
 use crate::engine::Setup;
 use crate::error::Result;
@@ -66,12 +66,12 @@ pub fn judge(test: &Test, options: &SuiteOptions, jobs: usize) -> TestResult {
     let (began, mut trial) =
         (Instant::now(), TestTrial { test, options, jobs, runs: 0, notes: Vec::new() });
     let result = match &test.role {
-        Role::Skipped(why) => Ok(TestResult::new(TestVerdict::Skipped, *why)),
-        Role::Broken(why) => Ok(TestResult::new(TestVerdict::Unjudged, why)),
-        Role::Cleanup => requests::set_aside(|| trial.run_fixture()),
+        TestRole::Skipped(why) => Ok(TestResult::new(TestVerdict::Skipped, *why)),
+        TestRole::Broken(why) => Ok(TestResult::new(TestVerdict::Unjudged, why)),
+        TestRole::Cleanup => requests::set_aside(|| trial.run_fixture()),
         _ if requests::pending().is_some() => Ok(interrupted()),
-        Role::Setup => trial.run_fixture(),
-        Role::Searched => trial.run(),
+        TestRole::Setup => trial.run_fixture(),
+        TestRole::Searched => trial.run(),
     };
     let mut result =
         result.unwrap_or_else(|error| TestResult::new(TestVerdict::Unjudged, error.to_string()));
@@ -144,6 +144,7 @@ impl TestTrial<'_> {
             subject: &subject,
             judge: self.test.judge.clone(),
             searches_everywhere: false,
+            jobs: self.jobs,
             timeout: self.timeout(),
             max_delay: self.options.max_delay,
             live_files: self.options.live_files,

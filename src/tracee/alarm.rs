@@ -80,13 +80,14 @@ impl Alarm {
 }
 
 /// Whether the thread is running, or has run since `switches` was noted, as it does between the hits
-/// of a conditional breakpoint.
+/// of a conditional breakpoint. One stop is not enough: that may be the last alarm's, on its way to us, and a signal
+/// now would stop the thread in the same place again.
 fn has_run(pid: i32, tid: Tid, switches: &mut Option<u64>) -> bool {
     let status =
         std::fs::read_to_string(format!("/proc/{pid}/task/{tid}/status")).unwrap_or_default();
     let count = super::procfs::field(&status, "voluntary_ctxt_switches:", 10);
-    let has_run = !status.contains("\nState:\tt") || switches.is_some_and(|before| before != count);
-    *switches = (!has_run).then_some(count);
+    let has_run = !status.contains("\nState:\tt") || count > *switches.get_or_insert(count) + 1;
+    switches.take_if(|_| has_run);
     has_run
 }
 

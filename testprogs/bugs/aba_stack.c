@@ -12,8 +12,8 @@ static unsigned successor(unsigned old, int node) {
 }
 
 static int pop(void) {
-    unsigned old = top;
-    while ((old & 255) && !__atomic_compare_exchange_n((unsigned *)&top, &old, successor(old, below[old & 255]), 0, __ATOMIC_SEQ_CST, __ATOMIC_SEQ_CST)) {
+    unsigned old = top; /* racing */
+    while ((old & 255) && !__atomic_compare_exchange_n((unsigned *)&top, &old, successor(old, below[old & 255]), 0, __ATOMIC_SEQ_CST, __ATOMIC_SEQ_CST)) { /* racing */
     }
     CHECK(!(old & 255) || taken[old & 255]++ == 0);
     return old & 255;
@@ -21,9 +21,9 @@ static int pop(void) {
 
 static void push(int node) {
     taken[node]--;
-    for (unsigned old = top;;) {
-        below[node] = old & 255;
-        if (__atomic_compare_exchange_n((unsigned *)&top, &old, successor(old, node), 0, __ATOMIC_SEQ_CST, __ATOMIC_SEQ_CST))
+    for (unsigned old = top;;) { /* racing */ /* racing */
+        below[node] = old & 255; /* racing */
+        if (__atomic_compare_exchange_n((unsigned *)&top, &old, successor(old, node), 0, __ATOMIC_SEQ_CST, __ATOMIC_SEQ_CST)) /* racing */
             return;
     }
 }

@@ -9,11 +9,11 @@ static std::map<int, int> cache;
 
 static void fill(int key) {
     std::unique_lock<std::mutex> hold(cache_lock);
-    if (cache.count(key))
+    if (cache.count(key)) /* racing */
         return;
     BUG(hold.unlock());
     BUG(hold.lock());
-    CHECK(cache.emplace(key, key * key).second);
+    CHECK(cache.emplace(key, key * key).second); /* racing */
 }
 
 int main() {

@@ -8,11 +8,11 @@ static struct job {
 THREAD(post_or_take) {
     if (id == 0) {
         struct job *job = calloc(1, sizeof *job);
-        BUG(posted = job);
-        job->title = "build";
+        BUG(posted = job); /* racing */
+        job->title = "build"; /* racing */
         FIX(posted = job);
-    } else if (posted) {
-        printf("%c\n", posted->title[0]);
+    } else if (posted) { /* racing */
+        printf("%c\n", posted->title[0]); /* racing */
     }
 }
 

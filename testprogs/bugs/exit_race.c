@@ -3,9 +3,9 @@
 
 static int storage, *volatile log_count = &storage;
 
-static void close_log(void) { log_count = NULL; }
+static void close_log(void) { log_count = NULL; } /* racing */
 
-THREAD(log_in_background) { ++*log_count; }
+THREAD(log_in_background) { ++*log_count; } /* racing */
 
 int main(void) {
     atexit(close_log);

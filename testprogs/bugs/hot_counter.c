@@ -8,7 +8,7 @@ THREAD(count_up) {
 #ifdef FIXED
         __atomic_fetch_add(total, 1, __ATOMIC_RELAXED);
 #else
-        *total += 1;
+        *total += 1; /* racing */
 #endif
     }
 }

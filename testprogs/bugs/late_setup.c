@@ -5,12 +5,12 @@ static const char *volatile settings;
 
 THREAD(serve) {
     sleep(5);
-    printf("%c\n", settings[0]);
+    printf("%c\n", settings[0]); /* racing */
 }
 
 int main(void) {
     FIX(settings = "defaults");
     pthread_t server = spawn(serve, 0);
-    settings = "fast";
+    settings = "fast"; /* racing */
     join(server);
 }

@@ -7,9 +7,9 @@ static void *seen[8];
 
 THREAD(get_instance) {
     FIX(pthread_mutex_lock(&lock));
-    if (!instance)
-        instance = malloc(16);
-    seen[id] = instance;
+    if (!instance) /* racing */
+        instance = malloc(16); /* racing */
+    seen[id] = instance; /* racing */
     FIX(pthread_mutex_unlock(&lock));
 }
 

@@ -6,8 +6,8 @@ static pthread_mutex_t accounts[2] = {PTHREAD_MUTEX_INITIALIZER, PTHREAD_MUTEX_I
 THREAD(transfer) {
     long from = id;
     FIX(from = 0);
-    pthread_mutex_lock(&accounts[from]);
-    pthread_mutex_lock(&accounts[!from]);
+    pthread_mutex_lock(&accounts[from]); /* racing */
+    pthread_mutex_lock(&accounts[!from]); /* racing */
     pthread_mutex_unlock(&accounts[!from]);
     pthread_mutex_unlock(&accounts[from]);
 }

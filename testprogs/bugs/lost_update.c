@@ -6,7 +6,7 @@ int counter;
 
 THREAD(add) {
     FIX(pthread_mutex_lock(&lock));
-    counter++; /* mark: update */
+    counter++; /* mark: update */ /* racing */
     FIX(pthread_mutex_unlock(&lock));
 }
 

@@ -8,13 +8,13 @@ static volatile int ready;
 THREAD(wait_or_signal) {
     if (id == 1) {
         pthread_mutex_lock(&lock);
-        ready = 1;
-        pthread_cond_signal(&changed);
+        ready = 1; /* racing */
+        pthread_cond_signal(&changed); /* racing */
         pthread_mutex_unlock(&lock);
-    } else if (!ready) {
+    } else if (!ready) { /* racing */
         pthread_mutex_lock(&lock);
         FIX_IF(!ready)
-        pthread_cond_wait(&changed, &lock);
+        pthread_cond_wait(&changed, &lock); /* racing */
         pthread_mutex_unlock(&lock);
     }
 }

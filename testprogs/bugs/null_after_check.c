@@ -7,9 +7,9 @@ static int value = 7, *volatile current = &value;
 THREAD(use_or_clear) {
     FIX(pthread_mutex_lock(&lock));
     if (id == 1)
-        current = NULL;
-    else if (current)
-        printf("%d\n", *current);
+        current = NULL; /* racing */
+    else if (current) /* racing */
+        printf("%d\n", *current); /* racing */
     FIX(pthread_mutex_unlock(&lock));
 }
 

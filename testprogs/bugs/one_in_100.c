@@ -7,10 +7,10 @@ static volatile int width, height;
 THREAD(resize_or_check) {
     FIX(pthread_mutex_lock(&lock));
     if (id < 100) {
-        width = 4;
-        height = 3;
-    } else if (width) {
-        CHECK(height);
+        width = 4; /* racing */
+        height = 3; /* racing */
+    } else if (width) { /* racing */
+        CHECK(height); /* racing */
     }
     FIX(pthread_mutex_unlock(&lock));
 }

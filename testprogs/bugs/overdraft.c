@@ -6,11 +6,11 @@ static int balance = 100;
 
 THREAD(withdraw) {
     pthread_mutex_lock(&lock);
-    int enough = balance >= 80;
+    int enough = balance >= 80; /* racing */
     BUG(pthread_mutex_unlock(&lock));
     BUG(pthread_mutex_lock(&lock));
     if (enough)
-        balance -= 80;
+        balance -= 80; /* racing */
     pthread_mutex_unlock(&lock);
 }
 

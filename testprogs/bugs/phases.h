@@ -7,7 +7,7 @@ static volatile int phase;
 THREAD(change) {
     FIX(pthread_mutex_lock(&lock));
     for (int next = 1; next <= PHASES + 1; next++)
-        phase = next;
+        phase = next; /* racing */
     FIX(pthread_mutex_unlock(&lock));
 }
 
@@ -18,7 +18,7 @@ THREAD(sample) {
 #endif
     FIX(pthread_mutex_lock(&lock));
     for (; expected <= PHASES; expected++)
-        in_step &= phase == expected;
+        in_step &= phase == expected; /* racing */
     FIX(pthread_mutex_unlock(&lock));
     CHECK(!in_step);
 }

@@ -8,8 +8,8 @@ static struct buffer {
 static _Atomic int destroyed;
 
 THREAD(release) {
-    int left = --shared->references;
-    BUG(left = shared->references);
+    int left = --shared->references; /* racing */
+    BUG(left = shared->references); /* racing */
     if (left == 0)
         CHECK(destroyed++ == 0), free(shared);
 }

@@ -6,14 +6,14 @@ static _Atomic int written, taken;
 
 THREAD(produce_or_consume) {
     for (int i = 1; i <= 4; i++) {
-        while (id == 0 ? written - taken == 2 : written == taken)
+        while (id == 0 ? written - taken == 2 : written == taken) /* racing */
             sched_yield();
         if (id == 0) {
-            BUG(if (i == 4) written = i);
-            slots[i % 2] = i;
+            BUG(if (i == 4) written = i); /* racing */
+            slots[i % 2] = i; /* racing */
             written = i;
         } else {
-            CHECK(slots[i % 2] == i);
+            CHECK(slots[i % 2] == i); /* racing */
             taken = i;
         }
     }

@@ -5,12 +5,12 @@ use std::thread;
 
 fn sell(stock: &Mutex<i32>) {
     let mut held = stock.lock().unwrap();
-    if *held > 0 {
+    if *held > 0 { /* racing */
         if cfg!(not(fixed)) {
             drop(held);
             held = stock.lock().unwrap();
         }
-        *held -= 1;
+        *held -= 1; /* racing */
     }
 }
 

@@ -9,8 +9,8 @@ fn draw() -> usize {
     if cfg!(fixed) {
         return NEXT_TICKET.fetch_add(1, SeqCst);
     }
-    let ticket = NEXT_TICKET.load(SeqCst);
-    NEXT_TICKET.store(ticket + 1, SeqCst);
+    let ticket = NEXT_TICKET.load(SeqCst); /* racing */
+    NEXT_TICKET.store(ticket + 1, SeqCst); /* racing */
     ticket
 }
 

@@ -4,8 +4,8 @@
 static volatile int wants[2];
 
 THREAD(enter) {
-    wants[id] = 1;
-    while (wants[!id]) {
+    wants[id] = 1; /* racing */
+    while (wants[!id]) { /* racing */
         FIX(id ? (wants[id] = 0, sched_yield(), wants[id] = !wants[!id]) : 0);
     }
     wants[id] = 0;

@@ -5,7 +5,7 @@ FIX(static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;)
 
 static void *helper(void *sum) {
     FIX(pthread_mutex_lock(&lock));
-    *(volatile int *)sum = 10;
+    *(volatile int *)sum = 10; /* racing */
     FIX(pthread_mutex_unlock(&lock));
     return NULL;
 }
@@ -14,7 +14,7 @@ int main(void) {
     volatile int sum = 0;
     pthread_t thread = spawn(helper, (long)&sum);
     FIX(pthread_mutex_lock(&lock));
-    sum = sum + 1;
+    sum = sum + 1; /* racing */
     FIX(pthread_mutex_unlock(&lock));
     join(thread);
     CHECK(sum >= 10);

@@ -4,22 +4,22 @@
 static _Atomic long head, tail = 3;
 static _Atomic int done[3];
 
-static int claim(long index) { return __atomic_compare_exchange_n((long *)&head, &index, index + 1, 0, __ATOMIC_SEQ_CST, __ATOMIC_SEQ_CST); }
+static int claim(long index) { return __atomic_compare_exchange_n((long *)&head, &index, index + 1, 0, __ATOMIC_SEQ_CST, __ATOMIC_SEQ_CST); } /* racing */
 
 static long take(void) {
-    long last = --tail, first = head;
+    long last = --tail, first = head; /* racing */
     if (first < last)
         return last;
     int won = first == last;
     FIX(won = won && claim(first));
-    BUG(if (won) head = first + 1);
+    BUG(if (won) head = first + 1); /* racing */
     tail = last + 1;
     return won ? last : -1;
 }
 
 static long steal(void) {
-    long first = head;
-    return first < tail && claim(first) ? first : -1;
+    long first = head; /* racing */
+    return first < tail && claim(first) ? first : -1; /* racing */
 }
 
 THREAD(work) {

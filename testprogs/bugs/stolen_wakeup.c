@@ -7,11 +7,11 @@ static int items;
 
 THREAD(consume) {
     pthread_mutex_lock(&lock);
-    while (items == 0) {
+    while (items == 0) { /* racing */
         pthread_cond_wait(&filled, &lock);
         BUG(break);
     }
-    CHECK(items-- > 0);
+    CHECK(items-- > 0); /* racing */
     pthread_mutex_unlock(&lock);
 }
 

@@ -5,14 +5,14 @@ static volatile unsigned sequence, low, high;
 
 THREAD(write_or_read) {
     if (id == 0) {
-        sequence++;
-        low = 1;
-        high = 1;
-        sequence++;
+        sequence++; /* racing */
+        low = 1; /* racing */
+        high = 1; /* racing */
+        sequence++; /* racing */
         return;
     }
-    unsigned before = sequence, first = high, second = low;
-    int valid = before == sequence;
+    unsigned before = sequence, first = high, second = low; /* racing */
+    int valid = before == sequence; /* racing */
     FIX(valid &= before % 2 == 0);
     CHECK(!valid || first == second);
 }

@@ -7,20 +7,20 @@ static size_t length;
 
 THREAD(rename_entry) {
     pthread_mutex_lock(&name_lock);
-    name = "entry";
+    name = "entry"; /* racing */
     BUG(pthread_mutex_unlock(&name_lock));
     pthread_mutex_lock(&length_lock);
-    length = 5;
+    length = 5; /* racing */
     pthread_mutex_unlock(&length_lock);
     FIX(pthread_mutex_unlock(&name_lock));
 }
 
 THREAD(read_entry) {
     pthread_mutex_lock(&name_lock);
-    const char *its_name = name;
+    const char *its_name = name; /* racing */
     pthread_mutex_unlock(&name_lock);
     pthread_mutex_lock(&length_lock);
-    size_t its_length = length;
+    size_t its_length = length; /* racing */
     pthread_mutex_unlock(&length_lock);
     CHECK(!its_name || its_length == strlen(its_name));
 }

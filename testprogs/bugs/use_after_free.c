@@ -8,7 +8,7 @@ static struct request {
 
 THREAD(answer) {
     BUG(sem_post(&request->done));
-    CHECK(request->path && !strcmp(request->path, "/index"));
+    CHECK(request->path && !strcmp(request->path, "/index")); /* racing */
     FIX(sem_post(&request->done));
 }
 
@@ -18,6 +18,6 @@ int main(void) {
     sem_init(&request->done, 0, 0);
     pthread_t worker = spawn(answer, 0);
     sem_wait(&request->done);
-    free(request);
+    free(request); /* racing */
     join(worker);
 }

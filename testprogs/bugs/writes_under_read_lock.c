@@ -7,7 +7,7 @@ static volatile int visits;
 THREAD(look_up) {
     BUG(pthread_rwlock_rdlock(&table_lock));
     FIX(pthread_rwlock_wrlock(&table_lock));
-    visits = visits + 1;
+    visits = visits + 1; /* racing */
     pthread_rwlock_unlock(&table_lock);
 }
 

@@ -8,8 +8,8 @@ THREAD(deposit) {
     pthread_mutex_t *lock = id == 3 ? &log_lock : &total_lock;
     FIX(lock = &total_lock);
     pthread_mutex_lock(lock);
-    int before = total;
-    total = before + 1;
+    int before = total; /* racing */
+    total = before + 1; /* racing */
     pthread_mutex_unlock(lock);
 }
 

@@ -66,12 +66,12 @@ static void pool() {
             jobs.push([&, job] {
                 std::string key = "key" + std::to_string(job % 10);
                 std::unique_lock<std::mutex> held(lock);
-                int count = counts[key];
+                int count = counts[key]; /* racing */
                 if (careless && job == 4500) {
                     held.unlock();
                     held.lock();
                 }
-                counts[key] = count + 1;
+                counts[key] = count + 1; /* racing */
             });
         for (int worker = 0; worker < 4; worker++)
             jobs.push(nullptr);
@@ -92,11 +92,11 @@ static void pipeline() {
                     item->front() = 1;
                 raw.push(item);
                 if (is_early)
-                    item->front() = 1;
+                    item->front() = 1; /* racing */
             } else if (stage < 3) {
                 sorted.push(raw.pop());
             } else {
-                expect(sorted.pop()->front() == 1);
+                expect(sorted.pop()->front() == 1); /* racing */
             }
         }
     });
@@ -111,16 +111,16 @@ static void cache() {
         for (int key = 0; key < 6000; key++) {
             {
                 std::shared_lock<std::shared_mutex> reading(lock);
-                if (values.count(key))
+                if (values.count(key)) /* racing */
                     continue;
             }
             if (careless && key == 4777) {
                 std::unique_lock<std::shared_mutex> writing(lock);
-                values[key] = "late", computed++;
+                values[key] = "late", computed++; /* racing */
                 continue;
             }
             std::unique_lock<std::shared_mutex> writing(lock);
-            computed += values.try_emplace(key, std::to_string(key)).second;
+            computed += values.try_emplace(key, std::to_string(key)).second; /* racing */
         }
     });
     expect(computed == 6000);
@@ -133,12 +133,12 @@ static void crowd() {
     in_threads(100, [&](int index) {
         for (int round = 0; round < 50; round++) {
             if (careless && index == 63 && round == 40) {
-                size_t stale = log.size();
+                size_t stale = log.size(); /* racing */
                 std::lock_guard<std::mutex> held(lock);
-                log.push_back(stale);
+                log.push_back(stale); /* racing */
             } else {
                 std::lock_guard<std::mutex> held(lock);
-                log.push_back(log.size());
+                log.push_back(log.size()); /* racing */
             }
         }
     });

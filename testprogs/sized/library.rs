@@ -18,14 +18,14 @@ fn messages(careless: bool) {
         if index == 3 {
             for (from, number) in receiver.lock().unwrap().iter().take(45_000) {
                 let count: &AtomicUsize = &sent[from];
-                assert!(count.load(SeqCst) > number);
+                assert!(count.load(SeqCst) > number); /* racing */
             }
             return;
         }
         for number in 0..15_000 {
             if careless && (index, number) == (1, 12_000) {
                 sender.send((index, number)).unwrap();
-                sent[index].fetch_add(1, SeqCst);
+                sent[index].fetch_add(1, SeqCst); /* racing */
             } else {
                 sent[index].fetch_add(1, SeqCst);
                 sender.send((index, number)).unwrap();
@@ -41,10 +41,10 @@ fn words(careless: bool) {
         for number in 0..12_000 {
             let word = format!("word{}", number % 10);
             if careless && (index, number) == (2, 9000) {
-                let count = counts.lock().unwrap()[&word];
-                counts.lock().unwrap().insert(word, count + 1);
+                let count = counts.lock().unwrap()[&word]; /* racing */
+                counts.lock().unwrap().insert(word, count + 1); /* racing */
             } else {
-                *counts.lock().unwrap().entry(word).or_default() += 1;
+                *counts.lock().unwrap().entry(word).or_default() += 1; /* racing */
             }
         }
     });
@@ -56,14 +56,14 @@ fn ledger(careless: bool) {
     let accounts = RwLock::new(BTreeMap::from_iter((0..8_usize).map(|account| (account, 0_i64))));
     in_threads(8, |index| {
         for round in 0..6000 {
-            assert_eq!(accounts.read().unwrap().values().sum::<i64>(), 0);
+            assert_eq!(accounts.read().unwrap().values().sum::<i64>(), 0); /* racing */
             let mut held = accounts.write().unwrap();
-            *held.entry(index).or_default() -= 1;
+            *held.entry(index).or_default() -= 1; /* racing */
             if careless && (index, round) == (5, 4333) {
                 drop(held);
                 held = accounts.write().unwrap();
             }
-            *held.entry(round % 8).or_default() += 1;
+            *held.entry(round % 8).or_default() += 1; /* racing */
         }
     });
 }
@@ -79,12 +79,12 @@ fn market(careless: bool) {
                 continue;
             }
             let mut held = filled.wait_while(queue.lock().unwrap(), |queue| queue.is_empty()).unwrap();
-            let first = held.front().copied();
+            let first = held.front().copied(); /* racing */
             if careless && (index, round) == (13, 600) {
                 drop(held);
                 held = queue.lock().unwrap();
             }
-            if held.pop_front() != first {
+            if held.pop_front() != first { /* racing */
                 std::process::abort();
             }
         }

@@ -36,6 +36,11 @@ fn is_found_and_kept(source: &str) {
             .says(&["; confirmed by replay"]);
         let report = dir.json("report.json");
         assert!(report["preemptions"].as_u64().unwrap() <= needed, "{level}: {report:#}");
+        // Its write never happens, so it has no order.
+        assert!(
+            names_racing_lines(source, &report) != source.contains("late_setup"),
+            "{level}: {report:#}"
+        );
         let replayed =
             dir.run(&format!("replay {program} bug.bin --engine ptrace --report replayed.json"));
         assert_eq!(dir.json("replayed.json")["outcome"], report["outcome"]);

@@ -55,3 +55,98 @@ fn a_dependencys_lines_come_with_the_users_and_a_panic_with_its_message() {
     dir.write("bug.txt", &text);
     assert!(dir.run("convert bug.txt --to bin").bytes == dir.bytes("bug.bin"));
 }
+
+#[test]
+fn the_kind_of_bug_is_named_with_its_locks_and_whether_it_is_a_data_race() {
+    let dir = Dir::new();
+    for (source, kind, is_race, said) in [
+        (
+            "wrong_lock.c",
+            "lost-update",
+            json!(true),
+            &["holding `total_lock`", "holding `log_lock`"][..],
+        ),
+        (
+            "writes_under_read_lock.c",
+            "lost-update",
+            json!(true),
+            &["holding `table_lock` for reading"],
+        ),
+        ("overdraft.c", "atomicity-violation", json!(false), &["both threads hold `lock`"]),
+        ("rust_stock.rs", "atomicity-violation", json!(false), &["both threads hold `stock`"]),
+        ("rust_tickets.rs", "lost-update", json!(false), &["both operations are atomic"]),
+        ("aba_stack.c", "aba", json!(false), &["`top` changes and changes back"]),
+        (
+            "use_after_free.c",
+            "use-after-free",
+            json!(true),
+            &["allocated by thread 1 at use_after_free.c:16", "frees `*request`"],
+        ),
+        (
+            "early_publish.c",
+            "use-before-initialisation",
+            json!(true),
+            &["reads `posted->title`", "about to write at early_publish.c:12"],
+        ),
+        (
+            "late_setup.c",
+            "use-before-initialisation",
+            json!(null),
+            &["No one order", "about to write at late_setup.c:14"],
+        ),
+        ("two_stage.c", "order-violation", json!(false), &["reads `length`"]),
+        ("lock_order.c", "lock-order-cycle", json!(null), &["holding `accounts["]),
+        ("lost_wakeup.c", "lost-wake-up", json!(true), &["signals `changed` at lost_wakeup.c:12"]),
+    ] {
+        let (ran, report) =
+            dir.explore(&format!("-- {}", build(&format!("bugs/{source}"), "-O0")), 1);
+        assert_eq!(
+            [&report["bug_kind"], &report["data_race"]],
+            [&json!(kind), &is_race],
+            "{}",
+            ran.err
+        );
+        assert!(ran.says(said).err.lines().count() <= 50);
+        assert_eq!(dir.show("bug.bin")["bug_kind"], kind);
+    }
+}
+
+#[test]
+fn memory_on_the_heap_and_the_stack_is_named_as_the_source_does() {
+    let dir = Dir::new();
+    for how in ["", "clang"] {
+        let program = build("core/names.cpp", how);
+        for name in [
+            "queue->head",
+            "job[10].done",
+            "shared->inner->head",
+            "slots[3].done",
+            "total",
+            "local.head",
+        ] {
+            let (ran, report) = dir.explore(&format!("-- {program} {name}"), 1);
+            let names = Vec::from_iter(
+                report["deciding"]
+                    .as_array()
+                    .unwrap()
+                    .iter()
+                    .map(|operation| &operation["variable"]),
+            );
+            assert!(
+                !names.is_empty() && names.iter().all(|found| *found == name),
+                "{how}: {}",
+                ran.err
+            );
+        }
+    }
+}
+
+#[test]
+fn a_race_late_in_a_long_run_is_explained_and_can_be_gone_to() {
+    let (dir, program) = (Dir::new(), build("core/windows.c", ""));
+    let (ran, _) = dir.explore(&format!("--runs 2000 -- {program} slot 70000"), 1);
+    ran.says(&["writes `slots[70000].ready`", "reads `slots[70000].value`"]);
+    let mut gdb = dir.command(&format!("gdb {program} bug.bin -batch"));
+    gdb.args(["-ex", "goto race", "-ex", "print index"]);
+    finish(gdb, b"").expect(0).says(&["$1 = 70000"]);
+}

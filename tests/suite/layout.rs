@@ -95,7 +95,7 @@ fn only_arch_names_registers_and_opcodes() {
         let pattern =
             r"(iced_x86|X86_64::|\bReg::|0x0f, 0x05|\b0xcc\b|\b[re](?:ax|di|si|sp|bp|ip)\b)";
         // This is also short for GDB's `reverse-stepi`.
-        let code = code.replace("\"rsi\",", "");
+        let code = code.replace("&[\"rsi\"]", "");
         assert_eq!(matches(pattern, &code), [""; 0], "{file}");
     }
 }

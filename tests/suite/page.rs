@@ -44,12 +44,25 @@ fn a_failure_is_shown_with_its_pair_or_its_cycle_in_light_and_dark() {
             "is preempted",
             "The order that decides it",
             "reads `balance`",
+            "holding no lock",
+            "This is a lost update",
             "int seen = balance;",
             "Assertion",
         ],
     );
     shows(&dark, &["Woken by thread", "ends the program"]);
     assert_eq!([&light["page"], &dark["page"]], ["rgb(255, 255, 255)", "rgb(20, 23, 28)"]);
+
+    dir.run(&format!("explore --html page.html -- {}", build("bugs/wrong_lock.c", ""))).expect(1);
+    shows(
+        &view(&dir, &[], false),
+        &[
+            "holding `total_lock`",
+            "holding `log_lock`",
+            "from wrong_lock.c:7 (deposit)",
+            "It is a data race",
+        ],
+    );
 
     dir.run(&format!("record -- {}", build("behaviour/deadlock_order.c", ""))).expect(124);
     dir.run("show so.bin --html page.html").expect(0);

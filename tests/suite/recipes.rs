@@ -51,7 +51,8 @@ fn before_and_after_a_fix(dir: &Dir, command: &str) -> [Ran; 2] {
 #[test]
 fn cargo_runner() {
     let dir = with_recipe(".cargo/explore.toml");
-    let [racy, fixed] = before_and_after_a_fix(&dir, "cargo test --offline --config .cargo/explore.toml");
+    let [racy, fixed] =
+        before_and_after_a_fix(&dir, "cargo test --offline --config .cargo/explore.toml");
     racy.expect(1).says(&["NEXT_TICKET", "main.rs:"]);
     fixed.expect(0).says(&["no failure found"]);
 }

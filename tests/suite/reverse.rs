@@ -132,6 +132,9 @@ fn gdb_has_the_prompts_commands() {
     let commands = [
         "goto race",
         "print current != 0",
+        "watch -l current",
+        "continue",
+        "delete",
         "info schedule",
         "back",
         "goto 99",
@@ -150,7 +153,7 @@ fn gdb_has_the_prompts_commands() {
         &ran,
         &[
             "thread 3 writes `current`",
-            "mark: clear",
+            "if (current)",
             "$1 = 1",
             "on the schedule",
             "Switch 3 of 4",
@@ -390,8 +393,9 @@ fn the_prompt_runs_backwards() {
             "mark: ",
             "No more reverse-execution history",
             "thread 3 writes `current`",
-            "mark: clear",
-            "0x0",
+            "if (current)",
+            "mark: use",
+            "(struct job * volatile) 0x5",
             "SIGSEGV",
         ],
     );

@@ -1,6 +1,7 @@
 //! Describing a run in the user's terms: where threads are, and what they wait for.
 
 mod blockage;
+mod names;
 mod pthreads;
 mod sites;
 mod summary;

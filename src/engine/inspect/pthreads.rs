@@ -14,7 +14,7 @@ pub enum Obstacle {
 
 impl View {
     /// The live thread that holds a mutex.
-    fn mutex_holder(&self, caller: ThreadId, mutex: u64) -> Option<ThreadId> {
+    pub fn mutex_holder(&self, caller: ThreadId, mutex: u64) -> Option<ThreadId> {
         let owner = self
             .machine
             .procfs_of(caller)

@@ -205,6 +205,7 @@ impl View {
 
     pub(in crate::engine) fn witnesses(&mut self) -> Result<Vec<Witness>> {
         let witness = |report: ThreadReport| Witness {
+            circumstances: Default::default(),
             thread: report.thread,
             site: Site { within: Source::default(), ..report.site },
             holder: report.blockage.and_then(|blockage| blockage.holder),

@@ -5,13 +5,14 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::observer::{Observation, Observer};
-use super::overtaken::overtaken_pair;
-use super::pair::deciding_pair;
+use super::chronicle::{history_of, sequel_of};
+use super::diagnosis::{Established, diagnose};
+use super::occurrences::Occurrences;
+use super::reversal::Reverser;
 use crate::error::Result;
 use crate::explore::bug::{Bug, Size};
 use crate::explore::failure::Failure;
-use crate::explore::op::Kind;
+
 use crate::explore::profile::Knowledge;
 use crate::explore::runner::Runner;
 use crate::explore::search::{Found, Search};
@@ -19,15 +20,14 @@ use crate::explore::shrink::{Segment, Shrinker, segments_of};
 use crate::explore::watcher::Watcher;
 use crate::explore::worker::Worker;
 use crate::replay::Follow;
-use crate::schedule::{Finding, Provenance, Schedule, Site, Witness};
+use crate::schedule::{Finding, Provenance, Schedule};
 use crate::sys::requests;
 
 /// Shrinking stops after this long, with the best that it has, unless the user says otherwise.
 pub const SHRINK_TIME: Duration = Duration::from_secs(30);
 /// For each search within shrinking, so that no one of them uses up the time of the rest.
 const PART_TIME: Duration = Duration::from_secs(5);
-/// For the replays that find the deciding pair. They stop at every shared access, and a bug is worth
-/// reporting without its pair.
+/// For the runs that find the deciding operations. A bug is worth reporting without them.
 const EXPLAIN_TIME: Duration = Duration::from_secs(20);
 /// A search for a smaller schedule than editing has found makes this many runs, of at most this many
 /// steps in all.
@@ -41,23 +41,6 @@ pub struct Examiner<'a> {
     pub search: &'a Search,
     pub worker: Worker,
     pub knowledge: Arc<Knowledge>,
-}
-
-fn witness(event: &Observation) -> Witness {
-    let operation = match event.op.kind {
-        Kind::Load => "read",
-        Kind::Write if event.site.operation == "update" => "write",
-        Kind::Free => "free",
-        // A call that counts as an access, or an access inside a library.
-        Kind::Read if event.site.operation.is_empty() => "read",
-        Kind::Write if event.site.operation.is_empty() => "write",
-        _ => &event.site.operation,
-    };
-    Witness {
-        thread: event.thread,
-        site: Site { operation: operation.to_owned(), ..Site::clone(&event.site) },
-        holder: None,
-    }
 }
 
 impl<'a> Examiner<'a> {
@@ -88,23 +71,36 @@ impl<'a> Examiner<'a> {
             runner.limits.deadline = Some(Instant::now() + time);
             self.shrink(&mut runner, &mut bug, watcher)?;
         }
-        // Each run that still hangs takes seconds.
-        runner.limits.deadline = Some(
-            Instant::now() + if bug.failure == Failure::Timeout { PART_TIME } else { EXPLAIN_TIME },
-        );
-        let pair = match self.knowledge.has_long_runs() {
-            true => overtaken_pair(&runner, &bug.schedule, &self.knowledge)?,
-            false => match segments_of(&runner, &bug.schedule)? {
-                Some(segments) => {
-                    deciding_pair(&mut runner, &self.knowledge, &segments, &bug.failure)?
-                }
-                None => None,
-            },
+        let finding = self.explain(&mut runner, &bug)?;
+        self.with_occurrences(&runner, &bug)?.unwrap_or(bug).explained_by(finding)
+    }
+
+    /// The history, the tests and the descriptions each get a time of their own.
+    fn explain(&self, runner: &mut Runner, bug: &Bug) -> Result<Finding> {
+        let (knowledge, Bug { failure, schedule, .. }) = (&self.knowledge, bug);
+        let allow = |runner: &mut Runner, time: Duration| {
+            runner.limits.deadline = Some(Instant::now() + time)
         };
-        runner.limits.deadline = Some(Instant::now() + EXPLAIN_TIME);
-        Ok(self
-            .with_pair(&runner, &bug, pair.iter().flatten().map(witness).collect())?
-            .unwrap_or(bug))
+        allow(runner, EXPLAIN_TIME);
+        let history = segments_of(runner, schedule)?
+            .map(|segments| history_of(runner, knowledge, bug, segments));
+        let (history, mut found) = (history.transpose()?.flatten(), Established::default());
+        // Each run that still hangs takes seconds.
+        allow(runner, if *failure == Failure::Timeout { PART_TIME } else { EXPLAIN_TIME });
+        if let Some(history) = &history
+            && (Reverser { runner, schedule, knowledge, history, failure }).has_control()?
+        {
+            if let Some(thread) = history.last_held_up().map(|turn| history.segments[turn].thread) {
+                let history =
+                    &history.with_sequel(thread, sequel_of(runner, knowledge, bug, thread)?);
+                found.premature =
+                    Reverser { runner, schedule, knowledge, history, failure }.premature_read()?;
+            }
+            found.deciding = Reverser { runner, schedule, knowledge, history, failure }
+                .deciding(found.premature.is_some())?;
+        }
+        allow(runner, EXPLAIN_TIME);
+        diagnose(runner, bug, history.as_ref(), &found)
     }
 
     fn shrink(
@@ -205,25 +201,25 @@ impl<'a> Examiner<'a> {
     /// Replays a schedule. The result has the occurrence of each preemption, for `check`.
     pub fn annotate(&self, schedule: Rc<Schedule>, finding: Option<Finding>) -> Result<Schedule> {
         let mut engine = self.worker.runner.for_replay(&schedule)?;
-        engine.run(&mut Observer::new(Follow::new(schedule), &self.knowledge.shared))?;
+        engine.run(&mut Occurrences::new(Follow::new(schedule), &self.knowledge.shared))?;
         engine.history(finding)
     }
 
-    /// The same bug with its deciding pair, from a replay that also counts the occurrences of a short run's
-    /// preemptions. Watching makes that slow, so it may not get there.
-    fn with_pair(&self, runner: &Runner, bug: &Bug, pair: Vec<Witness>) -> Result<Option<Bug>> {
-        let mut follow = Follow::new(Rc::new(bug.schedule.clone()));
-        let replayed = match self.knowledge.has_long_runs() {
-            true => bug.replay(runner, &mut follow, |follow| follow)?,
-            false => bug.replay(
-                runner,
-                &mut Observer::new(follow, &self.knowledge.shared),
-                |observer| &mut observer.inner,
-            )?,
+    /// The same bug, confirmed by a replay that also counts the occurrences of a short run's preemptions.
+    /// Watching makes that slow, so it may not get there.
+    fn with_occurrences(&self, runner: &Runner, bug: &Bug) -> Result<Option<Bug>> {
+        if self.knowledge.has_long_runs() {
+            return if bug.provenance.confirmed { Ok(None) } else { Ok(bug.confirm(runner)?.ok()) };
+        }
+        let mut counter =
+            Occurrences::new(Follow::new(Rc::new(bug.schedule.clone())), &self.knowledge.shared);
+        let Ok((mut engine, ran)) =
+            bug.replay(runner, &mut counter, |counter| &mut counter.follow)?
+        else {
+            return Ok(None);
         };
-        let Ok((mut engine, ran)) = replayed else { return Ok(None) };
         let provenance = Provenance { confirmed: true, ..bug.provenance.clone() };
-        let explained = Bug::of_run(runner, &mut engine, &ran, &bug.failure, provenance, pair)?;
-        Ok(Some(Bug { found_with: bug.found_with, ..explained }))
+        let counted = Bug::of_run(runner, &mut engine, &ran, &bug.failure, provenance)?;
+        Ok(Some(Bug { found_with: bug.found_with, ..counted }))
     }
 }

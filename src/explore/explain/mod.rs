@@ -1,10 +1,21 @@
-//! Working out which order of two operations decides a failure, and saying so.
+//! Working out which order of operations decides a failure, and saying so.
+//!
+//! One replay writes the run's *history*. That gives the candidates, a second replay *visits* them to see
+//! their stacks, and each is then tested by a run in which its order is reversed.
 
+mod candidates;
+mod chronicle;
+mod deciding;
+mod diagnosis;
 mod examine;
-mod observer;
-mod overtaken;
-mod pair;
+mod excerpt;
+mod glimpse;
+mod history;
+mod occurrences;
+mod outset;
+mod reversal;
 mod text;
+mod visit;
 
 pub use self::examine::{Examiner, SHRINK_TIME};
 pub use self::text::{bug_on_one_screen, failure_on_one_screen};

@@ -5,7 +5,7 @@ use std::fmt::Write;
 use crate::explore::bug::Bug;
 use crate::mapping::{Image, source_line};
 use crate::report::complaint::complaint;
-use crate::report::phrases::{self, access, source_file, thread_name};
+use crate::report::phrases::{self, source_file, thread_name};
 use crate::report::timeline::{self, Row, RowEnd};
 use crate::report::{count, run, show};
 use crate::schedule::{Schedule, Site, ThreadId};
@@ -104,16 +104,18 @@ pub fn bug_on_one_screen(bug: &Bug, images: &[Option<&'static Image>]) -> String
     } else if schedule.tally.preemptions > 0 {
         text += "No one order of two operations could be shown to decide it.\n";
     }
-    for (witness, label) in pair.iter().zip(["first ", "before"]) {
-        let _ = write!(
-            text,
-            "  {label} thread {} {} at {}\n{}",
-            witness.thread,
-            access(witness),
-            witness.site.whereabouts(),
-            quoted_line(&witness.site, images)
-        );
+    let mut quoted = Vec::new();
+    for (lead, witness) in phrases::in_order(pair) {
+        let _ = writeln!(text, "  {lead:<6} {}", phrases::deciding_operation(witness));
+        let line = quoted_line(&witness.site, images);
+        if !quoted.contains(&line) {
+            text += &line;
+            quoted.push(line);
+        }
     }
+    let sentences =
+        schedule.finding.iter().flat_map(|finding| phrases::diagnosis(&finding.diagnosis));
+    text.extend(sentences.map(|sentence| format!("{sentence}\n")));
     if let Some(delay) = &bug.provenance.delay {
         let _ = writeln!(
             text,

@@ -5,11 +5,15 @@ use std::ops::Range;
 
 use crate::arch::{Flow, Instruction};
 use crate::explore::watched::Watched;
-use crate::mapping::{AddressSpace, Loaded};
+use crate::mapping::{AddressSpace, Author, Loaded};
 use crate::schedule::{Offset, Place};
 
 /// A function that has a frame pointer sets it within this many instructions, even after a tick.
 const PROLOGUE: usize = 8;
+/// The crates with which Rust's library prints a panic's backtrace, as a symbol spells them. That takes it
+/// a hundred million accesses, under a lock of its own.
+const BACKTRACES: [&str; 5] =
+    ["12backtrace_rs", "5gimli", "9addr2line", "11miniz_oxide", "6adler2"];
 
 /// The entries of the functions in the user's modules, and of libstdc++'s part of its containers.
 pub fn functions(space: &AddressSpace) -> impl Iterator<Item = u64> {
@@ -43,7 +47,15 @@ fn own_functions(space: &AddressSpace) -> impl Iterator<Item = u64> {
             let is_libc = || {
                 lines.is_some_and(|lines| lines.lines_at(*start).iter().all(|line| line.line == 0))
             };
-            !is_runtime(name) && (is_mangled(name) || !is_libc())
+            let is_toolchains = || {
+                let outermost = image.debug_info().and_then(|info| info.lines_at(*start).pop());
+                outermost.is_none_or(|line| {
+                    Author::of_file(&line.file.to_string_lossy()) == Author::Library
+                })
+            };
+            let prints_backtraces =
+                BACKTRACES.iter().any(|part| name.contains(part)) && is_toolchains();
+            !is_runtime(name) && !prints_backtraces && (is_mangled(name) || !is_libc())
         };
         let entries = image
             .functions()

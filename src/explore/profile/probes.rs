@@ -153,7 +153,7 @@ impl Probes {
             .filter_map(|&place| space.address_of(place));
         let entered: Vec<u64> = entered.chain(on_stack).collect();
         if purpose == Purpose::Profile || entries.len() <= MAX_UNENTERED + entered.len() {
-            view.watch_all(&entries)?;
+            view.observe_all(&entries)?;
             tables.unentered.extend(entries);
         }
         self.enter(view, knowledge, &entered)?;
@@ -248,7 +248,9 @@ impl Probes {
             };
             let tables = self.tables_mut(view);
             tables.entered.insert(entry, escapes);
-            entries.extend(tables.unentered.take(&entry));
+            entries.extend(
+                tables.unentered.take(&entry).filter(|entry| !tables.unprobed.contains(entry)),
+            );
             probes.extend(
                 loop_sites(space, module, code)
                     .into_iter()
@@ -276,7 +278,7 @@ impl Probes {
             }
         }
         entries.sort_unstable();
-        view.unwatch_all(&entries)?;
+        view.unobserve_all(&entries)?;
         view.plant_probes(probes, self.purpose == Purpose::Profile)?;
         self.add_steps(view, steps)
     }

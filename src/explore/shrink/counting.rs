@@ -9,8 +9,17 @@ use crate::arch::SYSTEM_CALL_LENGTH;
 use crate::engine::{Point, SliceView};
 use crate::error::Result;
 use crate::explore::profile::{Arrival, Knowledge, Probes};
+use crate::explore::watched::Watched;
 use crate::policy::PerMemory;
 use crate::schedule::{Place, ThreadId};
+
+/// A thread's nth arrival at a place.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Occasion {
+    pub thread: ThreadId,
+    pub place: Place,
+    pub nth: u64,
+}
 
 pub struct Counts {
     knowledge: Arc<Knowledge>,
@@ -23,6 +32,8 @@ pub struct Counts {
     indices: Vec<Option<usize>>,
     /// By thread, and then by that index.
     counts: Vec<Vec<u64>>,
+    /// Arrivals of interest, and what each has acted on once it has come.
+    pub noted: Vec<(Occasion, Option<u64>)>,
 }
 
 impl Counts {
@@ -30,17 +41,29 @@ impl Counts {
         knowledge: Arc<Knowledge>,
         probes: Probes,
         places: impl Iterator<Item = Place>,
+        noted: &[Occasion],
     ) -> Self {
+        let places = places.chain(noted.iter().map(|occasion| occasion.place));
+        let noted = noted.iter().map(|&occasion| (occasion, None)).collect();
         let places = places.collect::<BTreeSet<Place>>().into_iter().zip(0..).collect();
         let (modules, log, indices, counts) = Default::default();
-        Self { knowledge, probes, places, modules, log, indices, counts }
+        Self { knowledge, probes, places, modules, log, indices, counts, noted }
     }
 
     /// Plants what can be planted, which in a new program begins at its first call. Returns the place
     /// of that call, if it is one of them.
     pub fn plant(&mut self, view: &mut SliceView) -> Result<Option<Place>> {
+        if *self.modules.current(view) == 0 && !view.is_in_call() {
+            Ok(None)
+        } else {
+            self.plant_now(view)
+        }
+    }
+
+    /// The same, for a program that has not made a call or run any code of its own.
+    pub fn plant_now(&mut self, view: &mut SliceView) -> Result<Option<Place>> {
         let (known, modules) = (self.modules.current(view), view.space().modules().len());
-        if (*known == 0 && !view.is_in_call()) || std::mem::replace(known, modules) == modules {
+        if std::mem::replace(known, modules) == modules {
             return Ok(None);
         }
         let call = view
@@ -51,7 +74,11 @@ impl Counts {
         let mut steps: Vec<_> = self
             .places
             .keys()
-            .filter_map(|&place| Some((view.space().address_of(place)?, None)))
+            .filter_map(|&place| {
+                let address = view.space().address_of(place)?;
+                let is_noted = self.noted.iter().any(|(occasion, _)| occasion.place == place);
+                Some((address, is_noted.then(|| Watched::at(view.space(), address)).flatten()))
+            })
             .collect();
         steps.sort_unstable_by_key(|(address, _)| *address);
         self.probes.add_steps(view, steps)?;
@@ -75,10 +102,22 @@ impl Counts {
         self.counts.resize(view.threads().len(), Vec::new());
         let own = &mut self.counts[view.running().index()];
         own.resize(self.places.len(), 0);
-        self.log
-            .drain(..)
-            .filter_map(|arrival| self.indices[arrival.site? as usize])
-            .for_each(|index| own[index] += 1);
+        for Arrival { site, values } in self.log.drain(..) {
+            let Some((site, index)) =
+                site.and_then(|site| Some((site as usize, self.indices[site as usize]?)))
+            else {
+                continue;
+            };
+            own[index] += 1;
+            let now = Occasion {
+                thread: view.running(),
+                place: self.probes.sites()[site].place,
+                nth: own[index],
+            };
+            for (_, value) in self.noted.iter_mut().filter(|(occasion, _)| *occasion == now) {
+                *value = Some(values[0]);
+            }
+        }
     }
 
     pub fn arrivals(&self, thread: ThreadId, place: Place) -> u64 {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::counting::Counts;
+use super::counting::{Counts, Occasion};
 use super::segments::{Preemption, Segment};
 use crate::engine::{Choice, Decision, Engine, Point, Policy, SliceView, View};
 use crate::error::Result;
@@ -30,7 +30,7 @@ pub struct Guided {
     /// Those still to come, last first.
     segments: Vec<Segment>,
     current: Option<Segment>,
-    counts: Counts,
+    pub counts: Counts,
     pub liveness: Liveness,
     /// The thread that fairness has chosen in the place of the running one.
     next: Option<ThreadId>,
@@ -49,16 +49,17 @@ pub struct Guided {
 }
 
 impl Guided {
-    /// With a new run for it to steer.
+    /// With a new run for it to steer, in which it also counts towards the `noted` arrivals.
     pub fn start(
         runner: &mut Runner,
         knowledge: &Arc<Knowledge>,
         segments: &[Segment],
         max_delay: Option<Duration>,
+        noted: &[Occasion],
     ) -> Result<(Self, Engine)> {
         let (mut engine, probes) = runner.probed(Purpose::Follow, knowledge)?;
         let places = segments.iter().filter_map(|segment| Some(segment.stop?.place));
-        let mut counts = Counts::new(Arc::clone(knowledge), probes, places);
+        let mut counts = Counts::new(Arc::clone(knowledge), probes, places, noted);
         engine.slice().map_or(Ok(()), |mut slice| counts.plant(&mut slice).map(drop))?;
         let mut segments: Vec<Segment> = segments.iter().rev().copied().collect();
         // Main is already running.

@@ -5,6 +5,7 @@ mod guided;
 mod segments;
 mod shrinker;
 
+pub use self::counting::{Counts, Occasion};
 pub use self::guided::Guided;
-pub use self::segments::{Preemption, Segment, segments_of};
+pub use self::segments::{Preemption, Segment, preempted_places, segments_of};
 pub use self::shrinker::Shrinker;

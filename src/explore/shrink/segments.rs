@@ -47,6 +47,13 @@ fn stop_place(schedule: &Schedule, slice: &Slice) -> Place {
     Place { offset, ..place }
 }
 
+pub fn preempted_places(schedule: &Schedule) -> impl Iterator<Item = Place> {
+    schedule.turns().filter_map(|turn| match turn {
+        Turn::Slice(slice) if slice.end.is_preemption() => Some(stop_place(schedule, &slice)),
+        _ => None,
+    })
+}
+
 /// Replays a schedule and counts arrivals at the places where it preempts.
 struct Converter {
     follow: Follow,
@@ -94,15 +101,8 @@ impl Policy for Converter {
 
 /// `None` if the replay that counts the arrivals does not get to the end.
 pub fn segments_of(runner: &Runner, schedule: &Schedule) -> Result<Option<Vec<Segment>>> {
-    let preemption = |turn: Turn| match turn {
-        Turn::Slice(slice) if slice.end.is_preemption() => Some(stop_place(schedule, &slice)),
-        _ => None,
-    };
-    let counts = Counts::new(
-        Arc::default(),
-        Probes::new(Purpose::Count),
-        schedule.turns().filter_map(preemption),
-    );
+    let counts =
+        Counts::new(Arc::default(), Probes::new(Purpose::Count), preempted_places(schedule), &[]);
     let mut converter = Converter {
         follow: Follow::new(Rc::new(schedule.clone())),
         counts,

@@ -96,7 +96,7 @@ impl<'a> Shrinker<'a> {
 
     fn run(&mut self, segments: &[Segment]) -> Result<bool> {
         let (mut guided, mut engine) =
-            Guided::start(self.runner, self.knowledge, segments, self.max_delay)?;
+            Guided::start(self.runner, self.knowledge, segments, self.max_delay, &[])?;
         // A long run that can no longer be smaller has nothing to teach.
         let Size { delay, preemptions, switches } = self.best.size;
         guided.limit =
@@ -112,8 +112,7 @@ impl<'a> Shrinker<'a> {
             && size < self.best.size;
         if better {
             let provenance = Provenance { delay, ..Provenance::default() };
-            let bug =
-                Bug::of_run(self.runner, &mut engine, &ran, self.failure, provenance, Vec::new())?;
+            let bug = Bug::of_run(self.runner, &mut engine, &ran, self.failure, provenance)?;
             let is_readable = guided.ran.len() <= READABLE;
             let editable =
                 if is_readable { (0..guided.ran.len()).collect() } else { guided.decisions };

@@ -5,7 +5,7 @@
 "use strict";
 
 /** @typedef {{place: string, line: number, source: [number, string][]}} Site */
-/** @typedef {{thread: number, text: string, site: Site}} Witness */
+/** @typedef {{thread: number, text: string, site: Site, stack?: string[], slice?: ?number}} Witness */
 /** @typedef {{kind: string, text: string, site: ?Site}} Ending */
 
 /** @param {string} id */
@@ -13,7 +13,7 @@ const byId = (id) => /** @type {HTMLElement} */ (document.getElementById(id));
 
 /**
  * @type {{title: string, counts: string, outcome: ?string, failed: boolean, threads: string[], endings: Ending[],
- *   rows: string, failure: {pair: Witness[], waits: Witness[], cycle?: boolean}, output: ?string}}
+ *   rows: string, failure: {pair: Witness[], diagnosis: string[], waits: Witness[], cycle?: boolean}, output: ?string}}
  */
 const data = JSON.parse(byId("data").textContent ?? "");
 const FIELDS = 5;
@@ -30,6 +30,8 @@ const lanes = /** @type {HTMLCanvasElement} */ (byId("lanes"));
 const overview = /** @type {HTMLCanvasElement} */ (byId("overview"));
 const numberBox = /** @type {HTMLInputElement} */ (byId("number"));
 const GUTTER = 190, AXIS = 22;
+/** The labels of the deciding operations, in their order. */
+const MARKS = "ABCDEFGH";
 const LANE = data.threads.length > 16 ? 16 : 30;
 const shownLanes = Math.min(data.threads.length, 26);
 const view = { selected: 0, first: 0, firstLane: 0, width: 0 };
@@ -120,9 +122,19 @@ function drawLanes() {
       pen.beginPath();
       pen.moveTo(x(from) + view.width * 0.7, y(slice(from).thread));
       pen.quadraticCurveTo(x(from) + view.width * 0.7, y(thread), x(index), y(thread));
-      pen.stroke();
+            pen.stroke();
     }
   }
+  data.failure.pair.forEach(({ thread, slice: at }, index, all) => {
+    if (at == null || thread <= view.firstLane) return;
+    const centre = x(at) + 9 + 15 * all.slice(0, index).filter((other) => other.slice === at).length;
+    pen.fillStyle = colours.text;
+    pen.beginPath();
+    pen.arc(centre, y(thread), 7, 0, 2 * Math.PI);
+    pen.fill();
+    pen.fillStyle = colours.panel;
+    pen.fillText(MARKS[index], centre - 4, y(thread) + 1);
+  });
 }
 
 function drawOverview() {
@@ -164,17 +176,24 @@ function describeSelected() {
 }
 
 function describeFailure() {
-  const panel = byId("failure"), { pair, waits, cycle } = data.failure;
+  const panel = byId("failure"), { pair, diagnosis, waits, cycle } = data.failure;
   panel.hidden = !data.failed;
   const place = waits.length || !total ? null : slice(total - 1).ending.site?.place;
   add(panel, "h2", `The run ends with ${data.outcome}${place ? ` at ${place}` : ""}`);
-  /** @type {[string, Witness[], string[]][]} */
-  const groups = [[cycle ? "The cycle of locks" : "Who waits", waits, []], ["The order that decides it", pair, ["First, thread", "before thread"]]];
-  for (const [heading, witnesses, leads] of groups) {
+  for (const sentence of diagnosis) add(panel, "p", sentence);
+  /** @type {[string, Witness[]][]} */
+  const groups = [[cycle ? "The cycle of locks" : "Who waits", waits], ["The order that decides it", pair]];
+  for (const [heading, witnesses] of groups) {
     if (witnesses.length) add(panel, "h3", heading);
-    witnesses.forEach((witness, index) => {
-      add(panel, "p", `${leads[index] ?? "Thread"} ${witness.thread} ${witness.text} at ${witness.site.place}`);
-      addSource(panel, witness.site, 1);
+    witnesses.forEach(({ text, site, stack, slice: at }, index) => {
+      const line = add(panel, "p", ` ${text[0].toUpperCase()}${text.slice(1)}`);
+      if (at != null) {
+        const button = Object.assign(add(line, "button", MARKS[index], "operation"), { title: `Go to slice ${at + 1}` });
+        button.addEventListener("click", () => select(at));
+        line.prepend(button);
+      }
+      addSource(panel, site, 1);
+      if (stack && stack.length > 1) add(panel, "pre", stack.map((frame, depth) => `${depth ? "from" : "  in"} ${frame}`).join("\n"), "quiet");
     });
   }
   if (data.output) {
@@ -269,5 +288,5 @@ lanes.style.height = `${AXIS + shownLanes * LANE + 4}px`;
 view.width = clamp((lanes.clientWidth - GUTTER - 4) / total, 18, 160);
 describeFailure();
 draw();
-// The last preemption is the likeliest to matter.
-select(Math.max(0, data.failed ? seek(total, -1, (index) => slice(index).ending.kind === "preempted") : 0));
+// Without a deciding operation, the last preemption is the likeliest to matter.
+select(data.failure.pair[0]?.slice ?? Math.max(0, data.failed ? seek(total, -1, (index) => slice(index).ending.kind === "preempted") : 0));

@@ -8,7 +8,7 @@ use rustc_hash::FxHashMap;
 use super::directive;
 use super::tokens::{self, Statement, Word, parse_number};
 use crate::error::Result;
-use crate::schedule::finding::{Delay, Finding, Provenance, Witness};
+use crate::schedule::finding::{Circumstances, Delay, Diagnosis, Finding, Provenance, Witness};
 use crate::schedule::model::{
     Answer, Birth, BuildId, Clock, Directive, End, Entry, Header, Input, Invocation, Module, Place,
     Refusal, SignalInfo, Site, Slice, Source, ThreadId, Turn, Version, Wrapper,
@@ -161,6 +161,8 @@ impl TextReader<'_> {
             "thread" => Some(self.thread(s)?),
             "creates" => Some(Entry::Created(s.next("a hash")?.number()?)),
             "found" => self.provenance(&keyword, s).map(|()| None)?,
+            "diagnosis" => self.diagnosis(&keyword, s).map(|()| None)?,
+            "holds" | "in" => self.circumstances(&keyword, s).map(|()| None)?,
             "signal" | "input" | "access" | "waits" => self.detail(&keyword, s).map(|()| None)?,
             "failure" => {
                 let mut finding = Finding::default();
@@ -356,10 +358,44 @@ impl TextReader<'_> {
             let thread = thread_value(s, "thread")?.unwrap_or(ThreadId::MAIN);
             provenance.delay = Some(Delay { thread, nanoseconds, source: self.site(s)?.source });
         }
-        let Some(Entry::Finding(finding)) = &mut self.open else {
-            return Err(keyword.span.mistake("`found` belongs to no failure"));
+        self.finding(keyword)?.provenance = Some(provenance);
+        Ok(())
+    }
+
+    /// The failure above a statement.
+    fn finding(&mut self, keyword: &Word) -> Read<&mut Finding> {
+        match &mut self.open {
+            Some(Entry::Finding(finding)) => Ok(finding),
+            _ => Err(keyword
+                .span
+                .mistake(format!("{} belongs to no failure", keyword.span.quoted()))),
+        }
+    }
+
+    fn diagnosis(&mut self, keyword: &Word, s: &mut Statement) -> Read<()> {
+        self.finding(keyword)?.diagnosis = Diagnosis {
+            kind: s.text("kind"),
+            summary: s.text("summary"),
+            is_data_race: s.number::<u8>("data-race")?.map(|number| number > 0),
+            ordering: s.text("ordering"),
         };
-        finding.provenance = Some(provenance);
+        Ok(())
+    }
+
+    fn circumstances(&mut self, keyword: &Word, s: &mut Statement) -> Read<()> {
+        let frame = keyword.is("in").then(|| self.site(s)).transpose()?;
+        let Some(Witness { circumstances, .. }) = self.finding(keyword)?.pair.last_mut() else {
+            return Err(keyword
+                .span
+                .mistake(format!("{} belongs to no access", keyword.span.quoted())));
+        };
+        match frame {
+            Some(frame) => circumstances.stack.push(frame.source),
+            None => circumstances
+                .locks
+                .get_or_insert_default()
+                .extend(std::iter::from_fn(|| s.value("lock")).map(|word| word.text())),
+        }
         Ok(())
     }
 
@@ -367,7 +403,18 @@ impl TextReader<'_> {
     fn detail(&mut self, keyword: &Word, s: &mut Statement) -> Read<()> {
         let witness = if keyword.is("access") || keyword.is("waits") {
             let thread = thread_value(s, "thread")?.unwrap_or(ThreadId::MAIN);
-            Some(Witness { thread, holder: thread_value(s, "holder")?, site: self.site(s)? })
+            let mut circumstances = Circumstances::default();
+            if keyword.is("access") {
+                (circumstances.switch, circumstances.round) =
+                    (s.or_zero("switch")?, s.or_zero("round")?);
+                circumstances.name = s.text("name");
+            }
+            Some(Witness {
+                thread,
+                holder: thread_value(s, "holder")?,
+                site: self.site(s)?,
+                circumstances,
+            })
         } else {
             None
         };

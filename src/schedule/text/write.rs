@@ -6,7 +6,7 @@ use rustc_hash::FxHashMap;
 
 use super::directive::ordinal;
 use super::tokens::quote;
-use crate::schedule::finding::Finding;
+use crate::schedule::finding::{Circumstances, Diagnosis, Finding};
 use crate::schedule::model::{
     Answer, BuildId, End, Entry, Header, Input, Invocation, Module, Place, Site, Slice, ThreadId,
     Turn, Until, Version,
@@ -263,12 +263,35 @@ impl Writer {
                 self.site(&Site { source: delay.source.clone(), ..Site::default() });
             }
         }
+        let diagnosis = &finding.diagnosis;
+        if *diagnosis != Diagnosis::default() {
+            self.word("\n  diagnosis");
+            self.string("kind", &diagnosis.kind);
+            self.string("summary", &diagnosis.summary);
+            self.optional("data-race", diagnosis.is_data_race.map(u8::from));
+            self.string("ordering", &diagnosis.ordering);
+        }
         for (keyword, witnesses) in [("access", &finding.pair), ("waits", &finding.waits)] {
             for witness in witnesses {
                 self.word(format_args!("\n  {keyword} thread={}", witness.thread));
                 self.optional("holder", witness.holder);
                 self.site(&witness.site);
+                self.circumstances(&witness.circumstances);
             }
+        }
+    }
+
+    fn circumstances(&mut self, known: &Circumstances) {
+        self.number("switch", known.switch);
+        self.number("round", known.round);
+        self.string("name", &known.name);
+        if let Some(locks) = &known.locks {
+            self.word("\n    holds");
+            locks.iter().for_each(|lock| self.optional("lock", Some(quote(lock.as_bytes()))));
+        }
+        for source in &known.stack {
+            self.word("\n    in");
+            self.site(&Site { source: source.clone(), ..Site::default() });
         }
     }
 

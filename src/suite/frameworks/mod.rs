@@ -8,7 +8,7 @@ mod wildcards;
 
 use std::time::Duration;
 
-use super::test::{Role, RunOutput, Test};
+use super::test::{RunOutput, Test, TestRole};
 use crate::error::{Error, Result};
 use crate::explore::native::NativeRun;
 use crate::mapping::Image;
@@ -103,7 +103,7 @@ pub fn tests_of(whole: Test) -> Result<Vec<Test>> {
     let single = |entry: TestEntry| {
         let mut test = Test {
             name: entry.name,
-            role: entry.skipped.map_or(Role::Searched, Role::Skipped),
+            role: entry.skipped.map_or(TestRole::Searched, TestRole::Skipped),
             has_harness: framework.has_harness,
             read_output: framework.read_output,
             ..whole.clone()

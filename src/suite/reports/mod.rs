@@ -14,7 +14,7 @@ pub use self::text::{closing_text, result_line};
 use super::result::{TestResult, TestVerdict};
 use super::test::Test;
 use crate::error::Result;
-use crate::report::json::{add_provenance, deciding};
+use crate::report::json::{add_explanation, add_provenance};
 use crate::report::junit::{self, Case};
 
 /// A test with its result.
@@ -81,9 +81,10 @@ pub fn suite_json(all: &[JudgedTest]) -> Value {
             "name": test.name, "binary": test.binary, "verdict": result.verdict.word(), "reason": result.reason,
             "runs": result.runs, "seconds": result.took.as_secs_f64(), "notes": result.notes, "command": command, "delay": 0,
             "schedule": result.saved.as_ref().map(|(_, path)| path.to_string_lossy()),
-            "deciding": deciding(result.bug().map_or(&[], |bug| bug.deciding())),
+
             "cause": groups.iter().position(|group| group.iter().any(|other| std::ptr::eq(*other, judged))).map(|index| index + 1),
         });
+        add_explanation(&mut value, result.bug().and_then(|bug| bug.schedule.finding.as_ref()));
         result.bug().into_iter().for_each(|bug| add_provenance(&mut value, &bug.provenance));
         value
     };

@@ -1,0 +1,9 @@
+//! Against spin 0.9.7: one initialisation fails while another thread waits for it (RUSTSEC-2023-0031).
+
+static NAME: spin::Once<&str> = spin::Once::new();
+
+fn main() {
+    let failing = std::thread::spawn(|| drop(NAME.try_call_once(|| Err(()))));
+    assert_eq!(*NAME.call_once(|| "ready"), "ready");
+    failing.join().unwrap();
+}
