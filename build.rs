@@ -23,6 +23,8 @@ fn main() {
         &[
             "--crate-type=cdylib",
             "-Clink-arg=-nostartfiles",
+            // Before glibc 2.34, a libpthread that is loaded late would leave the interposers with nothing to call.
+            "-Clink-arg=-Wl,--no-as-needed,-lpthread,--as-needed",
             "-Clink-arg=-Wl,-soname,libprep_gdb.so",
             "-Cstrip=debuginfo",
         ],

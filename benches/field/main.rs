@@ -1,14 +1,16 @@
 //! `make field`: prep-gdb on other projects' test suites, one test at a time. Arguments choose suites.
 
+mod races;
 mod suites;
 #[path = "../../tests/support/mod.rs"]
 mod support;
+mod whole;
 
 use std::collections::BTreeMap;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use suites::{Framework, Test};
-use support::{Dir, Ran, finish, marked, prep_gdb};
+use support::{Dir, Ran, finish, prep_gdb};
 
 const SUITES: [(&str, Framework); 6] = [
     ("googletest", Framework::GoogleTest),
@@ -138,24 +140,6 @@ impl Row {
     }
 }
 
-/// Finds a known race, opens it with the command that was printed, and continues to the panic.
-fn known_race(folder: &Path) -> String {
-    let (dir, program) = (Dir::new(), folder.join("tokio/bin/oneshot_close"));
-    let (found, report) = dir.explore(&format!("--time 60 -- {}", program.display()), 1);
-    let command = found.err.lines().last().unwrap_or_default();
-    let line = marked("field/oneshot_close.rs", "send").replace("oneshot_close.rs", "main.rs");
-    finish(dir.tool("sh", &["-c", command]), b"continue\n").says(&[
-        "tokio-1.13.0/src/sync/oneshot.rs",
-        "Thread 2 panicked at",
-        &line,
-    ]);
-    format!(
-        "tokio 1.13.0: oneshot's race found in run {} after {:.1} s, and continued to its panic under GDB",
-        report["first_failure"],
-        report["seconds"].as_f64().unwrap_or(0.0)
-    )
-}
-
 fn main() {
     let folder =
         PathBuf::from(std::env::var_os("PREP_GDB_FIELD").expect("run this with `make field`"));
@@ -172,6 +156,11 @@ fn main() {
         println!("{}", row.line(suite, tests.len()));
         remarks.extend(row.remarks);
     }
-    remarks.extend(is_chosen("tokio").then(|| known_race(&folder)));
     println!("\n{}", remarks.join("\n"));
+    if is_chosen("races") {
+        races::compare_with_fixes(&folder.join("races/bin"));
+    }
+    if is_chosen("whole") {
+        whole::test_all(&folder);
+    }
 }

@@ -95,6 +95,12 @@ fn exec(cx: &mut CallContext, request: &Request) -> Result<Action> {
             Ok(()) if !path.is_file() => return fail(libc::EACCES),
             Ok(()) => {}
         }
+        if tracee::gains_privileges(&path) {
+            cx.machine.note(format!(
+                "{} is setuid or setgid, and runs without those privileges under prep-gdb",
+                path.display()
+            ));
+        }
         let call = call.with(
             at + 2,
             environment_for(cx, Image::open(&path).ok(), call[at + 2], request.registers.sp()),

@@ -28,22 +28,22 @@ macro_rules! classes {
 classes! {
     Harmless:
         close mmap mprotect munmap brk rt_sigaction rt_sigprocmask rt_sigreturn pipe sched_yield
-        mremap msync madvise shmat shmctl dup dup2 socket shutdown listen socketpair setsockopt
-        semctl shmdt msgctl fsync fdatasync getcwd chdir fchdir readlink umask getuid syslog getgid
+        mremap msync madvise shmat dup dup2 socket shutdown listen socketpair setsockopt
+        shmdt fsync fdatasync getcwd chdir fchdir readlink umask getuid syslog getgid
         setuid setgid geteuid getegid setreuid setregid getgroups setgroups setresuid getresuid
         setresgid getresgid setfsuid setfsgid sigaltstack uselib personality ustat sysfs
         sched_get_priority_max sched_get_priority_min mlock munlock mlockall munlockall vhangup
         modify_ldt _sysctl prctl arch_prctl setrlimit sync reboot iopl ioperm create_module
         init_module delete_module get_kernel_syms query_module quotactl nfsservctl getpmsg putpmsg
         afs_syscall tuxcall security readahead getxattr lgetxattr fgetxattr listxattr llistxattr
-        flistxattr set_thread_area io_destroy io_getevents io_submit io_cancel get_thread_area
+        flistxattr set_thread_area io_setup io_destroy io_cancel get_thread_area
         lookup_dcookie epoll_create epoll_ctl_old epoll_wait_old remap_file_pages restart_syscall
         fadvise64 timer_delete epoll_ctl vserver mbind set_mempolicy get_mempolicy mq_notify
         mq_getsetattr kexec_load add_key request_key keyctl inotify_init inotify_add_watch
         inotify_rm_watch readlinkat unshare set_robust_list sync_file_range signalfd timerfd_create
         eventfd signalfd4 eventfd2 epoll_create1 dup3 pipe2 inotify_init1 fanotify_init
         fanotify_mark name_to_handle_at syncfs setns finit_module seccomp memfd_create
-        kexec_file_load bpf membarrier mlock2 pkey_mprotect pkey_alloc pkey_free io_pgetevents rseq
+        kexec_file_load bpf membarrier mlock2 pkey_mprotect pkey_alloc pkey_free rseq
         uretprobe uprobe io_uring_enter io_uring_register open_tree fsopen fsconfig fsmount fspick
         close_range pidfd_getfd process_madvise mount_setattr quotactl_fd landlock_create_ruleset
         landlock_add_rule landlock_restrict_self memfd_secret process_mrelease
@@ -53,16 +53,17 @@ classes! {
         read readv preadv2 recvfrom recvmsg recvmmsg poll ppoll select pselect6 epoll_wait
         epoll_pwait epoll_pwait2 pause nanosleep clock_nanosleep rt_sigsuspend rt_sigtimedwait futex
         flock fcntl accept accept4 connect wait4 waitid semop semtimedop msgrcv mq_timedreceive open
-        openat openat2 vfork;
+        openat openat2 vfork io_getevents io_pgetevents;
     GivesInput:
         pread64 preadv stat fstat lstat newfstatat statx statfs fstatfs access faccessat faccessat2
         getdents getdents64 ioctl lseek gettimeofday time clock_gettime clock_getres times getrusage
         sysinfo uname getrlimit adjtimex clock_adjtime mincore getrandom getcpu sched_getaffinity
         getitimer setitimer alarm timer_gettime timer_settime timer_getoverrun timerfd_gettime
-        timerfd_settime rt_sigpending getsockname getpeername getsockopt;
+        timerfd_settime rt_sigpending getsockname getpeername getsockopt msgctl
+        semctl shmctl;
     ProducesOutput:
         write writev pwrite64 pwritev pwritev2 sendto sendmsg sendmmsg sendfile splice tee vmsplice
-        copy_file_range msgsnd mq_timedsend;
+        copy_file_range msgsnd mq_timedsend io_submit;
     ChangesFiles:
         creat mkdir mkdirat rmdir unlink unlinkat rename renameat renameat2 link linkat symlink
         symlinkat mknod mknodat truncate ftruncate fallocate chmod fchmod fchmodat fchmodat2 chown
@@ -79,7 +80,7 @@ classes! {
         set_tid_address timer_create capget capset ioprio_get ioprio_set migrate_pages move_pages
         perf_event_open;
     Refused:
-        io_setup io_uring_setup futex_waitv futex_wake futex_wait futex_requeue userfaultfd
+        io_uring_setup futex_waitv futex_wake futex_wait futex_requeue userfaultfd
         open_by_handle_at setxattrat getxattrat listxattrat removexattrat file_getattr file_setattr;
 }
 

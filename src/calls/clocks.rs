@@ -11,7 +11,7 @@ use super::table::{Handled, handled};
 use super::{Action, Request, fail};
 use crate::arch::{Call, abi};
 use crate::error::Result;
-use crate::model::{Awaited, Base, Deadline, Restart, SECOND, Wait};
+use crate::model::{Awaited, Base, CpuClock, Deadline, Restart, SECOND, Wait};
 use crate::schedule::Version;
 
 /// `CLOCK_SGI_CYCLE`, a gap among the numbers of the clocks.
@@ -24,6 +24,8 @@ pub(super) const CALLS: &[Handled] = &[
     handled(Sysno::clock_getres, resolution),
     handled(Sysno::nanosleep, |cx, call| sleep(cx, call[0], None)),
     handled(Sysno::clock_nanosleep, clock_sleep),
+    handled(Sysno::clock_settime, set_clock).since(Version::V2),
+    handled(Sysno::settimeofday, set_clock).since(Version::V2),
 ];
 
 pub fn reads_clock(number: i64) -> bool {
@@ -37,7 +39,7 @@ pub fn reads_clock(number: i64) -> bool {
 }
 
 /// The CPU clock of a thread or process has that one's id inside it.
-fn real_clock(cx: &CallContext, clock: i32) -> u64 {
+pub(super) fn real_clock(cx: &CallContext, clock: i32) -> u64 {
     let translated = !cx.ids().real(!(clock >> 3)) << 3 | clock & 7;
     i64::from(if clock < 0 { translated } else { clock }) as u64
 }
@@ -49,24 +51,52 @@ pub(super) fn virtual_reading(cx: &mut CallContext, base: Option<Base>) -> i128 
     cx.time().reading(base)
 }
 
-/// What a clock of processor time reads in virtual time.
-fn processor_time(cx: &mut CallContext, clock: i32) -> Option<u64> {
+/// `None` for another kind of clock, and for a stranger's.
+pub(super) fn cpu_clock(cx: &CallContext, clock: i32) -> Option<CpuClock> {
     const OF_THREAD: i32 = 4;
-    virtual_reading(cx, None);
     let (world, id) = (&cx.machine.world, if clock < 0 { !(clock >> 3) } else { 0 });
     let thread = if id == 0 { cx.thread } else { world.thread_with_tid(id)? };
     let is_threads =
         clock == libc::CLOCK_THREAD_CPUTIME_ID || (clock < 0 && clock & OF_THREAD != 0);
-    Some(if is_threads {
-        world.processor_time(thread)
+    Base::of(clock).is_none().then_some(if is_threads {
+        CpuClock::Thread(thread)
     } else {
-        world.processor_time_of(world.thread(thread).process)
+        CpuClock::Process(world.thread(thread).process)
     })
+}
+
+/// A search must not set the machine's clock, least of all to its own time.
+fn set_clock(cx: &mut CallContext, request: &Request) -> Result<Action> {
+    const CAP_SYS_TIME: u64 = 1 << 25;
+    let (address, unit) =
+        if request.number == libc::SYS_settimeofday { (request[0], 1000) } else { (request[1], 1) };
+    let live = |cx: &mut CallContext| {
+        let is_wall = unit > 1 || request.int(0) == libc::CLOCK_REALTIME;
+        if !cx.is_virtual() || !is_wall {
+            return cx.call(&if unit > 1 {
+                request.call
+            } else {
+                request.with(0, real_clock(cx, request.int(0)))
+            });
+        }
+        Ok(match cx.read_time(address, unit) {
+            Err(errno) if address != 0 || unit == 1 => -i64::from(errno),
+            _ if cx.procfs().capabilities() & CAP_SYS_TIME == 0 => -i64::from(libc::EPERM),
+            time => {
+                time.into_iter().for_each(|time| cx.machine.world.set_wall_clock(time.into()));
+                0
+            }
+        })
+    };
+    cx.input(&[], live).map(Action::Return)
 }
 
 fn live_reading(cx: &mut CallContext, clock: i32) -> Result<i128, i32> {
     if Base::of(clock).is_none() {
-        return processor_time(cx, clock).map(i128::from).ok_or(libc::EINVAL);
+        virtual_reading(cx, None);
+        return cpu_clock(cx, clock)
+            .map(|clock| cx.machine.world.read_cpu_clock(clock).into())
+            .ok_or(libc::EINVAL);
     }
     if cx.is_virtual() && clock <= libc::CLOCK_TAI && clock != RETIRED_CLOCK {
         return Ok(virtual_reading(cx, Base::of(clock)));
@@ -161,6 +191,11 @@ fn clock_sleep(cx: &mut CallContext, request: &Request) -> Result<Action> {
             return Ok(Action::Return(refusal));
         }
     }
-    let Some(base) = Base::of(request.int(0)) else { return fail(libc::ENOTSUP) };
-    sleep(cx, request[2], (request.int(1) & libc::TIMER_ABSTIME != 0).then_some(base))
+    let is_absolute = request.int(1) & libc::TIMER_ABSTIME != 0;
+    match Base::of(request.int(0)) {
+        Some(base) => sleep(cx, request[2], is_absolute.then_some(base)),
+        // As if the process kept one processor busy meanwhile.
+        None if !is_absolute && cx.version() > Version::V1 => sleep(cx, request[2], None),
+        None => fail(libc::ENOTSUP),
+    }
 }

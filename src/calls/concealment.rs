@@ -11,6 +11,7 @@ use super::{Action, Request, fail};
 use crate::arch::Call;
 use crate::error::{Error, Result};
 use crate::machine::Fact;
+use crate::model::Awaited;
 use crate::tracee::When;
 
 pub(super) const CALLS: &[Handled] = &[
@@ -58,11 +59,30 @@ fn disguised(cx: &CallContext, path: &Path) -> Option<Vec<u8>> {
     let name =
         path.file_name()?.to_str().filter(|name| ["status", "stat", "children"].contains(name))?;
     let owner = path.strip_prefix("/proc").ok()?.iter().next()?.to_str()?.parse().ok()?;
-    cx.machine.world.thread_with_tid(cx.ids().seen(owner))?;
+    let world = &cx.machine.world;
+    let task = path
+        .parent()?
+        .file_name()?
+        .to_str()?
+        .parse()
+        .ok()
+        .and_then(|tid| world.thread_with_tid(cx.ids().seen(tid)));
+    let thread = task.or(world.thread_with_tid(cx.ids().seen(owner)))?;
+    let state = match world.thread(thread).wait() {
+        _ if world.is_stopped(thread) => "T (stopped)",
+        _ if world.thread(thread).has_exited() => "Z (zombie)",
+        Some(wait)
+            if !matches!(wait.what, Awaited::Memory(_))
+                && (wait.what == Awaited::Retry || !world.can_run(thread)) =>
+        {
+            "S (sleeping)"
+        }
+        _ => "R (running)",
+    };
     let text = String::from_utf8_lossy(&std::fs::read(path).ok()?).into_owned();
     let status_line = |line: &str| match line.split_once(":\t") {
         Some(("TracerPid", _)) => "TracerPid:\t0\n".to_owned(),
-        Some(("State", state)) if state.starts_with('t') => "State:\tR (running)\n".to_owned(),
+        Some(("State", _)) => format!("State:\t{state}\n"),
         Some(("Tgid" | "Pid" | "PPid" | "NStgid" | "NSpid" | "NSpgid" | "NSsid", _)) => {
             with_seen_ids(cx, line.trim_end(), '\t', |_| true) + "\n"
         }
@@ -73,8 +93,7 @@ fn disguised(cx: &CallContext, path: &Path) -> Option<Vec<u8>> {
         "stat" => {
             // After the name come the state, the parent, the group and the session.
             let (head, rest) = text.rsplit_once(") ")?;
-            let rest =
-                rest.strip_prefix('t').map_or_else(|| rest.to_owned(), |rest| format!("R{rest}"));
+            let rest = format!("{}{}", &state[..1], rest.get(1..)?);
             with_seen_ids(cx, head, ' ', |index| index == 0)
                 + ") "
                 + &with_seen_ids(cx, &rest, ' ', |index| (1..=3).contains(&index))

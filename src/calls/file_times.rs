@@ -19,7 +19,8 @@ pub(super) static BEGAN: LazyLock<i128> = LazyLock::new(|| {
 pub(super) fn note_change(cx: &mut CallContext, inode: u64) {
     if cx.is_virtual() {
         let now = cx.time().reading(Some(Base::Wall));
-        cx.machine.world.file_times.insert(inode, now);
+        let times = cx.machine.world.file_times.entry(inode).or_default();
+        (times.first_written, times.written) = (times.first_written.or(Some(now)), Some(now));
     }
 }
 
@@ -30,22 +31,35 @@ fn before_the_run(real: i128) -> i128 {
     if real <= first { real } else { first + (real - first) * DAY / (*BEGAN - first) }
 }
 
-/// Rewrites the times at these addresses, which a call of the `stat` family has just given for one file.
+/// Rewrites the times that a call of the `stat` family has just given for one file, in the order in which the model keeps them.
+///
+/// A time that has moved is put at the write that was noted, or else at the first look since.
 pub(super) fn make_virtual(cx: &mut CallContext, inode: u64, addresses: &[u64]) {
-    let now = cx.time().reading(Some(Base::Wall));
-    let is_fresh = *BEGAN..=Base::Wall.read();
-    for &address in addresses {
+    let (now, is_fresh) = (cx.time().reading(Some(Base::Wall)), *BEGAN..=Base::Wall.read());
+    let mut times = cx.machine.world.file_times.get(&inode).copied().unwrap_or_default();
+    let (written, mut modified) = (times.written.take(), None);
+    for (field, &address) in addresses.iter().enumerate() {
         let Some([seconds, rest]) = cx.procfs().words(address) else { continue };
         let real = i128::from(seconds as i64) * i128::from(SECOND) + i128::from(rest as u32);
-        let seen = match real {
-            _ if cx.machine.world.chosen_times.contains(&seconds) || real > *is_fresh.end() => {
-                continue;
+        if cx.machine.world.chosen_times.contains(&seconds) || real > *is_fresh.end() {
+            continue;
+        }
+        let known = times.seen[field].filter(|&(then, _)| then == real).map(|(_, seen)| seen);
+        let seen = match modified {
+            _ if !is_fresh.contains(&real) => before_the_run(real),
+            None if field == 0 => written.or(known).unwrap_or(now),
+            // The kernel's clock is coarse, so the inode's time may not have moved with a write.
+            Some((then, seen)) if then == real && field == 1 => {
+                known.map_or(seen, |known| known.max(seen))
             }
-            _ if is_fresh.contains(&real) => {
-                *cx.machine.world.file_times.entry(inode).or_insert(now)
-            }
-            _ => before_the_run(real),
+            Some((then, seen)) if then >= real => known.or(times.first_written).unwrap_or(seen),
+            _ => known.unwrap_or(now),
         };
+        modified = modified.or((field == 0).then_some((real, seen)));
+        if is_fresh.contains(&real) {
+            times.seen[field] = Some((real, seen));
+            cx.machine.world.file_times.insert(inode, times);
+        }
         if seen != real {
             cx.write_time(address, seen, 1);
         }

@@ -3,7 +3,7 @@
 use syscalls::Sysno;
 
 use super::context::CallContext;
-use super::table::{Handled, Handler, handled};
+use super::table::{Clocked, Handled, Handler, handled};
 use super::{Action, Request, fail};
 use crate::arch::{Call, abi};
 use crate::error::Result;
@@ -52,7 +52,6 @@ pub(super) const CALLS: &[Handled] = &[
     handled(Sysno::sched_setattr, with_ids::<0b1>),
     handled(Sysno::process_vm_readv, with_ids::<0b1>),
     new(Sysno::process_vm_writev, with_ids::<0b1>),
-    new(Sysno::sched_rr_get_interval, with_ids::<0b1>),
     new(Sysno::get_robust_list, with_ids::<0b1>),
     new(Sysno::kcmp, with_ids::<0b11>),
     new(Sysno::migrate_pages, with_ids::<0b1>),
@@ -63,8 +62,22 @@ pub(super) const CALLS: &[Handled] = &[
     new(Sysno::capget, capabilities),
     new(Sysno::capset, capabilities),
     new(Sysno::getsockopt, peer_credentials).when(When::OneOf(2, &[libc::SO_PEERCRED as u32])),
-    new(Sysno::semctl, gives_id::<0>).when(When::OneOf(2, &[libc::GETPID as u32])),
+    changes_user::<1>(Sysno::setuid),
+    changes_user::<1>(Sysno::setfsuid),
+    changes_user::<2>(Sysno::setreuid),
+    changes_user::<3>(Sysno::setresuid),
 ];
+
+/// A call whose first arguments are user ids, of which -1 changes nothing.
+const fn changes_user<const COUNT: usize>(call: Sysno) -> Handled {
+    let make = |cx: &mut CallContext, request: &Request| {
+        if nix::unistd::geteuid().is_root() && (0..COUNT).any(|index| request.int(index) > 0) {
+            cx.machine.forgo_private_files("changes its user");
+        }
+        Ok(Action::Pass)
+    };
+    new(call, make).clocked(Clocked::Never)
+}
 
 fn io_priority(cx: &mut CallContext, request: &Request) -> Result<Action> {
     const OF_USER: i32 = 3;

@@ -1,19 +1,24 @@
-//! File locks, and the queues and semaphores of System V. None can be polled, so they are tried again.
+//! File locks. They cannot be polled, so they are tried again.
 
 use syscalls::Sysno;
 
 use super::context::CallContext;
 use super::files::about_stream;
 use super::identities::{F_GETOWN_EX, F_SETOWN_EX, control_owner};
-use super::output::check_message;
-use super::table::{Clocked, Handled, call_name, handled};
-use super::{Action, Request, fail};
+use super::table::{Handled, handled};
+use super::{Action, Request};
 use crate::arch::{Call, abi};
 use crate::error::Result;
-use crate::machine::{Fact, is};
+use crate::machine::is;
 use crate::model::{Awaited, Restart, Wait};
-use crate::schedule::Version;
+use crate::schedule::{ThreadId, Version};
 use crate::tracee::When;
+
+/// The size of a `struct flock`, and the offset of its pid.
+const LOCK_SIZE: usize = 32;
+const LOCK_PID: u64 = 24;
+/// The kernel follows a chain of waits no further.
+const LONGEST_CHAIN: usize = 10;
 
 const COMMANDS: &[u32] = &[libc::F_GETFL as u32, libc::F_SETLKW as u32, libc::F_OFD_SETLKW as u32];
 
@@ -32,52 +37,56 @@ pub(super) const CALLS: &[Handled] = &[
     handled(Sysno::fcntl, fcntl)
         .when(When::Any(&[When::OneOf(1, COMMANDS), When::OneOf(1, OWNER_COMMANDS)]))
         .since(Version::V2),
-    handled(Sysno::msgget, named_object).clocked(Clocked::Never),
-    handled(Sysno::semget, named_object).clocked(Clocked::Never),
-    handled(Sysno::shmget, named_object).clocked(Clocked::Never),
-    handled(Sysno::mq_open, named_object).clocked(Clocked::Never),
-    handled(Sysno::mq_unlink, named_object).clocked(Clocked::Never),
     handled(Sysno::fcntl, fcntl).when(When::OneOf(1, COMMANDS)),
-    handled(Sysno::flock, |cx, call| {
-        cx.machine.note_use_of_real_file(call.int(0), "locks");
-        without_waiting(cx, call, 1, libc::LOCK_NB, libc::EAGAIN, Restart::OnRequest)
-    }),
-    handled(Sysno::msgsnd, |cx, call| {
-        // The message's type comes before its text.
-        check_message(cx, call.number, None, &[(call[1], call[2].saturating_add(8))]);
-        without_waiting(cx, call, 3, libc::IPC_NOWAIT, libc::EAGAIN, Restart::Never)
-    }),
-    handled(Sysno::msgrcv, |cx, call| {
-        without_waiting(cx, call, 4, libc::IPC_NOWAIT, libc::ENOMSG, Restart::Never)
-    }),
-    handled(Sysno::semop, semaphore),
-    handled(Sysno::semtimedop, semaphore),
+    handled(Sysno::flock, flock),
 ];
 
-fn named_object(cx: &mut CallContext, request: &Request) -> Result<Action> {
-    cx.learn(Fact::CannotBeCopied);
-    if request.number == libc::SYS_mq_open || request.int(0) != libc::IPC_PRIVATE {
-        cx.machine.note_shared(&format!("calls {} with a name", call_name(request.number)));
-    }
-    Ok(Action::Pass)
-}
-
-/// A call that has a flag, in argument `at`, which makes it fail with `busy` instead of waiting.
-fn without_waiting(
-    cx: &mut CallContext,
-    request: &Request,
-    at: usize,
-    flag: i32,
-    busy: i32,
-    restart: Restart,
-) -> Result<Action> {
-    if request.int(at) & flag != 0 {
+fn flock(cx: &mut CallContext, request: &Request) -> Result<Action> {
+    cx.machine.note_use_of_real_file(request.int(0), "locks");
+    if request.int(1) & libc::LOCK_NB != 0 {
         return Ok(Action::Pass);
     }
-    let call = request.with(at, request[at] | flag as u64);
-    cx.keep_trying(request, Wait::new(Awaited::Retry, None, restart), |cx| {
-        Ok(Some(cx.call(&call)?).filter(|&result| !is(result, busy)))
+    let call = request.with(1, request[1] | libc::LOCK_NB as u64);
+    cx.keep_trying(request, Wait::new(Awaited::Retry, None, Restart::OnRequest), |cx| {
+        Ok(Some(cx.call(&call)?).filter(|&result| !is(result, libc::EAGAIN)))
     })
+}
+
+/// The real pid of the process whose lock is in the way of a thread's `F_SETLKW`.
+fn holder(cx: &mut CallContext, thread: ThreadId, call: &Call) -> Result<Option<i32>> {
+    let process = cx.machine.procfs_of(thread);
+    process.write(abi::SCRATCH, &process.read_some(call[2], LOCK_SIZE));
+    process.write_int(abi::SCRATCH + LOCK_PID, 0);
+    cx.machine.call(thread, &call.with(1, libc::F_GETLK as u64).with(2, abi::SCRATCH))?;
+    Ok(cx
+        .machine
+        .procfs_of(thread)
+        .int(abi::SCRATCH + LOCK_PID)
+        .map(|pid| pid as i32)
+        .filter(|&pid| pid > 0))
+}
+
+/// Whether the holder waits, by way of any others, for a lock of the caller's. The kernel does not know of our waits.
+fn would_deadlock(cx: &mut CallContext, request: &Request) -> Result<bool> {
+    let mut waiter = (cx.thread, request.call);
+    for _ in 0..LONGEST_CHAIN {
+        let Some(pid) = holder(cx, waiter.0, &waiter.1)? else { break };
+        if pid == cx.procfs().pid {
+            return Ok(true);
+        }
+        let world = &cx.machine.world;
+        let mut waits = world
+            .live()
+            .iter()
+            .filter_map(|&thread| Some((thread, world.thread(thread).wait()?.call?.0)));
+        let next = waits.find(|(thread, call)| {
+            (call.number, call.int(1)) == (libc::SYS_fcntl, libc::F_SETLKW)
+                && cx.machine.procfs_of(*thread).pid == pid
+        });
+        let Some(next) = next else { break };
+        waiter = next;
+    }
+    Ok(false)
 }
 
 fn fcntl(cx: &mut CallContext, request: &Request) -> Result<Action> {
@@ -95,31 +104,11 @@ fn fcntl(cx: &mut CallContext, request: &Request) -> Result<Action> {
     };
     let is_free = |result: &i64| !is(*result, libc::EAGAIN) && !is(*result, libc::EACCES);
     cx.keep_trying(request, Wait::new(Awaited::Retry, None, Restart::OnRequest), |cx| {
-        Ok(Some(cx.call(&trying)?).filter(is_free))
-    })
-}
-
-/// System V semaphores.
-fn semaphore(cx: &mut CallContext, request: &Request) -> Result<Action> {
-    let operations = cx.procfs().read_some(request[1], 6 * request[2].min(500) as usize);
-    let nonblocking = operations.chunks(6).any(|operation| {
-        operation.get(5).is_some_and(|flags| i32::from(*flags) << 8 & libc::IPC_NOWAIT != 0)
-    });
-    let timed = request.number == libc::SYS_semtimedop && request[3] != 0;
-    let length = match timed.then(|| cx.read_time(request[3], 1)).transpose() {
-        Ok(length) => length,
-        Err(errno) => return fail(errno),
-    };
-    let has_expired = request.expired
-        || length == Some(0)
-        || (timed && request.earlier.is_some() && cx.version() == Version::V1);
-    let wait = Wait::new(Awaited::Retry, cx.deadline_of(request, length), Restart::Never);
-    cx.keep_trying(request, wait, |cx| {
-        cx.procfs().write_words(abi::SCRATCH, &[0, 0]);
-        let result = cx.call(&Call::new(
-            libc::SYS_semtimedop,
-            &[request[0], request[1], request[2], abi::SCRATCH],
-        ))?;
-        Ok(Some(result).filter(|&result| nonblocking || has_expired || !is(result, libc::EAGAIN)))
+        let result = Some(cx.call(&trying)?).filter(is_free);
+        let is_stuck = result.is_none()
+            && request.earlier.is_none()
+            && request.int(1) == libc::F_SETLKW
+            && would_deadlock(cx, request)?;
+        Ok(result.or(is_stuck.then_some(-i64::from(libc::EDEADLK))))
     })
 }

@@ -75,9 +75,9 @@ fn stat_buffer(call: &Call) -> Option<StatBuffer> {
         _ => return None,
     };
     let (inode, times) = if call.number == libc::SYS_statx {
-        (32, [64, 80, 96, 112])
+        (32, [112, 96, 64, 80])
     } else {
-        (8, [72, 88, 104, 104])
+        (8, [88, 104, 72, 72])
     };
     let at = |offset: u64| address.wrapping_add(offset);
     Some(StatBuffer {

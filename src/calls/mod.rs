@@ -5,6 +5,7 @@
 //! call is completed, or its handler asked again, when the thread's turn comes.
 
 mod addresses;
+mod asynchronous;
 mod attest;
 mod batch;
 mod blocking;
@@ -32,11 +33,13 @@ mod output;
 mod own_output;
 mod paths;
 mod poll;
+mod priorities;
 mod redirection;
 mod sending;
 mod signal;
 mod sockets;
 mod system;
+mod system_v;
 mod table;
 mod threads;
 mod timers;

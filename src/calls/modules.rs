@@ -23,7 +23,6 @@ pub(super) const CALLS: &[Handled] = &[
             When::Has(3, libc::MAP_SHARED as u32),
         ]))
         .clocked(Clocked::Never),
-    handled(Sysno::shmat, share).clocked(Clocked::Never),
     handled(Sysno::madvise, |cx, _| {
         cx.learn(Fact::CannotBeCopied);
         Ok(Action::Pass)

@@ -124,6 +124,7 @@ fn take_waited_signal(
             let mut info =
                 SignalInfo { number: result as i32, code: code as i32, fields: [first, second] };
             cx.ids().disguise_sender(&mut info);
+            cx.machine.count_overruns(cx.own().process, &mut info);
             info
         },
     ))

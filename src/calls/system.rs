@@ -27,7 +27,7 @@ pub(super) const CALLS: &[Handled] = &[
     handled(Sysno::sched_setaffinity, set_affinity),
     handled(Sysno::getcpu, current_cpu),
     handled(Sysno::getrusage, usage),
-    handled(Sysno::sysinfo, fills::<0, 112>),
+    handled(Sysno::sysinfo, system_information),
     handled(Sysno::times, times),
     handled(Sysno::uname, fills::<0, 390>).since(Version::V2).clocked(Clocked::OutsideLoader),
     handled(Sysno::getrlimit, fills::<1, 16>).since(Version::V2),
@@ -41,7 +41,11 @@ pub(super) const CALLS: &[Handled] = &[
     changes_machine(Sysno::mount),
     changes_machine(Sysno::umount2),
     changes_machine(Sysno::move_mount),
-    changes_machine(Sysno::chroot),
+    handled(Sysno::chroot, |cx, _| {
+        cx.machine.forgo_private_files("changes its root folder");
+        Ok(Action::Pass)
+    })
+    .clocked(Clocked::Never),
     changes_machine(Sysno::pivot_root),
     changes_machine(Sysno::swapon),
     changes_machine(Sysno::swapoff),
@@ -53,7 +57,7 @@ pub(super) const CALLS: &[Handled] = &[
     handled(Sysno::prlimit64, limits),
     // The kernel would write the processor's number into the thread's memory at any time.
     handled(Sysno::rseq, |_, _| fail(libc::ENOSYS)).clocked(Clocked::Never),
-    // These complete I/O behind the schedule's back. Their users fall back on plain calls.
+    // This completes I/O behind the schedule's back. Its users fall back on plain calls. Format 1 treats the second alike.
     handled(Sysno::io_uring_setup, unsupported),
     handled(Sysno::io_setup, unsupported),
 ];
@@ -63,6 +67,20 @@ fn fills<const ARGUMENT: usize, const SIZE: u64>(
     request: &Request,
 ) -> Result<Action> {
     cx.input(&[(request[ARGUMENT], SIZE)], |cx| cx.call(request)).map(Action::Return)
+}
+
+fn system_information(cx: &mut CallContext, request: &Request) -> Result<Action> {
+    let live = |cx: &mut CallContext| {
+        let result = cx.call(request)?;
+        if result == 0 && cx.is_virtual() {
+            cx.procfs().write_words(
+                request[0],
+                &[(cx.time().reading(Some(Base::Monotonic)) / i128::from(SECOND)) as u64],
+            );
+        }
+        Ok(result)
+    };
+    cx.input(&[(request[0], 112)], live).map(Action::Return)
 }
 
 const fn changes_machine(call: Sysno) -> Handled {

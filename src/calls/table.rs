@@ -9,8 +9,8 @@ use super::classes::Class;
 use super::context::CallContext;
 use super::{
     Action, Request, addresses, children, clocks, concealment, files, futex, identities, listings,
-    locks, lookups, modules, paths, poll, sending, signal, sockets, system, threads, timers,
-    transfer, unsupported, waiting,
+    locks, lookups, modules, paths, poll, priorities, sending, signal, sockets, system, threads,
+    timers, transfer, unsupported, waiting,
 };
 use crate::error::Result;
 use crate::schedule::Version;
@@ -70,6 +70,7 @@ fn all() -> impl Iterator<Item = &'static Handled> {
         addresses::CALLS,
         children::CALLS,
         identities::CALLS,
+        priorities::CALLS,
         listings::CALLS,
         lookups::CALLS,
         sending::CALLS,
@@ -77,6 +78,8 @@ fn all() -> impl Iterator<Item = &'static Handled> {
         files::CALLS,
         futex::CALLS,
         locks::CALLS,
+        super::system_v::CALLS,
+        super::asynchronous::CALLS,
         system::CALLS,
         modules::CALLS,
         poll::CALLS,
@@ -130,6 +133,8 @@ pub fn is_visible_call(number: i64) -> bool {
     let families = [
         files::CALLS,
         locks::CALLS,
+        super::system_v::CALLS,
+        super::asynchronous::CALLS,
         modules::CALLS,
         paths::CHANGES,
         addresses::CALLS,

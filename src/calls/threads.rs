@@ -49,10 +49,15 @@ fn clone(cx: &mut CallContext, request: &Request) -> Result<Action> {
         return Ok(Action::Return(tid));
     }
     let creator = cx.own();
-    let (process, readings, affinity) =
-        (creator.process, creator.readings, creator.affinity.clone());
-    let child =
-        cx.machine.world.add_thread(Thread { process, readings, affinity, ..Thread::default() });
+    let (&Thread { process, readings, priority, .. }, affinity) =
+        (creator, creator.affinity.clone());
+    let child = cx.machine.world.add_thread(Thread {
+        process,
+        readings,
+        priority: priority.inherited(),
+        affinity,
+        ..Thread::default()
+    });
     cx.machine.target().adopt(child, tid as i32)?;
     let (seen_tid, pointer) =
         (cx.new_id(tid as i32), cx.machine.registers(child)?.thread_pointer());

@@ -3,12 +3,13 @@
 
 use syscalls::Sysno;
 
+use super::clocks::{cpu_clock, real_clock};
 use super::context::CallContext;
 use super::table::{Handled, handled};
 use super::{Action, Request, fail};
 use crate::arch::{Call, abi};
 use crate::error::Result;
-use crate::model::{Base, Deadline, SECOND, Timer, TimerKey, bit};
+use crate::model::{Base, CpuClock, Deadline, SECOND, Timer, TimerKey, bit};
 use crate::schedule::ProcessId;
 
 /// The size of a `struct sigevent`.
@@ -47,6 +48,7 @@ fn timer<'a>(cx: &'a mut CallContext, key: TimerKey) -> &'a mut Timer {
 }
 
 fn time_left_on(cx: &mut CallContext, key: TimerKey) -> u64 {
+    cx.machine.world.update_cpu_timers(owner(cx, key));
     let (timers, time) = cx.machine.world.timers_mut(owner(cx, key));
     timers.get(key).left(time)
 }
@@ -54,7 +56,9 @@ fn time_left_on(cx: &mut CallContext, key: TimerKey) -> u64 {
 fn overruns(cx: &mut CallContext, request: &Request) -> Result<Action> {
     let live = |cx: &mut CallContext| {
         Ok(match cx.call(request)? {
-            0.. if cx.is_virtual() => timer(cx, TimerKey::Posix(request.int(0))).overruns() as i64,
+            0.. if cx.is_virtual() => {
+                timer(cx, TimerKey::Posix(request.int(0))).last_overruns as i64
+            }
             result => result,
         })
     };
@@ -131,11 +135,21 @@ fn set_timer(cx: &mut CallContext, call: &Call, key: TimerKey, at: usize) -> Res
             let on_wall = cx.procfs().descriptor_info(call.int(0)).contains("clockid: 0\n");
             timer(cx, key).base = if on_wall { Base::Wall } else { Base::Monotonic };
         }
-        let base = timer(cx, key).base;
+        if let (TimerKey::Interval(1..), true) = (key, cx.is_virtual()) {
+            timer(cx, key).cpu_clock = Some(CpuClock::Process(cx.own().process));
+        }
+        cx.machine.world.update_cpu_timers(owner(cx, key));
+        let Timer { base, cpu_clock, .. } = *timer(cx, key);
         let (is_virtual, now) = (cx.is_virtual(), cx.time().reading(Some(base)));
-        let absolute = at == 2 && call.int(1) & libc::TIMER_ABSTIME != 0;
-        let next =
-            if absolute { cx.deadline_at(base, value.into()) } else { cx.time().after(value) };
+        let mut absolute = at == 2 && call.int(1) & libc::TIMER_ABSTIME != 0;
+        let used = cpu_clock
+            .filter(|_| std::mem::take(&mut absolute))
+            .map_or(0, |clock| cx.machine.world.read_cpu_clock(clock));
+        let next = if absolute {
+            cx.deadline_at(base, value.into())
+        } else {
+            cx.time().after(value.saturating_sub(used))
+        };
         let timer = timer(cx, key);
         // A time that has passed counts each interval since.
         let overdue =
@@ -170,22 +184,24 @@ fn create(cx: &mut CallContext, request: &Request) -> Result<Action> {
         process.int(request[1] + offset).filter(|_| request[1] != 0).map(|value| value as i32)
     };
     let (signal, notify) = (field(8).unwrap_or(libc::SIGALRM), field(12));
-    let mut call = request.call;
+    let mut call = request.with(0, real_clock(cx, request.int(0)));
     if notify == Some(libc::SIGEV_THREAD_ID) {
         process.write(abi::SCRATCH, &process.read_some(request[1], SIGEVENT_SIZE));
         process.write_int(abi::SCRATCH + 16, cx.ids().real(field(16).unwrap_or(0)) as u32);
         cx.process_mut().signals.directed |= bit(signal);
         call = call.with(1, abi::SCRATCH);
     }
-    // In virtual time, processor time passes as all time does.
-    if cx.is_virtual() && Base::of(request.int(0)).is_none() {
+    // In virtual time, the model counts processor time.
+    let cpu_clock = cpu_clock(cx, request.int(0)).filter(|_| cx.is_virtual());
+    if cpu_clock.is_some() {
         call = call.with(0, libc::CLOCK_MONOTONIC as u64);
     }
     let result = cx.call(&call)?;
     if let Some(id) = cx.procfs().int(request[2]).filter(|_| result == 0) {
         let timer = timer(cx, TimerKey::Posix(id as i32));
         timer.signal = (notify != Some(libc::SIGEV_NONE)).then_some(signal);
-        timer.base = Base::of(request.int(0)).unwrap_or(Base::Monotonic);
+        (timer.base, timer.cpu_clock) =
+            (Base::of(request.int(0)).unwrap_or(Base::Monotonic), cpu_clock);
     }
     Ok(Action::Return(result))
 }

@@ -366,6 +366,29 @@ pub(super) fn is_nonblocking(cx: &CallContext, transfer: &Transfer) -> bool {
         || cx.procfs().descriptor_flags(transfer.file) & libc::O_NONBLOCK != 0
 }
 
+/// How long a read of a terminal waits for its first byte, if that is limited.
+fn terminal_time_out(cx: &mut CallContext, file: i32) -> Result<Option<u64>> {
+    /// In the kernel's `struct termios`: the local flags, and the control characters.
+    const FLAGS: u64 = 12;
+    const CHARACTERS: u64 = 17;
+    // A master has its slave's settings, and does not go by them.
+    let is_slave = cx.procfs().descriptor_name(file).starts_with("/dev/pts");
+    if !is_slave
+        || cx.call(&Call::new(libc::SYS_ioctl, &[file as u64, libc::TCGETS, abi::SCRATCH]))? != 0
+    {
+        return Ok(None);
+    }
+    let character = |index: usize| {
+        cx.procfs()
+            .int(abi::SCRATCH + CHARACTERS + index as u64)
+            .map_or(0, |word| u64::from(word as u8))
+    };
+    let is_raw =
+        cx.procfs().int(abi::SCRATCH + FLAGS).is_some_and(|flags| flags & libc::ICANON == 0);
+    Ok((is_raw && character(libc::VMIN) == 0)
+        .then(|| character(libc::VTIME) * crate::model::SECOND / 10))
+}
+
 fn read_input(
     cx: &mut CallContext,
     request: &Request,
@@ -373,8 +396,17 @@ fn read_input(
     kind: DescriptorKind,
     meta: &Metadata,
 ) -> Result<Action> {
-    let wait =
-        Wait::new(Awaited::Files(vec![(transfer.file, libc::POLLIN)]), None, Restart::OnRequest);
+    let patience = if kind == DescriptorKind::Device && cx.version() > Version::V1 {
+        terminal_time_out(cx, transfer.file)?
+    } else {
+        None
+    };
+    let deadline = cx.deadline_of(request, patience);
+    let wait = Wait::new(
+        Awaited::Files(vec![(transfer.file, libc::POLLIN)]),
+        deadline,
+        Restart::OnRequest,
+    );
     if cx.blocked_in_recording() {
         return cx.block_on(wait);
     }
@@ -421,7 +453,12 @@ fn read_input(
                 && !is_nonblocking(cx, transfer)
                 && transfer.flags_at.is_none_or(|_| meta.file_type().is_socket())
             {
-                return cx.block_on(wait);
+                let is_over = patience == Some(0) || (patience.is_some() && request.expired);
+                return if is_over {
+                    Ok(Action::Return(cx.keep(0, &[])))
+                } else {
+                    cx.block_on(wait)
+                };
             }
         }
         _ => {}

@@ -208,6 +208,15 @@ fn wait(cx: &mut CallContext, request: &Request) -> Result<Action> {
     if found > 0 || (wait.by_id && found == 0) {
         process.write(status, &process.read_some(abi::SCRATCH, size as usize));
     }
+    let (world, (usage, _)) = (&cx.machine.world, wait.buffers[1]);
+    if let Some(child) = world
+        .processes()
+        .iter()
+        .rposition(|child| found > 0 && i64::from(child.pid) == seen && cx.is_virtual())
+    {
+        cx.write_time(usage, world.processor_time_of(ProcessId(child)).into(), 1000);
+        cx.write_time(usage + 16, 0, 1000);
+    }
     cx.log(Answer::Live(seen));
     Ok(Action::Return(cx.keep(if wait.by_id { seen.min(0) } else { seen }, &wait.buffers)))
 }

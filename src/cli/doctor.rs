@@ -13,6 +13,29 @@ use crate::schedule::Outcome;
 use crate::tracee::gdb::Session;
 use crate::tracee::{Alarm, Launch, find_program};
 
+/// The first with `MAP_FIXED_NOREPLACE` and a filter that leaves speculation alone; with today's condition variables and
+/// rwlocks; and with version 3 of GDB/MI.
+const OLDEST_LINUX: (u32, u32) = (4, 17);
+const OLDEST_GLIBC: (u32, u32) = (2, 25);
+const OLDEST_GDB: (u32, u32) = (9, 1);
+
+/// Passes on a text whose last word begins with a version, unless that is too old.
+fn at_least(oldest: (u32, u32), text: String) -> Result<String> {
+    let mut numbers = text
+        .rsplit(' ')
+        .next()
+        .unwrap_or_default()
+        .split(|c: char| !c.is_ascii_digit())
+        .map(str::parse);
+    match (numbers.next(), numbers.next()) {
+        (Some(Ok(major)), Some(Ok(minor))) if (major, minor) < oldest => Err(Error::new(format!(
+            "{text} is too old: prep-gdb needs {}.{} or later",
+            oldest.0, oldest.1
+        ))),
+        _ => Ok(text),
+    }
+}
+
 fn start_true(for_gdb: bool) -> Result<Engine> {
     let file = find_program(Path::new("/bin/true"))?;
     let launch = Launch { file, arguments: vec![b"true".to_vec()], ..Launch::default() };
@@ -36,6 +59,10 @@ fn run_to_success(mut engine: Engine) -> Result<Engine> {
 }
 
 fn try_gdb(gdb: Option<&Path>) -> Result<String> {
+    // One that is too old does not get as far as MI.
+    if let Ok(version) = version_of(&gdb.unwrap_or(Path::new("gdb")).to_string_lossy(), "") {
+        at_least(OLDEST_GDB, version)?;
+    }
     let mut session = Session::start(gdb, false)?;
     let version = session.capture("show version")?.unwrap_or_default();
     let mut engine = start_true(true)?;
@@ -71,6 +98,11 @@ pub fn run(gdb: Option<&Path>) -> Result<u8> {
         "ptrace",
         traced.as_ref().map(|_| "a program can be traced".to_owned()).map_err(Clone::clone),
     )];
+    let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
+    checks.extend([
+        (true, "kernel", at_least(OLDEST_LINUX, format!("Linux {}", release.trim()))),
+        (true, "libc", at_least(OLDEST_GLIBC, format!("glibc {}", crate::sys::libc_version()))),
+    ]);
     if let Ok(engine) = &mut traced {
         let verdict = |holds: bool, yes: &str, no: &str, help: &str| {
             if holds { Ok(yes.to_owned()) } else { Err(Error::new(no).help(help)) }

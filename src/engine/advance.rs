@@ -72,6 +72,11 @@ impl Executor<'_> {
         let thread = self.slice.thread;
         if how == Resume::Step && self.machine.stop_kind(thread) != StopKind::Signal {
             self.machine.settle(thread)?;
+            // A signal that the thread has just sent itself comes before its next instruction.
+            if self.machine.has_signal(thread) {
+                let before = self.registers()?;
+                return self.interpret(thread, how, Event::Interrupted, &before);
+            }
         }
         let first_look = self.first_look();
         let (running, ticks) = (&*self.slice, self.own().clock.ticks);

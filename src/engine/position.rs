@@ -81,6 +81,10 @@ impl Executor<'_> {
             ![Decision::Go, Decision::Cut].contains(&decision) || self.slice.switch_wanted,
             !self.machine.state.replaying,
         );
+        let switching = switching
+            || (is_live
+                && !self.slice.ignores_priorities
+                && self.machine.world.is_outranked(self.slice.thread));
         let signal =
             if is_live { self.machine.signal_for_running(self.slice.thread)? } else { None };
         let too_long =

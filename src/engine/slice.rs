@@ -49,6 +49,8 @@ pub struct OpenSlice {
     /// otherwise to deliver a signal or to bound its size.
     pub seeking: bool,
     pub switch_wanted: bool,
+    /// Its thread was chosen although one of a higher priority could run, so that one does not end it.
+    pub ignores_priorities: bool,
     pub spin_check: SpinCheck,
     pub probing: Probing,
     /// With the clock and the program counter, this names where the thread stands.
@@ -94,6 +96,7 @@ impl OpenSlice {
             goal: None,
             seeking: false,
             switch_wanted: false,
+            ignores_priorities: machine.world.is_outranked(thread),
             spin_check: SpinCheck::default(),
             probing: Probing::default(),
             hits: None,

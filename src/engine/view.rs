@@ -103,6 +103,11 @@ impl View {
         self.machine.world.time.spend(nanoseconds);
     }
 
+    /// The same for time that the threads only loop through.
+    pub fn skip_time(&mut self, nanoseconds: u64) {
+        self.machine.world.skip_to(self.time.after(nanoseconds));
+    }
+
     /// How long an isolated run has been going, less the times when prep-gdb itself did not run.
     pub fn active_time(&self) -> Duration {
         self.machine.limits.active

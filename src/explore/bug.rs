@@ -67,7 +67,9 @@ impl Bug {
             !matches!(self.failure, Failure::Deadlock | Failure::Timeout | Failure::UnexpectedPass)
         });
         let line = said.map(|lines| {
-            lines.iter().take(2).map(|line| line.trim()).collect::<Vec<_>>().join(" ")
+            let words = lines.iter().flat_map(|line| line.split_whitespace());
+            // GoogleTest heads each complaint with its place and this word.
+            words.filter(|&word| word != "Failure").collect::<Vec<_>>().join(" ")
         });
         line.map_or_else(
             || self.failure.to_string(),

@@ -20,6 +20,7 @@ use super::op::{Kind, Op};
 use super::profile::{Knowledge, wait_kind};
 use super::skips::Skips;
 use super::watched::Reading;
+use crate::calls::reads_clock;
 use crate::engine::{Point, SliceView, View};
 use crate::error::Result;
 use crate::machine::Arrivals;
@@ -45,6 +46,8 @@ const LONGEST_YIELD: u64 = 200;
 /// loop that polls use up its tries.
 const EARLY_WAKES: u32 = 3;
 const LONG_WAIT: u64 = 50_000_000;
+/// While all threads spin on a clock, each step takes this many nanoseconds.
+const CLOCK_STEP: u64 = 1_000_000;
 
 #[derive(Clone, Copy)]
 struct Yield {
@@ -92,6 +95,8 @@ pub struct Liveness {
     pub delays: Delays,
     /// The one candidate is a sleeper that the loops of the others wait for.
     is_awaited: bool,
+    /// A thread has read a clock since the last step.
+    reads_clock: bool,
 }
 
 impl Liveness {
@@ -115,6 +120,7 @@ impl Liveness {
             skips,
             delays: Delays::new(max_delay),
             is_awaited,
+            reads_clock: false,
         }
     }
 
@@ -134,6 +140,7 @@ impl Liveness {
         let done = in_slice.saturating_sub(before)
             + if let Point::Step(_) = point { STOP_EFFORT } else { 0 };
         (self.counted, self.effort) = (in_slice, self.effort + done);
+        self.reads_clock |= matches!(point, Point::AfterCall(call) if reads_clock(call.number));
         // Making a thread is progress, however long it takes to make them all.
         let creates = matches!(point, Point::AfterCall(call) if view.creates_thread(&call));
         let account = self.account(view.running());
@@ -317,7 +324,7 @@ impl Liveness {
         self.is_awaited = sleeper.is_some();
         if let (None, Some(timer)) = (sleeper, view.next_timer()) {
             let left = timer.saturating_sub(view.now());
-            view.spend_time(left);
+            view.skip_time(left);
             view.refresh(false)?;
         }
         Ok(sleeper)
@@ -348,7 +355,12 @@ impl Liveness {
             .any(|thread| yield_of(thread).is_some_and(|yielded| yielded.awaited.is_some()));
         let all_loop =
             !able.is_empty() && able.iter().all(|thread| self.accounts[thread.index()].loops);
-        if !all_spin || view.next_deadline().is_some() || view.awaits_peers() {
+        // A coarse clock gives a loop the same reading again and again, and yet ends it.
+        let reads_clock = std::mem::take(&mut self.reads_clock);
+        if all_spin && reads_clock && view.next_deadline().is_none() {
+            view.skip_time(CLOCK_STEP);
+        }
+        if !all_spin || reads_clock || view.next_deadline().is_some() || view.awaits_peers() {
             self.alive = self.steps;
         } else if self.steps > self.alive + 2 * LONGEST_YIELD {
             view.declare_livelock();

@@ -3,6 +3,9 @@
 //! Every breakpoint is taken out, and the threads take fair turns at nearly their own speed. If the
 //! program ends, the run is judged like any other. If it does not, it has hung only where the time
 //! was its own.
+//!
+//! A program may also work until its clock says that a second is over, which takes far longer at a stop for each call. So
+//! in the second half its time passes at least as fast as ours. That could set a watchdog off, so a failure then does not count.
 
 use std::time::{Duration, Instant};
 
@@ -109,21 +112,30 @@ fn own_processor_time() -> Duration {
     clock_gettime(ClockId::CLOCK_THREAD_CPUTIME_ID).map_or(Duration::ZERO, Duration::from)
 }
 
-/// Lets the run go on to its end or its limit. One that has not hung keeps [`EndReason::OutOfTime`].
-pub fn run(engine: &mut Engine, limits: &Limits) -> Result<()> {
+/// Lets the run go on to its end or its limit. One that has not hung keeps [`EndReason::OutOfTime`]. Returns whether it has
+/// ended by itself after its time was hurried.
+pub fn run(engine: &mut Engine, limits: &Limits) -> Result<bool> {
     if let Some(mut slice) = engine.slice()
         && slice.has_stalled()
         && slice.declare_starvation()?
     {
-        return engine.step(&mut RoundRobin::default()).map(drop);
+        return engine.step(&mut RoundRobin::default()).map(|_| false);
     }
     engine.unwatch_everything()?;
     engine.set_timeout(Some(Instant::now() + limits.overtime));
     let half_time = engine.active_time() + limits.overtime / 2;
     let ([user, system], tracer) = (engine.processor_times(), own_processor_time());
     let (mut policy, mut idle) = (Unsteered::default(), Duration::ZERO);
+    let (mut hurried_from, mut is_hurried) = (None, false);
     loop {
         let (before, was_idle) = (engine.active_time(), engine.is_between_turns());
+        let has_use_for_time = engine.next_deadline().is_some() || policy.last_poll > half_time;
+        if before > half_time && has_use_for_time {
+            let (real, own) = *hurried_from.get_or_insert((before, engine.now()));
+            let behind = (own + (before - real).as_nanos() as u64).saturating_sub(engine.now());
+            engine.spend_time(behind);
+            is_hurried |= behind > 0;
+        }
         match engine.step(&mut policy)? {
             Advance::Ended(_) => break,
             Advance::Running if was_idle && engine.is_between_turns() && engine.awaits_peers() => {
@@ -142,7 +154,7 @@ pub fn run(engine: &mut Engine, limits: &Limits) -> Result<()> {
         engine.reopen();
         engine.conclude(Outcome::Timeout);
     }
-    Ok(())
+    Ok(is_hurried && engine.outcome() != Some(Outcome::Timeout))
 }
 
 #[cfg(test)]

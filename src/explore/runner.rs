@@ -287,15 +287,19 @@ impl Runner {
     /// Runs to the end, under a policy for as long as the limit allows, and judges the result.
     pub fn finish(&mut self, engine: &mut Engine, policy: &mut dyn Policy) -> Result<Ran> {
         engine.options_mut().follows_exec = false;
-        let mut released_at = None;
+        let (mut released_at, mut was_hurried) = (None, false);
         while !matches!(engine.step(policy)?, Advance::Ended(_)) {
             if self.is_late(engine) {
                 released_at = Some(engine.tally().switches);
-                overtime::run(engine, &self.limits)?;
+                was_hurried = overtime::run(engine, &self.limits)?;
             }
         }
         self.learn_effects(engine);
-        Ok(Ran { verdict: self.judge(engine)?, released_at })
+        let verdict = match self.judge(engine)? {
+            Verdict::Failed(_) if was_hurried => Verdict::TooSlow,
+            verdict => verdict,
+        };
+        Ok(Ran { verdict, released_at })
     }
 
     /// The same for a run from [`Self::for_replay`], whose policy is in charge to the end.

@@ -9,6 +9,7 @@ use super::runner::Runner;
 use super::search::{FailedRun, Found, Pass, Search};
 use crate::engine::{Choice, Decision, Point, Policy, SliceView, View};
 use crate::error::Result;
+use crate::machine::EndReason;
 use crate::policy::RoundRobin;
 use crate::schedule::{Outcome, Provenance, Slice};
 
@@ -51,6 +52,10 @@ impl Search {
             Sequential { most_threads, is_concurrent: false, round_robin: RoundRobin::default() };
         let mut engine = runner.fresh()?;
         let ran = runner.finish(&mut engine, &mut policy)?;
+        if engine.end_reason() == Some(&EndReason::NeedsRealFiles) {
+            drop(engine);
+            return self.run_if_sequential();
+        }
         if policy.is_concurrent || engine.threads().len() > most_threads {
             return Ok(None);
         }

@@ -16,7 +16,7 @@ use super::skips::Trials;
 use super::strategies::{ChoicePoint, InOrder, Strategy};
 use super::trace::Trace;
 use crate::error::Result;
-use crate::machine::Fact;
+use crate::machine::{EndReason, Fact};
 use crate::schedule::{Outcome, Provenance, Schedule, Tally, ThreadId};
 
 pub struct Finished {
@@ -133,6 +133,10 @@ impl Worker {
         let (mut engine, probes) = runner.probed(purpose, &plan.knowledge)?;
         let mut driver = Driver::new(&plan, probes, strategy, trials);
         let ran = runner.finish(&mut engine, &mut driver)?;
+        if engine.end_reason() == Some(&EndReason::NeedsRealFiles) {
+            drop((driver, engine));
+            return self.run_once(plan, purpose, strategy, trials);
+        }
 
         let (mut bug, mut schedule) = (None, None);
         match &ran.verdict {

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
 
 use rustc_hash::FxHashSet;
@@ -17,11 +18,13 @@ pub struct FilePlan {
     pub leftovers: Arc<FxHashSet<u32>>,
     /// What the first run that passed has done.
     passed: Arc<Mutex<Option<Arc<Changes>>>>,
+    /// A run has found that it cannot have private files.
+    is_forgone: Arc<AtomicBool>,
 }
 
 impl FilePlan {
     pub fn new(is_private: bool, leftovers: Arc<FxHashSet<u32>>) -> Self {
-        Self { is_private, leftovers, passed: Arc::default() }
+        Self { is_private, leftovers, ..Self::default() }
     }
 
     pub fn note_pass(&self, changes: impl FnOnce() -> Arc<Changes>) {
@@ -36,6 +39,7 @@ impl FilePlan {
 #[derive(Default)]
 pub struct Files {
     pub is_private: bool,
+    is_forgone: Arc<AtomicBool>,
     /// The folder in which the run began.
     home: PathBuf,
     pub(super) leftovers: Arc<FxHashSet<u32>>,
@@ -52,10 +56,17 @@ impl Files {
     pub fn new(plan: &FilePlan, home: PathBuf) -> Self {
         Self {
             home,
-            is_private: plan.is_private,
+            is_private: plan.is_private && !plan.is_forgone.load(Ordering::Relaxed),
+            is_forgone: Arc::clone(&plan.is_forgone),
             leftovers: Arc::clone(&plan.leftovers),
             ..Self::default()
         }
+    }
+
+    /// From now on, this run and the later ones of its plan change the real files. Returns whether that is news.
+    pub fn forgo_privacy(&mut self) -> bool {
+        self.is_forgone.store(true, Ordering::Relaxed);
+        std::mem::take(&mut self.is_private)
     }
 
     /// Relative to the folder in which the run began, since a checkout in another folder is the same checkout.
@@ -98,6 +109,7 @@ impl Files {
             appended: self.appended.clone(),
             created: Vec::new(),
             home: self.home.clone(),
+            is_forgone: Arc::clone(&self.is_forgone),
             ..*self
         })
     }

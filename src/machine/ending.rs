@@ -4,6 +4,7 @@ use super::Machine;
 use super::facts::Fact;
 use crate::arch::{Call, ROBUST_LIST_SIZE, abi};
 use crate::error::Result;
+use crate::model::IpcKind;
 use crate::schedule::{Outcome, ThreadId};
 
 /// Why a run ended as a time-out or a divergence, where the engine knows more than the policy.
@@ -19,6 +20,8 @@ pub enum EndReason {
     OtherCall(String),
     /// The time limit was reached, which says nothing about whether the run would have ended.
     OutOfTime,
+    /// The run began with private files and cannot go on with them. The next one has the real files.
+    NeedsRealFiles,
     /// Something else has ended the process.
     Killed,
 }
@@ -105,6 +108,20 @@ impl Drop for Machine {
     fn drop(&mut self) {
         for target in &mut self.targets {
             target.finish(false);
+        }
+        // A search makes thousands of runs, and ends many before they have cleared up.
+        for (&(kind, _), object) in self
+            .world
+            .ipc_objects
+            .iter()
+            .filter(|(_, object)| object.is_private && self.options.isolated)
+        {
+            let control = match kind {
+                IpcKind::Queue => libc::SYS_msgctl,
+                IpcKind::Semaphores => libc::SYS_semctl,
+                IpcKind::Memory => libc::SYS_shmctl,
+            };
+            crate::sys::remove_ipc_object(control, object.real);
         }
         self.reap_orphans();
     }

@@ -2,8 +2,9 @@
 
 use std::path::PathBuf;
 
-use super::Machine;
+use super::{EndReason, Machine};
 use crate::files::is_kernels;
+use crate::schedule::Outcome;
 
 /// They are in the order of how likely each is to make a program behave otherwise than natively.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -49,6 +50,17 @@ impl Machine {
         if self.options.isolated {
             self.learn(Fact::SharesWithOtherRuns);
             self.note(format!("the program {what}, which cannot be isolated: each run sees what the last has done to it"));
+        }
+    }
+
+    /// The program is about to put itself out of reach of private files, so the later runs of its search use the real
+    /// ones. So does this, if it has no private file yet, and otherwise it is given up. `what` follows "the program".
+    pub fn forgo_private_files(&mut self, what: &str) {
+        if self.options.isolated && self.files.forgo_privacy() {
+            self.note_shared(what);
+            if !self.files.changes.is_empty() {
+                self.give_up(Outcome::Timeout, EndReason::NeedsRealFiles);
+            }
         }
     }
 

@@ -149,11 +149,13 @@ impl Machine {
         let id = self.world.thread(thread).process;
         self.enter_process(id)?;
         self.take_back_from_gdb()?;
+        // A parent that ignores SIGCHLD leaves nothing of its child to ask afterwards.
+        let parent = self.parent_of(id);
         self.terminating()?.end_process(thread, outcome)?;
         self.forget_lingering(id);
         self.world.end_process(id, outcome);
         self.reap_orphans();
-        self.parent_of(id).into_iter().for_each(|parent| self.world.wake_parent(parent));
+        parent.into_iter().for_each(|parent| self.world.wake_parent(parent));
         // Its parent gets SIGCHLD, and any other may get SIGHUP.
         self.world
             .process_ids()

@@ -4,10 +4,12 @@
 //! delivers it at the start of a slice, where a position says when. Replay drops the signals that
 //! really come and delivers the recorded ones.
 
+use nix::unistd::{Pid, getsid};
+
 use super::Machine;
 use crate::arch::{Call, SAVED_SIGNAL_MASK, abi};
 use crate::error::Result;
-use crate::model::{Awaited, Effect, Held, Process, TimerKey, Wait, bit, is_fault, signal_effect};
+use crate::model::{Awaited, Effect, Held, Process, Wait, bit, is_fault, signal_effect};
 use crate::schedule::{ProcessId, SignalInfo, ThreadId};
 use crate::sys::requests;
 use crate::tracee::{Event, Guarding, Resume, SignalSets, StopKind};
@@ -52,7 +54,9 @@ impl Machine {
             self.world.retry_soon();
         }
         // The terminal sends Ctrl-C to the program too, but it is meant for prep-gdb.
-        let from_terminal = info.number == libc::SIGINT && info.code == libc::SI_KERNEL;
+        let from_terminal = info.number == libc::SIGINT
+            && info.code == libc::SI_KERNEL
+            && getsid(Some(Pid::from_raw(self.procfs_of(thread).pid))) == getsid(None);
         let has_ended = self.world.process_of(thread).outcome().is_some();
         if self.state.replaying
             || has_ended
@@ -73,15 +77,7 @@ impl Machine {
             return;
         }
         self.world.ids.disguise_sender(&mut info);
-        if info.code == libc::SI_TIMER && self.world.time.is_virtual() {
-            let overruns = self
-                .world
-                .process_mut(id)
-                .timers
-                .get(TimerKey::Posix(info.fields[0] as i32))
-                .overruns();
-            info.fields[0] = info.fields[0] & 0xffff_ffff | overruns << 32;
-        }
+        self.count_overruns(id, &mut info);
         // Like the kernel, prefer the main thread.
         let main = self.world.process(id).main;
         let thread = if for_process && self.accepts(main, info.number) { main } else { thread };

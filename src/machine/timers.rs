@@ -33,12 +33,42 @@ impl Machine {
     }
 
     pub(super) fn fire_timers(&mut self, process: ProcessId) -> Result<()> {
+        if self.world.process(process).timers.is_empty() {
+            return Ok(());
+        }
+        self.world.update_cpu_timers(process);
+        for (key, signal) in self.world.process(process).timers.backed_up() {
+            let is_pending = self
+                .world
+                .live_in(process)
+                .next()
+                .is_some_and(|host| self.is_pending(host, signal));
+            self.world.process_mut(process).timers.get(key).is_paused = is_pending;
+        }
         let due = self.world.process(process).timers.due(&self.world.time);
         let Some(host) = self.world.live_in(process).next().filter(|_| !due.is_empty()) else {
             return Ok(());
         };
         self.complete_passing_call()?;
         due.into_iter().try_for_each(|timer| self.fire(process, host, &timer))
+    }
+
+    fn is_pending(&self, host: ThreadId, signal: i32) -> bool {
+        (self.signal_sets(host).pending | self.world.process_of(host).signals.held_for(host))
+            & bit(signal)
+            != 0
+    }
+
+    /// In virtual time, gives a timer's signal the overruns that the model has counted.
+    pub fn count_overruns(&mut self, process: ProcessId, info: &mut SignalInfo) {
+        if info.code == libc::SI_TIMER && self.world.time.is_virtual() {
+            let (timers, time) = self.world.timers_mut(process);
+            let timer = timers.get(TimerKey::Posix(info.fields[0] as i32));
+            if timer.is_paused && timer.next.is_some_and(|next| time.is_due(next)) {
+                timer.expire(time);
+            }
+            info.fields[0] = info.fields[0] & 0xffff_ffff | timer.take_overruns() << 32;
+        }
     }
 
     fn fire(
@@ -48,11 +78,7 @@ impl Machine {
         &Timer { key, signal, .. }: &Timer,
     ) -> Result<()> {
         let signal = signal.unwrap_or(libc::SIGALRM);
-        let is_pending = matches!(key, TimerKey::Posix(_))
-            && (self.signal_sets(host).pending
-                | self.world.process(process).signals.held_for(host))
-                & bit(signal)
-                != 0;
+        let is_pending = matches!(key, TimerKey::Posix(_)) && self.is_pending(host, signal);
         let (timers, time) = self.world.timers_mut(process);
         let timer = timers.get(key);
         let is_overrun = is_pending && timer.expirations > 0;
@@ -60,6 +86,7 @@ impl Machine {
             timer.expirations = 0;
         }
         timer.expire(time);
+        timer.is_paused |= is_overrun;
         let is_blocked = |thread: ThreadId| self.signal_sets(thread).blocked & bit(signal) != 0;
         let found = match key {
             // A timer has one signal on its way at most. Its other expirations are overruns.

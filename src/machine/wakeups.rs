@@ -33,6 +33,8 @@ impl Machine {
             self.poll_files(Duration::ZERO)?;
         }
         self.refresh_memory(poll);
+        // A terminal turns some of what is written to it into signals, a little later.
+        let poll = poll || (thorough && self.world.network.has_latency);
         self.world.process_ids().try_for_each(|process| self.refresh_signals(process, poll))
     }
 

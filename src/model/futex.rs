@@ -1,4 +1,4 @@
-//! Futex queues, after futex(2). Waiters are woken in order of arrival.
+//! Futex queues, after futex(2). Waiters are woken in order of priority, and then of arrival.
 //!
 //! A thread whose time is up, or that a signal has come for, stays in its queue until it runs. A wake
 //! that comes first therefore wins, as it can in the kernel, and replay needs no record of the race.
@@ -51,7 +51,12 @@ impl World {
     }
 
     pub fn enqueue(&mut self, thread: ThreadId, key: FutexKey) {
-        self.futexes.0.entry(key).or_default().push_back(thread);
+        let priority = self.thread(thread).priority.level;
+        let queue = self.futexes.0.get(&key).into_iter().flatten().rev();
+        let behind =
+            queue.take_while(|&&other| self.thread(other).priority.level < priority).count();
+        let queue = self.futexes.0.entry(key).or_default();
+        queue.insert(queue.len() - behind, thread);
     }
 
     /// Takes a thread out of the queue that it joined to wait for `what`, if it is still there.

@@ -148,6 +148,7 @@ pub struct Thread {
     pub readings: [Option<i128>; 2],
     /// The processors that it has asked for. In truth all threads stay on one.
     pub affinity: Option<Vec<u8>>,
+    pub priority: super::Priority,
 }
 
 impl Thread {

@@ -30,6 +30,18 @@ pub struct Deadline {
     /// How long a wait it was when it began.
     pub length: u64,
     pub real: Instant,
+    /// It is a reading of the wall clock, and so moves when that is set.
+    pub is_on_wall: bool,
+}
+
+/// A file's times in virtual time.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct FileTimes {
+    /// Of its last change, of its inode's, of its last use and of its birth: the real time, and what the program has seen for that.
+    pub seen: [Option<(i128, i128)>; 4],
+    /// When the run has first written it, and when last if the program has not looked since.
+    pub first_written: Option<i128>,
+    pub written: Option<i128>,
 }
 
 /// The clocks that a deadline can be given in.
@@ -120,6 +132,7 @@ impl Time {
             at: self.now.saturating_add(length),
             length,
             real: Instant::now() + Duration::from_nanos(length),
+            is_on_wall: false,
         }
     }
 
@@ -139,7 +152,7 @@ impl Time {
     pub(super) fn at(&self, base: Base, reading: i128, last_offset: Option<i128>) -> Deadline {
         let from = |now: i128| self.after((reading - now).clamp(0, u64::MAX.into()) as u64);
         if self.is_virtual() {
-            return from(self.reading(Some(base)));
+            return Deadline { is_on_wall: base == Base::Wall, ..from(self.reading(Some(base))) };
         }
         let real = from(base.read());
         // The program has added a fixed length to its own last reading. Counting from that gives the

@@ -3,6 +3,7 @@
 
 use std::time::{Duration, Instant};
 
+use super::processor_time::CpuClock;
 use super::signals::bit;
 use super::time::{Base, Deadline, Time};
 
@@ -40,6 +41,13 @@ pub struct Timer {
     pub interval: u64,
     /// How often it has expired since it was read, or since its signal was last sent anew.
     pub expirations: u64,
+    /// The overruns that came with its last signal.
+    pub last_overruns: u64,
+    /// In virtual time: the processor time that it runs on, and how far that was last behind logical time.
+    pub cpu_clock: Option<CpuClock>,
+    pub lag: u64,
+    /// Nothing is gained by waiting for it: that clock stands still, or its last signal has not been taken.
+    pub is_paused: bool,
 }
 
 impl Timer {
@@ -52,8 +60,11 @@ impl Timer {
             .map(|past| Deadline { length: self.interval, ..time.after(self.interval - past) });
     }
 
-    pub fn overruns(&self) -> u64 {
-        self.expirations.saturating_sub(1).min(i32::MAX as u64)
+    /// Its signal is being taken.
+    pub fn take_overruns(&mut self) -> u64 {
+        (self.last_overruns, self.is_paused) =
+            (self.expirations.saturating_sub(1).min(i32::MAX as u64), false);
+        self.last_overruns
     }
 
     /// An armed timer never reads as zero.
@@ -85,6 +96,10 @@ impl Timers {
                 next: None,
                 interval: 0,
                 expirations: 0,
+                last_overruns: 0,
+                cpu_clock: None,
+                lag: 0,
+                is_paused: false,
             });
             self.0.len() - 1
         });
@@ -112,7 +127,24 @@ impl Timers {
     /// When the armed timers are due. In real time there are none here, since the kernel sets those
     /// off.
     pub fn deadlines(&self, time: &Time) -> impl Iterator<Item = Deadline> {
-        self.0.iter().filter(|_| time.is_virtual()).filter_map(|timer| timer.next)
+        self.0
+            .iter()
+            .filter(|timer| time.is_virtual() && !timer.is_paused)
+            .filter_map(|timer| timer.next)
+    }
+
+    pub(super) fn deadlines_mut(&mut self) -> impl Iterator<Item = &mut Deadline> {
+        self.0.iter_mut().filter_map(|timer| timer.next.as_mut())
+    }
+
+    pub(super) fn cpu_clocks(&self) -> Vec<(TimerKey, CpuClock)> {
+        self.0.iter().filter_map(|timer| Some((timer.key, timer.cpu_clock?))).collect()
+    }
+
+    /// The timers whose last signal had not been taken, with that signal.
+    pub fn backed_up(&self) -> Vec<(TimerKey, i32)> {
+        let paused = self.0.iter().filter(|timer| timer.is_paused && timer.cpu_clock.is_none());
+        paused.filter_map(|timer| Some((timer.key, timer.signal?))).collect()
     }
 
     /// The timers that the engine must set off now.
@@ -128,7 +160,8 @@ impl Timers {
             let is_coming = |next: Deadline| {
                 time.is_virtual() || timer.interval > 0 || Instant::now() < next.real + LATENESS
             };
-            let counts_processor_time = matches!(timer.key, TimerKey::Interval(1..));
+            let counts_processor_time =
+                matches!(timer.key, TimerKey::Interval(1..)) || timer.cpu_clock.is_some();
             timer.next.is_some_and(is_coming)
                 && !counts_processor_time
                 && timer.signal.is_some_and(|signal| caught & bit(signal) != 0)

@@ -142,6 +142,7 @@ impl World {
             process: id,
             seen_tid: pid,
             readings: creator.readings,
+            priority: creator.priority.inherited(),
             affinity: creator.affinity.clone(),
             ..Thread::default()
         };

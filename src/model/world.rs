@@ -7,8 +7,9 @@ use super::ids::Ids;
 use super::memory::Memory;
 use super::network::Network;
 use super::process::{Life, Process};
+use super::system_v::{IpcKind, IpcObject};
 use super::thread::{Awaited, CallState, State, Thread, Wait};
-use super::time::{Base, Deadline, Time};
+use super::time::{Base, Deadline, FileTimes, Time};
 use super::timers::Timers;
 use crate::schedule::{ProcessId, Slice, Tally, ThreadId};
 
@@ -35,9 +36,12 @@ pub struct World {
     pub(super) current_process: ProcessId,
     /// How busy time stood when that slice began.
     began_at: u64,
-    /// In virtual time: when each file was last changed, by its inode, and the seconds of the times that
-    /// the program has given to files.
-    pub file_times: FxHashMap<u64, i128>,
+    /// Some thread has had a real-time priority.
+    pub(super) has_priorities: bool,
+    /// By the ids that the program sees.
+    pub ipc_objects: FxHashMap<(IpcKind, i32), IpcObject>,
+    /// In virtual time: the times of files by their inodes, and the seconds of those that the program has given to files.
+    pub file_times: FxHashMap<u64, FileTimes>,
     pub chosen_times: FxHashSet<u64>,
     tally: Tally,
 }
@@ -62,6 +66,8 @@ impl World {
             current_process: ProcessId::FIRST,
             tally: Tally::default(),
             began_at: 0,
+            has_priorities: false,
+            ipc_objects: FxHashMap::default(),
             file_times: FxHashMap::default(),
             chosen_times: FxHashSet::default(),
         }
@@ -187,7 +193,10 @@ impl World {
     }
 
     pub fn runnable(&self) -> impl Iterator<Item = ThreadId> {
-        self.pollable.iter().copied().filter(|&thread| self.can_run(thread))
+        self.pollable
+            .iter()
+            .copied()
+            .filter(|&thread| self.can_run(thread) && !self.is_outranked(thread))
     }
 
     pub fn others_can_run(&self, thread: ThreadId) -> bool {
@@ -248,6 +257,18 @@ impl World {
     pub fn note_reading(&mut self, thread: ThreadId, base: Base, reading: i128) {
         let offset = self.time.set_reading(base, reading);
         self.thread_mut(thread).readings[base as usize] = Some(offset);
+    }
+
+    /// In virtual time. What waits until that clock has some reading ends that much sooner or later.
+    pub fn set_wall_clock(&mut self, reading: i128) {
+        let change = (reading - self.time.reading(Some(Base::Wall))) as i64;
+        self.time.set_reading(Base::Wall, reading);
+        let waits =
+            self.threads.iter_mut().filter_map(|thread| thread.wait_mut()?.deadline.as_mut());
+        let timers = self.processes.iter_mut().flat_map(|process| process.timers.deadlines_mut());
+        for deadline in waits.chain(timers).filter(|deadline| deadline.is_on_wall) {
+            deadline.at = deadline.at.saturating_add_signed(-change);
+        }
     }
 
     /// The deadline of a thread's wait until a clock has this reading.

@@ -23,13 +23,14 @@ const CONTEXT: u32 = 5;
 const OUTPUT_LINES: usize = 40;
 
 fn site(site: &Site, images: &[Option<&'static Image>]) -> Value {
-    let (file, line) = (phrases::source_file(site, images), site.source.line);
+    let (file, line) = phrases::telling_line(site, images).unzip();
+    let line = line.unwrap_or(0);
     let lines =
         (line.saturating_sub(CONTEXT).max(1)..=line.saturating_add(CONTEXT)).filter_map(|number| {
             let text: String = source_line(file.as_ref()?, number)?.chars().take(300).collect();
             Some(json!([number, printable(&text)]))
         });
-    json!({"place": printable(&site.source.to_string()), "line": line, "source": lines.collect::<Vec<_>>()})
+    json!({"place": printable(&site.whereabouts()), "line": line, "source": lines.collect::<Vec<_>>()})
 }
 
 /// The threads of the failure, each with what it does there and the last row in which it runs.

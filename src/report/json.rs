@@ -40,7 +40,7 @@ pub fn add_explanation(value: &mut Value, finding: Option<&Finding>) {
         let (place, known) = (witness.site.innermost(), &witness.circumstances);
         json!({
             "thread": witness.thread.0, "file": place.file, "line": place.line, "function": place.function,
-            "variable": witness.variable(), "operation": witness.site.operation, "locks": known.locks,
+            "variable": witness.variable(), "operation": witness.site.operation, "locks": known.locks, "stack": Vec::from_iter(known.stack.iter().map(ToString::to_string)),
         })
     };
     let diagnosis = finding.map(|finding| &finding.diagnosis);

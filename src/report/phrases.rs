@@ -10,7 +10,7 @@ use crate::schedule::{
 };
 
 /// The source file of a site, from the debug information of its module.
-pub fn source_file(site: &Site, images: &[Option<&'static Image>]) -> Option<PathBuf> {
+fn source_file(site: &Site, images: &[Option<&'static Image>]) -> Option<PathBuf> {
     let mut space = AddressSpace::default();
     space.load((*images.get(site.frame.module? as usize)?)?, 0, 0);
     let frames = space.frames_at(site.frame.offset.loaded(0));
@@ -19,6 +19,24 @@ pub fn source_file(site: &Site, images: &[Option<&'static Image>]) -> Option<Pat
         .find(|frame| frame.line == site.source.line)
         .or(frames.get(Frame::most_telling(&frames)?))?;
     Some(frame.file.clone()).filter(|_| frame.line > 0)
+}
+
+/// The file and the line that show a site best: its dependency's, if that can be found.
+pub fn telling_line(site: &Site, images: &[Option<&'static Image>]) -> Option<(PathBuf, u32)> {
+    let in_dependency = || {
+        let image = (*images.get(site.place.module? as usize)?)?;
+        let mut found = None;
+        image.debug_info()?.for_each_range(image.code_extent(), |range| {
+            if found.is_none() && range.file.ends_with(&site.within.file) {
+                found = Some((range.file.into(), site.within.line));
+            }
+        });
+        found
+    };
+    (site.within.line > 0)
+        .then(in_dependency)
+        .flatten()
+        .or_else(|| Some((source_file(site, images)?, site.source.line)))
 }
 
 /// `3 threads`, or `3 threads in 2 processes`.

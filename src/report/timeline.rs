@@ -113,6 +113,14 @@ pub fn what_happened(end: End, site: &Site) -> String {
             "is preempted after pthread_create".to_owned()
         }
         End::BeforeCall => with("is preempted", "before"),
+        // In the program's own module, these words are no system calls.
+        End::Reached { .. }
+            if site.place.module == site.frame.module
+                && ["read", "write", "update", "atomic"].contains(&site.operation.as_str()) =>
+        {
+            let access = operation(&Site { place: site.frame, ..site.clone() });
+            format!("is preempted before {}", access.unwrap_or_default())
+        }
         _ if site.place == site.frame
             || crate::mapping::SYNC_FUNCTIONS.iter().any(|(name, _)| *name == site.operation)
                 && site.operation != "pthread_create" =>

@@ -26,6 +26,24 @@ pub fn signal_thread(pid: i32, tid: i32, signal: i32) {
     unsafe { libc::syscall(libc::SYS_tgkill, pid, tid, signal) };
 }
 
+/// A thread's scheduling policy, and its real-time priority or 0.
+pub fn policy(tid: i32) -> (i32, i32) {
+    let mut parameters = libc::sched_param { sched_priority: 0 };
+    // SAFETY: the one pointer is to a live `sched_param`.
+    let policy = unsafe {
+        libc::sched_getparam(tid, &mut parameters);
+        libc::sched_getscheduler(tid)
+    };
+    (policy, parameters.sched_priority)
+}
+
+pub fn set_policy(tid: i32, policy: i32, priority: i32) {
+    // SAFETY: the one pointer is to a live `sched_param`, which is only read.
+    unsafe {
+        libc::sched_setscheduler(tid, policy, &libc::sched_param { sched_priority: priority })
+    };
+}
+
 /// Whether a descriptor of another process and one of ours are the same open file, position and all.
 pub fn shares_open_file(pid: i32, theirs: i32, ours: BorrowedFd) -> bool {
     const KCMP_FILE: i64 = 0;
@@ -58,6 +76,19 @@ pub fn socket_protocol(path: &str) -> String {
     // SAFETY: both strings end in NUL, and the length is the buffer's.
     unsafe { libc::getxattr(path.as_ptr(), name.as_ptr(), value.as_mut_ptr().cast(), value.len()) };
     String::from_utf8_lossy(&value).trim_end_matches('\0').to_owned()
+}
+
+/// `control` is the number of `msgctl`, `semctl` or `shmctl`.
+pub fn remove_ipc_object(control: i64, id: i32) {
+    assert!([libc::SYS_msgctl, libc::SYS_semctl, libc::SYS_shmctl].contains(&control));
+    // SAFETY: `IPC_RMID` is 0 and takes no pointer, wherever the call has its command.
+    unsafe { libc::syscall(control, id, 0, 0, 0) };
+}
+
+/// The version of the glibc that we run on.
+pub fn libc_version() -> String {
+    // SAFETY: it returns a static string that ends in NUL.
+    unsafe { std::ffi::CStr::from_ptr(libc::gnu_get_libc_version()) }.to_string_lossy().into_owned()
 }
 
 /// Runs the instruction on the processor that we are on.

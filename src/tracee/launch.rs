@@ -172,9 +172,7 @@ pub fn find_program(name: &Path) -> Result<PathBuf> {
             "it is not executable (permission denied)"
         }));
     }
-    let setuid = meta.mode() & libc::S_ISUID != 0 && meta.uid() != geteuid().as_raw();
-    let setgid = meta.mode() & 0o2010 == 0o2010 && meta.gid() != getegid().as_raw();
-    if setuid || setgid {
+    if gains_privileges(&path) {
         return Err(Error::new(format!("cannot trace {shown}: it is setuid or setgid"))
             .help("a traced program does not get those privileges; run a copy without the bit"));
     }
@@ -186,6 +184,14 @@ pub fn find_program(name: &Path) -> Result<PathBuf> {
         None if start.starts_with(b"#!") || start.starts_with(b"\x7fELF") => Ok(path),
         None => Err(unfit("it is neither an ELF program nor a script that starts with #!")),
     }
+}
+
+/// Whether running a file natively would change the user or the group.
+pub fn gains_privileges(path: &Path) -> bool {
+    path.metadata().is_ok_and(|meta| {
+        (meta.mode() & libc::S_ISUID != 0 && meta.uid() != geteuid().as_raw())
+            || (meta.mode() & 0o2010 == 0o2010 && meta.gid() != getegid().as_raw())
+    })
 }
 
 /// The build id of a program, or the hash of a script.

@@ -183,6 +183,11 @@ impl Procfs {
         }
     }
 
+    /// Its effective ones, a bit for each.
+    pub fn capabilities(&self) -> u64 {
+        field(&std::fs::read_to_string(self.path("status")).unwrap_or_default(), "CapEff:", 16)
+    }
+
     pub fn mappings(&self) -> Vec<Mapping> {
         let maps = fs::read(self.path("maps")).unwrap_or_default();
         let parse = |line: &str| {

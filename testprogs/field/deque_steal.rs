@@ -5,13 +5,16 @@ use crossbeam_deque::Worker;
 fn main() {
     let worker = Worker::new_lifo();
     let stealer = worker.stealer();
-    worker.push(1_u64);
-    let thief = std::thread::spawn(move || stealer.steal().success());
-    let mut taken = Vec::new();
+        (1..=8_u64).for_each(|task| worker.push(task));
+    let thief = std::thread::spawn(move || {
+        let own = Worker::new_lifo();
+        let _ = stealer.steal_batch(&own);
+        std::iter::from_fn(|| own.pop()).sum::<u64>()
+    });
     // Past its first capacity, and back.
-    (2..=66).for_each(|task| worker.push(task));
-    taken.extend(std::iter::from_fn(|| worker.pop()).take(65));
-    taken.extend(thief.join().unwrap());
-    taken.extend(std::iter::from_fn(|| worker.pop()));
-    assert_eq!(taken.iter().sum::<u64>(), (1..=66).sum());
+    (9..=70).for_each(|task| worker.push(task));
+    let popped: u64 = std::iter::from_fn(|| worker.pop()).take(68).sum();
+    (71..=80).for_each(|task| worker.push(task));
+    let stolen = thief.join().unwrap();
+    assert_eq!(popped + stolen + std::iter::from_fn(|| worker.pop()).sum::<u64>(), (1..=80).sum());
 }

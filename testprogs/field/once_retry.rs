@@ -3,7 +3,7 @@
 static NAME: spin::Once<&str> = spin::Once::new();
 
 fn main() {
-    let failing = std::thread::spawn(|| drop(NAME.try_call_once(|| Err(()))));
+    let failing = std::thread::spawn(|| NAME.try_call_once(|| Err(())).is_ok());
     assert_eq!(*NAME.call_once(|| "ready"), "ready");
     failing.join().unwrap();
 }

@@ -55,7 +55,17 @@ fn usage_errors_are_125() {
 #[test]
 fn doctor_tries_gdb() {
     let dir = Dir::new();
-    dir.run("doctor").expect(0).says(&["ok       ptrace", "ok       gdb", "GNU gdb"]);
+    dir.run("doctor").expect(0).says(&[
+        "ok       ptrace",
+        "ok       kernel",
+        "ok       libc",
+        "ok       gdb",
+        "GNU gdb",
+    ]);
+    dir.write("old", "#!/bin/sh\necho 'GNU gdb (Debian 8.2.1-2) 8.2.1'\n");
+    dir.shell("cp old gdb$$; chmod +x gdb$$; prep-gdb doctor --gdb ./gdb$$")
+        .expect(125)
+        .says(&["8.2.1 is too old", "9.1 or later"]);
     dir.run("doctor --gdb ./absent").expect(125).says(&["missing  gdb", "apt-get install gdb"]);
 }
 

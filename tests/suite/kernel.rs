@@ -5,8 +5,35 @@ use crate::support::*;
 
 for_each_program! {
     "kernel", is_exact_and_passes,
-    auxiliary_vector before_threads long_transfers old_conditions own_traps periodic_timers processor_time
-    rendezvous selecting varying_sources
+        auxiliary_vector before_threads every_signal file_times long_transfers old_conditions own_traps periodic_timers
+        processor_time  processor_timers rare_waits rendezvous selecting system_v varying_sources
+}
+
+#[test]
+fn real_time_priorities_decide_who_runs_and_cannot_starve_us() {
+    let (dir, program) = (Dir::new(), build("core/priorities.c", ""));
+    let native = dir.shell(&program).expect(0);
+    for scheduler in ["", "--seed 1"] {
+        dir.run(&format!("record {scheduler} -- {program}")).same_as(&native);
+        for engine in ENGINES {
+            dir.run(&format!("replay {program} so.bin --engine {engine}")).same_as(&native);
+        }
+    }
+    assert_eq!(dir.explore(&format!("--runs 40 -- {program}"), 0).1["passes"], 40);
+}
+
+#[test]
+fn a_child_that_changes_its_user_is_judged_in_the_first_run() {
+    let dir = Dir::new();
+    dir.write(
+        "user.c",
+        "#include <fcntl.h>\n#include <unistd.h>\n\
+         int main(void) { int made = creat(\"made\", 0644); return setuid(65534) == 0 && made < 0; }\n",
+    );
+    compile(&dir.path("user.c"), "", &dir.path("user"));
+    dir.write("run.sh", "./user\nexit $?\n");
+    assert_eq!(dir.explore("--runs 1 -- sh run.sh", 0).1["passes"], 1);
+    assert!(dir.path("made").exists());
 }
 
 /// `PREP_GDB_DIFFERENTIAL_SEEDS` says how many programs are made up.

@@ -39,7 +39,7 @@ pub fn idle(machine: &mut Machine, journal: &mut Journal) -> Result<()> {
     }
     match next {
         Some(next) if machine.world.time.is_virtual() && !awaits_peers => {
-            machine.world.time.jump_to(next)
+            machine.world.skip_to(next)
         }
         None if machine.options.isolated && !awaits_peers => {
             machine.give_up(Outcome::Timeout, EndReason::Livelock)
@@ -69,6 +69,11 @@ fn await_tcp(machine: &mut Machine, next: Option<Deadline>) -> Result<bool> {
     let until = Instant::now() + TCP_DELAY;
     while Instant::now() < until && !can_any_run(machine) {
         machine.poll_files(POLL)?;
+        // A terminal turns some characters into signals.
+        machine
+            .world
+            .process_ids()
+            .try_for_each(|process| machine.refresh_signals(process, true))?;
     }
     Ok(can_any_run(machine))
 }

@@ -224,7 +224,8 @@ impl Executor<'_> {
                 Happened::Nothing => return Ok(None),
                 Happened::At(Point::Halted)
                     if self.registers()?.same_state(&before)
-                        && crate::sys::requests::pending().is_none() => {}
+                        && crate::sys::requests::pending().is_none()
+                        && !self.machine.has_signal(self.slice.thread) => {}
                 happened => return Ok(Some(happened)),
             }
         }

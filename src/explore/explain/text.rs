@@ -5,7 +5,7 @@ use std::fmt::Write;
 use crate::explore::bug::Bug;
 use crate::mapping::{Image, source_line};
 use crate::report::complaint::complaint;
-use crate::report::phrases::{self, source_file, thread_name};
+use crate::report::phrases::{self, telling_line, thread_name};
 use crate::report::timeline::{self, Row, RowEnd};
 use crate::report::{count, run, show};
 use crate::schedule::{Schedule, Site, ThreadId};
@@ -21,8 +21,9 @@ fn clipped(line: &str) -> String {
 }
 
 fn quoted_line(site: &Site, images: &[Option<&'static Image>]) -> String {
-    let text = source_file(site, images).and_then(|file| source_line(&file, site.source.line));
-    text.map(|text| format!("      {:>4} | {}\n", site.source.line, clipped(text.trim())))
+    let text =
+        telling_line(site, images).and_then(|(file, line)| Some((line, source_line(&file, line)?)));
+    text.map(|(line, text)| format!("      {line:>4} | {}\n", clipped(text.trim())))
         .unwrap_or_default()
 }
 

@@ -225,7 +225,11 @@ impl Ptrace {
         }
         let registers = self.registers(thread)?;
         let behind = registers.pc().wrapping_sub(1);
-        if number == libc::SIGTRAP && how == Resume::Stub {
+        // Anywhere else, a stub's thread has met a SIGTRAP that the program sent.
+        if number == libc::SIGTRAP
+            && how == Resume::Stub
+            && [abi::STUB + 2, abi::GUARD].contains(&behind)
+        {
             return Ok((StopKind::Signal, Event::Trap));
         }
         let info = self.tasks().get(thread)?.signal_info()?;
