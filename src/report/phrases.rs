@@ -121,7 +121,11 @@ pub fn diagnosis(Diagnosis { summary, ordering, .. }: &Diagnosis) -> impl Iterat
 /// `needs thread 2 to be held up for 1.0 s at queue.c:40 (pop)`
 pub fn delay(delay: &Delay) -> String {
     let length = seconds(Duration::from_nanos(delay.nanoseconds));
-    format!("needs thread {} to be held up for {length} at {}", delay.thread, delay.source)
+    // The place is a library's only if none of the program's own code is on the stack.
+    let source = &delay.source;
+    let is_outside = source.file.starts_with("/rustc/") || source.function.starts_with("libc.so");
+    let place = if is_outside { "as it starts or ends".to_owned() } else { format!("at {source}") };
+    format!("needs thread {} to be held up for {length} {place}", delay.thread)
 }
 
 /// What a saved failure is: how far it was shrunk, and whether it has been replayed.
