@@ -7,7 +7,6 @@ use crate::schedule::ThreadId;
 
 impl View {
     /// A static variable, or an expression in the innermost frame that is not the standard library's.
-
     pub fn name_of(&mut self, thread: ThreadId, sought: Sought) -> Result<Option<Named>> {
         let (registers, frames) = (self.registers(thread)?, self.backtrace(thread)?);
         let space = self.space_of(thread);

@@ -7,7 +7,8 @@ use std::rc::Rc;
 use rustc_hash::FxHashMap;
 
 use super::excerpt::Excerpt;
-use super::history::{Block, Gate, Gates, Happening, History};
+use super::gates::{Gate, Gates};
+use super::history::{Block, Happening, History};
 use super::outset::{Outset, stands_before};
 use crate::engine::{Choice, Decision, Point, Policy, SliceView, View};
 use crate::error::Result;
@@ -17,18 +18,14 @@ use crate::explore::profile::{Arrival, Knowledge, Probes, Purpose};
 use crate::explore::runner::Runner;
 use crate::explore::shrink::{Occasion, Segment, preempted_places};
 use crate::explore::watched::Watched;
-use crate::mapping::SyncKind;
 use crate::model::Awaited;
 use crate::policy::PerMemory;
-
 use crate::schedule::{End, Place, Slice, ThreadId};
 
 /// About 60 MB. Later events are not kept.
 const MAX_EVENTS: usize = 500_000;
 /// Of a long run, this many of the last turns are kept, and those around as many of the last preemptions.
 pub const LAST_TURNS: usize = 16;
-/// A thread's atomic operations are remembered for this many objects.
-const MAX_ATOMICS: usize = 8;
 
 /// What is kept of one thread as it runs.
 #[derive(Clone, Default)]
@@ -92,50 +89,6 @@ fn wanted_turns(segments: &[Segment], is_long: bool) -> Vec<bool> {
         wanted.iter_mut().skip(turn).take(away + 2).for_each(|is_wanted| *is_wanted = true);
     }
     wanted
-}
-
-impl Gates {
-    fn without(&mut self, object: u64, is_pthread: bool) {
-        let index = self
-            .all
-            .iter()
-            .rposition(|gate| gate.object == object && gate.function.is_some() == is_pthread);
-        index.into_iter().for_each(|index| _ = self.all.remove(index));
-    }
-
-    fn update(own: &mut Rc<Self>, kind: Kind, gate: Gate) {
-        match kind {
-            Kind::Sync(SyncKind::Lock | SyncKind::Acquire)
-                if gate.function.is_some_and(|name| name.ends_with("lock")) =>
-            {
-                // A loop of tries that fail must not fill the list.
-                let gates = Rc::make_mut(own);
-                gates.all.retain(|old| {
-                    old.object != gate.object
-                        || old.function.is_none_or(|name| !name.contains("try"))
-                });
-                gates.all.push(gate);
-            }
-            Kind::Sync(SyncKind::Unlock) => Rc::make_mut(own).without(gate.object, true),
-            // That is how a spin lock is released.
-            Kind::Write if own.all.iter().any(|old| old.object == gate.object) => {
-                Rc::make_mut(own).without(gate.object, false)
-            }
-            Kind::Atomic => {
-                let gates = Rc::make_mut(own);
-                gates.without(gate.object, false);
-                gates.all.push(gate);
-                let mut atomics = gates.all.iter().filter(|gate| gate.function.is_none());
-                if let Some(oldest) =
-                    atomics.next().filter(|_| atomics.count() >= MAX_ATOMICS).copied()
-                {
-                    gates.without(oldest.object, false);
-                    gates.is_partial = true;
-                }
-            }
-            _ => {}
-        }
-    }
 }
 
 impl Chronicle<'_> {

@@ -4,8 +4,9 @@
 use rustc_hash::FxHashMap;
 
 use super::deciding::{Deciding, Order, Premature};
+use super::gates::Gate;
 use super::glimpse::{Errand, Glimpse};
-use super::history::{Gate, Happening, History};
+use super::history::{Happening, History};
 use super::visit::visit;
 use crate::arch::CONDITION_SIZE;
 use crate::error::Result;

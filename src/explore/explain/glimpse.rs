@@ -2,7 +2,8 @@
 
 use std::ops::Range;
 
-use super::history::{Gate, Happening};
+use super::gates::Gate;
+use super::history::Happening;
 use crate::engine::SliceView;
 use crate::error::Result;
 use crate::explore::op::Kind;

@@ -5,6 +5,7 @@ use std::rc::Rc;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use super::gates::Gates;
 use crate::explore::op::{Kind, Op};
 use crate::explore::shrink::{Occasion, Preemption, Segment};
 use crate::explore::watched::MAX_BLOCK;
@@ -19,24 +20,6 @@ pub struct Block {
     pub objects: Range<u64>,
     pub allocated: Occasion,
     pub is_zeroed: bool,
-}
-
-/// A thread's last operation on something that is a lock, or could be one.
-#[derive(Clone, Copy)]
-pub struct Gate {
-    pub at: Occasion,
-    pub turn: usize,
-    pub object: u64,
-    /// The pthread function that has taken it. Without one, it is an atomic operation.
-    pub function: Option<&'static str>,
-}
-
-#[derive(Clone, Default)]
-pub struct Gates {
-    /// Oldest first.
-    pub all: Vec<Gate>,
-    /// Some atomic operations have been dropped.
-    pub is_partial: bool,
 }
 
 #[derive(Clone)]

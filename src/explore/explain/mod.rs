@@ -9,6 +9,7 @@ mod deciding;
 mod diagnosis;
 mod examine;
 mod excerpt;
+mod gates;
 mod glimpse;
 mod history;
 mod occurrences;

@@ -135,7 +135,7 @@ pub fn visit(
     };
     let mut engine = runner.for_replay(schedule)?;
     engine.options_mut().follows_exec = false;
-    while !(visit.left.is_empty() && visit.standing.is_empty())
+    while (!visit.left.is_empty() || !visit.standing.is_empty())
         && !matches!(engine.step(&mut visit)?, Advance::Ended(_))
     {}
     Ok(visit.seen)
