@@ -38,7 +38,8 @@ soak:
 	scripts/install-deps test
 	PREP_GDB_FUZZ_CASES=3000000 cargo test --locked --lib fuzzed
 	PREP_GDB_SOAK_PROGRAMS=500 PREP_GDB_SOAK_KILLS=300 cargo test --locked --test soak
-	cargo test --locked --test suite interruptions
+		PREP_GDB_LONG=1 cargo test --locked --test suite -- interruptions:: bugs:: probes:: loops_that_compute a_place_is_the_same
+	scripts/test-other-gdbs
 	PREP_GDB_DIFFERENTIAL_SEEDS=5000 cargo test --locked --test suite made_up_calls
 	cargo test --locked --test releases
 	[ "$$(id -u)" != 0 ] || scripts/test-unprivileged

@@ -29,7 +29,9 @@ fn edited_copy(dir: &Dir, source: &str) -> std::path::PathBuf {
 fn is_found_and_kept(source: &str) {
     let (dir, needed): (_, u64) =
         (Dir::new(), directive(source, "preemptions").unwrap().parse().unwrap());
-    for level in ["-O2", "-O0"] {
+    // Each run of these has a hundred threads or a million rounds.
+    let is_large = source.contains("_100") || source.contains("hot_counter");
+    for level in cases(if is_large { 1 } else { 2 }, ["-O2", "-O0"]) {
         let program = build(source, level);
         dir.run(&format!("explore --runs 20000 --report report.json -- {program}"))
             .expect(1)
@@ -51,8 +53,14 @@ fn is_found_and_kept(source: &str) {
         assert_eq!(report["passes"], TWIN_RUNS, "{level}: {report:#}");
     }
 
+    if !is_large || is_long_form() {
+        is_carried_over(&dir, source);
+    }
+}
+
+fn is_carried_over(dir: &Dir, source: &str) {
     compile(
-        &edited_copy(&dir, source),
+        &edited_copy(dir, source),
         if source.ends_with(".rs") { "-O1" } else { "clang -O1" },
         &dir.path("edited"),
     );

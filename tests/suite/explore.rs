@@ -53,7 +53,7 @@ fn any_kind_of_binary_can_be_searched() {
     let program = build("bugs/use_after_free.c", "-fsanitize=address");
     dir.run(&format!("explore -- {program}"))
         .expect(1)
-        .says(&["heap-use-after-free", "frees the memory"]);
+        .says(&["heap-use-after-free", "frees `*request`"]);
     dir.run(&format!("replay {program} bug.bin")).expect(1).says(&["heap-use-after-free"]);
 }
 
@@ -143,10 +143,10 @@ fn each_run_gets_the_same_input() {
 fn loops_that_compute_while_they_wait_neither_fail_nor_hide_a_bug() {
     let (dir, line) = (Dir::new(), marked("core/busy_wait.c", "update"));
     for (how, modes) in
-        [("", &["hash", "stress", "locking", "local", "bounded"][..]), ("clock -O2", &["bounded"])]
+        [("", &["locking", "local", "bounded", "hash", "stress"][..]), ("clock -O2", &["bounded"])]
     {
         let program = build("core/busy_wait.c", how);
-        for mode in modes {
+        for mode in cases(2, modes) {
             every_run_passes(&dir, &format!("--runs 20 -- {program} {mode}"));
             dir.run(&format!("explore --runs 2000 --report bug.json -- {program} {mode} careless"))
                 .expect(1)

@@ -80,7 +80,8 @@ fn races_are_found_late_in_a_loop_on_files_on_descriptors_and_in_a_static_libc()
 #[test]
 fn programs_of_a_unit_tests_size_pass_and_their_deep_bugs_are_found() {
     let dir = Dir::new();
-    for (source, mode) in SIZED {
+    // The short form has one program of each language.
+    for (source, mode) in SIZED.into_iter().step_by(if is_long_form() { 1 } else { 4 }) {
         let program = build(source, "-O2");
         let (passed, report) = dir.explore(&format!("--runs 8 -- {program} {mode}"), 0);
         passed.says(&["of conflicting operations came in both orders"]);

@@ -545,7 +545,10 @@ fn wander(how: &str, recording: &str, seed: u64) {
 #[test]
 fn a_place_is_the_same_whenever_one_returns_to_it() {
     let first = std::env::var("PREP_GDB_SOAK_SEED").map_or(1, |seed| seed.parse().unwrap());
-    wander("", "", first);
-    wander("-O2", &format!("--seed {first}"), first + 1);
-    wander("clock -O2", &format!("--seed {first}"), first + 2);
+    let seeded = format!("--seed {first}");
+    for (seed, (how, scheduler)) in
+        (first..).zip(cases(1, [("-O2", &*seeded), ("", ""), ("clock -O2", &seeded)]))
+    {
+        wander(how, scheduler, seed);
+    }
 }

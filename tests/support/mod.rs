@@ -16,6 +16,17 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
 pub const ENGINES: [&str; 2] = ["ptrace", "gdb"];
+
+/// Whether `make soak` has asked for the long form of each test.
+pub fn is_long_form() -> bool {
+    std::env::var_os("PREP_GDB_LONG").is_some()
+}
+
+/// All the cases in the long form, and otherwise the first few.
+pub fn cases<T>(short: usize, all: impl IntoIterator<Item = T>) -> impl Iterator<Item = T> {
+    all.into_iter().take(if is_long_form() { usize::MAX } else { short })
+}
+
 /// Nothing is expected to take this long. It only turns a hang into a failure.
 pub const PATIENCE: Duration = Duration::from_secs(match env!("CARGO_CRATE_NAME").as_bytes() {
     // The benchmarks make a million runs in one command.

@@ -87,17 +87,22 @@ impl<'a> Examiner<'a> {
         let (history, mut found) = (history.transpose()?.flatten(), Established::default());
         // Each run that still hangs takes seconds.
         allow(runner, if *failure == Failure::Timeout { PART_TIME } else { EXPLAIN_TIME });
-        if let Some(history) = &history
-            && (Reverser { runner, schedule, knowledge, history, failure }).has_control()?
-        {
-            if let Some(thread) = history.last_held_up().map(|turn| history.segments[turn].thread) {
-                let history =
-                    &history.with_sequel(thread, sequel_of(runner, knowledge, bug, thread)?);
-                found.premature =
-                    Reverser { runner, schedule, knowledge, history, failure }.premature_read()?;
+        if let Some(history) = &history {
+            let mut reverser =
+                Reverser { runner, schedule, knowledge, history, failure, allowance: EXPLAIN_TIME };
+            if reverser.has_control()? {
+                if let Some(thread) =
+                    history.last_held_up().map(|turn| history.segments[turn].thread)
+                {
+                    let (runner, allowance) = (&mut *reverser.runner, reverser.allowance);
+                    let history =
+                        &history.with_sequel(thread, sequel_of(runner, knowledge, bug, thread)?);
+                    found.premature =
+                        Reverser { runner, schedule, knowledge, history, failure, allowance }
+                            .premature_read()?;
+                }
+                found.deciding = reverser.deciding(found.premature.is_some())?;
             }
-            found.deciding = Reverser { runner, schedule, knowledge, history, failure }
-                .deciding(found.premature.is_some())?;
         }
         allow(runner, EXPLAIN_TIME);
         diagnose(runner, bug, history.as_ref(), &found)

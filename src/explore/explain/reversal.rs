@@ -1,6 +1,7 @@
 //! The test of an order: the failing run again, except that the first operation waits for the second.
 
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use super::history::{Happening, History};
 use super::outset::stands_before;
@@ -22,6 +23,10 @@ pub enum Reversed {
     FailsOtherwise,
     Passes,
 }
+
+/// A test may take this many times as long as the failing run, and this much more.
+const SLOWDOWN: u32 = 15;
+const LEAST_ALLOWANCE: Duration = Duration::from_secs(1);
 
 /// How long the first operation waits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -77,15 +82,19 @@ pub struct Reverser<'a> {
     pub knowledge: &'a Arc<Knowledge>,
     pub history: &'a History,
     pub failure: &'a Failure,
+    /// For one test. Holding a thread back can leave others in a loop that does not end, and there are more orders to try.
+    pub allowance: Duration,
 }
 
 impl Reverser<'_> {
-    /// Whether the unedited segments lead to the failure. Otherwise no edit of them shows anything.
+    /// Whether the unedited segments lead to the failure. Otherwise no edit of them shows anything. Sets the allowance by that run.
     pub fn has_control(&mut self) -> Result<bool> {
+        let began = Instant::now();
         let (mut guided, mut engine) =
             Guided::start(self.runner, self.knowledge, &self.history.segments, None, &[])?;
-        Ok(self.runner.finish(&mut engine, &mut guided)?.verdict
-            == Verdict::Failed(self.failure.clone()))
+        let verdict = self.runner.finish(&mut engine, &mut guided)?.verdict;
+        self.allowance = LEAST_ALLOWANCE + began.elapsed() * SLOWDOWN;
+        Ok(verdict == Verdict::Failed(self.failure.clone()))
     }
 
     /// The segments in which the thread of `turn` waits at `stop` for `second`.
@@ -131,8 +140,16 @@ impl Reverser<'_> {
         let (guided, mut engine) =
             Guided::start(self.runner, self.knowledge, segments, None, &[first, second])?;
         let mut referee = Referee { guided, pair, is_reversed: None };
+        let own_end = Instant::now() + self.allowance;
+        let has_own_end = self.runner.limits.deadline.is_none_or(|deadline| own_end < deadline);
+        if has_own_end {
+            engine.set_cutoff(Some(own_end));
+        }
         Ok(match (self.runner.finish(&mut engine, &mut referee)?.verdict, referee.is_reversed) {
             (_, Some(false)) => Reversed::Impossible,
+            (Verdict::Interrupted, _) if has_own_end && Instant::now() >= own_end => {
+                Reversed::Impossible
+            }
             (Verdict::Interrupted, _) => Reversed::OutOfTime,
             (_, None) => Reversed::Impossible,
             (Verdict::Passed, _) => Reversed::Passes,
