@@ -10,7 +10,7 @@ const RACES: [(&str, &str); 5] = [
     ("arc_intern", "ArcIntern::drop"),
     ("channel_drop", "discard_all_messages"),
     ("deque_steal", "Stealer::steal_batch"),
-    ("once_retry", "Once::try_call_once_slow"),
+    ("once_retry", "Once::try_call_once"),
 ];
 
 pub fn compare_with_fixes(folder: &Path) {

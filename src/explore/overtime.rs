@@ -73,7 +73,6 @@ struct Spent {
     only_polls: bool,
 }
 
-#[derive(Default)]
 struct Unsteered {
     round_robin: RoundRobin,
     last_poll: Duration,
@@ -125,7 +124,9 @@ pub fn run(engine: &mut Engine, limits: &Limits) -> Result<bool> {
     engine.set_timeout(Some(Instant::now() + limits.overtime));
     let half_time = engine.active_time() + limits.overtime / 2;
     let ([user, system], tracer) = (engine.processor_times(), own_processor_time());
-    let (mut policy, mut idle) = (Unsteered::default(), Duration::ZERO);
+    let mut idle = Duration::ZERO;
+    let mut policy =
+        Unsteered { round_robin: RoundRobin::uneven(), last_poll: idle, last_work: idle };
     let (mut hurried_from, mut is_hurried) = (None, false);
     loop {
         let (before, was_idle) = (engine.active_time(), engine.is_between_turns());

@@ -78,7 +78,11 @@ pub fn without_arguments(name: &str) -> String {
         }
         before = character;
     }
-    plain.replace("::::", "::").trim_end_matches(':').to_owned()
+    // The name of a function template comes with its return type.
+    let before_brackets = &plain[..plain.find(['(', '{']).unwrap_or(plain.len())];
+    let start =
+        before_brackets.rfind(' ').filter(|_| name.ends_with('>')).map_or(0, |space| space + 1);
+    plain[start..].replace("::::", "::").trim_end_matches(':').to_owned()
 }
 
 impl Author {
@@ -252,10 +256,11 @@ mod tests {
             "<a::Queue<T> as core::ops::Drop>::drop",
             "run::<fn() -> u8>",
             "Id<int>::operator<",
+            "unsigned int (anonymous namespace)::sum<int>",
         ];
         assert_eq!(
             names.map(super::without_arguments),
-            ["Queue::pop", "a::Queue::drop", "run", "Id::operator<"]
+            ["Queue::pop", "a::Queue::drop", "run", "Id::operator<", "(anonymous namespace)::sum"]
         );
     }
 }

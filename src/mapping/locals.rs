@@ -55,7 +55,7 @@ struct Reached {
     /// Its expression or, with `is_behind_arrow`, the pointer's.
     text: String,
     is_behind_arrow: bool,
-    /// In Rust, which has no arrow: the pointer is a smart one.
+    /// In Rust, which has no arrow: the pointer is a smart or a raw one, and no reference.
     is_behind_owner: bool,
     /// An entry that has its type.
     entry: DebugEntry,
@@ -283,12 +283,13 @@ impl Scope<'_> {
         if is_vector && index.is_none() {
             return;
         }
+        let is_raw = self.types.name(&kind).is_some_and(|name| name.starts_with('*'));
         queue.push_back(Reached {
             text: index.map_or_else(|| text.clone(), |index| format!("{text}[{index}]")),
             is_behind_arrow: index.is_none()
                 && !self.types.is_rust
                 && kind.tag() == gimli::DW_TAG_pointer_type,
-            is_behind_owner: self.types.is_rust && hidden.is_some(),
+            is_behind_owner: self.types.is_rust && (hidden.is_some() || is_raw),
             stored: Stored::At(value + index.unwrap_or(0) * size),
             entry: kind,
             pointers: object.pointers + 1 + usize::from(hidden.is_some()),

@@ -145,7 +145,7 @@ impl View {
                 "sleep".to_owned()
             }
             _ => named
-                .cloned()
+                .map(|name| crate::mapping::without_arguments(name))
                 .or(call.map(|call| call_name(call.number).to_owned()))
                 .unwrap_or_default(),
         };
