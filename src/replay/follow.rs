@@ -18,10 +18,6 @@ use crate::schedule::{
 /// Sleeps cost nothing here, so a step goes through very many before it counts as polling.
 const PAUSE_LIMIT: PauseLimit = PauseLimit { pauses: 10_000, sleep: u64::MAX };
 
-#[expect(
-    clippy::large_enum_variant,
-    reason = "there is one, and the large variant is the usual one"
-)]
 #[derive(Clone)]
 enum Current {
     Between,
