@@ -26,7 +26,7 @@ bench:
 	scripts/install-deps bench
 	cargo bench --locked --bench speed -- $(SECTIONS)
 
-# Other projects' test suites. SUITES="parking_lot tokio" chooses among those of benches/field/main.rs.
+# Other projects' test suites. SUITES="parking_lot races" chooses among those of benches/field/main.rs.
 field: export PREP_GDB_FIELD ?= $(or $(CARGO_TARGET_DIR),$(CURDIR)/target)/field
 field:
 	scripts/install-deps field
@@ -38,7 +38,7 @@ soak:
 	scripts/install-deps test
 	PREP_GDB_FUZZ_CASES=3000000 cargo test --locked --lib fuzzed
 	PREP_GDB_SOAK_PROGRAMS=500 PREP_GDB_SOAK_KILLS=300 cargo test --locked --test soak
-		PREP_GDB_LONG=1 cargo test --locked --test suite -- interruptions:: bugs:: probes:: loops_that_compute a_place_is_the_same
+	PREP_GDB_LONG=1 cargo test --locked --test suite -- interruptions:: bugs:: probes:: loops_that_compute a_place_is_the_same
 	scripts/test-other-gdbs
 	PREP_GDB_DIFFERENTIAL_SEEDS=5000 cargo test --locked --test suite made_up_calls
 	cargo test --locked --test releases

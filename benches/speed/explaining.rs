@@ -1,7 +1,7 @@
 //! How often an explanation names the lines that the programs mark as racing.
 
 use crate::measure::setting;
-use crate::support::{Dir, SIZED, build, names_racing_lines, project};
+use crate::support::{Dir, SIZED, build, is_racing_line, names_racing_lines, project};
 
 /// Each program with its arguments.
 fn programs() -> Vec<(String, String)> {
@@ -17,17 +17,28 @@ fn programs() -> Vec<(String, String)> {
     all
 }
 
+/// A run can fail before the write that would have saved it. The two lines are then in a sentence, and not in the list.
+fn names_awaited_write(source: &str, report: &str) -> bool {
+    let sentence = regex::Regex::new(r" at (\S+):(\d+) .* was about to write at (\S+):(\d+) ");
+    sentence.expect("a pattern").captures(report).is_some_and(|found| {
+        [1, 3].into_iter().all(|file| {
+            is_racing_line(source, &found[file], found[file + 1].parse().expect("a line"))
+        })
+    })
+}
+
 pub fn accuracy(dir: &Dir) {
-    let (seeds, mut right, mut all) = (setting("PREP_GDB_BENCH_SEEDS", 5), 0, 0);
+    let (seeds, mut listed, mut told, mut all) = (setting("PREP_GDB_BENCH_SEEDS", 5), 0, 0, 0);
     for (source, arguments) in programs() {
         for (level, seed) in
             ["-O0", "-O2"].into_iter().flat_map(|level| (0..seeds).map(move |seed| (level, seed)))
         {
             let program = build(&source, level);
-            let (_, report) =
+            let (ran, report) =
                 dir.explore(&format!("--seed {seed} --time 120 -- {program} {arguments}"), 1);
             let is_right = names_racing_lines(&source, &report);
-            if !is_right {
+            let is_told = report["deciding"][0].is_null() && names_awaited_write(&source, &ran.err);
+            if !is_right && !is_told {
                 let lines = report["deciding"]
                     .as_array()
                     .into_iter()
@@ -38,11 +49,12 @@ pub fn accuracy(dir: &Dir) {
                     Vec::from_iter(lines.map(ToString::to_string))
                 );
             }
-            (right, all) = (right + u32::from(is_right), all + 1);
+            (listed, told, all) =
+                (listed + u32::from(is_right), told + u32::from(is_told), all + 1);
         }
     }
     println!(
-        "  {right} of {all} name only racing lines: {:.1}% (target 95%)",
-        f64::from(100 * right) / f64::from(all)
+        "  Of {all}, {listed} list only racing lines, and {told} name them in a sentence: {:.1}% (target 95%)",
+        f64::from(100 * (listed + told)) / f64::from(all)
     );
 }

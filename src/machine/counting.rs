@@ -11,13 +11,16 @@ use crate::tracee::Breakpoint;
 pub struct Counting {
     pub address: u64,
     arrivals: u64,
+    /// What was left of the policy's own countdown at this probe.
+    countdown: Option<u64>,
     watch: Watch,
     /// The probe was planted for this, and is to go again.
     pub is_temporary: bool,
 }
 
 impl Machine {
-    /// Takes the breakpoint at an address away, and has a probe trap after so many arrivals there.
+    /// Takes the breakpoint at an address away, and has a probe trap after so many arrivals there, or at
+    /// the end of its own countdown.
     /// `None` if there is no room for one.
     pub fn begin_counting(
         &mut self,
@@ -46,8 +49,10 @@ impl Machine {
                 false,
             )?;
         }
+        let countdown = self.countdown(address).filter(|&left| left > 0);
+        let arrivals = arrivals.min(countdown.unwrap_or(arrivals));
         self.set_countdown(address, arrivals);
-        let counting = Counting { address, arrivals, watch, is_temporary };
+        let counting = Counting { address, arrivals, countdown, watch, is_temporary };
         match self.patcher().probe(address) {
             Some(_) => Ok(Some(counting)),
             None => self.end_counting(host, counting).map(|_| None),
@@ -56,9 +61,9 @@ impl Machine {
 
     /// Puts the breakpoint back, and returns the arrivals that there have been.
     pub fn end_counting(&mut self, thread: ThreadId, counting: Counting) -> Result<u64> {
-        let Counting { address, arrivals, watch, is_temporary } = counting;
-        let left = self.countdown(address).unwrap_or(arrivals);
-        self.set_countdown(address, 0);
+        let Counting { address, arrivals, countdown, watch, is_temporary } = counting;
+        let passed = arrivals.wrapping_sub(self.countdown(address).unwrap_or(arrivals));
+        self.set_countdown(address, countdown.map_or(0, |left| left.saturating_sub(passed)));
         if is_temporary {
             self.world.thread_mut(thread).probed_at.take_if(|at| *at == address);
             self.lift_probes_at(address)?;
@@ -67,6 +72,6 @@ impl Machine {
         let breakpoint = self.watches_mut().take_back(watch);
         let address = self.running_address(address);
         self.target().plant(Breakpoint { address, ..breakpoint })?;
-        Ok(arrivals.wrapping_sub(left))
+        Ok(passed)
     }
 }

@@ -126,7 +126,7 @@ impl TestTrial<'_> {
             wants_a_pass: true,
             has_harness: test.has_harness,
             ends_when_dull: true,
-            extension: LONGEST_RUN,
+            extension: self.timeout().unwrap_or(LONGEST_RUN),
             ..Search::new(setup, test.judge.clone(), self.timeout())
         }
     }

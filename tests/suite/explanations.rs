@@ -25,6 +25,14 @@ fn both_operations_have_happened_and_every_command_names_them() {
     );
 }
 
+/// With this seed, a later turn is also cut at the racing instruction, so the replay counts arrivals there too.
+#[test]
+fn a_race_deep_in_a_hot_loop_is_named() {
+    let (dir, source) = (Dir::new(), "bugs/hot_counter.c");
+    let (_, report) = dir.explore(&format!("--seed 1 -- {}", build(source, "-O2")), 1);
+    assert!(names_racing_lines(source, &report), "{report}");
+}
+
 #[test]
 fn a_fix_that_stops_sharing_or_drops_the_access_passes() {
     let dir = Dir::new();

@@ -458,17 +458,22 @@ pub const SIZED: [(&str, &str); 8] = [
     ("sized/library.rs", "market"),
 ];
 
-/// Whether each of a report's deciding operations is on a line with the comment `racing`, and there are some.
+/// Whether a line of a file beside `source` has the comment `racing`.
+pub fn is_racing_line(source: &str, file: &str, line: u64) -> bool {
+    let file = project("testprogs").join(source).with_file_name(file.rsplit('/').next().unwrap());
+    let text = fs::read_to_string(file).unwrap_or_default();
+    let line = (line as usize).checked_sub(1).and_then(|index| text.lines().nth(index));
+    line.is_some_and(|line| line.contains("/* racing */"))
+}
+
+/// Whether each of a report's deciding operations is on such a line, and there are some.
 pub fn names_racing_lines(source: &str, report: &serde_json::Value) -> bool {
     let is_racing = |operation: &serde_json::Value| {
-        let file = project("testprogs")
-            .join(source)
-            .with_file_name(operation["file"].as_str().unwrap().rsplit('/').next().unwrap());
-        let text = fs::read_to_string(file).unwrap_or_default();
-        let line = (operation["line"].as_u64().unwrap() as usize)
-            .checked_sub(1)
-            .and_then(|index| text.lines().nth(index));
-        line.is_some_and(|line| line.contains("/* racing */"))
+        is_racing_line(
+            source,
+            operation["file"].as_str().unwrap(),
+            operation["line"].as_u64().unwrap(),
+        )
     };
     report["deciding"].as_array().is_some_and(|all| !all.is_empty() && all.iter().all(is_racing))
 }
