@@ -133,6 +133,7 @@ pub fn treatment(cx: &CallContext, request: &Request) -> Result<Treatment> {
         {
             Treatment::Ignored
         }
+        Clocked::If(when) if !when.holds(request) => Treatment::Silent,
         Clocked::Never => Treatment::Silent,
         _ if is_unclocked_open(cx, request) => Treatment::Silent,
         _ => Treatment::Counted,

@@ -1,23 +1,28 @@
-//! The calls that unblock and wait for signals.
+//! The calls that block, unblock and wait for signals.
 
 use syscalls::Sysno;
 
 use super::context::CallContext;
 use super::table::{Clocked, Handled, handled};
 use super::{Action, Request, fail};
-use crate::arch::{Call, abi};
+use crate::arch::{Call, SAVED_SIGNAL_MASK, abi};
 use crate::error::Result;
 use crate::machine::is;
-use crate::model::{Awaited, Restart, Wait};
-use crate::schedule::SignalInfo;
+use crate::model::{Awaited, Restart, TRAP_SIGNALS, Wait};
+use crate::schedule::{SignalInfo, Version};
 use crate::tracee::{Event, Resume, When};
 
 /// The part of a `siginfo_t` that the kernel fills in for a signal that was sent.
 const SIGINFO_SIZE: u64 = 32;
 
+/// A signal that is unblocked must be handled before the call returns, so that needs a position.
+const MAY_UNBLOCK: When = When::Not(0, libc::SIG_BLOCK as u32);
+
 pub(super) const CALLS: &[Handled] = &[
-    // A signal that is unblocked must be handled before the call returns, so that needs a position.
-    handled(Sysno::rt_sigprocmask, unblock).when(When::Not(0, libc::SIG_BLOCK as u32)),
+    handled(Sysno::rt_sigprocmask, change_mask).when(MAY_UNBLOCK),
+    handled(Sysno::rt_sigprocmask, change_mask)
+        .clocked(Clocked::If(MAY_UNBLOCK))
+        .since(Version::V2),
     handled(Sysno::rt_sigaction, set_action)
         .when(When::OneOf(0, &[libc::SIGTRAP as u32, libc::SIGSEGV as u32]))
         .clocked(Clocked::Never),
@@ -30,9 +35,25 @@ pub(super) const CALLS: &[Handled] = &[
     handled(Sysno::rt_sigtimedwait, timed_wait),
 ];
 
-fn unblock(cx: &mut CallContext, _: &Request) -> Result<Action> {
-    cx.process_mut().signals.recheck = true;
-    Ok(Action::Pass)
+fn change_mask(cx: &mut CallContext, request: &Request) -> Result<Action> {
+    cx.process_mut().signals.recheck |= MAY_UNBLOCK.holds(request);
+    let before = cx.own().blocked_traps;
+    let set = cx.procfs().word(request[1]).filter(|_| request[3] == 8);
+    cx.machine.world.thread_mut(cx.thread).blocked_traps = TRAP_SIGNALS
+        & match (request.int(0), set) {
+            (libc::SIG_BLOCK, Some(set)) => before | set,
+            (libc::SIG_UNBLOCK, Some(set)) => before & !set,
+            (libc::SIG_SETMASK, Some(set)) => set,
+            _ => before,
+        };
+    if before == 0 || request[2] == 0 {
+        return Ok(Action::Pass);
+    }
+    let result = cx.call(request)?;
+    if result == 0 {
+        cx.machine.add_to_mask_at(cx.thread, request[2], before);
+    }
+    Ok(Action::Return(result))
 }
 
 fn set_action(cx: &mut CallContext, request: &Request) -> Result<Action> {
@@ -49,6 +70,8 @@ fn set_action(cx: &mut CallContext, request: &Request) -> Result<Action> {
 fn leave_handler(cx: &mut CallContext, request: &Request) -> Result<Action> {
     let thread = cx.thread;
     cx.process_mut().signals.recheck = true;
+    let saved = cx.procfs().word(request.registers.sp().wrapping_add(SAVED_SIGNAL_MASK));
+    cx.machine.world.thread_mut(thread).blocked_traps = saved.unwrap_or(0) & TRAP_SIGNALS;
     cx.machine.settle(thread)?;
     cx.machine.set_registers(thread, request.at_stub(request.registers, abi::STUB))?;
     while cx.machine.pc(thread)? == abi::STUB {

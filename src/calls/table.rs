@@ -24,6 +24,7 @@ pub(super) enum Clocked {
     Always,
     /// The loader's search for libraries is passed straight on.
     OutsideLoader,
+    If(When),
     Never,
 }
 

@@ -49,11 +49,12 @@ fn clone(cx: &mut CallContext, request: &Request) -> Result<Action> {
         return Ok(Action::Return(tid));
     }
     let creator = cx.own();
-    let (&Thread { process, readings, priority, .. }, affinity) =
+    let (&Thread { process, readings, blocked_traps, priority, .. }, affinity) =
         (creator, creator.affinity.clone());
     let child = cx.machine.world.add_thread(Thread {
         process,
         readings,
+        blocked_traps,
         priority: priority.inherited(),
         affinity,
         ..Thread::default()

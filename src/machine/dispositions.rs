@@ -1,4 +1,4 @@
-//! Keeping the program's own actions for the two signals that we make it raise.
+//! Keeping the program's own actions and masks for the two signals that we make it raise.
 //!
 //! When a trap of ours, or a trapped `rdtsc`, comes while its signal is blocked or ignored, the kernel
 //! unblocks that and resets its action.
@@ -28,13 +28,10 @@ impl Machine {
         };
     }
 
-    /// Our traps are too many to repair each, so SIGTRAP's action counts as it was chosen, and is put back
-    /// only to be delivered.
-    pub(super) fn with_chosen_trap_action(
-        &self,
-        thread: ThreadId,
-        mut sets: SignalSets,
-    ) -> SignalSets {
+    /// Our traps are too many to repair each. So the masks and SIGTRAP's action count as they were
+    /// chosen, and that action is put back only to be delivered.
+    pub(super) fn as_chosen(&self, thread: ThreadId, mut sets: SignalSets) -> SignalSets {
+        sets.blocked |= self.world.thread(thread).blocked_traps;
         if let Some([handler, ..]) = self.chosen_action(thread, libc::SIGTRAP) {
             *(if handler == libc::SIG_IGN as u64 {
                 &mut sets.ignored
@@ -45,33 +42,34 @@ impl Machine {
         sets
     }
 
-    /// Returns the action, if the kernel had lost it.
-    pub(super) fn restore_action(
-        &mut self,
-        thread: ThreadId,
-        number: i32,
-    ) -> Result<Option<SignalAction>> {
+    /// Corrects a mask that the kernel has written to the program's memory.
+    pub fn add_to_mask_at(&self, thread: ThreadId, address: u64, signals: u64) {
+        let procfs = self.procfs_of(thread);
+        procfs.word(address).and_then(|mask| procfs.write_words(address, &[mask | signals]));
+    }
+
+    /// Sets the chosen action again, if the kernel has lost it.
+    pub(super) fn restore_action(&mut self, thread: ThreadId, number: i32) -> Result<()> {
         let is_lost = |_: &SignalAction| {
             let sets = self.procfs_of(thread).signals(self.tid(thread));
             (sets.caught | sets.ignored) & bit(number) == 0
         };
         let Some(action) = self.chosen_action(thread, number).filter(is_lost) else {
-            return Ok(None);
+            return Ok(());
         };
         self.procfs_of(thread).write_words(abi::SCRATCH, &action);
         self.call(
             thread,
             &Call::new(libc::SYS_rt_sigaction, &[number as u64, abi::SCRATCH, 0, 8]),
         )?;
-        Ok(Some(action))
+        Ok(())
     }
 
-    /// To be called after a trapped `rdtsc`. A handler is lost only if its signal was blocked.
+    /// To be called after a trapped `rdtsc`. The kernel must know that SIGSEGV is blocked, since a real
+    /// fault is then fatal.
     pub fn undo_time_stamp_trap(&mut self, thread: ThreadId) -> Result<()> {
-        if self
-            .restore_action(thread, libc::SIGSEGV)?
-            .is_some_and(|[handler, ..]| handler != libc::SIG_IGN as u64)
-        {
+        self.restore_action(thread, libc::SIGSEGV)?;
+        if self.world.thread(thread).blocked_traps & bit(libc::SIGSEGV) != 0 {
             self.procfs_of(thread).write_words(abi::SCRATCH, &[bit(libc::SIGSEGV)]);
             self.call(
                 thread,

@@ -9,7 +9,9 @@ use nix::unistd::{Pid, getsid};
 use super::Machine;
 use crate::arch::{Call, SAVED_SIGNAL_MASK, abi};
 use crate::error::Result;
-use crate::model::{Awaited, Effect, Held, Process, Wait, bit, is_fault, signal_effect};
+use crate::model::{
+    Awaited, Effect, Held, Process, TRAP_SIGNALS, Wait, bit, is_fault, signal_effect,
+};
 use crate::schedule::{ProcessId, SignalInfo, ThreadId};
 use crate::sys::requests;
 use crate::tracee::{Event, Guarding, Resume, SignalSets, StopKind};
@@ -30,8 +32,7 @@ fn awaited_signals(wait: &Wait) -> u64 {
 impl Machine {
     /// With the mask of a call such as `sigsuspend` in place of the thread's own.
     pub fn signal_sets(&self, thread: ThreadId) -> SignalSets {
-        let sets =
-            self.with_chosen_trap_action(thread, self.procfs_of(thread).signals(self.tid(thread)));
+        let sets = self.as_chosen(thread, self.procfs_of(thread).signals(self.tid(thread)));
         let mask = self.world.thread(thread).wait().and_then(|wait| wait.mask);
         SignalSets { blocked: mask.unwrap_or(sets.blocked), ..sets }
     }
@@ -253,6 +254,11 @@ impl Machine {
         if let Some(own_mask) = own_mask {
             self.procfs_of(thread).write_words(context_at + SAVED_SIGNAL_MASK, &[own_mask]);
         }
+        let before = self.world.thread(thread).blocked_traps;
+        self.add_to_mask_at(thread, context_at + SAVED_SIGNAL_MASK, before);
+        let in_handler = self.procfs_of(thread).signals(self.tid(thread)).blocked;
+        self.world.thread_mut(thread).blocked_traps =
+            (in_handler | mask.unwrap_or(before)) & TRAP_SIGNALS;
         Ok(None)
     }
 }

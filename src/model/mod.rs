@@ -29,7 +29,9 @@ pub use self::memory::{Memory, MemoryId};
 pub use self::priorities::Priority;
 pub use self::process::{Life, Process};
 pub use self::processor_time::CpuClock;
-pub use self::signals::{Effect, FIRST_REAL_TIME, Held, bit, is_fault, signal_effect};
+pub use self::signals::{
+    Effect, FIRST_REAL_TIME, Held, TRAP_SIGNALS, bit, is_fault, signal_effect,
+};
 pub use self::system_v::{IpcKind, IpcObject};
 pub use self::thread::{Awaited, CallState, Restart, State, Thread, Wait};
 pub use self::time::{Base, Deadline, SECOND, Time, TimeMode, VIRTUAL_START};

@@ -8,8 +8,11 @@ use crate::tracee::SignalSets;
 /// The kernel's first real-time signal. glibc keeps it and the next for its threads.
 pub const FIRST_REAL_TIME: i32 = 32;
 
+/// The signals that our traps and a trapped `rdtsc` raise, as a mask.
+pub const TRAP_SIGNALS: u64 = bit(libc::SIGTRAP) | bit(libc::SIGSEGV);
+
 /// A signal's bit in a mask.
-pub fn bit(number: i32) -> u64 {
+pub const fn bit(number: i32) -> u64 {
     1 << ((number - 1) & 63)
 }
 

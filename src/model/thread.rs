@@ -146,6 +146,8 @@ pub struct Thread {
     pub spurious_return: Option<(u64, u64)>,
     /// For each [`Base`]: its last reading of that clock, less logical time then.
     pub readings: [Option<i128>; 2],
+    /// Those of the [`TRAP_SIGNALS`](super::TRAP_SIGNALS) that the program has blocked in it.
+    pub blocked_traps: u64,
     /// The processors that it has asked for. In truth all threads stay on one.
     pub affinity: Option<Vec<u8>>,
     pub priority: super::Priority,

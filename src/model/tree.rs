@@ -142,6 +142,7 @@ impl World {
             process: id,
             seen_tid: pid,
             readings: creator.readings,
+            blocked_traps: creator.blocked_traps,
             priority: creator.priority.inherited(),
             affinity: creator.affinity.clone(),
             ..Thread::default()
@@ -191,6 +192,7 @@ impl World {
             work: old.work,
             processor_time: old.processor_time,
             readings: old.readings,
+            blocked_traps: old.blocked_traps,
             affinity: old.affinity.take(),
             ..Thread::default()
         };

@@ -74,11 +74,18 @@ impl Random {
             if instruction.is_one_step() {
                 ahead.push(pc);
             }
+            // glibc jumps over `lock` prefixes. A breakpoint behind one is an illegal instruction.
+            let splits_next = |target: u64| {
+                let next = view.space().instruction(instruction.end());
+                next.is_some_and(|next| (next.address() + 1..next.end()).contains(&target))
+            };
             pc = match instruction.flow() {
                 _ if view.space().is_tick_call(&instruction) || view.space().starts_tick(pc) => {
                     break;
                 }
-                Flow::Branch(_) if self.rng.one_in(2) => instruction.end(),
+                Flow::Branch(target) if self.rng.one_in(2) || splits_next(target) => {
+                    instruction.end()
+                }
                 Flow::Branch(target) | Flow::Jump(target) => target,
                 Flow::Next | Flow::Call(_) | Flow::IndirectCall => instruction.end(),
                 Flow::Unknown => break,

@@ -3,7 +3,7 @@
 use crate::arch::{AUDIT_ARCH, Call, abi};
 
 /// A condition on the low 32 bits of one argument.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum When {
     Always,
     AtMost(usize, u32),
@@ -53,7 +53,7 @@ impl When {
         }
     }
 
-    fn holds(self, call: &Call) -> bool {
+    pub fn holds(self, call: &Call) -> bool {
         let argument = |index: usize| call.arguments[index] as u32;
         match self {
             Self::Always => true,

@@ -51,6 +51,15 @@ fn a_stock_binary_is_preempted_inside_its_loops_and_replays() {
 }
 
 #[test]
+fn a_preemption_never_falls_between_a_prefix_and_its_instruction() {
+    let (dir, program) = (Dir::new(), build("core/skipped_prefix.c", "-O1"));
+    for seed in 0..4 {
+        let recorded = dir.run(&format!("record --seed {seed} --slice 5 -- {program}")).expect(0);
+        dir.run(&format!("replay {program} so.bin --engine ptrace")).same_as(&recorded);
+    }
+}
+
+#[test]
 fn the_kernel_preempts_a_loop_and_a_signal_arrives_in_one() {
     let (dir, program) = (Dir::new(), build("core/loops.c", "-O2"));
     let recorded = dir.run(&format!("record -- {program} race 20000000")).expect(0);
