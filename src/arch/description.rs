@@ -194,6 +194,12 @@ impl RegisterFile {
         Some(start..start + ALL.get(number)?.size)
     }
 
+    /// The length of the registers that GDB assumes without a description. Ours begin with the same.
+    pub fn undescribed_length() -> usize {
+        let is_assumed = |register: &&DescribedRegister| !register.feature.starts_with("avx");
+        ALL.iter().take_while(is_assumed).map(|register| register.size).sum()
+    }
+
     /// Each register of the x87 stack is empty or else, for want of more, valid.
     fn tags(&self) -> u64 {
         let in_use = self.extended.get(4).copied().unwrap_or(0);

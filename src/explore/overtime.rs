@@ -1,6 +1,6 @@
 //! Deciding about a run that has outlasted its limit, without blaming it for our own slowness.
 //!
-//! Every breakpoint is taken out, and the threads take fair turns at nearly their own speed. If the
+//! Every breakpoint is taken out, and the threads take uneven turns at nearly their own speed. If the
 //! program ends, the run is judged like any other. If it does not, it has hung only where the time
 //! was its own.
 //!

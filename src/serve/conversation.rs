@@ -37,6 +37,8 @@ impl Server<'_> {
     fn intercept(&mut self, body: &str) -> Option<String> {
         if let Some(thread) = body.strip_prefix("Hg").and_then(named_thread) {
             self.selected = thread;
+        } else if let Some(features) = body.strip_prefix("qSupported") {
+            self.lacks_xml = !features.contains("xmlRegisters=");
         } else if body == "qHostInfo" {
             (self.is_lldb, self.keeps_numbers) = (true, false);
         } else if let Some(thread) = body.strip_prefix("Hc") {

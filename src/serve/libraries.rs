@@ -72,6 +72,12 @@ pub fn library_list(engine: &Engine, thread: ThreadId) -> String {
     xml + "</library-list-svr4>"
 }
 
+/// Whether the loader keeps the name of our own library here.
+pub fn is_our_name(engine: &Engine, thread: ThreadId, address: u64) -> bool {
+    let named = link_maps(engine, thread).into_iter().find(|map| map.name == address);
+    named.and_then(|map| module_of(engine, thread, &map)).is_some_and(Loaded::is_preload)
+}
+
 /// Where a thread has its block of the variables of the module with this link map, or with 0 of the program.
 /// The loader numbers the modules that have any in the order of its list.
 pub fn thread_locals(engine: &mut Engine, thread: ThreadId, link_map: u64) -> Option<u64> {

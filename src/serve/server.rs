@@ -37,6 +37,8 @@ pub struct Server<'a> {
     /// How many modules there were at the last stop.
     pub(super) modules_met: usize,
     pub(super) is_lldb: bool,
+    /// A GDB that was built without XML cannot read our description of the registers, nor our list of libraries.
+    pub(super) lacks_xml: bool,
     /// The debugger is told of no process until it says `run`.
     pub awaits_run: bool,
     /// Those that the debugger has open, by their numbers.
@@ -64,6 +66,7 @@ impl<'a> Server<'a> {
             replies: VecDeque::new(),
             modules_met: 0,
             is_lldb: false,
+            lacks_xml: false,
             awaits_run: false,
             files: BTreeMap::new(),
             unreported: None,

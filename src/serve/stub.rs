@@ -13,6 +13,7 @@ use gdbstub::target::ext::{
 };
 use gdbstub::target::{Target, TargetError, TargetResult};
 
+use super::libraries::is_our_name;
 use super::movement::{thread_of, tid_of};
 use super::server::{Resumption, Server};
 use crate::arch::{RegisterFile, TARGET_TRIPLE, Watchpoint, target_description};
@@ -117,6 +118,9 @@ impl Target for Server<'_> {
 impl threads::MultiThreadBase for Server<'_> {
     fn read_registers(&mut self, bytes: &mut RegisterBytes, tid: Tid) -> TargetResult<(), Self> {
         bytes.0 = self.registers(thread_of(tid)).map_err(drop)?.to_bytes();
+        if self.lacks_xml {
+            bytes.0.truncate(RegisterFile::undescribed_length());
+        }
         Ok(())
     }
 
@@ -128,6 +132,11 @@ impl threads::MultiThreadBase for Server<'_> {
 
     fn read_addrs(&mut self, address: u64, room: &mut [u8], _: Tid) -> TargetResult<usize, Self> {
         let (run, host) = self.process().ok_or(())?;
+        // Without XML, GDB reads the loader's list itself, and skips a library whose name is empty.
+        if self.lacks_xml && is_our_name(&run.engine, host, address) {
+            room.fill(0);
+            return Ok(room.len());
+        }
         match copy_part(
             &run.engine.original_memory(host, address..address.saturating_add(room.len() as u64)),
             0,

@@ -14,7 +14,7 @@ static const char *mode;
 
 /* A profile takes far longer over these accesses than the program does. */
 THREAD(add_often) {
-    for (long round = 0; round < 5000000; round++) {
+    for (long round = 0; round < 25000000; round++) {
         TEN(counter++;)
     }
 }

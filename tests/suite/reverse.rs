@@ -18,6 +18,9 @@ fn with_bug(how: &str) -> (Dir, String) {
     (dir, program)
 }
 
+/// What GDB says at an end of the run: "No more reverse-execution history" or, lately, "Reached end of recorded history".
+const AT_AN_END: &str = " history";
+
 /// With its output and its errors in one stream, in their order.
 fn gdb(dir: &Dir, program: &str, schedule: &str, commands: &[&str]) -> Ran {
     let mut command = dir.tool(
@@ -118,7 +121,7 @@ fn gdb_steps_both_ways_and_calls_spoil_nothing() {
             "mark: loop",
             "mark: after",
             " = 9",
-            "No more reverse-execution history",
+            AT_AN_END,
             "mark: after",
             " = 9",
             "SIGSEGV",
@@ -256,10 +259,7 @@ fn gdb_runs_rust_and_cpp_backwards() {
         ],
     )
     .expect(0);
-    assert_in_order(
-        &ran,
-        &["FAILED", "hit Breakpoint 1", "hit Breakpoint 1", "No more reverse-execution history"],
-    );
+    assert_in_order(&ran, &["FAILED", "hit Breakpoint 1", "hit Breakpoint 1", AT_AN_END]);
 }
 
 #[test]
@@ -273,7 +273,7 @@ fn gdb_can_be_driven_through_mi() {
         ("-break-insert square", "^done,bkpt"),
         ("-exec-run", "breakpoint-hit"),
         ("-data-evaluate-expression n", "value=\"3\""),
-        ("-exec-continue --reverse", "No more reverse-execution history"),
+        ("-exec-continue --reverse", AT_AN_END),
         ("-gdb-exit", "^exit"),
     ] {
         writeln!(running.child.stdin.as_mut().unwrap(), "{line}").unwrap();
