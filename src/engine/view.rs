@@ -164,8 +164,10 @@ impl View {
             .is_some_and(|(probe, _)| probe.budget == Budget::Steps)
     }
 
+    /// Leaves nothing in the code that slows the program, but for the counters in its loops.
     pub fn unwatch_everything(&mut self) -> Result<()> {
-        self.machine.lift_everywhere(Watches::addresses, Owners::POLICY | Owners::OBSERVER)
+        self.machine.lift_everywhere(Watches::addresses, Owners::POLICY | Owners::OBSERVER)?;
+        self.machine.lift_all_but_counters()
     }
 
     /// In every process, since a fork copies watches.

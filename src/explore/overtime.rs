@@ -1,7 +1,7 @@
 //! Deciding about a run that has outlasted its limit, without blaming it for our own slowness.
 //!
-//! Every breakpoint is taken out, and the threads take uneven turns at nearly their own speed. If the
-//! program ends, the run is judged like any other. If it does not, it has hung only where the time
+//! Every breakpoint and every probe that logs is taken out, and the threads take uneven turns at nearly their
+//! own speed. If the program ends, the run is judged like any other. If it does not, it has hung only where the time
 //! was its own.
 //!
 //! A program may also work until its clock says that a second is over, which takes far longer at a stop for each call. So

@@ -107,16 +107,38 @@ impl Machine {
 
     /// Takes every probe out of every process.
     pub fn lift_all_probes(&mut self) -> Result<()> {
-        for process in self.world.process_ids() {
+        self.world.process_ids().try_for_each(|process| {
             self.in_process(process, |machine| {
-                machine.complete_passing_call()?;
-                machine.with_breakpoints_out(machine.watches().addresses(), |machine| {
-                    let undone = machine.patcher_mut().remove(0..u64::MAX);
-                    machine.edit_code(&undone);
-                })
-            })?;
-        }
-        Ok(())
+                machine.undo_windows(|patcher| patcher.remove(0..u64::MAX))
+            })
+        })
+    }
+
+    /// The same where probes log, but loops keep their counters, so that they can still be preempted.
+    pub fn lift_all_but_counters(&mut self) -> Result<()> {
+        self.world.process_ids().try_for_each(|process| {
+            self.in_process(process, |machine| {
+                if !machine.patcher().logs {
+                    return Ok(());
+                }
+                let mut probes = Vec::new();
+                machine.undo_windows(|patcher| {
+                    let (undone, counters) = patcher.remove_but_keep_counts();
+                    probes.extend(counters.into_iter().map(|address| (address, Probe::COUNTER)));
+                    undone
+                })?;
+                // Their arenas are there, so no thread has to map one.
+                machine.plant_probes(ThreadId::MAIN, probes, false)
+            })
+        })
+    }
+
+    fn undo_windows(&mut self, remove: impl FnOnce(&mut Patcher) -> Vec<Edit>) -> Result<()> {
+        self.complete_passing_call()?;
+        self.with_breakpoints_out(self.watches().addresses(), |machine| {
+            let undone = remove(machine.patcher_mut());
+            machine.edit_code(&undone);
+        })
     }
 
     /// A breakpoint lies on an instruction's copy, so it must follow when that moves.

@@ -1,6 +1,6 @@
 //! The probes of one process, their windows, and the way between original and moved addresses.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::rc::Rc;
 
@@ -112,6 +112,8 @@ impl Patch {
 pub struct Patcher {
     /// With the addresses of their cells.
     probes: BTreeMap<u64, (Probe, u64)>,
+    /// Those that count a loop's rounds, whatever else they do.
+    counters: BTreeSet<u64>,
     cells_used: u64,
     windows: BTreeMap<u64, Window>,
     /// From each trampoline to its window.
@@ -211,10 +213,11 @@ impl Patcher {
     /// Returns whether that changes anything.
     fn want(&mut self, address: u64, probe: &Probe) -> bool {
         self.logs |= !probe.records.is_empty();
+        let is_new_counter = *probe == Probe::COUNTER && self.counters.insert(address);
         if let Some((known, _)) = self.probes.get_mut(&address) {
             let before = known.clone();
             known.merge(probe);
-            return *known != before;
+            return *known != before || is_new_counter;
         }
         let cell = CELLS.start + self.cells_used * CELL_SIZE;
         let has_cell = cell + CELL_SIZE <= CELLS.end;
@@ -324,10 +327,27 @@ impl Patcher {
     pub fn remove(&mut self, code: Range<u64>) -> Vec<Edit> {
         let probes: Vec<u64> =
             self.probes.range(code.clone()).map(|(&address, _)| address).collect();
-        probes.iter().for_each(|address| drop(self.probes.remove(address)));
+        for address in &probes {
+            self.probes.remove(address);
+            self.counters.remove(address);
+        }
         if self.probes.is_empty() {
             self.cells_used = 0;
         }
+        self.remove_windows(code)
+    }
+
+    /// Forgets every window, and returns what takes them out of the code. Also returns the addresses of the
+    /// counters, which keep their cells and so count on if they are planted again.
+    pub fn remove_but_keep_counts(&mut self) -> (Vec<Edit>, BTreeSet<u64>) {
+        let counters = std::mem::take(&mut self.counters);
+        self.probes.retain(|address, _| counters.contains(address));
+        self.probes.values_mut().for_each(|(probe, _)| *probe = Probe::COUNTER);
+        self.logs = false;
+        (self.remove_windows(0..u64::MAX), counters)
+    }
+
+    fn remove_windows(&mut self, code: Range<u64>) -> Vec<Edit> {
         let starts: Vec<u64> = self.windows.range(code).map(|(&start, _)| start).collect();
         starts.into_iter().filter_map(|start| self.remove_window(start)).collect()
     }
