@@ -16,7 +16,7 @@ mod tests {
         let next = AtomicU32::new(0);
         std::thread::scope(|scope| {
             scope.spawn(|| draw(&next));
-            scope.spawn(|| draw(&next));
+            draw(&next);
         });
         assert_eq!(next.load(SeqCst), 2, "a ticket was drawn twice");
     }

@@ -151,7 +151,9 @@ fn cargo_gives_each_test_its_folder_and_variables() {
         ))
     };
     let line = marked("suites/tickets.rs", "store").replace("tickets.rs", "a folder/src/lib.rs");
-    cargo("-- --offline").expect(1).says(&[&line, "a ticket was drawn twice"]);
+    let found = cargo("-- --offline").expect(1).says(&[&line, "a ticket was drawn twice"]);
+    // The harness holds a mutex around each test.
+    found.never_says("the lock taken at");
     let all = assert_verdicts(
         &dir,
         &[

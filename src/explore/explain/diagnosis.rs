@@ -102,6 +102,10 @@ impl Diagnoser<'_> {
         };
         for gate in &event.gates.all {
             let glimpse = self.glimpses.get(&gate.at);
+            // Rust's test harness holds a mutex of its own for as long as a test runs.
+            if gate.function.is_none() && glimpse.is_some_and(Glimpse::is_outside_user_code) {
+                continue;
+            }
             let is_shared = match gate.function {
                 Some(name) if name.contains("mutex_") || name.starts_with("mtx_") => {
                     is_owned(gate).then_some(false)

@@ -125,7 +125,12 @@ impl Glimpse {
     pub fn dullness(&self, kind: Kind) -> u8 {
         let is_locking = matches!(kind, Kind::Sync(_))
             || self.callees().any(|name| LOCKING.iter().any(|piece| name.contains(piece)));
-        if self.stack.iter().all(Frame::is_library) { 2 } else { is_locking.into() }
+        if self.is_outside_user_code() { 2 } else { is_locking.into() }
+    }
+
+    /// Whether the standard library or a test harness does this on its own, and not in a call of the user's.
+    pub fn is_outside_user_code(&self) -> bool {
+        self.stack.iter().all(Frame::is_library)
     }
 
     /// For an atomic operation that takes a lock of a library's: whether others may hold that too.
