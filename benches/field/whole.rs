@@ -33,7 +33,7 @@ fn results(folder: &Path, arguments: &[OsString]) -> Vec<Value> {
 pub fn test_all(field: &Path) {
     let heads: String = VERDICTS.iter().map(|verdict| format!("{verdict:>14}")).collect();
     println!("\n{:<18}{:>6}{heads}{:>10}", "whole suite", "tests", "seconds");
-    for suite in ["googletest", "parking_lot", "crossbeam-channel"] {
+    for suite in ["googletest", "parking_lot", "crossbeam-channel", "old_parking_lot"] {
         let (began, package) = (Instant::now(), field.join(suite).join("crate"));
         let binaries =
             std::fs::read_dir(field.join(suite).join("bin")).expect("the suite is built").flatten();
@@ -56,6 +56,9 @@ pub fn test_all(field: &Path) {
                 "  {} {}: {}, {}",
                 test["binary"], test["name"], test["verdict"], test["reason"]
             );
+            for operation in test["deciding"].as_array().into_iter().flatten() {
+                println!("    decided at {}:{}", operation["file"], operation["line"]);
+            }
         }
     }
 }
