@@ -26,8 +26,9 @@ use crate::sys::requests;
 const USUAL_DELAY: Duration = Duration::from_millis(100);
 /// If none of this many runs passes, the test fails whatever the schedule.
 const RUNS_FOR_A_PASS: u64 = 20;
-/// A test that is slower than its budget gets one run of up to this long.
-const LONGEST_RUN: Duration = Duration::from_secs(60);
+/// A test that is slower than its budget gets one run of up to this long. A stress test that only passes control
+/// between threads takes twenty times its native time, so this is enough for one of a few seconds.
+const LONGEST_RUN: Duration = Duration::from_secs(90);
 /// For a test that prepares or clears up, and has no time-out of its own.
 const LONGEST_FIXTURE: Duration = Duration::from_secs(1500);
 
