@@ -1,6 +1,7 @@
 /* Makes up calls from the seed in its argument. What it prints does not depend on the schedule.
  * With a second argument, it compares that with a file instead. */
 #include "../test.h"
+#include <ftw.h>
 #include <netinet/in.h>
 #include <poll.h>
 #include <sys/epoll.h>
@@ -235,6 +236,11 @@ static void timing(void) {
     semctl(set, 0, IPC_RMID), msgctl(queue, IPC_RMID, NULL), close(timer);
 }
 
+static int remove_entry(const char *name, const struct stat *about, int kind, struct FTW *place) {
+    (void)about, (void)kind, (void)place;
+    return remove(name);
+}
+
 /* Calls on a few names, which are gone again afterwards. */
 static void naming(void) {
     const char *names[] = {"a", "b", "a/c", "b/../a", "a/", ""};
@@ -254,8 +260,9 @@ static void naming(void) {
                  : call == 6 ? symlink("b", name) : remove(name));
         }
     }
-    for (const char *const *name = (const char *[]){"a/c", "b/c", "a", "b", NULL}; *name; name++)
-        remove(*name);
+    /* Renaming can nest folders to any depth. */
+    for (int index = 0; index < 2; index++)
+        CHECK(nftw(names[index], remove_entry, 8, FTW_DEPTH | FTW_PHYS) == 0 || errno == ENOENT);
 }
 
 int main(int argc, char **argv) {

@@ -39,10 +39,11 @@ fn a_child_that_changes_its_user_is_judged_in_the_first_run() {
 /// `PREP_GDB_DIFFERENTIAL_SEEDS` says how many programs are made up.
 #[test]
 fn made_up_calls_give_their_native_results() {
-    let seeds =
-        std::env::var("PREP_GDB_DIFFERENTIAL_SEEDS").map_or(30, |seeds| seeds.parse().unwrap());
+    let setting = |name, usual| std::env::var(name).map_or(usual, |value| value.parse().unwrap());
+    let (first, seeds): (u64, u64) =
+        (setting("PREP_GDB_SOAK_SEED", 0), setting("PREP_GDB_DIFFERENTIAL_SEEDS", 30));
     let program = build("core/differential.c", "-O1");
-    for seed in 0..seeds {
+    for seed in first..first + seeds {
         let (dir, command) = (Dir::new(), format!("{program} {seed}"));
         let native = dir.shell(&command).expect(0);
         let scheduler = if seed % 2 == 0 { String::new() } else { format!("--seed {seed}") };

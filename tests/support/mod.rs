@@ -441,9 +441,11 @@ impl Seeded {
     }
 }
 
-/// The Rust test programs panic too, but have no file besides `main.rs`.
+/// Rust test programs panic too, in `main.rs` or in files that this project does not have.
 fn is_our_panic(errors: &str) -> bool {
-    errors.replace("panicked at src/main.rs", "").contains("panicked at src/")
+    let mut files =
+        errors.split("panicked at src/").skip(1).flat_map(|rest| rest.split(':').next());
+    files.any(|file| file != "main.rs" && project("src").join(file).exists())
 }
 
 /// The programs of a unit test's size: a source, and the argument that chooses one.
