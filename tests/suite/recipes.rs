@@ -59,7 +59,10 @@ fn cargo_runner() {
 
 #[test]
 fn cargo_nextest_wrapper() {
-    let dir = with_recipe(".config/nextest.toml");
+    let file = ".config/nextest.toml";
+    let dir = with_recipe(file);
+    // The search is to end at the failure, and not where a busy machine has got to in two seconds.
+    dir.write(file, dir.text(file).replace("prep-gdb test", "prep-gdb test --time 30"));
     let command = "cargo nextest run --offline --profile races --success-output immediate";
     let [racy, fixed] = before_and_after_a_fix(&dir, command);
     racy.expect(100).says(&["NEXT_TICKET", "Saved races/draws.bin"]);
