@@ -10,7 +10,7 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use suites::{Framework, Test};
-use support::{Dir, Ran, finish, prep_gdb};
+use support::{Dir, Ran, finish, prep_gdb, setting};
 
 const SUITES: [(&str, Framework); 6] = [
     ("googletest", Framework::GoogleTest),
@@ -26,10 +26,6 @@ const COLUMNS: [&str; 9] =
 const TIMEOUT: &str = "20";
 /// A failure that needs a longer delay than this only shows that the test trusts a sleep.
 const TIMING: f64 = 0.1;
-
-fn setting(name: &str, default: usize) -> usize {
-    std::env::var(name).map_or(default, |value| value.parse().expect("a number"))
-}
 
 #[derive(Default)]
 struct Row {
@@ -151,7 +147,7 @@ fn main() {
     for (suite, framework) in SUITES.into_iter().filter(|(name, _)| is_chosen(name)) {
         let (tests, mut row) = (framework.tests(&folder.join(suite).join("bin")), Row::default());
         // Evenly spaced, so that nobody chooses the sample.
-        let tried = setting("PREP_GDB_FIELD_TESTS", 20).min(tests.len());
+        let tried = (setting("PREP_GDB_FIELD_TESTS", 20) as usize).min(tests.len());
         (0..tried).for_each(|index| row.try_test(&tests[index * tests.len() / tried]));
         println!("{}", row.line(suite, tests.len()));
         remarks.extend(row.remarks);

@@ -1,7 +1,6 @@
 //! How often an explanation names the lines that the programs mark as racing.
 
-use crate::measure::setting;
-use crate::support::{Dir, SIZED, build, is_racing_line, names_racing_lines, project};
+use crate::support::{Dir, SIZED, build, is_racing_line, names_racing_lines, project, setting};
 
 /// Each program with its arguments.
 fn programs() -> Vec<(String, String)> {

@@ -2,16 +2,12 @@
 
 use std::time::{Duration, Instant};
 
-use crate::support::Dir;
+use crate::support::{Dir, setting};
 
 /// Holds a command to one processor, as prep-gdb holds the program.
 pub const ONE_CPU: &str = "taskset -c 0";
 /// Short commands get more rounds, since the noise of a shared machine swamps a few.
 const LEAST_TIME: Duration = Duration::from_secs(6);
-
-pub fn setting(name: &str, default: u64) -> u64 {
-    std::env::var(name).map_or(default, |value| value.parse().expect("a number"))
-}
 
 pub fn median(values: impl IntoIterator<Item = f64>) -> f64 {
     let mut values = Vec::from_iter(values);

@@ -12,10 +12,6 @@ use support::*;
 
 const RECORDINGS_PER_PROGRAM: u64 = 20;
 
-fn setting(name: &str, short: u64) -> u64 {
-    std::env::var(name).map_or(short, |value| value.parse().unwrap())
-}
-
 /// Keeps every processor busy until it is dropped.
 struct Load<'a>(&'a AtomicBool);
 

@@ -39,8 +39,7 @@ fn a_child_that_changes_its_user_is_judged_in_the_first_run() {
 /// `PREP_GDB_DIFFERENTIAL_SEEDS` says how many programs are made up.
 #[test]
 fn made_up_calls_give_their_native_results() {
-    let setting = |name, usual| std::env::var(name).map_or(usual, |value| value.parse().unwrap());
-    let (first, seeds): (u64, u64) =
+    let (first, seeds) =
         (setting("PREP_GDB_SOAK_SEED", 0), setting("PREP_GDB_DIFFERENTIAL_SEEDS", 30));
     let program = build("core/differential.c", "-O1");
     for seed in first..first + seeds {

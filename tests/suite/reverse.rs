@@ -544,7 +544,7 @@ fn wander(how: &str, recording: &str, seed: u64) {
 
 #[test]
 fn a_place_is_the_same_whenever_one_returns_to_it() {
-    let first = std::env::var("PREP_GDB_SOAK_SEED").map_or(1, |seed| seed.parse().unwrap());
+    let first = setting("PREP_GDB_SOAK_SEED", 1);
     let seeded = format!("--seed {first}");
     for (seed, (how, scheduler)) in
         (first..).zip(cases(1, [("-O2", &*seeded), ("", ""), ("clock -O2", &seeded)]))

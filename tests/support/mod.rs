@@ -441,6 +441,11 @@ impl Seeded {
     }
 }
 
+/// A number that a variable of the environment may change.
+pub fn setting(name: &str, usual: u64) -> u64 {
+    std::env::var(name).map_or(usual, |value| value.parse().expect("a number"))
+}
+
 /// Rust test programs panic too, in `main.rs` or in files that this project does not have.
 fn is_our_panic(errors: &str) -> bool {
     let mut files =
