@@ -6,7 +6,7 @@ use super::policy::Point;
 use super::slice::Executor;
 use crate::arch::Budget;
 use crate::error::Result;
-use crate::machine::{Arrivals, Counting, LogEntry};
+use crate::machine::{Arrivals, Counting};
 use crate::model::Owners;
 use crate::tracee::{Event, Resume};
 
@@ -26,8 +26,6 @@ pub struct Probing {
     pub used: Arrivals,
     /// The last time that the thread was let go, it came to a probe.
     pub has_arrived: bool,
-    /// What has been logged, and not taken by the policy.
-    pub log: Vec<LogEntry>,
     /// The epoch began with the thread at this probe, which had run already and so is one hit short.
     pub carried: Option<u64>,
     /// At this watch, the policy does not care for the hits before this one.
@@ -42,9 +40,9 @@ impl Executor<'_> {
         let budget =
             |left: Option<u64>| if self.slice.seeking { 1 } else { left.unwrap_or(u64::MAX) };
         let budgets = Arrivals { work: budget(probing.work), steps: budget(probing.steps) };
-        let (event, mut used) = self.machine.with_alarm(thread, alarm, |machine| {
-            machine.run_probed(thread, how, budgets, &mut probing.log)
-        })?;
+        let (event, mut used) = self
+            .machine
+            .with_alarm(thread, alarm, |machine| machine.run_probed(thread, how, budgets))?;
         probing.has_arrived = used != Arrivals::default();
         let event =
             skipping.map_or(Ok(event), |skipping| self.end_skipping(skipping, event, &mut used))?;

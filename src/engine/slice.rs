@@ -76,6 +76,7 @@ impl OpenSlice {
         let (start, pc) = (machine.world.thread(thread).clock, machine.pc(thread)?);
         machine.state.replaying = recorded.is_some();
         machine.state.generation += 1;
+        machine.log.clear();
         machine.world.begin_slice(thread);
         let inputs = recorded.as_mut().map(|slice| std::mem::take(&mut slice.inputs));
         let tape = Tape::new(start.calls, is_kept, inputs.unwrap_or_default());

@@ -68,6 +68,12 @@ impl SliceView<'_> {
         self.executor().position()
     }
 
+    /// Whether a position names the place, which is quicker to tell than which one does.
+    pub fn has_position(&mut self) -> Result<bool> {
+        let (pc, thread) = (self.executor().pc()?, self.thread(self.running()));
+        Ok((thread.probed_at == Some(pc) && self.has_step_probe(pc)) || self.position()?.is_some())
+    }
+
     /// Whether it has entered a call that is still to be handled.
     pub fn is_in_call(&self) -> bool {
         self.thread(self.running()).entering().is_some()
@@ -173,7 +179,7 @@ impl SliceView<'_> {
 
     /// What its probes have logged since the last call.
     pub fn drain_log(&mut self) -> impl Iterator<Item = LogEntry> {
-        self.slice.probing.log.drain(..)
+        self.view.machine.log.drain()
     }
 
     /// Plants probes, which stay to the end of the run. They count rightly only if their code has not
@@ -194,6 +200,11 @@ impl SliceView<'_> {
     /// Ends the slice with [`End::Spinning`] if it is found in a loop that changes nothing.
     pub fn look_for_spins(&mut self) {
         self.slice.spin_check.eager = true;
+    }
+
+    /// The same in a program that has not been seen to need it, where the looks are worth less.
+    pub fn look_for_unlikely_spins(&mut self) {
+        (self.slice.spin_check.eager, self.slice.spin_check.is_unlikely) = (true, true);
     }
 
     /// Steps once round its loop, and ends the run if that proves that the loop never ends.

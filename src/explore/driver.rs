@@ -70,6 +70,7 @@ pub struct Driver<'a> {
     blocked_in: FxHashMap<ThreadId, SyncKind>,
     /// The last thread to go on from a wait for a lock.
     queued: Option<ThreadId>,
+    has_spun: bool,
     sites: Sites,
     trace: Trace,
 }
@@ -115,6 +116,7 @@ impl<'a> Driver<'a> {
             in_pthread: None,
             blocked_in: FxHashMap::default(),
             queued: None,
+            has_spun: false,
             sites: Sites::default(),
             trace: Trace::default(),
         }
@@ -131,6 +133,7 @@ impl<'a> Driver<'a> {
             orders: self.orders.finish(|site| self.probes.sites()[site as usize].place),
             waits,
             effort,
+            has_spun: self.has_spun,
             ..Discoveries::default()
         };
         self.sampler.report(self.probes.sites(), &mut found);
@@ -163,28 +166,31 @@ impl<'a> Driver<'a> {
                 .for_each(|site| self.sampler.count(site));
             self.ahead.insert(thread, last);
         }
-        for (index, arrival) in
-            earlier.iter().chain(&self.arrivals).enumerate().filter(|(_, arrival)| is_step(arrival))
-        {
-            let (Some(site), values) = (arrival.site, arrival.values) else { continue };
-            // The one that it stood at has been counted.
-            if index > 0 || earlier.is_none() {
-                self.sampler.count(site);
+        // The one that it stood at has been counted.
+        for (arrivals, is_new) in [(earlier.as_slice(), false), (&self.arrivals, true)] {
+            let mut last = None;
+            for &Arrival { site, values } in arrivals {
+                let Some((number, site)) = site
+                    .map(|number| (number, &sites[number as usize]))
+                    .filter(|(_, site)| site.is_step)
+                else {
+                    continue;
+                };
+                if is_new {
+                    self.sampler.count(number);
+                }
+                last = site.watched.as_ref().or(last);
+                if let Some((op, caller)) = site.contest(values) {
+                    self.orders.note(thread, (number, caller), &op.across_processes(view));
+                }
             }
-            let Some(watched) = sites[site as usize].watched else { continue };
-            self.in_pthread =
-                if let Watched::Sync((_, kind)) = watched { Some(kind) } else { None };
-            if let Some(op) = watched.accesses(values)[0].filter(Op::contends) {
-                self.orders.note(
-                    thread,
-                    (site, self.in_pthread.map_or(0, |_| values[1])),
-                    &op.across_processes(view),
-                );
+            if let Some(watched) = last {
+                self.in_pthread =
+                    if let Watched::Sync((_, kind)) = watched { Some(*kind) } else { None };
             }
-        }
-        if let Some(profiler) = &mut self.profiler {
-            profiler.add(view, sites, earlier.as_slice())?;
-            profiler.add(view, sites, &self.arrivals)?;
+            if let Some(profiler) = self.profiler.as_mut().filter(|_| !arrivals.is_empty()) {
+                profiler.add(view, sites, arrivals)?;
+            }
         }
         // Once it has passed a step, the call that it stopped at before no longer holds it up.
         if !self.arrivals.is_empty() {
@@ -291,9 +297,7 @@ impl<'a> Driver<'a> {
             self.strategy.arrived(thread, &op, self.sites.of(view, thread)?.as_ref());
         }
         // One that cannot go on blocks for real, so that the schedule does not call it preempted.
-        if self.liveness.is_held_up(view, thread)
-            || (!view.is_in_call() && view.position()?.is_none())
-        {
+        if self.liveness.is_held_up(view, thread) || (!view.is_in_call() && !view.has_position()?) {
             self.carry_out(thread);
             self.between_halves = false;
             return Ok(Decision::Go);
@@ -315,10 +319,14 @@ impl<'a> Driver<'a> {
 
     fn at_step(&mut self, view: &mut SliceView, number: u32) -> Result<Decision> {
         let (thread, site) = (view.running(), self.probes.sites()[number as usize]);
-        self.sampler.stopped(view, &self.knowledge, number, &site);
-        view.allow_steps(self.sampler.is_in_burst().then_some(1));
+        self.sampler.stopped(view, &self.knowledge, self.probes.sites(), number);
+        view.allow_steps(self.sampler.stops_next().then_some(1));
         let Some(watched) = site.watched else { return Ok(Decision::Go) };
         let Some(op) = watched.op(view, thread)? else { return Ok(Decision::Go) };
+        // With nobody left to switch to, lifting the breakpoint saves a single step over it.
+        if op.kind == Kind::Exit && view.live().len() == 1 {
+            view.unobserve(site.address)?;
+        }
         let gate = match watched {
             Watched::Sync((name, _)) if !name.contains("timed") && !name.contains("clock") => {
                 Some((name, view.address_of(thread, op.object)))
@@ -394,8 +402,12 @@ impl<'a> Driver<'a> {
         let length = most / 2 + self.rng.below(most);
         view.allow_ticks(length);
         view.allow_work(length * WORK_PER_TICK);
-        view.allow_steps(self.sampler.is_in_burst().then_some(1));
-        view.look_for_spins();
+        view.allow_steps(self.sampler.stops_next().then_some(1));
+        if self.has_spun || self.knowledge.spins {
+            view.look_for_spins();
+        } else {
+            view.look_for_unlikely_spins();
+        }
     }
 }
 
@@ -459,6 +471,7 @@ impl Policy for Driver<'_> {
             self.pending[slice.thread.index()].size = self.in_pthread.is_some().into();
             self.blocked_in.extend(self.in_pthread.map(|kind| (slice.thread, kind)));
         } else if slice.end == End::Spinning {
+            self.has_spun = true;
             self.strategy.gave_way(slice.thread);
         }
         Ok(())

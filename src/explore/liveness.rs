@@ -243,7 +243,9 @@ impl Liveness {
         } else if is_spent && !has_yielded {
             self.give_way(thread);
         }
-        if is_spent && view.next_deadline().is_none() && !view.others_can_run(thread) {
+        // The proof takes thousands of single steps, so it waits until the run is far longer than any that passed.
+        let is_overdue = is_spent && self.effort > 2 * self.knowledge.effort;
+        if is_overdue && view.next_deadline().is_none() && !view.others_can_run(thread) {
             view.look_for_endless_loop();
         }
         Ok(self.account(thread).yielded.is_some())

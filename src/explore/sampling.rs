@@ -33,6 +33,8 @@ pub struct Sampler {
     wanted: FxHashSet<Place>,
     /// By site: its arrivals, and how many of those were stops.
     counts: Vec<(u64, u64)>,
+    /// Every step is a stop so far, which takes no countdowns.
+    stops_everywhere: bool,
     /// The sites before this one have their countdowns.
     armed: PerMemory<usize>,
     /// The steps of the burst that are still to come, and whether a rare event began it.
@@ -65,6 +67,7 @@ impl Sampler {
             share,
             wanted,
             counts: Vec::new(),
+            stops_everywhere: !is_long,
             armed: PerMemory::default(),
             burst: 0,
             follows_rare: false,
@@ -90,8 +93,11 @@ impl Sampler {
     /// Gives the sites that are new their countdowns. They are taken in order of place, so that the
     /// draws do not depend on the order in which their probes were planted.
     pub fn arm(&mut self, view: &mut SliceView, knowledge: &Knowledge, sites: &[ProbeSite]) {
-        let known = std::mem::replace(self.armed.current(view), sites.len());
         self.counts.resize(sites.len(), (0, 0));
+        if self.stops_everywhere {
+            return;
+        }
+        let known = std::mem::replace(self.armed.current(view), sites.len());
         let mut new: Vec<&ProbeSite> = sites[known..].iter().filter(|site| site.is_step).collect();
         new.sort_unstable_by_key(|site| site.place);
         let gaps: Vec<(u64, u64)> =
@@ -108,13 +114,18 @@ impl Sampler {
         &mut self,
         view: &mut SliceView,
         knowledge: &Knowledge,
+        sites: &[ProbeSite],
         number: u32,
-        site: &ProbeSite,
     ) {
+        let site = &sites[number as usize];
         self.counts[number as usize].1 += 1;
         let nth = self.counts[number as usize].0;
         let gap = self.gap(knowledge, site.place, nth);
-        view.set_countdowns(&[(site.address, gap)]);
+        self.stops_everywhere &= gap == 1;
+        if !self.stops_everywhere {
+            self.arm(view, knowledge, sites);
+            view.set_countdowns(&[(site.address, gap)]);
+        }
         let is_rare = (nth <= RARE && knowledge.rare.contains(&site.place))
             || knowledge.aims.contains(&(site.place, nth));
         (self.burst, self.follows_rare) = match self.burst {
@@ -127,7 +138,7 @@ impl Sampler {
 
     /// Whether another thread is to go next, if any can.
     pub fn holds_up(&mut self) -> bool {
-        self.is_in_burst() && self.follows_rare && self.rng.one_in(STOPS_PER_HOLD)
+        self.burst > 0 && self.follows_rare && self.rng.one_in(STOPS_PER_HOLD)
     }
 
     pub fn is_short(&self) -> bool {
@@ -135,8 +146,8 @@ impl Sampler {
     }
 
     /// Whether the next step is a stop, whatever its site.
-    pub fn is_in_burst(&self) -> bool {
-        self.burst > 0
+    pub fn stops_next(&self) -> bool {
+        self.stops_everywhere || self.burst > 0
     }
 
     pub fn report(&self, sites: &[ProbeSite], found: &mut Discoveries) {

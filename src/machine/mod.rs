@@ -14,6 +14,7 @@ mod facts;
 mod handover;
 mod inject;
 mod limits;
+mod log;
 mod modules;
 mod numbering;
 mod options;
@@ -43,10 +44,12 @@ pub use self::handover::Debuggee;
 pub use self::inject::{POLL, is};
 pub use self::limits::HEARTBEAT;
 use self::limits::TimeLimits;
+use self::log::Log;
+pub use self::log::LogEntry;
 pub use self::modules::module_entry;
 pub use self::numbering::Numbering;
 pub use self::options::RunOptions;
-pub use self::probing::{Arrivals, LogEntry};
+pub use self::probing::Arrivals;
 pub use self::sources::{InputCursor, InputSource, SharedStdin};
 use crate::arch::Registers;
 use crate::error::Result;
@@ -99,6 +102,7 @@ pub struct Machine {
     pub state: RunState,
     pub options: RunOptions,
     pub limits: TimeLimits,
+    pub log: Log,
     /// What the user should be told, in order.
     pub notes: Vec<String>,
     pub alarm: Rc<Alarm>,
@@ -126,13 +130,14 @@ impl Machine {
         alarm: Rc<Alarm>,
         files: Files,
     ) -> Self {
-        let (limits, notes, news, dying, last_to_end, debuggee, outcome, end_reason) =
+        let (limits, log, notes, news, dying, last_to_end, debuggee, outcome, end_reason) =
             Default::default();
         Self {
             world,
             state,
             options,
             limits,
+            log,
             notes,
             alarm,
             files,

@@ -1,6 +1,7 @@
 //! Running a thread through probes. Between runs its program counter is always an original address.
 
 use super::Machine;
+use super::log::ENTRY_SIZE;
 use crate::arch::{Budget, CELL_COUNTDOWN, CELL_HITS, CONTROL, LOG};
 use crate::error::Result;
 use crate::probe::{MAX_RECORDS, Moved};
@@ -9,7 +10,7 @@ use crate::tracee::{Breakpoint, Event, Resume};
 
 /// No more arrivals of each budget than this come between two readings of the log, so that it cannot
 /// overflow. The stop that it costs is a small part of the time that reading those entries takes.
-const ARRIVALS_PER_LOG: u64 = (LOG.end - LOG.start) / 16 / MAX_RECORDS as u64 / 2;
+const ARRIVALS_PER_LOG: u64 = (LOG.end - LOG.start) / (2 * MAX_RECORDS * ENTRY_SIZE) as u64;
 /// A probe that only logs, and has no room for a jump, is taken out after this many stops.
 const MAX_TRAPS: u32 = 200;
 
@@ -20,22 +21,14 @@ pub struct Arrivals {
     pub steps: u64,
 }
 
-/// An entry of the log.
-#[derive(Clone, Copy, Debug)]
-pub struct LogEntry {
-    pub tag: u32,
-    pub value: u64,
-}
-
 impl Machine {
     /// Lets a thread continue or take one step, until a probe has used up one of the `budgets` at the
-    /// latest. Returns how many arrivals there were, and adds what they logged to `log`.
+    /// latest. Returns how many arrivals there were, and adds what they logged to [`Self::log`].
     pub fn run_probed(
         &mut self,
         thread: ThreadId,
         how: Resume,
         mut budgets: Arrivals,
-        log: &mut Vec<LogEntry>,
     ) -> Result<(Event, Arrivals)> {
         if self.patcher().is_empty() {
             self.world.thread_mut(thread).probed_at = None;
@@ -48,16 +41,8 @@ impl Machine {
         let base = (self.state.generation << 40).wrapping_sub(deadline);
         self.procfs().write_words(CONTROL, &[base, budgets.work, budgets.steps, LOG.start]);
         let event = self.run_translated(thread, how)?;
-        let [_, work, steps, end] =
-            self.procfs().words(CONTROL).unwrap_or([0, budgets.work, budgets.steps, LOG.start]);
-        if end > LOG.start {
-            let bytes = self.procfs().read_some(LOG.start, (end.min(LOG.end) - LOG.start) as usize);
-            let entry = |bytes: &[u8; 16]| {
-                let both = u128::from_le_bytes(*bytes);
-                LogEntry { value: both as u64, tag: (both >> 64) as u32 }
-            };
-            log.extend(bytes.as_chunks().0.iter().map(entry));
-        }
+        let procfs = self.targets[self.world.current_process().0].procfs();
+        let [work, steps] = self.log.fetch(procfs).unwrap_or([budgets.work, budgets.steps]);
         Ok((
             event,
             Arrivals {

@@ -103,6 +103,12 @@ impl World {
         }
     }
 
+    /// If the current process shares no memory: the bits in which its addresses differ from their
+    /// [objects](Self::object).
+    pub fn private_tag(&self) -> Option<u64> {
+        self.memory().shared.is_empty().then(|| tag(self.current_memory().0 as u64))
+    }
+
     /// Where a thread sees an [object](Self::object) that it has used.
     pub fn address_of(&self, thread: ThreadId, object: u64) -> u64 {
         let offset = object % (1 << ADDRESS_BITS);

@@ -62,15 +62,20 @@ impl Procfs {
 
     /// As many bytes as are mapped, up to `length`.
     pub fn read_some(&self, address: u64, length: usize) -> Vec<u8> {
-        let Some(memory) = &self.memory else { return Vec::new() };
         let mut bytes = vec![0; length];
-        let remote = [nix::sys::uio::RemoteIoVec { base: address as usize, len: length }];
-        let local = &mut [io::IoSliceMut::new(&mut bytes)];
-        // This copies once where /proc copies twice, but some sandboxes forbid it.
-        let read = nix::sys::uio::process_vm_readv(Pid::from_raw(self.pid), local, &remote);
-        let read = read.or_else(|_| memory.read_at(&mut bytes, address)).unwrap_or(0);
+        let read = self.fill(address, &mut bytes);
         bytes.truncate(read);
         bytes
+    }
+
+    /// The same into a buffer. Returns how many there were.
+    pub fn fill(&self, address: u64, buffer: &mut [u8]) -> usize {
+        let Some(memory) = &self.memory else { return 0 };
+        let remote = [nix::sys::uio::RemoteIoVec { base: address as usize, len: buffer.len() }];
+        let local = &mut [io::IoSliceMut::new(buffer)];
+        // This copies once where /proc copies twice, but some sandboxes forbid it.
+        let read = nix::sys::uio::process_vm_readv(Pid::from_raw(self.pid), local, &remote);
+        read.or_else(|_| memory.read_at(buffer, address)).unwrap_or(0)
     }
 
     pub fn words<const N: usize>(&self, address: u64) -> Option<[u64; N]> {

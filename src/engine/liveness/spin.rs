@@ -19,7 +19,10 @@ use crate::tracee::{Breakpoint, Resume};
 
 /// A look costs a few stops, so it waits this long at first, and then twice as long each time.
 const FIRST_LOOK: Duration = Duration::from_micros(500);
-/// There, each of those stops takes about a millisecond.
+/// Where no spin is expected. A sooner look would interrupt most slices that compute, and keep the
+/// alarm's thread awake beside the shortest.
+const FIRST_UNLIKELY_LOOK: Duration = Duration::from_millis(8);
+/// Under GDB, each of those stops takes about a millisecond.
 const FIRST_LOOK_UNDER_GDB: Duration = Duration::from_millis(10);
 /// In a program that computes, looks find nothing. After each so many of those the first look comes
 /// later by [`FIRST_LOOK`], up to a few of the kernel's time slices.
@@ -41,6 +44,7 @@ const MAX_ROUND: usize = 4096;
 pub struct SpinCheck {
     /// Look for a spin even if nobody is waiting for the slice to end.
     pub eager: bool,
+    pub is_unlikely: bool,
     /// The policy wants the loop analysed before the thread goes on.
     pub is_requested: bool,
     /// When its clock was first seen standing still.
@@ -70,8 +74,8 @@ impl SpinCheck {
     }
 
     /// When to stop the thread for the next look, if anybody wants one.
-    pub fn due(&self, seeking: bool, first_look: Duration) -> Option<Instant> {
-        (self.eager || seeking).then(|| self.next.unwrap_or_else(|| Instant::now() + first_look))
+    pub fn due(&self, seeking: bool, first_look: Instant) -> Option<Instant> {
+        (self.eager || seeking).then(|| self.next.unwrap_or(first_look))
     }
 }
 
@@ -79,6 +83,9 @@ impl Executor<'_> {
     pub fn first_look(&mut self) -> Duration {
         if self.machine.target().has_slow_stops() {
             return FIRST_LOOK_UNDER_GDB;
+        }
+        if self.slice.spin_check.is_unlikely && !self.slice.seeking {
+            return FIRST_UNLIKELY_LOOK;
         }
         let in_vain =
             if self.slice.spin_check.eager { 0 } else { self.machine.state.failed_spin_checks };

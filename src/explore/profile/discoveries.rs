@@ -50,6 +50,8 @@ pub struct Discoveries {
     pub sampled: Vec<Place>,
     pub orders: Orders,
     pub waits: WaitFindings,
+    /// A thread was found spinning in code that has no probes.
+    pub has_spun: bool,
     /// What its threads did, in units of work.
     pub effort: u64,
 }

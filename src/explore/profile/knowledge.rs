@@ -50,6 +50,8 @@ pub struct Knowledge {
     logged: Option<u64>,
     /// The most work that a passing run has done.
     pub effort: u64,
+    /// See [`Discoveries::has_spun`].
+    pub spins: bool,
     /// Waits that have run their full length in a run that passed.
     pub expiring: FxHashSet<WaitKind>,
     /// Waits that were let run out on trial in a run that passed.
@@ -99,6 +101,7 @@ impl Knowledge {
         self.aims.extend(found.aims.iter().take(MAX_AIMS.saturating_sub(self.aims.len())));
         self.escaping.extend(&found.escaping);
         self.orders.absorb(&found.orders);
+        self.spins |= found.has_spun;
         self.logged.get_or_insert(found.logged);
         self.awaited.extend(found.waits.verified.iter().copied());
         if has_passed {

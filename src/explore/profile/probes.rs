@@ -9,9 +9,10 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::code::{candidates, extent_of, function_of, functions};
 use super::knowledge::Knowledge;
-use crate::arch::{AccessKind, Budget, Logged};
+use crate::arch::{Budget, Logged, shadowed_by};
 use crate::engine::{Point, SliceView};
 use crate::error::Result;
+use crate::explore::op::{Kind, Op};
 use crate::explore::watched::Watched;
 use crate::machine::LogEntry;
 use crate::model::World;
@@ -49,8 +50,25 @@ pub struct ProbeSite {
     /// The entry of its function, or 0.
     pub function: u64,
     pub is_step: bool,
-    /// For an access of up to a word that is not atomic: its size, and whether it writes.
-    pub plain: Option<(u8, bool)>,
+    /// For an instruction with a memory operand: what it does there, and to how many bytes.
+    pub operand: Option<(Kind, u32)>,
+}
+
+impl ProbeSite {
+    /// What an arrival with these values competes for and, at a synchronisation call, its caller.
+    #[inline]
+    pub fn contest(&self, values: [u64; 3]) -> Option<(Op, u64)> {
+        let (op, caller) = match (self.operand, &self.watched) {
+            (Some((kind, size)), _) if shadowed_by(values[0]).is_none() => {
+                (Op { kind, place: 0, object: values[0], size: size.into() }, 0)
+            }
+            (_, Some(Watched::Sync((_, kind)))) => {
+                (Op { kind: Kind::Sync(*kind), place: 0, object: values[0], size: 1 }, values[1])
+            }
+            (_, watched) => (watched.as_ref()?.accesses(values)[0]?, 0),
+        };
+        op.contends().then_some((op, caller))
+    }
 }
 
 /// A thread has come to a site, or has got memory from an allocator.
@@ -211,11 +229,9 @@ impl Probes {
                 watched,
                 function: function_of(space, address).unwrap_or(0),
                 is_step: false,
-                plain: match watched {
-                    Some(Watched::Memory(access))
-                        if access.kind != AccessKind::Atomic && access.size() <= 8 =>
-                    {
-                        Some((access.size() as u8, access.kind != AccessKind::Read))
+                operand: match watched {
+                    Some(Watched::Memory(access)) => {
+                        Some((Op::of_access(&access, 0).kind, access.size() as u32))
                     }
                     _ => None,
                 },

@@ -7,7 +7,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use super::code::function_of;
 use super::discoveries::Discoveries;
 use super::probes::{Arrival, ProbeSite};
-use super::races::Detector;
+use super::races::{Detector, Sharing};
 use crate::arch::{FrameRegisters, RED_ZONE, shadowed_by};
 use crate::engine::{SliceView, View};
 use crate::error::Result;
@@ -51,8 +51,6 @@ pub struct Profiler {
     /// In this slice: the other threads by their stack pointers, and the frames of those that were needed.
     stacks: Option<Vec<(u64, ThreadId)>>,
     frames: FxHashMap<ThreadId, Vec<FrameRegisters>>,
-    /// By site.
-    counts: Vec<u64>,
     escaping: BTreeSet<Place>,
     is_sanitized: PerMemory<Option<bool>>,
 }
@@ -82,6 +80,7 @@ impl Profiler {
             .into_iter()
             .filter(|_| !is_ordered)
             .for_each(|waker| self.detector.order(waker, thread, false));
+        self.detector.switch_to(thread);
         self.stacks = None;
         self.frames.clear();
     }
@@ -95,80 +94,71 @@ impl Profiler {
     ) -> Result<()> {
         let thread = view.running();
         self.unfinished.resize(view.threads().len(), Unfinished::Nothing);
-        self.counts.resize(sites.len(), 0);
+        self.detector.sharing.resize(sites.len(), Sharing::default());
         let is_sanitized = *self
             .is_sanitized
             .current(view)
             .get_or_insert_with(|| view.space().function_named("__asan_init").is_some());
-        self.detector.site(sites.len() as u32);
+        let (tag, mut is_in_call) = (view.private_tag().filter(|_| !is_sanitized), true);
         for arrival in arrivals {
-            if !matches!(self.unfinished[thread.index()], Unfinished::Nothing) {
+            if std::mem::take(&mut is_in_call) {
                 self.finish_call(view, thread, arrival);
             }
-            let Some((number, site)) = arrival.site.map(|number| (number, &sites[number as usize]))
-            else {
-                continue;
-            };
-            self.counts[number as usize] += 1;
-            let nth = self.counts[number as usize] as u32;
-            let is_quiet =
-                !is_sanitized && !site.is_step && !self.detector.sharing[number as usize].races;
-            if site.plain.is_some_and(|plain| {
-                is_quiet
-                    && self.detector.access_alone(
-                        thread,
-                        number,
-                        nth,
-                        view.object(arrival.values[0]),
-                        plain,
-                    )
-            }) {
-                continue;
-            }
-            let [first, second, _] = arrival.values;
-            match site.watched {
-                Some(Watched::Sync((name, kind))) => self.synchronise(
-                    thread,
-                    name,
-                    kind,
-                    arrival.values.map(|address| view.object(address)),
-                ),
-                Some(Watched::Allocate(values)) => {
-                    let size = if values.len() == 2 { first.saturating_mul(second) } else { first };
-                    self.unfinished[thread.index()] = Unfinished::Allocation(size);
+            let Some(number) = arrival.site else { continue };
+            let (site, address) = (&sites[number as usize], arrival.values[0]);
+            let sharing = &mut self.detector.sharing[number as usize];
+            sharing.arrivals += 1;
+            // Nearly all are like this.
+            if let Some(((kind, size), tag)) = site.operand.zip(tag) {
+                sharing.races |= site.is_step;
+                if self.detector.access(number, kind, address ^ tag, size.into()) {
+                    self.look_for_owner(view, address)?;
                 }
-                Some(Watched::Landmark | Watched::Descriptors | Watched::Exit) => {}
-                Some(watched) => {
-                    let sharing = self.detector.site(number);
-                    sharing.races |= site.is_step && watched.is_access();
-                    sharing.arrivals = nth;
-                    for local in watched.accesses(arrival.values).into_iter().flatten() {
-                        let mut op = local.across_processes(view);
-                        if op.kind == Kind::Free {
-                            op.size = self
-                                .blocks
-                                .remove(&op.object)
-                                .map_or(op.size, |size| size.min(MAX_BLOCK));
-                        }
-                        // AddressSanitizer sees a use after free only if the switch comes before its check.
-                        // So a free conflicts with checks alone, at addresses that nothing else has.
-                        let is_check =
-                            shadowed_by(first).is_some() || !matches!(watched, Watched::Memory(_));
-                        if is_sanitized && is_check {
-                            self.detector.access(
-                                thread,
-                                number,
-                                &Op { object: op.object | CHECKED, ..op },
-                            );
-                        }
-                        if !(is_sanitized && op.kind == Kind::Free)
-                            && self.detector.access(thread, number, &op)
-                        {
-                            self.look_for_owner(view, local.object)?;
-                        }
+            } else {
+                self.interpret(view, (number, site), arrival.values, is_sanitized)?;
+                is_in_call = true;
+            }
+        }
+        Ok(())
+    }
+
+    fn interpret(
+        &mut self,
+        view: &mut SliceView,
+        (number, site): (u32, &ProbeSite),
+        values @ [first, second, _]: [u64; 3],
+        is_sanitized: bool,
+    ) -> Result<()> {
+        let thread = view.running();
+        match site.watched {
+            Some(Watched::Sync((name, kind))) => {
+                self.synchronise(thread, name, kind, values.map(|address| view.object(address)))
+            }
+            Some(Watched::Allocate(factors)) => {
+                let size = if factors.len() == 2 { first.saturating_mul(second) } else { first };
+                self.unfinished[thread.index()] = Unfinished::Allocation(size);
+            }
+            Some(Watched::Landmark | Watched::Descriptors | Watched::Exit) | None => {}
+            Some(watched) => {
+                self.detector.sharing[number as usize].races |= site.is_step && watched.is_access();
+                for local in watched.accesses(values).into_iter().flatten() {
+                    let Op { kind, object, mut size, .. } = local.across_processes(view);
+                    if kind == Kind::Free {
+                        size = self.blocks.remove(&object).map_or(size, |size| size.min(MAX_BLOCK));
+                    }
+                    // AddressSanitizer sees a use after free only if the switch comes before its check.
+                    // So a free conflicts with checks alone, at addresses that nothing else has.
+                    let is_check =
+                        shadowed_by(first).is_some() || !matches!(watched, Watched::Memory(_));
+                    if is_sanitized && is_check {
+                        self.detector.access(number, kind, object | CHECKED, size);
+                    }
+                    if !(is_sanitized && kind == Kind::Free)
+                        && self.detector.access(number, kind, object, size)
+                    {
+                        self.look_for_owner(view, local.object)?;
                     }
                 }
-                None => {}
             }
         }
         Ok(())
@@ -177,7 +167,7 @@ impl Profiler {
     fn finish_call(&mut self, view: &View, thread: ThreadId, next: &Arrival) {
         match std::mem::take(&mut self.unfinished[thread.index()]) {
             Unfinished::Acquire(objects) => {
-                objects.into_iter().for_each(|object| self.detector.acquire(thread, object))
+                objects.into_iter().for_each(|object| self.detector.acquire(object))
             }
             Unfinished::Join(handle) => {
                 let (handle, process) = (view.address_of(thread, handle), view.current_process());
@@ -216,11 +206,11 @@ impl Profiler {
             SyncKind::Unlock
                 if name.contains("rwlock") && self.reading.remove(&(thread, object)) =>
             {
-                self.detector.release(thread, for_writers)
+                self.detector.release(for_writers)
             }
-            SyncKind::ConditionWait => self.detector.release(thread, mutex),
-            SyncKind::Unlock | SyncKind::Notify => self.detector.release(thread, object),
-            _ if name == "pthread_barrier_wait" => self.detector.release(thread, object),
+            SyncKind::ConditionWait => self.detector.release(mutex),
+            SyncKind::Unlock | SyncKind::Notify => self.detector.release(object),
+            _ if name == "pthread_barrier_wait" => self.detector.release(object),
             _ => {}
         }
         self.unfinished[thread.index()] = match kind {
@@ -261,9 +251,10 @@ impl Profiler {
     }
 
     pub fn report(mut self, view: &View, sites: &[ProbeSite], found: &mut Discoveries) {
-        self.counts.resize(sites.len(), 0);
-        found.logged = self.counts.iter().sum();
-        for (site, count) in sites.iter().zip(&mut self.counts) {
+        self.detector.sharing.resize(sites.len(), Sharing::default());
+        let mut counts = Vec::from_iter(self.detector.sharing.iter().map(|site| site.arrivals));
+        found.logged = counts.iter().sum();
+        for (site, count) in sites.iter().zip(&mut counts) {
             if matches!(site.watched, Some(Watched::Landmark)) && !site.is_step {
                 *count = if view.space().place(site.address) == site.place {
                     view.probe_total(site.address)
@@ -272,8 +263,7 @@ impl Profiler {
                 };
             }
         }
-        for ((site, sharing), &count) in sites.iter().zip(&self.detector.sharing).zip(&self.counts)
-        {
+        for ((site, sharing), &count) in sites.iter().zip(&self.detector.sharing).zip(&counts) {
             if sharing.is_shared {
                 found.shared.insert(site.place, count);
                 found.racing.extend(sharing.races.then_some(site.place));
@@ -281,7 +271,7 @@ impl Profiler {
                 found.aims.extend(aims.map(|&nth| (site.place, u64::from(nth))));
             }
         }
-        let counted = || sites.iter().zip(self.counts.iter().copied());
+        let counted = || sites.iter().zip(counts.iter().copied());
         let hot: BTreeSet<u64> =
             counted().filter(|(_, count)| *count >= HOT).map(|(site, _)| site.function).collect();
         for (site, count) in counted()

@@ -6,9 +6,8 @@
 //! acquires. It hides no bug from a search, which switches threads at the accesses that gave the order.
 
 use super::recent::Recent;
-
-use super::shadow::{PastAccess, Shadow};
-use crate::explore::op::{Kind, Op};
+use super::shadow::{PastAccess, Shadow, Use};
+use crate::explore::op::Kind;
 use crate::schedule::ThreadId;
 
 /// For each thread, how many of its accesses come before.
@@ -49,7 +48,7 @@ pub struct Sharing {
     pub is_shared: bool,
     /// And nothing ordered the two.
     pub races: bool,
-    pub arrivals: u32,
+    pub arrivals: u64,
     /// How many of those have raced, and the first few.
     raced: usize,
     occasions: [u32; FEW_RACES],
@@ -66,36 +65,54 @@ impl Sharing {
         }
     }
 
+    /// Whether one more race at this site could tell anything.
+    fn counts_races(&self) -> bool {
+        (1..=FEW_RACES).contains(&self.raced)
+    }
+
     /// The arrivals that have raced, if they are few.
     pub fn few_races(&self) -> &[u32] {
         self.occasions.get(..self.raced).unwrap_or_default()
     }
 }
 
-#[derive(Default)]
 pub struct Detector {
     shadow: Shadow,
     threads: Vec<ThreadClocks>,
     /// By word: what came before its releases.
     /// Forgetting some only adds races.
     released: Recent<VectorClock>,
+    /// The thread that runs, and its count of accesses: when it began to, and now. Its own clock is
+    /// brought up to that only when it is needed.
+    running: usize,
+    began: u32,
+    time: u32,
     /// By site.
     pub sharing: Vec<Sharing>,
 }
 
+impl Default for Detector {
+    fn default() -> Self {
+        let (shadow, released, running, began, time, sharing) = Default::default();
+        let threads = vec![ThreadClocks::default()];
+        Self { shadow, threads, released, running, began, time, sharing }
+    }
+}
+
 impl Detector {
-    fn clocks(&mut self, thread: ThreadId) -> &mut ThreadClocks {
-        if self.threads.len() <= thread.index() {
-            self.threads.resize(thread.index() + 1, ThreadClocks::default());
-        }
-        &mut self.threads[thread.index()]
+    /// The accesses, releases and acquisitions from here on are this thread's.
+    pub fn switch_to(&mut self, thread: ThreadId) {
+        self.time = self.clocks(thread).all.get(thread.index());
+        (self.running, self.began) = (thread.index(), self.time);
     }
 
-    pub fn site(&mut self, site: u32) -> &mut Sharing {
-        if self.sharing.len() <= site as usize {
-            self.sharing.resize(site as usize + 1, Sharing::default());
+    fn clocks(&mut self, thread: ThreadId) -> &mut ThreadClocks {
+        let most = thread.index().max(self.running);
+        if self.threads.len() <= most {
+            self.threads.resize(most + 1, ThreadClocks::default());
         }
-        &mut self.sharing[site as usize]
+        self.threads[self.running].all.raise(self.running, self.time);
+        &mut self.threads[thread.index()]
     }
 
     /// All that `earlier` has done comes before what `later` does next. `always` says that this is so
@@ -110,19 +127,18 @@ impl Detector {
         }
     }
 
-    pub fn release(&mut self, thread: ThreadId, object: u64) {
-        self.clocks(thread);
+    pub fn release(&mut self, object: u64) {
         let (released, is_known) = self.released.claim(object >> 3);
         if !is_known {
             released.0.clear();
         }
-        released.join(&self.threads[thread.index()].all);
+        released.join(&self.threads[self.running].all);
+        released.raise(self.running, self.time);
     }
 
-    pub fn acquire(&mut self, thread: ThreadId, object: u64) {
-        self.clocks(thread);
+    pub fn acquire(&mut self, object: u64) {
         if let Some(released) = self.released.get(object >> 3) {
-            self.threads[thread.index()].all.join(released);
+            self.threads[self.running].all.join(released);
         }
     }
 
@@ -131,90 +147,84 @@ impl Detector {
         self.shadow.forget(start >> 3..start.saturating_add(size).div_ceil(8));
     }
 
-    /// The quick way for most accesses: a plain one, within a word that this thread has used in the same
-    /// way before, and no other has. Returns whether this was one.
-    #[inline]
-    pub fn access_alone(
-        &mut self,
-        thread: ThreadId,
-        site: u32,
-        nth: u32,
-        address: u64,
-        (size, writes): (u8, bool),
-    ) -> bool {
-        let Ok(bytes) = u8::try_from(((1_u32 << size) - 1) << (address & 7)) else { return false };
-        let (slots, own) = (self.shadow.slots(address >> 3), thread.index() as u16);
-        let (mut is_alone, mut same) = (true, usize::MAX);
-        for (index, old) in slots.iter().enumerate() {
-            is_alone &= (old.time == 0) | (old.thread == own);
-            same = if (old.bytes == bytes) & (old.writes == writes) { index } else { same };
-        }
-        let time = self
-            .threads
-            .get_mut(thread.index())
-            .and_then(|clocks| clocks.all.0.get_mut(thread.index()));
-        let (Some(slot), Some(time), true) = (slots.get_mut(same), time, is_alone) else {
-            return false;
-        };
-        *time = time.saturating_add(1);
-        (slot.site, slot.time, slot.nth) = (site, *time, nth);
-        true
-    }
-
     /// Returns whether the thread has not used the first word lately.
-    pub fn access(&mut self, thread: ThreadId, site: u32, op: &Op) -> bool {
-        let (index, end) = (thread.index(), op.object.saturating_add(op.size.max(1)));
-        let nth = self.site(site).arrivals;
-        let clock = &mut self.clocks(thread).all;
-        let time = clock.get(index).saturating_add(1);
-        clock.raise(index, time);
-        let (writes, reads) = (op.kind != Kind::Read, !matches!(op.kind, Kind::Write | Kind::Free));
-        let mut is_first = false;
-        for word in (op.object >> 3..end.div_ceil(8)).rev() {
-            let within =
-                op.object.max(word << 3) & 7..=(end.min((word << 3).saturating_add(8)) - 1) & 7;
-            let bytes = (0xff_u16 >> (7 - within.end())) as u8 & (0xff_u16 << within.start()) as u8;
-            let new = PastAccess { site, time, nth, thread: index as u16, bytes, writes };
-            is_first = self.access_word(thread, word, new, reads);
-        }
-        if op.kind == Kind::Atomic || (writes && self.sharing[site as usize].races) {
-            self.release(thread, op.object);
+    #[inline(always)]
+    pub fn access(&mut self, site: u32, kind: Kind, object: u64, size: u64) -> bool {
+        self.time = self.time.saturating_add(1);
+        let is_first = match size {
+            1..=8 if (object & 7) + size <= 8 => {
+                self.access_word(site, kind, object >> 3, (((1 << size) - 1) << (object & 7)) as u8)
+            }
+            _ => self.access_words(site, kind, object, size),
+        };
+        if kind == Kind::Atomic || (kind != Kind::Read && self.sharing[site as usize].races) {
+            self.release(object);
         }
         is_first
     }
 
-    fn access_word(&mut self, thread: ThreadId, word: u64, new: PastAccess, reads: bool) -> bool {
-        let (slots, clocks) = (self.shadow.slots(word), &mut self.threads[thread.index()]);
+    fn access_words(&mut self, site: u32, kind: Kind, object: u64, size: u64) -> bool {
+        let (end, mut is_first) = (object.saturating_add(size.max(1)), false);
+        for word in (object >> 3..end.div_ceil(8)).rev() {
+            let within =
+                object.max(word << 3) & 7..=(end.min((word << 3).saturating_add(8)) - 1) & 7;
+            let bytes = (0xff_u16 >> (7 - within.end())) as u8 & (0xff_u16 << within.start()) as u8;
+            is_first = self.access_word(site, kind, word, bytes);
+        }
+        is_first
+    }
+
+    /// Most accesses repeat one from the same slice. No other thread has run since, so they can find
+    /// nothing that it has not found.
+    #[inline(always)]
+    fn access_word(&mut self, site: u32, kind: Kind, word: u64, bytes: u8) -> bool {
+        let (sharing, how) =
+            (&self.sharing[site as usize], Use::new(self.running, bytes, kind != Kind::Read));
+        let new = PastAccess { site, time: self.time, nth: sharing.arrivals as u32, how };
+        let repeated =
+            self.shadow.slots(word).iter_mut().find(|old| old.site == site && old.how == how);
+        match repeated {
+            Some(old) if old.time > self.began && !sharing.counts_races() => {
+                *old = new;
+                false
+            }
+            _ => self.compare(word, new, !matches!(kind, Kind::Write | Kind::Free)),
+        }
+    }
+
+    fn compare(&mut self, word: u64, new: PastAccess, reads: bool) -> bool {
+        let (slots, clocks) = (self.shadow.slots(word), &mut self.threads[self.running]);
         let (mut is_first, mut seen_write) = (true, None);
         // The slot to take: its own last visit, an empty one, one that it makes redundant, or any.
         let mut best = (0, new.time as usize % slots.len());
         for (index, old) in slots.iter().enumerate() {
-            let is_own = old.time > 0 && old.thread == new.thread;
-            let is_ordered = old.time <= clocks.all.get(old.thread.into());
-            let covered = old.bytes & !new.bytes == 0 && (new.writes || !old.writes);
-            let fitness = match () {
-                () if is_own && old.site == new.site && covered => 3,
-                () if old.time == 0 => 2,
-                () => u8::from(is_ordered && covered),
+            let (thread, covered) = (old.how.thread(), new.how.covers(old.how));
+            let fitness = if old.time == 0 {
+                2
+            } else if thread == self.running {
+                is_first = false;
+                u8::from(covered) * if old.site == new.site { 3 } else { 1 }
+            } else {
+                let is_ordered = old.time <= clocks.all.get(thread);
+                if new.how.conflicts_with(old.how) && old.time > clocks.structural.get(thread) {
+                    for access in [old, &new] {
+                        let sharing = &mut self.sharing[access.site as usize];
+                        sharing.is_shared = true;
+                        if !is_ordered {
+                            sharing.note_race(access.nth);
+                        }
+                    }
+                    let has_seen = reads && old.how.writes() && !is_ordered;
+                    seen_write = seen_write.or(has_seen.then_some((thread, old.time)));
+                }
+                u8::from(is_ordered && covered)
             };
             best = if fitness > best.0 { (fitness, index) } else { best };
-            is_first &= !is_own;
-            let conflicts = !is_own && old.bytes & new.bytes != 0 && (old.writes || new.writes);
-            if conflicts && old.time > clocks.structural.get(old.thread.into()) {
-                for access in [old, &new] {
-                    let sharing = &mut self.sharing[access.site as usize];
-                    sharing.is_shared = true;
-                    if !is_ordered {
-                        sharing.note_race(access.nth);
-                    }
-                }
-                seen_write = seen_write.or((reads && old.writes && !is_ordered).then_some(*old));
-            }
         }
         slots[best.1] = new;
-        if let Some(write) = seen_write {
-            clocks.all.raise(write.thread.into(), write.time);
-            self.acquire(thread, word << 3);
+        if let Some((thread, time)) = seen_write {
+            clocks.all.raise(thread, time);
+            self.acquire(word << 3);
         }
         is_first
     }
@@ -229,16 +239,26 @@ mod tests {
     const DATA: u64 = 0x1000;
     const FLAG: u64 = 0x2000;
 
-    fn op(kind: Kind, object: u64, size: u64) -> Op {
-        Op { kind, place: 0, object, size }
+    fn access(
+        detector: &mut Detector,
+        thread: ThreadId,
+        site: u32,
+        (kind, object, size): (Kind, u64, u64),
+    ) {
+        if detector.running != thread.index() {
+            detector.switch_to(thread);
+        }
+        detector.sharing.resize(4, Sharing::default());
+        detector.sharing[site as usize].arrivals += 1;
+        detector.access(site, kind, object, size);
     }
 
     /// The racing and the shared sites, when site 0 writes the data and site 1 reads it later.
     fn after(between: impl FnOnce(&mut Detector)) -> [Vec<usize>; 2] {
-        let mut detector = Detector::default();
-        detector.access(FIRST, 0, &op(Kind::Write, DATA, 4));
-        between(&mut detector);
-        detector.access(SECOND_THREAD, 1, &op(Kind::Read, DATA, 4));
+        let detector = &mut Detector::default();
+        access(detector, FIRST, 0, (Kind::Write, DATA, 4));
+        between(detector);
+        access(detector, SECOND_THREAD, 1, (Kind::Read, DATA, 4));
         let sites = |wanted: fn(&Sharing) -> bool| {
             (0..detector.sharing.len()).filter(|&site| wanted(&detector.sharing[site])).collect()
         };
@@ -252,8 +272,9 @@ mod tests {
         assert_eq!(after(|detector| detector.renew(DATA, 16)), [[0; 0]; 2]);
         let by_lock = |taken: u64| {
             after(|detector| {
-                detector.release(FIRST, FLAG);
-                detector.acquire(SECOND_THREAD, taken);
+                detector.release(FLAG);
+                detector.switch_to(SECOND_THREAD);
+                detector.acquire(taken);
             })
         };
         assert_eq!(by_lock(FLAG), [vec![], vec![0, 1]]);
@@ -263,17 +284,38 @@ mod tests {
     #[test]
     fn a_flag_races_and_what_it_publishes_does_not() {
         let published = after(|detector| {
-            detector.access(FIRST, 2, &op(Kind::Write, FLAG, 1));
-            detector.access(SECOND_THREAD, 3, &op(Kind::Read, FLAG, 1));
+            access(detector, FIRST, 2, (Kind::Write, FLAG, 1));
+            access(detector, SECOND_THREAD, 3, (Kind::Read, FLAG, 1));
         });
         assert_eq!(published, [vec![2, 3], vec![0, 1, 2, 3]]);
     }
 
     #[test]
+    fn a_repeat_counts_from_its_own_time() {
+        let repeated_outside_the_lock = after(|detector| {
+            detector.release(FLAG);
+            access(detector, FIRST, 0, (Kind::Write, DATA, 4));
+            detector.switch_to(SECOND_THREAD);
+            detector.acquire(FLAG);
+        });
+        assert_eq!(repeated_outside_the_lock, [[0, 1], [0, 1]]);
+    }
+
+    #[test]
+    fn a_repeat_in_a_later_slice_meets_what_came_between() {
+        let found = after(|detector| {
+            detector.order(FIRST, SECOND_THREAD, true);
+            access(detector, SECOND_THREAD, 2, (Kind::Read, DATA, 4));
+            access(detector, FIRST, 0, (Kind::Write, DATA, 4));
+        });
+        assert_eq!(found[0], [0, 1, 2]);
+    }
+
+    #[test]
     fn neighbours_in_one_word_do_not_conflict() {
         let found = after(|detector| {
-            detector.access(SECOND_THREAD, 2, &op(Kind::Write, DATA + 4, 8));
-            detector.access(SECOND_THREAD, 3, &op(Kind::Write, DATA - 3, 3));
+            access(detector, SECOND_THREAD, 2, (Kind::Write, DATA + 4, 8));
+            access(detector, SECOND_THREAD, 3, (Kind::Write, DATA - 3, 3));
         });
         assert_eq!(found[0], [0, 1]);
     }

@@ -11,6 +11,38 @@ const WORDS_PER_PAGE: u64 = 64;
 /// With 64 bytes for a word, this is 128 MB for 16 MB of the program's. Then everything is forgotten,
 /// and only races between accesses that lie so far apart are missed.
 const MAX_PAGES: usize = 32 << 10;
+/// The pages that are found without hashing.
+const WAYS: usize = 256;
+
+/// Who has used which bytes of a word, and how. It is packed, so that two are compared at once.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub struct Use(u32);
+
+impl Use {
+    /// `bytes` has a bit for each byte of the word.
+    pub fn new(thread: usize, bytes: u8, writes: bool) -> Self {
+        Self((thread as u32) << 9 | u32::from(writes) << 8 | u32::from(bytes))
+    }
+
+    pub fn thread(self) -> usize {
+        (self.0 >> 9) as usize
+    }
+
+    pub fn writes(self) -> bool {
+        self.0 >> 8 & 1 == 1
+    }
+
+    pub fn conflicts_with(self, other: Self) -> bool {
+        self.thread() != other.thread()
+            && (self.0 & other.0) as u8 != 0
+            && (self.writes() || other.writes())
+    }
+
+    /// Whether all that conflicts with the other's bytes and way conflicts with this one's too.
+    pub fn covers(self, other: Self) -> bool {
+        other.0 & !self.0 & 0x1ff == 0
+    }
+}
 
 #[derive(Clone, Copy, Default)]
 pub struct PastAccess {
@@ -19,20 +51,22 @@ pub struct PastAccess {
     pub time: u32,
     /// Which arrival at its site it was.
     pub nth: u32,
-    pub thread: u16,
-    /// A bit for each byte of the word.
-    pub bytes: u8,
-    pub writes: bool,
+    pub how: Use,
 }
 
 pub type Slots = [PastAccess; SLOTS];
 
-#[derive(Default)]
 pub struct Shadow {
     pages: Vec<[Slots; WORDS_PER_PAGE as usize]>,
     index: FxHashMap<u64, usize>,
     /// Part of that index, by the low bits of a page's number. It holds the number plus one.
-    recent: [(u64, usize); 32],
+    recent: [(u64, usize); WAYS],
+}
+
+impl Default for Shadow {
+    fn default() -> Self {
+        Self { pages: Vec::new(), index: FxHashMap::default(), recent: [(0, 0); WAYS] }
+    }
 }
 
 impl Shadow {
@@ -40,13 +74,15 @@ impl Shadow {
     #[inline]
     pub fn slots(&mut self, word: u64) -> &mut Slots {
         let number = word / WORDS_PER_PAGE;
-        let way = number as usize % self.recent.len();
+        // Threads' stacks and heaps lie at round distances from each other.
+        let way = (number ^ number >> 12) as usize % WAYS;
         if self.recent[way].0 != number + 1 {
             self.recent[way] = (number + 1, self.page(number));
         }
         &mut self.pages[self.recent[way].1][(word % WORDS_PER_PAGE) as usize]
     }
 
+    #[cold]
     fn page(&mut self, number: u64) -> usize {
         if self.pages.len() == MAX_PAGES {
             *self = Self::default();
