@@ -11,6 +11,7 @@ use super::inspect::SiteKey;
 use crate::error::{Context, Error, Result};
 use crate::schedule::binary::Encoder;
 use crate::schedule::{Entry, Header, OutputFile, Schedule, Site, Slice, Turn};
+use crate::sys::clock::roughly_now;
 
 /// A killed recorder loses this much at most. Writing more often would cost a call for each slice.
 const FLUSH_AFTER: Duration = Duration::from_millis(100);
@@ -107,7 +108,7 @@ impl Journal {
 
     pub fn flush_if_stale(&mut self) -> Result<()> {
         let stale = self.is_kept()
-            && self.flushed.get_or_insert_with(Instant::now).elapsed() >= FLUSH_AFTER;
+            && roughly_now() - *self.flushed.get_or_insert_with(roughly_now) >= FLUSH_AFTER;
         if stale { self.flush() } else { Ok(()) }
     }
 
@@ -115,7 +116,7 @@ impl Journal {
         if !self.is_kept() {
             return Ok(());
         }
-        let elapsed = self.began.map_or(0, |began| began.elapsed().as_secs());
+        let elapsed = self.began.map_or(0, |began| (roughly_now() - began).as_secs());
         slice.seconds =
             slice.seconds.max((elapsed - std::mem::replace(&mut self.seconds, elapsed)) as u32);
         self.write(&Entry::Turn(Turn::Slice(slice)))?;

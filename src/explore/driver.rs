@@ -166,11 +166,13 @@ impl<'a> Driver<'a> {
                 .for_each(|site| self.sampler.count(site));
             self.ahead.insert(thread, last);
         }
+        let is_plain = view.private_tag() == Some(0);
         // The one that it stood at has been counted.
         for (arrivals, is_new) in [(earlier.as_slice(), false), (&self.arrivals, true)] {
             let mut last = None;
-            for &Arrival { site, values } in arrivals {
-                let Some((number, site)) = site
+            for arrival in arrivals {
+                let Some((number, site)) = arrival
+                    .site
                     .map(|number| (number, &sites[number as usize]))
                     .filter(|(_, site)| site.is_step)
                 else {
@@ -180,8 +182,9 @@ impl<'a> Driver<'a> {
                     self.sampler.count(number);
                 }
                 last = site.watched.as_ref().or(last);
-                if let Some((op, caller)) = site.contest(values) {
-                    self.orders.note(thread, (number, caller), &op.across_processes(view));
+                if let Some((op, caller)) = site.contest(&arrival.values) {
+                    let op = if is_plain { op } else { op.across_processes(view) };
+                    self.orders.note(thread, (number, caller), &op);
                 }
             }
             if let Some(watched) = last {
@@ -320,7 +323,7 @@ impl<'a> Driver<'a> {
     fn at_step(&mut self, view: &mut SliceView, number: u32) -> Result<Decision> {
         let (thread, site) = (view.running(), self.probes.sites()[number as usize]);
         self.sampler.stopped(view, &self.knowledge, self.probes.sites(), number);
-        view.allow_steps(self.sampler.stops_next().then_some(1));
+        self.allow_steps(view);
         let Some(watched) = site.watched else { return Ok(Decision::Go) };
         let Some(op) = watched.op(view, thread)? else { return Ok(Decision::Go) };
         // With nobody left to switch to, lifting the breakpoint saves a single step over it.
@@ -395,6 +398,11 @@ impl<'a> Driver<'a> {
         self.decide(view, Op::plain(Kind::Resume, call.number as u64), None)
     }
 
+    fn allow_steps(&mut self, view: &mut SliceView) {
+        let is_alone = view.live().len() == 1 && !self.strategy.wants_sites();
+        view.allow_steps(self.sampler.steps_to_next_stop(is_alone));
+    }
+
     /// Draws how far the thread may run without a step.
     fn begin_stretch(&mut self, view: &mut SliceView) {
         let age = view.clock().ticks + view.thread(view.running()).work / WORK_PER_TICK;
@@ -402,7 +410,7 @@ impl<'a> Driver<'a> {
         let length = most / 2 + self.rng.below(most);
         view.allow_ticks(length);
         view.allow_work(length * WORK_PER_TICK);
-        view.allow_steps(self.sampler.stops_next().then_some(1));
+        self.allow_steps(view);
         if self.has_spun || self.knowledge.spins {
             view.look_for_spins();
         } else {

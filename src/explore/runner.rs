@@ -5,6 +5,7 @@
 
 use std::collections::BTreeMap;
 use std::fs::File;
+use std::io::{Seek, SeekFrom};
 use std::os::unix::fs::FileExt;
 use std::rc::Rc;
 use std::time::Instant;
@@ -254,6 +255,11 @@ impl Runner {
 
     fn begin_copy(&self, engine: &mut Engine) -> Result<()> {
         self.set_limits(engine);
+        // Most runs print nothing, and looking costs less than clearing.
+        if self.prefix.is_empty() && (&self.output).seek(SeekFrom::End(0)).is_ok_and(|end| end == 0)
+        {
+            return Ok(());
+        }
         let restored =
             self.output.set_len(0).and_then(|()| self.output.write_all_at(&self.prefix, 0));
         restored.context("cannot restore the program's output")

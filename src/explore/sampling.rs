@@ -2,7 +2,8 @@
 //!
 //! Asking takes a stop, and passing a step takes nanoseconds. So each site gets a share of the run's
 //! stops, spread at random over all its arrivals: one that is reached twice stops both times, and one
-//! that is reached a million times can stop at any of them. In a short run every step is a stop.
+//! that is reached a million times can stop at any of them. In a short run every step is a stop,
+//! for as long as there are two threads.
 
 use rustc_hash::FxHashSet;
 
@@ -26,15 +27,19 @@ const BURST: u64 = 4;
 /// would pick the one stop that matters from among hundreds often enough.
 const STOPS_PER_HOLD: u64 = 4;
 
+/// The only thread that is left has nobody to switch to. It stops just often enough to be seen if it loops.
+const STEPS_ALONE: u64 = 32;
+
 pub struct Sampler {
     rng: SeededRng,
     /// `None` in a short run.
     share: Option<u64>,
     wanted: FxHashSet<Place>,
-    /// By site: its arrivals, and how many of those were stops.
+    /// By site: its arrivals, and how many of those were stops or could not have been switches.
     counts: Vec<(u64, u64)>,
     /// Every step is a stop so far, which takes no countdowns.
     stops_everywhere: bool,
+    is_alone: bool,
     /// The sites before this one have their countdowns.
     armed: PerMemory<usize>,
     /// The steps of the burst that are still to come, and whether a rare event began it.
@@ -68,6 +73,7 @@ impl Sampler {
             wanted,
             counts: Vec::new(),
             stops_everywhere: !is_long,
+            is_alone: false,
             armed: PerMemory::default(),
             burst: 0,
             follows_rare: false,
@@ -106,7 +112,9 @@ impl Sampler {
     }
 
     pub fn count(&mut self, site: u32) {
-        self.counts[site as usize].0 += 1;
+        let (arrivals, covered) = &mut self.counts[site as usize];
+        *arrivals += 1;
+        *covered += u64::from(self.is_alone);
     }
 
     /// The running thread has stopped at a step, which has been counted.
@@ -118,7 +126,7 @@ impl Sampler {
         number: u32,
     ) {
         let site = &sites[number as usize];
-        self.counts[number as usize].1 += 1;
+        self.counts[number as usize].1 += u64::from(!self.is_alone);
         let nth = self.counts[number as usize].0;
         let gap = self.gap(knowledge, site.place, nth);
         self.stops_everywhere &= gap == 1;
@@ -145,9 +153,11 @@ impl Sampler {
         self.share.is_none()
     }
 
-    /// Whether the next step is a stop, whatever its site.
-    pub fn stops_next(&self) -> bool {
-        self.stops_everywhere || self.burst > 0
+    /// At which step from here the running thread stops, whatever its site.
+    pub fn steps_to_next_stop(&mut self, is_alone: bool) -> Option<u64> {
+        self.is_alone = is_alone;
+        let steps = if is_alone { STEPS_ALONE } else { 1 };
+        (self.stops_everywhere || self.burst > 0).then_some(steps)
     }
 
     pub fn report(&self, sites: &[ProbeSite], found: &mut Discoveries) {

@@ -24,7 +24,7 @@ use crate::error::{Error, Result};
 use crate::machine::Fact;
 use crate::policy::SeededRng;
 use crate::schedule::{Outcome, Place, Source};
-use crate::sys::requests;
+use crate::sys::{requests, time_stamps};
 use crate::tracee::pin_to_cpu;
 
 /// Every shard makes the first runs, which profile the program: one in order, and two at random.
@@ -201,6 +201,7 @@ impl Search {
             (mpsc::channel(), mpsc::channel(), AtomicU64::new(u64::MAX));
         let queue = Mutex::new(queue);
         pin_to_cpu();
+        let _trap = time_stamps::Trap::take();
         std::thread::scope(|scope| {
             for job in 0..self.jobs {
                 let (answers, queue, limit) = (answers.clone(), &queue, &limit);

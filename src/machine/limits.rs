@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 use super::Machine;
 use super::ending::EndReason;
 use crate::schedule::Outcome;
+use crate::sys::clock::roughly_now;
 use crate::sys::requests;
 use crate::tracee::ptrace::GRACE;
 
@@ -31,7 +32,7 @@ impl Machine {
     /// Counts the time since the last call. In an isolated run, a gap in which prep-gdb did not run
     /// puts the time-out back.
     pub fn count_active_time(&mut self) {
-        let (now, limits) = (self.options.isolated.then(Instant::now), &mut self.limits);
+        let (now, limits) = (self.options.isolated.then(roughly_now), &mut self.limits);
         let before = std::mem::replace(&mut limits.last_look, now);
         let Some(gap) = now.zip(before).map(|(now, before)| now - before) else { return };
         limits.active += gap.min(LONGEST_STEP);

@@ -2,6 +2,7 @@
 //! code is in this module.
 #![allow(unsafe_code)]
 
+pub mod clock;
 pub mod ptrace;
 pub mod requests;
 pub mod spawn;
@@ -24,6 +25,12 @@ pub fn map_for_ever(file: &File) -> io::Result<&'static [u8]> {
 pub fn signal_thread(pid: i32, tid: i32, signal: i32) {
     // SAFETY: the call takes no pointers.
     unsafe { libc::syscall(libc::SYS_tgkill, pid, tid, signal) };
+}
+
+pub fn has_thread(pid: i32, tid: i32) -> bool {
+    // SAFETY: the call takes no pointers, and signal 0 is not sent.
+    let result = unsafe { libc::syscall(libc::SYS_tgkill, pid, tid, 0) };
+    result == 0 || io::Error::last_os_error().raw_os_error() == Some(libc::EPERM)
 }
 
 /// A thread's scheduling policy, and its real-time priority or 0.

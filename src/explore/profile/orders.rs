@@ -55,6 +55,7 @@ pub struct OrderWatch {
 }
 
 impl OrderWatch {
+    #[inline]
     pub fn note(&mut self, thread: ThreadId, step: NumberedStep, op: &Op) {
         let (last, is_known) = self.last.claim(op.object.rotate_right(2));
         let (before, other, wrote) = std::mem::replace(last, (step, thread.0, op.writes()));

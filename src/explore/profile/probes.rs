@@ -57,7 +57,7 @@ pub struct ProbeSite {
 impl ProbeSite {
     /// What an arrival with these values competes for and, at a synchronisation call, its caller.
     #[inline]
-    pub fn contest(&self, values: [u64; 3]) -> Option<(Op, u64)> {
+    pub fn contest(&self, values: &[u64; 3]) -> Option<(Op, u64)> {
         let (op, caller) = match (self.operand, &self.watched) {
             (Some((kind, size)), _) if shadowed_by(values[0]).is_none() => {
                 (Op { kind, place: 0, object: values[0], size: size.into() }, 0)
@@ -65,7 +65,7 @@ impl ProbeSite {
             (_, Some(Watched::Sync((_, kind)))) => {
                 (Op { kind: Kind::Sync(*kind), place: 0, object: values[0], size: 1 }, values[1])
             }
-            (_, watched) => (watched.as_ref()?.accesses(values)[0]?, 0),
+            (_, watched) => (watched.as_ref()?.accesses(*values)[0]?, 0),
         };
         op.contends().then_some((op, caller))
     }

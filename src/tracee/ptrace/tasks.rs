@@ -205,11 +205,7 @@ impl Tasks {
     }
 
     fn is_new_task(&self, tid: i32) -> bool {
-        self.adopts_processes
-            || self
-                .deaths
-                .keys()
-                .any(|pid| std::path::Path::new(&format!("/proc/{pid}/task/{tid}")).exists())
+        self.adopts_processes || self.deaths.keys().any(|&pid| crate::sys::has_thread(pid, tid))
     }
 
     /// Deals with an event while no thread is being followed.
