@@ -35,8 +35,17 @@ impl Command {
     /// Runs the command in the innermost frame of this thread.
     #[must_use]
     pub fn in_thread(self, threadnum: u32) -> Self {
+        self.with_options(format_args!("--thread {threadnum} --frame 0"))
+    }
+
+    #[must_use]
+    pub fn in_inferior(self, number: u32) -> Self {
+        self.with_options(format_args!("--thread-group i{number}"))
+    }
+
+    fn with_options(self, options: fmt::Arguments) -> Self {
         let (operation, rest) = self.0.split_at(self.0.find(' ').unwrap_or(self.0.len()));
-        Self(format!("{operation} --thread {threadnum} --frame 0{rest}"))
+        Self(format!("{operation} {options}{rest}"))
     }
 
     /// GDB takes the rest of this command unquoted, so it is for settings in our own source only.
@@ -122,6 +131,18 @@ impl Command {
 
     pub fn break_list() -> Self {
         Self::plain("break-list")
+    }
+
+    pub fn libraries() -> Self {
+        Self::plain("file-list-shared-libraries")
+    }
+
+    pub fn add_inferior() -> Self {
+        Self::plain("add-inferior")
+    }
+
+    pub fn remove_inferior(number: u32) -> Self {
+        Self::plain("remove-inferior").word(format_args!("i{number}"))
     }
 
     pub fn register_names() -> Self {

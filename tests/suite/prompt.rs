@@ -211,6 +211,19 @@ fn going_back_keeps_what_the_user_has_set_and_prints_nothing_twice() {
 }
 
 #[test]
+fn libraries_are_kept_while_going_back_and_nothing_shows_of_that() {
+    let session = Session::queue("");
+    let commands =
+        "goto 12; tbreak printf; back 3; info threads; info inferiors; continue; continue";
+    session
+        .was_exact(session.script("--debug", commands))
+        .says(&["hit Temporary breakpoint 1, "])
+        .never_says("<null>")
+        .never_says("  1.1 ");
+    session.script("--debug -vv", "goto 12; back 3").expect(0).says(&["add-symbol-file /"]);
+}
+
+#[test]
 fn a_command_that_gdb_aborts_leaves_the_prompt_and_the_run() {
     let session = Session::queue("");
     let too_many = (0..6).map(|index| format!("awatch ((long *)&queue)[{index}]; "));

@@ -73,11 +73,10 @@ impl Gdb {
         let mut session = self.session.borrow_mut();
         session.keep_news();
         let set_aside = session.change(super::settings::FOR_RUNNING, &mut self.unanswered);
-        if let Err(why) = session.mi.attempt(Command::attach(self.process.pid))? {
+        if let Err(why) = session.attach(self.process.pid)? {
             return Err(Error::new(format!("GDB cannot attach to the program: {}", why.trim()))
                 .help("`prep-gdb doctor` checks what this machine allows"));
         }
-        while session.mi.next_record()?.event("stopped").is_none() {}
         let threads = session.execute(Command::thread_info())?;
         session.undo(&set_aside, &mut self.unanswered);
         // This ends the group stop, which new threads would otherwise join. GDB still holds them all.

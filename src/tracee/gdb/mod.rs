@@ -3,6 +3,7 @@
 //! `docs/architecture.md` lists the behaviours of GDB that this code works around.
 
 mod attach;
+mod libraries;
 mod run;
 mod session;
 mod settings;
@@ -274,6 +275,7 @@ impl Target for Gdb {
         }
         if self.session.borrow().interactive {
             let _ = self.yield_to_user();
+            let _ = self.session.borrow_mut().note_libraries();
         }
         let mut session = self.session.borrow_mut();
         // Its tracer must collect the threads before we can collect the process.

@@ -56,6 +56,8 @@ pub struct Session {
     pub hidden: rustc_hash::FxHashSet<u32>,
     /// The present values of the settings that some commands of ours set aside.
     pub(super) in_force: rustc_hash::FxHashMap<&'static str, String>,
+    /// Those whose symbols GDB has read for the last run.
+    pub(super) libraries: Vec<String>,
 }
 
 pub type SharedSession = Rc<RefCell<Session>>;
@@ -84,7 +86,7 @@ impl Session {
             )
             },
         )?;
-        let (news, hidden, in_force) = Default::default();
+        let (news, hidden, in_force, libraries) = Default::default();
         let mut session = Self {
             mi,
             gdb_activity,
@@ -95,6 +97,7 @@ impl Session {
             news,
             hidden,
             in_force,
+            libraries,
         };
         session.set_up().map_err(|error| error.detail("gdb", path.display().to_string()))?;
         session.numbers_backwards = interactive && session.major_version()? >= 15;
