@@ -14,6 +14,7 @@ use crate::files::Changes;
 use crate::machine::InputSource;
 use crate::replay::{AtEnd, Replay};
 use crate::schedule::{Outcome, Schedule, ThreadId};
+use crate::sys::clock::roughly_now;
 use crate::sys::requests;
 
 /// A thread stops at least this often, after a few milliseconds, for a checkpoint or an interrupt.
@@ -173,9 +174,9 @@ impl<'a> Timeline<'a> {
     }
 
     pub(super) fn is_interrupted(&mut self) -> bool {
-        let is_due = self.polled.elapsed() >= POLL;
+        let is_due = roughly_now() - self.polled >= POLL;
         if is_due {
-            self.polled = Instant::now();
+            self.polled = roughly_now();
         }
         requests::clear_interrupt()
             || requests::pending().is_some()

@@ -6,7 +6,7 @@
 //! acquires. It hides no bug from a search, which switches threads at the accesses that gave the order.
 
 use super::recent::Recent;
-use super::shadow::{PastAccess, Shadow, Use};
+use super::shadow::{PastAccess, Shadow, Touch};
 use crate::explore::op::Kind;
 use crate::schedule::ThreadId;
 
@@ -179,7 +179,7 @@ impl Detector {
     #[inline(always)]
     fn access_word(&mut self, site: u32, kind: Kind, word: u64, bytes: u8) -> bool {
         let (sharing, how) =
-            (&self.sharing[site as usize], Use::new(self.running, bytes, kind != Kind::Read));
+            (&self.sharing[site as usize], Touch::new(self.running, bytes, kind != Kind::Read));
         let new = PastAccess { site, time: self.time, nth: sharing.arrivals as u32, how };
         let repeated =
             self.shadow.slots(word).iter_mut().find(|old| old.site == site && old.how == how);

@@ -16,9 +16,9 @@ const WAYS: usize = 256;
 
 /// Who has used which bytes of a word, and how. It is packed, so that two are compared at once.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub struct Use(u32);
+pub struct Touch(u32);
 
-impl Use {
+impl Touch {
     /// `bytes` has a bit for each byte of the word.
     pub fn new(thread: usize, bytes: u8, writes: bool) -> Self {
         Self((thread as u32) << 9 | u32::from(writes) << 8 | u32::from(bytes))
@@ -51,7 +51,7 @@ pub struct PastAccess {
     pub time: u32,
     /// Which arrival at its site it was.
     pub nth: u32,
-    pub how: Use,
+    pub how: Touch,
 }
 
 pub type Slots = [PastAccess; SLOTS];

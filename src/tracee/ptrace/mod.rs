@@ -161,6 +161,7 @@ impl Ptrace {
 
     fn run(&mut self, thread: ThreadId, how: Resume) -> Result<Event> {
         rest::rest_if_due();
+        self.tasks().may_clone = how == Resume::Stub;
         let emulated = self.tracer.interception == Interception::Emulation;
         let (go, mut signal) = match how {
             Resume::Continue if emulated => (Go::Emulate, 0),

@@ -77,6 +77,8 @@ pub(super) struct Tasks {
     /// be answered.
     pub outside: FxHashSet<i32>,
     pub has_forked: bool,
+    /// The last thread that was let go ran a stub, which is where threads are made.
+    pub may_clone: bool,
     /// The process whose other threads are expected to die, because one of them exits or calls `exec`.
     pub doomed: Option<i32>,
     /// The processes that have targets, and how each ended once it has been reaped.
@@ -155,10 +157,12 @@ impl Tasks {
         let ids = wanted
             .map(|thread| self.get(thread).map(|tracee| (tracee.pid, tracee.tid)))
             .transpose()?;
-        // Waiting for one task takes constant time. A leader cannot be waited for alone, because its
-        // death is held back until the other threads have been reaped.
+        // Waiting for one task takes constant time, and waiting for any looks at every checkpoint too. A
+        // leader can be waited for only if it has no other threads, which would hold its death back.
         let is_quiet = !self.guards.any_armed() && !self.has_forked && self.doomed.is_none();
-        let alone = ids.filter(|(pid, tid)| pid != tid && is_quiet).map(|(_, tid)| tid);
+        let is_only = self.tracees.len() == 1 && !self.may_clone;
+        let alone =
+            ids.filter(|(pid, tid)| (pid != tid || is_only) && is_quiet).map(|(_, tid)| tid);
         let event =
             match alone.is_none().then(|| self.expected_event(ids.map(|ids| ids.1))).flatten() {
                 None => ptrace::wait(alone, true).context(LOST)?,
