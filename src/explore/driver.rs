@@ -399,7 +399,9 @@ impl<'a> Driver<'a> {
     }
 
     fn allow_steps(&mut self, view: &mut SliceView) {
-        let is_alone = view.live().len() == 1 && !self.strategy.wants_sites();
+        // The last thread may race with one that has ended, which strategies learn from the profiling runs.
+        let is_alone =
+            view.live().len() == 1 && self.profiler.is_none() && !self.strategy.wants_sites();
         view.allow_steps(self.sampler.steps_to_next_stop(is_alone));
     }
 
