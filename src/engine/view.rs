@@ -17,7 +17,7 @@ use crate::calls::what_is_cloned;
 use crate::error::Result;
 use crate::machine::{EndReason, Evidence, Machine, RunOptions};
 use crate::model::{Owners, Watches, World};
-use crate::schedule::{Outcome, Place, Site, ThreadId};
+use crate::schedule::{Outcome, Place, Site, Tally, ThreadId};
 use crate::tracee::{Breakpoint, Guarding};
 
 /// A run between slices, or within one. It dereferences to the [`World`], for reading only.
@@ -214,6 +214,22 @@ impl View {
 
     pub fn declare_livelock(&mut self) {
         self.machine.give_up(Outcome::Timeout, EndReason::Livelock);
+    }
+
+    /// Ends a run that has hung since `onset`, although time-outs keep some threads going. If all were
+    /// waiting then, and some wait for each other, that is a deadlock.
+    pub fn declare_standstill(&mut self, onset: Tally, was_idle: bool) {
+        let holder = |thread: ThreadId| {
+            self.blockage(thread).filter(|blockage| !blockage.has_deadline)?.holder
+        };
+        let is_stuck = |&thread: &ThreadId| {
+            std::iter::successors(Some(thread), |&last| holder(last))
+                .nth(self.live().len())
+                .is_some()
+        };
+        let is_deadlock = was_idle && self.current().is_none() && self.live().iter().any(is_stuck);
+        let outcome = if is_deadlock { Outcome::Deadlock } else { Outcome::Timeout };
+        self.machine.give_up(outcome, EndReason::Standstill(onset));
     }
 
     /// Sets when the run counts as timed out.

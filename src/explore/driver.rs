@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
 
-use super::liveness::Liveness;
+use super::liveness::{Liveness, STEPS_SEEN, Skips, Trials};
 use super::op::{Kind, Op};
 use super::plan::RunPlan;
 use super::profile::{
@@ -13,7 +13,6 @@ use super::profile::{
 };
 use super::sampling::Sampler;
 use super::sites::Sites;
-use super::skips::{Skips, Trials};
 use super::strategies::{Candidate, ChoicePoint, Strategy};
 use super::trace::Trace;
 use super::watched::Watched;
@@ -33,8 +32,8 @@ const WORK_PER_TICK: u64 = 8;
 /// A thread's first quantum is the work of a whole run, from a fraction of a millisecond to about ten.
 const QUANTUM: (u64, u64) = (1 << 17, 1 << 22);
 const GENTLE_QUANTUM: u64 = 1 << 28;
-/// A thread's first yields are often there to provoke a race, and must not hide one.
-const FREE_YIELDS: u32 = 2;
+/// A loop that waits makes no more accesses than this for each that is a step.
+const ARRIVALS_PER_STEP: usize = 16;
 /// Only this many operations of a run are kept for the strategies to learn from, which bounds memory.
 const MAX_TRACE: usize = 1 << 16;
 
@@ -60,7 +59,6 @@ pub struct Driver<'a> {
     pending: Vec<Op>,
     /// How many threads there have been.
     born: usize,
-    yields: FxHashMap<ThreadId, u32>,
     next: Option<ThreadId>,
     /// The running thread's load has been picked, and its store has not.
     between_halves: bool,
@@ -110,7 +108,6 @@ impl<'a> Driver<'a> {
             ahead: FxHashMap::default(),
             pending: Vec::new(),
             born: 1,
-            yields: FxHashMap::default(),
             next: None,
             between_halves: false,
             in_pthread: None,
@@ -128,14 +125,12 @@ impl<'a> Driver<'a> {
 
     /// What the run did, and what it has shown.
     pub fn finish(self, view: &View) -> (Trace, Discoveries) {
-        let (effort, waits) = (self.liveness.effort, self.liveness.skips.finish());
         let mut found = Discoveries {
             orders: self.orders.finish(|site| self.probes.sites()[site as usize].place),
-            waits,
-            effort,
             has_spun: self.has_spun,
             ..Discoveries::default()
         };
+        self.liveness.report(&mut found);
         self.sampler.report(self.probes.sites(), &mut found);
         self.profiler
             .into_iter()
@@ -143,6 +138,18 @@ impl<'a> Driver<'a> {
         found.sampled.extend(view.retired_probes());
         found.entered = self.probes.newly_entered;
         (self.trace, found)
+    }
+
+    /// Whether the running thread yields, by the last steps that it has logged.
+    fn has_gone_round(&mut self, view: &SliceView) -> bool {
+        let sites = self.probes.sites();
+        let step = |arrival: &Arrival| {
+            let number = arrival.site.filter(|&number| sites[number as usize].is_step)?;
+            Some((number, sites[number as usize].watched?.accesses(arrival.values)[0]?))
+        };
+        let latest = self.arrivals.iter().rev().take(STEPS_SEEN * ARRIVALS_PER_STEP);
+        let steps = Vec::from_iter(latest.filter_map(step).take(STEPS_SEEN));
+        steps.len() == STEPS_SEEN && self.liveness.look_at(view, &steps)
     }
 
     /// Takes in what the running thread has logged. With `is_at_site`, its last arrival is still ahead of it.
@@ -387,11 +394,7 @@ impl<'a> Driver<'a> {
             return self.leave_convoy(view);
         } else if call.number == libc::SYS_sched_yield || view.is_watching_the_clock() {
             view.refresh(true)?;
-            if *self.yields.entry(thread).and_modify(|yields| *yields += 1).or_insert(1)
-                > FREE_YIELDS
-            {
-                self.liveness.give_way(thread);
-            }
+            self.liveness.offer_turn(thread);
         } else {
             return Ok(Decision::Go);
         }
@@ -402,7 +405,13 @@ impl<'a> Driver<'a> {
         // The last thread may race with one that has ended, which strategies learn from the profiling runs.
         let is_alone =
             view.live().len() == 1 && self.profiler.is_none() && !self.strategy.wants_sites();
-        view.allow_steps(self.sampler.steps_to_next_stop(is_alone));
+        let steps = self.sampler.steps_to_next_stop(is_alone);
+        view.allow_steps(steps.or_else(|| self.liveness.steps_to_look(view)));
+    }
+
+    /// Whether the thread has stopped at this step only for its log to be looked at.
+    fn is_only_a_look(&self, view: &SliceView, address: u64) -> bool {
+        !self.sampler.stops_anywhere() && view.probe_total(address) != 0
     }
 
     /// Draws how far the thread may run without a step.
@@ -436,12 +445,18 @@ impl Policy for Driver<'_> {
             profiler.begin_slice(thread, view.woken_by());
         }
         let step = self.probes.review(view, &self.knowledge, point, &mut self.arrivals)?;
+        let yields = matches!(point, Point::Step(_) | Point::OutOfWork | Point::Deadline)
+            && self.has_gone_round(view);
         self.digest(view, step.is_some() || view.thread(thread).probed_at.is_some())?;
         self.liveness.review(view, point);
         if let (Point::AfterCall(_), Some(profiler)) = (point, &mut self.profiler) {
             profiler.note_wakes(view);
         }
         match (point, step) {
+            (Point::Step(address), _) if !yields && self.is_only_a_look(view, address) => {
+                self.allow_steps(view);
+                Ok(Decision::Go)
+            }
             (_, Some(site)) => self.at_step(view, site),
             (Point::Begun, _) => {
                 self.begin_stretch(view);
@@ -470,7 +485,7 @@ impl Policy for Driver<'_> {
         if !view.was_killed() {
             self.digest(view, slice.end.is_preemption())?;
         }
-        self.liveness.closed(slice);
+        self.liveness.closed(view, slice);
         if slice.end == End::Blocked {
             // A `vfork` blocks.
             self.note_birth(view);

@@ -1,7 +1,6 @@
 //! Finding a schedule that fails, shrinking it, and working out what decides it.
 
 mod bug;
-mod delays;
 mod driver;
 mod explain;
 mod failure;
@@ -19,7 +18,6 @@ mod search;
 mod sequential;
 mod shrink;
 mod sites;
-mod skips;
 pub mod strategies;
 pub mod summary;
 mod trace;

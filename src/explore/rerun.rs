@@ -4,8 +4,8 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use super::bug::Bug;
-use super::delays::{Delays, skip_needed};
 use super::failure::Verdict;
+use super::liveness::{Delays, skip_needed};
 use super::runner::Runner;
 use super::search::Search;
 use crate::engine::{Choice, Decision, Point, Policy, SliceView, VIRTUAL_PID, View};

@@ -20,7 +20,7 @@ use crate::engine::{
     Advance, Choice, Decision, Engine, Journal, Launched, Point, Policy, Setup, SliceView, View,
 };
 use crate::error::{Context, Error, Result};
-use crate::machine::{InputSource, RunOptions};
+use crate::machine::{EndReason, InputSource, RunOptions};
 use crate::schedule::{Outcome, Schedule, ThreadId, Turn};
 use crate::tracee::{Alarm, identify};
 
@@ -51,16 +51,19 @@ pub struct Ran {
 }
 
 impl Ran {
-    /// Of a hang, the part that was let run at full speed is left out: it is long, and all alike.
+    /// Of a hang, the part that only went round or was let run at full speed is left out: it is long, and all alike.
     pub fn schedule(&self, engine: &mut Engine) -> Result<Schedule> {
         let history = engine.history(None)?;
-        match self
-            .released_at
-            .filter(|_| engine.outcome() == Some(Outcome::Timeout) && engine.end_reason().is_none())
-        {
-            Some(switch) => history.timed_out_after(switch + 1).map_err(Error::new),
-            None => Ok(history),
-        }
+        let schedule = match (engine.end_reason(), self.released_at) {
+            (Some(EndReason::Standstill(onset)), _) => {
+                history.cut_short(|tally| tally.turns <= onset.turns)
+            }
+            (None, Some(switch)) if engine.outcome() == Some(Outcome::Timeout) => {
+                history.cut_short(|tally| tally.switches <= switch + 1)
+            }
+            _ => Ok(history),
+        };
+        schedule.map_err(Error::new)
     }
 }
 

@@ -157,7 +157,12 @@ impl Sampler {
     pub fn steps_to_next_stop(&mut self, is_alone: bool) -> Option<u64> {
         self.is_alone = is_alone;
         let steps = if is_alone { STEPS_ALONE } else { 1 };
-        (self.stops_everywhere || self.burst > 0).then_some(steps)
+        self.stops_anywhere().then_some(steps)
+    }
+
+    /// Whether the next stop does not depend on the sites' countdowns.
+    pub fn stops_anywhere(&self) -> bool {
+        self.stops_everywhere || self.burst > 0
     }
 
     pub fn report(&self, sites: &[ProbeSite], found: &mut Discoveries) {

@@ -9,10 +9,10 @@ use std::time::{Duration, Instant};
 use super::bug::Bug;
 use super::driver::Driver;
 use super::failure::{Judge, Verdict};
+use super::liveness::Trials;
 use super::plan::RunPlan;
 use super::profile::{Discoveries, Purpose, WaitFindings};
 use super::runner::Runner;
-use super::skips::Trials;
 use super::strategies::{ChoicePoint, InOrder, Strategy};
 use super::trace::Trace;
 use crate::error::Result;
@@ -111,7 +111,8 @@ impl Worker {
         Arc::make_mut(&mut plan.knowledge).awaited.extend(verified.iter().copied());
         let again = self.run_once(plan, purpose, &mut Repetition(picks), Trials::Verifying)?;
         let verified = [verified, again.found.waits.verified].concat();
-        let waits = WaitFindings { verified, ..WaitFindings::default() };
+        let waited = again.found.waits.waited;
+        let waits = WaitFindings { verified, waited, ..WaitFindings::default() };
         Ok(Finished {
             plan: first.plan,
             found: Discoveries { waits, ..first.found },

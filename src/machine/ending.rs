@@ -5,7 +5,7 @@ use super::facts::Fact;
 use crate::arch::{Call, ROBUST_LIST_SIZE, abi};
 use crate::error::Result;
 use crate::model::IpcKind;
-use crate::schedule::{Outcome, ThreadId};
+use crate::schedule::{Outcome, Tally, ThreadId};
 
 /// Why a run ended as a time-out or a divergence, where the engine knows more than the policy.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -14,6 +14,8 @@ pub enum EndReason {
     Starving(ThreadId),
     /// Every thread spins, or waits for something that will not come.
     Livelock,
+    /// Since the run stood at this tally, threads have only woken from timed waits, and waited again.
+    Standstill(Tally),
     /// What the recording had from the outside world did not come.
     Unanswered(String),
     /// A call was given other output or another path than in the recording. This follows "it".

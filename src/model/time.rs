@@ -105,6 +105,11 @@ impl Time {
         self.now = self.now.max(deadline.at);
     }
 
+    /// The logical time that has been jumped over.
+    pub fn skipped(&self) -> u64 {
+        self.idle
+    }
+
     /// The logical time in which some thread has run.
     pub fn busy(&self) -> u64 {
         self.now - self.idle

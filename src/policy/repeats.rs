@@ -19,6 +19,8 @@ struct Stops {
     state: Option<u64>,
     /// Registers, stack and variables have repeated, so that fingerprint covers the heap too.
     deep: bool,
+    /// And that has repeated as well.
+    spins: bool,
 }
 
 /// What a stop has shown.
@@ -65,6 +67,10 @@ impl Repeats {
             Some(_) if !looks_same => (None, false),
             _ => (state, stops.deep),
         };
+        // Another thread has changed something, which says nothing against this one.
+        if std::mem::replace(&mut stops.spins, is_same) && !is_same {
+            stops.times = 1;
+        }
         Ok(Repeated { times: stops.times, looks_same, is_same })
     }
 }

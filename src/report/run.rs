@@ -138,7 +138,12 @@ pub fn last_moment(report: &RunReport) -> Option<String> {
             } else {
                 format!("  the cycle: {}\n", names.join(" -> "))
             };
-            format!("deadlock: no thread can ever run again\n{}{cycle}", threads(&report.threads))
+            let mut blockages = report.threads.iter().filter_map(|thread| thread.blockage.as_ref());
+            let headline = match blockages.any(|blockage| blockage.has_deadline) {
+                true => "some threads wait for each other, and the rest only wake to wait again",
+                false => "no thread can ever run again",
+            };
+            format!("deadlock: {headline}\n{}{cycle}", threads(&report.threads))
         }
         (Outcome::Timeout, Some(EndReason::Starving(thread))) => {
             let at = of(*thread).map(|starver| starver.site.source.to_string()).unwrap_or_default();

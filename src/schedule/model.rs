@@ -398,6 +398,7 @@ pub struct Tally {
     pub switches: u64,
     /// The switches away from a thread that could have gone on.
     pub preemptions: u64,
+    pub(crate) turns: u64,
     last: Option<(ThreadId, bool)>,
 }
 
@@ -409,6 +410,7 @@ impl Tally {
             self.switches += 1;
             self.preemptions += u64::from(preempted);
         }
+        self.turns += 1;
         self.threads = self.threads.max(thread.0);
         self.last = Some((thread, could_go_on));
     }

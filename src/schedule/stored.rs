@@ -193,17 +193,18 @@ impl Schedule {
         self.finding.as_ref()?.provenance.as_ref()
     }
 
-    /// The run as far as the end of the turn after this switch, where it ends in a time-out.
-    pub(crate) fn timed_out_after(&self, switch: u64) -> Result<Self, String> {
+    /// The start of a run that hangs, as far as its tally `is_kept`, with the same outcome.
+    pub(crate) fn cut_short(&self, is_kept: impl Fn(Tally) -> bool) -> Result<Self, String> {
         let mut tally = Tally::default();
         let is_early = |entry: &Entry| {
             if let Entry::Turn(turn) = entry {
                 tally.count(turn.thread(), false);
             }
-            tally.switches <= switch && !matches!(entry, Entry::Finding(_) | Entry::Ending(_))
+            is_kept(tally) && !matches!(entry, Entry::Finding(_) | Entry::Ending(_))
         };
-        let ending = Ending { outcome: Outcome::Timeout, check: None };
-        Self::from_entries(self.entries().take_while(is_early).chain([Entry::Ending(ending)]))
+        let finding = self.finding.clone().map(|finding| Entry::Finding(finding.into()));
+        let ending = self.ending.map(|ending| Entry::Ending(Ending { check: None, ..ending }));
+        Self::from_entries(self.entries().take_while(is_early).chain(finding).chain(ending))
     }
 
     /// The same run with another finding.

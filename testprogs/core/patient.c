@@ -35,6 +35,16 @@ THREAD(contend) {
     }
 }
 
+THREAD(back_off) {
+    for (int round = 0; round < 200; round++) {
+        for (volatile long tries = 0; __sync_lock_test_and_set(&taken, 1);)
+            if (++tries > 100)
+                usleep(0);
+        progress[1].rounds++;
+        __sync_lock_release(&taken);
+    }
+}
+
 int main(int argc, char **argv) {
     progress = calloc(2, sizeof *progress);
     pthread_t worker = spawn(work, argc);
@@ -58,6 +68,9 @@ int main(int argc, char **argv) {
     } else if (!strcmp(argv[1], "spin-lock")) {
         run_threads(contend, 3);
         CHECK(progress[1].rounds == 60);
+    } else if (!strcmp(argv[1], "backs-off")) {
+        run_threads(back_off, 3);
+        CHECK(progress[1].rounds == 600);
     } else if (!strcmp(argv[1], "harness")) {
         /* As a test runner does, which warns of a test that has taken a minute. */
         pthread_mutex_lock(&lock);

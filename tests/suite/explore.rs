@@ -214,6 +214,35 @@ fn correct_programs_that_wait_are_never_reported() {
 }
 
 #[test]
+fn a_thread_that_wakes_once_a_minute_hides_no_hang_and_makes_none() {
+    let (dir, program) = (Dir::new(), build("core/standstill.c", ""));
+    every_run_passes(&dir, &format!("--runs 20 -- {program} patient"));
+    for (mode, kind, words) in [
+        ("cycle", "deadlock", "This is a lock-order cycle"),
+        ("lost-wakeup", "timeout", "lost wake"),
+        ("lost-flag", "timeout", "`flags`"),
+    ] {
+        let (ran, report) = dir.explore(&format!("--runs 500 -- {program} {mode}"), 1);
+        ran.says(&[words, "; confirmed by replay"]).never_says("too slow");
+        assert!(
+            report["outcome"]["kind"] == kind && report["switches"].as_u64() < Some(12),
+            "{mode}: {report}"
+        );
+        for engine in ENGINES {
+            dir.run(&format!("replay {program} bug.bin --engine {engine}")).expect(124);
+        }
+    }
+}
+
+#[test]
+fn a_spin_lock_that_sleeps_for_no_time_and_counts_its_tries_is_searched_to_the_end() {
+    let (dir, program) = (Dir::new(), build("core/patient.c", "-O2"));
+    let (ran, report) = dir.explore(&format!("--strategy pct --runs 60 -- {program} backs-off"), 0);
+    ran.never_says("full speed");
+    assert_eq!(report["passes"], 60);
+}
+
+#[test]
 fn the_behaviour_programs_pass_under_every_schedule() {
     let dir = Dir::new();
     for source in

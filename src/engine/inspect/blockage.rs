@@ -12,6 +12,7 @@ pub struct Blockage {
     /// Follows "waits for", as in "mutex `queue.lock`".
     pub what: String,
     pub holder: Option<ThreadId>,
+    pub has_deadline: bool,
 }
 
 impl std::fmt::Display for Blockage {
@@ -54,6 +55,7 @@ impl View {
             return Some(Blockage {
                 what: "SIGCONT, since its process is stopped".into(),
                 holder: None,
+                has_deadline: false,
             });
         }
         let wait = self.thread(thread).wait().filter(|wait| !wait.ready)?;
@@ -66,7 +68,11 @@ impl View {
                 what
             }
             Awaited::Sleep if wait.deadline.is_some() => {
-                return Some(Blockage { what: "the end of a sleep".into(), holder });
+                return Some(Blockage {
+                    what: "the end of a sleep".into(),
+                    holder,
+                    has_deadline: true,
+                });
             }
             Awaited::Sleep | Awaited::Signals(_) => "a signal".to_owned(),
             Awaited::Files(files) if files.is_empty() => format!("the end of {call}"),
@@ -109,7 +115,7 @@ impl View {
         if wait.deadline.is_some() {
             what += ", or a time-out";
         }
-        Some(Blockage { what, holder })
+        Some(Blockage { what, holder, has_deadline: wait.deadline.is_some() })
     }
 
     fn describe_futex(

@@ -48,7 +48,8 @@ fn missed_signals<'a>(bug: &Bug, history: &'a History) -> Vec<(ThreadId, &'a Hap
     let missed = |&(thread, futex): &(ThreadId, u64)| {
         let report = bug.report.threads.iter().find(|report| report.thread == thread)?;
         report.blockage.as_ref().filter(|blockage| {
-            blockage.what.contains("condition variable") && bug.failure == Failure::Deadlock
+            let is_hang = matches!(bug.failure, Failure::Deadlock | Failure::Timeout);
+            blockage.what.contains("condition variable") && !blockage.has_deadline && is_hang
         })?;
         let signals = |event: &Happening| match event.op.kind {
             Kind::Sync(SyncKind::Notify) => futex.wrapping_sub(event.operand) < CONDITION_SIZE,

@@ -27,6 +27,8 @@ pub struct WaitFindings {
     pub skipped: Vec<WaitKind>,
     /// Those that could have been, and whether the threads still looped when each really ran out.
     pub verified: Vec<(WaitKind, bool)>,
+    /// The nanoseconds in which no thread had anything to do.
+    pub waited: u64,
 }
 
 #[derive(Clone, Default)]
@@ -52,6 +54,8 @@ pub struct Discoveries {
     pub waits: WaitFindings,
     /// A thread was found spinning in code that has no probes.
     pub has_spun: bool,
+    /// The log has shown one to wait in a loop.
+    pub has_looped: bool,
     /// What its threads did, in units of work.
     pub effort: u64,
 }

@@ -52,6 +52,10 @@ pub struct Knowledge {
     pub effort: u64,
     /// See [`Discoveries::has_spun`].
     pub spins: bool,
+    /// See [`Discoveries::has_looped`].
+    pub loops: bool,
+    /// The longest that all threads of a passing run have waited, in nanoseconds.
+    pub waited: Option<u64>,
     /// Waits that have run their full length in a run that passed.
     pub expiring: FxHashSet<WaitKind>,
     /// Waits that were let run out on trial in a run that passed.
@@ -102,6 +106,7 @@ impl Knowledge {
         self.escaping.extend(&found.escaping);
         self.orders.absorb(&found.orders);
         self.spins |= found.has_spun;
+        self.loops |= found.has_looped;
         self.logged.get_or_insert(found.logged);
         self.awaited.extend(found.waits.verified.iter().copied());
         if has_passed {
@@ -114,6 +119,7 @@ impl Knowledge {
                     .and_modify(|least| *least = count.min(*least))
                     .or_insert(count);
             }
+            self.waited = self.waited.max(Some(found.waits.waited));
             self.expiring.extend(&found.waits.expired);
             self.harmless.extend(&found.waits.skipped);
             // A run that has waited at the real pace says nothing about the program's own work.

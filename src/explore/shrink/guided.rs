@@ -7,11 +7,10 @@ use super::counting::{Counts, Occasion};
 use super::segments::{Preemption, Segment};
 use crate::engine::{Choice, Decision, Engine, Point, Policy, SliceView, View};
 use crate::error::Result;
-use crate::explore::liveness::Liveness;
+use crate::explore::liveness::{Liveness, Skips, Trials};
 use crate::explore::op::{Kind, Op};
 use crate::explore::profile::{Knowledge, Purpose};
 use crate::explore::runner::Runner;
-use crate::explore::skips::{Skips, Trials};
 use crate::machine::Arrivals;
 use crate::schedule::{End, Outcome, Slice, Tally, ThreadId};
 
@@ -239,7 +238,7 @@ impl Policy for Guided {
 
     fn closed(&mut self, view: &mut SliceView, slice: &mut Slice, _: u64) -> Result<()> {
         self.counts.catch_up(view);
-        self.liveness.closed(slice);
+        self.liveness.closed(view, slice);
         self.aim(view, true);
         self.is_analysed = false;
         let ending = self.ending.take();

@@ -7,8 +7,8 @@
 
 use std::time::Duration;
 
-use super::profile::{Knowledge, TIMERS, WaitFindings, WaitKind, wait_kind};
 use crate::engine::View;
+use crate::explore::profile::{Knowledge, TIMERS, WaitFindings, WaitKind, wait_kind};
 
 /// The work that a run does before a trial: some ten milliseconds, which most tests never reach.
 const EFFORT_BEFORE_TRIAL: u64 = 1 << 22;

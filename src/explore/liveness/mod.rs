@@ -3,11 +3,16 @@
 //! Strategies are unfair on purpose, and this keeps that from failing a correct program. The rule is that
 //! of Musuvathi and Qadeer, "Fair Stateless Model Checking" (PLDI 2008): a thread that *yields* does not
 //! run again until the threads that it has kept waiting have had a step. A thread yields when it calls
-//! `sched_yield` or watches the clock, when it keeps reading a value that nobody changes, when the whole
-//! program comes round to the same state, and when it has used up its quantum.
+//! `sched_yield`, sleeps for no time or watches the clock, when it keeps reading what nobody changes, when
+//! the whole program comes round to the same state, and when it has used up its quantum.
 //!
 //! Time passes with the work that threads do. While all of them only loop, it may skip ahead to the
-//! next deadline: see [`Skips`].
+//! next deadline: see [`Skips`]. A run in which little but time passes has hung: see [`Standstill`].
+
+mod delays;
+mod rounds;
+mod skips;
+mod standstill;
 
 use std::cell::LazyCell;
 use std::sync::Arc;
@@ -15,10 +20,13 @@ use std::time::Duration;
 
 use rustc_hash::FxHashMap;
 
-use super::delays::{Delays, skip_needed};
+pub use self::delays::{Delays, skip_needed};
+pub use self::rounds::STEPS_SEEN;
+use self::rounds::only_goes_round;
+pub use self::skips::{Skips, Trials};
+use self::standstill::{Onset, Standstill};
 use super::op::{Kind, Op};
-use super::profile::{Knowledge, wait_kind};
-use super::skips::Skips;
+use super::profile::{Discoveries, Knowledge, WaitFindings, wait_kind};
 use super::watched::Reading;
 use crate::calls::reads_clock;
 use crate::engine::{Point, SliceView, View};
@@ -36,6 +44,11 @@ const STOP_EFFORT: u64 = 4096;
 /// After reading the same value at this many stops, a thread is taken to be waiting although its state
 /// changes: it may be counting its rounds.
 const MANY_READS: u32 = 40;
+/// Where threads have been seen to wait in loops, one is looked at after this many steps of its slice, and then
+/// whenever they have grown fourfold.
+const FIRST_LOOK: u64 = 64;
+/// A thread's first calls that yield are often there to provoke a race, and must not hide one.
+const FREE_YIELDS: u32 = 2;
 /// After this many rounds with its state standing still, a thread has looked at everything else that its
 /// loop reads, and only time can release it.
 const SETTLED: u32 = 6;
@@ -73,6 +86,10 @@ struct Account {
     gate: Option<(&'static str, u64)>,
     /// It is about to read what it has long found unchanged.
     polls: bool,
+    /// How often in a row it has been seen to go round. It may be at work all the same, so each time doubles
+    /// the steps that it gets.
+    laps: u32,
+    offers: u32,
     early_wakes: u32,
     last_step: u64,
 }
@@ -89,14 +106,17 @@ pub struct Liveness {
     /// The last step at which some thread was not certainly spinning.
     alive: u64,
     /// All the work of the run, and how much of the running slice's is in that.
-    pub effort: u64,
+    effort: u64,
     counted: u64,
-    pub skips: Skips,
+    skips: Skips,
     pub delays: Delays,
     /// The one candidate is a sleeper that the loops of the others wait for.
     is_awaited: bool,
     /// A thread has read a clock since the last step.
     reads_clock: bool,
+    standstill: Standstill,
+    /// A thread has yielded by going round.
+    has_looped: bool,
 }
 
 impl Liveness {
@@ -108,6 +128,8 @@ impl Liveness {
     ) -> Self {
         let (accounts, steps, progress, alive, effort, counted, is_awaited) = Default::default();
         Self {
+            standstill: Standstill::new(knowledge.waited),
+            has_looped: false,
             knowledge,
             quantum,
             step_effort: STEP_EFFORT,
@@ -122,6 +144,12 @@ impl Liveness {
             is_awaited,
             reads_clock: false,
         }
+    }
+
+    /// Adds what the run has shown.
+    pub fn report(self, found: &mut Discoveries) {
+        (found.effort, found.has_looped) = (self.effort, self.has_looped);
+        found.waits = WaitFindings { waited: self.standstill.waited(), ..self.skips.finish() };
     }
 
     fn account(&mut self, thread: ThreadId) -> &mut Account {
@@ -148,11 +176,58 @@ impl Liveness {
     }
 
     /// To be called when a slice has ended.
-    pub fn closed(&mut self, slice: &Slice) {
-        if slice.end == End::Blocked {
-            let account = self.account(slice.thread);
-            (account.loops, account.effort, account.quanta) = (false, 0, 0);
+    pub fn closed(&mut self, view: &View, slice: &Slice) {
+        let thread = slice.thread;
+        let has_deadline = view.thread(thread).wait().is_some_and(|wait| wait.deadline.is_some());
+        let goes_round = if slice.end.is_preemption() { self.loops(thread) } else { has_deadline };
+        if !goes_round || slice.woken_by.is_some() {
+            self.standstill.note_event();
         }
+        if has_deadline && view.can_run(thread) {
+            self.offer_turn(thread);
+        } else if slice.end == End::Blocked {
+            let account = self.account(thread);
+            (account.loops, account.effort, account.quanta, account.laps) = (false, 0, 0, 0);
+        }
+    }
+
+    /// The thread has made a call that only lets others run, or time pass.
+    pub fn offer_turn(&mut self, thread: ThreadId) {
+        let account = self.account(thread);
+        account.offers = account.offers.saturating_add(1);
+        if account.offers > FREE_YIELDS {
+            self.give_way(thread);
+        }
+    }
+
+    fn first_look(&mut self, thread: ThreadId) -> u64 {
+        FIRST_LOOK << self.account(thread).laps.min(32)
+    }
+
+    /// After how many more steps the running thread's log is worth a stop.
+    pub fn steps_to_look(&mut self, view: &SliceView) -> Option<u64> {
+        let (thread, done) = (view.running(), view.arrivals().steps);
+        let is_wanted = (self.has_looped || self.knowledge.loops) && view.others_can_run(thread);
+        let mut looks =
+            std::iter::successors(Some(self.first_look(thread)), |at| at.checked_mul(4));
+        looks.find(|&at| at > done).filter(|_| is_wanted).map(|at| at - done)
+    }
+
+    /// The running thread has taken these steps last, without a stop. Returns whether it yields.
+    pub fn look_at(&mut self, view: &SliceView, steps: &[(u32, Op)]) -> bool {
+        let thread = view.running();
+        if !only_goes_round(steps) {
+            self.account(thread).laps = 0;
+            return false;
+        }
+        let yields =
+            view.arrivals().steps >= self.first_look(thread) && view.others_can_run(thread);
+        if yields {
+            self.has_looped = true;
+            self.account(thread).laps += 1;
+            self.give_way(thread);
+        }
+        yields
     }
 
     /// Whether the thread has yielded since it last blocked.
@@ -208,7 +283,7 @@ impl Liveness {
     }
 
     /// The thread yields, to whichever others can run.
-    pub fn give_way(&mut self, thread: ThreadId) {
+    fn give_way(&mut self, thread: ThreadId) {
         self.set_yield(
             thread,
             Yield { awaited: None, certain: false, settled: false, since: self.steps },
@@ -232,6 +307,7 @@ impl Liveness {
         let polls = reading.is_some() && times >= MANY_READS;
         let is_spent = account.effort > quantum.saturating_mul(1 << account.quanta.min(32));
         (account.polls, account.quanta) = (polls, account.quanta + u32::from(is_spent));
+        account.laps = if certain { 0 } else { account.laps };
         let has_yielded = account.yielded.is_some();
         if certain || (looks_same && op.is_access()) || (polls && times.is_multiple_of(MANY_READS))
         {
@@ -337,6 +413,7 @@ impl Liveness {
     pub fn candidates(&mut self, view: &mut View, cuts: bool) -> Result<Vec<ThreadId>> {
         self.account(ThreadId::from_index(view.threads().len() - 1));
         self.is_awaited = false;
+        self.standstill.end_wait(view.time.skipped());
         let able = self.able(view);
         let yield_of = |thread: &ThreadId| self.accounts[thread.index()].yielded;
         let (mut free, yielded): (Vec<ThreadId>, Vec<ThreadId>) = able.iter().partition(|thread| {
@@ -367,13 +444,20 @@ impl Liveness {
         } else if self.steps > self.alive + 2 * LONGEST_YIELD {
             view.declare_livelock();
         }
+        if (able.is_empty() || is_settled) && view.next_deadline().is_some() {
+            let here = Onset { tally: view.tally(), is_idle: view.runnable().next().is_none() };
+            if let Some(onset) = self.standstill.begin_wait(here, view.time.skipped()) {
+                view.declare_standstill(onset.tally, onset.is_idle);
+            }
+        }
         if (self.skips.is_due(view, &self.knowledge, self.effort, all_loop) || is_settled)
             && let Some(sleeper) = self.skip_ahead(view)?
         {
             return Ok(vec![sleeper]);
         }
         if cuts && !able.is_empty() {
-            free.extend(self.early_risers(view, only_wait && awaits));
+            let is_trusted = !self.standstill.is_suspect(view.time.skipped());
+            free.extend(self.early_risers(view, only_wait && awaits && is_trusted));
         }
         free.sort_unstable();
         if free.is_empty() {
