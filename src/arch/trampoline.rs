@@ -25,7 +25,7 @@ const LOG_END: u64 = CONTROL + 24;
 const SAVED_RAX: u64 = CONTROL + 32;
 const SAVED_RCX: u64 = CONTROL + 40;
 /// Each entry of the log is a value and a tag, a word each.
-pub const LOG: Range<u64> = CONTROL + 64..CONTROL + 64 + (2 << 20);
+pub const LOG: Range<u64> = CONTROL + 64..CONTROL + (2 << 20);
 /// Each probe has a cell of three words here: the complement of the stamp at its last arrival, its
 /// arrivals with that stamp, and the arrivals until it traps.
 pub const CELLS: Range<u64> = LOG.end..PROBE_DATA.end;

@@ -152,8 +152,12 @@ fn perform(cx: &mut CallContext, call: &Call) -> Attempt {
 }
 
 /// Says whether a wake of this futex must stop its thread: see [`abi::UNAWAITED`].
-fn mark_awaited(cx: &CallContext, address: u64, is_awaited: bool) {
-    cx.procfs().write(abi::UNAWAITED + abi::futex_class(address), &[u8::from(!is_awaited)]);
+fn mark_awaited(cx: &mut CallContext, address: u64, is_awaited: bool) {
+    let (class, marked) = (abi::futex_class(address), &mut cx.machine.world.memory_mut().unawaited);
+    let has_changed = if is_awaited { marked.remove(&class) } else { marked.insert(class) };
+    if has_changed {
+        cx.procfs().write(abi::UNAWAITED + class, &[u8::from(!is_awaited)]);
+    }
 }
 
 /// The futex at an address, for an operation that is not private to the process.

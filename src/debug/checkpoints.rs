@@ -6,7 +6,6 @@ use super::run::{Moment, Run};
 use super::timing::Timing;
 use crate::engine::FrozenEngine;
 use crate::error::Result;
-use crate::sys::clock::roughly_now;
 
 /// Each checkpoint may come to own as much memory as the program has. There are so few that all of them
 /// stay within this, but never fewer or more than these.
@@ -59,7 +58,7 @@ impl Checkpoints {
 
     /// Whether the run has gone far enough beyond the last regular one.
     pub fn is_due(&self, run: &Run, time: u64) -> bool {
-        roughly_now() - self.since >= self.spacing.max(self.cost(run) * THRIFT)
+        run.engine.roughly_now() - self.since >= self.spacing.max(self.cost(run) * THRIFT)
             && self
                 .all
                 .iter()

@@ -14,7 +14,6 @@ use crate::files::Changes;
 use crate::machine::InputSource;
 use crate::replay::{AtEnd, Replay};
 use crate::schedule::{Outcome, Schedule, ThreadId};
-use crate::sys::clock::roughly_now;
 use crate::sys::requests;
 
 /// A thread stops at least this often, after a few milliseconds, for a checkpoint or an interrupt.
@@ -174,9 +173,10 @@ impl<'a> Timeline<'a> {
     }
 
     pub(super) fn is_interrupted(&mut self) -> bool {
-        let is_due = roughly_now() - self.polled >= POLL;
+        let now = self.run.as_ref().map_or_else(Instant::now, |run| run.engine.roughly_now());
+        let is_due = now - self.polled >= POLL;
         if is_due {
-            self.polled = roughly_now();
+            self.polled = now;
         }
         requests::clear_interrupt()
             || requests::pending().is_some()

@@ -9,7 +9,6 @@ use crate::error::Result;
 use crate::machine::HEARTBEAT;
 use crate::model::{Owners, is_fault};
 use crate::schedule::{End, Outcome, SignalInfo, ThreadId};
-use crate::sys::clock::roughly_now;
 use crate::tracee::{Event, Resume, StopKind};
 
 impl Executor<'_> {
@@ -79,7 +78,8 @@ impl Executor<'_> {
                 return self.interpret(thread, how, Event::Interrupted, &before);
             }
         }
-        let first_look = self.first_look();
+        let now = self.machine.roughly_now();
+        let first_look = now + self.first_look();
         let (running, ticks) = (&*self.slice, self.own().clock.ticks);
         let deadline = if running.seeking { Some(ticks + 1) } else { running.deadline };
         // A step ends by itself, and an alarm that is already due would keep it from ever being taken.
@@ -89,10 +89,11 @@ impl Executor<'_> {
             self.machine.limits.timeout,
         ]
         .map(|at| at.filter(|_| how != Resume::Step));
-        let alarm = alarms.into_iter().flatten().fold(roughly_now() + HEARTBEAT, Instant::min);
+        let alarm = alarms.into_iter().flatten().fold(now + HEARTBEAT, Instant::min);
         self.machine.arm_clock(thread, deadline)?;
         let before = self.registers()?;
         let event = self.run_within_budgets(how, alarm)?;
+        self.machine.look_at_time();
         self.machine.collect_guard_signals();
         self.interpret(thread, how, event, &before)
     }

@@ -110,7 +110,7 @@ impl SliceView<'_> {
         machine.state.check =
             xxh3_64_with_seed(&self.slice.tape.check.to_le_bytes(), machine.state.check);
         machine.world.count_slice(&slice);
-        journal.write_slice(slice)
+        journal.write_slice(slice, machine.roughly_now())
     }
 }
 

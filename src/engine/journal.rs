@@ -11,7 +11,6 @@ use super::inspect::SiteKey;
 use crate::error::{Context, Error, Result};
 use crate::schedule::binary::Encoder;
 use crate::schedule::{Entry, Header, OutputFile, Schedule, Site, Slice, Turn};
-use crate::sys::clock::roughly_now;
 
 /// A killed recorder loses this much at most. Writing more often would cost a call for each slice.
 const FLUSH_AFTER: Duration = Duration::from_millis(100);
@@ -106,21 +105,20 @@ impl Journal {
         self.with_encoder(Encoder::flush)
     }
 
-    pub fn flush_if_stale(&mut self) -> Result<()> {
-        let stale = self.is_kept()
-            && roughly_now() - *self.flushed.get_or_insert_with(roughly_now) >= FLUSH_AFTER;
+    pub fn flush_if_stale(&mut self, now: Instant) -> Result<()> {
+        let stale = self.is_kept() && now - *self.flushed.get_or_insert(now) >= FLUSH_AFTER;
         if stale { self.flush() } else { Ok(()) }
     }
 
-    pub(super) fn write_slice(&mut self, mut slice: Slice) -> Result<()> {
+    pub(super) fn write_slice(&mut self, mut slice: Slice, now: Instant) -> Result<()> {
         if !self.is_kept() {
             return Ok(());
         }
-        let elapsed = self.began.map_or(0, |began| (roughly_now() - began).as_secs());
+        let elapsed = self.began.map_or(0, |began| (now - began).as_secs());
         slice.seconds =
             slice.seconds.max((elapsed - std::mem::replace(&mut self.seconds, elapsed)) as u32);
         self.write(&Entry::Turn(Turn::Slice(slice)))?;
-        self.flush_if_stale()
+        self.flush_if_stale(now)
     }
 
     pub(super) fn add_site(&mut self, site: Site) -> Result<u32> {

@@ -113,10 +113,9 @@ impl Engine {
             Some(slice) if slice.outcome().is_some() => Happened::Nothing,
             Some(mut slice) => slice.executor().advance()?,
         };
-        self.view.machine.count_active_time();
         self.write_news()?;
         if happened == Happened::At(Point::Halted) {
-            self.journal.flush_if_stale()?;
+            self.journal.flush_if_stale(self.view.machine.roughly_now())?;
         }
         let Some(mut slice) = self.slice() else { return Ok(Advance::Running) };
         let ending = match happened {
@@ -138,7 +137,11 @@ impl Engine {
     }
 
     fn stop_if_due(&mut self) -> Result<()> {
-        let timed_out = self.view.machine.stop_if_due() == Some(Outcome::Timeout);
+        // A search takes several steps for each stop, and never waits for the user between two.
+        if !self.view.machine.options.isolated || matches!(self.phase, Phase::Between { .. }) {
+            self.view.machine.look_at_time();
+        }
+        let timed_out = self.view.machine.stop_if_overdue() == Some(Outcome::Timeout);
         if timed_out
             && self.view.machine.options.isolated
             && let Some(mut slice) = self.slice().filter(SliceView::has_stalled)

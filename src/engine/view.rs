@@ -113,6 +113,11 @@ impl View {
         self.machine.limits.active
     }
 
+    /// The real time, as of the last stop or step.
+    pub fn roughly_now(&self) -> Instant {
+        self.machine.roughly_now()
+    }
+
     /// The current process's processor time, in its own code and in the kernel.
     pub fn processor_times(&self) -> [Duration; 2] {
         self.machine.procfs().times()

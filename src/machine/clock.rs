@@ -16,11 +16,13 @@ impl Machine {
             return Ok(());
         }
         let process = self.procfs_of(thread);
-        let has_block = armed.is_some_and(|(known, _)| known == pointer)
+        let has_block = self.world.thread(thread).checked_block == Some(pointer)
             || process.word(pointer.wrapping_add(SELF_POINTER)) == Some(pointer);
         let words = [deadline.wrapping_sub(ticks), deadline];
         let written = has_block && process.write_words(pointer + abi::REMAINING, &words).is_some();
-        self.world.thread_mut(thread).armed = written.then_some((pointer, deadline));
+        let state = self.world.thread_mut(thread);
+        (state.armed, state.checked_block) =
+            (written.then_some((pointer, deadline)), written.then_some(pointer));
         Ok(())
     }
 

@@ -5,7 +5,6 @@ use std::time::{Duration, Instant};
 use super::Machine;
 use super::ending::EndReason;
 use crate::schedule::Outcome;
-use crate::sys::clock::roughly_now;
 use crate::sys::requests;
 use crate::tracee::ptrace::GRACE;
 
@@ -23,20 +22,25 @@ pub struct TimeLimits {
     pub cutoff: Option<Instant>,
     /// How long an isolated run has been going, less the times when prep-gdb itself did not run.
     pub active: Duration,
+    /// When the time was last read, which costs a tracer a system call.
     last_look: Option<Instant>,
     /// When the processes that have outlived the first are ended, in real and in logical time.
     grace: Option<(Instant, u64)>,
 }
 
 impl Machine {
-    /// Counts the time since the last call. In an isolated run, a gap in which prep-gdb did not run
-    /// puts the time-out back.
-    pub fn count_active_time(&mut self) {
-        let (now, limits) = (self.options.isolated.then(roughly_now), &mut self.limits);
-        let before = std::mem::replace(&mut limits.last_look, now);
-        let Some(gap) = now.zip(before).map(|(now, before)| now - before) else { return };
+    /// Reads the time. In an isolated run, a gap in which prep-gdb did not run puts the time-out back.
+    pub fn look_at_time(&mut self) {
+        let (now, limits) = (Instant::now(), &mut self.limits);
+        let before = limits.last_look.replace(now).filter(|_| self.options.isolated);
+        let Some(gap) = before.map(|before| now - before) else { return };
         limits.active += gap.min(LONGEST_STEP);
         limits.timeout = limits.timeout.map(|limit| limit + gap.saturating_sub(LONGEST_STEP));
+    }
+
+    /// The time as of the last look.
+    pub fn roughly_now(&self) -> Instant {
+        self.limits.last_look.unwrap_or_else(Instant::now)
     }
 
     pub(super) fn begin_grace(&mut self) {
@@ -46,13 +50,17 @@ impl Machine {
 
     /// Whether Ctrl-C or a limit ends the run.
     pub fn must_stop(&mut self) -> Option<Outcome> {
+        self.look_at_time();
+        self.due_outcome()
+    }
+
+    fn due_outcome(&self) -> Option<Outcome> {
         let request = requests::pending();
         if request.is_some_and(|signal| signal != libc::SIGINT || !self.options.survives_interrupt)
         {
             return Some(Outcome::Stopped);
         }
-        self.count_active_time();
-        let now = || self.limits.last_look.unwrap_or_else(Instant::now);
+        let now = || self.roughly_now();
         if self.limits.cutoff.is_some_and(|cutoff| now() >= cutoff) {
             return Some(Outcome::Stopped);
         }
@@ -66,7 +74,13 @@ impl Machine {
 
     /// Ends the run if [`Self::must_stop`] says so.
     pub fn stop_if_due(&mut self) -> Option<Outcome> {
-        let outcome = self.must_stop()?;
+        self.look_at_time();
+        self.stop_if_overdue()
+    }
+
+    /// The same, as of the last look at the time.
+    pub fn stop_if_overdue(&mut self) -> Option<Outcome> {
+        let outcome = self.due_outcome()?;
         self.conclude(outcome);
         self.end_reason = (outcome == Outcome::Timeout).then_some(EndReason::OutOfTime);
         Some(outcome)

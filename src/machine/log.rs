@@ -1,12 +1,6 @@
 //! What probes have logged in the running slice, on its way from the program's memory to the policy.
 
-use crate::arch::{CONTROL, LOG};
-use crate::tracee::Procfs;
-
 pub const ENTRY_SIZE: usize = 16;
-/// This many entries come with the words of control, which spares a short stretch a second reading.
-const FIRST_ENTRIES: usize = 12;
-const LOG_OFFSET: usize = (LOG.start - CONTROL) as usize;
 
 #[derive(Clone, Copy, Debug)]
 pub struct LogEntry {
@@ -22,24 +16,12 @@ pub struct Log {
 }
 
 impl Log {
-    /// Adds what a process has logged. Returns what is left of its budgets of work and of steps.
-    pub(super) fn fetch(&mut self, procfs: &Procfs) -> Option<[u64; 2]> {
-        let words = procfs.words::<{ (LOG_OFFSET + FIRST_ENTRIES * ENTRY_SIZE) / 8 }>(CONTROL)?;
-        let [_, work, steps, end, ..] = words;
-        let length = (end.clamp(LOG.start, LOG.end) - LOG.start) as usize;
+    /// Adds the bytes that `read` puts in this much room, unless it fails.
+    pub(super) fn append(&mut self, length: usize, read: impl FnOnce(&mut [u8]) -> Option<()>) {
         if self.buffer.len() < self.filled + length {
             self.buffer.resize(self.filled + length, 0);
         }
-        let room = &mut self.buffer[self.filled..][..length];
-        self.filled += if length <= FIRST_ENTRIES * ENTRY_SIZE {
-            room.copy_from_slice(
-                &words.map(u64::to_le_bytes).as_flattened()[LOG_OFFSET..][..length],
-            );
-            length
-        } else {
-            procfs.fill(LOG.start, room)
-        };
-        Some([work, steps])
+        self.filled += read(&mut self.buffer[self.filled..][..length]).map_or(0, |()| length);
     }
 
     pub fn clear(&mut self) {

@@ -15,6 +15,7 @@ mod handover;
 mod inject;
 mod limits;
 mod log;
+mod mailbox;
 mod modules;
 mod numbering;
 mod options;

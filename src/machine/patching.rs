@@ -201,8 +201,11 @@ impl Machine {
             return Ok(Some(known));
         }
         self.complete_passing_call()?;
-        let has_data = !self.patcher().arenas.is_empty()
-            || self.map_unused(host, PROBE_DATA, libc::PROT_WRITE)?;
+        let is_first = self.patcher().arenas.is_empty();
+        let has_data = !is_first || self.map_unused(host, PROBE_DATA, libc::PROT_WRITE)?;
+        if is_first && has_data {
+            self.share_mailbox(host)?;
+        }
         for arena in self.arena_sites().map(|start| start..start + ARENA_SIZE).filter(reaches) {
             if has_data && self.map_unused(host, arena.clone(), libc::PROT_EXEC)? {
                 self.patcher_mut().arenas.push(arena);

@@ -2,7 +2,7 @@
 
 use super::Machine;
 use super::log::ENTRY_SIZE;
-use crate::arch::{Budget, CELL_COUNTDOWN, CELL_HITS, CONTROL, LOG};
+use crate::arch::{Budget, CELL_COUNTDOWN, CELL_HITS, LOG};
 use crate::error::Result;
 use crate::probe::{MAX_RECORDS, Moved};
 use crate::schedule::ThreadId;
@@ -39,10 +39,9 @@ impl Machine {
         // The clock's word is the deadline less the ticks, so the sum changes with each tick and no other way.
         let deadline = self.world.thread(thread).armed.map_or(0, |(_, deadline)| deadline);
         let base = (self.state.generation << 40).wrapping_sub(deadline);
-        self.procfs().write_words(CONTROL, &[base, budgets.work, budgets.steps, LOG.start]);
+        self.write_control([base, budgets.work, budgets.steps, LOG.start]);
         let event = self.run_translated(thread, how)?;
-        let procfs = self.targets[self.world.current_process().0].procfs();
-        let [work, steps] = self.log.fetch(procfs).unwrap_or([budgets.work, budgets.steps]);
+        let [work, steps] = self.read_mailbox().unwrap_or([budgets.work, budgets.steps]);
         Ok((
             event,
             Arrivals {

@@ -1,7 +1,11 @@
 //! An address space. A fork copies one, an `exec` makes a new one, and the child of a `vfork` borrows
 //! its parent's.
 
+use std::cell::RefCell;
 use std::rc::Rc;
+
+use memmap2::MmapMut;
+use rustc_hash::FxHashSet;
 
 use super::watches::Watches;
 use crate::mapping::AddressSpace;
@@ -21,12 +25,16 @@ pub struct Memory {
     pub planted_in: Option<ProcessId>,
     /// Copies of the process share it until one of them changes it.
     pub patcher: Rc<Patcher>,
+    /// The probes' words of control and their log, if the engine has them mapped.
+    pub mailbox: Option<Rc<RefCell<MmapMut>>>,
     /// The memory that a fork has copied it from.
     pub copied_from: Option<MemoryId>,
     /// Its mappings that another process, or another mapping, may see too. Some may have been unmapped.
     pub shared: Vec<Mapping>,
     /// A process outside the schedule may see some of it.
     pub is_exposed: bool,
+    /// The classes of futexes that its table marks as having no waiter.
+    pub unawaited: FxHashSet<u64>,
     /// Its threads have glibc's control block, where the clock lives.
     pub has_clock_slot: bool,
     /// Where our `LD_PRELOAD` is in `envp`, until the loader has used it.

@@ -137,6 +137,8 @@ pub struct Thread {
     pub clear_tid: u64,
     /// The thread pointer and deadline that its clock was last set to.
     pub armed: Option<(u64, u64)>,
+    /// The thread pointer at which glibc's control block has been found.
+    pub checked_block: Option<u64>,
     /// The policy has been told of the watch, or the call, at which it stands.
     pub told_of_watch: bool,
     pub told_of_call: bool,

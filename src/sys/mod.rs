@@ -2,7 +2,6 @@
 //! code is in this module.
 #![allow(unsafe_code)]
 
-pub mod clock;
 pub mod ptrace;
 pub mod requests;
 pub mod spawn;
@@ -19,6 +18,13 @@ pub fn map_for_ever(file: &File) -> io::Result<&'static [u8]> {
     // managers replace a binary instead, and the kernel refuses writes to one that is running.
     let map = unsafe { memmap2::Mmap::map(file) }?;
     Ok(Box::leak(Box::new(map)))
+}
+
+/// Maps a file that we share with a traced program.
+pub fn map_shared(file: &File) -> io::Result<memmap2::MmapMut> {
+    // SAFETY: the program writes to it only while we wait for its thread, and so hold no reference to the bytes.
+    // It has no descriptor left with which to make the file shorter.
+    unsafe { memmap2::MmapMut::map_mut(file) }
 }
 
 /// Sends any signal, real-time ones too, to one thread. A thread that has gone is no error.

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use nix::unistd::Pid;
 
+use crate::arch::PROBE_DATA;
 use crate::error::{Context, Result};
 use crate::mapping::Tid;
 
@@ -193,6 +194,7 @@ impl Procfs {
         field(&std::fs::read_to_string(self.path("status")).unwrap_or_default(), "CapEff:", 16)
     }
 
+    /// Without the memory of probes.
     pub fn mappings(&self) -> Vec<Mapping> {
         let maps = fs::read(self.path("maps")).unwrap_or_default();
         let parse = |line: &str| {
@@ -201,7 +203,7 @@ impl Procfs {
             let hex = |digits: &str| u64::from_str_radix(digits, 16).ok();
             let permissions = columns.next()?;
             Some(Mapping {
-                addresses: hex(start)?..hex(end)?,
+                addresses: hex(start).filter(|start| !PROBE_DATA.contains(start))?..hex(end)?,
                 shared: permissions.ends_with('s'),
                 writable: permissions.contains('w'),
                 executable: permissions.contains('x'),

@@ -3,7 +3,7 @@
 
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
-use crate::arch::{CONTROL, RED_ZONE, abi};
+use crate::arch::{RED_ZONE, abi};
 use crate::error::Result;
 use crate::machine::Machine;
 use crate::schedule::ThreadId;
@@ -37,7 +37,7 @@ pub fn state_fingerprint(machine: &mut Machine, thread: ThreadId) -> Result<u64>
 pub fn deep_fingerprint(machine: &mut Machine, thread: ThreadId) -> Result<u64> {
     let mut hash = state_fingerprint(machine, thread)?;
     // A thread's control block, and so its clock, is in the same mapping as its stack.
-    let mut spared = vec![abi::DATA, CONTROL];
+    let mut spared = vec![abi::DATA];
     for other in machine.target_of(thread).threads().threads() {
         let registers = machine.registers(other)?;
         spared.extend([registers.sp(), registers.thread_pointer()]);

@@ -45,7 +45,7 @@ pub fn idle(machine: &mut Machine, journal: &mut Journal) -> Result<()> {
             machine.give_up(Outcome::Timeout, EndReason::Livelock)
         }
         _ => {
-            journal.flush_if_stale()?;
+            journal.flush_if_stale(machine.roughly_now())?;
             await_outside(machine, next)?;
         }
     }

@@ -74,8 +74,8 @@ impl SpinCheck {
     }
 
     /// When to stop the thread for the next look, if anybody wants one.
-    pub fn due(&self, seeking: bool, first_look: Duration) -> Option<Instant> {
-        (self.eager || seeking).then(|| self.next.unwrap_or_else(|| Instant::now() + first_look))
+    pub fn due(&self, seeking: bool, first_look: Instant) -> Option<Instant> {
+        (self.eager || seeking).then(|| self.next.unwrap_or(first_look))
     }
 }
 

@@ -56,8 +56,12 @@ pub struct PastAccess {
 
 pub type Slots = [PastAccess; SLOTS];
 
+/// Aligned, so that a word's slots are one line of the cache.
+#[repr(align(64))]
+struct Page([Slots; WORDS_PER_PAGE as usize]);
+
 pub struct Shadow {
-    pages: Vec<[Slots; WORDS_PER_PAGE as usize]>,
+    pages: Vec<Page>,
     index: FxHashMap<u64, usize>,
     /// Part of that index, by the low bits of a page's number. It holds the number plus one.
     recent: [(u64, usize); WAYS],
@@ -79,7 +83,7 @@ impl Shadow {
         if self.recent[way].0 != number + 1 {
             self.recent[way] = (number + 1, self.page(number));
         }
-        &mut self.pages[self.recent[way].1][(word % WORDS_PER_PAGE) as usize]
+        &mut self.pages[self.recent[way].1].0[(word % WORDS_PER_PAGE) as usize]
     }
 
     #[cold]
@@ -88,7 +92,7 @@ impl Shadow {
             *self = Self::default();
         }
         *self.index.entry(number).or_insert_with(|| {
-            self.pages.push([Slots::default(); WORDS_PER_PAGE as usize]);
+            self.pages.push(Page([Slots::default(); WORDS_PER_PAGE as usize]));
             self.pages.len() - 1
         })
     }
@@ -103,7 +107,7 @@ impl Shadow {
             };
             let within =
                 words.start.max(first) - first..words.end.min(first + WORDS_PER_PAGE) - first;
-            self.pages[page][within.start as usize..within.end as usize].fill(Slots::default());
+            self.pages[page].0[within.start as usize..within.end as usize].fill(Slots::default());
         }
     }
 }
