@@ -26,27 +26,31 @@ fn run_times(log: &str) -> Vec<(bool, f64)> {
     line.captures_iter(log).map(time).collect()
 }
 
+/// One search, between two measurements of native runs. Returns the milliseconds of a native run, and
+/// the mean of its search runs and of its profiling runs against that.
+fn cost_of(dir: &Dir, command: &str) -> [f64; 3] {
+    let ten = format!("{ONE_CPU} sh -c 'for i in 0 1 2 3 4 5 6 7 8 9; do {command}; done'");
+    let before = once(dir, &ten);
+    let log = dir.run(&format!("explore -v --jobs 1 --runs {RUNS} -- {command}")).expect(0).err;
+    let (native, times) = ((before + once(dir, &ten)) * 1000.0 / 20.0, run_times(&log));
+    let [search, profiling] = [false, true].map(|is_profile| {
+        let own = times.iter().filter(|run| run.0 == is_profile).map(|run| run.1);
+        own.clone().sum::<f64>() / own.count() as f64 / native
+    });
+    [native, search, profiling]
+}
+
 pub fn costs(dir: &Dir) {
-    for (name, source, level, mode) in programs() {
+    let handovers =
+        ["-O0", "-O2"].map(|level| (format!("handovers {level}"), "speed/handovers.rs", level, ""));
+    for (name, source, level, mode) in programs().chain(handovers) {
         let command = format!("{} {mode}", build(source, level));
-        let native = median((0..5).map(|_| {
-            100.0
-                * once(
-                    dir,
-                    &format!("{ONE_CPU} sh -c 'for i in 0 1 2 3 4 5 6 7 8 9; do {command}; done'"),
-                )
-        }));
-        let times = run_times(
-            &dir.run(&format!("explore -v --jobs 1 --runs {RUNS} -- {command}")).expect(0).err,
-        );
-        for (what, is_profile, target) in [("search", false, 10.0), ("profiling", true, 30.0)] {
-            let own =
-                Vec::from_iter(times.iter().filter(|run| run.0 == is_profile).map(|run| run.1));
-            if !own.is_empty() {
-                let mean = own.iter().sum::<f64>() / own.len() as f64;
-                ratio(&format!("{name}: ms a {what} run / native"), mean, native, Some(target));
-            }
-        }
+        let rounds = 0..setting("PREP_GDB_BENCH_ROUNDS", 5);
+        let rounds = Vec::from_iter(rounds.map(|_| cost_of(dir, &command)));
+        let [native, search, profiling] =
+            [0, 1, 2].map(|index| median(rounds.iter().map(|round| round[index])));
+        figure(&format!("{name}: a search run / native ({native:.1} ms)"), search, Some(10.0));
+        figure(&format!("{name}: a profiling run / native"), profiling, Some(30.0));
     }
 }
 

@@ -108,7 +108,7 @@ static void cache() {
     std::unordered_map<int, std::string> values;
     int computed = 0;
     in_threads(8, [&](int) {
-        for (int key = 0; key < 6000; key++) {
+        for (int key = 0; key < 9000; key++) {
             {
                 std::shared_lock<std::shared_mutex> reading(lock);
                 if (values.count(key)) /* racing */
@@ -123,7 +123,7 @@ static void cache() {
             computed += values.try_emplace(key, std::to_string(key)).second; /* racing */
         }
     });
-    expect(computed == 6000);
+    expect(computed == 9000);
 }
 
 // A hundred threads take numbered places in a log. The bug: one reads the size before it locks.

@@ -10,19 +10,19 @@ fn in_threads(count: usize, body: impl Fn(usize) + Sync) {
     std::thread::scope(|scope| (0..count).for_each(|index| drop(scope.spawn(move || body(index)))));
 }
 
-/// Three threads send 45,000 messages. The bug: one is sent before it is counted.
+/// Three threads send 60,000 messages. The bug: one is sent before it is counted.
 fn messages(careless: bool) {
     let ((sender, receiver), sent) = (mpsc::channel(), [0, 0, 0].map(AtomicUsize::new));
     let receiver = Mutex::new(receiver);
     in_threads(4, |index| {
         if index == 3 {
-            for (from, number) in receiver.lock().unwrap().iter().take(45_000) {
+            for (from, number) in receiver.lock().unwrap().iter().take(60_000) {
                 let count: &AtomicUsize = &sent[from];
                 assert!(count.load(SeqCst) > number); /* racing */
             }
             return;
         }
-        for number in 0..15_000 {
+        for number in 0..20_000 {
             if careless && (index, number) == (1, 12_000) {
                 sender.send((index, number)).unwrap();
                 sent[index].fetch_add(1, SeqCst); /* racing */
@@ -38,7 +38,7 @@ fn messages(careless: bool) {
 fn words(careless: bool) {
     let counts = Mutex::new(HashMap::<String, usize>::new());
     in_threads(4, |index| {
-        for number in 0..12_000 {
+        for number in 0..15_000 {
             let word = format!("word{}", number % 10);
             if careless && (index, number) == (2, 9000) {
                 let count = counts.lock().unwrap()[&word]; /* racing */
@@ -48,14 +48,14 @@ fn words(careless: bool) {
             }
         }
     });
-    assert!(counts.into_inner().unwrap().values().all(|&count| count == 4800));
+    assert!(counts.into_inner().unwrap().values().all(|&count| count == 6000));
 }
 
 /// Eight threads move money and audit it. The bug: one transfer is made in two halves.
 fn ledger(careless: bool) {
     let accounts = RwLock::new(BTreeMap::from_iter((0..8_usize).map(|account| (account, 0_i64))));
     in_threads(8, |index| {
-        for round in 0..6000 {
+        for round in 0..8000 {
             assert_eq!(accounts.read().unwrap().values().sum::<i64>(), 0); /* racing */
             let mut held = accounts.write().unwrap();
             *held.entry(index).or_default() -= 1; /* racing */

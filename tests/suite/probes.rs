@@ -30,7 +30,16 @@ fn real_programs_give_their_native_output_with_every_probe() {
         "hash.pl",
         "my %n; $n{$_}++ for split ' ', join '', <>; eval { die $n{word7} }; print $@, 0 + keys %n",
     );
-    for command in ["zstd -T2 -c words", "rg -j1 word49[0-3] words", "perl hash.pl words"] {
+    for script in ["interrupted.py", "counts.sql"] {
+        dir.write(script, std::fs::read(project("testprogs/scripts").join(script)).unwrap());
+    }
+    for command in [
+        "zstd -T2 -c words",
+        "rg -j1 word49[0-3] words",
+        "perl hash.pl words",
+        "/usr/bin/python3 -S interrupted.py words",
+        "sqlite3 -batch -init counts.sql :memory: .quit",
+    ] {
         with_every_probe(&dir, command).same_as(&dir.shell(&format!("set -f; {command}")));
     }
 }
