@@ -193,9 +193,24 @@ impl Executor<'_> {
         signal.map_or(Ok(begun), |info| self.deliver(info, mask, begun))
     }
 
+    /// Whether only a change to a shared futex has ended the wait, and has been undone since.
+    fn has_changed_back(&self, wait: &Wait) -> bool {
+        let Awaited::Futex { address, shared: Some(value), .. } = wait.what else { return false };
+        let is_due = wait.deadline.is_some_and(|deadline| self.machine.world.time.is_due(deadline));
+        (wait.ready && wait.result.is_none() && !is_due)
+            && (self.slice.signal.is_none() && !self.machine.state.replaying)
+            && self.machine.procfs().int(address) == Some(value)
+    }
+
     /// Finishes the call that the thread was blocked in, or tries it again. `unwoken` says that the
     /// policy has chosen the thread although nothing has ended its wait.
     fn end_wait(&mut self, wait: Wait, unwoken: bool) -> Result<Happened> {
+        if self.has_changed_back(&wait) {
+            // It keeps its place in the queue, as in a replay, which never hears of this empty slice.
+            let wait = Wait { ready: false, woken_by: None, ..wait };
+            self.own_mut().state = State::Waiting(Box::new(wait));
+            return Ok(Happened::Over(End::Blocked));
+        }
         self.slice.woken_by = wait.woken_by;
         self.machine.world.dequeue(self.slice.thread, &wait.what);
         let Some((call, registers)) = wait.call else { return Ok(Happened::Nothing) };

@@ -184,6 +184,15 @@ fn a_pipeline_of_stock_tools_replays() {
 }
 
 #[test]
+fn a_waiter_stays_asleep_if_its_shared_futex_has_changed_back() {
+    let (dir, program) = (Dir::new(), build("core/changed_back.c", ""));
+    for seed in 1..3 {
+        let recorded = dir.run(&format!("record --scheduler sync --seed {seed} -- {program}"));
+        dir.replays_as(&program, "so.bin", &recorded.expect(0));
+    }
+}
+
+#[test]
 fn a_pool_of_python_processes_replays() {
     let dir = Dir::new();
     dir.write(
