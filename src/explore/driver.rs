@@ -44,6 +44,7 @@ pub struct Driver<'a> {
     knowledge: Arc<Knowledge>,
     strategy: &'a mut dyn Strategy,
     is_systematic: bool,
+    is_gentle: bool,
     has_harness: bool,
     rng: SeededRng,
     probes: Probes,
@@ -100,6 +101,7 @@ impl<'a> Driver<'a> {
             knowledge,
             strategy,
             is_systematic: plan.systematic,
+            is_gentle: plan.is_gentle,
             has_harness: plan.has_harness,
             rng,
             probes,
@@ -446,6 +448,7 @@ impl Policy for Driver<'_> {
         }
         let step = self.probes.review(view, &self.knowledge, point, &mut self.arrivals)?;
         let yields = matches!(point, Point::Step(_) | Point::OutOfWork | Point::Deadline)
+            && !self.is_gentle
             && self.has_gone_round(view);
         self.digest(view, step.is_some() || view.thread(thread).probed_at.is_some())?;
         self.liveness.review(view, point);

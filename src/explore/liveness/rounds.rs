@@ -9,8 +9,8 @@ const LONGEST_ROUND: usize = 8;
 
 /// Whether these steps, each with the number of its site, go round and round without getting anywhere.
 ///
-/// Such a loop may keep trying a lock, or count its tries. One that takes something and gives it back
-/// is at work.
+/// Such a loop reads what it does not write, or keeps trying a lock, and it may count its tries. One that
+/// takes something and gives it back is at work.
 pub fn only_goes_round(steps: &[(u32, Op)]) -> bool {
     let repeats = |&length: &usize| steps[length..] == steps[..steps.len() - length];
     let Some(length) = (1..=LONGEST_ROUND).filter(|_| steps.len() >= STEPS_SEEN).find(repeats)
@@ -19,10 +19,15 @@ pub fn only_goes_round(steps: &[(u32, Op)]) -> bool {
     };
     let round = &steps[..length];
     let changes = || round.iter().filter(|(_, op)| op.kind != Kind::Read);
-    changes().all(|(site, op)| {
-        !matches!(op.kind, Kind::Sync(SyncKind::Unlock | SyncKind::Notify))
-            && changes().all(|(other, rival)| other == site || rival.object != op.object)
-    })
+    let may_await = |(_, op): &(u32, Op)| match op.kind {
+        Kind::Read => changes().all(|(_, change)| change.object != op.object),
+        kind => matches!(kind, Kind::Atomic | Kind::Sync(_)),
+    };
+    round.iter().any(may_await)
+        && changes().all(|(site, op)| {
+            !matches!(op.kind, Kind::Sync(SyncKind::Unlock | SyncKind::Notify))
+                && changes().all(|(other, rival)| other == site || rival.object != op.object)
+        })
 }
 
 #[cfg(test)]
@@ -41,6 +46,8 @@ mod tests {
         assert!(waits(|_| vec![(Read, 8), (Read, 16), (Read, 24)]));
         assert!(waits(|_| vec![(Read, 8), (Atomic, 8), (Atomic, 16)]));
         assert!(waits(|_| vec![(Sync(SyncKind::Lock), 8)]));
+        assert!(waits(|_| vec![(Read, 8), (Read, 16), (Write, 16)]));
+        assert!(!waits(|_| vec![(Read, 16), (Write, 16)]));
         assert!(!waits(|_| vec![(Atomic, 8), (Write, 8)]));
         assert!(!waits(|_| vec![(Read, 8), (Sync(SyncKind::Unlock), 16)]));
         assert!(!waits(|nth| vec![(Read, 8), (Read, 16 + 4 * nth)]));

@@ -10,13 +10,13 @@ use crate::schedule::Tally;
 /// A hang has waited for this many times as long as any run that passed.
 const MARGIN: u64 = 20;
 /// And at least so many nanoseconds in so many waits. One long wait may be a watchdog's, which is to be heard.
-const LEAST: Waited = Waited { time: 600 * SECOND, times: 100 };
+const LEAST: Idling = Idling { time: 600 * SECOND, times: 100 };
 /// The same while no run has passed, since the program may be meant to sleep a lot.
-const LEAST_UNCOMPARED: Waited = Waited { time: 86_400 * SECOND, times: 10_000 };
+const LEAST_UNCOMPARED: Idling = Idling { time: 86_400 * SECOND, times: 10_000 };
 
 /// The time that has passed while no thread had anything to do.
 #[derive(Clone, Copy, Debug, Default)]
-struct Waited {
+struct Idling {
     time: u64,
     times: u64,
 }
@@ -32,7 +32,7 @@ pub struct Onset {
 pub struct Standstill {
     /// The most that a passing run has waited.
     usual: Option<u64>,
-    waited: Waited,
+    waited: Idling,
     /// During a wait: how much time the run had skipped before it.
     waits_from: Option<u64>,
     onset: Option<Onset>,
@@ -40,15 +40,15 @@ pub struct Standstill {
 
 impl Standstill {
     pub fn new(usual: Option<u64>) -> Self {
-        Self { usual, waited: Waited::default(), waits_from: None, onset: None }
+        Self { usual, waited: Idling::default(), waits_from: None, onset: None }
     }
 
     pub fn waited(&self) -> u64 {
         self.waited.time
     }
 
-    fn least(&self) -> Waited {
-        self.usual.map_or(LEAST_UNCOMPARED, |usual| Waited {
+    fn least(&self) -> Idling {
+        self.usual.map_or(LEAST_UNCOMPARED, |usual| Idling {
             time: LEAST.time.max(usual.saturating_mul(MARGIN)),
             ..LEAST
         })
@@ -74,7 +74,7 @@ impl Standstill {
 
     /// No thread has anything to do. Returns where the hang began, if the run is one.
     pub fn begin_wait(&mut self, here: Onset, skipped: u64) -> Option<Onset> {
-        let Waited { time, times } = self.waited;
+        let Idling { time, times } = self.waited;
         self.waits_from = Some(skipped);
         let is_usual = self.usual.is_some_and(|usual| time <= usual);
         let onset = *self.onset.insert(self.onset.filter(|_| !is_usual).unwrap_or(here));
