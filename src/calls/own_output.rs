@@ -28,7 +28,7 @@ impl OwnOutput {
         static BOTH: LazyLock<[Option<OwnOutput>; 2]> =
             LazyLock::new(|| [io::stdout().as_fd(), io::stderr().as_fd()].map(OwnOutput::new));
         let own = BOTH.get((descriptor as usize).checked_sub(1)?)?.as_ref()?;
-        sys::shares_open_file(tid.0, descriptor, own.file.as_fd()).then_some(own)
+        sys::is_same_open_file(tid.0, descriptor, own.file.as_fd())?.then_some(own)
     }
 
     /// Returns how many bytes it took. Whatever would wait or fail is left to the thread.

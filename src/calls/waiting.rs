@@ -32,9 +32,11 @@ struct ChildWait {
 impl ChildWait {
     fn of(cx: &CallContext, request: &Request) -> Self {
         let by_id = request.number == libc::SYS_waitid;
+        let for_child =
+            |at: usize| request.with(at, i64::from(cx.ids().real_child(request.int(at))) as u64);
         let call = match request[0] as u32 {
-            _ if !by_id => cx.ids().translate(request, 0b1),
-            libc::P_PID => cx.ids().translate(request, 0b10),
+            _ if !by_id => for_child(0),
+            libc::P_PID => for_child(1),
             libc::P_PGID => request.with(1, cx.ids().real_group(request.int(1)) as u64),
             _ => request.call,
         };
@@ -88,7 +90,7 @@ impl ChildWait {
     }
 
     fn selects(&self, cx: &CallContext, child: ProcessId) -> bool {
-        let real = cx.ids().real(cx.machine.world.process(child).pid);
+        let real = cx.ids().real_child(cx.machine.world.process(child).pid);
         let is_in = |group: i32| {
             cx.machine
                 .group_members(if group == 0 { own_group(cx) } else { group })
@@ -99,7 +101,9 @@ impl ChildWait {
             (false, group @ ..=0, _) => is_in(-group),
             (false, pid, _) => pid == real,
             (true, kind, id) if kind as u32 == libc::P_PGID => is_in(id),
-            (true, kind, id) if kind as u32 == libc::P_PIDFD => pid_behind(cx, id) == Some(real),
+            (true, kind, id) if kind as u32 == libc::P_PIDFD => {
+                pid_behind(cx, id).is_some_and(|pid| cx.ids().seen(pid) == cx.ids().seen(real))
+            }
             (true, kind, id) => kind as u32 == libc::P_ALL || id == real,
         }
     }
@@ -161,7 +165,7 @@ fn wait_again(cx: &mut CallContext, wait: &ChildWait, seen: i64) -> Result<Actio
     cx.log(Answer::Live(seen));
     let result = cx.feed(&wait.buffers).unwrap_or(seen);
     if seen > 0 {
-        let exactly = wait.only_for(cx.ids().real(seen as i32));
+        let exactly = wait.only_for(cx.ids().real_child(seen as i32));
         cx.await_outside("a child process to end", |cx| {
             Ok(Some(exactly.poll(cx)?).filter(|&found| found != 0))
         })?;

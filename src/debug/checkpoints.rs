@@ -75,6 +75,7 @@ impl Checkpoints {
         let (began, index) =
             (Instant::now(), self.all.partition_point(|other| other.moment.time <= moment.time));
         if let Some(engine) = run.engine.freeze()? {
+            let size = engine.size();
             self.all.insert(
                 index,
                 Checkpoint {
@@ -85,7 +86,7 @@ impl Checkpoints {
                 },
             );
             self.taken += 1;
-            self.thin_out(run.engine.procfs_of(moment.thread).resident_bytes());
+            self.thin_out(size);
         }
         (self.cost, self.since) = (began.elapsed(), Instant::now());
         Ok(())
@@ -109,12 +110,20 @@ impl Checkpoints {
         self.all.iter().rfind(|other| fits(other.moment, &other.policy)).map(|found| found.moment)
     }
 
+    /// A run from that checkpoint or, if the kernel refuses that one something, from an earlier one.
     pub fn restore(&mut self, moment: Moment) -> Result<Option<Run>> {
-        let Some(checkpoint) = self.all.iter_mut().find(|other| other.moment == moment) else {
-            return Ok(None);
-        };
-        let mut engine = checkpoint.engine.thaw()?;
-        engine.lift_traps()?;
-        Ok(Some(Run::new(engine, checkpoint.policy.clone())))
+        let count = self.all.iter().position(|other| other.moment == moment).map_or(0, |at| at + 1);
+        for index in (0..count).rev() {
+            match self.all[index].engine.thaw() {
+                Ok(mut engine) => {
+                    engine.lift_traps()?;
+                    tracing::info!(time = self.all[index].moment.time, "restored a checkpoint");
+                    return Ok(Some(Run::new(engine, self.all[index].policy.clone())));
+                }
+                Err(error) => tracing::info!("dropped a checkpoint: {error}"),
+            }
+            self.all.remove(index);
+        }
+        Ok(None)
     }
 }

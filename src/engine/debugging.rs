@@ -23,6 +23,11 @@ pub struct FrozenEngine {
 }
 
 impl FrozenEngine {
+    /// The memory and the files that it may come to own, in bytes.
+    pub fn size(&self) -> u64 {
+        self.machine.size
+    }
+
     pub fn thaw(&mut self) -> Result<Engine> {
         let view =
             View { machine: self.machine.thaw()?, sites: Rc::default(), crashes: Vec::new() };

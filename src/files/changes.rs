@@ -97,6 +97,26 @@ impl Changes {
         Some(rebase(path, &root, self.originals.get(&root)?))
     }
 
+    /// The other way round.
+    pub fn private_path(&self, original: &Path) -> Option<PathBuf> {
+        match self.locate(original) {
+            Location::Private(path) => Some(path),
+            _ => None,
+        }
+    }
+
+    /// A path by which the program can still reach the private file that /proc gives this name.
+    pub fn path_of(&self, name: &Path, meta: &Metadata) -> Option<PathBuf> {
+        let original = self.original(name)?;
+        let there = self.private_path(&original)?.symlink_metadata().ok()?;
+        (there.ino() == meta.ino()).then_some(original)
+    }
+
+    /// The bytes that the private files take.
+    pub fn size(&self) -> u64 {
+        self.roots.values().flatten().map(|root| tree_size(root)).sum()
+    }
+
     pub fn is_in_scratch(&self, path: &Path) -> bool {
         self.scratch.as_ref().is_some_and(|scratch| path.starts_with(&scratch.path))
     }
@@ -155,6 +175,12 @@ impl Changes {
         }
         Ok(copy)
     }
+}
+
+fn tree_size(path: &Path) -> u64 {
+    let Ok(meta) = path.symlink_metadata() else { return 0 };
+    let entries = meta.is_dir().then(|| path.read_dir().ok()).flatten().into_iter().flatten();
+    meta.blocks() * 512 + entries.flatten().map(|entry| tree_size(&entry.path())).sum::<u64>()
 }
 
 /// Joining an empty path would add a slash, which only a folder can have.

@@ -100,7 +100,7 @@ impl Files {
         self.changes.original(&path).unwrap_or(path)
     }
 
-    /// For a copy of the run, which must have no private file open.
+    /// For a copy of the run, whose descriptors must not stay on these files.
     pub fn duplicate(&self) -> io::Result<Self> {
         Ok(Self {
             changes: self.changes.duplicate()?,

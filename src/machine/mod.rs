@@ -27,6 +27,7 @@ mod reorder;
 mod signals;
 mod snapshot;
 mod sources;
+mod stand_ins;
 mod timers;
 mod wakeups;
 
@@ -117,6 +118,7 @@ pub struct Machine {
     debuggee: Option<(SharedSession, Debuggee)>,
     /// One for each process.
     targets: Vec<Box<dyn Target>>,
+    stand_ins: FxHashMap<ProcessId, Box<dyn Target>>,
     outcome: Option<Outcome>,
     end_reason: Option<EndReason>,
 }
@@ -147,6 +149,7 @@ impl Machine {
             last_to_end,
             debuggee,
             targets,
+            stand_ins: FxHashMap::default(),
             outcome,
             end_reason,
         }

@@ -139,7 +139,8 @@ impl Machine {
 
     /// The process in the schedule that the kernel has as this one's parent.
     pub fn parent_of(&self, process: ProcessId) -> Option<ProcessId> {
-        let real = self.targets[process.0].procfs().parent()?;
+        let child = self.stand_ins.get(&process).unwrap_or(&self.targets[process.0]);
+        let real = child.procfs().parent()?;
         self.world.process_ids().find(|parent| self.targets[parent.0].procfs().pid == real)
     }
 
@@ -152,6 +153,7 @@ impl Machine {
         // A parent that ignores SIGCHLD leaves nothing of its child to ask afterwards.
         let parent = self.parent_of(id);
         self.terminating()?.end_process(thread, outcome)?;
+        self.end_stand_in(id, outcome)?;
         self.forget_lingering(id);
         self.world.end_process(id, outcome);
         self.reap_orphans();

@@ -9,16 +9,6 @@ use crate::model::{Process, bit};
 use crate::tracee::Target;
 
 impl Machine {
-    /// Whether a fork of a process would share nothing with it, and lose nothing, its descriptors and threads aside.
-    pub(super) fn has_only_its_own(&self, process: &Process) -> bool {
-        let procfs = self.procfs_of(process.main);
-        !procfs.mappings().iter().any(|mapping| mapping.shared && mapping.writable)
-            && !process.has_forked
-            && process.timers.is_empty()
-            && std::fs::read_link(procfs.path("cwd"))
-                .is_ok_and(|folder| !self.files.changes.is_in_scratch(&folder))
-    }
-
     /// Whether a copy would share nothing with this run that either could change.
     pub fn can_duplicate(&self) -> bool {
         let is_self_contained = |process: &Process| {
@@ -29,7 +19,11 @@ impl Machine {
                     .is_some_and(|meta| process.descriptors.is_stream(&meta))
             };
             procfs.descriptors().into_iter().all(is_stream)
-                && self.has_only_its_own(process)
+                && !procfs.mappings().iter().any(|mapping| mapping.shared && mapping.writable)
+                && !process.has_forked
+                && process.timers.is_empty()
+                && std::fs::read_link(procfs.path("cwd"))
+                    .is_ok_and(|folder| !self.files.changes.is_in_scratch(&folder))
                 && procfs.signals(self.tid(process.main)).pending & !bit(libc::SIGSTOP) == 0
         };
         // `fork` copies one thread.
@@ -40,15 +34,15 @@ impl Machine {
             && self.world.processes().iter().all(is_self_contained)
     }
 
+    /// Each process of the copy has its main thread alone.
     pub fn duplicate(&mut self) -> Result<Self> {
         self.complete_passing_call()?;
-        let copy = |target: &mut Box<dyn Target>| {
-            target
-                .copying()
-                .ok_or_else(|| Error::new("only ptrace can copy a process"))?
-                .duplicate()
-        };
-        let targets = self.targets.iter_mut().map(copy).collect::<Result<Vec<_>>>()?;
+        let (mut targets, mut tracer) = (Vec::<Box<dyn Target>>::new(), None);
+        for target in &mut self.targets {
+            let copying =
+                target.copying().ok_or_else(|| Error::new("only ptrace can copy a process"))?;
+            targets.push(copying.duplicate(&mut tracer)?);
+        }
         let mut world = self.world.clone();
         for id in world.process_ids() {
             let process = world.process_mut(id);

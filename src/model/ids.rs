@@ -15,6 +15,8 @@ pub struct Ids {
     seen: FxHashMap<i32, i32>,
     /// The real ids that the kernel may have given to a stranger since.
     retired: FxHashSet<i32>,
+    /// For a process that is not really its parent's child: the real id of the one that is in its place.
+    stand_ins: FxHashMap<i32, i32>,
     /// An id that is not known here may come from a recording.
     pub distrusts_unknown: bool,
 }
@@ -28,6 +30,7 @@ impl Ids {
         self.real.insert(seen, real);
         self.seen.insert(real, seen);
         self.retired.remove(&real);
+        self.stand_ins.remove(&seen);
         self.highest = self.highest.max(seen);
     }
 
@@ -35,6 +38,17 @@ impl Ids {
     pub fn introduce(&mut self, real: i32, seen: i32) {
         self.real.insert(seen, real);
         self.seen.entry(real).or_insert(seen);
+    }
+
+    /// Until `seen` is next disguised, its parent has the task `real` to wait for.
+    pub fn add_stand_in(&mut self, real: i32, seen: i32) {
+        self.stand_ins.insert(seen, real);
+        self.seen.insert(real, seen);
+    }
+
+    /// The id by which its parent can wait for a process.
+    pub fn real_child(&self, seen: i32) -> i32 {
+        self.stand_ins.get(&seen).copied().unwrap_or_else(|| self.real(seen))
     }
 
     /// The task has been reaped.

@@ -114,6 +114,10 @@ impl Timers {
         self.0.retain(|timer| timer.key != key);
     }
 
+    pub fn has_posix_timers(&self) -> bool {
+        self.0.iter().any(|timer| matches!(timer.key, TimerKey::Posix(_)))
+    }
+
     /// As an `exec` does.
     pub fn remove_posix_timers(&mut self) {
         self.0.retain(|timer| !matches!(timer.key, TimerKey::Posix(_)));

@@ -58,13 +58,15 @@ pub fn set_policy(tid: i32, policy: i32, priority: i32) {
 }
 
 /// Whether a descriptor of another process and one of ours are the same open file, position and all.
-pub fn shares_open_file(pid: i32, theirs: i32, ours: BorrowedFd) -> bool {
+/// `None` if the kernel does not tell.
+pub fn is_same_open_file(pid: i32, theirs: i32, ours: BorrowedFd) -> Option<bool> {
     const KCMP_FILE: i64 = 0;
     let (us, ours) = (i64::from(std::process::id()), i64::from(ours.as_raw_fd()));
     // SAFETY: this kind of comparison takes no pointers.
-    unsafe {
-        libc::syscall(libc::SYS_kcmp, i64::from(pid), us, KCMP_FILE, i64::from(theirs), ours) == 0
-    }
+    let order = unsafe {
+        libc::syscall(libc::SYS_kcmp, i64::from(pid), us, KCMP_FILE, i64::from(theirs), ours)
+    };
+    (order >= 0).then_some(order == 0)
 }
 
 /// A `write` with the flags of `pwritev2`. Returns how many bytes it took, and 0 for any error.

@@ -35,7 +35,10 @@ pub trait Filtering {
 /// Copying a process, so that many runs share what they have in common.
 pub trait Copying {
     /// A copy of a process with its main thread alone, stopped in the same state, breakpoints included.
-    fn duplicate(&mut self) -> Result<Box<dyn Target>>;
+    /// It is our own child. The copies that are to be one run share a `tracer`, which the first makes.
+    fn duplicate(&mut self, tracer: &mut Option<Tracer>) -> Result<Box<dyn Target>>;
+    /// The same as the process's own child, in no run. Its thread is called the main one.
+    fn fork_child(&mut self) -> Result<Box<dyn Target>>;
 }
 
 /// What a debugger needs of a thread beyond the engine's registers.

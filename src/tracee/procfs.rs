@@ -3,11 +3,13 @@
 use std::fs::{self, File, Metadata};
 use std::io::{self, Read};
 use std::ops::Range;
+use std::os::fd::OwnedFd;
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use nix::unistd::Pid;
+use rustix::process::{PidfdFlags, PidfdGetfdFlags, pidfd_getfd, pidfd_open};
 
 use crate::arch::PROBE_DATA;
 use crate::error::{Context, Result};
@@ -38,12 +40,19 @@ pub struct Mapping {
     /// Of the file or the shared memory behind it.
     pub inode: u64,
     pub offset: u64,
+    /// No name leads to that.
+    pub is_unlinked: bool,
 }
 
 impl Procfs {
     pub fn open(pid: i32) -> Result<Self> {
         let memory = File::options().read(true).write(true).open(format!("/proc/{pid}/mem"));
         Ok(Self { pid, memory: Some(memory.context("cannot open the program's memory in /proc")?) })
+    }
+
+    /// For a process that has ended.
+    pub fn closed(pid: i32) -> Self {
+        Self { pid, memory: None }
     }
 
     /// A run can have more processes in all than we may have descriptors.
@@ -146,6 +155,13 @@ impl Procfs {
         fs::metadata(self.descriptor(descriptor)).ok()
     }
 
+    /// A descriptor of ours for the same open file. That takes Linux 5.6.
+    pub fn borrow_descriptor(&self, descriptor: i32) -> io::Result<OwnedFd> {
+        let pid = rustix::process::Pid::from_raw(self.pid).ok_or(io::ErrorKind::NotFound)?;
+        let process = pidfd_open(pid, PidfdFlags::empty())?;
+        Ok(pidfd_getfd(process, descriptor, PidfdGetfdFlags::empty())?)
+    }
+
     /// False once the kernel has made it undumpable, as it does when a process changes its user.
     pub fn shows_descriptors(&self) -> bool {
         let denied = |error: io::Error| error.kind() == io::ErrorKind::PermissionDenied;
@@ -209,6 +225,7 @@ impl Procfs {
                 executable: permissions.contains('x'),
                 offset: hex(columns.next()?)?,
                 inode: columns.nth(1)?.parse().ok()?,
+                is_unlinked: line.ends_with(" (deleted)"),
             })
         };
         String::from_utf8_lossy(&maps).lines().filter_map(parse).collect()

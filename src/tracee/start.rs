@@ -172,7 +172,7 @@ pub fn prepare(
     })
 }
 
-fn only_thread(target: &dyn Target) -> ThreadId {
+pub(super) fn only_thread(target: &dyn Target) -> ThreadId {
     target.threads().threads().first().copied().unwrap_or(ThreadId::MAIN)
 }
 

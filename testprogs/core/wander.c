@@ -2,6 +2,14 @@
  * number of rounds between two milestones. */
 #include "../test.h"
 
+#ifdef EQUIPPED
+#include "equipment.h"
+#else
+#define equip()
+#define use_equipment(byte) 0
+#define put_away()
+#endif
+
 unsigned long state[8];
 static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
 static long rounds;
@@ -25,7 +33,7 @@ THREAD(mix) {
             mean = mean / 2 + id;
         }
         pthread_mutex_lock(&lock);
-        state[6] = descend(state[6], 5) + mean;
+        state[6] = descend(state[6], 5) + mean + use_equipment(state[0]);
         printf("%ld %lx\n", id, state[6]), fflush(stdout);
         pthread_mutex_unlock(&lock);
         milestone(id);
@@ -35,6 +43,8 @@ THREAD(mix) {
 int main(int argc, char **argv) {
     rounds = atol(argv[argc - 1]);
     input = open(argv[0], O_RDONLY);
+    equip();
     run_threads(mix, 3);
+    put_away();
     printf("%lx\n", state[7]); /* mark: last */
 }

@@ -1,15 +1,26 @@
-//! Checkpoints of a process that has threads.
+//! Checkpoints of a whole run: all its processes, their threads, and what they have open.
 //!
-//! A fork copies the memory and one thread. The other threads are kept as data, and are made anew in
-//! each run that goes on from the checkpoint.
+//! A fork copies a process's memory and one thread. The rest is kept as data, and is made anew in each run
+//! that goes on from the checkpoint.
 
-use std::os::unix::fs::{FileTypeExt, MetadataExt};
+mod adjustments;
+mod contents;
+mod descriptors;
+mod objects;
 
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+
+use nix::unistd::{Pid, getpgid};
+
+use self::contents::Contents;
+use self::descriptors::OpenFiles;
 use super::Machine;
 use super::facts::Fact;
 use super::reorder::TaskState;
 use crate::arch::{Call, RegisterFile, abi};
 use crate::error::{Error, Result};
+use crate::model::Process;
 use crate::schedule::{ProcessId, ThreadId};
 use crate::tracee::{Inspecting, Returned};
 
@@ -20,11 +31,21 @@ const THREAD_FLAGS: i32 = libc::CLONE_VM
     | libc::CLONE_THREAD
     | libc::CLONE_SYSVSEM;
 
+struct FrozenProcess {
+    id: ProcessId,
+    parent: Option<ProcessId>,
+    /// Its working folder as it knows that, if it is a private one.
+    folder: Option<PathBuf>,
+    tasks: Vec<(ThreadId, RegisterFile, TaskState)>,
+}
+
 pub struct FrozenMachine {
     copy: Machine,
-    tasks: Vec<(ThreadId, RegisterFile, TaskState)>,
-    /// Every copy shares the positions of its open files.
-    positions: Vec<(i32, u64)>,
+    processes: Vec<FrozenProcess>,
+    descriptors: OpenFiles,
+    contents: Contents,
+    /// The memory that it may come to own.
+    pub size: u64,
 }
 
 impl Machine {
@@ -46,60 +67,87 @@ impl Machine {
         self.inspecting(thread)?.set_extended_state(thread, file.extended)
     }
 
-    /// The positions of the files that it reads. `None` if it has a descriptor with more state than that.
-    fn file_positions(&self) -> Option<Vec<(i32, u64)>> {
-        let (procfs, mut positions) = (self.procfs(), Vec::new());
-        for file in procfs.descriptors() {
-            let meta = procfs.descriptor_metadata(file)?;
-            // Such as /dev/null and /dev/urandom.
-            let is_stateless = meta.file_type().is_char_device() && libc::major(meta.rdev()) == 1;
-            if !is_stateless && !self.world.process(ProcessId::FIRST).descriptors.is_stream(&meta) {
-                let is_only_read = (meta.is_file() || meta.is_dir())
-                    && procfs.descriptor_flags(file) & libc::O_ACCMODE == libc::O_RDONLY;
-                (is_only_read && !self.files.changes.is_in_scratch(&procfs.descriptor_name(file)))
-                    .then_some(())?;
-                positions.push((file, procfs.descriptor_position(file)));
-            }
-        }
-        Some(positions)
+    /// Makes a call that has no reason to fail.
+    fn must_call(&mut self, host: ThreadId, number: i64, arguments: &[u64]) -> Result<u64> {
+        let result = self.call(host, &Call::new(number, arguments))?;
+        u64::try_from(result).map_err(|_| {
+            let cause = std::io::Error::from_raw_os_error(-result as i32);
+            Error::new(format!("system call {number} has failed in a checkpoint: {cause}"))
+        })
     }
 
-    /// `None` if a copy would share something with this run that either could change. No thread may be in a call.
-    pub fn freeze(&mut self) -> Result<Option<FrozenMachine>> {
-        let is_alone = self.world.processes().len() == 1
-            && self.outcome.is_none()
-            && !self.state.facts.contains(&Fact::CannotBeCopied);
-        let Some(positions) = (is_alone
-            && self.has_only_its_own(self.world.process(ProcessId::FIRST)))
-        .then(|| self.file_positions())
-        .flatten() else {
-            return Ok(None);
+    /// Whether forks would give the same processes again, their descriptors and threads aside.
+    fn can_copy_processes(&self) -> bool {
+        let real = |id: ProcessId| self.targets[id.0].procfs().pid;
+        let group = |id: ProcessId| getpgid(Some(Pid::from_raw(real(id))));
+        let is_plain = |(id, process): (ProcessId, &Process)| {
+            if process.outcome().is_some() {
+                return id != ProcessId::FIRST && self.world.ids.is_retired(real(id));
+            }
+            // The child of a `vfork` has its parent's memory.
+            self.world.live_processes().filter(|other| other.memory == process.memory).count() == 1
+                && group(id) == group(ProcessId::FIRST)
+                && !process.has_forked
+                && !process.timers.has_posix_timers()
         };
+        (self.outcome.is_none() && self.dying.is_none())
+            && !self.state.facts.contains(&Fact::CannotBeCopied)
+            && (0..).map(ProcessId).zip(self.world.processes()).all(is_plain)
+    }
+
+    fn freeze_process(&mut self, id: ProcessId) -> Result<Option<FrozenProcess>> {
+        let (link, changes) = (self.targets[id.0].procfs().path("cwd"), &self.files.changes);
+        let private = std::fs::read_link(&link).ok().filter(|name| changes.is_in_scratch(name));
+        let folder = private.map(|name| changes.path_of(&name, &std::fs::metadata(&link).ok()?));
+        if folder == Some(None) {
+            return Ok(None);
+        }
         let mut tasks = Vec::new();
-        for thread in self.target().threads().threads() {
+        for thread in self.targets[id.0].threads().threads() {
             let task = self.read_task(thread)?;
             if task.has_pending_signal {
                 return Ok(None);
             }
             tasks.push((thread, self.register_file(thread)?, task));
         }
-        Ok(Some(FrozenMachine { copy: self.duplicate()?, tasks, positions }))
+        Ok(Some(FrozenProcess { id, parent: self.parent_of(id), folder: folder.flatten(), tasks }))
+    }
+
+    /// `None` if the run has something that cannot be made again. No thread may be in a call.
+    pub fn freeze(&mut self) -> Result<Option<FrozenMachine>> {
+        let mut contents = Contents::default();
+        let Some(descriptors) = (self.can_copy_processes())
+            .then(|| OpenFiles::of(self, &mut contents))
+            .flatten()
+            .filter(|descriptors| contents.add_mappings(self, &descriptors.written).is_some())
+        else {
+            return Ok(None);
+        };
+        let processes = self.world.process_ids().map(|id| self.freeze_process(id));
+        let Some(processes) = processes.collect::<Result<Option<Vec<_>>>>()? else {
+            return Ok(None);
+        };
+        let resident =
+            |process: &FrozenProcess| self.targets[process.id.0].procfs().resident_bytes();
+        let size =
+            contents.size + self.files.changes.size() + processes.iter().map(resident).sum::<u64>();
+        let mut copy = self.duplicate()?;
+        descriptors.close_in(&mut copy)?;
+        Ok(Some(FrozenMachine { copy, processes, descriptors, contents, size }))
     }
 }
 
-impl FrozenMachine {
-    pub fn thaw(&mut self) -> Result<Machine> {
-        let (mut machine, main) = (self.copy.duplicate()?, ThreadId::MAIN);
+impl FrozenProcess {
+    fn thaw(&self, machine: &mut Machine) -> Result<()> {
+        let main = machine.world.process(self.id).main;
         // It may be given to GDB, and must then still not outlive us.
-        machine.call(
-            main,
-            &Call::new(libc::SYS_prctl, &[libc::PR_SET_PDEATHSIG as u64, libc::SIGKILL as u64]),
-        )?;
-        for &(file, position) in &self.positions {
-            machine.call(
-                main,
-                &Call::new(libc::SYS_lseek, &[file as u64, position, libc::SEEK_SET as u64]),
-            )?;
+        let dies_with_us = [libc::PR_SET_PDEATHSIG as u64, libc::SIGKILL as u64];
+        machine.must_call(main, libc::SYS_prctl, &dies_with_us)?;
+        if let Some(folder) = &self.folder {
+            let private = machine.files.changes.private_path(folder).unwrap_or_default();
+            let name = [private.as_os_str().as_bytes(), &[0]].concat();
+            machine.procfs_of(main).write(abi::SCRATCH, &name);
+            machine.must_call(main, libc::SYS_chdir, &[abi::SCRATCH])?;
         }
         for (thread, registers, task) in &self.tasks {
             if *thread != main {
@@ -108,11 +156,25 @@ impl FrozenMachine {
                 else {
                     return Err(Error::new("cannot make the threads of a checkpoint"));
                 };
-                machine.target().adopt(*thread, tid as i32)?;
+                machine.target_of(main).adopt(*thread, tid as i32)?;
             }
             machine.write_task(*thread, task)?;
             machine.set_register_file(*thread, registers.clone())?;
         }
+        Ok(())
+    }
+}
+
+impl FrozenMachine {
+    pub fn thaw(&mut self) -> Result<Machine> {
+        let mut machine = self.copy.duplicate()?;
+        // These come first, so that they hold none of the descriptors.
+        for process in &self.processes {
+            process.parent.map_or(Ok(()), |parent| machine.add_stand_in(process.id, parent))?;
+        }
+        self.descriptors.restore(&mut machine)?;
+        self.contents.restore(&machine)?;
+        self.processes.iter().try_for_each(|process| process.thaw(&mut machine))?;
         Ok(machine)
     }
 }

@@ -1,4 +1,4 @@
-//! How threads and processes leave the ptrace target: by exit, exec, copy, hand-over or death.
+//! How threads and processes leave the ptrace target: by exit, exec, hand-over or death.
 
 use std::time::{Duration, Instant};
 
@@ -14,9 +14,8 @@ use crate::mapping::{ThreadMap, Tid};
 use crate::schedule::{Outcome, ThreadId};
 use crate::sys::ptrace::{self, Go, Status};
 use crate::sys::{self, requests};
-use crate::tracee::capabilities::{Copying, Filtering, Releasing};
+use crate::tracee::capabilities::{Filtering, Releasing};
 use crate::tracee::procfs::Procfs;
-use crate::tracee::start::call_from;
 use crate::tracee::{Event, StopKind, Target};
 
 /// How long child processes may outlive the program. They cannot run without a tracer.
@@ -221,21 +220,6 @@ impl Ptrace {
 impl Drop for Ptrace {
     fn drop(&mut self) {
         self.end(false);
-    }
-}
-
-impl Copying for Ptrace {
-    fn duplicate(&mut self) -> Result<Box<dyn Target>> {
-        let registers = self.registers(ThreadId::MAIN)?;
-        let fork = Call::new(libc::SYS_clone, &[(libc::CLONE_PARENT | libc::SIGCHLD) as u64]);
-        self.expect_processes()?;
-        let pid = call_from(self, abi::STUB, &fork)?.context("cannot copy the program")? as i32;
-        let task = self.tasks().take_copy(pid)?;
-        let mut copy =
-            Self::first(task, &Tracer::new(self.tracer.filter, self.tracer.interception))?;
-        copy.breakpoints.clone_from(&self.breakpoints);
-        copy.set_registers(ThreadId::MAIN, registers.at(registers.pc()))?;
-        Ok(Box::new(copy))
     }
 }
 

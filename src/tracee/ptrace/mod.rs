@@ -4,6 +4,7 @@
 //! and GDB does not answer its stops, so a process that is meant for GDB runs without one, under
 //! `PTRACE_SYSEMU`. So does any process on a kernel that has no seccomp.
 
+mod copying;
 mod guard;
 mod inspecting;
 mod lifetime;
@@ -59,7 +60,11 @@ impl Tracer {
     fn target(&self, pid: i32) -> Result<Ptrace> {
         let process = Procfs::open(pid).inspect_err(|_| lifetime::destroy(pid))?;
         self.tasks.borrow_mut().deaths.insert(pid, None);
-        Ok(Ptrace {
+        Ok(self.target_for(process))
+    }
+
+    fn target_for(&self, process: Procfs) -> Ptrace {
+        Ptrace {
             process,
             tracer: self.clone(),
             names: ThreadMap::default(),
@@ -67,7 +72,7 @@ impl Tracer {
             is_gone: false,
             watchpoint_hit: None,
             _trap: time_stamps::Trap::take(),
-        })
+        }
     }
 
     /// Takes charge of a process that nobody traces. Its threads must be spinning in the engine's page.
@@ -116,15 +121,15 @@ impl Ptrace {
         };
         let interception =
             if may_filter { Interception::FilterWanted } else { Interception::Emulation };
-        Self::first(task, &Tracer::new(filter, interception))
+        Self::with_task(ThreadId::MAIN, task, &Tracer::new(filter, interception))
     }
 
-    /// A target for the first process of a run, whose only thread is `task`.
-    fn first(task: Stopped, tracer: &Tracer) -> Result<Self> {
+    /// A target for the process whose only thread is `task`.
+    fn with_task(main: ThreadId, task: Stopped, tracer: &Tracer) -> Result<Self> {
         let pid = task.tid();
         let mut target = tracer.target(pid)?;
-        target.names.insert(ThreadId::MAIN, Tid(pid));
-        target.tasks().adopt(ThreadId::MAIN, pid, pid, Some(task))?;
+        target.names.insert(main, Tid(pid));
+        target.tasks().adopt(main, pid, pid, Some(task))?;
         target.set_options().map(|()| target)
     }
 
