@@ -2,6 +2,8 @@
 
 use iced_x86::{Decoder, DecoderOptions, FlowControl, Mnemonic, Register};
 
+use super::registers::Registers;
+
 /// The bytes of `syscall`.
 pub const SYSTEM_CALL: [u8; 2] = [0x0f, 0x05];
 /// A call's transition address lies this far before its resumption address.
@@ -145,6 +147,13 @@ pub fn jump_slot(pc: u64, first: u8, rest: impl FnOnce(&mut [u8]) -> Option<()>)
 /// Code for a function that only jumps to `goal`, which lies in the first 4 GiB.
 pub fn jump_to(goal: u64) -> Vec<u8> {
     with_eax(goal as u32, &[0xff, 0xe0])
+}
+
+impl Registers {
+    /// Were the thread between the two instructions of a [`jump_to`]: where that begins, and its goal.
+    pub fn as_if_in_jump(&self) -> (u64, u64) {
+        (self.pc().wrapping_sub(with_eax(0, &[]).len() as u64), self.result() as u64)
+    }
 }
 
 /// Code for a function that passes up to three arguments to a system call, and returns its result.

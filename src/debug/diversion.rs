@@ -44,10 +44,13 @@ impl Timeline<'_> {
     /// Runs that thread alone. If it cannot go on, the run goes back to where it was, and the cause is its end.
     pub fn go_aside(
         &mut self,
-        thread: ThreadId,
+        diverted: ThreadId,
         traps: &Traps,
         stride: Option<Stride>,
     ) -> Result<Stop> {
+        // A debugger first steps another thread off its breakpoint.
+        let thread = stride.as_ref().filter(|it| it.is_alone).map_or(diverted, |it| it.thread);
+        self.spoiled.iter_mut().for_each(|all| all.retain(|it| it.0 != thread || it.0 == diverted));
         let run = self.run()?;
         run.engine.divert(thread);
         run.policy.diverted = Some(thread);

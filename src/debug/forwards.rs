@@ -15,6 +15,9 @@ use crate::schedule::ThreadId;
 pub struct Stride {
     pub thread: ThreadId,
     pub code: Range<u64>,
+    /// The debugger takes the other threads to stand still, and may have lifted a breakpoint for so long. So the
+    /// step ends before they run, if it can, and never in one of them.
+    pub is_alone: bool,
 }
 
 /// The ways out of some code, so that a loop inside it can run at full speed.
@@ -87,7 +90,7 @@ impl Timeline<'_> {
         run.set_traps(traps.clone())?;
         stride.take_if(|stride| !run.has_thread(stride.thread));
         let (mut last, mut exits, mut first_pc) = (run.moment()?, None, None);
-        if let Some(Stride { thread, code }) = &mut stride {
+        if let Some(Stride { thread, code, .. }) = &mut stride {
             *code = whole_line(run.engine.space_of(*thread), code.clone());
             (exits, first_pc) =
                 (Exits::of(run.engine.space_of(*thread), code), Some(run.engine.pc(*thread)?));
@@ -130,8 +133,17 @@ impl Timeline<'_> {
                     .inner
                     .next_signal()
                     .filter(|&(thread, _)| moment.mark.is_none() && run.has_thread(thread));
+                let alone = stride.as_ref().filter(|stride| stride.is_alone).map(|it| it.thread);
                 let (cause, thread) = match (run.hit, moment, strides) {
+                    _ if alone.is_some_and(|alone| alone != moment.thread) => {
+                        run.hit = None;
+                        (None, None)
+                    }
                     (Some(index), ..) => (Some(StopCause::Watchpoint(index)), None),
+                    (_, Moment { mark: None, thread, .. }, _) if alone.is_some() => {
+                        let stands_at = run.has_thread(thread).then(|| run.engine.pc(thread));
+                        ((stands_at.transpose()? != first_pc).then_some(StopCause::Arrived), None)
+                    }
                     (_, Moment { mark: None, .. }, _) => {
                         signal.map(|(thread, number)| (StopCause::Signal(number), thread)).unzip()
                     }

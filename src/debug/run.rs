@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::timing::Timing;
-use crate::arch::{DebugRegisters, Registers, SYSTEM_CALL_LENGTH, Watchpoint, abi};
+use crate::arch::{DebugRegisters, Registers, SYSTEM_CALL_LENGTH, Watchpoint, abi, jump_to};
 use crate::engine::{Advance, Engine};
 use crate::error::{Error, Result};
 use crate::replay::Follow;
@@ -107,11 +107,17 @@ impl Run {
         thread.map(|thread| self.engine.pc(thread)).transpose()
     }
 
-    fn is_our_code(&self, pc: u64) -> bool {
-        let space = self.engine.space();
-        (abi::PAGE..abi::DATA).contains(&pc)
+    fn is_our_code(&mut self, thread: ThreadId) -> Result<bool> {
+        let (registers, space) = (self.engine.registers(thread)?, self.engine.space());
+        let (pc, page) = (registers.pc(), abi::PAGE..abi::DATA);
+        // The vDSO's functions jump to the page, and its unwind tables fit only their first instruction.
+        let (start, goal) = registers.as_if_in_jump();
+        let is_leaving_vdso = page.contains(&goal)
+            && self.engine.procfs_of(thread).read_some(start, 8).starts_with(&jump_to(goal));
+        Ok(page.contains(&pc)
+            || is_leaving_vdso
             || space.runtime_at(pc).is_some()
-            || space.locate(pc).is_some_and(|(module, _)| module.is_preload())
+            || space.locate(pc).is_some_and(|(module, _)| module.is_preload()))
     }
 
     /// Whether the slice may yet turn out to end where its thread stands.
@@ -138,7 +144,7 @@ impl Run {
             None if self.engine.current().is_none() && self.host().is_some() => None,
             Some(pc)
                 if self.engine.thread(thread).entering().is_none()
-                    && !self.is_our_code(pc)
+                    && !self.is_our_code(thread)?
                     && !self.may_end_at(thread, pc) =>
             {
                 self.engine.complete_passing_call()?;

@@ -60,6 +60,8 @@ pub struct Timeline<'a> {
     /// The user has changed the run. These were each thread's program counter and stack pointer before.
     pub(super) spoiled: Option<Vec<(ThreadId, u64, u64)>>,
     pub(super) start: Option<Moment>,
+    /// The last of the debugged process, once a run has come there.
+    end: Option<Moment>,
     /// The thread and the times of each slice that has been run.
     pub(super) slices: Vec<(ThreadId, Range<u64>)>,
     /// How much of the program's output the user has seen.
@@ -85,6 +87,7 @@ impl<'a> Timeline<'a> {
             here: None,
             spoiled: None,
             start: None,
+            end: None,
             slices: Vec::new(),
             shown: 0,
             changes: None,
@@ -208,6 +211,9 @@ impl<'a> Timeline<'a> {
             _ => {}
         }
         self.shown = self.shown.max(run.engine.output_bytes());
+        if run.engine.outcome().is_none() && run.end().is_some() {
+            self.end = run.moment()?;
+        }
         if run.engine.outcome().is_some()
             && (self.experiment.is_some() || self.replay.at_end == Some(AtEnd::Resume))
         {
@@ -352,7 +358,10 @@ impl<'a> Timeline<'a> {
     /// Ends a movement where the run stands, or at the next moment.
     pub(super) fn stop(&mut self, cause: StopCause, thread: Option<ThreadId>) -> Result<Stop> {
         let is_gone = self.is_for_gdb && self.run()?.host().is_none();
-        let moment = if is_gone { None } else { Some(self.settle()?) };
+        // Going back from beyond the process's end begins at that end.
+        let time = self.run()?.time()?;
+        let moment =
+            if is_gone { self.end.filter(|end| end.time <= time) } else { Some(self.settle()?) };
         if self.spoiled.is_none() {
             self.here = moment;
         }

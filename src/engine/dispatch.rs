@@ -1,6 +1,7 @@
 //! A call's way from the stop, through its handler, to the thread going on or blocking.
 
 use super::policy::Point;
+use super::probes::Probing;
 use super::slice::{Executor, Happened};
 use crate::arch::{Call, Registers};
 use crate::calls::{
@@ -122,8 +123,10 @@ impl Executor<'_> {
                 seen_tid.into()
             }
             Action::Executed => {
-                (self.slice.has_executed, self.slice.probing, self.slice.spin_check) =
-                    (true, Default::default(), Default::default());
+                (self.slice.has_executed, self.slice.spin_check) = (true, Default::default());
+                // A debugger's time counts the slice's arrivals, and must not go back.
+                self.slice.probing =
+                    Probing { used: self.slice.probing.used, ..Probing::default() };
                 return self.carry_out(call, registers, Action::Moved);
             }
             Action::Mapped { address, image, bias } => {

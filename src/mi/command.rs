@@ -121,6 +121,11 @@ impl Command {
         numbers.iter().fold(Self::plain("break-delete"), Self::word)
     }
 
+    /// The breakpoint lets this many hits pass.
+    pub fn break_after(number: u32, hits: u64) -> Self {
+        Self::plain("break-after").word(number).word(hits)
+    }
+
     pub fn break_enable(number: u32, enabled: bool) -> Self {
         Self::plain(if enabled { "break-enable" } else { "break-disable" }).word(number)
     }

@@ -67,6 +67,18 @@ impl Debugger<'_> {
             && trap.row.text("cond").is_none_or(|condition| is_true(&condition))
     }
 
+    /// Counts a hit that [applies](Self::applies), as GDB would going forwards. Returns whether it stops the program.
+    fn counts_hit(&self, trap: &UsersTrap) -> Done<bool> {
+        let number = trap.row.number("number").unwrap_or(0) as u32;
+        let ignored = trap.row.number("ignore").unwrap_or(0);
+        if ignored > 0 {
+            self.ask(Command::break_after(number, ignored - 1))?;
+        } else if trap.row.text("disp").is_some_and(|afterwards| afterwards == "del") {
+            self.ask(Command::break_delete(&[number]))?;
+        }
+        Ok(ignored == 0)
+    }
+
     /// One movement. Returns what to say of its stop, or `None` if that is one which the user does not want.
     fn move_back(&mut self, step: Option<BackStep>) -> Done<Option<(Stop, String)>> {
         let (all, thread) =
@@ -93,11 +105,19 @@ impl Debugger<'_> {
         self.prepare_for_prompt()?;
         self.ask(Command::thread_select(self.threadnum(stop.thread)))?;
         let pc = self.engine.pc(stop.thread)?;
+        // Changing runs may have given them new numbers.
+        let present = self.users_traps()?;
+        let stops = |trap: &UsersTrap| {
+            let same = present.iter().find(|other| other.shown == trap.shown).unwrap_or(trap);
+            if self.applies(trap, stop) { self.counts_hit(same) } else { Ok(false) }
+        };
         let head = match stop.cause {
             StopCause::Breakpoint => {
-                let hit = all.iter().find(|trap| {
-                    trap.addresses().any(|address| address == pc) && self.applies(trap, stop)
-                });
+                let mut hit = None;
+                for trap in all.iter().filter(|trap| trap.addresses().any(|address| address == pc))
+                {
+                    hit = hit.or(stops(trap)?.then_some(trap));
+                }
                 hit.map(|trap| format!("\nThread {} hit Breakpoint {}, ", stop.thread, trap.shown))
             }
             StopCause::Watchpoint(index) => {
@@ -111,8 +131,12 @@ impl Debugger<'_> {
                 } else {
                     format!("Old value = {old}\nNew value = {new}")
                 };
-                let counts = (new != *old || traps.watchpoints[index].sees_reads)
-                    && self.applies(trap, stop);
+                // The processor cannot tell a read from a write that changes nothing.
+                let is_wanted = match trap.row.text("type").unwrap_or_default().as_ref() {
+                    "read watchpoint" => new == *old,
+                    kind => new != *old || kind == "acc watchpoint",
+                };
+                let counts = is_wanted && stops(trap)?;
                 counts.then(|| {
                     format!(
                         "\nThread {} hit watchpoint {}: {what}\n\n{values}\n",
@@ -128,6 +152,10 @@ impl Debugger<'_> {
 
     /// `None` continues.
     pub(super) fn reverse_command(&mut self, step: Option<BackStep>, argument: &str) -> Done {
+        let is_pending = |trap: &UsersTrap| trap.row.text("pending").is_some();
+        for UsersTrap { shown, .. } in self.users_traps()?.into_iter().filter(is_pending) {
+            say(format!("warning: breakpoint {shown} is pending, so going backwards passes it"))?;
+        }
         for _ in 0..self.count(argument)? {
             let (stop, head) = loop {
                 if let Some(stopped) = self.move_back(step)? {

@@ -41,6 +41,9 @@ impl Server<'_> {
             self.lacks_xml = !features.contains("xmlRegisters=");
         } else if body == "qHostInfo" {
             (self.is_lldb, self.keeps_numbers) = (true, false);
+        } else if body.starts_with("Z3,") {
+            // Told that we know no watchpoint on reads alone, GDB takes one on all accesses, and tells the reads by their values.
+            return Some(String::new());
         } else if let Some(thread) = body.strip_prefix("Hc") {
             // For a step back GDB may say "any", and then means the thread that it is looking at.
             self.to_resume = named_thread(thread);

@@ -6,7 +6,7 @@ use gdbstub::target::ext::base::reverse_exec::ReplayLogPosition;
 
 use super::server::{Resumption, Server};
 use super::signals;
-use crate::debug::{Stop, StopCause};
+use crate::debug::{Stop, StopCause, Stride};
 use crate::error::Result;
 use crate::report;
 use crate::schedule::{Outcome, ThreadId};
@@ -20,8 +20,40 @@ pub(super) fn thread_of(tid: Tid) -> ThreadId {
 }
 
 impl Server<'_> {
+    /// GDB steps a thread off a breakpoint alone, with that breakpoint lifted, and breaks down if another
+    /// thread stops meanwhile. This is the thread of such a step, if the schedule has others run first.
+    fn early_stepper(&mut self) -> Result<Option<ThreadId>> {
+        let Resumption::Forwards(Some(Stride { thread, is_alone: true, .. })) = self.resumption
+        else {
+            return Ok(None);
+        };
+        let timeline = self.branches.timeline();
+        if self.is_lldb || timeline.diverted_thread()?.is_some() {
+            return Ok(None);
+        }
+        let (here, run) = (timeline.return_here()?, timeline.run()?);
+        let is_held = run.has_thread(thread) && run.engine.thread(thread).wait().is_none();
+        Ok((is_held && (here.thread != thread || here.mark.is_none())).then_some(thread))
+    }
+
+    /// The same going backwards: that thread, and the breakpoint, which the other threads can still hit.
+    fn reverse_stepper(&mut self) -> Option<(ThreadId, u64)> {
+        let (lifted, thread) = (self.lifted.take()?, self.to_resume?);
+        let is_there = matches!(self.resumption, Resumption::StepBackwards)
+            && self.registers(thread).is_ok_and(|file| file.general.pc() == lifted);
+        is_there.then_some((thread, lifted))
+    }
+
     fn move_as_asked(&mut self, said: &mut String) -> Result<Stop> {
-        let (traps, thread) = (self.traps(), self.to_resume.unwrap_or(self.selected));
+        let (mut traps, thread) = (self.traps(), self.to_resume.unwrap_or(self.selected));
+        if let Some((stepper, lifted)) = self.reverse_stepper() {
+            traps.breakpoints.insert(lifted);
+            let stop = self.branches.timeline().step_backwards(stepper, &traps)?;
+            // GDB must hear that its step is over before it hears of another thread.
+            let over = Reply::SignalWithThread { tid: tid_of(stepper), signal: Signal::SIGTRAP };
+            self.replies.extend((stop.thread != stepper).then_some(over));
+            return Ok(stop);
+        }
         let timeline = self.branches.timeline();
         match (
             std::mem::replace(&mut self.resumption, Resumption::Forwards(None)),
@@ -96,8 +128,19 @@ impl Server<'_> {
     /// Returns the answer, and what the user is to read before it.
     pub(super) fn resume_as_asked(&mut self) -> Result<(Reply<u64>, String)> {
         let mut said = String::new();
+        let only_reports = self.unreported.is_some_and(|(_, only_reports)| only_reports);
+        if self.replies.is_empty()
+            && !only_reports
+            && let Some(thread) = self.early_stepper()?
+        {
+            // After a signal that it passes in silence, GDB lets all threads run until this one is back, and steps then.
+            return Ok((
+                Reply::SignalWithThread { tid: tid_of(thread), signal: Signal::SIGPRIO },
+                said,
+            ));
+        }
         if self.replies.is_empty() {
-            let stop = match self.unreported.take().filter(|&(_, only_reports)| only_reports) {
+            let stop = match self.unreported.take().filter(|_| only_reports) {
                 Some((stop, _)) => Stop { cause: StopCause::Signal(0), ..stop },
                 None => self.move_as_asked(&mut said)?,
             };
@@ -109,10 +152,11 @@ impl Server<'_> {
             let unmet = (self.threads_met..stop.thread.index())
                 .filter(|_| self.keeps_numbers)
                 .map(ThreadId::from_index);
+            let step_ends = self.replies.len();
             self.replies.extend(unmet.map(|thread| Reply::Library(tid_of(thread))));
             let modules = self.module_count();
             if std::mem::replace(&mut self.modules_met, modules) != modules
-                && self.replies.is_empty()
+                && self.replies.len() == step_ends
                 && !self.is_lldb
             {
                 self.replies.push_back(Reply::Library(tid_of(stop.thread)));

@@ -23,6 +23,8 @@ pub(super) enum Resumption {
 pub struct Server<'a> {
     pub(super) branches: Branches<'a>,
     pub(super) breakpoints: Vec<u64>,
+    /// The breakpoint that the debugger has last taken out, if it has set none and resumed nothing since.
+    pub(super) lifted: Option<u64>,
     pub(super) watchpoints: Vec<(Watchpoint, WatchKind)>,
     pub(super) resumption: Resumption,
     /// The thread that the debugger last looked at, and the one that it has said is to move.
@@ -57,6 +59,7 @@ impl<'a> Server<'a> {
         let mut server = Self {
             branches: Branches::for_ptrace(replay)?,
             breakpoints: Vec::new(),
+            lifted: None,
             watchpoints: Vec::new(),
             resumption: Resumption::Forwards(None),
             selected: ThreadId::MAIN,

@@ -219,6 +219,9 @@ impl threads::MultiThreadResume for Server<'_> {
 
 impl threads::MultiThreadSchedulerLocking for Server<'_> {
     fn set_resume_action_scheduler_lock(&mut self) -> Result<()> {
+        if let Resumption::Forwards(Some(stride)) = &mut self.resumption {
+            stride.is_alone = stride.code.is_empty();
+        }
         Ok(())
     }
 }
@@ -231,8 +234,11 @@ impl threads::MultiThreadSingleStep for Server<'_> {
 
 impl threads::MultiThreadRangeStepping for Server<'_> {
     fn set_resume_action_range_step(&mut self, tid: Tid, start: u64, end: u64) -> Result<()> {
-        self.resumption =
-            Resumption::Forwards(Some(Stride { thread: thread_of(tid), code: start..end }));
+        self.resumption = Resumption::Forwards(Some(Stride {
+            thread: thread_of(tid),
+            code: start..end,
+            is_alone: false,
+        }));
         Ok(())
     }
 }
@@ -262,10 +268,12 @@ impl breakpoints::Breakpoints for Server<'_> {
 impl breakpoints::SwBreakpoint for Server<'_> {
     fn add_sw_breakpoint(&mut self, address: u64, _: usize) -> TargetResult<bool, Self> {
         self.breakpoints.push(address);
+        self.lifted = None;
         Ok(true)
     }
 
     fn remove_sw_breakpoint(&mut self, address: u64, _: usize) -> TargetResult<bool, Self> {
+        self.lifted = Some(address);
         let index = self.breakpoints.iter().position(|&other| other == address);
         Ok(index.map(|index| self.breakpoints.swap_remove(index)).is_some())
     }
@@ -289,9 +297,7 @@ impl breakpoints::HwWatchpoint for Server<'_> {
         kind: WatchKind,
     ) -> TargetResult<bool, Self> {
         let bytes = address..address.saturating_add(length);
-        // Refused a watchpoint on reads alone, GDB takes one on all accesses and tells the reads by their values.
-        Ok(kind != WatchKind::Read
-            && bytes.end <= crate::arch::STACK_TOP
+        Ok(bytes.end <= crate::arch::STACK_TOP
             && self
                 .add_watchpoint(Watchpoint { bytes, sees_reads: kind != WatchKind::Write }, kind))
     }

@@ -22,6 +22,7 @@ macro_rules! for_each_program {
 mod behaviour;
 mod bugs;
 mod check;
+mod checkpoints;
 mod clock;
 mod command_line;
 mod divergence;
@@ -42,6 +43,7 @@ mod real_programs;
 mod recipes;
 mod replay;
 mod reverse;
+mod stepping_over;
 mod steps;
 mod suites;
 mod terminal;

@@ -1,12 +1,11 @@
 //! Running backwards: `prep-gdb gdb`, `serve`, and the prompt's reverse commands.
 
-use std::collections::BTreeMap;
 use std::io::{Read, Write};
 use std::os::unix::fs::PermissionsExt;
 
 use serde_json::{Value, json};
 
-use crate::support::remote::{Remote, hex};
+use crate::support::remote::Remote;
 use crate::support::*;
 
 const SOURCE: &str = "core/freed.c";
@@ -22,17 +21,15 @@ fn with_bug(how: &str) -> (Dir, String) {
 const AT_AN_END: &str = " history";
 
 /// With its output and its errors in one stream, in their order.
-fn gdb(dir: &Dir, program: &str, schedule: &str, commands: &[&str]) -> Ran {
-    let mut command = dir.tool(
-        "sh",
-        &["-c", "exec prep-gdb gdb \"$@\" 2>&1", "sh", program, schedule, "-batch", "-nx"],
-    );
+pub fn gdb(dir: &Dir, program: &str, schedule: &str, commands: &[&str]) -> Ran {
+    let line = format!("exec prep-gdb gdb {program} {schedule} -batch -nx \"$@\" 2>&1");
+    let mut command = dir.tool("sh", &["-c", &line, "sh"]);
     command.args(commands.iter().flat_map(|command| ["-ex", command]));
     finish(command, b"")
 }
 
 #[track_caller]
-fn assert_in_order(ran: &Ran, pieces: &[&str]) {
+pub fn assert_in_order(ran: &Ran, pieces: &[&str]) {
     let mut rest = ran.out.as_str();
     for piece in pieces {
         rest = rest
@@ -468,87 +465,4 @@ fn an_interrupt_stops_the_run_and_bad_packets_end_only_the_session() {
     remote.write(b"$g#00");
     let (status, said) = remote.finish();
     assert!(status == 125 && said.contains("conversation with the debugger has failed"), "{said}");
-}
-
-/// Goes to milestones, switches and single instructions in a random order.
-fn wander(how: &str, recording: &str, seed: u64) {
-    let (dir, program, mut rng) =
-        (Dir::new(), build("core/wander.c", &format!("{how} -no-pie")), Seeded(seed));
-    let recorded = dir.run(&format!("record {recording} -- {program} 1000000")).expect(0);
-    let symbols = dir.shell(&format!("nm {program}")).out;
-    let address = |name: &str| {
-        symbols.lines().find(|line| line.ends_with(&format!(" {name}"))).unwrap()[..16].to_owned()
-    };
-    let (state, milestone, switches) =
-        (address("state"), address("milestone"), dir.show("so.bin")["switches"].as_u64().unwrap());
-    let mut remote = Remote::start(dir.command(&format!("serve {program} so.bin --stdio")));
-    let look = |remote: &mut Remote, thread: &str| {
-        remote.ask(&format!("Hg{thread}"));
-        // The clock's ticks change the flags, and a call copies those to the twelfth register.
-        let registers = remote.ask("g");
-        let top = u64::from_str_radix(&registers[112..128], 16).unwrap().swap_bytes();
-        [
-            thread,
-            &registers[..176],
-            &registers[192..272],
-            &registers[280..],
-            &remote.ask(&format!("m{state},40")),
-            &remote.ask(&format!("m{top:x},8")),
-        ]
-        .join(" ")
-    };
-    remote.ask(&format!("Z0,{milestone},1"));
-    let mut places = Vec::new();
-    while let (stop, thread) = remote.resume("c")
-        && stop.contains("swbreak")
-    {
-        places.push((look(&mut remote, &thread), thread));
-    }
-    assert_eq!(places.len(), 18);
-    let (mut index, mut at_switches) = (places.len(), BTreeMap::new());
-    for _ in 0..30 {
-        let goal = rng.below(places.len() as u64) as usize;
-        while index != goal {
-            let (_, thread) = remote.resume(if goal < index { "bc" } else { "c" });
-            index = if goal < index { index - 1 } else { index + 1 };
-            assert_eq!(look(&mut remote, &thread), places[index].0, "milestone {index}");
-        }
-        remote.ask(&format!("z0,{milestone},1"));
-        let (thread, mut trail) = (&places[index].1, vec![places[index].0.clone()]);
-        let moves = [format!("vCont;s:{thread};c"), "bs".to_owned()];
-        let (way, length) = (rng.below(2) as usize, 1 + rng.below(90));
-        for _ in 0..length {
-            assert_eq!(remote.resume(&moves[way]).1, *thread);
-            trail.push(look(&mut remote, thread));
-        }
-        for expected in trail.iter().rev().skip(1) {
-            remote.resume(&moves[1 - way]);
-            assert_eq!(
-                look(&mut remote, thread),
-                *expected,
-                "{length} steps from milestone {index}, first by {}",
-                moves[way]
-            );
-        }
-        remote.ask(&format!("Z0,{milestone},1"));
-    }
-    for _ in 0..20 {
-        let switch = 1 + rng.below(8) * switches / 8;
-        remote.ask(&format!("qRcmd,{}", hex(&format!("and-report goto {switch}"))));
-        let (_, thread) = remote.resume("c");
-        let seen = look(&mut remote, &thread);
-        assert_eq!(*at_switches.entry(switch).or_insert(seen.clone()), seen, "switch {switch}");
-    }
-    assert_eq!(remote.finish(), (0, recorded.out));
-}
-
-#[test]
-fn a_place_is_the_same_whenever_one_returns_to_it() {
-    let first = setting("PREP_GDB_SOAK_SEED", 1);
-    let seeded = format!("--seed {first}");
-    for (seed, (how, scheduler)) in
-        (first..).zip(cases(1, [("-O2", &*seeded), ("", ""), ("clock -O2", &seeded)]))
-    {
-        wander(how, scheduler, seed);
-    }
 }

@@ -1,0 +1,126 @@
+//! A run that goes on from a checkpoint is the run that it was taken from.
+
+use std::collections::BTreeMap;
+
+use crate::reverse::{assert_in_order, gdb};
+use crate::support::remote::{Remote, hex};
+use crate::support::*;
+
+/// Goes to milestones, switches and single instructions in a random order.
+fn wander(how: &str, recording: &str, seed: u64) {
+    let (dir, program, mut rng) =
+        (Dir::new(), build("core/wander.c", &format!("{how} -no-pie")), Seeded(seed));
+    let recorded = dir.run(&format!("record {recording} -- {program} 1000000")).expect(0);
+    let symbols = dir.shell(&format!("nm {program}")).out;
+    let address = |name: &str| {
+        symbols.lines().find(|line| line.ends_with(&format!(" {name}"))).unwrap()[..16].to_owned()
+    };
+    let (state, milestone, switches) =
+        (address("state"), address("milestone"), dir.show("so.bin")["switches"].as_u64().unwrap());
+    let mut remote = Remote::start(dir.command(&format!("serve {program} so.bin --stdio")));
+    let look = |remote: &mut Remote, thread: &str| {
+        remote.ask(&format!("Hg{thread}"));
+        // The clock's ticks change the flags, and a call copies those to the twelfth register.
+        let registers = remote.ask("g");
+        let top = u64::from_str_radix(&registers[112..128], 16).unwrap().swap_bytes();
+        [
+            thread,
+            &registers[..176],
+            &registers[192..272],
+            &registers[280..],
+            &remote.ask(&format!("m{state},40")),
+            &remote.ask(&format!("m{top:x},8")),
+        ]
+        .join(" ")
+    };
+    remote.ask(&format!("Z0,{milestone},1"));
+    let mut places = Vec::new();
+    while let (stop, thread) = remote.resume("c")
+        && stop.contains("swbreak")
+    {
+        places.push((look(&mut remote, &thread), thread));
+    }
+    assert_eq!(places.len(), 18);
+    let (mut index, mut at_switches) = (places.len(), BTreeMap::new());
+    for _ in 0..30 {
+        let goal = rng.below(places.len() as u64) as usize;
+        while index != goal {
+            let (_, thread) = remote.resume(if goal < index { "bc" } else { "c" });
+            index = if goal < index { index - 1 } else { index + 1 };
+            assert_eq!(look(&mut remote, &thread), places[index].0, "milestone {index}");
+        }
+        remote.ask(&format!("z0,{milestone},1"));
+        let (thread, mut trail) = (&places[index].1, vec![places[index].0.clone()]);
+        let moves = [format!("vCont;s:{thread};c"), "bs".to_owned()];
+        let (way, length) = (rng.below(2) as usize, 1 + rng.below(90));
+        for _ in 0..length {
+            assert_eq!(remote.resume(&moves[way]).1, *thread);
+            trail.push(look(&mut remote, thread));
+        }
+        for expected in trail.iter().rev().skip(1) {
+            remote.resume(&moves[1 - way]);
+            assert_eq!(
+                look(&mut remote, thread),
+                *expected,
+                "{length} steps from milestone {index}, first by {}",
+                moves[way]
+            );
+        }
+        remote.ask(&format!("Z0,{milestone},1"));
+    }
+    for _ in 0..20 {
+        let switch = 1 + rng.below(8) * switches / 8;
+        remote.ask(&format!("qRcmd,{}", hex(&format!("and-report goto {switch}"))));
+        let (_, thread) = remote.resume("c");
+        let seen = look(&mut remote, &thread);
+        assert_eq!(*at_switches.entry(switch).or_insert(seen.clone()), seen, "switch {switch}");
+    }
+    assert_eq!(remote.finish(), (0, recorded.out));
+}
+
+#[test]
+fn a_place_is_the_same_whenever_one_returns_to_it() {
+    let first = setting("PREP_GDB_SOAK_SEED", 1);
+    let seeded = format!("--seed {first}");
+    for (seed, (how, scheduler)) in (first..).zip(cases(
+        2,
+        [("-O2", &*seeded), ("-O2 -DEQUIPPED", &seeded), ("", ""), ("clock -O2", &seeded)],
+    )) {
+        wander(how, scheduler, seed);
+    }
+}
+
+/// Once `gate` has changed, a run from the start leaves the schedule. Only a checkpoint leads back.
+#[test]
+fn going_back_does_not_start_again_whatever_the_processes_have_open() {
+    let (dir, program) = (Dir::new(), build("core/wander.c", "-DEQUIPPED"));
+    let script = format!("#!/bin/sh\ncat gate\n{{ {program} 2000000; echo $?; }} | cat\n");
+    dir.write("script", script);
+    dir.write("gate", "open\n");
+    let recorded = dir.shell("chmod +x script; prep-gdb record --seed 1 -- ./script").expect(0);
+    let journal = dir.bytes("work/journal");
+    let shown = dir.show("so.bin");
+    let is_ours = |name: &serde_json::Value| name.to_string().contains("wander");
+    let process = 1 + shown["programs"].as_array().unwrap().iter().position(is_ours).unwrap();
+    let last = format!("break {}", marked("core/wander.c", "last"));
+    let mut commands =
+        vec!["goto end", &last, "reverse-continue", "print state", "shell echo shut > gate"];
+    commands.extend(["break milestone", "reverse-continue", "reverse-continue", "delete 2"]);
+    commands.extend(["continue", "print state", "continue"]);
+    let with_prompt = || {
+        let line = format!("replay ./script so.bin --process {process} --debug");
+        dir.feed(&line, &(commands.join("\n") + "\n"))
+    };
+    let with_gdb = || gdb(&dir, &format!("--process {process} ./script"), "so.bin", &commands);
+    for session in [&with_prompt as &dyn Fn() -> Ran, &with_gdb] {
+        dir.write("gate", "open\n");
+        let ran = session().expect(0).never_says("error:");
+        assert_in_order(&ran, &["mark: last", "milestone (", "milestone (", "mark: last"]);
+        let value = |name: &str| ran.out.split_once(name).unwrap().1.lines().next();
+        assert_eq!(value("$1 = "), value("$2 = "));
+        assert!(
+            recorded.out.lines().skip(1).take(18).all(|line| ran.out.matches(line).count() == 1)
+        );
+        assert_eq!(dir.bytes("work/journal"), journal);
+    }
+}
