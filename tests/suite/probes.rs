@@ -111,6 +111,16 @@ fn programs_of_a_unit_tests_size_pass_and_their_deep_bugs_are_found() {
 }
 
 #[test]
+fn a_schedule_of_a_thousand_forced_switches_is_shrunk_to_the_end_and_explained() {
+    let (dir, program) = (Dir::new(), build("core/long_waits.c", "-O2"));
+    for mode in ["barrier", "yield"] {
+        let (ran, report) = dir.explore(&format!("--runs 2000 -- {program} {mode}"), 1);
+        ran.says(&["The order that decides it", &marked("core/long_waits.c", mode)]);
+        assert!(report["shrunk"] == true && report["switches"].as_u64() > Some(500), "{report}");
+    }
+}
+
+#[test]
 fn bugs_that_need_five_preemptions_are_found() {
     let (dir, program) = (Dir::new(), build("core/five_switches.c", ""));
     for mode in ["phases", "turns"] {

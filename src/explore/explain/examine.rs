@@ -126,7 +126,7 @@ impl<'a> Examiner<'a> {
         shrinker.shrink()?;
         let threads = bug.found_with.threads;
         for search in [Self::without_delay, Self::with_less_delay, Self::with_fewer_preemptions] {
-            while let Some(narrower) = search(self, shrinker.best.size, threads)
+            while let Some(narrower) = search(self, shrinker.best.removable(), threads)
                 && let Some(other) = self.search_again(narrower, &bug.failure, &shrinker)?
                 && shrinker.try_another(&other)?
             {}

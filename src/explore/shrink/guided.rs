@@ -37,10 +37,15 @@ pub struct Guided {
     is_analysed: bool,
     /// How the current segment ends, once that is decided.
     ending: Option<Option<Preemption>>,
+    /// Where the running thread has last returned from `sched_yield`, and whether its segment ends there.
+    yielded_at: Option<u64>,
+    ends_at_yield: bool,
     /// What really ran.
     pub ran: Vec<Segment>,
     /// The indices of those that would not have run so by themselves.
     pub decisions: Vec<usize>,
+    /// And of those that end in a preemption, where the thread has not given way by itself.
+    pub chosen_preemptions: Vec<usize>,
     /// The running thread is the one that would have been chosen without any segment.
     is_usual: bool,
     /// The run is given up once it has these preemptions and switches, or far more switches.
@@ -84,8 +89,11 @@ impl Guided {
                 is_analysed: false,
                 next: None,
                 ending: None,
+                yielded_at: None,
+                ends_at_yield: false,
                 ran: Vec::new(),
                 decisions: Vec::new(),
+                chosen_preemptions: Vec::new(),
                 is_usual: true,
                 limit: None,
             },
@@ -208,9 +216,15 @@ impl Policy for Guided {
         let Some(Segment { thread, stop, .. }) = self.current else { return Ok(Decision::Go) };
         let here = self.counts.review(view, point)?;
         self.liveness.review(view, point);
+        let yields =
+            matches!(point, Point::AfterCall(call) if call.number == libc::SYS_sched_yield);
+        if yields {
+            self.yielded_at = Some(view.pc(thread)?);
+        }
         if let Some(stop) = stop.filter(|stop| {
             here == Some(stop.place) && self.counts.arrivals(thread, stop.place) >= stop.nth
         }) {
+            self.ends_at_yield = self.yielded_at == Some(view.pc(thread)?);
             return Ok(self.stop_here(stop));
         }
         match point {
@@ -227,9 +241,11 @@ impl Policy for Guided {
                 Ok(self.stop_here(stop))
             }
             (Point::Deadline | Point::OutOfWork | Point::Step(_), _) => self.look(view),
-            (Point::AfterCall(call), _)
-                if call.number == libc::SYS_sched_yield || view.is_watching_the_clock() =>
-            {
+            (Point::AfterCall(_), _) if yields || view.is_watching_the_clock() => {
+                // It has been found to wait so before, and proving that again would take many rounds.
+                if yields && self.liveness.loops(thread) {
+                    self.liveness.offer_turn(thread);
+                }
                 self.look(view)
             }
             _ => Ok(Decision::Go),
@@ -241,12 +257,14 @@ impl Policy for Guided {
         self.liveness.closed(view, slice);
         self.aim(view, true);
         self.is_analysed = false;
-        let ending = self.ending.take();
+        let (ending, at_yield) = (self.ending.take(), std::mem::take(&mut self.ends_at_yield));
         let Some(segment) = self.current.filter(|_| ending.is_some() || !slice.end.is_preemption())
         else {
             return Ok(());
         };
-        self.decisions.extend((!self.is_usual || ending.is_some()).then_some(self.ran.len()));
+        let is_chosen = ending.flatten().is_some() && !at_yield;
+        self.chosen_preemptions.extend(is_chosen.then_some(self.ran.len()));
+        self.decisions.extend((!self.is_usual || is_chosen).then_some(self.ran.len()));
         self.ran.push(Segment { stop: ending.flatten(), ..segment });
         // It has been held up on its way, and goes on with this segment when it can.
         if segment.stop.is_some() && slice.end != End::Exited && ending.flatten().is_none() {

@@ -28,19 +28,35 @@ const RARE_PLACES: usize = 64;
 /// Taking out a switch that the program forces costs a run and seldom helps, so it is tried only in a
 /// schedule of up to this many segments. Nobody would read more.
 const READABLE: usize = 64;
+/// In a longer one that has few preemptions left, runs of segments are taken out down to this part of all.
+const SMALLEST_PART: usize = 16;
 
 /// The smallest failing run so far.
 pub struct Best {
     pub segments: Vec<Segment>,
-    /// The indices of those that are worth editing.
+    /// The indices of those that are worth taking out in runs, and of those that are worth editing one by one.
     editable: Vec<usize>,
+    singles: Vec<usize>,
     pub size: Size,
+    /// Its preemptions, but in a long schedule not those of threads that wait in a loop.
+    preemptions: u64,
     pub bug: Option<Bug>,
 }
 
 impl Best {
-    const NONE: Self =
-        Self { segments: Vec::new(), editable: Vec::new(), size: Size::LARGEST, bug: None };
+    /// Its size, with only the preemptions that another schedule might do without.
+    pub fn removable(&self) -> Size {
+        Size { preemptions: self.preemptions, ..self.size }
+    }
+
+    const NONE: Self = Self {
+        segments: Vec::new(),
+        editable: Vec::new(),
+        singles: Vec::new(),
+        size: Size::LARGEST,
+        preemptions: 0,
+        bug: None,
+    };
 }
 
 pub struct Shrinker<'a> {
@@ -113,10 +129,19 @@ impl<'a> Shrinker<'a> {
         if better {
             let provenance = Provenance { delay, ..Provenance::default() };
             let bug = Bug::of_run(self.runner, &mut engine, &ran, self.failure, provenance)?;
-            let is_readable = guided.ran.len() <= READABLE;
-            let editable =
-                if is_readable { (0..guided.ran.len()).collect() } else { guided.decisions };
-            self.best = Best { segments: guided.ran, editable, size, bug: Some(bug) };
+            let Guided { ran: segments, decisions, chosen_preemptions: chosen, .. } = guided;
+            let (editable, singles, preemptions) = if segments.len() <= READABLE {
+                ((0..segments.len()).collect(), (0..segments.len()).collect(), size.preemptions)
+            } else {
+                let is_worth_it = |index: &usize| {
+                    decisions.len() <= READABLE
+                        || segments[*index].timed_out
+                        || chosen.binary_search(index).is_ok()
+                };
+                let singles = decisions.iter().copied().filter(is_worth_it).collect();
+                (decisions, singles, chosen.len() as u64)
+            };
+            self.best = Best { segments, editable, singles, size, preemptions, bug: Some(bug) };
         }
         Ok(better)
     }
@@ -127,10 +152,16 @@ impl<'a> Shrinker<'a> {
         segments
     }
 
+    fn shortest_chunk(&self) -> usize {
+        let Best { editable, preemptions, .. } = &self.best;
+        let is_coarse = editable.len() > READABLE && *preemptions <= MOVES as u64;
+        if is_coarse { editable.len() / SMALLEST_PART } else { 0 }
+    }
+
     /// Takes out runs of segments, from all of them down to one at a time, and from the end first.
     fn drop_chunks(&mut self) -> Result<()> {
         let mut length = self.best.editable.len();
-        while length > 0 && !self.is_out_of_time() {
+        while length > self.shortest_chunk() && !self.is_out_of_time() {
             let mut end = self.best.editable.len();
             while end > 0 && !self.is_out_of_time() {
                 let (start, editable) = (end.saturating_sub(length), &self.best.editable);
@@ -198,7 +229,7 @@ impl<'a> Shrinker<'a> {
                 stop,
                 timed_out: false,
             }));
-            if self.attempt(&segments)? && self.best.size.preemptions <= 1 {
+            if self.attempt(&segments)? && self.best.preemptions <= 1 {
                 break;
             }
         }
@@ -235,10 +266,10 @@ impl<'a> Shrinker<'a> {
     }
 
     pub fn shrink(&mut self) -> Result<()> {
-        if self.best.size.preemptions > MOVES as u64 {
+        if self.best.preemptions > MOVES as u64 {
             self.stop_at_rare_places()?;
         }
-        if self.best.size.preemptions > MOVES as u64 {
+        if self.best.preemptions > MOVES as u64 {
             self.drop_tail()?;
             self.keep_one_preemption()?;
         }
@@ -249,7 +280,7 @@ impl<'a> Shrinker<'a> {
             let mut index = self.best.segments.len();
             while let Some(&earlier) = self
                 .best
-                .editable
+                .singles
                 .iter()
                 .rfind(|&&earlier| earlier < index && !self.is_out_of_time())
             {
