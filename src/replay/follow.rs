@@ -9,7 +9,7 @@ use super::script::Scripted;
 use crate::engine::{Choice, Decision, Engine, Point, Policy, SliceView, View};
 use crate::error::{Message, Result};
 use crate::machine::EndReason;
-use crate::model::Awaited;
+use crate::model::{Awaited, FutexKey};
 use crate::policy::{PauseLimit, Stepper, SyncPosition};
 use crate::schedule::{
     Directive, Outcome, Schedule, Slice, ThreadId, Turn, Turns, Until, describe_until,
@@ -168,12 +168,18 @@ impl Follow {
             Some(state) if state.has_exited() => Some("it has exited".to_owned()),
             Some(state) => {
                 let needs_wake = state.wait().is_some_and(|wait| {
-                    matches!(
-                        wait.what,
-                        Awaited::Futex { shared: None, .. }
-                            | Awaited::Lock { .. }
-                            | Awaited::Vfork(_)
-                    )
+                    match wait.what {
+                        // A recording also ends such a wait when its word changes, whether this run's files are private or not.
+                        Awaited::Futex {
+                            key: FutexKey::Shared(..), address, shared: None, ..
+                        } => {
+                            let word = view.word_of(thread, address).map(|word| word as u32);
+                            word == wait.call.map(|(call, _)| call[2] as u32)
+                        }
+                        Awaited::Futex { shared, .. } => shared.is_none(),
+                        Awaited::Lock { .. } | Awaited::Vfork(_) => true,
+                        _ => false,
+                    }
                 });
                 let blocked = needs_wake && !slice.timed_out && slice.signal.is_none();
                 blocked

@@ -189,6 +189,8 @@ fn a_waiter_stays_asleep_if_its_shared_futex_has_changed_back() {
     for seed in 1..3 {
         let recorded = dir.run(&format!("record --scheduler sync --seed {seed} -- {program}"));
         dir.replays_as(&program, "so.bin", &recorded.expect(0));
+        // There its file is a private one.
+        crate::reverse::gdb(&dir, &program, "so.bin", &["continue"]).expect(0).says(&["done"]);
     }
 }
 
