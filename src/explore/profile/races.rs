@@ -180,19 +180,20 @@ impl Detector {
     fn access_word(&mut self, site: u32, kind: Kind, word: u64, bytes: u8) -> bool {
         let (sharing, how) =
             (&self.sharing[site as usize], Touch::new(self.running, bytes, kind != Kind::Read));
-        let new = PastAccess { site, time: self.time, nth: sharing.arrivals as u32, how };
         let repeated =
             self.shadow.slots(word).iter_mut().find(|old| old.site == site && old.how == how);
         match repeated {
             Some(old) if old.time > self.began && !sharing.counts_races() => {
-                *old = new;
+                (old.time, old.nth) = (self.time, sharing.arrivals as u32);
                 false
             }
-            _ => self.compare(word, new, !matches!(kind, Kind::Write | Kind::Free)),
+            _ => self.compare(word, site, how, !matches!(kind, Kind::Write | Kind::Free)),
         }
     }
 
-    fn compare(&mut self, word: u64, new: PastAccess, reads: bool) -> bool {
+    fn compare(&mut self, word: u64, site: u32, how: Touch, reads: bool) -> bool {
+        let nth = self.sharing[site as usize].arrivals as u32;
+        let new = PastAccess { site, time: self.time, nth, how };
         let (slots, clocks) = (self.shadow.slots(word), &mut self.threads[self.running]);
         let (mut is_first, mut seen_write) = (true, None);
         // The slot to take: its own last visit, an empty one, one that it makes redundant, or any.
@@ -207,11 +208,11 @@ impl Detector {
             } else {
                 let is_ordered = old.time <= clocks.all.get(thread);
                 if new.how.conflicts_with(old.how) && old.time > clocks.structural.get(thread) {
-                    for access in [old, &new] {
-                        let sharing = &mut self.sharing[access.site as usize];
+                    for (site, nth) in [(old.site, old.nth), (site, nth)] {
+                        let sharing = &mut self.sharing[site as usize];
                         sharing.is_shared = true;
                         if !is_ordered {
-                            sharing.note_race(access.nth);
+                            sharing.note_race(nth);
                         }
                     }
                     let has_seen = reads && old.how.writes() && !is_ordered;
