@@ -11,7 +11,8 @@ use std::sync::{Arc, Mutex, PoisonError, Weak};
 use nix::fcntl::{Flock, FlockArg};
 
 const PREFIX: &str = "prep-gdb-files-";
-/// It is locked for as long as its owner lives, and appears only once it is.
+/// It is locked for as long as its owner lives. It comes first and goes last, so a folder without it is
+/// empty, whenever its owner was killed.
 const LOCK: &str = "lock";
 /// Of a file's own name. It is there for people, and for programs that look at their own name.
 const NAME_KEPT: usize = 48;
@@ -35,25 +36,37 @@ pub fn remove(path: &Path) {
     }
 }
 
+/// Removes a folder whose lock this process holds.
+fn dismantle(folder: &Path) {
+    let entries = fs::read_dir(folder).into_iter().flatten().flatten();
+    entries.filter(|entry| entry.file_name() != LOCK).for_each(|entry| remove(&entry.path()));
+    remove(folder);
+}
+
 /// Removes the folders of those of this user's prep-gdbs that were killed.
 fn sweep(temporary: &Path) {
-    for entry in fs::read_dir(temporary).into_iter().flatten().flatten() {
-        let is_ours = || {
-            entry
-                .metadata()
-                .is_ok_and(|meta| meta.is_dir() && meta.uid() == nix::unistd::geteuid().as_raw())
-        };
-        let is_abandoned = || {
-            File::open(entry.path().join(LOCK))
-                .is_ok_and(|lock| Flock::lock(lock, FlockArg::LockExclusiveNonblock).is_ok())
-        };
-        if entry.file_name().as_bytes().starts_with(PREFIX.as_bytes())
-            && is_ours()
-            && is_abandoned()
-        {
-            remove(&entry.path());
+    let user = nix::unistd::geteuid().as_raw();
+    let is_ours = |entry: &fs::DirEntry| {
+        entry.file_name().as_bytes().starts_with(PREFIX.as_bytes())
+            && entry.metadata().is_ok_and(|meta| meta.is_dir() && meta.uid() == user)
+    };
+    for entry in fs::read_dir(temporary).into_iter().flatten().flatten().filter(is_ours) {
+        let folder = entry.path();
+        let lock = File::open(folder.join(LOCK));
+        match lock.map(|lock| Flock::lock(lock, FlockArg::LockExclusiveNonblock)) {
+            Ok(Ok(_held)) => dismantle(&folder),
+            _ => drop(fs::remove_dir(folder)),
         }
     }
+}
+
+/// Locks a new folder. `None` if another prep-gdb has swept it away first.
+fn claim(folder: &Path) -> io::Result<Option<Flock<File>>> {
+    let lock = match File::create(folder.join(LOCK)) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
+        lock => Flock::lock(lock?, FlockArg::LockExclusive).map_err(|(_, errno)| errno)?,
+    };
+    Ok(folder.join(LOCK).exists().then_some(lock))
 }
 
 impl Scratch {
@@ -66,15 +79,16 @@ impl Scratch {
             Some(None) => std::env::temp_dir().canonicalize()?,
             None => std::env::temp_dir().canonicalize().inspect(|temporary| sweep(temporary))?,
         };
-        let folder = tempfile::Builder::new()
-            .prefix(PREFIX)
-            .permissions(fs::Permissions::from_mode(0o700))
-            .tempdir_in(temporary)?;
-        let draft = folder.path().join("draft");
-        let lock = Flock::lock(File::create(&draft)?, FlockArg::LockExclusive)
-            .map_err(|(_, errno)| errno)?;
-        fs::rename(draft, folder.path().join(LOCK))?;
-        let scratch = Arc::new(Self { path: folder.keep(), next: AtomicU64::new(0), _lock: lock });
+        let (path, lock) = loop {
+            let folder = tempfile::Builder::new()
+                .prefix(PREFIX)
+                .permissions(fs::Permissions::from_mode(0o700))
+                .tempdir_in(&temporary)?;
+            if let Some(lock) = claim(folder.path())? {
+                break (folder.keep(), lock);
+            }
+        };
+        let scratch = Arc::new(Self { path, next: AtomicU64::new(0), _lock: lock });
         *current = Some(Arc::downgrade(&scratch));
         Ok(scratch)
     }
@@ -90,6 +104,26 @@ impl Scratch {
 
 impl Drop for Scratch {
     fn drop(&mut self) {
-        remove(&self.path);
+        dismantle(&self.path);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_sweep_takes_what_a_kill_at_any_moment_leaves_and_nothing_that_is_in_use() {
+        let temporary = tempfile::tempdir().unwrap();
+        let [unclaimed, abandoned, in_use] = ["unclaimed", "abandoned", "in-use"].map(|name| {
+            let folder = temporary.path().join(format!("{PREFIX}{name}"));
+            fs::create_dir(&folder).map(|()| folder).unwrap()
+        });
+        drop(claim(&abandoned).unwrap().unwrap());
+        fs::write(abandoned.join("0-file"), "").unwrap();
+        let _lock = claim(&in_use).unwrap().unwrap();
+        sweep(temporary.path());
+        assert!(!unclaimed.exists() && !abandoned.exists() && in_use.join(LOCK).exists());
+        assert!(claim(&unclaimed).unwrap().is_none());
     }
 }
