@@ -26,7 +26,7 @@ fn make() {
 #[test]
 fn ctest() {
     let dir = with_recipe("CMakeLists.txt");
-    dir.shell("CC='prep-gdb cc' cmake -B build && cmake --build build && mkdir races").expect(0);
+    dir.shell("cmake -B build && cmake --build build && mkdir races").expect(0);
     dir.shell("ctest --test-dir build -R explore --output-on-failure")
         .expect(8)
         .says(&["`balance`"]);
