@@ -1,5 +1,5 @@
-/* Threads mix a shared state without a lock, so that no two places of a run look alike. The argument is the
- * number of rounds between two milestones. */
+/* Threads mix a shared state without a lock, so that no two places of a run look alike. The last argument is
+ * the number of rounds between two milestones, each of which reads a byte of the file that is named before that. */
 #include "../test.h"
 
 #ifdef EQUIPPED
@@ -42,7 +42,7 @@ THREAD(mix) {
 
 int main(int argc, char **argv) {
     rounds = atol(argv[argc - 1]);
-    input = open(argv[0], O_RDONLY);
+    input = open(argv[argc - 2], O_RDONLY);
     equip();
     run_threads(mix, 3);
     put_away();

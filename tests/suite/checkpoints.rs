@@ -124,3 +124,17 @@ fn going_back_does_not_start_again_whatever_the_processes_have_open() {
         assert_eq!(dir.bytes("work/journal"), journal);
     }
 }
+
+/// Rust's runtime reads such a file before `main`.
+#[test]
+fn going_back_is_exact_while_a_file_about_the_process_is_open() {
+    let (dir, program) = (Dir::new(), build("core/wander.c", ""));
+    dir.run(&format!("record --seed 1 -- {program} /proc/self/cmdline 1000000")).expect(0);
+    let last = format!("break {}", marked("core/wander.c", "last"));
+    let mut commands = vec![&last, "continue", "print state", "break milestone"];
+    commands.extend(["reverse-continue", "delete 2", "continue", "print state"]);
+    let ran = gdb(&dir, &program, "so.bin", &commands).expect(0).never_says("error:");
+    assert_in_order(&ran, &["mark: last", "$1 = ", "milestone (", "mark: last", "$2 = "]);
+    let value = |name: &str| ran.out.split_once(name).unwrap().1.lines().next();
+    assert_eq!(value("$1 = "), value("$2 = "));
+}

@@ -3,6 +3,7 @@
 use std::fs::Metadata;
 use std::io::IoSlice;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 
 use nix::sys::socket::{ControlMessage, MsgFlags, sendmsg};
@@ -184,7 +185,8 @@ struct OpenDescriptor<'a> {
 }
 
 impl OpenDescriptor<'_> {
-    /// Whether every copy can have this very open file, given its position and `contents`.
+    /// Whether every copy can have this very open file, given its position and `contents`. `None` if no
+    /// copy can have the like of it either.
     fn can_be_shared(&self, machine: &Machine, contents: &mut Contents) -> Option<bool> {
         let (name, meta) = (self.procfs.descriptor_name(self.file), &self.meta);
         // Such as /dev/null and /dev/urandom. A signalfd shows each reader its own signals.
@@ -192,7 +194,12 @@ impl OpenDescriptor<'_> {
             || name.as_os_str() == "anon_inode:[signalfd]";
         let is_only_read = (meta.is_file() || meta.is_dir())
             && self.procfs.descriptor_flags(self.file) & libc::O_ACCMODE == libc::O_RDONLY;
-        if is_stateless || (is_only_read && !machine.files.changes.is_in_scratch(&name)) {
+        // Such as /proc/self/maps, which would go on being about the process that has opened it.
+        let is_about_process = (name.as_os_str().as_bytes().strip_prefix(b"/proc/"))
+            .is_some_and(|rest| rest.first().is_some_and(u8::is_ascii_digit));
+        if is_about_process {
+            None
+        } else if is_stateless || (is_only_read && !machine.files.changes.is_in_scratch(&name)) {
             Some(true)
         } else if meta.is_file() && meta.nlink() == 0 {
             contents.add_file(&self.procfs.descriptor(self.file), meta).map(|()| true)
