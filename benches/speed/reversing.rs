@@ -54,13 +54,15 @@ pub fn backwards(dir: &Dir) {
         );
     }
     ratio("`reverse-continue` to a write at the start / the run", watch, run, Some(2.03));
-    let [_, switch, instruction] = timed(
+    let [_, switch, instruction, line] = timed(
         dir,
         &format!("replay {program} so.bin --debug"),
         "--ex",
-        ["goto end", "back", "reverse-stepi"],
+        ["goto end", "back", "reverse-stepi", "reverse-next"],
     );
-    for (what, seconds) in [("back", switch), ("reverse-stepi", instruction)] {
+    for (what, seconds) in
+        [("back", switch), ("reverse-stepi", instruction), ("reverse-next", line)]
+    {
         figure(
             &format!("`{what}` at the prompt, in per cent of the run"),
             100.0 * seconds / run,

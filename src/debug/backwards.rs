@@ -3,12 +3,16 @@
 use super::run::{Moment, Traps};
 use super::timeline::{Stop, StopCause, Timeline};
 use crate::error::Result;
+use crate::mapping::AddressSpace;
 use crate::schedule::ThreadId;
 
 /// The first stretch that is looked through, and how much longer each next one is. A breakpoint in a hot loop
 /// thus costs few stops, and a distant one few stretches.
 const FIRST_STRETCH: u64 = 16;
 const GROWTH: u64 = 16;
+
+/// Instructions in their order, each with the watchpoint that it has hit.
+type Trail = Vec<(Moment, Option<usize>)>;
 
 /// What a look through the past has come to.
 enum Sighting {
@@ -57,6 +61,53 @@ impl Timeline<'_> {
         Ok(Sighting::Nothing)
     }
 
+    /// A thread's instructions from a time until `end`, where the run then stands. `None` if it was interrupted.
+    fn trail(
+        &mut self,
+        thread: ThreadId,
+        from: u64,
+        end: Moment,
+        traps: &Traps,
+    ) -> Result<Option<Trail>> {
+        self.seek_time(from)?;
+        self.run()?
+            .set_traps(Traps { watchpoints: traps.watchpoints.clone(), ..Traps::default() })?;
+        let mut trail = Trail::new();
+        let mut note = |moment: Moment, hit: Option<usize>| {
+            trail.last_mut().into_iter().for_each(|last| last.1 = last.1.or(hit));
+            if moment != end
+                && moment.thread == thread
+                && moment.mark.is_some()
+                && trail.last().is_none_or(|last| last.0 != moment)
+            {
+                trail.push((moment, None));
+            }
+        };
+        Ok(self.run_to(end, true, Some(&mut note))?.then_some(trail))
+    }
+
+    /// Undoes, in one move, some of the running thread's last instructions: only those whose addresses
+    /// `is_dull` accepts, and which hit no watchpoint. A step for each would run their stretch again and again.
+    pub(super) fn skip_backwards(
+        &mut self,
+        traps: &Traps,
+        is_dull: impl Fn(&AddressSpace, u64) -> bool,
+    ) -> Result<Stop> {
+        let (end, start) = (self.return_here()?, self.start()?);
+        let slice = self.slices.iter().rfind(|(_, times)| times.contains(&end.time));
+        let earliest = slice.map_or(end.time, |(_, times)| times.start).max(start.time);
+        let from = end.time.saturating_sub(1).max(earliest);
+        let Some(trail) = self.trail(end.thread, from, end, traps)? else {
+            return self.stop_here(StopCause::Interrupted);
+        };
+        let space = self.run()?.engine.space_of(end.thread);
+        let dull = trail.iter().rev().take_while(|(moment, hit)| {
+            hit.is_none() && moment.pc().is_some_and(|pc| is_dull(space, pc))
+        });
+        let goal = dull.last().map_or(end, |&(moment, _)| moment);
+        self.seek(goal).and_then(|()| self.stop(StopCause::Arrived, None))
+    }
+
     /// The moment of a thread's last instruction before `end`, which lies in or just after one of its slices
     /// that begins at the time `earliest`. An instruction at `unrun` was only come to.
     fn last_instruction(
@@ -70,24 +121,9 @@ impl Timeline<'_> {
         let mut length = 0;
         loop {
             let from = end.time.saturating_sub(length).max(earliest);
-            self.seek_time(from)?;
-            self.run()?
-                .set_traps(Traps { watchpoints: traps.watchpoints.clone(), ..Traps::default() })?;
-            // Each instruction, with the watchpoint that it has hit.
-            let mut trail: Vec<(Moment, Option<usize>)> = Vec::new();
-            let mut note = |moment: Moment, hit: Option<usize>| {
-                trail.last_mut().into_iter().for_each(|last| last.1 = last.1.or(hit));
-                if moment != end
-                    && moment.thread == thread
-                    && moment.mark.is_some()
-                    && trail.last().is_none_or(|last| last.0 != moment)
-                {
-                    trail.push((moment, None));
-                }
-            };
-            if !self.run_to(end, true, Some(&mut note))? {
+            let Some(mut trail) = self.trail(thread, from, end, traps)? else {
                 return Ok(Sighting::Interrupted);
-            }
+            };
             trail.pop_if(|(last, _)| last.pc() == unrun);
             match trail.pop() {
                 Some((moment, hit)) => return Ok(Sighting::Trap(moment, hit)),

@@ -4,8 +4,9 @@ use std::path::PathBuf;
 
 use super::run::Traps;
 use super::timeline::{Stop, StopCause, Timeline};
-
+use crate::arch::Flow;
 use crate::error::Result;
+use crate::mapping::AddressSpace;
 use crate::schedule::ThreadId;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,23 +27,36 @@ pub enum BackStep {
 struct StepPlace {
     /// The stack pointer of its caller, which is lower in a callee.
     frame: u64,
-    /// From the outermost inlined call inwards.
-    lines: Vec<(PathBuf, u32)>,
+    lines: Lines,
+}
+
+/// From the outermost inlined call inwards.
+type Lines = Vec<(PathBuf, u32)>;
+
+/// The first `depth` of them.
+fn lines_at(space: &AddressSpace, pc: u64, depth: usize) -> Lines {
+    let frames = space.frames_at(pc).into_iter().rev().filter(|frame| frame.line > 0);
+    frames.map(|frame| (frame.file, frame.line)).take(depth).collect()
+}
+
+/// Whether an instruction is in the function around `other`, and is no call or return.
+fn keeps_frame(space: &AddressSpace, pc: u64, other: u64) -> bool {
+    let function = space.locate(other).and_then(|(module, offset)| {
+        let code = module.image.function_around(offset)?;
+        Some(module.address(code.start)..module.address(code.end))
+    });
+    let flow = space.instruction(pc).map(|instruction| instruction.flow());
+    function.is_some_and(|function| function.contains(&pc))
+        && matches!(flow, Some(Flow::Next | Flow::Branch(_) | Flow::Jump(_)))
 }
 
 impl Timeline<'_> {
     fn step_place(&mut self, thread: ThreadId) -> Result<StepPlace> {
         let engine = &mut self.run()?.engine;
         let frames = engine.backtrace(thread)?;
-        let lines = engine
-            .space_of(thread)
-            .frames_at(frames[0].pc)
-            .into_iter()
-            .rev()
-            .map(|frame| (frame.file, frame.line));
         Ok(StepPlace {
             frame: frames.get(1).map_or(u64::MAX, |caller| caller.sp),
-            lines: lines.filter(|(_, line)| *line > 0).collect(),
+            lines: lines_at(engine.space_of(thread), frames[0].pc, usize::MAX),
         })
     }
 
@@ -120,6 +134,15 @@ impl Timeline<'_> {
                 }
                 None if !place.lines.is_empty() => line = Some(place),
                 _ => {}
+            }
+            let pc = self.run()?.engine.pc(thread)?;
+            let stop = self.skip_backwards(traps, |space, earlier| {
+                let lines = lines_at(space, earlier, depth);
+                keeps_frame(space, earlier, pc)
+                    && (lines.is_empty() || line.as_ref().is_some_and(|line| line.lines == lines))
+            })?;
+            if stop.cause != StopCause::Arrived {
+                return Ok(stop);
             }
         }
     }

@@ -134,6 +134,7 @@ impl<'a> Timeline<'a> {
 
     /// Gives the run up, without our probes, to an owner that does not need the time.
     pub fn take_run(&mut self) -> Result<(Engine, DebugPolicy)> {
+        self.leave_checkpoint()?;
         self.run()?.engine.lift_probes()?;
         let run = self.run.take().ok_or_else(lost)?;
         Ok((run.engine, run.policy.inner))
@@ -264,17 +265,24 @@ impl<'a> Timeline<'a> {
         Ok(())
     }
 
-    /// The same, leaving checkpoints shortly before.
+    /// Takes one near a place that the user is at, if it has been a long way here.
+    fn leave_checkpoint(&mut self) -> Result<()> {
+        if let Self { run: Some(run), checkpoints, .. } = self
+            && run.policy.keeps_time()
+            && checkpoints.is_worthwhile(run)
+            && let Some(moment) = run.moment()?
+        {
+            checkpoints.take(run, moment, true)?;
+        }
+        Ok(())
+    }
+
+    /// Goes on until this time, leaving checkpoints shortly before.
     fn approach(&mut self, time: u64) -> Result<()> {
         for ahead in APPROACHES.map(|distance| time.saturating_sub(distance)) {
             if self.run()?.time()? < ahead {
                 self.run_until(ahead)?;
-                let Self { run: Some(run), checkpoints, .. } = self else { continue };
-                if checkpoints.is_worthwhile(run)
-                    && let Some(moment) = run.moment()?
-                {
-                    checkpoints.take(run, moment, true)?;
-                }
+                self.leave_checkpoint()?;
             }
         }
         self.run_until(time)
