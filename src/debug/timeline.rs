@@ -134,9 +134,12 @@ impl<'a> Timeline<'a> {
 
     /// Gives the run up, without our probes, to an owner that does not need the time.
     pub fn take_run(&mut self) -> Result<(Engine, DebugPolicy)> {
+        self.run()?;
         self.leave_checkpoint()?;
-        self.run()?.engine.lift_probes()?;
-        let run = self.run.take().ok_or_else(lost)?;
+        let mut run = self.run.take().ok_or_else(lost)?;
+        run.engine.lift_probes()?;
+        // What is left of the last move's budget would go on stopping the probe that counts a replay's hits.
+        run.engine.slice().into_iter().for_each(|mut slice| slice.allow_steps(None));
         Ok((run.engine, run.policy.inner))
     }
 

@@ -138,3 +138,15 @@ fn going_back_is_exact_while_a_file_about_the_process_is_open() {
     let value = |name: &str| ran.out.split_once(name).unwrap().1.lines().next();
     assert_eq!(value("$1 = "), value("$2 = "));
 }
+
+#[test]
+fn after_a_step_back_the_prompt_does_not_stop_at_each_round_of_a_loop() {
+    let (dir, program) = (Dir::new(), build("core/wander.c", ""));
+    dir.run(&format!("record --seed 1 -- {program} 1000000")).expect(0);
+    for switch in [100, 200, 300] {
+        let commands = format!("goto {switch}\nstepi 3\nreverse-stepi\necho on\nnext-switch\n");
+        let ran = dir.feed(&format!("-v replay {program} so.bin --debug"), &commands).expect(0);
+        let resumptions = ran.err.split_once("echo on").unwrap().1.matches("-exec-").count();
+        assert!((1..40).contains(&resumptions), "{resumptions} after switch {switch}");
+    }
+}
