@@ -27,14 +27,14 @@ pub enum BackStep {
 struct StepPlace {
     /// The stack pointer of its caller, which is lower in a callee.
     frame: u64,
-    lines: Lines,
+    lines: InlinedLines,
 }
 
 /// From the outermost inlined call inwards.
-type Lines = Vec<(PathBuf, u32)>;
+type InlinedLines = Vec<(PathBuf, u32)>;
 
 /// The first `depth` of them.
-fn lines_at(space: &AddressSpace, pc: u64, depth: usize) -> Lines {
+fn lines_at(space: &AddressSpace, pc: u64, depth: usize) -> InlinedLines {
     let frames = space.frames_at(pc).into_iter().rev().filter(|frame| frame.line > 0);
     frames.map(|frame| (frame.file, frame.line)).take(depth).collect()
 }
