@@ -69,7 +69,9 @@ fn stops_at(session: &Session, commands: &str, source: &str, mark: &str) {
 #[test]
 fn a_rust_panic_stops_where_it_happens() {
     let source = "core/failures.rs";
-    for how in ["-O0", "-O2", "-O2 -Cprefer-dynamic -Crpath"] {
+    let libraries = Dir::new().shell("rustc --print target-libdir").expect(0).out;
+    let dynamic = format!("-O2 -Cprefer-dynamic -Clink-arg=-Wl,-rpath,{}", libraries.trim());
+    for how in ["-O0", "-O2", &dynamic] {
         let session = Session::of(source, how, "--seed 1", "");
         stops_at(&session, "continue", source, "caught");
         stops_at(&session, "continue; continue", source, "panic");
