@@ -112,15 +112,17 @@ fn going_back_does_not_start_again_whatever_the_processes_have_open() {
         dir.feed(&line, &(commands.join("\n") + "\n"))
     };
     let with_gdb = || gdb(&dir, &format!("--process {process} ./script"), "so.bin", &commands);
-    for session in [&with_prompt as &dyn Fn() -> Ran, &with_gdb] {
+    // The server's run ends with the debugged process, when `cat` may still have lines to pass on.
+    for (session, sees_all) in [(&with_prompt as &dyn Fn() -> Ran, true), (&with_gdb, false)] {
         dir.write("gate", "open\n");
         let ran = session().expect(0).never_says("error:");
         assert_in_order(&ran, &["mark: last", "milestone (", "milestone (", "mark: last"]);
         let value = |name: &str| ran.out.split_once(name).unwrap().1.lines().next();
         assert_eq!(value("$1 = "), value("$2 = "));
-        assert!(
-            recorded.out.lines().skip(1).take(18).all(|line| ran.out.matches(line).count() == 1)
-        );
+        let lines = recorded.out.lines().skip(1).take(18);
+        let counts = Vec::from_iter(lines.map(|line| ran.out.matches(line).count()));
+        let is_once_each = counts[0] == 1 && counts.is_sorted_by(|first, next| first >= next);
+        assert!(is_once_each && (counts[17] == 1 || !sees_all), "{counts:?} in\n{}", ran.out);
         assert_eq!(dir.bytes("work/journal"), journal);
     }
 }
