@@ -13,14 +13,36 @@ const RACES: [(&str, &str); 5] = [
     ("once_retry", "Once::try_call_once"),
 ];
 
+/// One search can be lucky, so each race gets several.
+const SEEDS: u64 = 5;
+const MOST_RUNS: u64 = 2000;
+
+/// The run that has failed with each seed, if one has.
+fn first_failures(dir: &Dir, program: &str) -> Vec<Option<u64>> {
+    let search = |seed: u64| {
+        let options = format!("--seed {seed} --runs {MOST_RUNS} --time 90 --no-shrink");
+        let ran = dir.run(&format!("explore --report run.json {options} -- {program}"));
+        assert!(matches!(ran.status, 0 | 1), "{}", ran.err);
+        dir.json("run.json")["first_failure"].as_u64()
+    };
+    (0..SEEDS).map(search).collect()
+}
+
 pub fn compare_with_fixes(folder: &Path) {
     println!(
-        "\n{:<16}{:>6}{:>9}{:>16}{:>14}  deciding lines",
-        "race", "run", "seconds", "fixed function", "check of fix"
+        "\n{:<16}{:>26}{:>9}{:>16}{:>14}  deciding lines",
+        "race", "runs, by seed", "seconds", "fixed function", "check of fix"
     );
     for (driver, function) in RACES {
         let (dir, program) = (Dir::new(), folder.join(driver).display().to_string());
-        let (found, report) = dir.explore(&format!("--time 120 -- {program}"), 1);
+        let failures = first_failures(&dir, &program);
+        let runs = failures.iter().map(|run| run.map_or("-".to_owned(), |run| run.to_string()));
+        let runs = Vec::from_iter(runs).join(" ");
+        let Some(seed) = failures.iter().position(Option::is_some) else {
+            println!("{driver:<16}{runs:>26}  NOT FOUND");
+            continue;
+        };
+        let (found, report) = dir.explore(&format!("--seed {seed} --time 90 -- {program}"), 1);
         let operations = report["deciding"].as_array().expect("a list");
         let is_named =
             operations.iter().any(|operation| operation["stack"].to_string().contains(function));
@@ -35,8 +57,7 @@ pub fn compare_with_fixes(folder: &Path) {
         opened.never_says("left the schedule").says(&["(prep-gdb)"]);
         dir.run(&format!("check {program}-fixed bug.bin --report check.json"));
         println!(
-            "{driver:<16}{:>6}{:>9.1}{:>16}{:>14}  {}",
-            report["first_failure"].to_string(),
+            "{driver:<16}{runs:>26}{:>9.1}{:>16}{:>14}  {}",
             found.took.as_secs_f64(),
             if is_named { "named" } else { "NOT NAMED" },
             dir.json("check.json")["results"][0]["verdict"].as_str().unwrap_or_default(),
