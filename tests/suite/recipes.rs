@@ -25,16 +25,19 @@ fn make() {
 
 #[test]
 fn ctest() {
-    let dir = with_recipe("CMakeLists.txt");
-    dir.shell("cmake -B build && cmake --build build && mkdir races").expect(0);
-    dir.shell("ctest --test-dir build -R explore --output-on-failure")
-        .expect(8)
-        .says(&["`balance`"]);
-    dir.shell("mv build/bug.bin races; ctest --test-dir build -R races --output-on-failure")
-        .expect(8)
-        .says(&["... fails"]);
-    dir.shell(&format!("{FIX}; cmake --build build --clean-first && ctest --test-dir build"))
-        .expect(0);
+    for compiler in ["", "CC='prep-gdb cc'"] {
+        let dir = with_recipe("CMakeLists.txt");
+        dir.shell(&format!("{compiler} cmake -B build && cmake --build build && mkdir races"))
+            .expect(0);
+        dir.shell("ctest --test-dir build -R explore --output-on-failure")
+            .expect(8)
+            .says(&["`balance`"]);
+        dir.shell("mv build/bug.bin races; ctest --test-dir build -R races --output-on-failure")
+            .expect(8)
+            .says(&["... fails"]);
+        dir.shell(&format!("{FIX}; cmake --build build --clean-first && ctest --test-dir build"))
+            .expect(0);
+    }
 }
 
 /// Runs a command on a package with one racy test, and then on its fix.
