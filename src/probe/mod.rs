@@ -4,9 +4,10 @@
 //! and a jump takes its place. This module works out what to write where. `machine` writes it, and
 //! translates addresses so that nothing above it ever sees a trampoline.
 
+mod loops;
 mod patcher;
 mod stretch;
 mod survey;
 
+pub use self::loops::loop_sites;
 pub use self::patcher::{Edit, MAX_RECORDS, Moved, Patcher, Probe};
-pub use self::stretch::loop_sites;

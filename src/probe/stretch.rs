@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::survey::CodeSurvey;
 use crate::arch::{Flow, Instruction, JUMP_LENGTH, MAX_INSTRUCTION_LENGTH};
-use crate::mapping::{AddressSpace, Loaded};
+use crate::mapping::Loaded;
 use crate::schedule::Offset;
 
 /// Instructions that can all move, and that control enters only at the first.
@@ -98,26 +98,4 @@ pub fn stretches_around(module: &Loaded, address: u64) -> (Range<u64>, Vec<Stret
             || survey.is_entry(offset_of(stretch.addresses().start))
     });
     (module.address(function.start)..module.address(function.end), stretches)
-}
-
-/// Where a probe sees each round of the loops in some code: at the head or, where no jump fits there,
-/// at the branch back. Loops that tick need none.
-pub fn loop_sites(space: &AddressSpace, module: &Loaded, code: Range<Offset>) -> Vec<u64> {
-    let (mut sites, mut function) = (Vec::new(), (0..0, Vec::new()));
-    for found in CodeSurvey::of(module.image).loops_in(code) {
-        let places = [found.head, found.branch].map(|offset| module.address(offset));
-        if module.image.has_clock && space.ticks_before_repeating(places[0]) {
-            continue;
-        }
-        if !function.0.contains(&places[0]) {
-            function = stretches_around(module, places[0]);
-        }
-        let stretches: &[Stretch] = &function.1;
-        let has_room = |&address: &u64| {
-            let index = stretches.partition_point(|stretch| stretch.addresses().end <= address);
-            stretches.get(index).is_some_and(|stretch| stretch.has_room_at(address))
-        };
-        sites.extend(places.into_iter().find(has_room));
-    }
-    sites
 }

@@ -39,7 +39,7 @@ impl Marks {
     }
 }
 
-/// A loop, as a branch backwards within a function.
+/// What may be a loop: a branch backwards within a function.
 #[derive(Clone, Copy)]
 pub struct Loop {
     pub head: Offset,
@@ -137,7 +137,12 @@ impl CodeSurvey {
     }
 
     pub fn is_entry(&self, offset: Offset) -> bool {
-        self.targets.contains(offset) || self.pointed_at.contains(offset)
+        self.targets.contains(offset) || self.is_pointed_at(offset)
+    }
+
+    /// Whether control may come there in another way than by a direct branch.
+    pub fn is_pointed_at(&self, offset: Offset) -> bool {
+        self.pointed_at.contains(offset)
     }
 
     /// Whether a branch goes into the midst of these bytes, as one does that skips a prefix.
