@@ -33,6 +33,8 @@ struct StepPlace {
 /// From the outermost inlined call inwards.
 type InlinedLines = Vec<(PathBuf, u32)>;
 
+const ALL_LINES: usize = usize::MAX;
+
 /// The first `depth` of them.
 fn lines_at(space: &AddressSpace, pc: u64, depth: usize) -> InlinedLines {
     let frames = space.frames_at(pc).into_iter().rev().filter(|frame| frame.line > 0);
@@ -41,22 +43,18 @@ fn lines_at(space: &AddressSpace, pc: u64, depth: usize) -> InlinedLines {
 
 /// Whether an instruction is in the function around `other`, and is no call or return.
 fn keeps_frame(space: &AddressSpace, pc: u64, other: u64) -> bool {
-    let function = space.locate(other).and_then(|(module, offset)| {
-        let code = module.image.function_around(offset)?;
-        Some(module.address(code.start)..module.address(code.end))
-    });
     let flow = space.instruction(pc).map(|instruction| instruction.flow());
-    function.is_some_and(|function| function.contains(&pc))
+    space.function_around(other).is_some_and(|function| function.contains(&pc))
         && matches!(flow, Some(Flow::Next | Flow::Branch(_) | Flow::Jump(_)))
 }
 
 impl Timeline<'_> {
-    fn step_place(&mut self, thread: ThreadId) -> Result<StepPlace> {
+    fn step_place(&mut self, thread: ThreadId, depth: usize) -> Result<StepPlace> {
         let engine = &mut self.run()?.engine;
         let frames = engine.backtrace(thread)?;
         Ok(StepPlace {
             frame: frames.get(1).map_or(u64::MAX, |caller| caller.sp),
-            lines: lines_at(engine.space_of(thread), frames[0].pc, usize::MAX),
+            lines: lines_at(engine.space_of(thread), frames[0].pc, depth),
         })
     }
 
@@ -93,10 +91,11 @@ impl Timeline<'_> {
         enters: &dyn Fn(&StepPlace) -> bool,
         traps: &Traps,
     ) -> Result<Stop> {
-        let frame = self.step_place(thread)?.frame;
+        let frame = self.step_place(thread, ALL_LINES)?.frame;
         let stop = self.step_backwards(thread, traps)?;
-        let place =
-            (stop.cause == StopCause::Arrived).then(|| self.step_place(thread)).transpose()?;
+        let place = (stop.cause == StopCause::Arrived)
+            .then(|| self.step_place(thread, ALL_LINES))
+            .transpose()?;
         if place.is_some_and(|place| place.frame < frame && !enters(&place)) {
             self.back_to_call(thread, traps)
         } else {
@@ -106,7 +105,8 @@ impl Timeline<'_> {
 
     /// To the beginning of the line that the last instruction belongs to.
     fn back_one_line(&mut self, thread: ThreadId, enters: bool, traps: &Traps) -> Result<Stop> {
-        let depth = if enters { usize::MAX } else { self.step_place(thread)?.lines.len().max(1) };
+        let depth =
+            if enters { ALL_LINES } else { self.step_place(thread, ALL_LINES)?.lines.len().max(1) };
         let mut line: Option<StepPlace> = None;
         loop {
             let before = self.here;
@@ -118,8 +118,7 @@ impl Timeline<'_> {
             if stop.cause != StopCause::Arrived {
                 return Ok(stop);
             }
-            let mut place = self.step_place(thread)?;
-            place.lines.truncate(depth);
+            let place = self.step_place(thread, depth)?;
             match &line {
                 Some(line)
                     if *line != place && (!place.lines.is_empty() || place.frame != line.frame) =>

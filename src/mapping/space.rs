@@ -122,6 +122,18 @@ impl AddressSpace {
         module.image.symbols().function_at(offset)
     }
 
+    /// The code of the function that an address lies in, with or without a symbol.
+    pub fn function_around(&self, address: u64) -> Option<Range<u64>> {
+        let (module, offset) = self.locate(address)?;
+        let code = module.image.function_around(offset)?;
+        Some(module.address(code.start)..module.address(code.end))
+    }
+
+    /// Where that begins.
+    pub fn function_entry(&self, address: u64) -> Option<u64> {
+        self.function_around(address).map(|code| code.start)
+    }
+
     /// The address of a function, searched for as the loader would, but never in our own library.
     pub fn function_named(&self, name: &str) -> Option<u64> {
         let mut modules = self.modules.iter().filter(|m| !m.is_preload() && !m.is_loader());

@@ -86,9 +86,11 @@ impl Policy for Os {
             (None, _) | (Some(Landing::ToProbe(_)), Point::Begun) => {}
             (Some(landing), _) => return self.land(view, point, landing),
         }
+        if let Point::BeforeCall(_) = point {
+            return Ok(Decision::Go);
+        }
         let now = Instant::now();
         match point {
-            Point::BeforeCall(_) => return Ok(Decision::Go),
             Point::Begun => (self.began, self.genuine) = (Some(now), true),
             _ => view.refresh(false)?,
         }

@@ -78,6 +78,11 @@ fn wander(how: &str, recording: &str, seed: u64) {
     assert_eq!(remote.finish(), (0, recorded.out));
 }
 
+fn assert_both_prints_agree(ran: &Ran) {
+    let value = |name: &str| ran.out.split_once(name).unwrap().1.lines().next();
+    assert_eq!(value("$1 = "), value("$2 = "));
+}
+
 #[test]
 fn a_place_is_the_same_whenever_one_returns_to_it() {
     let first = setting("PREP_GDB_SOAK_SEED", 1);
@@ -117,8 +122,7 @@ fn going_back_does_not_start_again_whatever_the_processes_have_open() {
         dir.write("gate", "open\n");
         let ran = session().expect(0).never_says("error:");
         assert_in_order(&ran, &["mark: last", "milestone (", "milestone (", "mark: last"]);
-        let value = |name: &str| ran.out.split_once(name).unwrap().1.lines().next();
-        assert_eq!(value("$1 = "), value("$2 = "));
+        assert_both_prints_agree(&ran);
         let lines = recorded.out.lines().skip(1).take(18);
         let counts = Vec::from_iter(lines.map(|line| ran.out.matches(line).count()));
         let is_once_each = counts[0] == 1 && counts.is_sorted_by(|first, next| first >= next);
@@ -137,8 +141,7 @@ fn going_back_is_exact_while_a_file_about_the_process_is_open() {
     commands.extend(["reverse-continue", "delete 2", "continue", "print state"]);
     let ran = gdb(&dir, &program, "so.bin", &commands).expect(0).never_says("error:");
     assert_in_order(&ran, &["mark: last", "$1 = ", "milestone (", "mark: last", "$2 = "]);
-    let value = |name: &str| ran.out.split_once(name).unwrap().1.lines().next();
-    assert_eq!(value("$1 = "), value("$2 = "));
+    assert_both_prints_agree(&ran);
 }
 
 #[test]

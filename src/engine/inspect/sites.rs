@@ -171,15 +171,11 @@ impl View {
                 .function_named("main")
                 .filter(|_| thread == self.process_of(thread).main)
         })?;
-        let (module, offset) = self.space_of(thread).locate(start)?;
+        let space = self.space_of(thread);
         let begun =
             state.clock.calls > 1 || state.clock.ticks > 0 || self.current() == Some(thread);
-        let address = if begun {
-            module.address(module.image.function_around(offset)?.end.back(1))
-        } else {
-            start
-        };
-        self.space_of(thread).frames_at(address).pop().filter(|frame| !frame.is_library())
+        let address = if begun { space.function_around(start)?.end - 1 } else { start };
+        space.frames_at(address).pop().filter(|frame| !frame.is_library())
     }
 
     /// A thread's process and that one's program, unless the run has had no other.

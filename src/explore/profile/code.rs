@@ -117,10 +117,6 @@ pub fn candidates(
         .collect()
 }
 
-pub(super) fn function_of(space: &AddressSpace, address: u64) -> Option<u64> {
-    extent_of(space, address).map(|(module, code)| module.address(code.start))
-}
-
 /// The instructions on these lines that could touch what another thread does.
 pub fn accesses_on_lines(
     space: &AddressSpace,
@@ -128,7 +124,7 @@ pub fn accesses_on_lines(
     is_wanted: impl Fn(u64) -> bool,
 ) -> Vec<Place> {
     let functions: BTreeSet<u64> =
-        addresses.iter().filter_map(|&address| function_of(space, address)).collect();
+        addresses.iter().filter_map(|&address| space.function_entry(address)).collect();
     let all =
         functions.into_iter().flat_map(|function| candidates(space, function, &BTreeSet::new()));
     all.filter(|(address, watched)| watched.is_access() && is_wanted(*address))

@@ -7,7 +7,7 @@ use std::rc::Rc;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::code::{candidates, extent_of, function_of, functions};
+use super::code::{candidates, extent_of, functions};
 use super::knowledge::Knowledge;
 use crate::arch::{Budget, Logged, shadowed_by};
 use crate::engine::{Point, SliceView};
@@ -162,7 +162,7 @@ impl Probes {
         let mut entries: Vec<u64> =
             if modules > known { functions(space).filter(is_new).collect() } else { Vec::new() };
         entries.sort_unstable();
-        let on_stack = frames.iter().filter_map(|frame| function_of(space, frame.inside()));
+        let on_stack = frames.iter().filter_map(|frame| space.function_entry(frame.inside()));
         let on_stack = on_stack.filter(|entry| entries.binary_search(entry).is_ok());
         let entered = knowledge
             .entered
@@ -227,7 +227,7 @@ impl Probes {
                 address,
                 place: space.place(address),
                 watched,
-                function: function_of(space, address).unwrap_or(0),
+                function: space.function_entry(address).unwrap_or(0),
                 is_step: false,
                 operand: match watched {
                     Some(Watched::Memory(access)) => {

@@ -4,7 +4,6 @@ use std::collections::BTreeSet;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::code::function_of;
 use super::discoveries::Discoveries;
 use super::probes::{Arrival, ProbeSite};
 use super::races::{Detector, Sharing};
@@ -245,7 +244,7 @@ impl Profiler {
             std::collections::hash_map::Entry::Vacant(new) => new.insert(view.backtrace(owner)?),
         };
         let holder = frames.windows(2).find(|pair| object < pair[1].sp);
-        let entry = holder.and_then(|pair| function_of(view.space(), pair[0].inside()));
+        let entry = holder.and_then(|pair| view.space().function_entry(pair[0].inside()));
         self.escaping.extend(entry.map(|entry| view.space().place(entry)));
         Ok(())
     }
