@@ -38,9 +38,8 @@ pub fn compare_with_fixes(folder: &Path) {
         let failures = first_failures(&dir, &program);
         let runs = failures.iter().map(|run| run.map_or("-".to_owned(), |run| run.to_string()));
         let runs = Vec::from_iter(runs).join(" ");
-        let seed = failures.iter().position(Option::is_some);
-        let seed = seed.unwrap_or_else(|| panic!("no seed finds the race in {driver}"));
-        let (found, report) = dir.explore(&format!("--seed {seed} --time 90 -- {program}"), 1);
+        assert!(!failures.contains(&None), "a seed misses the race in {driver}: {runs}");
+        let (found, report) = dir.explore(&format!("--time 90 -- {program}"), 1);
         let operations = report["deciding"].as_array().expect("a list");
         let is_named =
             operations.iter().any(|operation| operation["stack"].to_string().contains(function));

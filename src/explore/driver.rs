@@ -32,6 +32,9 @@ const WORK_PER_TICK: u64 = 8;
 /// A thread's first quantum is the work of a whole run, from a fraction of a millisecond to about ten.
 const QUANTUM: (u64, u64) = (1 << 17, 1 << 22);
 const GENTLE_QUANTUM: u64 = 1 << 28;
+/// One run in so many has leeway, in which the strategy alone decides. It lasts for twice the steps of a run
+/// in which nobody spins, which bounds what it costs where a loop does wait.
+const RUNS_PER_LEEWAY: u64 = 3;
 /// A loop that waits makes no more accesses than this for each that is a step.
 const ARRIVALS_PER_STEP: usize = 16;
 /// Only this many operations of a run are kept for the strategies to learn from, which bounds memory.
@@ -84,20 +87,21 @@ impl<'a> Driver<'a> {
         let knowledge = Arc::clone(&plan.knowledge);
         // An exhaustive search needs the same stops in every run.
         let mut rng = SeededRng::new(plan.seed, if plan.systematic { 0 } else { !plan.number });
+        let sampler = Sampler::new(SeededRng::new(rng.word(), 0), &knowledge);
+        let quantum = match plan.is_gentle {
+            true => GENTLE_QUANTUM,
+            false => knowledge.effort.clamp(QUANTUM.0, QUANTUM.1),
+        };
+        let mut liveness =
+            Liveness::new(Arc::clone(&knowledge), quantum, Skips::new(trials), plan.max_delay);
+        if !plan.systematic && !plan.is_first && rng.one_in(RUNS_PER_LEEWAY) {
+            liveness.leeway = 2 * knowledge.steps().max(SHORT_RUN_STEPS);
+        }
         Self {
             profiler: (probes.purpose == Purpose::Profile && trials != Trials::Verifying)
                 .then(Profiler::default),
-            sampler: Sampler::new(SeededRng::new(rng.word(), 0), &knowledge),
-            liveness: Liveness::new(
-                Arc::clone(&knowledge),
-                if plan.is_gentle {
-                    GENTLE_QUANTUM
-                } else {
-                    knowledge.effort.clamp(QUANTUM.0, QUANTUM.1)
-                },
-                Skips::new(trials),
-                plan.max_delay,
-            ),
+            sampler,
+            liveness,
             knowledge,
             strategy,
             is_systematic: plan.systematic,
@@ -223,9 +227,8 @@ impl<'a> Driver<'a> {
         if self.has_harness && threads.contains(&ThreadId::MAIN) && view.can_run(ThreadId::MAIN) {
             threads = vec![ThreadId::MAIN];
         }
-        if let Some(held) =
-            running.filter(|_| threads.len() > 1 && !self.is_systematic && self.sampler.holds_up())
-        {
+        let may_hold = threads.len() > 1 && !self.is_systematic && self.liveness.leeway == 0;
+        if let Some(held) = running.filter(|_| may_hold && self.sampler.holds_up()) {
             threads.retain(|&thread| thread != held);
             self.strategy.gave_way(held);
         }

@@ -121,6 +121,14 @@ fn a_schedule_of_a_thousand_forced_switches_is_shrunk_to_the_end_and_explained()
 }
 
 #[test]
+fn a_loop_that_only_seems_to_wait_may_overtake_a_thread() {
+    let (dir, program) = (Dir::new(), build("core/overtaken.c", "-O2"));
+    let (ran, report) = dir.explore(&format!("--runs 20000 -- {program}"), 1);
+    ran.says(&["second - first <= 1"]);
+    assert_eq!(report["preemptions"], 1);
+}
+
+#[test]
 fn bugs_that_need_five_preemptions_are_found() {
     let (dir, program) = (Dir::new(), build("core/five_switches.c", ""));
     for mode in ["phases", "turns"] {

@@ -6,6 +6,9 @@
 //! `sched_yield`, sleeps for no time or watches the clock, when it keeps reading what nobody changes, when
 //! the whole program comes round to the same state, and when it has used up its quantum.
 //!
+//! A loop that keeps reading what nobody changes may be at work all the same, and a bug may need many of its
+//! rounds in a row. So a run can be given *leeway*, in which such a loop goes on.
+//!
 //! Time passes with the work that threads do. While all of them only loop, it may skip ahead to the
 //! next deadline: see [`Skips`]. A run in which little but time passes has hung: see [`Standstill`].
 
@@ -40,6 +43,8 @@ use crate::schedule::{End, Slice, ThreadId};
 /// a stop as much as the second number.
 const STEP_EFFORT: u64 = 12;
 const STOP_EFFORT: u64 = 4096;
+/// What it can cost to prove a loop endless, in thousands of single steps. A run does this much work between two tries.
+const PROOF_EFFORT: u64 = 8192 * STOP_EFFORT;
 
 /// After reading the same value at this many stops, a thread is taken to be waiting although its state
 /// changes: it may be counting its rounds.
@@ -99,15 +104,20 @@ pub struct Liveness {
     /// The work after which a thread yields. Each next time it is twice as much.
     quantum: u64,
     pub step_effort: u64,
+    /// The steps that are left of the run's leeway.
+    pub leeway: u64,
     accounts: Vec<Account>,
     steps: u64,
     /// The last step of a thread that had not yielded and did not poll.
     progress: u64,
     /// The last step at which some thread was not certainly spinning.
     alive: u64,
-    /// All the work of the run, and how much of the running slice's is in that.
+    /// All the work of the run.
     effort: u64,
-    counted: u64,
+    /// The work and the steps of the running slice that have been accounted for.
+    counted: (u64, u64),
+    /// The work from which on a loop may be endless: at first, far more than that of any run that passed.
+    overdue: u64,
     skips: Skips,
     pub delays: Delays,
     /// The one candidate is a sleeper that the loops of the others wait for.
@@ -130,9 +140,11 @@ impl Liveness {
         Self {
             standstill: Standstill::new(knowledge.waited),
             has_looped: false,
+            overdue: 2 * knowledge.effort,
             knowledge,
             quantum,
             step_effort: STEP_EFFORT,
+            leeway: 0,
             accounts,
             steps,
             progress,
@@ -164,10 +176,11 @@ impl Liveness {
         let Arrivals { work, steps } = view.arrivals();
         let in_slice =
             work + steps * self.step_effort + view.span().ticks + view.span().calls * STOP_EFFORT;
-        let before = if point == Point::Begun { 0 } else { self.counted };
+        let (before, steps_before) = if point == Point::Begun { (0, 0) } else { self.counted };
         let done = in_slice.saturating_sub(before)
             + if let Point::Step(_) = point { STOP_EFFORT } else { 0 };
-        (self.counted, self.effort) = (in_slice, self.effort + done);
+        (self.counted, self.effort) = ((in_slice, steps), self.effort + done);
+        self.leeway = self.leeway.saturating_sub(steps.saturating_sub(steps_before));
         self.reads_clock |= matches!(point, Point::AfterCall(call) if reads_clock(call.number));
         // Making a thread is progress, however long it takes to make them all.
         let creates = matches!(point, Point::AfterCall(call) if view.creates_thread(&call));
@@ -220,8 +233,9 @@ impl Liveness {
             self.account(thread).laps = 0;
             return false;
         }
-        let yields =
-            view.arrivals().steps >= self.first_look(thread) && view.others_can_run(thread);
+        let yields = self.leeway == 0
+            && view.arrivals().steps >= self.first_look(thread)
+            && view.others_can_run(thread);
         if yields {
             self.has_looped = true;
             self.account(thread).laps += 1;
@@ -297,14 +311,14 @@ impl Liveness {
 
     /// The running thread has stopped before an operation. Returns whether it yields.
     pub fn arrive(&mut self, view: &mut SliceView, op: &Op) -> Result<bool> {
-        let (thread, quantum) = (view.running(), self.quantum);
+        let (thread, quantum, has_leeway) = (view.running(), self.quantum, self.leeway > 0);
         let reads = matches!(op.kind, Kind::Read | Kind::Atomic);
         let reading = reads.then(|| Reading::of(view, thread, op.object, op.size)).flatten();
         let account = self.account(thread);
         let (at, value) = ((op.place, op.object), reading.map(|reading| reading.value));
         let Repeated { times, looks_same, is_same: certain } =
             account.repeats.count(view, at, value, op.kind != Kind::Call)?;
-        let polls = reading.is_some() && times >= MANY_READS;
+        let polls = reading.is_some() && times >= MANY_READS && !has_leeway;
         let is_spent = account.effort > quantum.saturating_mul(1 << account.quanta.min(32));
         (account.polls, account.quanta) = (polls, account.quanta + u32::from(is_spent));
         account.laps = if certain { 0 } else { account.laps };
@@ -319,9 +333,9 @@ impl Liveness {
         } else if is_spent && !has_yielded {
             self.give_way(thread);
         }
-        // The proof takes thousands of single steps, so it waits until the run is far longer than any that passed.
-        let is_overdue = is_spent && self.effort > 2 * self.knowledge.effort;
+        let is_overdue = is_spent && self.effort > self.overdue;
         if is_overdue && view.next_deadline().is_none() && !view.others_can_run(thread) {
+            self.overdue = self.effort + PROOF_EFFORT;
             view.look_for_endless_loop();
         }
         Ok(self.account(thread).yielded.is_some())

@@ -82,8 +82,13 @@ impl Knowledge {
         self.logged.is_some_and(|logged| logged <= LIGHT_PROFILE)
     }
 
+    /// About how many steps a run takes if no thread spins.
+    pub fn steps(&self) -> u64 {
+        self.visits.values().sum()
+    }
+
     pub fn has_long_runs(&self) -> bool {
-        self.visits.values().sum::<u64>() > SHORT_RUN_STEPS
+        self.steps() > SHORT_RUN_STEPS
     }
 
     /// How many sites are steps, besides the synchronisation calls.
