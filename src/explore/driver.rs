@@ -94,6 +94,7 @@ impl<'a> Driver<'a> {
         };
         let mut liveness =
             Liveness::new(Arc::clone(&knowledge), quantum, Skips::new(trials), plan.max_delay);
+        liveness.awaits_proof = plan.systematic;
         if !plan.systematic && !plan.is_first && rng.one_in(RUNS_PER_LEEWAY) {
             liveness.leeway = 2 * knowledge.steps().max(SHORT_RUN_STEPS);
         }

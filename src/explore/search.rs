@@ -114,6 +114,8 @@ pub struct Found {
     pub unwatched_code: BTreeSet<String>,
     /// The instructions of which only some hits were looked at.
     pub sampled: BTreeSet<Place>,
+    /// A run of an exhaustive search has made a thread yield that may have been at work.
+    pub cut_loops: bool,
     /// Where the last run that starved was stuck.
     pub starved_at: Option<Source>,
     pub notes: Vec<String>,
@@ -442,6 +444,7 @@ impl Searching<'_> {
         found.progress.count(&run.trace);
 
         found.sampled.extend(&run.found.sampled);
+        found.cut_loops |= run.found.has_guessed && run.plan.systematic && !run.plan.is_first;
         found.facts.append(&mut run.facts);
         found.unwatched_code.extend(run.unwatched_code.drain(..));
         self.planner.learn(run.plan.number, &run.trace);

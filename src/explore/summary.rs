@@ -184,6 +184,9 @@ pub fn unwatched(found: &Found) -> Vec<String> {
                 count(sampled, "sampled site")
             )
         }));
+        all.extend(found.cut_loops.then(|| {
+            "many rounds in a row of a loop that seemed to wait: the default strategy tries those".to_owned()
+        }));
         let released = found.progress.released;
         all.extend((released > 0).then(|| {
             format!(

@@ -1,23 +1,29 @@
-/* A reader trusts that nothing has changed if a version of one byte is still the same. The writer's loop
- * looks like one that waits, since it keeps reading a flag that nobody changes, and the bug needs all
- * of its rounds in a row. */
+/* A reader trusts that the writer cannot get far ahead of it. The writer's loop looks like one that
+ * waits, since it keeps reading a flag that nobody changes, and the bug needs all of its rounds in a row.
+ * With -DON_HEAP, nothing but the heap tells one round from the next. */
 #include "../test.h"
 
-static volatile unsigned char version;
-static volatile int closed, value;
+#ifndef ROUNDS
+#define ROUNDS 256
+#endif
 
-THREAD(write_versions) {
-    for (int round = 1; round <= 256 && !closed; round++) {
-        __sync_fetch_and_add(&version, 1);
-        value = round;
-    }
+static volatile int closed, *written;
+
+THREAD(write_all) {
+    while (!closed && *written < ROUNDS)
+        __sync_fetch_and_add(written, 1);
 }
 
 int main(void) {
-    pthread_t writer = spawn(write_versions, 0);
-    unsigned char seen = version;
-    int first = value, second = value;
-    CHECK(version != seen || second - first <= 1);
+#ifdef ON_HEAP
+    written = calloc(1, sizeof *written);
+#else
+    static int count;
+    written = &count;
+#endif
+    pthread_t writer = spawn(write_all, 0);
+    int first = *written, second = *written;
+    CHECK(second - first < ROUNDS);
     closed = 1;
     join(writer);
 }

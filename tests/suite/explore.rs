@@ -107,6 +107,19 @@ fn an_exhaustive_search_says_what_it_has_covered() {
 }
 
 #[test]
+fn an_exhaustive_search_is_not_complete_if_it_cuts_a_loop_that_may_be_at_work() {
+    let dir = Dir::new();
+    let search = |source: &str, how: &str| {
+        dir.run(&format!("explore --strategy exhaustive --bound 1 -- {}", build(source, how)))
+    };
+    search("core/overtaken.c", "-O2 -DROUNDS=30").expect(1);
+    search("core/overtaken.c", "-O2 -DROUNDS=30 -DON_HEAP").expect(1);
+    let cut = search("core/overtaken.c", "-O2 -DROUNDS=45").expect(0);
+    cut.says(&["a loop that seemed to wait"]).never_says("is complete");
+    search("bugs/spin_handshake.c", "-O2 -DFIXED").expect(0).says(&["is complete"]);
+}
+
+#[test]
 fn output_and_exit_status_can_define_failure() {
     let (dir, add) = (Dir::new(), build("core/add.c", ""));
     dir.run(&format!("explore --runs 100 -- {add}")).expect(0);

@@ -124,7 +124,7 @@ fn a_schedule_of_a_thousand_forced_switches_is_shrunk_to_the_end_and_explained()
 fn a_loop_that_only_seems_to_wait_may_overtake_a_thread() {
     let (dir, program) = (Dir::new(), build("core/overtaken.c", "-O2"));
     let (ran, report) = dir.explore(&format!("--runs 20000 -- {program}"), 1);
-    ran.says(&["second - first <= 1"]);
+    ran.says(&["second - first < ROUNDS"]);
     assert_eq!(report["preemptions"], 1);
 }
 

@@ -106,6 +106,8 @@ pub struct Liveness {
     pub step_effort: u64,
     /// The steps that are left of the run's leeway.
     pub leeway: u64,
+    /// A thread whose state seems to repeat goes one more round, which shows whether the heap does too.
+    pub awaits_proof: bool,
     accounts: Vec<Account>,
     steps: u64,
     /// The last step of a thread that had not yielded and did not poll.
@@ -127,6 +129,8 @@ pub struct Liveness {
     standstill: Standstill,
     /// A thread has yielded by going round.
     has_looped: bool,
+    /// One that may have been at work has been made to yield to another.
+    has_guessed: bool,
 }
 
 impl Liveness {
@@ -145,6 +149,8 @@ impl Liveness {
             quantum,
             step_effort: STEP_EFFORT,
             leeway: 0,
+            awaits_proof: false,
+            has_guessed: false,
             accounts,
             steps,
             progress,
@@ -161,6 +167,7 @@ impl Liveness {
     /// Adds what the run has shown.
     pub fn report(self, found: &mut Discoveries) {
         (found.effort, found.has_looped) = (self.effort, self.has_looped);
+        found.has_guessed = self.has_guessed || self.has_looped;
         found.waits = WaitFindings { waited: self.standstill.waited(), ..self.skips.finish() };
     }
 
@@ -312,6 +319,7 @@ impl Liveness {
     /// The running thread has stopped before an operation. Returns whether it yields.
     pub fn arrive(&mut self, view: &mut SliceView, op: &Op) -> Result<bool> {
         let (thread, quantum, has_leeway) = (view.running(), self.quantum, self.leeway > 0);
+        let trusts_looks = !has_leeway && !self.awaits_proof && op.is_access();
         let reads = matches!(op.kind, Kind::Read | Kind::Atomic);
         let reading = reads.then(|| Reading::of(view, thread, op.object, op.size)).flatten();
         let account = self.account(thread);
@@ -323,8 +331,10 @@ impl Liveness {
         (account.polls, account.quanta) = (polls, account.quanta + u32::from(is_spent));
         account.laps = if certain { 0 } else { account.laps };
         let has_yielded = account.yielded.is_some();
-        if certain || (looks_same && op.is_access()) || (polls && times.is_multiple_of(MANY_READS))
-        {
+        let seems_to_wait =
+            (looks_same && trusts_looks) || (polls && times.is_multiple_of(MANY_READS));
+        self.has_guessed |= !certain && (seems_to_wait || is_spent) && view.others_can_run(thread);
+        if certain || seems_to_wait {
             let awaited = Reading::of(view, thread, op.object, op.size).filter(|_| op.is_access());
             self.set_yield(
                 thread,

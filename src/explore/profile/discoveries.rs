@@ -56,6 +56,8 @@ pub struct Discoveries {
     pub has_spun: bool,
     /// The log has shown one to wait in a loop.
     pub has_looped: bool,
+    /// A thread was made to yield, without proof that it was waiting.
+    pub has_guessed: bool,
     /// What its threads did, in units of work.
     pub effort: u64,
 }
