@@ -88,9 +88,10 @@ impl<'a> Driver<'a> {
         // An exhaustive search needs the same stops in every run.
         let mut rng = SeededRng::new(plan.seed, if plan.systematic { 0 } else { !plan.number });
         let sampler = Sampler::new(SeededRng::new(rng.word(), 0), &knowledge);
-        let quantum = match plan.is_gentle {
-            true => GENTLE_QUANTUM,
-            false => knowledge.effort.clamp(QUANTUM.0, QUANTUM.1),
+        let quantum = match knowledge.effort {
+            _ if plan.is_gentle => GENTLE_QUANTUM,
+            _ if plan.systematic => QUANTUM.1,
+            effort => effort.clamp(QUANTUM.0, QUANTUM.1),
         };
         let mut liveness =
             Liveness::new(Arc::clone(&knowledge), quantum, Skips::new(trials), plan.max_delay);

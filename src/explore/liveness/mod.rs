@@ -117,7 +117,7 @@ pub struct Liveness {
     /// All the work of the run.
     effort: u64,
     /// The work and the steps of the running slice that have been accounted for.
-    counted: (u64, u64),
+    counted: Arrivals,
     /// The work from which on a loop may be endless: at first, far more than that of any run that passed.
     overdue: u64,
     skips: Skips,
@@ -180,14 +180,17 @@ impl Liveness {
 
     /// To be called at each point.
     pub fn review(&mut self, view: &SliceView, point: Point) {
-        let Arrivals { work, steps } = view.arrivals();
-        let in_slice =
-            work + steps * self.step_effort + view.span().ticks + view.span().calls * STOP_EFFORT;
-        let (before, steps_before) = if point == Point::Begun { (0, 0) } else { self.counted };
-        let done = in_slice.saturating_sub(before)
-            + if let Point::Step(_) = point { STOP_EFFORT } else { 0 };
-        (self.counted, self.effort) = ((in_slice, steps), self.effort + done);
-        self.leeway = self.leeway.saturating_sub(steps.saturating_sub(steps_before));
+        let (Arrivals { work, steps }, span) = (view.arrivals(), view.span());
+        let work = work + span.ticks + span.calls * STOP_EFFORT;
+        let before = std::mem::replace(&mut self.counted, Arrivals { work, steps });
+        let before = if point == Point::Begun { Arrivals::default() } else { before };
+        let (work, steps) = (work.saturating_sub(before.work), steps.saturating_sub(before.steps));
+        let stepping =
+            steps * self.step_effort + if let Point::Step(_) = point { STOP_EFFORT } else { 0 };
+        self.effort += work + stepping;
+        // Steps come out of the leeway first, and only then out of the thread's quantum.
+        let done = work + if self.leeway > 0 { 0 } else { stepping };
+        self.leeway = self.leeway.saturating_sub(steps);
         self.reads_clock |= matches!(point, Point::AfterCall(call) if reads_clock(call.number));
         // Making a thread is progress, however long it takes to make them all.
         let creates = matches!(point, Point::AfterCall(call) if view.creates_thread(&call));
