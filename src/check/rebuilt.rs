@@ -143,6 +143,7 @@ impl Trial<'_> {
             is_first: false,
             systematic: false,
             is_gentle: false,
+            has_leeway: true,
             knowledge: Arc::clone(&self.examiner.knowledge),
             reference: self.first.reference,
             limits: self.examiner.worker.runner.limits,

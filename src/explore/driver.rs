@@ -32,9 +32,6 @@ const WORK_PER_TICK: u64 = 8;
 /// A thread's first quantum is the work of a whole run, from a fraction of a millisecond to about ten.
 const QUANTUM: (u64, u64) = (1 << 17, 1 << 22);
 const GENTLE_QUANTUM: u64 = 1 << 28;
-/// One run in so many has leeway, in which the strategy alone decides. It lasts for twice the steps of a run
-/// in which nobody spins, which bounds what it costs where a loop does wait.
-const RUNS_PER_LEEWAY: u64 = 3;
 /// A loop that waits makes no more accesses than this for each that is a step.
 const ARRIVALS_PER_STEP: usize = 16;
 /// Only this many operations of a run are kept for the strategies to learn from, which bounds memory.
@@ -96,7 +93,8 @@ impl<'a> Driver<'a> {
         let mut liveness =
             Liveness::new(Arc::clone(&knowledge), quantum, Skips::new(trials), plan.max_delay);
         liveness.awaits_proof = plan.systematic;
-        if !plan.systematic && !plan.is_first && rng.one_in(RUNS_PER_LEEWAY) {
+        if plan.has_leeway {
+            // Twice a run in which nobody spins bounds what that costs where a loop does wait.
             liveness.leeway = 2 * knowledge.steps().max(SHORT_RUN_STEPS);
         }
         Self {

@@ -18,6 +18,8 @@ pub struct RunPlan {
     pub systematic: bool,
     /// It is to preempt as little as fairness allows.
     pub is_gentle: bool,
+    /// For a while, the strategy alone decides: a loop that only seems to wait does not yield.
+    pub has_leeway: bool,
     pub knowledge: Arc<Knowledge>,
     pub reference: Option<(Outcome, u64)>,
     pub limits: Limits,

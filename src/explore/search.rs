@@ -33,6 +33,8 @@ const FIRST_PROFILES: u64 = 3;
 const RUNS_BETWEEN_PROFILES: u64 = 16;
 /// That of a light program costs little more than a plain run, so this many of its first runs all are.
 const LIGHT_PROFILES: u64 = 64;
+/// See [`RunPlan::has_leeway`].
+const RUNS_PER_LEEWAY: u64 = 3;
 /// A batch is planned without what its own runs find, so a larger one would learn too slowly.
 const MAX_BATCH: u64 = 256;
 /// If nothing has passed by the first failure, the search goes on for this many runs to find out
@@ -346,6 +348,9 @@ impl Searching<'_> {
                 profiling,
                 is_first,
                 is_gentle,
+                has_leeway: !is_first
+                    && !search.is_systematic()
+                    && SeededRng::new(!search.seed, number).one_in(RUNS_PER_LEEWAY),
                 systematic: search.is_systematic(),
                 knowledge: Arc::clone(&self.found.knowledge),
                 reference: self.found.reference,

@@ -126,6 +126,8 @@ fn a_loop_that_only_seems_to_wait_may_overtake_a_thread() {
     let (ran, report) = dir.explore(&format!("--runs 20000 -- {program}"), 1);
     ran.says(&["second - first < ROUNDS"]);
     assert_eq!(report["preemptions"], 1);
+    let rebuilt = build("core/overtaken.c", "-O0");
+    dir.run(&format!("check {rebuilt} bug.bin")).expect(1).says(&["was carried over"]);
 }
 
 #[test]
