@@ -8,7 +8,7 @@ use crate::error::Result;
 use crate::model::{Awaited, Wait};
 use crate::schedule::{ProcessId, ThreadId};
 
-/// In place of [`POLL`], while a thread runs and nothing outside but a signal can end any wait.
+/// In place of [`POLL`], while a thread can run and nothing outside but a signal can end any wait.
 const RARE_POLL: Duration = Duration::from_millis(50);
 
 impl Machine {
@@ -53,7 +53,8 @@ impl Machine {
     }
 
     fn next_poll(&self) -> Instant {
-        let is_rare = self.world.current().is_some() && self.world.polled_waits().next().is_none();
+        let is_rare =
+            self.world.runnable().next().is_some() && self.world.polled_waits().next().is_none();
         self.state.polled + if is_rare { RARE_POLL } else { POLL }
     }
 
