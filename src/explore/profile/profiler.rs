@@ -109,7 +109,9 @@ impl Profiler {
             sharing.arrivals += 1;
             // Nearly all are like this.
             if let Some(((kind, size), tag)) = site.operand.zip(tag) {
-                sharing.races |= site.is_step;
+                if site.is_step {
+                    sharing.races = true;
+                }
                 if self.detector.access(number, kind, address ^ tag, size.into()) {
                     self.look_for_owner(view, address)?;
                 }

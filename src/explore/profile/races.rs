@@ -6,7 +6,7 @@
 //! acquires. It hides no bug from a search, which switches threads at the accesses that gave the order.
 
 use super::recent::Recent;
-use super::shadow::{PastAccess, Shadow, Touch};
+use super::shadow::{PastAccess, Shadow, Slots, Touch};
 use crate::explore::op::Kind;
 use crate::schedule::ThreadId;
 
@@ -164,71 +164,76 @@ impl Detector {
     }
 
     fn access_words(&mut self, site: u32, kind: Kind, object: u64, size: u64) -> bool {
-        let (end, mut is_first) = (object.saturating_add(size.max(1)), false);
-        for word in (object >> 3..end.div_ceil(8)).rev() {
-            let within =
-                object.max(word << 3) & 7..=(end.min((word << 3).saturating_add(8)) - 1) & 7;
-            let bytes = (0xff_u16 >> (7 - within.end())) as u8 & (0xff_u16 << within.start()) as u8;
-            is_first = self.access_word(site, kind, word, bytes);
+        let last = object.saturating_add(size.max(1) - 1);
+        let (mut word, mut bytes) = (last >> 3, 0xff >> (7 - (last & 7)));
+        while word > object >> 3 {
+            self.access_word(site, kind, word, bytes);
+            (word, bytes) = (word - 1, 0xff);
         }
-        is_first
+        self.access_word(site, kind, word, bytes & 0xff << (object & 7))
     }
 
     /// Most accesses repeat one from the same slice. No other thread has run since, so they can find
     /// nothing that it has not found.
     #[inline(always)]
     fn access_word(&mut self, site: u32, kind: Kind, word: u64, bytes: u8) -> bool {
-        let (sharing, how) =
-            (&self.sharing[site as usize], Touch::new(self.running, bytes, kind != Kind::Read));
-        let repeated =
-            self.shadow.slots(word).iter_mut().find(|old| old.site == site && old.how == how);
-        match repeated {
-            Some(old) if old.time > self.began && !sharing.counts_races() => {
-                (old.time, old.nth) = (self.time, sharing.arrivals as u32);
-                false
-            }
-            _ => self.compare(word, site, how, !matches!(kind, Kind::Write | Kind::Free)),
+        let (sharing, slots) = (&self.sharing[site as usize], self.shadow.slots(word));
+        let how = Touch::new(self.running, bytes, kind != Kind::Read);
+        let new = PastAccess { site, time: self.time, nth: sharing.arrivals as u32, how };
+        if let Some(old) = slots.iter_mut().find(|old| old.site == site && old.how == how)
+            && old.time > self.began
+            && !sharing.counts_races()
+        {
+            *old = new;
+            return false;
         }
-    }
-
-    fn compare(&mut self, word: u64, site: u32, how: Touch, reads: bool) -> bool {
-        let nth = self.sharing[site as usize].arrivals as u32;
-        let new = PastAccess { site, time: self.time, nth, how };
-        let (slots, clocks) = (self.shadow.slots(word), &mut self.threads[self.running]);
-        let (mut is_first, mut seen_write) = (true, None);
-        // The slot to take: its own last visit, an empty one, one that it makes redundant, or any.
-        let mut best = (0, new.time as usize % slots.len());
-        for (index, old) in slots.iter().enumerate() {
-            let (thread, covered) = (old.how.thread(), new.how.covers(old.how));
-            let fitness = if old.time == 0 {
-                2
-            } else if thread == self.running {
-                is_first = false;
-                u8::from(covered) * if old.site == new.site { 3 } else { 1 }
-            } else {
-                let is_ordered = old.time <= clocks.all.get(thread);
-                if new.how.conflicts_with(old.how) && old.time > clocks.structural.get(thread) {
-                    for (site, nth) in [(old.site, old.nth), (site, nth)] {
-                        let sharing = &mut self.sharing[site as usize];
-                        sharing.is_shared = true;
-                        if !is_ordered {
-                            sharing.note_race(nth);
-                        }
-                    }
-                    let has_seen = reads && old.how.writes() && !is_ordered;
-                    seen_write = seen_write.or(has_seen.then_some((thread, old.time)));
-                }
-                u8::from(is_ordered && covered)
-            };
-            best = if fitness > best.0 { (fitness, index) } else { best };
-        }
-        slots[best.1] = new;
-        if let Some((thread, time)) = seen_write {
-            clocks.all.raise(thread, time);
+        let clocks = &mut self.threads[self.running];
+        let (is_first, seen_write) = compare(slots, new, clocks, &mut self.sharing);
+        if let Some(write) = seen_write.filter(|_| !matches!(kind, Kind::Write | Kind::Free)) {
+            clocks.all.raise(write.how.thread(), write.time);
             self.acquire(word << 3);
         }
         is_first
     }
+}
+
+/// Notes the conflicts of an access with the earlier ones to its word, and puts it among them. Returns
+/// whether none of those is its thread's, and a write that it races with.
+#[inline(always)]
+fn compare(
+    slots: &mut Slots,
+    new: PastAccess,
+    clocks: &ThreadClocks,
+    sites: &mut [Sharing],
+) -> (bool, Option<PastAccess>) {
+    let (mut is_first, mut racing_write) = (true, None);
+    // The slot to take: its own last visit, an empty one, one that it makes redundant, or any.
+    let mut best = (0, new.time as usize % slots.len());
+    for (index, old) in slots.iter().enumerate() {
+        let (thread, covered) = (old.how.thread(), new.how.covers(old.how));
+        let fitness = if old.time == 0 {
+            2
+        } else if thread == new.how.thread() {
+            is_first = false;
+            u8::from(covered) * if old.site == new.site { 3 } else { 1 }
+        } else {
+            let is_ordered = old.time <= clocks.all.get(thread);
+            if new.how.conflicts_with(old.how) && old.time > clocks.structural.get(thread) {
+                for access in [old, &new] {
+                    let sharing = &mut sites[access.site as usize];
+                    sharing.is_shared = true;
+                    if !is_ordered {
+                        sharing.note_race(access.nth);
+                    }
+                }
+                racing_write = racing_write.or((old.how.writes() && !is_ordered).then_some(*old));
+            }
+            u8::from(is_ordered && covered)
+        };
+        best = if fitness > best.0 { (fitness, index) } else { best };
+    }
+    slots[best.1] = new;
+    (is_first, racing_write)
 }
 
 #[cfg(test)]
