@@ -3,7 +3,7 @@
 //! Stored schedules count the runtime's ticks and name places in the engine's page, so a change to
 //! where it ticks, or to these numbers, needs a new schedule format version.
 
-/// Changes whenever anything here does, so that builds with the clock are made again.
+/// Changes whenever the clock does, so that builds with it are made again.
 pub const VERSION: u8 = 1;
 
 /// Offset from the thread pointer of the ticks left until the deadline.
@@ -50,6 +50,15 @@ pub const FILTERED_CALL: u64 = TIME + 5;
 pub const GETCPU: u64 = PAGE + 0x230;
 pub const GETRANDOM: u64 = PAGE + 0x240;
 
+/// The routine that makes a `write` without a stop. A probe jumps to it in the place of the `syscall`.
+pub const WRITE: u64 = PAGE + 0x300;
+/// Its two calls: the `fstat` that checks the descriptor, and the `write`.
+pub const WRITE_CHECK: u64 = PAGE + 0x180;
+pub const WRITE_CALL: u64 = PAGE + 0x188;
+/// Its part after the `write`.
+pub const WRITE_RETURNED: u64 = PAGE + 0x400;
+pub const WRITE_END: u64 = PAGE + 0x500;
+
 /// Writable memory after the page of code.
 pub const DATA: u64 = PAGE + 0x1000;
 pub const DATA_SIZE: u64 = 0x4_0000;
@@ -74,6 +83,29 @@ pub const fn futex_class(address: u64) -> u64 {
 /// Room for the arguments of the engine's own calls.
 pub const SCRATCH: u64 = DATA + 0x5000;
 pub const SCRATCH_SIZE: u64 = DATA + DATA_SIZE - SCRATCH;
+
+/// The probes' words of control. They lie in the first 2 GiB, so that code anywhere can name them, and
+/// between the loader's cache and our preloaded library, where no program has anything.
+pub const CONTROL: u64 = 0x7f40_0000;
+/// With the clock's word, the first makes a stamp that is new in each epoch. Each call adds this to it.
+pub const STAMP_STEP: u64 = 1 << 40;
+/// Seven words that the engine gives the routine for writes: how many it may make, where its next entry
+/// goes, by how much a length must stay under [`LONGEST_WRITE`], the address of the clock's word, and the
+/// file's device, inode and mode, negated.
+pub const WRITES_LEFT: u64 = CONTROL + 64;
+pub const NEXT_WRITE_ENTRY: u64 = WRITES_LEFT + 8;
+pub const WRITE_MARGIN: u64 = WRITES_LEFT + 16;
+pub const WRITE_CLOCK: u64 = WRITES_LEFT + 24;
+pub const WRITE_FILE: u64 = WRITES_LEFT + 32;
+/// Of the call in progress: where its entry goes, its transition address, five registers, and a `struct stat`.
+pub const WRITE_ENTRY: u64 = WRITES_LEFT + 56;
+pub const WRITE_TRANSITION: u64 = WRITES_LEFT + 64;
+pub const WRITE_SAVED: u64 = WRITES_LEFT + 72;
+pub const WRITE_STAT: u64 = WRITES_LEFT + 112;
+pub const CONTROL_END: u64 = WRITE_STAT + 144;
+/// An entry has three words ahead of its bytes: the resumption address, the length and the clock's word.
+pub const WRITE_HEADER: u64 = 24;
+pub const LONGEST_WRITE: u64 = 0xffff;
 
 /// The name under which the preloaded library appears among a program's modules.
 pub const PRELOAD_NAME: &str = "libprep_gdb.so";

@@ -18,6 +18,7 @@ mod registers;
 mod round;
 pub mod runtime;
 mod trampoline;
+mod write_batch;
 
 pub use self::access::{Access, AccessKind};
 pub use self::assembly::add_ticks;
@@ -39,6 +40,7 @@ pub use self::layout::{
 pub use self::registers::Registers;
 pub use self::round::{Round, trace_step};
 pub use self::trampoline::{
-    Assembler, Budget, CELL_COUNTDOWN, CELL_HITS, CELL_SIZE, CELLS, CONTROL, JUMP_LENGTH,
-    JUMP_REACH, LOG, Logged, PROBE_DATA, jump,
+    Assembler, Budget, CELL_COUNTDOWN, CELL_HITS, CELL_SIZE, CELLS, JUMP_LENGTH, JUMP_REACH, LOG,
+    Logged, PROBE_DATA, jump,
 };
+pub use self::write_batch::WriteProgress;

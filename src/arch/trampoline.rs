@@ -7,17 +7,15 @@ use std::ops::Range;
 
 use iced_x86::{Code, Encoder, MemoryOperand, Mnemonic, Register};
 
-use super::abi::REMAINING;
-
+use super::abi::{self, CONTROL, REMAINING};
 use super::instruction::{Flow, Instruction, TRAP};
 use super::registers::Registers;
+use super::write_batch::SAVED;
 
-/// The memory that probes share. It lies in the first 2 GiB, so that code anywhere can name it, and
-/// between the loader's cache and our preloaded library, where no program has anything.
-pub const PROBE_DATA: Range<u64> = 0x7f40_0000..0x7fe0_0000;
+/// The memory that probes share.
+pub const PROBE_DATA: Range<u64> = CONTROL..abi::PRELOAD_ADDRESS;
 /// Four words that the engine writes before a thread runs: what makes the clock's word a stamp that is
 /// new in each epoch, the two budgets, and where the log goes on.
-pub const CONTROL: u64 = PROBE_DATA.start;
 const STAMP_BASE: u64 = CONTROL;
 const WORK_LEFT: u64 = CONTROL + 8;
 const STEPS_LEFT: u64 = CONTROL + 16;
@@ -25,7 +23,7 @@ const LOG_END: u64 = CONTROL + 24;
 const SAVED_RAX: u64 = CONTROL + 32;
 const SAVED_RCX: u64 = CONTROL + 40;
 /// Each entry of the log is a value and a tag, a word each.
-pub const LOG: Range<u64> = CONTROL + 64..CONTROL + (2 << 20);
+pub const LOG: Range<u64> = abi::CONTROL_END..CONTROL + (2 << 20);
 /// Each probe has a cell of three words here: the complement of the stamp at its last arrival, its
 /// arrivals with that stamp, and the arrivals until it traps.
 pub const CELLS: Range<u64> = LOG.end..PROBE_DATA.end;
@@ -307,6 +305,24 @@ impl Assembler {
 
     pub fn jump(&mut self, to: u64) {
         self.code.extend(jump(self.here(), to));
+    }
+
+    /// Saves what [`abi::WRITE`] needs in order to stand in for the call at this address. It changes no register.
+    pub fn prepare_write(&mut self, transition: u64) {
+        for (register, address) in SAVED.into_iter().zip((abi::WRITE_SAVED..).step_by(8)) {
+            let number = register as u8;
+            self.at(&[0x48 | number >> 3 << 2, 0x89, 0x04 | (number & 7) << 3, 0x25], address); // mov [..], register
+        }
+        for half in [0, 4] {
+            self.at(&[0xc7, 0x04, 0x25], abi::WRITE_TRANSITION + half); // mov dword [..], half
+            self.code.extend(((transition >> (8 * half)) as u32).to_le_bytes());
+        }
+    }
+
+    /// A jump of one instruction that reaches anywhere.
+    pub fn jump_far(&mut self, to: u64) {
+        self.at(&[0xff, 0x25], 0); // jmp [rip]
+        self.code.extend(to.to_le_bytes());
     }
 }
 

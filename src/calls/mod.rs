@@ -55,6 +55,7 @@ pub use self::files::inherited_descriptors;
 use self::files::{is_unclocked_open, is_unclocked_read};
 pub use self::futex::abandon_shared_locks;
 pub use self::inputs::Tape;
+pub use self::output::note_batched_write;
 pub use self::system::{HARDWARE_RANDOM, TIME_STAMP, time_stamp};
 use self::table::{Clocked, lookup};
 pub use self::table::{call_filter, call_name, is_polling_call, is_visible_call};

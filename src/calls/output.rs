@@ -8,6 +8,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 use super::context::CallContext;
 use super::inputs::Buffer;
 use super::table::call_name;
+use crate::machine::BatchedWrite;
 use crate::schedule::Version;
 
 /// The most that is hashed at a time, which bounds our memory. Stored checks depend on it.
@@ -89,6 +90,21 @@ pub(super) fn check_output(
     let payload = read_payload(cx, buffers, true);
     attest_payload(cx, call, sink, &payload);
     payload
+}
+
+/// Puts in the schedule what the handler of `write` would have, had the call stopped its thread.
+pub fn note_batched_write(cx: &mut CallContext, write: &BatchedWrite) {
+    let mut payload = Payload::default();
+    if write.length > 0 {
+        payload.add(write.bytes.clone());
+    }
+    attest_payload(cx, libc::SYS_write, None, &payload);
+    if cx.process().descriptors.sink.is_some_and(|sink| sink.is_stream) {
+        cx.machine.state.written += write.length;
+        if write.result != write.length as i64 {
+            cx.keep(write.result, &[]);
+        }
+    }
 }
 
 /// For bytes that have gone into a socket or a message queue, which format 1 does not check.

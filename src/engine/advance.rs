@@ -6,7 +6,7 @@ use super::policy::Point;
 use super::slice::{Executor, Happened};
 use crate::arch::{Call, Registers, SYSTEM_CALL_LENGTH};
 use crate::error::Result;
-use crate::machine::HEARTBEAT;
+use crate::machine::{HEARTBEAT, WriteBatch};
 use crate::model::{Owners, is_fault};
 use crate::schedule::{End, Outcome, SignalInfo, ThreadId};
 use crate::tracee::{Event, Resume, StopKind};
@@ -75,7 +75,8 @@ impl Executor<'_> {
             // A signal that the thread has just sent itself comes before its next instruction.
             if self.machine.has_signal(thread) {
                 let before = self.registers()?;
-                return self.interpret(thread, how, Event::Interrupted, &before);
+                let no_writes = WriteBatch::default();
+                return self.interpret(thread, how, Event::Interrupted, &before, &no_writes);
             }
         }
         let now = self.machine.roughly_now();
@@ -92,10 +93,16 @@ impl Executor<'_> {
         let alarm = alarms.into_iter().flatten().fold(now + HEARTBEAT, Instant::min);
         self.machine.arm_clock(thread, deadline)?;
         let before = self.registers()?;
-        let event = self.run_within_budgets(how, alarm)?;
+        // A batch of clock readings must end at the next call, which only a stop can see to.
+        let may_write = how == Resume::Continue && !self.slice.tape.has_batch();
+        self.machine.open_write_batch(thread, may_write);
+        let mut event = self.run_within_budgets(how, alarm);
+        let batch = self.machine.close_write_batch(thread, &mut event)?;
+        batch.writes.iter().for_each(|write| self.count_batched_write(write));
+        let event = event?;
         self.machine.look_at_time();
         self.machine.collect_guard_signals();
-        self.interpret(thread, how, event, &before)
+        self.interpret(thread, how, event, &before, &batch)
     }
 
     /// Brings the model up to date with a stop. `before` are the registers that the thread was let go with.
@@ -105,6 +112,7 @@ impl Executor<'_> {
         how: Resume,
         event: Event,
         before: &Registers,
+        batch: &WriteBatch,
     ) -> Result<Happened> {
         let mut registers = self.registers()?;
         let ticks = self.machine.read_ticks(thread);
@@ -119,7 +127,7 @@ impl Executor<'_> {
             passed.is_some_and(|call| registers.in_call() && Call::entering(&registers) == call);
         // A stop from outside can come before the thread has run at all. That is no new arrival.
         let unmoved = match event {
-            _ if ticked => false,
+            _ if ticked || !batch.writes.is_empty() => false,
             Event::Interrupted | Event::Signal(_) | Event::Probe if how == Resume::Step => true,
             _ if how == Resume::Continue && self.slice.probing.has_arrived => false,
             Event::Done => registers.pc() == before.pc() && self.is_repeating(before.pc()),
@@ -147,6 +155,9 @@ impl Executor<'_> {
             self.lose_position();
         } else if !unmoved {
             self.arrive(thread, event, &registers)?;
+        }
+        if batch.has_just_returned {
+            self.stand_at(registers.pc());
         }
 
         match event {
@@ -214,7 +225,7 @@ impl Executor<'_> {
         let reads_counter =
             self.machine.instruction_at(registers.pc()).is_some_and(|next| next.reads_time_stamp());
         if info.number == libc::SIGSEGV && info.code == libc::SI_KERNEL && reads_counter {
-            self.machine.undo_time_stamp_trap(self.slice.thread)?;
+            self.machine.undo_own_fault(self.slice.thread)?;
             return self.emulate_instruction(registers);
         }
         if self.machine.options.stops_at_faults {

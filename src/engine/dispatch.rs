@@ -5,13 +5,13 @@ use super::probes::Probing;
 use super::slice::{Executor, Happened};
 use crate::arch::{Call, Registers};
 use crate::calls::{
-    Action, HARDWARE_RANDOM, Request, TIME_STAMP, Treatment, ask_handler, reads_clock, time_stamp,
-    treatment,
+    Action, HARDWARE_RANDOM, Request, TIME_STAMP, Treatment, ask_handler, note_batched_write,
+    reads_clock, time_stamp, treatment,
 };
 use crate::error::{Error, Result};
-use crate::machine::Fact;
+use crate::machine::{BatchedWrite, Fact};
 use crate::model::{Awaited, CallState, Restart, State, Thread, Wait};
-use crate::schedule::{Birth, End, Entry, ProcessChange, Refusal};
+use crate::schedule::{Birth, Clock, End, Entry, ProcessChange, Refusal};
 use crate::tracee::{Event, StopKind};
 
 /// What a call costs in logical nanoseconds: about what a real one takes.
@@ -70,6 +70,15 @@ impl Executor<'_> {
         self.begin_epoch(None);
         self.slice.counted = true;
         self.slice.spin_check.note_call();
+    }
+
+    /// Does for a `write` that has stopped nothing what [`Self::handle_call`] does for any other.
+    pub fn count_batched_write(&mut self, write: &BatchedWrite) {
+        self.count_call(libc::SYS_write);
+        self.machine.state.inputs.clock_streak = 0;
+        note_batched_write(&mut self.context(), write);
+        self.slice.tape.progressed = true;
+        self.slice.anchor = (Clock { ticks: write.ticks, ..self.own().clock }, write.resumption);
     }
 
     pub fn handle_call(&mut self, call: Call, registers: Registers) -> Result<Happened> {

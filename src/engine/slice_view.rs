@@ -189,6 +189,12 @@ impl SliceView<'_> {
         self.view.machine.plant_probes(self.slice.thread, probes, may_trap)
     }
 
+    /// For a thread that has entered a `write`: lets later writes there go without a stop, where they can.
+    /// The policy then does not hear of them.
+    pub fn plant_write_probe(&mut self) -> Result<()> {
+        self.view.machine.plant_write_probe(self.slice.thread)
+    }
+
     /// Names the operation of the site at which the slice is about to end.
     pub fn label_site(&mut self, label: &'static str) {
         self.slice.label = Some(label);

@@ -65,9 +65,9 @@ impl Machine {
         Ok(())
     }
 
-    /// To be called after a trapped `rdtsc`. The kernel must know that SIGSEGV is blocked, since a real
-    /// fault is then fatal.
-    pub fn undo_time_stamp_trap(&mut self, thread: ThreadId) -> Result<()> {
+    /// To be called after a SIGSEGV that is the engine's doing, such as a trapped `rdtsc`. The kernel must
+    /// know that the signal is blocked, since a real fault is then fatal.
+    pub fn undo_own_fault(&mut self, thread: ThreadId) -> Result<()> {
         self.restore_action(thread, libc::SIGSEGV)?;
         if self.world.thread(thread).blocked_traps & bit(libc::SIGSEGV) != 0 {
             self.procfs_of(thread).write_words(abi::SCRATCH, &[bit(libc::SIGSEGV)]);

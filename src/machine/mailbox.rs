@@ -10,7 +10,8 @@ use std::rc::Rc;
 use nix::sys::resource::{Resource, getrlimit};
 
 use super::Machine;
-use crate::arch::{CONTROL, Call, LOG};
+use crate::arch::abi::CONTROL;
+use crate::arch::{Call, LOG};
 use crate::error::Result;
 use crate::schedule::ThreadId;
 
@@ -43,30 +44,36 @@ impl Machine {
         self.call(host, &Call::new(libc::SYS_close, &[descriptor as u64])).map(drop)
     }
 
-    pub(super) fn write_control(&self, words: [u64; 4]) {
+    pub(super) fn write_mailbox<const N: usize>(&self, address: u64, words: [u64; N]) {
         let bytes = words.map(u64::to_le_bytes);
         match &self.world.memory().mailbox {
-            Some(shared) => shared.borrow_mut()[..32].copy_from_slice(bytes.as_flattened()),
-            None => drop(self.procfs().write(CONTROL, bytes.as_flattened())),
+            Some(shared) => shared.borrow_mut()[(address - CONTROL) as usize..][..8 * N]
+                .copy_from_slice(bytes.as_flattened()),
+            None => drop(self.procfs().write(address, bytes.as_flattened())),
         }
     }
 
-    /// Adds what has been logged to [`Self::log`]. Returns what is left of the budgets of work and of steps.
-    pub(super) fn read_mailbox(&mut self) -> Option<[u64; 2]> {
-        let shared = self.world.memory().mailbox.as_ref().map(|shared| shared.borrow());
-        let procfs = self.targets[self.world.current_process().0].procfs();
-        let read = |address: u64, room: &mut [u8]| match &shared {
-            Some(shared) => {
-                room.copy_from_slice(&shared[(address - CONTROL) as usize..][..room.len()]);
-                Some(())
-            }
-            None => procfs.read_into(address, room),
+    pub(super) fn read_from_mailbox(&self, address: u64, room: &mut [u8]) -> Option<()> {
+        let Some(shared) = &self.world.memory().mailbox else {
+            return self.procfs().read_into(address, room);
         };
-        let mut words = [[0; 8]; 4];
-        read(CONTROL, words.as_flattened_mut())?;
-        let [_, work, steps, end] = words.map(u64::from_le_bytes);
+        let start = (address - CONTROL) as usize;
+        shared.borrow().get(start..start + room.len()).map(|bytes| room.copy_from_slice(bytes))
+    }
+
+    pub(super) fn mailbox_words<const N: usize>(&self, address: u64) -> Option<[u64; N]> {
+        let mut words = [[0; 8]; N];
+        self.read_from_mailbox(address, words.as_flattened_mut())?;
+        Some(words.map(u64::from_le_bytes))
+    }
+
+    /// Adds what has been logged to [`Self::log`]. Returns what is left of the budgets of work and of steps.
+    pub(super) fn collect_log(&mut self) -> Option<[u64; 2]> {
+        let [_, work, steps, end] = self.mailbox_words(CONTROL)?;
         let length = (end.clamp(LOG.start, LOG.end) - LOG.start) as usize;
-        self.log.append(length, |room| read(LOG.start, room));
+        let mut log = std::mem::take(&mut self.log);
+        log.append(length, |room| self.read_from_mailbox(LOG.start, room));
+        self.log = log;
         Some([work, steps])
     }
 }

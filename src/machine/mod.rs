@@ -30,6 +30,7 @@ mod sources;
 mod stand_ins;
 mod timers;
 mod wakeups;
+mod write_batch;
 
 use std::collections::BTreeSet;
 use std::rc::Rc;
@@ -53,6 +54,7 @@ pub use self::numbering::Numbering;
 pub use self::options::RunOptions;
 pub use self::probing::Arrivals;
 pub use self::sources::{InputCursor, InputSource, SharedStdin};
+pub use self::write_batch::{BatchedWrite, WriteBatch};
 use crate::arch::Registers;
 use crate::error::Result;
 use crate::files::Files;

@@ -2,7 +2,7 @@
 
 use super::Machine;
 use super::log::ENTRY_SIZE;
-use crate::arch::{Budget, CELL_COUNTDOWN, CELL_HITS, LOG};
+use crate::arch::{Budget, CELL_COUNTDOWN, CELL_HITS, LOG, abi};
 use crate::error::Result;
 use crate::probe::{MAX_RECORDS, Moved};
 use crate::schedule::ThreadId;
@@ -38,10 +38,10 @@ impl Machine {
         (budgets.work, budgets.steps) = (budgets.work.clamp(1, most), budgets.steps.clamp(1, most));
         // The clock's word is the deadline less the ticks, so the sum changes with each tick and no other way.
         let deadline = self.world.thread(thread).armed.map_or(0, |(_, deadline)| deadline);
-        let base = (self.state.generation << 40).wrapping_sub(deadline);
-        self.write_control([base, budgets.work, budgets.steps, LOG.start]);
+        let base = self.state.generation.wrapping_mul(abi::STAMP_STEP).wrapping_sub(deadline);
+        self.write_mailbox(abi::CONTROL, [base, budgets.work, budgets.steps, LOG.start]);
         let event = self.run_translated(thread, how)?;
-        let [work, steps] = self.read_mailbox().unwrap_or([budgets.work, budgets.steps]);
+        let [work, steps] = self.collect_log().unwrap_or([budgets.work, budgets.steps]);
         Ok((
             event,
             Arrivals {

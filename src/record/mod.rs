@@ -4,6 +4,7 @@ mod loops;
 mod os;
 mod random;
 mod sync;
+mod writes;
 
 use std::path::{Path, PathBuf};
 use std::rc::Rc;

@@ -7,6 +7,7 @@
 use std::time::{Duration, Instant};
 
 use super::loops::{LoopProbes, land_at};
+use super::writes::WriteProbes;
 use crate::engine::{Choice, Decision, Point, Policy, SliceView, View};
 use crate::error::{Error, Result};
 use crate::schedule::ThreadId;
@@ -35,6 +36,7 @@ pub struct Os {
     /// A trap now is the kernel's own choice.
     genuine: bool,
     loops: LoopProbes,
+    writes: WriteProbes,
     landing: Option<Landing>,
 }
 
@@ -81,6 +83,7 @@ impl Policy for Os {
 
     fn review(&mut self, view: &mut SliceView, point: Point) -> Result<Decision> {
         self.loops.keep_up(view, point)?;
+        self.writes.keep_up(view, point)?;
         match (self.landing.take(), point) {
             _ if view.has_goal() => return Ok(Decision::Switch),
             (None, _) | (Some(Landing::ToProbe(_)), Point::Begun) => {}

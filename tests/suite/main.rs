@@ -49,3 +49,4 @@ mod suites;
 mod terminal;
 mod verdicts;
 mod world;
+mod writes;

@@ -1,0 +1,30 @@
+//! Sparing a program that writes often a stop for each write.
+
+use rustc_hash::FxHashMap;
+
+use crate::engine::{Point, SliceView};
+use crate::error::Result;
+use crate::policy::PerMemory;
+
+/// Finding room for a probe in libc takes about as long as this many stops.
+const WRITES_BEFORE_PROBE: u64 = 256;
+
+/// Plants a probe at each call of `write` that has stopped threads often.
+#[derive(Default)]
+pub struct WriteProbes {
+    /// For each resumption address.
+    stops: PerMemory<FxHashMap<u64, u64>>,
+}
+
+impl WriteProbes {
+    /// To be called at each point.
+    pub fn keep_up(&mut self, view: &mut SliceView, point: Point) -> Result<()> {
+        let (stops, thread) = (self.stops.current(view), view.running());
+        if !matches!(point, Point::BeforeCall(call) if call.number == libc::SYS_write) {
+            return Ok(());
+        }
+        let here = stops.entry(view.pc(thread)?).or_default();
+        *here += 1;
+        if *here == WRITES_BEFORE_PROBE { view.plant_write_probe() } else { Ok(()) }
+    }
+}
