@@ -1,7 +1,7 @@
 //! What the runtime and the engine agree on. Both compile this file.
 //!
 //! Stored schedules count the runtime's ticks and name places in the engine's page, so a change to
-//! where it ticks, or to these numbers, needs a new schedule format version.
+//! where it ticks, or to a place where a thread can stand, needs a new schedule format version.
 
 /// Changes whenever the clock does, so that builds with it are made again.
 pub const VERSION: u8 = 1;
@@ -56,7 +56,7 @@ pub const WRITE: u64 = PAGE + 0x300;
 pub const WRITE_CHECK: u64 = PAGE + 0x180;
 pub const WRITE_CALL: u64 = PAGE + 0x188;
 /// Its part after the `write`.
-pub const WRITE_RETURNED: u64 = PAGE + 0x400;
+pub const WRITE_RETURNED: u64 = PAGE + 0x480;
 pub const WRITE_END: u64 = PAGE + 0x500;
 
 /// Writable memory after the page of code.
@@ -87,23 +87,29 @@ pub const SCRATCH_SIZE: u64 = DATA + DATA_SIZE - SCRATCH;
 /// The probes' words of control. They lie in the first 2 GiB, so that code anywhere can name them, and
 /// between the loader's cache and our preloaded library, where no program has anything.
 pub const CONTROL: u64 = 0x7f40_0000;
-/// With the clock's word, the first makes a stamp that is new in each epoch. Each call adds this to it.
+/// The word at [`CONTROL`], plus the clock's word, is a stamp that is new in each epoch. Each call adds this to it.
 pub const STAMP_STEP: u64 = 1 << 40;
-/// Seven words that the engine gives the routine for writes: how many it may make, where its next entry
-/// goes, by how much a length must stay under [`LONGEST_WRITE`], the address of the clock's word, and the
-/// file's device, inode and mode, negated.
+
+/// How many writes [`WRITE`] may still make. The engine sets the seven words from here before a thread runs.
 pub const WRITES_LEFT: u64 = CONTROL + 64;
-pub const NEXT_WRITE_ENTRY: u64 = WRITES_LEFT + 8;
+/// The end of the entries for the writes that it has made.
+pub const WRITTEN_END: u64 = WRITES_LEFT + 8;
+/// By how much a length must stay under [`LONGEST_WRITE`].
 pub const WRITE_MARGIN: u64 = WRITES_LEFT + 16;
+/// The address of the thread's [`REMAINING`].
 pub const WRITE_CLOCK: u64 = WRITES_LEFT + 24;
+/// The device, the inode and the mode of the one file that it may write to, each negated.
 pub const WRITE_FILE: u64 = WRITES_LEFT + 32;
-/// Of the call in progress: where its entry goes, its transition address, five registers, and a `struct stat`.
-pub const WRITE_ENTRY: u64 = WRITES_LEFT + 56;
+/// The end of the entry for the call in progress.
+pub const WRITING_END: u64 = WRITES_LEFT + 56;
+/// That call's transition address.
 pub const WRITE_TRANSITION: u64 = WRITES_LEFT + 64;
+/// The program's `rax`, `rcx`, `rsi`, `rdi` and `r11`.
 pub const WRITE_SAVED: u64 = WRITES_LEFT + 72;
+/// Room for a `struct stat`.
 pub const WRITE_STAT: u64 = WRITES_LEFT + 112;
 pub const CONTROL_END: u64 = WRITE_STAT + 144;
-/// An entry has three words ahead of its bytes: the resumption address, the length and the clock's word.
+/// An entry has three words ahead of its bytes: the transition address, the length and the clock's word.
 pub const WRITE_HEADER: u64 = 24;
 pub const LONGEST_WRITE: u64 = 0xffff;
 

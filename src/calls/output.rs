@@ -95,13 +95,13 @@ pub(super) fn check_output(
 /// Puts in the schedule what the handler of `write` would have, had the call stopped its thread.
 pub fn note_batched_write(cx: &mut CallContext, write: &BatchedWrite) {
     let mut payload = Payload::default();
-    if write.length > 0 {
+    if !write.bytes.is_empty() {
         payload.add(write.bytes.clone());
     }
     attest_payload(cx, libc::SYS_write, None, &payload);
-    if cx.process().descriptors.sink.is_some_and(|sink| sink.is_stream) {
-        cx.machine.state.written += write.length;
-        if write.result != write.length as i64 {
+    if cx.process().descriptors.outlet.is_some_and(|outlet| outlet.is_stream) {
+        cx.machine.state.written += write.bytes.len() as u64;
+        if write.result != write.bytes.len() as i64 {
             cx.keep(write.result, &[]);
         }
     }

@@ -31,7 +31,7 @@ use super::{Action, Request};
 use crate::arch::{Call, abi};
 use crate::error::{Error, Result};
 use crate::machine::{HEARTBEAT, is};
-use crate::model::{Awaited, Restart, Sink, Wait};
+use crate::model::{Awaited, Outlet, Restart, Wait};
 use crate::schedule::{Answer, Version};
 
 /// The kernel's `UIO_MAXIOV`.
@@ -246,7 +246,7 @@ pub(super) fn transfer_as(cx: &mut CallContext, request: &Request, named: i64) -
     if transfer.writes && kind != DescriptorKind::Channel {
         note_change(cx, meta.ino());
         if matches!(kind, DescriptorKind::File | DescriptorKind::Stream) {
-            cx.process_mut().descriptors.sink = Sink::of(&meta, kind == DescriptorKind::Stream);
+            cx.process_mut().descriptors.outlet = Outlet::of(&meta, kind == DescriptorKind::Stream);
         }
         let payload =
             check_output(cx, named, Some(transfer.file), &transfer.part(0, transfer.total));

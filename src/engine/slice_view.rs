@@ -189,10 +189,10 @@ impl SliceView<'_> {
         self.view.machine.plant_probes(self.slice.thread, probes, may_trap)
     }
 
-    /// For a thread that has entered a `write`: lets later writes there go without a stop, where they can.
-    /// The policy then does not hear of them.
-    pub fn plant_write_probe(&mut self) -> Result<()> {
-        self.view.machine.plant_write_probe(self.slice.thread)
+    /// Lets later writes at this transition address go without a stop, where they can. The policy then
+    /// does not hear of them.
+    pub fn plant_write_probe(&mut self, transition: u64) -> Result<()> {
+        self.view.machine.plant_write_probe(self.slice.thread, transition)
     }
 
     /// Names the operation of the site at which the slice is about to end.

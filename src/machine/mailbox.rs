@@ -1,4 +1,5 @@
-//! The probes' words of control and their log, which the engine writes before a thread runs and reads after.
+//! The probes' words of control, and their log or a batch of writes. The engine writes them before a thread
+//! runs, and reads them after.
 //!
 //! Where it can, the engine has that memory mapped too, which saves system calls at every stop. Copies of the
 //! process then share it, and lose nothing: it holds nothing between two stops, and only one thread runs.

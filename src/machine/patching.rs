@@ -193,7 +193,7 @@ impl Machine {
     }
 
     /// The index of an arena that a jump from anywhere in the module reaches. It is mapped if need be.
-    fn arena_for(&mut self, host: ThreadId, module: &Loaded) -> Result<Option<usize>> {
+    pub(super) fn arena_for(&mut self, host: ThreadId, module: &Loaded) -> Result<Option<usize>> {
         let reaches = |arena: &Range<u64>| {
             arena.end.max(module.extent.end) - arena.start.min(module.extent.start) < JUMP_REACH
         };

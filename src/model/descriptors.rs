@@ -15,7 +15,7 @@ pub fn identity_of(meta: &Metadata) -> FileIdentity {
 /// Something that takes a write whole or not at all, unless it has no room, and that no thread in the
 /// schedule waits to read. The engine need not see such a write before it is made.
 #[derive(Clone, Copy)]
-pub struct Sink {
+pub struct Outlet {
     pub identity: FileIdentity,
     /// An inode's number can be used again, for another kind of file.
     pub mode: u32,
@@ -23,7 +23,7 @@ pub struct Sink {
     pub longest_write: u64,
 }
 
-impl Sink {
+impl Outlet {
     /// For a plain file, /dev/null, or a pipe that [leads out of the program](Descriptors::is_stream).
     pub fn of(meta: &Metadata, is_stream: bool) -> Option<Self> {
         let kind = meta.file_type();
@@ -49,7 +49,7 @@ pub struct Descriptors {
     /// The text of a file under /proc that has ids in it, as it is being read.
     pub disguised: Vec<u8>,
     /// The file or stream that it has last written to.
-    pub sink: Option<Sink>,
+    pub outlet: Option<Outlet>,
 }
 
 impl Descriptors {

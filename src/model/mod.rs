@@ -22,7 +22,7 @@ mod tree;
 mod watches;
 mod world;
 
-pub use self::descriptors::{Descriptors, FileIdentity, Sink, identity_of};
+pub use self::descriptors::{Descriptors, FileIdentity, Outlet, identity_of};
 pub use self::futex::{ANY_WAITER, FutexKey};
 pub use self::ids::Ids;
 pub use self::memory::{Memory, MemoryId};

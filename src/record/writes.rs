@@ -2,6 +2,7 @@
 
 use rustc_hash::FxHashMap;
 
+use crate::arch::SYSTEM_CALL_LENGTH;
 use crate::engine::{Point, SliceView};
 use crate::error::Result;
 use crate::policy::PerMemory;
@@ -12,19 +13,23 @@ const WRITES_BEFORE_PROBE: u64 = 256;
 /// Plants a probe at each call of `write` that has stopped threads often.
 #[derive(Default)]
 pub struct WriteProbes {
-    /// For each resumption address.
+    /// For each transition address.
     stops: PerMemory<FxHashMap<u64, u64>>,
 }
 
 impl WriteProbes {
     /// To be called at each point.
     pub fn keep_up(&mut self, view: &mut SliceView, point: Point) -> Result<()> {
-        let (stops, thread) = (self.stops.current(view), view.running());
-        if !matches!(point, Point::BeforeCall(call) if call.number == libc::SYS_write) {
+        let (stops, entering) = (self.stops.current(view), view.thread(view.running()).entering());
+        let (Point::BeforeCall(_), Some((call, registers))) = (point, entering) else {
+            return Ok(());
+        };
+        if call.number != libc::SYS_write {
             return Ok(());
         }
-        let here = stops.entry(view.pc(thread)?).or_default();
+        let transition = registers.pc() - SYSTEM_CALL_LENGTH;
+        let here = stops.entry(transition).or_default();
         *here += 1;
-        if *here == WRITES_BEFORE_PROBE { view.plant_write_probe() } else { Ok(()) }
+        if *here == WRITES_BEFORE_PROBE { view.plant_write_probe(transition) } else { Ok(()) }
     }
 }

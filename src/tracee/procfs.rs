@@ -207,7 +207,22 @@ impl Procfs {
 
     /// Its effective ones, a bit for each.
     pub fn capabilities(&self) -> u64 {
-        field(&std::fs::read_to_string(self.path("status")).unwrap_or_default(), "CapEff:", 16)
+        self.status("CapEff:", 16)
+    }
+
+    /// How many seccomp filters it has. Before Linux 5.9, that reads 0.
+    pub fn filters(&self) -> u64 {
+        self.status("Seccomp_filters:", 10)
+    }
+
+    fn status(&self, name: &str, radix: u32) -> u64 {
+        field(&fs::read_to_string(self.path("status")).unwrap_or_default(), name, radix)
+    }
+
+    /// The most bytes that its first thread's stack may have. `None` if there is no limit.
+    pub fn stack_limit(&self) -> Option<u64> {
+        let limits = fs::read_to_string(self.path("limits")).ok()?;
+        limits.split_once("Max stack size")?.1.split_whitespace().next()?.parse().ok()
     }
 
     /// Without the memory of probes.

@@ -3,12 +3,17 @@
 #include <assert.h>
 #include <errno.h>
 #include <fcntl.h>
+#include <linux/filter.h>
+#include <linux/seccomp.h>
 #include <pthread.h>
 #include <signal.h>
 #include <stdio.h>
 #include <string.h>
+#include <sys/mman.h>
+#include <sys/prctl.h>
 #include <sys/resource.h>
 #include <sys/stat.h>
+#include <sys/syscall.h>
 #include <sys/time.h>
 #include <time.h>
 #include <unistd.h>
@@ -146,13 +151,41 @@ static void by_hand(void) {
         long call = round % 3 ? 1 : 39, file = 1, length = 2, result;
         const char *text = "x\n", *given = text;
         char carry;
-        __asm__ volatile("bt $0, %[round]; mov %[call], %%rax; nop; nop; syscall; setc %[carry]"
-                         : "=&a"(result), "+D"(file), "+S"(text), "+d"(length), [carry] "=r"(carry)
+        __asm__ volatile("cmp $1000, %[round]; jb 1f; std; 1: bt $0, %[round];"
+                         "mov %[call], %%rax; nop; nop; syscall; setc %[carry]; cld"
+                         : "=&a"(result), "+D"(file), "+S"(text), "+d"(length), [carry] "=&r"(carry)
                          : [round] "r"(round), [call] "r"(call)
                          : "rcx", "r11", "memory");
         assert(result == (call == 1 ? 2 : getpid()) && carry == round % 2);
         assert(file == 1 && text == given && length == 2);
     }
+}
+
+// Each write moves the file's bytes, and so changes its own buffer.
+static void in_place(void) {
+    int file = open("log", O_RDWR | O_CREAT | O_TRUNC, 0600);
+    warm_up(file);
+    const char *mapped = mmap(NULL, 2000, PROT_READ, MAP_SHARED, file, 0);
+    for (int round = 0; round < 20; round++) assert(lseek(file, 0, SEEK_SET) == 0 && write(file, mapped + 500, 1000) == 1000);
+}
+
+static void filtered(void) {
+    struct sock_filter steps[] = {
+        BPF_STMT(BPF_LD | BPF_W | BPF_ABS, 0),
+        BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, SYS_fstat, 0, 1),
+        BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_KILL_PROCESS),
+        BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ALLOW),
+    };
+    assert(prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) == 0);
+    assert(prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &(struct sock_fprog){4, steps}) == 0);
+    warm_up(1);
+}
+
+static void deep_stack(void) {
+    assert(setrlimit(RLIMIT_STACK, &(struct rlimit){100 << 20, 100 << 20}) == 0);
+    warm_up(1);
+    volatile char deep[(80 << 20) + shared];
+    for (long end = sizeof deep; end > 0; end -= 1 << 20) deep[end - 1] = 1;
 }
 
 // The child inherits the probe.
@@ -170,8 +203,11 @@ int main(int count, char **arguments) {
     const struct {
         const char *name;
         void (*run)(void);
-    } modes[] = {{"racing", racing}, {"stops", stops},     {"redirected", redirected}, {"odd", odd},
-                 {"unread", unread}, {"by-hand", by_hand}, {"forked", forked}};
+    } modes[] = {
+        {"racing", racing},     {"stops", stops},       {"redirected", redirected}, {"odd", odd},
+        {"unread", unread},     {"by-hand", by_hand},   {"in-place", in_place},     {"forked", forked},
+        {"filtered", filtered}, {"deep", deep_stack},
+    };
     for (size_t index = 0; index < sizeof modes / sizeof *modes; index++)
         if (count > 1 && !strcmp(arguments[1], modes[index].name)) return modes[index].run(), 0;
     return 2;

@@ -10,7 +10,7 @@ fn frequent_writes_to_a_pipe_a_file_or_nowhere_cost_few_stops() {
     for how in ["-O2", "-O2 -static"] {
         let program = build(SOURCE, how);
         for place in ["", "> out", "> /dev/null"] {
-            let record = format!("prep-gdb record -- {program} stops {place}");
+            let record = format!("ulimit -s 8192; prep-gdb record -- {program} stops {place}");
             dir.shell(&record).expect(0).says(&["few stops"]);
         }
         let replayed = dir.run(&format!("replay {program} so.bin --engine ptrace")).expect(0);
@@ -21,7 +21,7 @@ fn frequent_writes_to_a_pipe_a_file_or_nowhere_cost_few_stops() {
 #[test]
 fn they_have_their_native_results() {
     let (dir, program) = (Dir::new(), build(SOURCE, "-O2"));
-    for mode in ["redirected", "odd", "by-hand", "forked"] {
+    for mode in ["redirected", "odd", "by-hand", "in-place", "filtered", "deep", "forked"] {
         let native = dir.shell(&format!("{program} {mode}")).expect(0);
         let recorded = dir.run(&format!("record -- {program} {mode}")).same_as(&native);
         dir.run(&format!("replay {program} so.bin --engine ptrace")).same_as(&recorded);
