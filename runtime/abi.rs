@@ -1,7 +1,8 @@
 //! What the runtime and the engine agree on. Both compile this file.
 //!
 //! Stored schedules count the runtime's ticks and name places in the engine's page, so a change to
-//! where it ticks, or to a place where a thread can stand, needs a new schedule format version.
+//! where it ticks, or to these numbers, needs a new schedule format version. Only the numbers for probes
+//! and for batches of writes are exempt, since no schedule depends on those.
 
 /// Changes whenever the clock does, so that builds with it are made again.
 pub const VERSION: u8 = 1;

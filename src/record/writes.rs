@@ -7,7 +7,7 @@ use crate::engine::{Point, SliceView};
 use crate::error::Result;
 use crate::policy::PerMemory;
 
-/// Finding room for a probe in libc takes about as long as this many stops.
+/// Finding room for a probe takes a survey of all of libc, which a program that writes little should not pay for.
 const WRITES_BEFORE_PROBE: u64 = 256;
 
 /// Plants a probe at each call of `write` that has stopped threads often.
