@@ -11,9 +11,6 @@ use crate::schedule::ThreadId;
 const FIRST_STRETCH: u64 = 16;
 const GROWTH: u64 = 16;
 
-/// Instructions in their order, each with the watchpoint that it has hit.
-type Trail = Vec<(Moment, Option<usize>)>;
-
 /// What a look through the past has come to.
 enum Sighting {
     /// The watchpoint was hit by the instruction before the moment.
@@ -59,31 +56,6 @@ impl Timeline<'_> {
             (end, length) = (first, length.saturating_mul(GROWTH));
         }
         Ok(Sighting::Nothing)
-    }
-
-    /// A thread's instructions from a time until `end`, where the run then stands. `None` if it was interrupted.
-    fn trail(
-        &mut self,
-        thread: ThreadId,
-        from: u64,
-        end: Moment,
-        traps: &Traps,
-    ) -> Result<Option<Trail>> {
-        self.seek_time(from)?;
-        self.run()?
-            .set_traps(Traps { watchpoints: traps.watchpoints.clone(), ..Traps::default() })?;
-        let mut trail = Trail::new();
-        let mut note = |moment: Moment, hit: Option<usize>| {
-            trail.last_mut().into_iter().for_each(|last| last.1 = last.1.or(hit));
-            if moment != end
-                && moment.thread == thread
-                && moment.mark.is_some()
-                && trail.last().is_none_or(|last| last.0 != moment)
-            {
-                trail.push((moment, None));
-            }
-        };
-        Ok(self.run_to(end, true, Some(&mut note))?.then_some(trail))
     }
 
     /// Undoes, in one move, some of the running thread's last instructions: only those whose addresses

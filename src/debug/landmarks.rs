@@ -115,6 +115,10 @@ impl Timeline<'_> {
     }
 
     pub fn go_to(&mut self, landmark: Landmark) -> Result<Stop> {
+        // Every step back needs the start, which the first run can note on its way.
+        if self.can_go_backwards() {
+            self.start()?;
+        }
         match landmark {
             Landmark::Switch(0) => self.go_to_start(),
             Landmark::Switch(number) => self.go_to_switch(number),

@@ -17,6 +17,7 @@ mod run;
 pub mod status;
 mod timeline;
 mod timing;
+mod trails;
 
 pub use self::branches::Branches;
 pub use self::forwards::Stride;

@@ -8,6 +8,7 @@ use super::checkpoints::Checkpoints;
 use super::policy::DebugPolicy;
 use super::run::{Moment, Run, Traps};
 use super::timing::{SliceEnds, Timing};
+use super::trails::KnownTrail;
 use crate::engine::{Engine, Journal, Setup};
 use crate::error::{Error, Result};
 use crate::files::Changes;
@@ -64,6 +65,7 @@ pub struct Timeline<'a> {
     end: Option<Moment>,
     /// The thread and the times of each slice that has been run.
     pub(super) slices: Vec<(ThreadId, Range<u64>)>,
+    pub(super) known_trail: Option<KnownTrail>,
     /// How much of the program's output the user has seen.
     pub shown: u64,
     /// What the first run that has come to the end has done to its files.
@@ -89,6 +91,7 @@ impl<'a> Timeline<'a> {
             start: None,
             end: None,
             slices: Vec::new(),
+            known_trail: None,
             shown: 0,
             changes: None,
             interrupter: Rc::new(|| false),

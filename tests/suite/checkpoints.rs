@@ -109,7 +109,7 @@ fn going_back_does_not_start_again_whatever_the_processes_have_open() {
     let process = 1 + shown["programs"].as_array().unwrap().iter().position(is_ours).unwrap();
     let last = format!("break {}", marked("core/wander.c", "last"));
     let mut commands =
-        vec!["goto end", &last, "reverse-continue", "print state", "shell echo shut > gate"];
+        vec!["goto end", "shell echo shut > gate", &last, "reverse-continue", "print state"];
     commands.extend(["break milestone", "reverse-continue", "reverse-continue", "delete 2"]);
     commands.extend(["continue", "print state", "continue"]);
     let with_prompt = || {
@@ -154,4 +154,16 @@ fn after_a_step_back_the_prompt_does_not_stop_at_each_round_of_a_loop() {
         let resumptions = ran.err.split_once("echo on").unwrap().1.matches("-exec-").count();
         assert!((1..40).contains(&resumptions), "{resumptions} after switch {switch}");
     }
+}
+
+#[test]
+fn a_step_back_sees_a_watchpoint_that_was_set_since_the_last() {
+    let (dir, program) = (Dir::new(), build("core/wander.c", ""));
+    dir.run(&format!("record --seed 1 -- {program} /proc/self/cmdline 10")).expect(0);
+    let mark = marked("core/wander.c", "milestone");
+    let commands = format!(
+        "tbreak {mark}\ncontinue\nnext\nstepi\nreverse-stepi\nwatch state[7]\nreverse-stepi\n"
+    );
+    let ran = dir.feed(&format!("replay {program} so.bin --debug"), &commands).expect(0);
+    assert_in_order(&ran, &["hit watchpoint 2", "New value = 0", "mark: milestone"]);
 }
