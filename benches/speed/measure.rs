@@ -33,7 +33,9 @@ pub fn side_by_side<const N: usize>(dir: &Dir, scripts: [&str; N]) -> [f64; N] {
 
 /// The seconds that a command takes, and the megabytes of its largest process.
 pub fn with_memory(dir: &Dir, script: &str) -> (f64, f64) {
-    let seconds = once(dir, &format!("/usr/bin/time -o peak -f %M {script}"));
+    // The command would inherit `time`'s descriptor of its report, and a search that inherits a file takes no snapshots.
+    let seconds =
+        once(dir, &format!("/usr/bin/time -o peak -f %M sh -c 'exec \"$@\" 3>&-' - {script}"));
     (seconds, dir.text("peak").trim().parse::<f64>().expect("a size") / 1024.0)
 }
 
