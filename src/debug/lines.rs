@@ -84,6 +84,19 @@ impl Timeline<'_> {
         }
     }
 
+    /// Whether a thread's function has no lines, and was called. A signal's handler was not.
+    fn is_in_call_without_lines(&mut self, thread: ThreadId) -> Result<bool> {
+        let engine = &mut self.run()?.engine;
+        let (frames, space) = (engine.backtrace(thread)?, engine.space_of(thread));
+        let has_no_lines = |pc: u64| lines_at(space, pc, 1).is_empty();
+        let call = frames
+            .get(1)
+            .and_then(|caller| space.instruction(space.instruction_before(caller.pc)?));
+        Ok(has_no_lines(frames[0].pc)
+            && space.function_entry(frames[0].pc).is_some_and(has_no_lines)
+            && call.is_some_and(|call| matches!(call.flow(), Flow::Call(1..) | Flow::IndirectCall)))
+    }
+
     /// One instruction. A call is one too, unless `enters` accepts its lines.
     fn back_over_call(
         &mut self,
@@ -110,11 +123,13 @@ impl Timeline<'_> {
         let mut line: Option<StepPlace> = None;
         loop {
             let before = self.here;
-            let stop = self.back_over_call(
-                thread,
-                &|callee| enters && line.is_none() && !callee.lines.is_empty(),
-                traps,
-            )?;
+            let is_wanted =
+                |callee: &StepPlace| enters && line.is_none() && !callee.lines.is_empty();
+            let stop = if !enters && line.is_none() && self.is_in_call_without_lines(thread)? {
+                self.back_to_call(thread, traps)?
+            } else {
+                self.back_over_call(thread, &is_wanted, traps)?
+            };
             if stop.cause != StopCause::Arrived {
                 return Ok(stop);
             }

@@ -167,3 +167,19 @@ fn a_step_back_sees_a_watchpoint_that_was_set_since_the_last() {
     let ran = dir.feed(&format!("replay {program} so.bin --debug"), &commands).expect(0);
     assert_in_order(&ran, &["hit watchpoint 2", "New value = 0", "mark: milestone"]);
 }
+
+#[test]
+fn reverse_next_leaves_a_library_in_a_few_moves_however_long_that_has_run() {
+    let dir = Dir::new();
+    let source = "#include <stdlib.h>\n#include <string.h>\nchar words[500][2];\nint main(void) {\n\
+        words[0][0] = 1;\n\
+        qsort(words, 500, 2, (int (*)(const void *, const void *))strcmp); /* sorts */\n}\n";
+    dir.write("sort.c", source);
+    compile(&dir.path("sort.c"), "", &dir.path("sort"));
+    dir.run("record -- ./sort").expect(0);
+    let commands = "next\nnext\nreverse-stepi\necho on\nreverse-next\n";
+    let ran = dir.feed("-v replay ./sort so.bin --debug", commands).expect(0);
+    assert_in_order(&ran, &["/* sorts */", "qsort", "main () at", "/* sorts */"]);
+    let moves = ran.err.split_once("echo on").unwrap().1.matches("restored a checkpoint").count();
+    assert!((1..40).contains(&moves), "{moves}");
+}
