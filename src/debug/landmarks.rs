@@ -3,8 +3,8 @@
 use super::run::{Moment, Traps};
 use super::timeline::{Stop, StopCause, Timeline};
 use crate::arch::Registers;
-use crate::error::{Error, Result};
-use crate::schedule::{Circumstances, Clock, End, Outcome, ThreadId, Witness};
+use crate::error::Result;
+use crate::schedule::{Clock, Outcome, ThreadId};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Landmark {
@@ -32,7 +32,7 @@ impl Timeline<'_> {
         }
     }
 
-    fn go_to_switch(&mut self, number: u64) -> Result<Stop> {
+    pub(super) fn go_to_switch(&mut self, number: u64) -> Result<Stop> {
         self.rewind(|_, policy| policy.inner.switch < number)?;
         let short =
             self.run_while(|run| run.policy.inner.at_switch && run.policy.inner.switch >= number)?;
@@ -61,48 +61,6 @@ impl Timeline<'_> {
         self.rewind(|_, policy| policy.inner.incidents.seen.len() < number)?;
         let short = self.run_while(|run| run.policy.inner.incidents.seen.len() >= number)?;
         self.stop(short.unwrap_or(StopCause::Arrived), None)
-    }
-
-    /// The moment at which the run stands before an operation, or between its load and its store.
-    fn moment_of(&mut self, Witness { thread, site, .. }: &Witness) -> Result<Option<Moment>> {
-        let run = self.run()?;
-        let is_split = run.engine.current().is_none()
-            && matches!(run.policy.inner.last, Some((last, End::Split { .. })) if last == *thread);
-        let address = (run.has_thread(*thread)
-            && (is_split || run.engine.current() == Some(*thread)))
-        .then(|| run.engine.space_of(*thread).address_of(site.place));
-        let Some(address) = address.flatten() else { return Ok(None) };
-        run.add_breakpoint(address);
-        if run.engine.pc(*thread)? == address { run.moment() } else { Ok(None) }
-    }
-
-    /// A schedule of format 1 does not say which time round its operation matters. Then it is the last.
-    fn go_to_race(&mut self) -> Result<Stop> {
-        let first =
-            self.schedule.finding.as_ref().and_then(|finding| finding.pair.first().cloned());
-        let first =
-            first.ok_or_else(|| Error::new("This schedule names no deciding operations."))?;
-        let Circumstances { switch, round, .. } = first.circumstances;
-        if switch == 0 { self.go_to_start() } else { self.go_to_switch(switch) }?;
-        let (mut last, mut rounds) = (None, 0);
-        while self.run()?.end().is_none() {
-            let moment = self.moment_of(&first)?;
-            if moment.is_some() && moment != last {
-                (last, rounds) = (moment, rounds + 1);
-            }
-            if round > 0 && (rounds == round || self.run()?.policy.inner.switch > switch) {
-                break;
-            } else if self.is_interrupted() {
-                return self.stop(StopCause::Interrupted, None);
-            }
-            self.advance(u64::MAX, false)?;
-        }
-        self.seek(last.ok_or_else(|| {
-            Error::new(
-                "The first deciding operation is not in the debugged process, or not in this run.",
-            )
-        })?)?;
-        self.stop(StopCause::Arrived, Some(first.thread))
     }
 
     /// In an experiment: goes to where its history ends.

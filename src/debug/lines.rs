@@ -30,6 +30,15 @@ struct StepPlace {
     lines: InlinedLines,
 }
 
+impl StepPlace {
+    /// By a real call, or by one that is inlined there.
+    fn is_called_from(&self, other: &Self) -> bool {
+        let is_inlined =
+            self.lines.len() > other.lines.len() && self.lines.starts_with(&other.lines);
+        self.frame < other.frame || (self.frame == other.frame && is_inlined)
+    }
+}
+
 /// From the outermost inlined call inwards.
 type InlinedLines = Vec<(PathBuf, u32)>;
 
@@ -123,8 +132,12 @@ impl Timeline<'_> {
         let mut line: Option<StepPlace> = None;
         loop {
             let before = self.here;
-            let is_wanted =
-                |callee: &StepPlace| enters && line.is_none() && !callee.lines.is_empty();
+            // A call that ends the line before this one is for the next step.
+            let engine = &mut self.run()?.engine;
+            let earlier = engine.pc(thread)?.saturating_sub(1);
+            let earlier = lines_at(engine.space_of(thread), earlier, depth);
+            let may_enter = enters && line.as_ref().is_none_or(|line| line.lines == earlier);
+            let is_wanted = |callee: &StepPlace| may_enter && !callee.lines.is_empty();
             let stop = if !enters && line.is_none() && self.is_in_call_without_lines(thread)? {
                 self.back_to_call(thread, traps)?
             } else {
@@ -134,6 +147,7 @@ impl Timeline<'_> {
                 return Ok(stop);
             }
             let place = self.step_place(thread, depth)?;
+            line.take_if(|line| enters && place.is_called_from(line));
             match &line {
                 Some(line)
                     if *line != place && (!place.lines.is_empty() || place.frame != line.frame) =>

@@ -13,6 +13,7 @@ mod incidents;
 mod landmarks;
 mod lines;
 mod policy;
+mod race;
 mod run;
 pub mod status;
 mod timeline;

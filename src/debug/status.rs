@@ -64,6 +64,20 @@ pub fn race_lines(schedule: &Schedule) -> String {
         .collect()
 }
 
+/// Leaves out each slice after which its thread just goes on.
+fn without_cuts(turns: impl Iterator<Item = Turn>) -> impl Iterator<Item = Turn> {
+    let mut turns = turns.peekable();
+    std::iter::from_fn(move || {
+        let mut turn = turns.next()?;
+        while matches!(&turn, Turn::Slice(slice) if slice.end.is_preemption())
+            && let Some(next) = turns.next_if(|next| next.thread() == turn.thread())
+        {
+            turn = next;
+        }
+        Some(turn)
+    })
+}
+
 pub fn info_schedule(
     engine: &mut Engine,
     policy: &DebugPolicy,
@@ -84,9 +98,8 @@ pub fn info_schedule(
     if let Some(follow) = &policy.follow {
         let current =
             follow.slice().cloned().map(Turn::Slice).or(follow.directive().map(Turn::Directive));
-        for (index, turn) in
-            current.into_iter().chain(follow.upcoming()).take(LOOK_AHEAD).enumerate()
-        {
+        let turns = without_cuts(current.into_iter().chain(follow.upcoming()));
+        for (index, turn) in turns.take(LOOK_AHEAD).enumerate() {
             let what = match &turn {
                 Turn::Slice(slice) => format!("is to {}", expectation(&follow.schedule, slice)),
                 Turn::Directive(directive) => format!("runs: {}", describe_until(&directive.until)),

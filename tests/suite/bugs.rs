@@ -26,6 +26,13 @@ fn edited_copy(dir: &Dir, source: &str) -> std::path::PathBuf {
     dir.path("elsewhere").join(source)
 }
 
+fn can_be_gone_to(dir: &Dir, program: &str, first: &serde_json::Value) {
+    let file = first["file"].as_str().unwrap();
+    let ran = crate::reverse::gdb(dir, program, "bug.bin", &["goto race", "print $_thread", "bt"]);
+    let place = format!("{}:{}\n", file.rsplit('/').next().unwrap(), first["line"]);
+    crate::reverse::assert_in_order(&ran, &[&format!("$1 = {}\n", first["thread"]), &place]);
+}
+
 fn is_found_and_kept(source: &str) {
     let (dir, needed): (_, u64) =
         (Dir::new(), directive(source, "preemptions").unwrap().parse().unwrap());
@@ -43,6 +50,9 @@ fn is_found_and_kept(source: &str) {
             names_racing_lines(source, &report) != source.contains("late_setup"),
             "{level}: {report:#}"
         );
+        if (level == "-O0" || is_long_form()) && !source.contains("late_setup") {
+            can_be_gone_to(&dir, &program, &report["deciding"][0]);
+        }
         let replayed =
             dir.run(&format!("replay {program} bug.bin --engine ptrace --report replayed.json"));
         assert_eq!(dir.json("replayed.json")["outcome"], report["outcome"]);
