@@ -385,7 +385,7 @@ pub struct CheckArgs {
     /// Rewrite the schedules for this build
     #[arg(long)]
     pub update: bool,
-    /// Where to save the schedules that still fail
+    /// Where to save the failures of a build other than the recorded one
     #[arg(long, default_value = "prep-gdb-failures", value_name = "FOLDER")]
     pub save_to: PathBuf,
     /// How many schedules to check at once [default: one for each processor]

@@ -135,7 +135,7 @@ pub fn run(gdb: Option<&Path>) -> Result<u8> {
                 "preload",
                 verdict(
                     engine.space().modules().iter().any(|module| module.is_preload()),
-                    "stock programs get the clock",
+                    "stock programs can switch at locks and other synchronisation calls",
                     "the library was not loaded, so stock programs switch only at system calls",
                     "use glibc, and mount /proc without hidepid",
                 ),

@@ -25,7 +25,7 @@ const MAX_REPACKED: u64 = 32 << 20;
 pub enum Scheduler {
     /// The kernel decides, on one processor
     Os,
-    /// A seed decides, at any instruction of code built with the clock
+    /// A seed decides, also inside the program's loops
     Random,
     /// A seed decides, at synchronisation points only; converts to a step list
     Sync,

@@ -1,4 +1,4 @@
-//! POS, after Yuan, Yang and Gu, "Partial RunPlan Aware Concurrency Sampling" (CAV 2018).
+//! POS, after Yuan, Yang and Gu, "Partial Order Aware Concurrency Sampling" (CAV 2018).
 //!
 //! Each pending operation has a random priority, and the highest runs.
 //! When one has run, those that conflict with it draw again, so orders that can make a difference are
