@@ -27,10 +27,19 @@ fn edited_copy(dir: &Dir, source: &str) -> std::path::PathBuf {
 }
 
 fn can_be_gone_to(dir: &Dir, program: &str, first: &serde_json::Value) {
-    let file = first["file"].as_str().unwrap();
-    let ran = crate::reverse::gdb(dir, program, "bug.bin", &["goto race", "print $_thread", "bt"]);
-    let place = format!("{}:{}\n", file.rsplit('/').next().unwrap(), first["line"]);
-    crate::reverse::assert_in_order(&ran, &[&format!("$1 = {}\n", first["thread"]), &place]);
+    const LOAD_ADDRESS: u64 = 0x5555_5555_4000;
+    let commands = ["goto race", "print $_thread", "print/x $pc", "bt"];
+    let ran = crate::reverse::gdb(dir, program, "bug.bin", &commands);
+    let (_, rest) =
+        ran.out.split_once(&format!("$1 = {}\n$2 = 0x", first["thread"])).expect(&ran.out);
+    let (pc, frames) = rest.split_once('\n').unwrap();
+    // GDB leaves out the inlined functions that begin at this very instruction.
+    let offset = u64::from_str_radix(pc, 16).unwrap() - LOAD_ADDRESS;
+    let inlined = dir.shell(&format!("addr2line -i -e {program} {offset:x}")).expect(0).out;
+    let file = first["file"].as_str().unwrap().rsplit('/').next().unwrap();
+    let place = format!("{file}:{}", first["line"]);
+    let mut words = inlined.split_whitespace().chain(frames.split_whitespace());
+    assert!(words.any(|word| word.ends_with(&place)), "{place} in\n{inlined}{}", ran.out);
 }
 
 fn is_found_and_kept(source: &str) {
