@@ -6,6 +6,7 @@
 //!
 //! A program may also work until its clock says that a second is over, which takes far longer at a stop for each call. So
 //! in the second half its time passes at least as fast as ours. That could set a watchdog off, so a failure then does not count.
+//! A thread may also loop until another's sleep ends, so the clock gains as much again as a passing run takes by it.
 
 use std::time::{Duration, Instant};
 
@@ -35,6 +36,8 @@ pub struct Limits {
     /// The user has said how long is too long.
     pub is_users: bool,
     pub longest_pass: Option<Duration>,
+    /// The longest that a passing run has taken by its own clock.
+    pub own_length: Duration,
     /// When the whole search ends.
     pub deadline: Option<Instant>,
 }
@@ -47,8 +50,15 @@ impl Limits {
             overtime: timeout.unwrap_or(usual.max(LEAST_OVERTIME)),
             is_users: timeout.is_some(),
             longest_pass,
+            own_length: Duration::ZERO,
             deadline: None,
         }
+    }
+
+    /// How far the program's clock is to have gone after so much of the second half. The last quarter is left for it to end.
+    fn hurried(&self, real: Duration) -> Duration {
+        let share = real.div_duration_f64((self.overtime / 4).max(Duration::from_nanos(1)));
+        real.saturating_add(self.own_length.mul_f64(share.min(1.0)))
     }
 
     /// Whether a run that has used up its overtime in this way has hung.
@@ -133,7 +143,9 @@ pub fn run(engine: &mut Engine, limits: &Limits) -> Result<bool> {
         let has_use_for_time = engine.next_deadline().is_some() || policy.last_poll > half_time;
         if before > half_time && has_use_for_time {
             let (real, own) = *hurried_from.get_or_insert((before, engine.now()));
-            let behind = (own + (before - real).as_nanos() as u64).saturating_sub(engine.now());
+            let behind = own
+                .saturating_add(limits.hurried(before - real).as_nanos() as u64)
+                .saturating_sub(engine.now());
             engine.spend_time(behind);
             is_hurried |= behind > 0;
         }

@@ -168,7 +168,10 @@ impl Search {
     }
 
     pub fn limits(&self, knowledge: &Knowledge) -> Limits {
-        Limits::new(self.timeout, knowledge.longest_pass)
+        Limits {
+            own_length: knowledge.own_length,
+            ..Limits::new(self.timeout, knowledge.longest_pass)
+        }
     }
 
     /// A few runs to learn what the program does. Crashes and deadlocks do not cut them short.
@@ -473,6 +476,9 @@ impl Searching<'_> {
             && knowledge.longest_pass.is_none_or(|longest| run.took > SHORT_RUN.max(2 * longest))
         {
             knowledge.longest_pass = Some(run.took);
+        }
+        if has_passed && !run.released {
+            knowledge.own_length = knowledge.own_length.max(run.virtual_time);
         }
         let progress = &mut found.progress;
         match &run.verdict {

@@ -21,6 +21,8 @@ THREAD(add_often) {
 
 THREAD(add) { counter = counter + 1; /* mark: add */ }
 
+THREAD(add_later) { sleep(30), counter = -1; }
+
 THREAD(lock_and_add) {
     for (int round = 0; round < 100; round++)
         pthread_mutex_lock(&lock), pthread_mutex_unlock(&lock);
@@ -52,6 +54,14 @@ int main(int argc, char **argv) {
     if (IS("slow") || IS("slow-abort")) {
         run_threads(add_often, 1);
         CHECK(IS("slow"));
+    } else if (IS("slow-then-waits")) {
+        run_threads(add, 1);
+        if (is_run(2))
+            run_threads(add_often, 1);
+        pthread_t sleeper = spawn(add_later, 0);
+        for (volatile long rounds = 0; counter != -1; rounds++) {
+        }
+        join(sleeper);
     } else if (IS("computes")) {
         run_threads(add, 1);
         for (unsigned long n = 27, rounds = 0; rounds < 1UL << 40; rounds++)

@@ -73,6 +73,14 @@ fn a_run_that_is_slow_to_search_is_finished_at_full_speed() {
 }
 
 #[test]
+fn a_slow_run_has_not_hung_while_it_loops_until_a_long_sleep_ends() {
+    let options = format!("--timeout 6 --runs 2 --live-files -- {} slow-then-waits", program());
+    let (ran, report) = Dir::new().explore(&options, 0);
+    ran.says(&["let finish at full speed"]);
+    assert_eq!(report["passes"], 2);
+}
+
+#[test]
 fn a_run_that_tracing_makes_slow_is_not_judged_and_ends_no_search() {
     let (ran, report) =
         Dir::new().explore(&format!("--timeout 0.5 --runs 12 -- {} slow-path", program()), 0);

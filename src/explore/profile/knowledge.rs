@@ -64,6 +64,8 @@ pub struct Knowledge {
     pub awaited: FxHashMap<WaitKind, bool>,
     /// How long the longest passing run took, to within a factor of two.
     pub longest_pass: Option<Duration>,
+    /// The longest that a passing run has taken by its own clock, unless that was hurried.
+    pub own_length: Duration,
 }
 
 impl Knowledge {
