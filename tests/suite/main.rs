@@ -39,6 +39,7 @@ mod page;
 mod probes;
 mod processes;
 mod prompt;
+mod prompt_reverse;
 mod real_programs;
 mod recipes;
 mod replay;

@@ -1,4 +1,4 @@
-//! Running backwards: `prep-gdb gdb`, `serve`, and the prompt's reverse commands.
+//! Running backwards: `prep-gdb gdb` and `serve`.
 
 use std::io::{Read, Write};
 use std::os::unix::fs::PermissionsExt;
@@ -11,7 +11,7 @@ use crate::support::*;
 const SOURCE: &str = "core/freed.c";
 
 /// A folder with the failure of that program in `bug.bin`.
-fn with_bug(how: &str) -> (Dir, String) {
+pub fn with_bug(how: &str) -> (Dir, String) {
     let (dir, program) = (Dir::new(), build(SOURCE, how));
     dir.run(&format!("explore -- {program}")).expect(1);
     (dir, program)
@@ -371,34 +371,6 @@ fn gdb_is_told_when_the_run_leaves_its_schedule() {
     dir.run("gdb cat so.bin --version").expect(0).says(&["GNU gdb"]);
 }
 
-#[test]
-fn the_prompt_runs_backwards() {
-    let (dir, program) = with_bug("");
-    let commands = "continue\nwatch -l current\nreverse-continue\ndelete\nreverse-next\nreverse-next\nprint own\nreverse-stepi\nbreak square if n == 4\nbreak square\nreverse-continue\nreverse-finish\nreverse-step\ndelete\nreverse-continue\ngoto race\nnext\nprint current\ncontinue\n";
-    let ran = dir.feed(&format!("replay {program} bug.bin --debug"), commands);
-    assert_in_order(
-        &ran,
-        &[
-            "SIGSEGV",
-            "Thread 3 hit watchpoint 1",
-            "mark: clear",
-            "old = current",
-            "own = 7",
-            " = 5",
-            "Thread 1 hit Breakpoint 3",
-            "mark: call",
-            "mark: ",
-            "No more reverse-execution history",
-            "thread 3 writes `current`",
-            "if (current)",
-            "mark: use",
-            "(struct job * volatile) 0x5",
-            "SIGSEGV",
-        ],
-    );
-    assert_eq!(ran.out.matches("begins\n").count(), 1);
-}
-
 /// Starts `serve`, and returns where it listens.
 fn serve(dir: &Dir, program: &str, way: &str) -> (Running, String) {
     let mut running = start(
@@ -465,44 +437,4 @@ fn an_interrupt_stops_the_run_and_bad_packets_end_only_the_session() {
     remote.write(b"$g#00");
     let (status, said) = remote.finish();
     assert!(status == 125 && said.contains("conversation with the debugger has failed"), "{said}");
-}
-
-#[test]
-fn the_race_can_be_at_a_lock_and_the_schedule_shows_only_its_switches() {
-    let (dir, program) = (Dir::new(), build("bugs/lock_order.c", ""));
-    let (_, report) = dir.explore(&format!("-- {program}"), 1);
-    let (first, commands) = (&report["deciding"][0], "info schedule\ngoto race\nbt\ncontinue\n");
-    let ran = dir.feed(&format!("replay {program} bug.bin --debug"), commands);
-    let place = format!("lock_order.c:{}\n", first["line"]);
-    assert_in_order(&ran, &["Next, thread", "#0 ", "pthread_mutex_lock", "#1 ", &place, "eadlock"]);
-    let turns = ran.out.lines().filter(|line| line.contains(" is to "));
-    let threads =
-        Vec::from_iter(turns.map(|line| line.split(" is to ").next().unwrap().chars().last()));
-    assert!(threads.len() == 3 && threads.is_sorted_by(|one, next| one != next), "{}", ran.out);
-}
-
-#[test]
-fn reverse_step_at_the_prompt_enters_each_call_of_a_line() {
-    let dir = Dir::new();
-    let source = [
-        "int count;",
-        "static int twice(int x) { return x * 2; }",
-        "static inline __attribute__((always_inline)) int thrice(int x) { return x * 3; }",
-        "static void bump(void) { count++; }",
-        "int main(void) {",
-        "    bump();",
-        "    count += twice(3);",
-        "    count += thrice(count);",
-        "    return 0;",
-        "}",
-    ];
-    dir.write("calls.c", source.join("\n"));
-    compile(&dir.path("calls.c"), "", &dir.path("calls"));
-    dir.run("record -- ./calls").expect(0);
-    let commands = "tbreak 9\ncontinue\n".to_owned() + &"reverse-step\n".repeat(7);
-    let ran = dir.feed("replay ./calls so.bin --debug", &commands).expect(0);
-    let lines = ran.out.lines().filter_map(|line| line.split_once('\t')?.0.parse().ok());
-    let mut lines: Vec<u32> = lines.skip_while(|&line| line != 9).collect();
-    lines.dedup();
-    assert_eq!(lines[..6], [9, 3, 8, 2, 7, 4], "{}", ran.out);
 }
