@@ -82,7 +82,8 @@ pub fn backwards(dir: &Dir) {
                 once(dir, &format!("prep-gdb replay {program} so.bin --engine ptrace")),
             )
         };
-        let (ours, plain): (Vec<f64>, Vec<f64>) = (0..3).map(|_| pair()).unzip();
+        let rounds = 0..setting("PREP_GDB_BENCH_ROUNDS", 5);
+        let (ours, plain): (Vec<f64>, Vec<f64>) = rounds.map(|_| pair()).unzip();
         ratio(
             &format!("`continue` through {what} / ptrace replay"),
             median(ours),

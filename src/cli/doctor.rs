@@ -134,7 +134,7 @@ pub fn run(gdb: Option<&Path>) -> Result<u8> {
                 false,
                 "preload",
                 verdict(
-                    engine.space().modules().iter().any(|module| module.is_preload()),
+                    engine.space().preload().is_some(),
                     "stock programs can switch at locks and other synchronisation calls",
                     "the library was not loaded, so stock programs switch only at system calls",
                     "use glibc, and mount /proc without hidepid",

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use super::run::Traps;
 use super::timeline::{Stop, StopCause, Timeline};
 use crate::arch::Flow;
+use crate::engine::Engine;
 use crate::error::Result;
 use crate::mapping::AddressSpace;
 use crate::schedule::ThreadId;
@@ -57,6 +58,13 @@ fn keeps_frame(space: &AddressSpace, pc: u64, other: u64) -> bool {
         && matches!(flow, Some(Flow::Next | Flow::Branch(_) | Flow::Jump(_)))
 }
 
+/// The address of the call that a thread's innermost function is in, and the stack pointer there.
+fn innermost_call(engine: &mut Engine, thread: ThreadId) -> Result<Option<(u64, u64)>> {
+    let caller = engine.backtrace(thread)?.get(1).copied();
+    let space = engine.space_of(thread);
+    Ok(caller.and_then(|caller| Some((space.instruction_before(caller.pc)?, caller.sp))))
+}
+
 impl Timeline<'_> {
     fn step_place(&mut self, thread: ThreadId, depth: usize) -> Result<StepPlace> {
         let engine = &mut self.run()?.engine;
@@ -68,11 +76,7 @@ impl Timeline<'_> {
     }
 
     fn back_to_call(&mut self, thread: ThreadId, traps: &Traps) -> Result<Stop> {
-        let engine = &mut self.run()?.engine;
-        let caller = engine.backtrace(thread)?.get(1).copied();
-        let Some((caller, call)) = caller.and_then(|caller| {
-            Some((caller, engine.space_of(thread).instruction_before(caller.pc)?))
-        }) else {
+        let Some((call, sp)) = innermost_call(&mut self.run()?.engine, thread)? else {
             return self.step_backwards(thread, traps);
         };
         let mut all = traps.clone();
@@ -82,8 +86,7 @@ impl Timeline<'_> {
             let registers = self.run()?.engine.registers(stop.thread)?;
             match stop.cause {
                 StopCause::Breakpoint
-                    if (stop.thread, registers.pc(), registers.sp())
-                        == (thread, call, caller.sp) =>
+                    if (stop.thread, registers.pc(), registers.sp()) == (thread, call, sp) =>
                 {
                     return Ok(Stop { cause: StopCause::Arrived, thread });
                 }
@@ -96,13 +99,12 @@ impl Timeline<'_> {
     /// Whether a thread's function has no lines, and was called. A signal's handler was not.
     fn is_in_call_without_lines(&mut self, thread: ThreadId) -> Result<bool> {
         let engine = &mut self.run()?.engine;
-        let (frames, space) = (engine.backtrace(thread)?, engine.space_of(thread));
+        let (pc, call) = (engine.pc(thread)?, innermost_call(engine, thread)?);
+        let space = engine.space_of(thread);
         let has_no_lines = |pc: u64| lines_at(space, pc, 1).is_empty();
-        let call = frames
-            .get(1)
-            .and_then(|caller| space.instruction(space.instruction_before(caller.pc)?));
-        Ok(has_no_lines(frames[0].pc)
-            && space.function_entry(frames[0].pc).is_some_and(has_no_lines)
+        let call = call.and_then(|(call, _)| space.instruction(call));
+        Ok(has_no_lines(pc)
+            && space.function_entry(pc).is_some_and(has_no_lines)
             && call.is_some_and(|call| matches!(call.flow(), Flow::Call(1..) | Flow::IndirectCall)))
     }
 
@@ -135,8 +137,9 @@ impl Timeline<'_> {
             // A call that ends the line before this one is for the next step.
             let engine = &mut self.run()?.engine;
             let earlier = engine.pc(thread)?.saturating_sub(1);
-            let earlier = lines_at(engine.space_of(thread), earlier, depth);
-            let may_enter = enters && line.as_ref().is_none_or(|line| line.lines == earlier);
+            let space = engine.space_of(thread);
+            let may_enter = enters
+                && line.as_ref().is_none_or(|line| line.lines == lines_at(space, earlier, depth));
             let is_wanted = |callee: &StepPlace| may_enter && !callee.lines.is_empty();
             let stop = if !enters && line.is_none() && self.is_in_call_without_lines(thread)? {
                 self.back_to_call(thread, traps)?

@@ -15,14 +15,11 @@ struct Lookout<'w> {
 
 impl Lookout<'_> {
     /// Where the interposer of the operation begins, and the real function that it jumps to.
-    /// The name finds it in any build of our library.
     fn interposer(&self, run: &Run) -> Option<(u64, u64)> {
         let Witness { thread, site, .. } = self.witness;
         let space = run.engine.space_of(*thread);
-        let mut modules = space.modules().iter();
-        let preload = modules.find(|it| it.is_preload() && Some(it.index) == site.place.module)?;
-        let entry =
-            preload.address(preload.image.symbols().function_named(&site.operation)?.offset);
+        space.preload().filter(|preload| Some(preload.index) == site.place.module)?;
+        let entry = space.interposer(&site.operation)?;
         let slot = space.instruction(entry + abi::TICK.len() as u64)?.fixed_operand()?;
         Some((entry, run.engine.procfs_of(*thread).word(slot)?))
     }

@@ -140,6 +140,16 @@ impl AddressSpace {
         modules.find_map(|m| Some(m.address(m.image.symbols().function_named(name)?.offset)))
     }
 
+    pub fn preload(&self) -> Option<&Loaded> {
+        self.modules.iter().find(|module| module.is_preload())
+    }
+
+    /// Where our library's interposer of an operation begins. The name finds it in any build.
+    pub fn interposer(&self, operation: &str) -> Option<u64> {
+        let preload = self.preload()?;
+        Some(preload.address(preload.image.symbols().function_named(operation)?.offset))
+    }
+
     /// `counter`, `queue.lock` or `table+8`, for an address in a variable with static storage.
     pub fn variable_name(&self, address: u64) -> Option<String> {
         self.static_variable(address).map(|named| named.text)

@@ -73,7 +73,7 @@ impl AddressSpace {
     /// Where a thread stands just before each function: after the interposer's tick or, in a static
     /// program, at the function itself. Empty until the preloaded library is there.
     pub fn sync_points(&self) -> Vec<(u64, SyncFunction)> {
-        let (module, skip) = match self.modules().iter().find(|module| module.is_preload()) {
+        let (module, skip) = match self.preload() {
             Some(preload) => (preload, abi::TICK.len() as u64),
             None => (self.program(), 0),
         };

@@ -58,16 +58,14 @@ impl Exact {
     pub fn address(&self, view: &View, schedule: &Schedule) -> Option<u64> {
         let Site { place, operation, .. } = &schedule.sites[self.expected.site as usize];
         let Some(index) = place.module else { return Some(place.offset.loaded(0)) };
-        let (recorded, modules) = (&schedule.modules[index as usize], view.space().modules());
-        if let Some(module) = modules.iter().find(|module| module.image.id == recorded.id) {
+        let (recorded, space) = (&schedule.modules[index as usize], view.space());
+        if let Some(module) = space.modules().iter().find(|module| module.image.id == recorded.id) {
             return Some(module.address(place.offset));
         }
         // Another build of our preloaded library has its functions at other offsets. A slice can end in
         // an interposer only at its entry, since the engine takes a thread out of one that has ticked.
-        let is_preload = recorded.path == abi::PRELOAD_NAME.as_bytes();
-        let preload = modules.iter().find(|module| is_preload && module.is_preload())?;
-        let entry = preload.image.symbols().function_named(operation).map(|symbol| symbol.offset);
-        Some(preload.address(entry.unwrap_or(place.offset)))
+        let preload = space.preload().filter(|_| recorded.path == abi::PRELOAD_NAME.as_bytes())?;
+        Some(space.interposer(operation).unwrap_or(preload.address(place.offset)))
     }
 
     pub fn review(
