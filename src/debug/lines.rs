@@ -132,8 +132,9 @@ impl Timeline<'_> {
         let depth =
             if enters { ALL_LINES } else { self.step_place(thread, ALL_LINES)?.lines.len().max(1) };
         let mut line: Option<StepPlace> = None;
+        // Instructions without a line neither end a line nor begin it.
+        let mut beginning = self.here;
         loop {
-            let before = self.here;
             // A call that ends the line before this one is for the next step.
             let engine = &mut self.run()?.engine;
             let earlier = engine.pc(thread)?.saturating_sub(1);
@@ -150,12 +151,13 @@ impl Timeline<'_> {
                 return Ok(stop);
             }
             let place = self.step_place(thread, depth)?;
+            let lines = place.lines.clone();
             line.take_if(|line| enters && place.is_called_from(line));
             match &line {
                 Some(line)
                     if *line != place && (!place.lines.is_empty() || place.frame != line.frame) =>
                 {
-                    self.here = before;
+                    self.here = beginning;
                     return self
                         .return_here()
                         .and_then(|_| self.stop(StopCause::Arrived, Some(thread)));
@@ -168,12 +170,12 @@ impl Timeline<'_> {
             }
             let pc = self.run()?.engine.pc(thread)?;
             let stop = self.skip_backwards(traps, |space, earlier| {
-                let lines = lines_at(space, earlier, depth);
-                keeps_frame(space, earlier, pc)
-                    && (lines.is_empty() || line.as_ref().is_some_and(|line| line.lines == lines))
+                keeps_frame(space, earlier, pc) && lines_at(space, earlier, depth) == lines
             })?;
             if stop.cause != StopCause::Arrived {
                 return Ok(stop);
+            } else if !lines.is_empty() {
+                beginning = self.here;
             }
         }
     }

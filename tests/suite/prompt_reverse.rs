@@ -70,3 +70,28 @@ fn reverse_step_at_the_prompt_enters_each_call_of_a_line() {
     lines.dedup();
     assert_eq!(lines[..6], [9, 3, 8, 2, 7, 4], "{}", ran.out);
 }
+
+/// Rust's compiler gives no line to the instructions that reload a value after a branch.
+#[test]
+fn a_step_back_at_the_prompt_never_ends_before_its_line() {
+    let dir = Dir::new();
+    let source = [
+        "fn is_odd(number: &u64) -> bool { *number & 1 == 1 }",
+        "fn walk(number: &u64) -> u64 {",
+        "    if !is_odd(number) {",
+        "        return 0;",
+        "    }",
+        "    is_odd(number);",
+        "    7",
+        "}",
+        "fn main() { walk(&3); }",
+    ];
+    dir.write("walk.rs", source.join("\n"));
+    compile(&dir.path("walk.rs"), "", &dir.path("walk"));
+    dir.run("record -- ./walk").expect(0);
+    let commands = "tbreak walk.rs:7\ncontinue\nreverse-next\nreverse-next\n";
+    let ran = dir.feed("replay ./walk so.bin --debug", commands).expect(0);
+    let lines = ran.out.lines().filter_map(|line| line.split_once('\t')?.0.parse().ok());
+    let lines: Vec<u32> = lines.skip_while(|&line| line != 7).collect();
+    assert_eq!(lines, [7, 6, 3], "{}", ran.out);
+}
