@@ -45,10 +45,11 @@ type InlinedLines = Vec<(PathBuf, u32)>;
 
 const ALL_LINES: usize = usize::MAX;
 
-/// The first `depth` of them.
+/// The first `depth` of them, or none if the last of those has no line.
 fn lines_at(space: &AddressSpace, pc: u64, depth: usize) -> InlinedLines {
-    let frames = space.frames_at(pc).into_iter().rev().filter(|frame| frame.line > 0);
-    frames.map(|frame| (frame.file, frame.line)).take(depth).collect()
+    let frames = space.frames_at(pc).into_iter().rev().take(depth);
+    let lines: InlinedLines = frames.map(|frame| (frame.file, frame.line)).collect();
+    if matches!(lines.last(), Some((_, 0))) { Vec::new() } else { lines }
 }
 
 /// Whether an instruction is in the function around `other`, and is no call or return.
@@ -129,8 +130,9 @@ impl Timeline<'_> {
 
     /// To the beginning of the line that the last instruction belongs to.
     fn back_one_line(&mut self, thread: ThreadId, enters: bool, traps: &Traps) -> Result<Stop> {
-        let depth =
-            if enters { ALL_LINES } else { self.step_place(thread, ALL_LINES)?.lines.len().max(1) };
+        let engine = &mut self.run()?.engine;
+        let pc = engine.pc(thread)?;
+        let depth = if enters { ALL_LINES } else { engine.space_of(thread).frames_at(pc).len() };
         let mut line: Option<StepPlace> = None;
         // Instructions without a line neither end a line nor begin it.
         let mut beginning = self.here;

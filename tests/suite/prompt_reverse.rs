@@ -3,6 +3,11 @@
 use crate::reverse::{assert_in_order, with_bug};
 use crate::support::*;
 
+fn lines_shown_from(ran: &Ran, first: u32) -> Vec<u32> {
+    let lines = ran.out.lines().filter_map(|line| line.split_once('\t')?.0.parse().ok());
+    lines.skip_while(|&line| line != first).collect()
+}
+
 #[test]
 fn the_prompt_runs_backwards() {
     let (dir, program) = with_bug("");
@@ -65,8 +70,7 @@ fn reverse_step_at_the_prompt_enters_each_call_of_a_line() {
     dir.run("record -- ./calls").expect(0);
     let commands = "tbreak 9\ncontinue\n".to_owned() + &"reverse-step\n".repeat(7);
     let ran = dir.feed("replay ./calls so.bin --debug", &commands).expect(0);
-    let lines = ran.out.lines().filter_map(|line| line.split_once('\t')?.0.parse().ok());
-    let mut lines: Vec<u32> = lines.skip_while(|&line| line != 9).collect();
+    let mut lines = lines_shown_from(&ran, 9);
     lines.dedup();
     assert_eq!(lines[..6], [9, 3, 8, 2, 7, 4], "{}", ran.out);
 }
@@ -74,24 +78,24 @@ fn reverse_step_at_the_prompt_enters_each_call_of_a_line() {
 /// Rust's compiler gives no line to the instructions that reload a value after a branch.
 #[test]
 fn a_step_back_at_the_prompt_never_ends_before_its_line() {
-    let dir = Dir::new();
     let source = [
         "fn is_odd(number: &u64) -> bool { *number & 1 == 1 }",
-        "fn walk(number: &u64) -> u64 {",
+        "#[inline(WHEN)] fn walk(number: &u64) {",
         "    if !is_odd(number) {",
-        "        return 0;",
+        "        return;",
         "    }",
         "    is_odd(number);",
-        "    7",
+        "    is_odd(&7);",
         "}",
-        "fn main() { walk(&3); }",
+        "fn main() { walk(&std::hint::black_box(3)); }",
     ];
-    dir.write("walk.rs", source.join("\n"));
-    compile(&dir.path("walk.rs"), "", &dir.path("walk"));
-    dir.run("record -- ./walk").expect(0);
-    let commands = "tbreak walk.rs:7\ncontinue\nreverse-next\nreverse-next\n";
-    let ran = dir.feed("replay ./walk so.bin --debug", commands).expect(0);
-    let lines = ran.out.lines().filter_map(|line| line.split_once('\t')?.0.parse().ok());
-    let lines: Vec<u32> = lines.skip_while(|&line| line != 7).collect();
-    assert_eq!(lines, [7, 6, 3], "{}", ran.out);
+    for inlined in ["never", "always"] {
+        let dir = Dir::new();
+        dir.write("walk.rs", source.join("\n").replace("WHEN", inlined));
+        compile(&dir.path("walk.rs"), "", &dir.path("walk"));
+        dir.run("record -- ./walk").expect(0);
+        let commands = "tbreak walk.rs:7\ncontinue\nreverse-next\nreverse-next\n";
+        let ran = dir.feed("replay ./walk so.bin --debug", commands).expect(0);
+        assert_eq!(lines_shown_from(&ran, 7), [7, 6, 3], "{}", ran.out);
+    }
 }
