@@ -87,7 +87,8 @@ fn a_step_back_at_the_prompt_never_ends_before_its_line() {
         "    is_odd(number);",
         "    is_odd(&7);",
         "}",
-        "fn main() { walk(&std::hint::black_box(3)); }",
+        "fn visit(number: &u64) { walk(number) }",
+        "fn main() { visit(&3); }",
     ];
     for inlined in ["never", "always"] {
         let dir = Dir::new();
@@ -97,5 +98,7 @@ fn a_step_back_at_the_prompt_never_ends_before_its_line() {
         let commands = "tbreak walk.rs:7\ncontinue\nreverse-next\nreverse-next\n";
         let ran = dir.feed("replay ./walk so.bin --debug", commands).expect(0);
         assert_eq!(lines_shown_from(&ran, 7), [7, 6, 3], "{}", ran.out);
+        // GDB says so of a place in the middle of a line.
+        ran.never_says(" in walk::");
     }
 }
