@@ -17,18 +17,14 @@ fn main() {
     let object = ["--crate-type=lib", "--emit=obj"];
     compile("clock", "clock.o", &object);
     compile("page", "page.o", &object);
-    compile(
-        "preload",
-        "preload.so",
-        &[
-            "--crate-type=cdylib",
-            "-Clink-arg=-nostartfiles",
-            // Before glibc 2.34, a libpthread that is loaded late would leave the interposers with nothing to call.
-            "-Clink-arg=-Wl,--no-as-needed,-lpthread,--as-needed",
-            "-Clink-arg=-Wl,-soname,libprep_gdb.so",
-            "-Cstrip=debuginfo",
-        ],
-    );
+    let library = ["--crate-type=cdylib", "-Clink-arg=-nostartfiles", "-Cstrip=debuginfo"];
+    compile("gdb", "gdb.so", &library);
+    let linking = [
+        // Before glibc 2.34, a libpthread that is loaded late would leave the interposers with nothing to call.
+        "-Clink-arg=-Wl,--no-as-needed,-lpthread,--as-needed",
+        "-Clink-arg=-Wl,-soname,libprep_gdb.so",
+    ];
+    compile("preload", "preload.so", &[&library[..], &linking].concat());
 }
 
 fn compile(name: &str, output: &str, flags: &[&str]) {

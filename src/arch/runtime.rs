@@ -17,6 +17,7 @@ use crate::error::{Context, Result};
 struct Aligned<T: ?Sized>(T);
 
 static CLOCK: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/clock.o"));
+static FOR_GDB: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/gdb.so"));
 static PRELOAD: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/preload.so"));
 static PAGE: &Aligned<[u8]> = &Aligned(*include_bytes!(concat!(env!("OUT_DIR"), "/page.o")));
 
@@ -43,13 +44,52 @@ pub fn clock_object() -> Result<File> {
     sealed("prep-gdb-clock.o", CLOCK, MFdFlags::empty()).context("cannot unpack the clock")
 }
 
-/// A path to the preloaded library that holds while this process lives. It always has the same
-/// length, because the loader's allocations depend on that.
-pub fn preload_path() -> Result<String> {
-    static FILE: OnceLock<io::Result<File>> = OnceLock::new();
-    let file =
-        FILE.get_or_init(|| sealed(crate::arch::abi::PRELOAD_NAME, PRELOAD, MFdFlags::MFD_CLOEXEC));
+/// A path to a library that holds while this process lives. It always has the same length, because
+/// the loader's allocations depend on that.
+fn library_path(file: &OnceLock<io::Result<File>>, name: &str, contents: &[u8]) -> Result<String> {
+    let file = file.get_or_init(|| sealed(name, contents, MFdFlags::MFD_CLOEXEC));
     let file = file.as_ref().context("cannot unpack the preloaded library")?;
     let tail = format!("{}/fd/{}", std::process::id(), file.as_raw_fd());
     Ok(format!("/proc{tail:/>24}"))
+}
+
+/// The library that is preloaded into the program.
+pub fn preload_path() -> Result<String> {
+    static FILE: OnceLock<io::Result<File>> = OnceLock::new();
+    library_path(&FILE, crate::arch::abi::PRELOAD_NAME, PRELOAD)
+}
+
+/// Whether this processor's `xsave` area is larger than GDB 13 and older can write.
+pub fn needs_gdb_preload() -> bool {
+    const LARGEST_AREA_OF_GDB_13: u32 = 2696;
+    is_x86_feature_detected!("xsave") && crate::sys::cpuid(0xd, 0).ebx > LARGEST_AREA_OF_GDB_13
+}
+
+/// The library that lets GDB write an `xsave` area of any size.
+pub fn gdb_preload_path() -> Result<String> {
+    static FILE: OnceLock<io::Result<File>> = OnceLock::new();
+    library_path(&FILE, "prep-gdb-xsave.so", FOR_GDB)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::process::Command;
+
+    #[test]
+    fn with_gdbs_library_a_tracer_can_write_the_start_of_the_xsave_area() {
+        let folder = tempfile::tempdir().unwrap();
+        let tracer = folder.path().join("tracer");
+        let source = concat!(env!("CARGO_MANIFEST_DIR"), "/testprogs/core/short_xsave.c");
+        let built =
+            Command::new("cc").args(["-Wall", "-Wextra", source, "-o"]).arg(&tracer).status();
+        assert!(built.unwrap().success());
+        let printed = |preload: &str| {
+            let output = Command::new(&tracer).env("LD_PRELOAD", preload).output().unwrap();
+            String::from_utf8(output.stdout).unwrap()
+        };
+        let peeks = "peek: -1, errno 0\nbad peek: -1, errno 5\n";
+        assert_eq!(printed(""), format!("write: -1, xmm0: 1, rest: kept\n{peeks}"));
+        let library = super::gdb_preload_path().unwrap();
+        assert_eq!(printed(&library), format!("write: 0, xmm0: 2, rest: kept\n{peeks}"));
+    }
 }

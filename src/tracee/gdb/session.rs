@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::rc::Rc;
 use std::time::Duration;
 
-use crate::arch::Registers;
+use crate::arch::{Registers, runtime};
 use crate::error::{Error, Result};
 use crate::mi::{Command, Connection, Fields, MiError, Record, SilenceLimit, StreamKind};
 use crate::sys::{self, spawn};
@@ -69,6 +69,12 @@ impl Session {
         command.args(["--interpreter=mi3", "--quiet"]);
         if !interactive {
             command.args(["--nx", "--readnever"]);
+        }
+        // Only a user's commands make GDB write the vector registers.
+        if interactive && runtime::needs_gdb_preload() {
+            let mut libraries = std::env::var_os("LD_PRELOAD").unwrap_or_default();
+            libraries.push(format!(" {}", runtime::gdb_preload_path()?));
+            command.env("LD_PRELOAD", libraries);
         }
         // debuginfod can stall GDB for minutes. A start-up file can still set its URLs and enable it.
         command.env_remove("DEBUGINFOD_URLS");
