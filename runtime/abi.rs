@@ -2,7 +2,7 @@
 //!
 //! Stored schedules count the runtime's ticks and name places in the engine's page, so a change to
 //! where it ticks, or to these numbers, needs a new schedule format version. Only the numbers for probes
-//! and for batches of writes are exempt, since no schedule depends on those.
+//! are exempt, since no schedule depends on those.
 
 /// Changes whenever the clock does, so that builds with it are made again.
 pub const VERSION: u8 = 1;
@@ -19,7 +19,7 @@ pub const DEADLINE: u64 = 0x40;
 
 /// One tick: `dec qword fs:[REMAINING]; jnz +1; int3`.
 pub const TICK: [u8; 12] = [0x64, 0x48, 0xff, 0x0c, 0x25, 0x38, 0, 0, 0, 0x75, 0x01, 0xcc];
-/// A tick in the midst of the program's own code. The prefix of its `jnz` tells the two apart.
+/// A tick in the midst of the program's own code, as releases up to format 2 have built it. The prefix of its `jnz` tells the two apart.
 pub const INLINE_TICK: [u8; 13] =
     [0x64, 0x48, 0xff, 0x0c, 0x25, 0x38, 0, 0, 0, 0x3e, 0x75, 0x01, 0xcc];
 /// Length of the `dec` in both.
@@ -51,15 +51,6 @@ pub const FILTERED_CALL: u64 = TIME + 5;
 pub const GETCPU: u64 = PAGE + 0x230;
 pub const GETRANDOM: u64 = PAGE + 0x240;
 
-/// The routine that makes a `write` without a stop. A probe jumps to it in the place of the `syscall`.
-pub const WRITE: u64 = PAGE + 0x300;
-/// Its two calls: the `fstat` that checks the descriptor, and the `write`.
-pub const WRITE_CHECK: u64 = PAGE + 0x180;
-pub const WRITE_CALL: u64 = PAGE + 0x188;
-/// Its part after the `write`.
-pub const WRITE_RETURNED: u64 = PAGE + 0x480;
-pub const WRITE_END: u64 = PAGE + 0x500;
-
 /// Writable memory after the page of code.
 pub const DATA: u64 = PAGE + 0x1000;
 pub const DATA_SIZE: u64 = 0x4_0000;
@@ -90,29 +81,6 @@ pub const SCRATCH_SIZE: u64 = DATA + DATA_SIZE - SCRATCH;
 pub const CONTROL: u64 = 0x7f40_0000;
 /// The word at [`CONTROL`], plus the clock's word, is a stamp that is new in each epoch. Each call adds this to it.
 pub const STAMP_STEP: u64 = 1 << 40;
-
-/// How many writes [`WRITE`] may still make. The engine sets the seven words from here before a thread runs.
-pub const WRITES_LEFT: u64 = CONTROL + 64;
-/// The end of the entries for the writes that it has made.
-pub const WRITTEN_END: u64 = WRITES_LEFT + 8;
-/// By how much a length must stay under [`LONGEST_WRITE`].
-pub const WRITE_MARGIN: u64 = WRITES_LEFT + 16;
-/// The address of the thread's [`REMAINING`].
-pub const WRITE_CLOCK: u64 = WRITES_LEFT + 24;
-/// The device, the inode and the mode of the one file that it may write to, each negated.
-pub const WRITE_FILE: u64 = WRITES_LEFT + 32;
-/// The end of the entry for the call in progress.
-pub const WRITING_END: u64 = WRITES_LEFT + 56;
-/// That call's transition address.
-pub const WRITE_TRANSITION: u64 = WRITES_LEFT + 64;
-/// The program's `rax`, `rcx`, `rsi`, `rdi` and `r11`.
-pub const WRITE_SAVED: u64 = WRITES_LEFT + 72;
-/// Room for a `struct stat`.
-pub const WRITE_STAT: u64 = WRITES_LEFT + 112;
-pub const CONTROL_END: u64 = WRITE_STAT + 144;
-/// An entry has three words ahead of its bytes: the transition address, the length and the clock's word.
-pub const WRITE_HEADER: u64 = 24;
-pub const LONGEST_WRITE: u64 = 0xffff;
 
 /// The name under which the preloaded library appears among a program's modules.
 pub const PRELOAD_NAME: &str = "libprep_gdb.so";

@@ -34,12 +34,26 @@ core::arch::global_asm!(
         // Never reached. It fails the link against a libc whose control block is laid out otherwise.
         "jmp gnu_get_libc_version@PLT"
     ),
+    // The entry point of a static program. Its `ifunc` resolvers tick before libc has set the thread pointer,
+    // so this sets a provisional one. Only rdx and the stack have a meaning here.
+    ".weak _start",
+    ".lcomm provisional_block, 0x40",
+    function!(
+        "prep_gdb_static_start",
+        "mov eax, {arch_prctl}",
+        "mov edi, {set_fs}",
+        "lea rsi, [rip + provisional_block]",
+        "syscall",
+        "jmp _start@PLT"
+    ),
     ".section .note.prep-gdb, \"a\", @note",
     ".p2align 2",
     ".long 9, 0, 1",
     ".asciz \"prep-gdb\"",
     ".p2align 2",
     ".text",
+    arch_prctl = const 158,
+    set_fs = const 0x1002,
     remaining = const abi::REMAINING,
     deadline = const abi::DEADLINE,
 );

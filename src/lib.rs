@@ -11,20 +11,44 @@
 //! ```
 #![deny(unsafe_code, missing_docs)]
 
+/// Lets a type stand for one of its fields.
+macro_rules! deref_to {
+    ($owner:ty => $field:ident: $target:ty) => {
+        impl std::ops::Deref for $owner {
+            type Target = $target;
+
+            fn deref(&self) -> &$target {
+                &self.$field
+            }
+        }
+
+        impl std::ops::DerefMut for $owner {
+            fn deref_mut(&mut self) -> &mut $target {
+                &mut self.$field
+            }
+        }
+    };
+}
+
 mod arch;
 mod calls;
 mod check;
 mod cli;
 mod clock;
+#[path = "../core/mod.rs"]
+mod core;
 mod debug;
 mod engine;
 mod error;
+mod explain;
 mod explore;
 mod files;
 mod machine;
 mod mapping;
 mod mi;
 mod model;
+mod observe;
+mod peers;
 mod policy;
 mod probe;
 mod prompt;
@@ -33,6 +57,7 @@ mod replay;
 mod report;
 mod schedule;
 mod serve;
+mod shrink;
 mod suite;
 mod sys;
 #[cfg(test)]

@@ -1,11 +1,10 @@
-//! Everything that knows x86-64: registers, calling conventions, instructions, assembly text, and
+//! Everything that knows x86-64: registers, calling conventions, instructions, and
 //! the machine code that prep-gdb puts into a program. No other module names a register or an opcode.
 
 #[path = "../../runtime/abi.rs"]
 #[allow(dead_code, reason = "some of it is for the runtime alone")]
 pub mod abi;
 mod access;
-mod assembly;
 mod call;
 mod debug_registers;
 mod description;
@@ -18,10 +17,8 @@ mod registers;
 mod round;
 pub mod runtime;
 mod trampoline;
-mod write_batch;
 
 pub use self::access::{Access, AccessKind};
-pub use self::assembly::add_ticks;
 pub use self::call::Call;
 pub use self::debug_registers::{DEBUG_CONTROL, DEBUG_STATUS, DebugRegisters, Watchpoint};
 pub use self::description::{RegisterFile, TARGET_TRIPLE, target_description};
@@ -43,4 +40,3 @@ pub use self::trampoline::{
     Assembler, Budget, CELL_COUNTDOWN, CELL_HITS, CELL_SIZE, CELLS, JUMP_LENGTH, JUMP_REACH, LOG,
     Logged, PROBE_DATA, jump,
 };
-pub use self::write_batch::WriteProgress;

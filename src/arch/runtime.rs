@@ -18,7 +18,7 @@ struct Aligned<T: ?Sized>(T);
 
 static CLOCK: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/clock.o"));
 static FOR_GDB: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/gdb.so"));
-static PRELOAD: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/preload.so"));
+pub static PRELOAD: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/preload.so"));
 static PAGE: &Aligned<[u8]> = &Aligned(*include_bytes!(concat!(env!("OUT_DIR"), "/page.o")));
 
 /// The code of the engine's page.

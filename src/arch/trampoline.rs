@@ -10,7 +10,6 @@ use iced_x86::{Code, Encoder, MemoryOperand, Mnemonic, Register};
 use super::abi::{self, CONTROL, REMAINING};
 use super::instruction::{Flow, Instruction, TRAP};
 use super::registers::Registers;
-use super::write_batch::SAVED;
 
 /// The memory that probes share.
 pub const PROBE_DATA: Range<u64> = CONTROL..abi::PRELOAD_ADDRESS;
@@ -22,8 +21,8 @@ const STEPS_LEFT: u64 = CONTROL + 16;
 const LOG_END: u64 = CONTROL + 24;
 const SAVED_RAX: u64 = CONTROL + 32;
 const SAVED_RCX: u64 = CONTROL + 40;
-/// Each entry of the log is a value and a tag, a word each.
-pub const LOG: Range<u64> = abi::CONTROL_END..CONTROL + (2 << 20);
+/// Each entry of the log is a value of eight bytes, a tag of four, and for an operand the first four that it holds.
+pub const LOG: Range<u64> = CONTROL + 64..CONTROL + (2 << 20);
 /// Each probe has a cell of three words here: the complement of the stamp at its last arrival, its
 /// arrivals with that stamp, and the arrivals until it traps.
 pub const CELLS: Range<u64> = LOG.end..PROBE_DATA.end;
@@ -35,10 +34,13 @@ pub const JUMP_LENGTH: u64 = 5;
 /// How far that jump, or an operand relative to the program counter, reaches.
 pub const JUMP_REACH: u64 = 1 << 31;
 
+/// The load of what an operand holds. It is the one instruction of a probe that can fault.
+const OPERAND_LOAD_LENGTH: u64 = 3;
+
 /// What a probe can put in the log.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Logged {
-    /// The address of the instruction's memory operand.
+    /// The address of the instruction's memory operand, and what that holds.
     Operand,
     /// One of the first four arguments of a function that is about to be called.
     Argument(usize),
@@ -202,9 +204,19 @@ impl Assembler {
         Some(())
     }
 
-    fn log(&mut self, tag: u32) {
+    /// With a `size`, `rax` is the address of an operand.
+    fn log(&mut self, tag: u32, size: Option<usize>) {
         self.at(LOAD_RCX, LOG_END);
         self.code.extend([0x48, 0x89, 0x01]); // mov [rcx], rax
+        if let Some(size) = size {
+            let load: [u8; OPERAND_LOAD_LENGTH as usize] = match size {
+                0 | 1 => [0x0f, 0xb6, 0x00], // movzx eax, byte [rax]
+                2 | 3 => [0x0f, 0xb7, 0x00], // movzx eax, word [rax]
+                _ => [0x40, 0x8b, 0x00],     // mov eax, [rax]
+            };
+            self.code.extend(load);
+            self.code.extend([0x89, 0x41, 0x0c]); // mov [rcx + 12], eax
+        }
         self.at(&[0xc7, 0x41, 0x08], tag.into()); // mov dword [rcx + 8], tag
         self.code.extend([0x48, 0x8d, 0x49, 0x10]); // lea rcx, [rcx + 16]
         self.at(STORE_RCX, LOG_END);
@@ -252,7 +264,11 @@ impl Assembler {
                 self.restore();
             }
             self.load(value, before)?;
-            self.log(tag);
+            let is_linear = !matches!(before.0.segment_prefix(), Register::FS | Register::GS);
+            self.log(
+                tag,
+                (value == Logged::Operand && is_linear).then(|| before.0.memory_size().size()),
+            );
         }
         self.count(cell);
         if budget == Budget::Steps || logged().count() < records.len() {
@@ -306,27 +322,15 @@ impl Assembler {
     pub fn jump(&mut self, to: u64) {
         self.code.extend(jump(self.here(), to));
     }
-
-    /// Saves what [`abi::WRITE`] needs in order to stand in for the call at this address. It changes no register.
-    pub fn prepare_write(&mut self, transition: u64) {
-        for (register, address) in SAVED.into_iter().zip((abi::WRITE_SAVED..).step_by(8)) {
-            let number = register as u8;
-            self.at(&[0x48 | number >> 3 << 2, 0x89, 0x04 | (number & 7) << 3, 0x25], address); // mov [..], register
-        }
-        for half in [0, 4] {
-            self.at(&[0xc7, 0x04, 0x25], abi::WRITE_TRANSITION + half); // mov dword [..], half
-            self.code.extend(((transition >> (8 * half)) as u32).to_le_bytes());
-        }
-    }
-
-    /// A jump of one instruction that reaches anywhere.
-    pub fn jump_far(&mut self, to: u64) {
-        self.at(&[0xff, 0x25], 0); // jmp [rip]
-        self.code.extend(to.to_le_bytes());
-    }
 }
 
 impl Registers {
+    /// For a thread that has faulted in a probe: just after that instruction.
+    #[must_use]
+    pub fn past_operand_load(self) -> Self {
+        self.at(self.pc() + OPERAND_LOAD_LENGTH)
+    }
+
     /// For a thread between the push and the jump of a moved call: as it was before that call.
     #[must_use]
     pub fn before_push(self) -> Self {

@@ -4,21 +4,25 @@
 //! kernel another. A private run treats the ports and the names that it asks for in the same way, and
 //! so never meets another run.
 
-use std::net::IpAddr;
+use std::ffi::OsStr;
+use std::net::{IpAddr, SocketAddr, SocketAddrV6};
 use std::os::unix::ffi::OsStrExt;
 
 use syscalls::Sysno;
 
 use super::context::CallContext;
 use super::inputs::Buffer;
+use super::peers::address_peer;
 use super::redirection::{redirect, settle};
 use super::table::{Handled, handled};
 use super::{Action, Request, fail};
 use crate::arch::{Call, abi};
 use crate::error::Result;
-use crate::files::{Intent, Redirected};
+use crate::files::{Intent, Lookup, Redirected};
 use crate::machine::{Fact, is};
-use crate::schedule::{Answer, Version};
+use crate::model::OutsideSocket;
+use crate::peers::Endpoint;
+use crate::schedule::{Answer, Feature, Version};
 
 pub(super) const CALLS: &[Handled] = &[
     handled(Sysno::bind, bind).since(Version::V2),
@@ -84,6 +88,36 @@ impl SocketAddress {
         Self([&(libc::AF_UNIX as u16).to_le_bytes()[..], name, end].concat())
     }
 
+    fn internet(&self) -> Option<SocketAddr> {
+        let scope =
+            self.0.get(24..).and_then(<[u8]>::first_chunk).map_or(0, |id| u32::from_le_bytes(*id));
+        Some(match (self.host()?, self.port()?) {
+            (IpAddr::V6(host), port) => SocketAddrV6::new(host, port, 0, scope).into(),
+            other => other.into(),
+        })
+    }
+
+    fn of(endpoint: &Endpoint) -> Self {
+        let family = |family: i32, rest: &[&[u8]]| {
+            [&(family as u16).to_le_bytes()[..], &rest.concat()].concat()
+        };
+        Self(match endpoint {
+            Endpoint::Local(name) => return Self::named(name),
+            Endpoint::Internet(SocketAddr::V4(to)) => {
+                family(libc::AF_INET, &[&to.port().to_be_bytes(), &to.ip().octets(), &[0; 8]])
+            }
+            Endpoint::Internet(SocketAddr::V6(to)) => family(
+                libc::AF_INET6,
+                &[
+                    &to.port().to_be_bytes(),
+                    &[0; 4],
+                    &to.ip().octets(),
+                    &to.scope_id().to_le_bytes(),
+                ],
+            ),
+        })
+    }
+
     /// Puts it where the kernel can read it.
     fn lend(&self, cx: &CallContext) -> Buffer {
         cx.procfs().write(ADDRESS, &self.0);
@@ -91,43 +125,71 @@ impl SocketAddress {
     }
 }
 
+/// The address that the kernel is to get, if that is another, and the paths that the call uses.
+type SocketPaths = (Option<SocketAddress>, Vec<Option<Redirected>>);
+
 /// The same for the path of a socket as [`redirect`] does for any.
 fn redirect_socket(
     cx: &mut CallContext,
-    path: &[u8],
+    name: &[u8],
     intent: Intent,
-) -> Result<(Option<SocketAddress>, Vec<Option<Redirected>>), i32> {
-    let ready = redirect(cx, &[(libc::AT_FDCWD, path, intent == Intent::Look, intent)])?;
-    let real = ready.iter().flatten().find_map(|ready| ready.path.clone());
-    let real = real.map(|real| {
-        if real.as_os_str().len() + 2 < LOCAL_SIZE {
-            real
-        } else {
-            cx.machine.files.changes.shorten(real)
-        }
-    });
-    Ok((real.map(|real| SocketAddress::named(real.as_os_str().as_bytes())), ready))
+) -> Result<Result<SocketPaths, i32>> {
+    let lookup =
+        Lookup { folder: libc::AT_FDCWD, name, follows: intent == Intent::Look, intent, limits: 0 };
+    Ok(redirect(cx, &[lookup])?.map(|ready| {
+        let real = ready.iter().flatten().find_map(|ready| ready.path.clone());
+        let real = real.map(|real| {
+            if real.as_os_str().len() + 2 < LOCAL_SIZE {
+                real
+            } else {
+                cx.machine.files.overlay.shorten(real)
+            }
+        });
+        (real.map(|real| SocketAddress::named(real.as_os_str().as_bytes())), ready)
+    }))
 }
 
-/// Where the kernel finds the real address for one that the program wants to reach. The error is an `errno`.
-pub(super) fn real_destination(cx: &mut CallContext, given: Buffer) -> Result<Buffer, i32> {
-    if given.0 == 0 || cx.version() == Version::V1 {
-        return Ok(given);
+/// Where the kernel finds the real address for one that a socket `connects` or sends to. The inner error is an `errno`.
+pub(super) fn real_destination(
+    cx: &mut CallContext,
+    file: i32,
+    given: Buffer,
+    connects: bool,
+) -> Result<Result<Buffer, i32>> {
+    if given.0 == 0 {
+        return Ok(Ok(given));
     }
     let (address, network) = (SocketAddress::read(cx, given.0, given.1), &cx.machine.world.network);
-    let real = match (address.name(), address.port().zip(address.host())) {
-        (Some(name @ [0, ..]), _) => network
-            .names
-            .iter()
-            .find(|pair| pair.0 == name)
-            .map(|pair| SocketAddress::named(&pair.1)),
-        (Some(path), _) => redirect_socket(cx, path, Intent::Look)?.0,
-        (_, Some((port, host))) if network.is_local(host) => {
-            network.real_port(port).map(|real| address.with_port(real))
+    let (mut real, mut peer) = (None, None);
+    match (address.name(), address.internet()) {
+        (Some(name @ [0, ..]), _) => match network.names.iter().find(|pair| pair.0 == name) {
+            Some((_, own)) => real = Some(SocketAddress::named(own)),
+            None => peer = Some(Endpoint::Local(name.to_vec())),
+        },
+        (Some(path), _) => {
+            real = match redirect_socket(cx, path, Intent::Look)? {
+                Ok((real, _)) => real,
+                Err(errno) => return Ok(Err(errno)),
+            };
+            let path =
+                OsStr::from_bytes(real.as_ref().and_then(SocketAddress::name).unwrap_or(path));
+            let path = std::fs::read_link(cx.procfs().path("cwd")).unwrap_or_default().join(path);
+            let is_own = cx.machine.files.overlay.is_in_scratch(&path);
+            peer = (!is_own).then(|| Endpoint::Local(path.as_os_str().as_bytes().to_vec()));
         }
-        _ => None,
-    };
-    Ok(real.map_or(given, |real| real.lend(cx)))
+        (_, Some(to)) => {
+            let is_local = network.is_local(to.ip());
+            real = network
+                .real_port(to.port())
+                .filter(|_| is_local)
+                .map(|real| address.with_port(real));
+            let is_own = real.is_some() || (is_local && network.picked.contains(&to.port()));
+            peer = (!is_own).then_some(Endpoint::Internet(to));
+        }
+        _ => {}
+    }
+    let relay = peer.map(|peer| address_peer(cx, file, peer, connects)).transpose()?.flatten();
+    Ok(Ok(relay.as_ref().map(SocketAddress::of).or(real).map_or(given, |real| real.lend(cx))))
 }
 
 /// The real port of a socket.
@@ -151,6 +213,13 @@ fn bind(cx: &mut CallContext, request: &Request) -> Result<Action> {
     }
 }
 
+/// The same, if it is to a path.
+pub(super) fn bind_path(cx: &mut CallContext, request: &Request) -> Result<Action> {
+    let is_path = |name: &[u8]| !name.starts_with(&[0]);
+    let address = SocketAddress::read(cx, request[1], request[2]);
+    if address.name().is_some_and(is_path) { bind(cx, request) } else { Ok(Action::Pass) }
+}
+
 fn bind_name(cx: &mut CallContext, request: &Request, name: &[u8]) -> Result<Action> {
     let (real, paths) = match name {
         [0, ..] if cx.machine.files.is_private => {
@@ -162,7 +231,7 @@ fn bind_name(cx: &mut CallContext, request: &Request, name: &[u8]) -> Result<Act
             (Some(SocketAddress::named(own.as_bytes())), Vec::new())
         }
         [0, ..] => (None, Vec::new()),
-        path => match redirect_socket(cx, path, Intent::Create) {
+        path => match redirect_socket(cx, path, Intent::Create)? {
             Ok(both) => both,
             Err(errno) => return fail(errno),
         },
@@ -233,7 +302,7 @@ pub(super) struct AddressSlot {
 impl AddressSlot {
     /// `None` if the program does not want the address.
     pub fn of(cx: &CallContext, address: u64, length_at: u64) -> Option<Self> {
-        (address != 0 && cx.version() > Version::V1)
+        (address != 0 && cx.has(Feature::SocketAddresses))
             .then(|| Some(Self { address, length_at, room: cx.procfs().int(length_at)? }))?
     }
 
@@ -242,7 +311,14 @@ impl AddressSlot {
         let length = cx.procfs().int(self.length_at).unwrap_or(0).min(self.room);
         let (real, network) =
             (SocketAddress::read(cx, self.address, length.into()), &cx.machine.world.network);
-        if let Some(port) = real.port() {
+        let is_relay = |socket: &&OutsideSocket| {
+            socket.relay.as_ref().is_some_and(|relay| SocketAddress::of(relay) == real)
+        };
+        if let Some(socket) = network.outside.iter().find(is_relay) {
+            let peer = SocketAddress::of(&socket.peer);
+            peer.port().map(|port| cx.agree(port.into()));
+            self.show(cx, peer, &real);
+        } else if let Some(port) = real.port() {
             let is_local = real.host().is_none_or(|host| network.is_local(host));
             let live = if is_local { network.seen_port(port) } else { port };
             let seen = cx.agree(live.into()) as u16;
@@ -254,11 +330,14 @@ impl AddressSlot {
         } else if let Some((name, _)) =
             network.names.iter().find(|pair| Some(&pair.1[..]) == real.name())
         {
-            let mut seen = SocketAddress::named(name).0;
-            cx.procfs().write_int(self.length_at, seen.len() as u32);
-            seen.resize(seen.len().max(real.0.len()).min(self.room as usize), 0);
-            cx.procfs().write(self.address, &seen);
+            self.show(cx, SocketAddress::named(name), &real);
         }
+    }
+
+    fn show(self, cx: &CallContext, SocketAddress(mut seen): SocketAddress, real: &SocketAddress) {
+        cx.procfs().write_int(self.length_at, seen.len() as u32);
+        seen.resize(seen.len().max(real.0.len()).min(self.room as usize), 0);
+        cx.procfs().write(self.address, &seen);
     }
 }
 

@@ -7,7 +7,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::context::CallContext;
 use crate::machine::EndReason;
-use crate::schedule::{Answer, Outcome, Version};
+use crate::schedule::{Answer, Feature, Outcome};
 
 /// Fourteen bits take two bytes in the file. They miss one difference in 16,384, which the slice's
 /// own check then catches.
@@ -16,7 +16,7 @@ const SHORT_DIGEST: u32 = 0x3fff;
 impl CallContext<'_> {
     /// Writes a digest down, and returns whether the recording has another for this call.
     fn digest_differs(&mut self, digest: u32) -> bool {
-        if self.version() == Version::V1 {
+        if !self.has(Feature::Digests) {
             return false;
         }
         let recorded = self.answer(|answer| match answer {

@@ -1,12 +1,13 @@
 //! Pipes, sockets and eventfds. Their bytes stay live: the schedule says how many moved each time.
 
 use std::fs::Metadata;
-use std::os::unix::fs::FileTypeExt;
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
 
 use super::addresses::real_destination;
 use super::context::CallContext;
 use super::messages::{Incoming, with_real_header};
 use super::output::{check_message, check_output};
+use super::peers::use_socket;
 use super::sockets::{
     agree_on_readiness, is_ready, is_tcp, socket_option, wait_on_descriptor, without_blocking,
 };
@@ -16,7 +17,7 @@ use crate::arch::abi;
 use crate::error::Result;
 use crate::machine::is;
 use crate::model::{Awaited, Wait};
-use crate::schedule::{Answer, Version};
+use crate::schedule::{Answer, Feature};
 
 /// TCP's buffers are not quite the same size in every run, so a write goes in pieces of this size
 /// while `poll` says that a third of the buffer is free. Then it also fits in replay.
@@ -43,7 +44,11 @@ fn move_part(cx: &mut CallContext, transfer: &Transfer, skip: u64, length: u64) 
     if at == 3 {
         let (address, size) = part.first().copied().unwrap_or((call[1], 0));
         let given = (call[4], call[5]);
-        return match if transfer.writes { real_destination(cx, given) } else { Ok(given) } {
+        return match if transfer.writes {
+            real_destination(cx, transfer.file, given, false)?
+        } else {
+            Ok(given)
+        } {
             Ok((peer, length)) => {
                 cx.call(&call.with(1, address).with(2, size).with(4, peer).with(5, length))
             }
@@ -53,16 +58,17 @@ fn move_part(cx: &mut CallContext, transfer: &Transfer, skip: u64, length: u64) 
     // The kernel answers in the program's own `msghdr`, so that is lent our buffers.
     let (header, process) = (call[1], cx.procfs());
     let [buffers, count, _, control] = process.words(header + MESSAGE_BUFFERS).unwrap_or_default();
-    vectored(cx, transfer, &part, 0);
     process.write_words(header + MESSAGE_BUFFERS, &[abi::SCRATCH, part.len() as u64]);
     if skip > 0 {
         process.write_words(header + MESSAGE_CONTROL_LENGTH, &[0]);
     }
-    let result = if transfer.writes {
-        with_real_header(cx, header, |cx| cx.call(&call))
-    } else {
+    // Finding the real address may use the room that the buffers are listed in.
+    let make = |cx: &mut CallContext| {
+        vectored(cx, transfer, &part, 0);
         cx.call(&call)
-    }?;
+    };
+    let result =
+        if transfer.writes { with_real_header(cx, transfer.file, header, make) } else { make(cx) }?;
     cx.procfs().write_words(header + MESSAGE_BUFFERS, &[buffers, count]);
     if skip > 0 {
         cx.procfs().write_words(header + MESSAGE_CONTROL_LENGTH, &[control]);
@@ -73,8 +79,7 @@ fn move_part(cx: &mut CallContext, transfer: &Transfer, skip: u64, length: u64) 
 /// Moves what can be moved now. The result is a count, or an error if nothing moved.
 fn move_live(cx: &mut CallContext, transfer: &Transfer, meta: &Metadata, done: u64) -> Result<i64> {
     let over_tcp = transfer.writes && meta.file_type().is_socket() && is_tcp(cx, transfer.file);
-    // In format 1, a reader of a FIFO waits for the first writer here, and not in `open`.
-    let is_named = cx.version() == Version::V1
+    let is_named = !cx.has(Feature::FifoOpenWaits)
         && !transfer.writes
         && meta.file_type().is_fifo()
         && cx.procfs().descriptor_name(transfer.file).is_absolute();
@@ -140,7 +145,7 @@ fn peek_at_all(
     transfer: &Transfer,
     found: i64,
 ) -> Result<Action> {
-    if cx.version() == Version::V1
+    if !cx.has(Feature::ExactWaitAll)
         || request.expired
         || is_nonblocking(cx, transfer)
         || !is_tcp(cx, transfer.file)
@@ -161,6 +166,7 @@ pub(super) fn use_channel(
     transfer: &Transfer,
     meta: &Metadata,
 ) -> Result<Action> {
+    use_socket(cx, meta.ino())?;
     cx.machine.world.may_be_ready = true;
     let before = request.earlier.as_ref().map_or(0, |earlier| earlier.done);
     let recorded = cx.recorded_value();
@@ -203,7 +209,7 @@ pub(super) fn use_channel(
         return peek_at_all(cx, request, transfer, result);
     }
     let is_stream = |cx: &mut CallContext| -> Result<bool> {
-        Ok(cx.version() == Version::V1
+        Ok(!cx.has(Feature::ExactWaitAll)
             || socket_option(cx, transfer.file, libc::SO_TYPE)?[0] as i32 == libc::SOCK_STREAM)
     };
     let unfinished = is(result, libc::EAGAIN)

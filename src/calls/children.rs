@@ -4,7 +4,10 @@
 //! run outside it, on every processor, with nothing of ours in their way.
 
 use std::ffi::OsStr;
+use std::fs::File;
+use std::io::Read;
 use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
 
 use nix::sched::{sched_getaffinity, sched_setaffinity};
 use nix::unistd::{AccessFlags, Pid, access};
@@ -18,6 +21,7 @@ use super::table::{Handled, handled};
 use super::{Action, Request, fail};
 use crate::arch::{Call, RED_ZONE, abi};
 use crate::error::Result;
+use crate::files::not_private;
 use crate::machine::{Fact, is};
 use crate::mapping::{Image, Tid};
 use crate::tracee::{self, Returned};
@@ -80,6 +84,14 @@ fn fork_outside(cx: &mut CallContext, request: &Request) -> Result<Action> {
     Ok(Action::Return(seen))
 }
 
+/// The program on a script's `#!` line.
+fn interpreter(script: &Path) -> Option<PathBuf> {
+    let mut start = [0; 256];
+    let length = File::open(script).ok()?.read(&mut start).ok()?;
+    let line = start[..length].strip_prefix(b"#!")?.trim_ascii_start();
+    Some(OsStr::from_bytes(line.split(u8::is_ascii_whitespace).next()?).into())
+}
+
 fn exec(cx: &mut CallContext, request: &Request) -> Result<Action> {
     let at = usize::from(request.number == libc::SYS_execveat);
     let given = cx.procfs().string(request[at]);
@@ -94,6 +106,18 @@ fn exec(cx: &mut CallContext, request: &Request) -> Result<Action> {
             Err(errno) => return fail(errno as i32),
             Ok(()) if !path.is_file() => return fail(libc::EACCES),
             Ok(()) => {}
+        }
+        // The kernel looks that up by itself, among the real files.
+        let is_private = |named: &PathBuf| cx.machine.files.overlay.place_of(named) != *named;
+        if let Some(named) = (!cx.machine.files.overlay.is_empty())
+            .then(|| interpreter(&path))
+            .flatten()
+            .filter(is_private)
+        {
+            return Err(not_private(format!(
+                "runs a script with {}, which it has written itself",
+                named.display()
+            )));
         }
         if tracee::gains_privileges(&path) {
             cx.machine.note(format!(
@@ -146,6 +170,9 @@ fn attest_program(cx: &mut CallContext, number: i64) {
 
 /// Takes off the running thread what a child or a new program must not inherit.
 fn untrap(cx: &mut CallContext) -> Result<()> {
+    if cx.machine.files.is_private {
+        return Err(not_private("starts another, which this schedule leaves outside"));
+    }
     let thread = cx.thread;
     cx.machine.suspend_clock(thread)?;
     cx.procfs().write(abi::UNAWAITED, &[0; abi::FUTEX_CLASSES as usize]);

@@ -5,6 +5,8 @@
 
 use syscalls::Sysno;
 
+use crate::tracee::{Filter, When};
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Class {
     /// It does not wait for the program, and its result follows from what the program has done.
@@ -84,10 +86,20 @@ classes! {
         open_by_handle_at setxattrat getxattrat listxattrat removexattrat file_getattr file_setattr;
 }
 
+/// The calls by which a program changes files or reaches the network.
+pub fn calls_with_effects() -> Filter {
+    const WRITES: u32 = (libc::O_ACCMODE | libc::O_CREAT | libc::O_TRUNC) as u32;
+    let changes = CLASSES.iter().filter(|(_, class)| *class == Class::ChangesFiles);
+    let others = [Sysno::openat2, Sysno::io_uring_setup, Sysno::socket];
+    let always = changes.map(|(call, _)| *call).chain(others).map(|call| (call, When::Always));
+    let opens = [(Sysno::open, When::Has(1, WRITES)), (Sysno::openat, When::Has(2, WRITES))];
+    Filter::new(always.chain(opens).map(|(call, when)| (call.id().into(), when)))
+}
+
 #[cfg(test)]
 mod tests {
     use super::{CLASSES, Class, Sysno};
-    use crate::calls::table::lookup;
+    use crate::calls::table::entry;
     use crate::schedule::Version;
 
     #[test]
@@ -111,7 +123,7 @@ mod tests {
     #[test]
     fn every_call_that_is_not_harmless_has_a_handler() {
         let lacks_one = |(call, class): &&(Sysno, Class)| {
-            *class != Class::Harmless && lookup(call.id().into(), Version::LATEST).is_none()
+            *class != Class::Harmless && entry(call.id().into(), Version::LATEST).is_none()
         };
         assert_eq!(
             Vec::from_iter(CLASSES.iter().filter(lacks_one)),

@@ -12,7 +12,7 @@ use super::{Action, Request, fail};
 use crate::arch::{Call, abi};
 use crate::error::Result;
 use crate::model::{Awaited, Base, CpuClock, Deadline, Restart, SECOND, Wait};
-use crate::schedule::Version;
+use crate::schedule::{Feature, Version};
 
 /// `CLOCK_SGI_CYCLE`, a gap among the numbers of the clocks.
 const RETIRED_CLOCK: i32 = 10;
@@ -142,7 +142,7 @@ pub fn report_time_left(
     let (address, unit) = match call.number {
         libc::SYS_nanosleep => (call[1], 1),
         libc::SYS_clock_nanosleep if call.int(1) & libc::TIMER_ABSTIME == 0 => (call[3], 1),
-        _ => time_left_at(call).filter(|_| cx.version() > Version::V1).unwrap_or_default(),
+        _ => time_left_at(call).filter(|_| cx.has(Feature::TimeLeft)).unwrap_or_default(),
     };
     if let Some(deadline) = deadline.filter(|_| address != 0) {
         cx.input(&[(address, 16)], |cx| {
@@ -182,7 +182,7 @@ fn resolution(cx: &mut CallContext, request: &Request) -> Result<Action> {
 fn clock_sleep(cx: &mut CallContext, request: &Request) -> Result<Action> {
     // The kernel knows which clocks can be slept on, and says so even of no time at all.
     if ![libc::CLOCK_REALTIME, libc::CLOCK_MONOTONIC].contains(&request.int(0))
-        && cx.version() > Version::V1
+        && cx.has(Feature::SleepOnAnyClock)
     {
         cx.procfs().write_words(abi::SCRATCH, &[0, 0]);
         let refusal =
@@ -195,7 +195,7 @@ fn clock_sleep(cx: &mut CallContext, request: &Request) -> Result<Action> {
     match Base::of(request.int(0)) {
         Some(base) => sleep(cx, request[2], is_absolute.then_some(base)),
         // As if the process kept one processor busy meanwhile.
-        None if !is_absolute && cx.version() > Version::V1 => sleep(cx, request[2], None),
+        None if !is_absolute && cx.has(Feature::SleepOnAnyClock) => sleep(cx, request[2], None),
         None => fail(libc::ENOTSUP),
     }
 }

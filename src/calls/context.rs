@@ -6,7 +6,7 @@ use crate::error::Result;
 use crate::machine::{Fact, Machine};
 use crate::mapping::AddressSpace;
 use crate::model::{Base, Deadline, Ids, Process, SECOND, Thread, Time};
-use crate::schedule::{ThreadId, Version};
+use crate::schedule::{Feature, ThreadId, Version};
 use crate::tracee::Procfs;
 
 pub struct CallContext<'a> {
@@ -69,6 +69,11 @@ impl<'a> CallContext<'a> {
 
     pub(super) fn version(&self) -> Version {
         self.machine.state.version
+    }
+
+    /// Whether the format of this run has it.
+    pub fn has(&self, feature: Feature) -> bool {
+        self.version().has(feature)
     }
 
     pub(super) fn is_replaying(&self) -> bool {

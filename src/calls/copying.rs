@@ -1,7 +1,7 @@
 //! The calls that move data from one descriptor to another.
 
 use std::fs::Metadata;
-use std::os::unix::fs::FileTypeExt;
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
 
 use syscalls::Sysno;
 
@@ -9,6 +9,7 @@ use super::channels::TCP_PIECE;
 use super::concealment::require_visible_descriptors;
 use super::context::CallContext;
 use super::output::check_copy;
+use super::peers::use_socket;
 use super::sockets::{is_blocking, is_ready, is_tcp, wait_on_descriptor, without_blocking};
 use super::table::{Handled, handled};
 use super::transfer::transfer_as;
@@ -16,7 +17,7 @@ use super::{Action, Request, fail};
 use crate::arch::{Call, abi};
 use crate::error::Result;
 use crate::machine::is;
-use crate::schedule::{Answer, Version};
+use crate::schedule::{Answer, Feature, Version};
 
 /// Where bytes pass through the program's memory, clear of the arguments and paths before it.
 const BUFFER: u64 = abi::SCRATCH + 0x2_0000;
@@ -98,7 +99,7 @@ fn copy_between(
     if is_stream == [false, true]
         && is_file[0]
         && request.number == libc::SYS_sendfile
-        && cx.version() > Version::V1
+        && cx.has(Feature::SendfileToStream)
     {
         return send_through_memory(cx, request);
     } else if is_stream.contains(&true) {
@@ -106,9 +107,11 @@ fn copy_between(
     } else if is_file == [true, true] {
         require_visible_descriptors(cx)?;
         let result = move_all(request[count_at], |_, left| cx.call(&request.with(count_at, left)))?;
+        metadata[1].iter().try_for_each(|sink| cx.machine.files.require_room_in(sink, 0))?;
         check_copy(cx, request.number, [source, sink], offsets, result.max(0) as u64);
         return Ok(Action::Return(result));
     }
+    metadata.iter().flatten().try_for_each(|meta| use_socket(cx, meta.ino()))?;
     cx.machine.world.may_be_ready = true;
     let has_flags = matches!(request.number, libc::SYS_splice | libc::SYS_tee);
     let mut call = request.call;

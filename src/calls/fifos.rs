@@ -12,7 +12,7 @@ use crate::arch::Call;
 use crate::error::Result;
 use crate::machine::is;
 use crate::model::{Awaited, Restart, Wait};
-use crate::schedule::Version;
+use crate::schedule::Feature;
 
 /// Whether a writer has the FIFO open, or has had since the program opened it.
 fn has_met_writer(cx: &mut CallContext, file: i32) -> Result<bool> {
@@ -33,7 +33,7 @@ fn has_met_writer(cx: &mut CallContext, file: i32) -> Result<bool> {
 pub(super) fn open_fifo(cx: &mut CallContext, request: &Request, at: usize) -> Result<Action> {
     let call = request.with(at + 1, request[at + 1] | libc::O_NONBLOCK as u64);
     let awaits_writer =
-        request.int(at + 1) & libc::O_ACCMODE == libc::O_RDONLY && cx.version() > Version::V1;
+        request.int(at + 1) & libc::O_ACCMODE == libc::O_RDONLY && cx.has(Feature::FifoOpenWaits);
     cx.machine.world.may_be_ready = true;
     let open = |cx: &mut CallContext| -> Result<i64> {
         let result = cx.call(&call)?;

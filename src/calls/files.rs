@@ -16,15 +16,15 @@ use super::fifos::open_fifo;
 use super::file_times::{BEGAN, note_change};
 use super::fingerprint::fingerprint;
 use super::identities::{FIOGETOWN, FIOSETOWN, SIOCGPGRP, SIOCSPGRP, control_group};
-use super::paths::{attest_paths, compare_result};
-use super::redirection::{on_real_paths, open_flags, pass_with_real_paths};
+use super::paths::{attest_paths, change_open, compare_result};
+use super::redirection::{is_preload, on_real_paths, open_flags, pass_with_real_paths};
 use super::table::{Clocked, Handled, handled};
 use super::{Action, Request};
-use crate::arch::{Call, STAT_SIZE, abi};
-use crate::error::Result;
+use crate::arch::{Call, STAT_SIZE, abi, runtime};
+use crate::error::{Context, Result};
 use crate::machine::{Fact, is};
 use crate::model::{Descriptors, identity_of};
-use crate::schedule::{Answer, Start, Version};
+use crate::schedule::{Answer, Feature, Start, Version};
 use crate::tracee::{Procfs, When};
 
 /// What newer versions of glibc use in place of `TCGETS`.
@@ -54,6 +54,11 @@ const STANDARD: When = When::AtMost(0, 2);
 const GROUP_REQUESTS: &[u32] =
     &[libc::TIOCSPGRP as u32, libc::TIOCGSID as u32, FIOSETOWN, SIOCSPGRP, FIOGETOWN, SIOCGPGRP];
 
+const COUNTED_REQUESTS: When =
+    When::Any(&[When::OneOf(1, REQUESTS), When::OneOf(1, GROUP_REQUESTS)]);
+/// Those that change a file through a descriptor that only reads it: `chattr`'s two, and `FS_IOC_ENABLE_VERITY`.
+const FLAG_REQUESTS: &[u32] = &[libc::FS_IOC_SETFLAGS as u32, 0x401c_5820, 0x4080_6685];
+
 pub(super) const CALLS: &[Handled] = &[
     handled(Sysno::open, open).clocked(Clocked::OutsideLoader),
     handled(Sysno::openat, open).clocked(Clocked::OutsideLoader),
@@ -65,7 +70,8 @@ pub(super) const CALLS: &[Handled] = &[
     handled(Sysno::lseek, |cx, call| about_stream(cx, call, 0, 0)).when(STANDARD),
     handled(Sysno::ioctl, control).when(When::OneOf(1, REQUESTS)),
     handled(Sysno::ioctl, control)
-        .when(When::Any(&[When::OneOf(1, REQUESTS), When::OneOf(1, GROUP_REQUESTS)]))
+        .when(When::Any(&[COUNTED_REQUESTS, When::OneOf(1, FLAG_REQUESTS)]))
+        .clocked(Clocked::If(COUNTED_REQUESTS))
         .since(Version::V2),
 ];
 
@@ -120,7 +126,7 @@ pub(super) fn is_unclocked_open(cx: &CallContext, call: &Call) -> bool {
         libc::SYS_openat => call[1],
         _ => return false,
     };
-    cx.version() > Version::V1
+    cx.has(Feature::UnclockedProcOpens)
         && describes_process(Path::new(OsStr::from_bytes(&cx.procfs().string(path))))
 }
 
@@ -156,7 +162,10 @@ pub(super) fn describes_process(path: &Path) -> bool {
 
 fn open(cx: &mut CallContext, request: &Request) -> Result<Action> {
     if cx.is_in_loader(request.registers.pc()) {
-        return pass_with_real_paths(cx, request);
+        return match cx.machine.files.is_fenced && is_preload(&cx.procfs().string(request[1])) {
+            true => open_preload(cx).map(Action::Return),
+            false => pass_with_real_paths(cx, request),
+        };
     }
     let (at, flags) = (usize::from(request.number != libc::SYS_open), open_flags(cx, request));
     let paths = [cx.procfs().string(request[at])];
@@ -189,7 +198,7 @@ fn open(cx: &mut CallContext, request: &Request) -> Result<Action> {
     })?;
     let (&Action::Return(mut result), false) = (&opened, is_fifo) else { return Ok(opened) };
     let is_volatile = (name.starts_with("/proc") || name.starts_with("/sys")) && !writes;
-    if is_volatile && cx.version() > Version::V1 && !is_unclocked_open(cx, request) {
+    if is_volatile && cx.has(Feature::VolatileFiles) && !is_unclocked_open(cx, request) {
         result = agree_on_volatile(cx, result, flags)?;
     }
     if result >= 0 && describes_process(name) {
@@ -242,6 +251,18 @@ fn open(cx: &mut CallContext, request: &Request) -> Result<Action> {
     Ok(Action::Return(result))
 }
 
+/// Landlock keeps the program from our own descriptor of the preloaded library, so it gets a copy in memory.
+fn open_preload(cx: &mut CallContext) -> Result<i64> {
+    cx.procfs().write(abi::SCRATCH, &[abi::PRELOAD_NAME.as_bytes(), &[0]].concat());
+    let file =
+        cx.call(&Call::new(libc::SYS_memfd_create, &[abi::SCRATCH, libc::MFD_CLOEXEC.into()]))?;
+    if file >= 0 {
+        fs::write(cx.procfs().descriptor(file as i32), runtime::PRELOAD)
+            .context("cannot give the program the preloaded library")?;
+    }
+    Ok(file)
+}
+
 /// Whether a file under /proc or /sys is there is an input. So is all that is read from it, and any other
 /// file can therefore stand in for one that has gone.
 fn agree_on_volatile(cx: &mut CallContext, result: i64, flags: i32) -> Result<i64> {
@@ -260,6 +281,9 @@ fn agree_on_volatile(cx: &mut CallContext, result: i64, flags: i32) -> Result<i6
 }
 
 fn control(cx: &mut CallContext, request: &Request) -> Result<Action> {
+    if FLAG_REQUESTS.contains(&(request[1] as u32)) {
+        return change_open(cx, request);
+    }
     if let Some(action) = control_group(cx, request)? {
         return Ok(action);
     }

@@ -16,7 +16,7 @@ use super::{Action, Request, unsupported};
 use crate::arch::{Call, Registers, abi};
 use crate::error::Result;
 use crate::model::{ANY_WAITER, Awaited, Base, Deadline, FutexKey, Owners, Restart, Wait};
-use crate::schedule::{ThreadId, Version};
+use crate::schedule::{Feature, ThreadId};
 use crate::tracee::Breakpoint;
 
 pub(super) const CALLS: &[Handled] = &[
@@ -92,7 +92,7 @@ fn perform(cx: &mut CallContext, call: &Call) -> Attempt {
         libc::FUTEX_WAIT_REQUEUE_PI => return futex_wait(cx, call, key, ANY_WAITER, absolute(cx)?),
         libc::FUTEX_WAKE => {
             let woken = cx.machine.world.wake(key, count.max(1), ANY_WAITER);
-            if woken == 0 && cx.version() > Version::V1 {
+            if woken == 0 && cx.has(Feature::UnawaitedWakes) {
                 let is_alike = |other: u64| abi::futex_class(other) == abi::futex_class(address);
                 let is_awaited = cx.machine.world.awaited_futexes().any(is_alike);
                 mark_awaited(cx, address, is_awaited);
@@ -166,7 +166,7 @@ pub(super) fn shared_key(cx: &mut CallContext, address: u64) -> FutexKey {
     if cx.machine.world.memory().backing(address).is_some() {
         cx.machine.find_shared_memory();
     }
-    cx.machine.world.futex_key(cx.thread, address, cx.version() > Version::V1)
+    cx.machine.world.futex_key(cx.thread, address, cx.has(Feature::SharedFutexes))
 }
 
 /// A futex, and its address in the caller's process.
@@ -185,9 +185,9 @@ fn own_tid(cx: &CallContext) -> u32 {
     cx.own().seen_tid as u32
 }
 
-fn enqueue(cx: &mut CallContext, (key, address): Futex, wait: Wait) -> Attempt {
+fn enqueue(cx: &mut CallContext, address: u64, wait: Wait) -> Attempt {
     mark_awaited(cx, address, true);
-    cx.machine.world.enqueue(cx.thread, key);
+    cx.machine.world.enqueue(cx.thread, &wait.what);
     Ok(Action::Block(wait))
 }
 
@@ -215,7 +215,7 @@ fn futex_wait(
     let restart = if deadline.is_some() { Restart::Never } else { Restart::OnRequest };
     enqueue(
         cx,
-        (key, address),
+        address,
         Wait::new(
             Awaited::Futex { key, address, bitset, shared: shared.then_some(value) },
             deadline,
@@ -267,7 +267,7 @@ fn take_lock(
     cx.procfs().write_int(address, word | FUTEX_WAITERS);
     enqueue(
         cx,
-        (key, address),
+        address,
         Wait::new(Awaited::Lock { key, address }, waiting.ok_or(EAGAIN)?, Restart::Always),
     )
 }
@@ -343,7 +343,7 @@ pub(super) fn wake_spuriously(cx: &mut CallContext, registers: &Registers) -> Re
     // Whoever makes the call itself, as Rust's locks do, accepts no time-out that it did not ask for.
     let is_direct =
         cx.space().function_at(registers.pc()).is_some_and(|symbol| symbol.name() == "syscall");
-    if is_direct && cx.version() > Version::V1 {
+    if is_direct && cx.has(Feature::DirectSpuriousWakes) {
         return Ok(0);
     }
     let thread = cx.thread;

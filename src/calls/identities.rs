@@ -8,7 +8,7 @@ use super::{Action, Request, fail};
 use crate::arch::{Call, abi};
 use crate::error::Result;
 use crate::machine::Fact;
-use crate::schedule::{ProcessId, Version};
+use crate::schedule::{Feature, ProcessId, Version};
 use crate::tracee::When;
 
 const fn new(call: Sysno, handler: Handler) -> Handled {
@@ -62,18 +62,15 @@ pub(super) const CALLS: &[Handled] = &[
     new(Sysno::capget, capabilities),
     new(Sysno::capset, capabilities),
     new(Sysno::getsockopt, peer_credentials).when(When::OneOf(2, &[libc::SO_PEERCRED as u32])),
-    changes_user::<1>(Sysno::setuid),
-    changes_user::<1>(Sysno::setfsuid),
-    changes_user::<2>(Sysno::setreuid),
-    changes_user::<3>(Sysno::setresuid),
+    changes_user(Sysno::setuid),
+    changes_user(Sysno::setfsuid),
+    changes_user(Sysno::setreuid),
+    changes_user(Sysno::setresuid),
 ];
 
-/// A call whose first arguments are user ids, of which -1 changes nothing.
-const fn changes_user<const COUNT: usize>(call: Sysno) -> Handled {
-    let make = |cx: &mut CallContext, request: &Request| {
-        if nix::unistd::geteuid().is_root() && (0..COUNT).any(|index| request.int(index) > 0) {
-            cx.machine.forgo_private_files("changes its user");
-        }
+const fn changes_user(call: Sysno) -> Handled {
+    let make = |cx: &mut CallContext, _: &Request| {
+        cx.machine.world.has_other_users = true;
         Ok(Action::Pass)
     };
     new(call, make).clocked(Clocked::Never)
@@ -120,7 +117,7 @@ impl CallContext<'_> {
             .procfs()
             .int(address)
             .map(|real| real as i32)
-            .filter(|_| self.version() > Version::V1)
+            .filter(|_| self.has(Feature::AllIdsTranslated))
         {
             let seen =
                 self.seen_id(real.wrapping_abs()).wrapping_mul(if real < 0 { -1 } else { 1 });
@@ -199,8 +196,9 @@ pub(super) fn control_owner(cx: &mut CallContext, request: &Request) -> Result<O
 
 /// The same for `ioctl`.
 pub(super) fn control_group(cx: &mut CallContext, request: &Request) -> Result<Option<Action>> {
-    let is_one_of =
-        |requests: &[u32]| requests.contains(&(request[1] as u32)) && cx.version() > Version::V1;
+    let is_one_of = |requests: &[u32]| {
+        requests.contains(&(request[1] as u32)) && cx.has(Feature::AllIdsTranslated)
+    };
     if is_one_of(&[FIOGETOWN, SIOCGPGRP]) {
         return writing_id(cx, request, request[2]).map(Some);
     }

@@ -40,11 +40,6 @@ impl Tape {
     pub fn new(first_call: u64, is_kept: bool, recorded: Vec<Input>) -> Self {
         Self { first_call, is_kept, recorded: recorded.into(), ..Self::default() }
     }
-
-    /// Whether clock readings are being collected, or handed out.
-    pub fn has_batch(&self) -> bool {
-        self.batch.is_some()
-    }
 }
 
 impl CallContext<'_> {

@@ -1,7 +1,7 @@
 //! Listing a folder. The entries are an input, since their order and their inodes vary by themselves.
 
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
 
 use syscalls::Sysno;
@@ -48,11 +48,18 @@ fn list(cx: &mut CallContext, request: &Request) -> Result<Action> {
     if let Some(result) = cx.feed(&[(request[1], request[2])]) {
         return Ok(Action::Return(result));
     }
-    let result = match entries_as_seen(cx, &folder) {
-        Some(entries) => serve(cx, request, &folder, entries, position)?,
-        None => cx.call(request)?,
-    };
+    let result = list_live(cx, request)?;
     Ok(Action::Return(cx.keep(result, &[(request[1], result.max(0) as u64)])))
+}
+
+pub(super) fn list_live(cx: &mut CallContext, request: &Request) -> Result<i64> {
+    let folder = cx.machine.files.as_seen(cx.procfs().descriptor_name(request.int(0)));
+    match entries_as_seen(cx, &folder) {
+        Some(entries) => {
+            serve(cx, request, &folder, entries, cx.procfs().descriptor_position(request.int(0)))
+        }
+        None => cx.call(request),
+    }
 }
 
 /// libc does not use this older call. It shows nothing of a run's private files.
@@ -99,10 +106,9 @@ fn serve(
     position: u64,
 ) -> Result<i64> {
     let rank = |name: &[u8]| 2 + xxhash_rust::xxh3::xxh3_64(name) % (i32::MAX as u64 - 3);
-    let inode_of = |path: &Path| path.metadata().map_or(1, |meta| meta.ino());
-    let own = cx.procfs().descriptor_metadata(call.int(0)).map_or(1, |meta| meta.ino());
+    let inode_of = |path: &Path| cx.machine.files.inode_of(path).unwrap_or(1);
     let dots = [
-        (0, &b"."[..], own, libc::DT_DIR),
+        (0, &b"."[..], inode_of(folder), libc::DT_DIR),
         (1, b"..", inode_of(folder.parent().unwrap_or(folder)), libc::DT_DIR),
     ];
     let named = entries.iter().map(|entry| {

@@ -5,10 +5,12 @@ use syscalls::Sysno;
 use super::context::CallContext;
 use super::files::about_stream;
 use super::identities::{F_GETOWN_EX, F_SETOWN_EX, control_owner};
+use super::redirection::own_descriptor;
 use super::table::{Handled, handled};
 use super::{Action, Request};
 use crate::arch::{Call, abi};
 use crate::error::Result;
+use crate::files::Intent;
 use crate::machine::is;
 use crate::model::{Awaited, Restart, Wait};
 use crate::schedule::{ThreadId, Version};
@@ -42,7 +44,7 @@ pub(super) const CALLS: &[Handled] = &[
 ];
 
 fn flock(cx: &mut CallContext, request: &Request) -> Result<Action> {
-    cx.machine.note_use_of_real_file(request.int(0), "locks");
+    own_descriptor(cx, request.int(0), Intent::Lock)?;
     if request.int(1) & libc::LOCK_NB != 0 {
         return Ok(Action::Pass);
     }
@@ -94,7 +96,7 @@ fn fcntl(cx: &mut CallContext, request: &Request) -> Result<Action> {
         return Ok(action);
     }
     if request.int(1) != libc::F_GETFL {
-        cx.machine.note_use_of_real_file(request.int(0), "locks");
+        own_descriptor(cx, request.int(0), Intent::Lock)?;
     }
     let trying = match request.int(1) {
         libc::F_SETLK | libc::F_OFD_SETLK => return Ok(Action::Pass),

@@ -94,16 +94,23 @@ fn disguise_copy(cx: &CallContext, call: &Call, answer: StatBuffer, inode: u64) 
     /// In both structures, the number of links comes here. `statx` has the device in two halves, further on.
     const LINKS: u64 = 16;
     const STATX_DEVICE: u64 = 136;
+    /// The user, with the group after it.
+    const OWNER: u64 = 28;
+    const STATX_OWNER: u64 = 20;
     let (process, start, is_statx) = (cx.procfs(), answer.buffer.0, call.number == libc::SYS_statx);
     let at = if is_statx { start + STATX_DEVICE } else { start };
-    let device = (!cx.machine.files.changes.is_empty()).then(|| process.word(at))??;
+    let device = (!cx.machine.files.overlay.is_empty()).then(|| process.word(at))??;
     let device =
         if is_statx { libc::makedev(device as u32, (device >> 32) as u32) } else { device };
-    let Disguise { device, inode, more_links } =
-        cx.machine.files.changes.disguise(device, inode)?;
+    let Disguise { device, inode, more_links, owner } =
+        cx.machine.files.overlay.disguise(device, inode)?;
     let halves = u64::from(libc::minor(device)) << 32 | u64::from(libc::major(device));
     process.write_words(at, &[if is_statx { halves } else { device }])?;
     process.write_words(answer.inode, &[inode])?;
+    if let Some((user, group)) = owner {
+        let at = start + if is_statx { STATX_OWNER } else { OWNER };
+        process.write_words(at, &[u64::from(group) << 32 | u64::from(user)])?;
+    }
     process.write_int(
         start + LINKS,
         process.int(start + LINKS)?.saturating_add_signed(more_links as i32),
@@ -200,11 +207,15 @@ fn read_link(cx: &mut CallContext, request: &Request) -> Result<Action> {
         .map_or(fail(libc::EFAULT), |()| Ok(Action::Return(target.len() as i64)))
 }
 
-fn working_folder(cx: &mut CallContext, request: &Request) -> Result<Action> {
-    let real = (!cx.machine.files.changes.is_empty())
+pub(super) fn working_folder(cx: &mut CallContext, request: &Request) -> Result<Action> {
+    let real = (!cx.machine.files.overlay.is_empty())
         .then(|| std::fs::read_link(cx.procfs().path("cwd")).ok())
         .flatten();
-    let Some(seen) = real.and_then(|real| cx.machine.files.changes.original(&real)) else {
+    // The kernel refuses a folder that has been removed, whose link ends in "(deleted)".
+    let Some(seen) = real
+        .filter(|real| !real.as_os_str().as_bytes().ends_with(b" (deleted)") || real.exists())
+        .and_then(|real| cx.machine.files.overlay.original(&real))
+    else {
         return Ok(Action::Pass);
     };
     let text = [seen.as_os_str().as_bytes(), &[0]].concat();

@@ -89,11 +89,12 @@ fn pid_in(cx: &CallContext, header: u64) -> Option<u64> {
 /// Has `send` make its call while the message has the real address and pid.
 pub(super) fn with_real_header(
     cx: &mut CallContext,
+    file: i32,
     header: u64,
     send: impl FnOnce(&mut CallContext) -> Result<i64>,
 ) -> Result<i64> {
     let Some([name, length]) = cx.procfs().words(header) else { return send(cx) };
-    let real = match real_destination(cx, (name, length)) {
+    let real = match real_destination(cx, file, (name, length), false)? {
         Ok(real) => real,
         Err(errno) => return Ok(-i64::from(errno)),
     };

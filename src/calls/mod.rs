@@ -32,6 +32,7 @@ mod modules;
 mod output;
 mod own_output;
 mod paths;
+mod peers;
 mod poll;
 mod priorities;
 mod redirection;
@@ -48,6 +49,7 @@ mod waiting;
 
 pub use self::batch::BATCH_AFTER;
 pub use self::blocking::{interrupt_call, resume_call};
+pub use self::classes::calls_with_effects;
 pub use self::clocks::reads_clock;
 pub use self::cloning::what_is_cloned;
 pub use self::context::CallContext;
@@ -55,12 +57,11 @@ pub use self::files::inherited_descriptors;
 use self::files::{is_unclocked_open, is_unclocked_read};
 pub use self::futex::abandon_shared_locks;
 pub use self::inputs::Tape;
-pub use self::output::note_batched_write;
 pub use self::system::{HARDWARE_RANDOM, TIME_STAMP, time_stamp};
 use self::table::{Clocked, lookup};
 pub use self::table::{call_filter, call_name, is_polling_call, is_visible_call};
 use crate::arch::{Call, Registers};
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::machine::Fact;
 use crate::mapping::Image;
 use crate::model::Wait;
@@ -102,8 +103,10 @@ pub enum Action {
 
 /// Asks the call's handler what becomes of it.
 pub fn ask_handler(cx: &mut CallContext, request: &Request) -> Result<Action> {
-    lookup(request.number, cx.version())
-        .map_or(Ok(Action::Pass), |entry| (entry.handler)(cx, request))
+    match lookup(request, cx.version()) {
+        Some(entry) => (entry.handler)(cx, request),
+        None => redirection::pass_privately(cx, request),
+    }
 }
 
 /// How the engine treats a call that has stopped a thread.
@@ -117,13 +120,14 @@ pub enum Treatment {
     Ignored,
 }
 
-pub fn treatment(cx: &CallContext, request: &Request) -> Result<Treatment> {
-    let entry = lookup(request.number, cx.version())
-        .ok_or_else(|| Error::new(format!("system call {} has no handler", request.number)))?;
-    Ok(match entry.clocked {
+pub fn treatment(cx: &CallContext, request: &Request) -> Treatment {
+    let Some(entry) = lookup(request, cx.version()) else {
+        return if cx.machine.files.is_private { Treatment::Silent } else { Treatment::Ignored };
+    };
+    match entry.clocked {
         // A library may be one of the run's private files.
         Clocked::OutsideLoader
-            if cx.machine.files.redirects()
+            if (cx.machine.files.redirects() || cx.machine.files.is_fenced)
                 && cx.is_in_loader(request.registers.pc())
                 && redirection::has_paths(cx, request) =>
         {
@@ -138,7 +142,7 @@ pub fn treatment(cx: &CallContext, request: &Request) -> Result<Treatment> {
         Clocked::Never => Treatment::Silent,
         _ if is_unclocked_open(cx, request) => Treatment::Silent,
         _ => Treatment::Counted,
-    })
+    }
 }
 
 fn fail(errno: i32) -> Result<Action> {

@@ -7,9 +7,9 @@ use syscalls::Sysno;
 use super::context::CallContext;
 use super::table::{Clocked, Handled, handled};
 use super::{Action, Request};
-use crate::arch::abi;
+use crate::arch::{abi, runtime};
 use crate::error::Result;
-use crate::machine::Fact;
+use crate::machine::{Fact, is};
 use crate::mapping::Image;
 use crate::tracee::When;
 
@@ -95,9 +95,14 @@ fn map(cx: &mut CallContext, request: &Request) -> Result<Action> {
             call.with(0, if is_preload { abi::PRELOAD_ADDRESS } else { abi::LOADER_CACHE_ADDRESS });
     }
     let address = cx.call(&call)?;
+    if is(address, libc::EPERM) {
+        cx.machine.files.require_executable(&cx.procfs().descriptor_name(file))?;
+    }
+    // Each run may have its own copy of the preloaded library, and one image serves them all.
+    let source = if is_preload { runtime::preload_path()? } else { cx.procfs().descriptor(file) };
     if executable
         && address >= 0
-        && let Ok(image) = Image::open_as(Path::new(&cx.procfs().descriptor(file)), &path)
+        && let Ok(image) = Image::open_as(Path::new(&source), &path)
         && let Some(segment) =
             image.segments.iter().find(|s| s.executable && s.file.start & !0xfff == offset)
     {

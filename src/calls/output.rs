@@ -8,8 +8,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 use super::context::CallContext;
 use super::inputs::Buffer;
 use super::table::call_name;
-use crate::machine::BatchedWrite;
-use crate::schedule::Version;
+use crate::schedule::Feature;
 
 /// The most that is hashed at a time, which bounds our memory. Stored checks depend on it.
 const PIECE: u64 = 1 << 20;
@@ -61,8 +60,7 @@ fn read_payload(cx: &mut CallContext, buffers: &[Buffer], mixes: bool) -> Payloa
         for offset in (0..size).step_by(PIECE as usize) {
             let length = PIECE.min(size - offset) as usize;
             payload.add(cx.procfs().read_some(address.wrapping_add(offset), length));
-            // Format 1 has the bytes themselves in the check.
-            if mixes && cx.version() == Version::V1 {
+            if mixes && !cx.has(Feature::Digests) {
                 cx.mix(&payload.last);
             }
             if payload.last.is_empty() {
@@ -74,7 +72,7 @@ fn read_payload(cx: &mut CallContext, buffers: &[Buffer], mixes: bool) -> Payloa
 }
 
 fn attest_payload(cx: &mut CallContext, call: i64, sink: Option<i32>, payload: &Payload) {
-    if cx.version() > Version::V1 {
+    if cx.has(Feature::Digests) {
         cx.mix(&payload.hash.to_le_bytes());
         cx.attest(call, payload.hash, |cx| payload.describe(cx, call, sink));
     }
@@ -92,29 +90,14 @@ pub(super) fn check_output(
     payload
 }
 
-/// Puts in the schedule what the handler of `write` would have, had the call stopped its thread.
-pub fn note_batched_write(cx: &mut CallContext, write: &BatchedWrite) {
-    let mut payload = Payload::default();
-    if !write.bytes.is_empty() {
-        payload.add(write.bytes.clone());
-    }
-    attest_payload(cx, libc::SYS_write, None, &payload);
-    if cx.process().descriptors.outlet.is_some_and(|outlet| outlet.is_stream) {
-        cx.machine.state.written += write.bytes.len() as u64;
-        if write.result != write.bytes.len() as i64 {
-            cx.keep(write.result, &[]);
-        }
-    }
-}
-
-/// For bytes that have gone into a socket or a message queue, which format 1 does not check.
+/// For bytes that have gone into a socket or a message queue.
 pub(super) fn check_message(
     cx: &mut CallContext,
     call: i64,
     sink: Option<i32>,
     buffers: &[Buffer],
 ) {
-    if cx.version() > Version::V1 {
+    if cx.has(Feature::AllOutputChecked) {
         let payload = read_payload(cx, buffers, false);
         attest_payload(cx, call, sink, &payload);
     }
@@ -139,7 +122,7 @@ pub(super) fn check_copy(
         };
         Some((File::open(process.descriptor(ends[index])).ok()?, end.checked_sub(length)?))
     };
-    let wanted = cx.version() > Version::V1 && length > 0;
+    let wanted = cx.has(Feature::AllOutputChecked) && length > 0;
     let Some((file, start)) = (0..2).filter(|_| wanted).find_map(open) else { return };
     let mut payload = Payload::default();
     for offset in (0..length).step_by(PIECE as usize) {

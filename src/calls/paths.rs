@@ -12,14 +12,15 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::context::CallContext;
 use super::file_times::note_chosen_times;
-use super::redirection::call_on_real_paths;
+use super::redirection::{call_on_real_paths, own_descriptor};
 use super::table::{Handled, Handler, call_name, handled};
 use super::{Action, Request};
 use crate::arch::Call;
 use crate::error::Result;
+use crate::files::Intent;
 use crate::machine::{Fact, is};
 use crate::model::{Awaited, Restart, Wait};
-use crate::schedule::{Answer, Version};
+use crate::schedule::{Answer, Feature, Version};
 
 const fn new(call: Sysno, handler: Handler) -> Handled {
     handled(call, handler).since(Version::V2)
@@ -88,7 +89,7 @@ pub(super) fn attest_paths(
     paths: &[Vec<u8>],
     numbers: &[u64],
 ) -> Option<Action> {
-    if cx.version() == Version::V1 {
+    if !cx.has(Feature::PathsChecked) {
         return None;
     }
 
@@ -107,7 +108,7 @@ pub(super) fn attest_paths(
 
 /// Keeps an error, or a file's size, and notices if the recording had another.
 pub(super) fn compare_result(cx: &mut CallContext, call: &Call, paths: &[Vec<u8>], value: i64) {
-    if cx.version() == Version::V1 {
+    if !cx.has(Feature::PathsChecked) {
         return;
     }
     let recorded = cx.recorded_value().unwrap_or(0);
@@ -127,10 +128,8 @@ pub(super) fn compare_result(cx: &mut CallContext, call: &Call, paths: &[Vec<u8>
     }
 }
 
-/// A descriptor that only reads an older file is the real file's, in a private run too.
-fn change_open(cx: &mut CallContext, request: &Request) -> Result<Action> {
-    cx.machine.note_use_of_real_file(request.int(0), "changes");
-    Ok(Action::Pass)
+pub(super) fn change_open(cx: &mut CallContext, request: &Request) -> Result<Action> {
+    own_descriptor(cx, request.int(0), Intent::Modify).map(|()| Action::Pass)
 }
 
 /// `PATHS` and `NUMBERS` are the arguments to check, as bit sets.
@@ -146,6 +145,10 @@ fn change<const PATHS: u8, const NUMBERS: u8>(
     }
     note_chosen_times(cx, request);
     let result = call_on_real_paths(cx, request)?;
+    if request.number == libc::SYS_fallocate && is(result, libc::ENOSPC) {
+        let file = cx.procfs().descriptor_metadata(request.int(0));
+        file.map_or(Ok(()), |file| cx.machine.files.require_room_in(&file, u64::MAX))?;
+    }
     if result >= 0 && paths.iter().any(|path| !path.is_empty()) {
         cx.learn(Fact::ChangesFiles);
     }

@@ -11,7 +11,7 @@ use super::{Action, Request, fail};
 use crate::arch::{Call, EPOLL_EVENT_SIZE, abi};
 use crate::error::Result;
 use crate::model::{Awaited, Restart, Wait};
-use crate::schedule::Version;
+use crate::schedule::Feature;
 
 /// The kernel's own limit on descriptors.
 const MAX_FILES: u64 = 1 << 20;
@@ -136,7 +136,7 @@ fn wait_for_any(cx: &mut CallContext, request: &Request) -> Result<Action> {
         return cx.block_on(wait);
     }
     let left_at = time_left_at(request)
-        .filter(|_| request.number != libc::SYS_ppoll || cx.version() > Version::V1);
+        .filter(|_| request.number != libc::SYS_ppoll || cx.has(Feature::TimeLeft));
     let sets = answers.len();
     answers.extend(left_at.map(|(address, _)| (address, 16)));
     if let Some(result) = cx.feed(&answers) {

@@ -1,20 +1,29 @@
 //! Giving the kernel the real paths of a call: those of private files, and those under /proc with real ids.
 
+use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
 
 use super::context::CallContext;
+use super::files::resolve_path;
 use super::{Action, Request, fail};
 use crate::arch::{Call, abi};
 use crate::error::Result;
-use crate::files::{Intent, Redirected};
-use crate::schedule::{Entry, Version};
+use crate::files::{Caller, Intent, Lookup, Redirected, Refused, not_private};
+use crate::machine::is;
+use crate::schedule::{Entry, Feature};
 
 /// Where the real paths go. The handlers use the room before that.
 const PATHS: u64 = abi::SCRATCH + 0x1_0000;
 const PATH_ROOM: u64 = 0x2000;
-/// The size of the `struct open_how` of `openat2`.
+/// The size of the `struct open_how` of `openat2`, and its limits on the way, which our own lookup keeps.
 const OPEN_HOW_SIZE: u64 = 24;
+const LIMITS: u64 = libc::RESOLVE_NO_XDEV
+    | libc::RESOLVE_NO_MAGICLINKS
+    | libc::RESOLVE_NO_SYMLINKS
+    | libc::RESOLVE_BENEATH
+    | libc::RESOLVE_IN_ROOT;
 
 /// An argument that is a path.
 #[derive(Clone, Copy)]
@@ -40,7 +49,8 @@ fn opening(flags: i32) -> (bool, Intent) {
     let writes =
         flags & libc::O_ACCMODE != libc::O_RDONLY || has(libc::O_TRUNC) || has(libc::O_CREAT);
     let intent = match () {
-        () if has(libc::O_PATH) || !writes => Intent::Look,
+        () if has(libc::O_PATH) => Intent::Look,
+        () if !writes => Intent::Read,
         () if has(libc::O_TMPFILE) => Intent::WriteUnnamed,
         () if has(libc::O_CREAT | libc::O_EXCL) => Intent::Create,
         () => Intent::Write {
@@ -53,7 +63,7 @@ fn opening(flags: i32) -> (bool, Intent) {
 }
 
 fn path_arguments(cx: &CallContext, call: &Call) -> Vec<PathArgument> {
-    use Intent::{Create, Look, Modify, Remove, Rename, Replace};
+    use Intent::{Create, Enter, Look, Modify, Name, Remove, Rename, Replace};
     let plain = |at: usize, (follows, intent): (bool, Intent)| PathArgument {
         at,
         has_folder: false,
@@ -72,7 +82,7 @@ fn path_arguments(cx: &CallContext, call: &Call) -> Vec<PathArgument> {
         libc::SYS_unlinkat => vec![within(1, (false, Remove))],
         libc::SYS_rename => vec![plain(0, (false, Rename)), plain(1, (false, Replace))],
         libc::SYS_renameat2 if call[4] as u32 & libc::RENAME_NOREPLACE != 0 => {
-            vec![within(1, (false, Rename)), within(3, (false, Create))]
+            vec![within(1, (false, Rename)), within(3, (false, Name))]
         }
         libc::SYS_renameat2 if call[4] as u32 & libc::RENAME_EXCHANGE != 0 => {
             vec![within(1, (false, Rename)), within(3, (false, Rename))]
@@ -80,10 +90,10 @@ fn path_arguments(cx: &CallContext, call: &Call) -> Vec<PathArgument> {
         libc::SYS_renameat | libc::SYS_renameat2 => {
             vec![within(1, (false, Rename)), within(3, (false, Replace))]
         }
-        libc::SYS_link => vec![plain(0, (false, Intent::Link)), plain(1, (false, Create))],
+        libc::SYS_link => vec![plain(0, (false, Intent::Link)), plain(1, (false, Name))],
         libc::SYS_linkat => vec![
             within(1, (call.int(4) & libc::AT_SYMLINK_FOLLOW != 0, Intent::Link)),
-            within(3, (false, Create)),
+            within(3, (false, Name)),
         ],
         libc::SYS_symlink => vec![plain(1, (false, Create))],
         libc::SYS_symlinkat => vec![within(2, (false, Create))],
@@ -103,12 +113,11 @@ fn path_arguments(cx: &CallContext, call: &Call) -> Vec<PathArgument> {
         libc::SYS_fchmodat2 | libc::SYS_utimensat => vec![within(1, (follows_by(3), Modify))],
         libc::SYS_fchownat => vec![within(1, (follows_by(4), Modify))],
         libc::SYS_inotify_add_watch => {
-            vec![plain(1, (call[2] as u32 & libc::IN_DONT_FOLLOW == 0, Modify))]
+            vec![plain(1, (call[2] as u32 & libc::IN_DONT_FOLLOW == 0, Intent::Watch))]
         }
+        libc::SYS_statfs | libc::SYS_chdir => vec![plain(0, (true, Enter))],
         libc::SYS_access
         | libc::SYS_stat
-        | libc::SYS_statfs
-        | libc::SYS_chdir
         | libc::SYS_execve
         | libc::SYS_getxattr
         | libc::SYS_listxattr => vec![plain(0, (true, Look))],
@@ -140,7 +149,7 @@ fn folder_of(cx: &CallContext, descriptor: i32) -> PathBuf {
 fn with_real_ids(cx: &CallContext, folder: i32, name: &[u8]) -> Option<PathBuf> {
     let (is_absolute, name) = (name.starts_with(b"/proc/"), std::str::from_utf8(name).ok()?);
     // This path is not the program's own idea, and has our real pid.
-    if is_absolute && crate::arch::runtime::preload_path().is_ok_and(|ours| ours == name) {
+    if is_absolute && is_preload(name.as_bytes()) {
         return None;
     }
     let start = (is_absolute
@@ -160,48 +169,72 @@ fn with_real_ids(cx: &CallContext, folder: i32, name: &[u8]) -> Option<PathBuf> 
     has_ids.then_some(path)
 }
 
-/// Gets paths ready for a call. Each comes with the descriptor of its folder and whether a link at its end is
-/// followed. `None` stands for one that is to stay as it is. The error is an `errno`.
+pub(super) fn is_preload(name: &[u8]) -> bool {
+    name.starts_with(b"/proc/")
+        && crate::arch::runtime::preload_path().is_ok_and(|ours| ours.as_bytes() == name)
+}
+
+/// Whether the path may have to lead somewhere else than the kernel would take it.
+fn needs_lookup(cx: &CallContext, lookup: &Lookup) -> bool {
+    let files = &cx.machine.files;
+    let is_fifo = || {
+        let path = resolve_path(cx, lookup.folder, OsStr::from_bytes(lookup.name));
+        path.metadata().is_ok_and(|meta| meta.file_type().is_fifo())
+    };
+    match lookup.intent {
+        intent if intent.changes() && !lookup.name.is_empty() => {
+            files.is_private || cx.has(Feature::CreatedFiles)
+        }
+        intent if intent.changes() => files.is_private,
+        _ if lookup.name.is_empty() || is_preload(lookup.name) => false,
+        intent => files.redirects() || (intent == Intent::Read && files.is_private && is_fifo()),
+    }
+}
+
+/// Gets paths ready for a call. `None` stands for one that is to stay as it is. The inner error is an `errno`.
 pub(super) fn redirect(
     cx: &mut CallContext,
-    paths: &[(i32, &[u8], bool, Intent)],
-) -> Result<Vec<Option<Redirected>>, i32> {
-    let number = |error: std::io::Error| error.raw_os_error().unwrap_or(libc::EIO);
-    let mut found = Vec::new();
-    for &(folder, name, follows, intent) in paths {
-        let is_needed = cx.version() > Version::V1
-            && !name.is_empty()
-            && (intent != Intent::Look || cx.machine.files.redirects());
-        let start = is_needed.then(|| {
-            if name.starts_with(b"/") { PathBuf::from("/") } else { folder_of(cx, folder) }
-        });
-        let start = start.filter(|start| start.is_absolute());
-        found.push(
-            start
-                .map(|start| cx.machine.files.find(start, name, follows, intent))
-                .transpose()
-                .map_err(number)?,
-        );
+    lookups: &[Lookup],
+) -> Result<Result<Vec<Option<Redirected>>, i32>> {
+    let caller = Caller { pid: cx.procfs().pid, tid: cx.machine.tid(cx.thread).0 };
+    let mut find = |lookup: &Lookup| {
+        let found = needs_lookup(cx, lookup).then(|| cx.machine.files.find(caller, *lookup));
+        Ok(found.transpose()?.flatten().map(|found| (found, lookup.intent)))
+    };
+    let found: Result<Vec<_>, Refused> = lookups.iter().map(&mut find).collect();
+    let ready = match found.and_then(|found| cx.machine.redirect(found)) {
+        Ok(ready) => ready,
+        Err(Refused::Errno(errno)) => return cx.machine.follow_copies().map(|()| Err(errno)),
+        Err(Refused::Ours(error)) => return Err(error),
+    };
+    let mut private = ready.iter().flatten().filter_map(|ready| ready.path.as_ref());
+    if cx.machine.world.has_other_users
+        && private.any(|path| cx.machine.files.overlay.is_in_scratch(path))
+        && cx.procfs().file_user(cx.machine.tid(cx.thread)) != Some(nix::unistd::geteuid().as_raw())
+    {
+        return Err(not_private("changes its user, and then uses files that it has changed"));
     }
-    // A file cannot move between the real files and the private ones.
-    let privately = found.iter().flatten().any(|found| !found.is_real());
-    let files = &mut cx.machine.files;
-    let ready = found.into_iter().zip(paths).map(|(found, path)| {
-        found.map(|found| files.redirect(found, path.3, privately)).transpose()
-    });
-    ready.collect::<std::io::Result<_>>().map_err(number)
+    cx.machine.follow_copies().map(|()| Ok(ready))
 }
 
 /// To be called once the call has been made.
 pub(super) fn settle(cx: &mut CallContext, paths: Vec<Option<Redirected>>, has_succeeded: bool) {
-    for mut path in paths.into_iter().flatten() {
-        if let Some(shared) = path.shared.take() {
-            cx.machine.note_shared(&format!("uses {} itself", shared.display()));
-        }
-        cx.machine.files.settle(path, has_succeeded);
-    }
+    paths.into_iter().flatten().for_each(|path| cx.machine.files.settle(path, has_succeeded));
     let created = std::mem::take(&mut cx.machine.files.created);
-    cx.machine.news.extend(created.into_iter().map(Entry::Created));
+    if cx.has(Feature::CreatedFiles) {
+        cx.machine.news.extend(created.into_iter().map(Entry::Created));
+    }
+}
+
+/// Before a call that has an effect on whatever file a descriptor is open on. One that only reads an older
+/// file is on the real one, until this moves it to a copy.
+pub(super) fn own_descriptor(cx: &mut CallContext, file: i32, intent: Intent) -> Result<()> {
+    if file >= 0 && cx.machine.files.is_private {
+        let lookup = Lookup { folder: file, name: b"", follows: false, intent, limits: 0 };
+        let ready = redirect(cx, &[lookup])?.unwrap_or_default();
+        settle(cx, ready, true);
+    }
+    Ok(())
 }
 
 /// Has `make` deal with the call as it is with real paths.
@@ -211,44 +244,78 @@ pub(super) fn on_real_paths(
     make: impl FnOnce(&mut CallContext, Call) -> Result<Action>,
 ) -> Result<Action> {
     let (arguments, mut call) = (path_arguments(cx, given), *given);
-    let names: Vec<Vec<u8>> =
-        arguments.iter().map(|argument| cx.procfs().string(given[argument.at])).collect();
+    let how: Option<[u64; 3]> =
+        (call.number == libc::SYS_openat2).then(|| cx.procfs().words(call[2])).flatten();
     let folder = |argument: &PathArgument| {
         if argument.has_folder { given.int(argument.at - 1) } else { libc::AT_FDCWD }
     };
-    let paths: Vec<_> = arguments
+    let name = |argument: &PathArgument| {
+        let name = cx.procfs().string(given[argument.at]);
+        let real = with_real_ids(cx, folder(argument), &name);
+        (real.is_some(), real.map_or(name, |real| real.as_os_str().as_bytes().to_vec()))
+    };
+    let names: Vec<(bool, Vec<u8>)> = arguments.iter().map(name).collect();
+    let takes_descriptor = takes_descriptor(given);
+    if names
         .iter()
-        .zip(&names)
-        .map(|(argument, name)| (folder(argument), &name[..], argument.follows, argument.intent))
-        .collect();
-    let ready = match redirect(cx, &paths) {
+        .enumerate()
+        .any(|(at, name)| name.1.is_empty() && !(at == 0 && takes_descriptor))
+    {
+        return make(cx, call);
+    }
+    let lookups = Vec::from_iter(arguments.iter().zip(&names).map(|(argument, (_, name))| {
+        let PathArgument { follows, intent, .. } = *argument;
+        let limits = how.map_or(0, |[.., limits]| limits);
+        Lookup { folder: folder(argument), name, follows, intent, limits }
+    }));
+    let ready = match redirect(cx, &lookups)? {
         Ok(ready) => ready,
         // The kernel finds the same fault, or one that comes before it.
         Err(_) if !cx.machine.files.is_private && !cx.machine.files.redirects() => {
-            return make(cx, call);
-        }
-        Err(_) if names[0].is_empty() && call.number != libc::SYS_linkat => {
-            return fail(libc::ENOENT);
+            lookups.iter().map(|_| None).collect()
         }
         Err(errno) => return fail(errno),
     };
-    cx.machine.follow_copies()?;
-    for (index, (&(folder, name, ..), ready)) in paths.iter().zip(&ready).enumerate() {
-        let private = ready.as_ref().and_then(|ready| ready.path.clone());
-        let Some(real) = with_real_ids(cx, folder, name).or(private) else { continue };
+    let mut private = Vec::new();
+    for (index, ((has_ids, name), ready)) in names.iter().zip(&ready).enumerate() {
+        // A descriptor has been moved to its copy, which a working folder may not have been.
+        let stays = name.is_empty() && lookups[index].folder != libc::AT_FDCWD;
+        let path = ready.as_ref().and_then(|ready| ready.path.clone()).filter(|_| !stays);
+        let with_ids = has_ids.then_some(&name[..]);
+        let Some(real) = path.as_ref().map(|path| path.as_os_str().as_bytes()).or(with_ids) else {
+            continue;
+        };
         let address = PATHS + PATH_ROOM * index as u64;
-        cx.procfs().write(address, &[real.as_os_str().as_bytes(), &[0]].concat());
+        cx.procfs().write(address, &[real, &[0]].concat());
         call = call.with(arguments[index].at, address);
-        if call.number == libc::SYS_openat2 {
-            // Its limits on the way are about the path that was given.
-            let [flags, mode] = cx.procfs().words(call[2]).unwrap_or_default();
-            cx.procfs().write_words(PATHS + PATH_ROOM, &[flags, mode, 0]);
+        if let Some([flags, mode, limits]) = how {
+            cx.procfs().write_words(PATHS + PATH_ROOM, &[flags, mode, limits & !LIMITS]);
             call = call.with(2, PATHS + PATH_ROOM).with(3, OPEN_HOW_SIZE);
         }
+        private.extend(path);
     }
     let action = make(cx, call)?;
+    match action {
+        Action::Return(result) if is(result, libc::EACCES) => {
+            private.iter().try_for_each(|path| cx.machine.files.require_executable(path))?
+        }
+        Action::Return(result) if is(result, libc::ENOSPC) || is(result, libc::EDQUOT) => {
+            private.iter().try_for_each(|_| cx.machine.files.require_room(u64::MAX))?
+        }
+        _ => {}
+    }
     settle(cx, ready, matches!(action, Action::Return(0..)));
-    cx.machine.follow_copies().map(|()| action)
+    Ok(action)
+}
+
+/// Whether an empty first path means the descriptor before it.
+fn takes_descriptor(call: &Call) -> bool {
+    match call.number {
+        libc::SYS_utimensat | libc::SYS_futimesat if call[1] == 0 => call.int(0) != libc::AT_FDCWD,
+        libc::SYS_utimensat | libc::SYS_fchmodat2 => call.int(3) & libc::AT_EMPTY_PATH != 0,
+        libc::SYS_fchownat | libc::SYS_linkat => call.int(4) & libc::AT_EMPTY_PATH != 0,
+        _ => false,
+    }
 }
 
 /// Makes the call, and returns its result.
@@ -262,4 +329,18 @@ pub(super) fn pass_with_real_paths(cx: &mut CallContext, request: &Request) -> R
     on_real_paths(cx, request, |cx, call| {
         if call == request.call { Ok(Action::Pass) } else { cx.call(&call).map(Action::Return) }
     })
+}
+
+/// For a private run of a schedule whose format lets this call pass unseen. It gets its private files, and leaves no trace.
+pub(super) fn pass_privately(cx: &mut CallContext, request: &Request) -> Result<Action> {
+    match request.number {
+        libc::SYS_getdents64 => super::listings::list_live(cx, request).map(Action::Return),
+        libc::SYS_getcwd => super::lookups::working_folder(cx, request),
+        libc::SYS_fchmod | libc::SYS_fchown | libc::SYS_fsetxattr | libc::SYS_fremovexattr => {
+            super::paths::change_open(cx, request)
+        }
+        libc::SYS_bind => super::addresses::bind_path(cx, request),
+        _ if has_paths(cx, request) => call_on_real_paths(cx, request).map(Action::Return),
+        _ => Ok(Action::Pass),
+    }
 }

@@ -9,13 +9,14 @@ use super::addresses::real_destination;
 use super::context::CallContext;
 use super::messages::{Incoming, each_message};
 use super::output::check_message;
+use super::peers::use_socket;
 use super::table::{Handled, handled};
 use super::{Action, Request, fail};
 use crate::arch::{Call, abi};
 use crate::error::Result;
 use crate::machine::{Fact, is};
 use crate::model::{Awaited, Base, Restart, Wait};
-use crate::schedule::{Answer, Version};
+use crate::schedule::{Answer, Feature, Version};
 
 pub(super) const CALLS: &[Handled] = &[
     handled(Sysno::socketpair, pair),
@@ -171,8 +172,7 @@ fn pair(cx: &mut CallContext, request: &Request) -> Result<Action> {
 fn listen(cx: &mut CallContext, request: &Request) -> Result<Action> {
     is_tcp(cx, request.int(0));
     cx.machine.world.network.listens = true;
-    // Format 1 does not see `bind`.
-    if cx.version() == Version::V1 {
+    if !cx.has(Feature::SocketAddresses) {
         cx.learn(Fact::Listens);
     }
     cx.call(request).map(Action::Return)
@@ -182,7 +182,7 @@ fn connect(cx: &mut CallContext, request: &Request) -> Result<Action> {
     let file = request.int(0);
     cx.machine.world.may_be_ready = true;
     if request.earlier.as_ref().is_none_or(|earlier| earlier.what == Awaited::Retry) {
-        let result = match real_destination(cx, (request[1], request[2])) {
+        let result = match real_destination(cx, file, (request[1], request[2]), true)? {
             Ok((address, length)) => {
                 without_blocking(cx, file, &request.with(1, address).with(2, length))?
             }
@@ -205,7 +205,10 @@ fn connect(cx: &mut CallContext, request: &Request) -> Result<Action> {
         }
     }
     if agree_on_readiness(cx, file, libc::POLLOUT)? {
-        return fail(socket_option(cx, file, libc::SO_ERROR)?[0] as i32);
+        let error = socket_option(cx, file, libc::SO_ERROR)?[0] as i32;
+        let socket = cx.procfs().descriptor_metadata(file).filter(|_| error == 0);
+        socket.map_or(Ok(()), |socket| use_socket(cx, socket.ino()))?;
+        return fail(error);
     }
     if request.expired {
         fail(libc::EINPROGRESS)

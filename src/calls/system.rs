@@ -8,10 +8,11 @@ use super::context::CallContext;
 use super::table::{Clocked, Handled, call_name, handled};
 use super::{Action, Request, fail, unsupported};
 use crate::error::Result;
+use crate::files::not_private;
 use crate::machine::is;
 use crate::model::{Base, Process, SECOND};
 use crate::schedule::{ProcessId, Version};
-use crate::tracee::original_cpus;
+use crate::tracee::{original_cpus, permitted_cpus};
 
 /// Stand-ins for call numbers, for the instructions that are emulated. Stored checks include them.
 pub const TIME_STAMP: i64 = -100;
@@ -20,6 +21,9 @@ pub const HARDWARE_RANDOM: i64 = -101;
 const STAMPS_PER_NANOSECOND: i64 = 3;
 /// The kernel returns no more than this at a time either.
 pub(super) const MAX_RANDOM: u64 = (32 << 20) - 1;
+
+const CAP_SYS_CHROOT: u32 = 18;
+const CAP_SYS_ADMIN: u32 = 21;
 
 pub(super) const CALLS: &[Handled] = &[
     handled(Sysno::getrandom, random),
@@ -38,15 +42,11 @@ pub(super) const CALLS: &[Handled] = &[
             .map(Action::Return)
     })
     .since(Version::V2),
-    changes_machine(Sysno::mount),
-    changes_machine(Sysno::umount2),
-    changes_machine(Sysno::move_mount),
-    handled(Sysno::chroot, |cx, _| {
-        cx.machine.forgo_private_files("changes its root folder");
-        Ok(Action::Pass)
-    })
-    .clocked(Clocked::Never),
-    changes_machine(Sysno::pivot_root),
+    changes_paths::<CAP_SYS_ADMIN>(Sysno::mount),
+    changes_paths::<CAP_SYS_ADMIN>(Sysno::umount2),
+    changes_paths::<CAP_SYS_ADMIN>(Sysno::move_mount),
+    changes_paths::<CAP_SYS_ADMIN>(Sysno::pivot_root),
+    changes_paths::<CAP_SYS_CHROOT>(Sysno::chroot),
     changes_machine(Sysno::swapon),
     changes_machine(Sysno::swapoff),
     changes_machine(Sysno::acct),
@@ -83,13 +83,25 @@ fn system_information(cx: &mut CallContext, request: &Request) -> Result<Action>
     cx.input(&[(request[0], 112)], live).map(Action::Return)
 }
 
+fn change_machine(cx: &mut CallContext, request: &Request) -> Result<Action> {
+    let result = cx.call(request)?;
+    if result >= 0 {
+        cx.machine.note_shared(&format!("calls {}", call_name(request.number)));
+    }
+    Ok(Action::Return(result))
+}
+
 const fn changes_machine(call: Sysno) -> Handled {
+    handled(call, change_machine).clocked(Clocked::Never)
+}
+
+/// A call after which a path may lead the program elsewhere than us. Without this capability, the kernel refuses it.
+const fn changes_paths<const CAPABILITY: u32>(call: Sysno) -> Handled {
     let make = |cx: &mut CallContext, request: &Request| {
-        let result = cx.call(request)?;
-        if result >= 0 {
-            cx.machine.note_shared(&format!("calls {}", call_name(request.number)));
+        if cx.machine.files.is_private && cx.procfs().capabilities() >> CAPABILITY & 1 == 1 {
+            return Err(not_private(format!("calls {}", call_name(request.number))));
         }
-        Ok(Action::Return(result))
+        change_machine(cx, request)
     };
     handled(call, make).clocked(Clocked::Never)
 }
@@ -167,13 +179,14 @@ fn limits(cx: &mut CallContext, request: &Request) -> Result<Action> {
 /// The processors that a thread believes it may run on. In truth it stays on one.
 fn affinity_of(cx: &CallContext, seen_tid: i32) -> Vec<u8> {
     let thread = cx.machine.world.thread_with_tid(seen_tid).unwrap_or(cx.thread);
-    cx.machine.world.thread(thread).affinity.clone().unwrap_or_else(|| {
-        let allowed = original_cpus();
-        let byte = |index: usize| {
-            (0..8).map(|bit| u8::from(allowed.is_set(8 * index + bit) == Ok(true)) << bit).sum()
-        };
-        (0..CpuSet::count() / 8).map(byte).collect()
-    })
+    cx.machine.world.thread(thread).affinity.clone().unwrap_or_else(|| mask_of(original_cpus()))
+}
+
+fn mask_of(cpus: CpuSet) -> Vec<u8> {
+    let byte = |index: usize| {
+        (0..8).map(|bit| u8::from(cpus.is_set(8 * index + bit) == Ok(true)) << bit).sum()
+    };
+    (0..CpuSet::count() / 8).map(byte).collect()
 }
 
 /// What the time-stamp counter reads, as an input.
@@ -205,14 +218,15 @@ fn set_affinity(cx: &mut CallContext, request: &Request) -> Result<Action> {
     let Some(thread) = thread else {
         return cx.call(&cx.ids().translate(request, 0b1)).map(Action::Return);
     };
-    let before = cx.machine.world.thread_mut(thread).affinity.take();
-    let mut mask = affinity_of(cx, cx.machine.world.thread(thread).seen_tid);
+    let mut mask = mask_of(permitted_cpus());
     let wanted = cx.procfs().read_some(request[2], mask.len().min(request[1] as usize));
     mask.iter_mut()
         .zip(wanted.into_iter().chain(std::iter::repeat(0)))
         .for_each(|(allowed, wanted)| *allowed &= wanted);
     let possible = mask.iter().any(|&byte| byte != 0);
-    cx.machine.world.thread_mut(thread).affinity = if possible { Some(mask) } else { before };
+    if possible {
+        cx.machine.world.thread_mut(thread).affinity = Some(mask);
+    }
     Ok(Action::Return(cx.agree(if possible { 0 } else { -i64::from(libc::EINVAL) })))
 }
 

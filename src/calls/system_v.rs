@@ -11,7 +11,7 @@ use crate::arch::{Call, abi};
 use crate::error::Result;
 use crate::machine::{Fact, is};
 use crate::model::{Awaited, Base, IpcKind, IpcObject, Restart, SECOND, Wait};
-use crate::schedule::Version;
+use crate::schedule::{Feature, Version};
 
 const fn new(call: Sysno, handler: Handler) -> Handled {
     handled(call, handler).since(Version::V2)
@@ -211,7 +211,7 @@ fn semaphore(cx: &mut CallContext, request: &Request) -> Result<Action> {
     };
     let has_expired = request.expired
         || length == Some(0)
-        || (timed && request.earlier.is_some() && cx.version() == Version::V1);
+        || (timed && request.earlier.is_some() && !cx.has(Feature::SemaphoreTimeOuts));
     let set = on_real_object(cx, request, true)[0];
     let wait = Wait::new(Awaited::Retry, cx.deadline_of(request, length), Restart::Never);
     cx.keep_trying(request, wait, |cx| {

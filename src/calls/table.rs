@@ -12,6 +12,7 @@ use super::{
     locks, lookups, modules, paths, poll, priorities, sending, signal, sockets, system, threads,
     timers, transfer, unsupported, waiting,
 };
+use crate::arch::Call;
 use crate::error::Result;
 use crate::schedule::Version;
 use crate::tracee::{Filter, When};
@@ -121,7 +122,12 @@ fn table(version: Version) -> &'static Table {
     &TABLES[version as usize - 1]
 }
 
-pub(super) fn lookup(number: i64, version: Version) -> Option<&'static Handled> {
+/// The entry for a call with these very arguments.
+pub(super) fn lookup(call: &Call, version: Version) -> Option<&'static Handled> {
+    entry(call.number, version).filter(|entry| entry.when.holds(call))
+}
+
+pub(super) fn entry(number: i64, version: Version) -> Option<&'static Handled> {
     *table(version).entries.get(number as usize)?
 }
 
@@ -160,5 +166,5 @@ pub fn is_polling_call(number: i64) -> bool {
 }
 
 pub fn call_name(number: i64) -> &'static str {
-    lookup(number, Version::LATEST).map_or("a system call", |entry| entry.name)
+    entry(number, Version::LATEST).map_or("a system call", |entry| entry.name)
 }

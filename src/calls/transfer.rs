@@ -30,9 +30,9 @@ use super::timers::take_expirations;
 use super::{Action, Request};
 use crate::arch::{Call, abi};
 use crate::error::{Error, Result};
-use crate::machine::{HEARTBEAT, is};
-use crate::model::{Awaited, Outlet, Restart, Wait};
-use crate::schedule::{Answer, Version};
+use crate::machine::{Fact, HEARTBEAT, is};
+use crate::model::{Awaited, Restart, Wait};
+use crate::schedule::{Answer, Feature, Version};
 
 /// The kernel's `UIO_MAXIOV`.
 const MAX_BUFFERS: u64 = 1024;
@@ -162,8 +162,23 @@ impl Transfer {
     }
 }
 
+/// No probe sees what the kernel writes into a buffer.
+fn note_buffers(cx: &mut CallContext, request: &Request, transfer: &Transfer) {
+    /// A buffer this far above the stack pointer counts as on the stack.
+    const STACK_REACH: u64 = 1 << 20;
+    let is_elsewhere =
+        |buffer: &Buffer| buffer.0.wrapping_sub(request.registers.sp()) > STACK_REACH;
+    if !transfer.writes
+        && transfer.buffers.iter().any(is_elsewhere)
+        && cx.machine.world.is_concurrent()
+    {
+        cx.learn(Fact::SharesBuffer);
+    }
+}
+
 fn read_at(cx: &mut CallContext, request: &Request) -> Result<Action> {
     let Some(transfer) = Transfer::of(cx, request) else { return Ok(Action::Pass) };
+    note_buffers(cx, request, &transfer);
     if let Some(result) = cx.feed(&transfer.part(0, transfer.total)) {
         return Ok(Action::Return(result));
     }
@@ -188,10 +203,14 @@ fn read_random(cx: &mut CallContext, transfer: &Transfer) -> Result<Action> {
 
 fn write_at(cx: &mut CallContext, request: &Request) -> Result<Action> {
     if let Some(transfer) = Transfer::of(cx, request) {
-        if cx.version() > Version::V1 {
+        if cx.has(Feature::AllOutputChecked) {
             cx.mix(&request[3].to_le_bytes());
         }
         check_output(cx, request.number, Some(transfer.file), &transfer.part(0, transfer.total));
+        let file =
+            cx.machine.files.redirects().then(|| cx.procfs().descriptor_metadata(transfer.file));
+        file.flatten()
+            .map_or(Ok(()), |file| cx.machine.files.require_room_in(&file, transfer.total))?;
     }
     Ok(Action::Pass)
 }
@@ -229,6 +248,7 @@ fn transfer(cx: &mut CallContext, request: &Request) -> Result<Action> {
 pub(super) fn transfer_as(cx: &mut CallContext, request: &Request, named: i64) -> Result<Action> {
     let Some(transfer) = Transfer::of(cx, request) else { return Ok(Action::Pass) };
     let transfer = Transfer { named, ..transfer };
+    note_buffers(cx, request, &transfer);
     // A call that only a socket can take must fail in the kernel.
     let may_be_own = transfer.writes && transfer.flags_at.is_none() && !cx.machine.options.isolated;
     let tid = cx.machine.tid(cx.thread);
@@ -239,19 +259,20 @@ pub(super) fn transfer_as(cx: &mut CallContext, request: &Request, named: i64) -
     };
     let kind = kind_of(cx, transfer.file, &meta);
     // A terminal's reader may be in the schedule.
-    if transfer.writes && kind == DescriptorKind::Device && cx.version() > Version::V1 {
+    if transfer.writes && kind == DescriptorKind::Device && cx.has(Feature::Terminals) {
         cx.machine.world.network.has_latency = true;
         return use_channel(cx, request, &transfer, &meta);
     }
     if transfer.writes && kind != DescriptorKind::Channel {
+        cx.machine.files.require_room_in(&meta, transfer.total)?;
         note_change(cx, meta.ino());
-        if matches!(kind, DescriptorKind::File | DescriptorKind::Stream) {
-            cx.process_mut().descriptors.outlet = Outlet::of(&meta, kind == DescriptorKind::Stream);
-        }
         let payload =
             check_output(cx, named, Some(transfer.file), &transfer.part(0, transfer.total));
         let own = own.filter(|_| payload.is_in_one_piece());
         return if kind == DescriptorKind::Stream {
+            if meta.file_type().is_socket() {
+                super::peers::use_inherited_socket(cx, transfer.file)?;
+            }
             write_stream(cx, &transfer, &meta, own.map(|own| (own, &payload.last[..])))
         } else {
             Ok(cx.feed(&[]).map_or(Action::Pass, Action::Return))
@@ -399,7 +420,7 @@ fn read_input(
     kind: DescriptorKind,
     meta: &Metadata,
 ) -> Result<Action> {
-    let patience = if kind == DescriptorKind::Device && cx.version() > Version::V1 {
+    let patience = if kind == DescriptorKind::Device && cx.has(Feature::Terminals) {
         terminal_time_out(cx, transfer.file)?
     } else {
         None

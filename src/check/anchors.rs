@@ -6,8 +6,10 @@
 use std::collections::BTreeSet;
 use std::path::Path;
 
-use crate::explore::{Kind, Op, accesses_on_lines};
+use crate::core::Kind;
+use crate::core::Op;
 use crate::mapping::{AddressSpace, Frame, line_fingerprint, source_line};
+use crate::observe::accesses_on_lines;
 use crate::schedule::{Place, Schedule, Site, Source, Turn};
 
 /// What the new build does, as its runs have shown it.

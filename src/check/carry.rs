@@ -1,11 +1,12 @@
-//! The strategy that follows an old schedule by what its switches mean in the source.
+//! The guide that follows an old schedule by what its switches mean in the source.
 
 use rustc_hash::FxHashMap;
 
 use super::anchors::{Anchor, same_name};
-use crate::explore::strategies::{ChoicePoint, Strategy};
-use crate::explore::{Kind, Op};
-use crate::policy::SeededRng;
+use crate::core::choice::{Draw, Random};
+use crate::core::strategies::ChoicePoint;
+use crate::core::{Kind, Op};
+use crate::explore::Guide;
 use crate::schedule::{Birth, End, Schedule, Site, Source, ThreadId, Turn};
 
 /// A hot line stops being a scheduling point after a few dozen hits, so later ones cannot be aimed at.
@@ -13,6 +14,11 @@ const MAX_OCCURRENCE: u64 = 40;
 /// Of a long recording, only this many turns are followed. Another build has long gone its own way by
 /// then.
 const MAX_SEGMENTS: usize = 400;
+
+/// A place can be found only by a run that stops at every step. After this many, which take half a second, a sample must do.
+const MAX_STEPS: u64 = 20_000;
+/// A survey sees this many steps of a long run, and a sample of the rest.
+const STEPS_SURVEYED: u64 = 2_000;
 
 #[derive(Clone)]
 struct RouteSegment {
@@ -30,18 +36,24 @@ pub struct Route {
     births: Vec<Birth>,
     /// One for each site of the schedule, and then those of its finding.
     pub anchors: Vec<Anchor>,
+    /// It has every preemption, with its true occurrence. Otherwise a run that follows it may miss the saved order.
+    pub is_exact: bool,
 }
 
 impl Route {
     pub fn new(schedule: &Schedule, anchors: Vec<Anchor>) -> Self {
-        let mut segments: Vec<RouteSegment> = Vec::new();
-        for turn in schedule.turns() {
+        let (mut segments, mut is_exact) = (Vec::<RouteSegment>::new(), true);
+        let nexts = schedule.turns().skip(1).map(|next| Some(next.thread())).chain([None]);
+        for (turn, next) in schedule.turns().zip(nexts) {
             let Turn::Slice(slice) = turn else { continue };
             let stop = (
                 slice.site as usize,
                 slice.occurrence.unwrap_or(1).min(MAX_OCCURRENCE),
                 matches!(slice.end, End::Split { .. }),
             );
+            let is_preempted =
+                slice.end.is_preemption() && next.is_some_and(|next| next != slice.thread);
+            is_exact &= !is_preempted || slice.occurrence.is_some_and(|nth| nth <= MAX_OCCURRENCE);
             segments.pop_if(|last| last.thread == slice.thread && last.stop.is_some());
             segments.push(RouteSegment {
                 thread: slice.thread,
@@ -49,35 +61,36 @@ impl Route {
                 ran_through: slice.end != End::Blocked,
             });
             if segments.len() == MAX_SEGMENTS {
+                is_exact = false;
                 break;
             }
         }
-        Self { segments, births: schedule.births.clone(), anchors }
+        Self { segments, births: schedule.births.clone(), anchors, is_exact }
     }
 }
 
 /// Only watches where threads go.
 #[derive(Default)]
 pub struct Survey {
-    pub rng: Option<SeededRng>,
+    pub rng: Option<Random>,
     pub sighted: Vec<Site>,
+    /// In the present run.
+    pub steps: u64,
 }
 
-impl Strategy for Survey {
+impl Guide for Survey {
     fn pick(&mut self, step: &ChoicePoint) -> ThreadId {
         let threads: Vec<ThreadId> =
             step.candidates.iter().map(|candidate| candidate.thread).collect();
-        self.rng
-            .as_mut()
-            .and_then(|rng| rng.pick(&threads))
-            .unwrap_or_else(|| crate::explore::strategies::InOrder.pick(step))
+        self.rng.as_mut().and_then(|rng| rng.pick(&threads)).unwrap_or_else(|| step.in_order())
     }
 
-    fn wants_sites(&self) -> bool {
-        true
+    fn wants_every_step(&self) -> bool {
+        self.steps < STEPS_SURVEYED
     }
 
     fn arrived(&mut self, _: ThreadId, _: &Op, site: &Site) {
+        self.steps += 1;
         if !self.sighted.contains(site) {
             self.sighted.push(site.clone());
         }
@@ -89,7 +102,7 @@ pub struct Carry<'a> {
     /// Last first.
     segments: Vec<RouteSegment>,
     /// With a seed, it strays a little: other occurrences, and other operations on the same lines.
-    rng: Option<SeededRng>,
+    rng: Option<Random>,
     /// From old numbers to new.
     threads: FxHashMap<ThreadId, ThreadId>,
     born: u32,
@@ -101,13 +114,16 @@ pub struct Carry<'a> {
     loose: &'a [bool],
     /// For each anchor, whether any thread has come to its line.
     pub visited: Vec<bool>,
-    /// A thread had to wait where the old schedule had it go on.
+    /// A thread had to wait where the old schedule had it go on, and all had gone as in that until then.
     pub held_back: Option<(ThreadId, Source)>,
-    pub missed: bool,
+    missed: bool,
+    steps: u64,
+    /// Its route was not over after [`MAX_STEPS`].
+    pub was_sampled: bool,
 }
 
 impl<'a> Carry<'a> {
-    pub fn new(route: &'a Route, loose: &'a [bool], mut rng: Option<SeededRng>) -> Self {
+    pub fn new(route: &'a Route, loose: &'a [bool], mut rng: Option<Random>) -> Self {
         let mut segments: Vec<RouteSegment> = route.segments.iter().rev().cloned().collect();
         if let Some(rng) = &mut rng {
             for (_, occurrence, split) in
@@ -132,6 +148,8 @@ impl<'a> Carry<'a> {
             visited: vec![false; route.anchors.len()],
             held_back: None,
             missed: false,
+            steps: 0,
+            was_sampled: false,
         }
     }
 
@@ -145,6 +163,7 @@ impl<'a> Carry<'a> {
     }
 
     fn stand_at(&mut self, thread: ThreadId, site: &Site, op: &Op) {
+        tracing::debug!("carrying over: thread {thread} is at {} {}", site.source, site.operation);
         for anchor in 0..self.route.anchors.len() {
             self.visited[anchor] |= self.route.anchors[anchor].is_on_line(site);
             for stores in [false, true] {
@@ -180,7 +199,9 @@ impl<'a> Carry<'a> {
                     Some((site, _)) if site.operation == "exit" => {
                         self.missed |= segment.stop.is_some()
                     }
-                    Some((site, op)) if segment.ran_through && op.kind != Kind::Resume => {
+                    Some((site, op))
+                        if segment.ran_through && op.kind != Kind::Resume && !self.missed =>
+                    {
                         self.held_back.get_or_insert((thread, site.source.clone()));
                     }
                     _ => self.missed |= segment.stop.is_some(),
@@ -199,7 +220,7 @@ impl<'a> Carry<'a> {
     }
 }
 
-impl Strategy for Carry<'_> {
+impl Guide for Carry<'_> {
     fn pick(&mut self, step: &ChoicePoint) -> ThreadId {
         let threads: Vec<ThreadId> =
             step.candidates.iter().map(|candidate| candidate.thread).collect();
@@ -225,12 +246,14 @@ impl Strategy for Carry<'_> {
         }
     }
 
-    fn wants_sites(&self) -> bool {
-        true
-    }
-
     fn arrived(&mut self, thread: ThreadId, op: &Op, site: &Site) {
         self.stand_at(thread, site, op);
+        self.steps += 1;
+        self.was_sampled |= self.steps >= MAX_STEPS && !self.segments.is_empty();
+    }
+
+    fn wants_every_step(&self) -> bool {
+        !self.segments.is_empty() && !self.was_sampled
     }
 
     /// A thread is the same one if it is the next child of the same parent with the same function.

@@ -8,14 +8,15 @@ mod reach;
 mod rebuilt;
 
 use std::rc::Rc;
-use std::sync::Arc;
 use std::time::Duration;
 
-use crate::engine::Setup;
+use crate::engine::{Live, Setup};
 use crate::error::Result;
-use crate::explore::{Bug, Examiner, Judge, Rerun, Search};
-use crate::files::Changes;
+use crate::explain::Examiner;
+use crate::explore::{Bug, Judge, Rerun, Search};
+use crate::files::SharedOverlay;
 use crate::machine::InputSource;
+use crate::peers::PeerPlan;
 use crate::replay::{Match, Subject};
 use crate::schedule::{Delay, Schedule};
 
@@ -31,8 +32,6 @@ pub struct Checked {
     pub reason: String,
     /// It was made from another build.
     pub carried_over: bool,
-    /// What a run that passed has done to its private files.
-    pub passed: Option<Arc<Changes>>,
 }
 
 pub struct Check<'a> {
@@ -44,18 +43,23 @@ pub struct Check<'a> {
     pub jobs: usize,
     pub timeout: Option<Duration>,
     pub max_delay: Option<Duration>,
-    pub live_files: bool,
+    pub live: Live,
+    /// What its runs share with the others of this command.
+    pub peers: PeerPlan,
+    /// The files that an earlier test has left.
+    pub start: Option<SharedOverlay>,
     pub stdin_file: Option<std::path::PathBuf>,
 }
 
 impl Check<'_> {
-    fn search(&self, mut setup: Setup, schedule: &Schedule) -> Result<Search> {
-        setup.files.is_private = !self.live_files;
-        let setup = Setup {
+    fn search(&self, setup: Setup, schedule: &Schedule) -> Result<Search> {
+        let mut setup = Setup {
+            peers: self.peers.clone(),
             supply: InputSource::of(schedule),
             stdin_file: self.stdin_file.clone(),
-            ..setup
+            ..setup.isolated(self.live)
         };
+        setup.files.start.clone_from(&self.start);
         let search = Search::new(setup, self.judge.clone(), self.timeout);
         Ok(Search { max_delay: self.max_delay, jobs: self.jobs, ..search })
     }
@@ -76,9 +80,8 @@ impl Check<'_> {
             .and_then(|known| known.delay.as_ref().filter(is_too_long).cloned());
         if is_same {
             let mut search = self.search(self.subject.setup(&schedule)?, &schedule)?;
-            let files = search.setup.files.clone();
             let checked = |conclusion: Conclusion, reason: String| {
-                Ok(Checked { conclusion, reason, carried_over: false, passed: files.first_pass() })
+                Ok(Checked { conclusion, reason, carried_over: false })
             };
             match search.rerun(&schedule) {
                 Ok(Rerun::Failed(bug))
@@ -106,15 +109,16 @@ impl Check<'_> {
                 Ok(Rerun::Diverged(why)) if schedule.has_directives => {
                     return checked(Conclusion::Stale, why.to_string());
                 }
-                Err(error) if schedule.header.is_none() => return Err(error),
+                Err(error) if schedule.header.is_none() || self.peers.has_been_heard() => {
+                    return Err(error);
+                }
                 // A library or an input file has changed.
                 _ => {}
             }
         }
         let search = self.search(self.subject.setup_for_another_build(&schedule)?, &schedule)?;
-        let files = search.setup.files.clone();
         let (conclusion, reason) =
             rebuilt::check(search, &schedule, excluded.as_ref(), self.searches_everywhere)?;
-        Ok(Checked { conclusion, reason, carried_over: true, passed: files.first_pass() })
+        Ok(Checked { conclusion, reason, carried_over: true })
     }
 }

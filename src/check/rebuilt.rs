@@ -12,10 +12,13 @@ use std::time::{Duration, Instant};
 use super::Conclusion;
 use super::anchors::{self, Anchor, Lines, essential_sites};
 use super::carry::{Carry, Route, Survey};
-use super::reach::Reach;
+use super::reach::reached;
+use crate::core::Pace;
+use crate::core::choice::Random;
+use crate::core::strategies::Strategy;
 use crate::error::Result;
-use crate::explore::{Examiner, Found, RunPlan, SHRINK_TIME, Search, Verdict};
-use crate::policy::{RoundRobin, SeededRng};
+use crate::explain::{Examiner, SHRINK_TIME};
+use crate::explore::{Found, Role, RunPlan, Search, Verdict};
 use crate::schedule::{Delay, Finding, Place, Schedule, Site};
 use crate::sys::requests;
 
@@ -26,6 +29,8 @@ const NEARBY_RUNS: u64 = 100;
 const GENERAL_RUNS: u64 = 600;
 /// For a slow program, each of the two searches ends after this long.
 const SEARCH_TIME: Duration = Duration::from_secs(10);
+/// A saved order may need many rounds in a row of a loop that seems to wait.
+const PACE: Pace = Pace::Fixed { patience: 1000, quantum: Pace::QUANTUM.1 };
 
 type Judged = (Conclusion, String);
 
@@ -138,18 +143,14 @@ impl Trial<'_> {
     fn plan(&self, number: u64) -> RunPlan {
         RunPlan {
             number,
-            seed: 0,
-            profiling: false,
-            is_first: false,
-            systematic: false,
-            is_gentle: false,
-            has_leeway: true,
+            random: Random::new(0, !number),
+            role: Role::Search,
+            course: Strategy::InOrder.into(),
+            pace: PACE,
             knowledge: Arc::clone(&self.examiner.knowledge),
             reference: self.first.reference,
-            limits: self.examiner.worker.runner.limits,
+            limits: self.examiner.runner.limits,
             max_delay: self.examiner.search.max_delay,
-            keeps_pass: true,
-            has_harness: self.examiner.search.has_harness,
         }
     }
 
@@ -161,18 +162,19 @@ impl Trial<'_> {
 
     /// Sees what the new build does, and so where the old places are. Also says of each whether its code still runs.
     fn find_route(&mut self, schedule: &Schedule) -> Result<(Route, Vec<bool>)> {
-        let runner = &mut self.examiner.worker.runner;
+        let runner = &mut self.examiner.runner;
         let mut engine = runner.quick()?;
         if self.first.progress.size.processes > 1 {
             engine.reserve_numbers(&self.first.knowledge.modules);
-            runner.finish(&mut engine, &mut RoundRobin::default())?;
+            runner.finish(&mut engine, &mut runner.pacer())?;
         }
         let space = engine.all_modules();
         drop(engine);
         self.add_points(self.first.knowledge.shared.iter().copied());
         for number in 0..SURVEYS {
-            self.survey.rng = (number > 0).then(|| SeededRng::new(0, number));
-            self.examiner.worker.run(self.plan(number), &mut self.survey)?;
+            (self.survey.rng, self.survey.steps) =
+                ((number > 0).then(|| Random::new(0, number)), 0);
+            self.examiner.runner.run(self.plan(number), Some(&mut self.survey))?;
         }
         let essential = essential_sites(schedule);
         let sites: Vec<&Site> = schedule.sites.iter().chain(&essential).collect();
@@ -185,7 +187,7 @@ impl Trial<'_> {
         knowledge.shared.extend(&knowledge.racing);
         let code: Vec<Vec<Place>> =
             route.anchors.iter().map(|anchor| lines.code_of(&space, anchor)).collect();
-        Ok((route, Reach::of(&mut self.examiner.worker.runner, &self.examiner.knowledge, &code)?))
+        Ok((route, reached(&mut self.examiner.runner, &self.examiner.knowledge, &code)?))
     }
 
     /// Follows the route once as closely as can be, and then with more and more freedom.
@@ -201,10 +203,8 @@ impl Trial<'_> {
             if number == NEARBY_RUNS / 2 {
                 loose.fill(true);
             }
-            let mut carry =
-                Carry::new(route, &loose, (number > 0).then(|| SeededRng::new(1, number)));
-            let plan = RunPlan { keeps_pass: followed.forced.is_none(), ..self.plan(number) };
-            let run = self.examiner.worker.run(plan, &mut carry)?;
+            let mut carry = Carry::new(route, &loose, (number > 0).then(|| Random::new(1, number)));
+            let run = self.examiner.runner.run(self.plan(number), Some(&mut carry))?;
             followed.judged += u64::from(run.verdict == Verdict::Passed);
             followed.visited.iter_mut().zip(&carry.visited).for_each(|(ever, now)| *ever |= now);
             match (&run.verdict, run.bug) {
@@ -218,7 +218,10 @@ impl Trial<'_> {
                     return Ok(ControlFlow::Break(judged));
                 }
                 (Verdict::Passed, _) if followed.forced.is_none() => {
-                    followed.forced = run.schedule.zip(how_it_went(&carry))
+                    followed.forced = run.schedule.zip(how_it_went(
+                        &carry,
+                        number == 0 && route.is_exact && !carry.was_sampled,
+                    ))
                 }
                 (Verdict::Interrupted, _) => return Ok(ControlFlow::Break(interrupted())),
                 _ => {}
@@ -228,12 +231,18 @@ impl Trial<'_> {
     }
 }
 
-fn how_it_went(carry: &Carry) -> Option<String> {
+/// Only a run that `is_faithful` to the route shows anything about the saved order itself.
+fn how_it_went(carry: &Carry, is_faithful: bool) -> Option<String> {
     match &carry.held_back {
+        None if !carry.was_forced() => None,
+        _ if !is_faithful => Some(
+            "threads were switched at its places, though not provably in the saved order"
+                .to_owned(),
+        ),
         Some((thread, at)) => Some(format!(
             "synchronisation now rules the ordering out (thread {thread} has to wait at {at})"
         )),
-        None => carry.was_forced().then(|| "the ordering was forced without harm".to_owned()),
+        None => Some("the ordering was forced without harm".to_owned()),
     }
 }
 

@@ -8,6 +8,7 @@ use std::time::Duration;
 use clap::builder::{OsStringValueParser, TypedValueParser};
 use clap::{ArgAction, ArgGroup, Args, Parser, Subcommand, ValueHint};
 
+use crate::engine::Live;
 use crate::error::Result;
 use crate::record::Scheduler;
 use crate::replay::{AtEnd, TargetKind};
@@ -132,7 +133,7 @@ pub struct RunArgs {
     /// Write the result as JSON
     #[arg(long, value_name = "FILE")]
     pub report: Option<PathBuf>,
-    /// End one run after this long
+    /// End one run after this long. A search counts the run's work, not real time
     #[arg(long, value_name = "SECS", value_parser = seconds)]
     pub timeout: Option<Duration>,
     /// Set a variable for the program. A schedule keeps these, and no others
@@ -210,6 +211,8 @@ pub struct ReplayArgs {
     #[arg(long, value_name = "FILE")]
     pub stdin: Option<PathBuf>,
     #[command(flatten)]
+    pub live: Live,
+    #[command(flatten)]
     pub run: RunArgs,
     /// In place of the recorded arguments
     #[arg(last = true, value_name = "ARGS")]
@@ -227,6 +230,8 @@ pub struct ServedArgs {
     /// Give the program this file as its standard input
     #[arg(long, value_name = "FILE")]
     pub stdin: Option<PathBuf>,
+    #[command(flatten)]
+    pub live: Live,
     /// Set a variable for the program
     #[arg(long = "env", value_name = "K=V", value_parser = OsStringValueParser::new().try_map(assignment))]
     pub environment: Vec<OsString>,
@@ -306,9 +311,8 @@ pub struct FailureArgs {
     /// Hold no thread that could run back for longer than this, in the program's time [default: no bound]
     #[arg(long, value_name = "SECS", value_parser = seconds_from_zero)]
     pub max_delay: Option<Duration>,
-    /// Let every run change the real files [default: each has its own, and one run's changes are kept]
-    #[arg(long)]
-    pub live_files: bool,
+    #[command(flatten)]
+    pub live: Live,
 }
 
 #[derive(Args)]
@@ -405,6 +409,9 @@ pub struct TestArgs {
     /// Test what CTest lists in this build folder
     #[arg(long, value_name = "DIR", conflicts_with = "words")]
     pub ctest: Option<PathBuf>,
+    /// The configuration of a multi-configuration build, as for `ctest -C`
+    #[arg(long, value_name = "NAME", requires = "ctest")]
+    pub build_config: Option<String>,
     /// Search each test for up to this long
     #[arg(long, default_value = "2", value_name = "SECS", value_parser = seconds)]
     pub time: Duration,
@@ -423,9 +430,8 @@ pub struct TestArgs {
     /// Hold no thread that could run back for longer than this, in the program's time [default: no bound]
     #[arg(long, value_name = "SECS", value_parser = seconds_from_zero)]
     pub max_delay: Option<Duration>,
-    /// Let every run change the real files [default: no run does]
-    #[arg(long)]
-    pub live_files: bool,
+    #[command(flatten)]
+    pub live: Live,
     /// Where failures are saved, and where earlier ones are looked for
     #[arg(long, default_value = "races", value_name = "DIR")]
     pub races: PathBuf,

@@ -4,8 +4,10 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use crate::check::{Check, Conclusion};
+use crate::engine::Live;
 use crate::error::{Error, Result};
 use crate::explore::Judge;
+use crate::peers::PeerPlan;
 use crate::replay::Subject;
 use crate::report::console;
 use crate::schedule::Schedule;
@@ -20,6 +22,7 @@ pub fn carry_over(
     subject: &Subject,
     schedule: Schedule,
     timeout: Option<Duration>,
+    live: Live,
 ) -> Result<Schedule> {
     let criteria =
         schedule.finding.as_ref().map(|finding| finding.criteria.clone()).unwrap_or_default();
@@ -30,7 +33,9 @@ pub fn carry_over(
         jobs: crate::tracee::cpu_count(),
         timeout,
         max_delay: None,
-        live_files: false,
+        live,
+        peers: PeerPlan::once_unless(live.network),
+        start: None,
         stdin_file: stdin_file(&schedule),
     }
     .run(schedule.clone())?;

@@ -1,9 +1,8 @@
 //! `check`, and `replay --carry-over`.
 
-use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::{Arc, mpsc};
+use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
 use serde_json::json;
@@ -14,8 +13,10 @@ use super::suggestions::debug_command;
 use super::{runs, schedules, searches};
 use crate::check::{Check, Conclusion};
 use crate::error::{Context, Error, Result};
-use crate::explore::{Judge, bug_on_one_screen};
-use crate::files::{Changes, note_own_file};
+use crate::explain::bug_on_one_screen;
+use crate::explore::Judge;
+use crate::files::note_own_file;
+use crate::peers::PeerPlan;
 use crate::replay::{Subject, find_images};
 use crate::report::junit::Case;
 use crate::report::{self, console, count, printable};
@@ -50,11 +51,11 @@ fn collect(path: &Path, depth: u32, found: &mut Vec<PathBuf>) -> Result<()> {
 
 fn check_one(
     args: &CheckArgs,
-    subject: &Subject,
+    (subject, peers): (&Subject, &PeerPlan),
     path: &Path,
     saved: &Path,
     jobs: usize,
-) -> Result<(Case, Option<Arc<Changes>>)> {
+) -> Result<Case> {
     note_own_file(path);
     let began = Instant::now();
     let (schedule, format) = Schedule::open_with_format(path)?;
@@ -69,7 +70,9 @@ fn check_one(
         jobs,
         timeout: args.run.timeout,
         max_delay: args.failure.max_delay,
-        live_files: args.failure.live_files,
+        live: args.failure.live,
+        peers: peers.clone(),
+        start: None,
         stdin_file: stdin_file(&schedule),
     }
     .run(schedule)?;
@@ -94,7 +97,12 @@ fn check_one(
             }
             case.details = format!(
                 "{explanation}To open it in GDB:\n  {}\n",
-                debug_command(&args.program, debugged, bug.schedule.header.as_ref())
+                debug_command(
+                    &args.program,
+                    debugged,
+                    bug.schedule.header.as_ref(),
+                    args.failure.live.files
+                )
             );
             case.finding = bug.schedule.finding.clone();
             (case.verdict, case.saved) = ("fails", Some(debugged.to_owned()));
@@ -105,11 +113,7 @@ fn check_one(
         current.save(path, if format == Format::Steps { Format::Text } else { format })?;
         case.reason += "; updated";
     }
-    let changes = match checked.conclusion {
-        Conclusion::Fails(bug) => Some(bug.changes),
-        _ => checked.passed,
-    };
-    Ok((Case { took: began.elapsed(), ..case }, changes))
+    Ok(Case { took: began.elapsed(), ..case })
 }
 
 /// Where the failure of each schedule would be saved. No two have the same name.
@@ -171,12 +175,13 @@ pub fn check(args: &CheckArgs) -> Result<u8> {
     let (saved, next, (done, results)) =
         (saved_names(&args.save_to, &paths), AtomicUsize::new(0), mpsc::channel());
     let jobs = args.jobs.map_or_else(cpu_count, |jobs| jobs as usize);
-    let at_once = jobs.min(paths.len());
-    let (mut cases, mut errors, mut left_behind) = (Vec::new(), Vec::new(), BTreeMap::new());
+    let (at_once, peers) =
+        (jobs.min(paths.len()), PeerPlan::once_unless(args.failure.live.network));
+    let (mut cases, mut errors) = (Vec::new(), Vec::new());
     std::thread::scope(|scope| {
         for _ in 0..at_once {
             let (done, paths, saved, next, subject) =
-                (done.clone(), &paths, &saved, &next, &subject);
+                (done.clone(), &paths, &saved, &next, (&subject, &peers));
             scope.spawn(move || {
                 pin_to_cpu();
                 let mut indices = std::iter::repeat_with(|| next.fetch_add(1, Ordering::Relaxed))
@@ -192,18 +197,14 @@ pub fn check(args: &CheckArgs) -> Result<u8> {
         }
         drop(done);
         results.into_iter().try_for_each(|(index, result)| {
-            let (case, changes) = result.unwrap_or_else(|error| {
+            let case = result.unwrap_or_else(|error| {
                 errors.push(error.clone());
-                (
-                    Case::stale(
-                        &args.program,
-                        &paths[index],
-                        format!("it could not be checked: {error}"),
-                    ),
-                    None,
+                Case::stale(
+                    &args.program,
+                    &paths[index],
+                    format!("it could not be checked: {error}"),
                 )
             });
-            left_behind.extend(changes.map(|changes| ((case.verdict != "fails", index), changes)));
             let colour = if case.verdict == "passes" { console::GREEN } else { console::RED };
             let why =
                 if case.verdict == "passes" { format!(": {}", case.reason) } else { String::new() };
@@ -217,7 +218,6 @@ pub fn check(args: &CheckArgs) -> Result<u8> {
             console::print(&line)
         })
     })?;
-    searches::leave_files(left_behind.into_values().next());
     cases.sort_by_key(|(index, _)| *index);
     let cases: Vec<Case> = cases.into_iter().map(|(_, case)| case).collect();
     console::print(&summary(&cases, began.elapsed()))?;

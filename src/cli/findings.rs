@@ -8,7 +8,8 @@ use indicatif::{ProgressBar, ProgressStyle};
 
 use super::suggestions::debug_command;
 use crate::error::Result;
-use crate::explore::{Bug, Progress, Size, Watcher, bug_on_one_screen, summary};
+use crate::explain::bug_on_one_screen;
+use crate::explore::{Bug, Progress, Size, Watcher, summary};
 use crate::replay::find_images;
 use crate::report::{self, console, count, seconds};
 use crate::schedule::Format;
@@ -22,16 +23,17 @@ pub struct Findings<'a> {
     program: &'a Path,
     file: &'a Path,
     output: &'a Path,
+    live_files: bool,
     bar: ProgressBar,
     shown: Instant,
 }
 
 impl<'a> Findings<'a> {
-    pub fn new(program: &'a Path, file: &'a Path, output: &'a Path) -> Self {
+    pub fn new(program: &'a Path, file: &'a Path, output: &'a Path, live_files: bool) -> Self {
         let style = ProgressStyle::with_template("{spinner} {wide_msg}");
         let bar = ProgressBar::new_spinner()
             .with_style(style.unwrap_or_else(|_| ProgressStyle::default_spinner()));
-        Self { program, file, output, bar, shown: Instant::now() }
+        Self { program, file, output, live_files, bar, shown: Instant::now() }
     }
 
     fn is_due(&mut self, every: Duration) -> bool {
@@ -78,11 +80,12 @@ impl<'a> Findings<'a> {
             )?;
         }
         console::say(format!(
-            "{headline}\n{}Saved {} ({}). To open it in GDB:\n  {}",
+            "{headline}\n{}Saved {} ({}{}). To open it in GDB:\n  {}",
             bug_on_one_screen(bug, &images),
             self.output.display(),
             summary::standing_of(bug),
-            debug_command(self.program, self.output, bug.schedule.header.as_ref())
+            report::phrases::secrets(bug.schedule.input_bytes),
+            debug_command(self.program, self.output, bug.schedule.header.as_ref(), self.live_files)
         ));
         Ok(())
     }

@@ -17,7 +17,7 @@ use std::ffi::OsString;
 use clap::{CommandFactory, Parser};
 
 use self::args::{Cli, CliCommand};
-use crate::clock::{cargo, compile, tools};
+use crate::clock::{cargo, compile};
 use crate::error::Result;
 use crate::report::console;
 use crate::suite;
@@ -28,7 +28,14 @@ const OWN_ERROR: u8 = 125;
 
 /// Runs the command line and returns its exit status. `arguments` come without the program's name.
 pub fn run(arguments: Vec<OsString>) -> u8 {
-    dispatch(&arguments).unwrap_or_else(|error| {
+    let status = dispatch(&arguments);
+    if let Some(path) = crate::files::dropped_change() {
+        console::note(format!(
+            "the program's changes to files, such as {}, were private and are dropped; --live-files changes the real ones",
+            path.display()
+        ));
+    }
+    status.unwrap_or_else(|error| {
         console::error(&error);
         error.exit_status()
     })
@@ -38,9 +45,6 @@ fn dispatch(arguments: &[OsString]) -> Result<u8> {
     // A compiler's arguments are its own, `-v` and `--version` included.
     match arguments.split_first() {
         Some(_) if cargo::is_rustc_call(arguments) => return cargo::rustc(arguments),
-        Some((word, [program, rest @ ..])) if word == tools::GCC_STEP => {
-            return tools::gcc_step(program, rest);
-        }
         Some((word, words)) if word == suite::DESCRIBE_TEST => {
             return console::print(&suite::describe_test(words)?).map(|()| 0);
         }
@@ -128,9 +132,9 @@ fn manual(out: &mut dyn std::io::Write) -> std::io::Result<()> {
     writeln!(out, ".SH \"EXIT STATUS\"")?;
     [
         ("record, replay", "The program's own, or 128 plus its fatal signal. 124: deadlock or time-out. 123: the run left the schedule."),
-        ("explore, check", "0: nothing failed. 1: something failed, or a schedule is stale. explore gives 125 if no run could be judged."),
-                ("test", "1: a test fails or always fails. Otherwise 125 if one could not be judged, and else 0."),
-("all", "125: prep-gdb's own error. 126 and 127: as in a shell."),
+        ("explore, check", "0: nothing failed. 1: something failed, or a schedule is stale. explore gives 125 if it has not searched."),
+        ("test", "1: a test fails or always fails. Otherwise 125 if one could not be judged, and else 0."),
+        ("all", "125: prep-gdb's own error. 126 and 127: as in a shell."),
     ]
     .iter()
     .try_for_each(|(commands, meaning)| writeln!(out, ".TP\n.B {commands}\n{meaning}"))

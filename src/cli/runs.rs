@@ -9,7 +9,8 @@ use super::args::{ProgramWords, RecordArgs, ReplayArgs, RunArgs, bytes};
 use super::carry_over::carry_over;
 use super::schedules;
 use super::suggestions::{debug_command, program_for_replay};
-use crate::engine::RunReport;
+use crate::core::choice::Draw;
+use crate::engine::{Live, RunReport};
 use crate::error::{Error, Result};
 use crate::files::note_own_file;
 use crate::mapping::SyscallMap;
@@ -106,10 +107,11 @@ pub fn record(args: &RecordArgs) -> Result<u8> {
         let program =
             program_for_replay(Path::new(&args.invocation.words[0]), &recording.launch.file);
         console::say(format!(
-            "saved {} ({}); to debug it: {}",
+            "saved {} ({}{}); to debug it: {}",
             shell_path(&args.output),
             report::show::counts(report.tally),
-            debug_command(program, &args.output, header.as_ref())
+            report::phrases::secrets(report.input_bytes),
+            debug_command(program, &args.output, header.as_ref(), false)
         ));
     }
     Ok(status)
@@ -122,10 +124,11 @@ pub fn plan_replay(
     carries_over: bool,
     timeout: Option<Duration>,
     process: Option<&str>,
+    live: Live,
 ) -> Result<Replay> {
     let mut schedule = subject.own_part(schedule)?;
     if carries_over {
-        schedule = carry_over(subject, schedule, timeout)?;
+        schedule = carry_over(subject, schedule, timeout, live)?;
     }
     let mut setup = subject.setup(&schedule)?;
     setup.options.warn = Some(|text| console::warn(text));
@@ -171,6 +174,7 @@ pub fn replay(args: &ReplayArgs) -> Result<u8> {
         args.carry_over,
         args.run.timeout,
         args.process.as_deref(),
+        args.live,
     )?;
     let Replay { setup, schedule, .. } = &mut replay;
     if let Some(path) = &args.syscall_map {
@@ -189,7 +193,7 @@ pub fn replay(args: &ReplayArgs) -> Result<u8> {
     });
     let other_arguments = subject.arguments.is_some()
         && recorded.is_some_and(|recorded| recorded.arguments != setup.launch.arguments);
-    let replay = Replay {
+    let mut replay = Replay {
         target: args.engine,
         gdb: args.gdb.clone(),
         stdin: args.stdin.clone(),
@@ -205,8 +209,13 @@ pub fn replay(args: &ReplayArgs) -> Result<u8> {
         () if args.controlled => Opening::Controlled,
         () if holds && !args.debug => Opening::Hold,
         () if args.debug || !args.commands.is_empty() => Opening::Debug,
-        () => return conclude(&replay.run()?, &args.run, false),
+        () => {
+            let is_private = replay.schedule.is_from_search() && !args.live.files;
+            replay.setup.files = replay.setup.files.private_if(is_private);
+            return conclude(&replay.run()?, &args.run, false);
+        }
     };
+    replay.setup = replay.setup.repeatable(args.live);
     let (report, told) = prompt::run(&replay, opening, &args.commands)?;
     conclude(&report, &args.run, told)
 }

@@ -3,7 +3,6 @@
 use std::io::IsTerminal;
 use std::path::Path;
 use std::rc::Rc;
-use std::sync::Arc;
 use std::time::Duration;
 
 use serde_json::{Value, json};
@@ -15,11 +14,9 @@ use super::suggestions::program_for_replay;
 use super::{runs, schedules};
 use crate::engine::Setup;
 use crate::error::{Error, Result};
+use crate::explain::{Examiner, SHRINK_TIME};
 use crate::explore::native;
-use crate::explore::{
-    Bug, Examiner, Found, Judge, Rerun, SHRINK_TIME, Search, Size, Watcher, summary,
-};
-use crate::files::{Changes, FilePlan};
+use crate::explore::{Bug, Found, Judge, Rerun, Search, Size, Watcher, summary};
 use crate::machine::{InputSource, SharedStdin};
 use crate::replay::Subject;
 use crate::report::{self, console, count, phrases};
@@ -44,11 +41,6 @@ pub fn criteria(flags: &FailureArgs, stored: Option<&Criteria>) -> Criteria {
     }
 }
 
-/// Makes the real files as one run has left its own.
-pub fn leave_files(changes: Option<Arc<Changes>>) {
-    changes.iter().flat_map(|changes| changes.commit()).for_each(console::warn);
-}
-
 fn plan(args: &ExploreArgs) -> Result<Search> {
     let launch = runs::launch(&args.invocation, &args.run)?;
     runs::check_outputs(
@@ -65,10 +57,10 @@ fn plan(args: &ExploreArgs) -> Result<Search> {
         launch,
         seed: Some(args.seed),
         supply: InputSource::with_stdin(stdin),
-        files: FilePlan::new(!args.failure.live_files, Arc::default()),
         live_children: args.live_children,
         ..Setup::default()
-    };
+    }
+    .isolated(args.failure.live);
     Ok(Search {
         strategy: args.strategy.clone(),
         bound: args.bound,
@@ -115,7 +107,7 @@ fn conclude_failure(
     let headline =
         format!("run {number} failed with {} ({})", bug.failure, summary::pace(progress));
     findings.present(&bug, &headline, args.html.as_deref())?;
-    let opinion = native.map(|native| summary::second_opinion(&native, progress.judged));
+    let opinion = native.map(|native| summary::second_opinion(&native, found, is_ours));
     opinion.iter().filter(|_| !is_ours).for_each(console::note);
     Ok(SearchResult {
         saved: Some((number, bug)),
@@ -158,14 +150,12 @@ fn conclude(
             });
             Ok(SearchResult { saved: Some((run.number, run.bug.clone())), error: None })
         }
-        (None, None) if found.progress.judged == 0 => Ok(SearchResult {
-            saved: None,
-            error: Some(summary::nothing_judged(found, interrupted).into()),
-        }),
         (None, None) => {
             findings.clear();
+            if let Some(why) = summary::unsearched(search, found, interrupted) {
+                return Ok(SearchResult { saved: None, error: Some(why.into()) });
+            }
             summary::caveat(found).into_iter().for_each(console::warn);
-            found.notes.iter().for_each(console::note);
             console::say(summary::no_failure(
                 found,
                 &summary::unwatched(found),
@@ -216,14 +206,14 @@ pub fn explore(args: &ExploreArgs) -> Result<u8> {
         program_for_replay(Path::new(&args.invocation.words[0]), file),
         file,
         &args.output,
+        args.failure.live.files,
     );
-    let found = search.run(&mut findings)?;
-    if found.progress.passes < found.progress.judged || found.progress.judged == 0 {
-        findings.suspend(|| found.notes.iter().for_each(console::note));
-    }
-    let conclusion = conclude(args, &search, &found, &mut findings)?;
-    let failed = conclusion.saved.as_ref().map(|(_, bug)| Arc::clone(&bug.changes));
-    leave_files(failed.or(search.setup.files.first_pass()));
+    let (found, ended) = search.run_until_error(&mut findings)?;
+    findings.suspend(|| found.notes.iter().for_each(console::note));
+    let conclusion = match ended {
+        Ok(()) => conclude(args, &search, &found, &mut findings)?,
+        Err(error) => SearchResult { saved: None, error: Some(error) },
+    };
     if let Some(path) = &args.run.report {
         report::json::save(path, &search_json(&found, &conclusion, &args.output))?;
     }
@@ -242,12 +232,12 @@ pub fn shrink(args: &ShrinkArgs) -> Result<u8> {
         Rc::new(subject.own_part(schedules::open(&args.pair.schedule)?)?),
         args.pair.schedule.display(),
     );
-    let mut setup = Setup {
+    let setup = Setup {
         supply: InputSource::of(&schedule),
         stdin_file: stdin_file(&schedule),
         ..subject.setup(&schedule)?
-    };
-    setup.files.is_private = !args.failure.live_files;
+    }
+    .isolated(args.failure.live);
     let file = setup.launch.file.clone();
     runs::check_outputs([&args.output].into_iter().chain(&args.run.report), &file)?;
     let judge = Judge::new(criteria(
@@ -275,7 +265,8 @@ pub fn shrink(args: &ShrinkArgs) -> Result<u8> {
                 .help("say what counts as a failure with --fail-on-output, --expect-exit or --expect-same-output"));
         }
     };
-    let mut findings = Findings::new(&args.pair.program, &file, &args.output);
+    let mut findings =
+        Findings::new(&args.pair.program, &file, &args.output, args.failure.live.files);
     let (time, began) = (args.shrink_time.unwrap_or(SHRINK_TIME), std::time::Instant::now());
     findings.begin_shrinking(time);
     // A search finds the same failure with few switches far sooner than editing a long recording does.
@@ -303,7 +294,6 @@ pub fn shrink(args: &ShrinkArgs) -> Result<u8> {
         }
     };
     findings.present(&bug, &format!("the run fails with {}", bug.failure), None)?;
-    leave_files(Some(Arc::clone(&bug.changes)));
     if let Some(path) = &args.run.report {
         report::json::save(path, &bug_json(&bug, &args.output))?;
     }

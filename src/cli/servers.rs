@@ -34,15 +34,9 @@ fn plan(program: &Path, schedule: &Path, args: &ServedArgs) -> Result<Replay> {
         args.carry_over,
         None,
         args.process.as_deref(),
+        args.live,
     )?;
-    Ok(Replay { stdin: args.stdin.clone(), ..replay })
-}
-
-/// Returns whether the run has left its schedule.
-fn finish(server: Server) -> bool {
-    let has_diverged = server.has_diverged;
-    server.leave_files().into_iter().for_each(console::warn);
-    has_diverged
+    Ok(Replay { stdin: args.stdin.clone(), setup: replay.setup.repeatable(args.live), ..replay })
 }
 
 pub fn serve(args: &ServeArgs) -> Result<u8> {
@@ -63,7 +57,7 @@ pub fn serve(args: &ServeArgs) -> Result<u8> {
     if let Some(wire) = listener.map_or(Ok(streams), accept)? {
         converse(&mut server, wire, args.stdio)?;
     }
-    let status = if finish(server) { DIVERGED } else { 0 };
+    let status = if server.has_diverged { DIVERGED } else { 0 };
     Ok(requests::pending().map_or(status, |signal| 128 + signal as u8))
 }
 
@@ -122,7 +116,8 @@ pub fn gdb(args: &GdbArgs) -> Result<u8> {
         .accept(is_wanted)
         .and_then(|wire| wire.map_or(Ok(()), |wire| converse(&mut server, wire, true)));
     drop((listener, folder));
-    let has_diverged = finish(server);
+    let has_diverged = server.has_diverged;
+    drop(server);
     served.as_ref().err().into_iter().for_each(console::error);
     while is_wanted() {
         std::thread::sleep(std::time::Duration::from_millis(5));

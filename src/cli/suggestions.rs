@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use crate::replay::loads_code;
 use crate::report::{shell_path, shell_word};
-use crate::schedule::Header;
+use crate::schedule::{Feature, Header};
 use crate::tracee::find_program;
 
 /// `prep-gdb`, or the path by which it was started if a shell would not find this one by that name.
@@ -26,12 +26,23 @@ fn operand(path: &Path) -> String {
     if is_like_option { shell_path(&Path::new(".").join(path)) } else { shell_path(path) }
 }
 
-/// Opens a schedule of `program` at the prompt.
-pub fn debug_command(program: &Path, schedule: &Path, header: Option<&Header>) -> String {
-    command_with(&own_name(false), program, schedule, header)
+/// Opens a schedule of `program` at the prompt, with the real files if it needs `live_files`.
+pub fn debug_command(
+    program: &Path,
+    schedule: &Path,
+    header: Option<&Header>,
+    live_files: bool,
+) -> String {
+    command_with(&own_name(false), program, schedule, header, live_files)
 }
 
-fn command_with(tool: &str, program: &Path, schedule: &Path, header: Option<&Header>) -> String {
+fn command_with(
+    tool: &str,
+    program: &Path,
+    schedule: &Path,
+    header: Option<&Header>,
+    live_files: bool,
+) -> String {
     let mut words = vec![
         tool.to_owned(),
         "replay".to_owned(),
@@ -39,6 +50,10 @@ fn command_with(tool: &str, program: &Path, schedule: &Path, header: Option<&Hea
         operand(schedule),
         "--debug".to_owned(),
     ];
+    let has_live_children = header.is_some_and(|header| {
+        header.start.live_children && header.start.version.has(Feature::Processes)
+    });
+    words.extend((live_files || has_live_children).then(|| "--live-files".to_owned()));
     let assignments = header.into_iter().flat_map(|header| &header.environment);
     words.extend(
         assignments
@@ -60,6 +75,7 @@ pub fn debug_command_in(
     program: &Path,
     schedule: &Path,
     header: Option<&Header>,
+    live_files: bool,
 ) -> String {
     let here = std::env::current_dir().unwrap_or_default();
     let Some(folder) = folder.filter(|&folder| folder != here) else {
@@ -70,9 +86,10 @@ pub fn debug_command_in(
                 .as_path(),
             schedule,
             header,
+            live_files,
         );
     };
-    let command = command_with(&own_name(true), program, &here.join(schedule), header);
+    let command = command_with(&own_name(true), program, &here.join(schedule), header, live_files);
     format!("(cd {} && {command})", shell_path(folder))
 }
 

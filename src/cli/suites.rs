@@ -14,15 +14,15 @@ use super::suggestions::debug_command_in;
 use crate::error::{Context, Error, Result};
 use crate::report::{self, console, count, printable, seconds};
 use crate::suite::reports::{self, JudgedTest};
-use crate::suite::{self, Races, SuiteOptions, Test, TestEvent, TestResult, TestRole, TestVerdict};
+use crate::suite::{self, Races, SuiteOptions, Test, TestEvent, TestResult, TestVerdict};
 use crate::sys::requests;
 use crate::tracee::{Launch, cpu_count, find_program};
 
 fn list(args: &TestArgs) -> Result<Vec<Test>> {
     let environment = bytes(&args.run.environment);
     match (&args.ctest, args.words.first()) {
-        _ if args.cargo => suite::cargo_tests(&args.words, &environment),
-        (Some(build), _) => suite::ctest_tests(build, &environment),
+        _ if args.cargo => suite::cargo_tests(&args.words, &environment, args.live),
+        (Some(build), _) => suite::ctest_tests(build, args.build_config.as_deref(), &environment),
         (None, Some(program)) => {
             let launch = Launch {
                 file: find_program(Path::new(program))?,
@@ -31,37 +31,11 @@ fn list(args: &TestArgs) -> Result<Vec<Test>> {
                 ..Launch::default()
             };
             let name = Path::new(program).file_name().unwrap_or_default().to_string_lossy();
-            suite::tests_of(Test::whole(name.into_owned(), launch))
+            suite::tests_of(Test::whole(name.into_owned(), launch), args.live)
         }
         (None, None) => Err(Error::new("there is nothing to test")
             .help("give --cargo, --ctest DIR, or -- and a test program")),
     }
-}
-
-/// The tests that the filter and the shard leave, with the fixtures that they may need.
-fn select(all: &[Test], filter: Option<&Regex>, shard: Option<(u64, u64)>) -> Result<Vec<Test>> {
-    let is_fixture = |test: &Test| matches!(test.role, TestRole::Setup | TestRole::Cleanup);
-    let is_wanted = |test: &Test| {
-        filter.is_none_or(|filter| filter.is_match(&test.name) || filter.is_match(&test.title()))
-    };
-    if !all.iter().any(is_wanted) {
-        return Err(Error::new(match filter {
-            Some(filter) if !all.is_empty() => {
-                format!("none of {} matches --filter {filter}", count(all.len() as u64, "test"))
-            }
-            _ => "no test was found".to_owned(),
-        }));
-    }
-    let ((part, parts), mut number) = (shard.unwrap_or((0, 1)), 0);
-    let mut is_ours = || {
-        number += 1;
-        number % parts == part % parts
-    };
-    Ok(all
-        .iter()
-        .filter(|test| is_fixture(test) || (is_wanted(test) && is_ours()))
-        .cloned()
-        .collect())
 }
 
 /// Prints each result as it comes. On a terminal, a bar below them shows what is running.
@@ -115,7 +89,7 @@ pub fn test(args: &TestArgs) -> Result<u8> {
         Path::new(args.words.first().map_or("".as_ref(), |word| word.as_os_str())),
     )?;
     let (races, all) = (Races::open(&args.races)?, list(args)?);
-    let tests = select(&all, filter.as_ref(), args.shard)?;
+    let tests = suite::select(&all, filter.as_ref(), args.shard)?;
     // A project's folder is its own, where one program may share it with others.
     if args.words.is_empty() {
         for orphan in races.orphans(&all) {
@@ -130,9 +104,10 @@ pub fn test(args: &TestArgs) -> Result<u8> {
         seed: args.seed,
         max_delay: args.max_delay,
         timeout: args.run.timeout,
-        live_files: args.live_files,
+        live: args.live,
         races,
     };
+    crate::peers::adopt_servers();
     let (began, jobs) = (Instant::now(), args.jobs.map_or_else(cpu_count, |jobs| jobs as usize));
     let label = console::paint(&format!("{:>12}", "Starting"), console::BOLD, &std::io::stdout());
     console::print(&format!(
@@ -145,7 +120,13 @@ pub fn test(args: &TestArgs) -> Result<u8> {
     for (test, result) in tests.iter().zip(run_with_progress(&tests, &options, jobs)) {
         let Launch { file, folder, .. } = &test.launch;
         let command = result.saved.as_ref().map(|(bug, path)| {
-            debug_command_in(folder.as_deref(), file, path, bug.schedule.header.as_ref())
+            debug_command_in(
+                folder.as_deref(),
+                file,
+                path,
+                bug.schedule.header.as_ref(),
+                args.live.files,
+            )
         });
         judged.push(JudgedTest { test, result, command });
     }

@@ -9,8 +9,7 @@ use std::os::fd::AsRawFd;
 use std::path::Path;
 use std::process::Command;
 
-use super::clang::Jobs;
-use super::tools::{self, GCC_BLOCK_TICKS, GCC_STEP, replace_us};
+use super::tools::{self, replace_us};
 use crate::arch::runtime;
 use crate::error::{Context, Result};
 
@@ -42,18 +41,8 @@ const TAKE_A_VALUE: [&str; 22] = [
     "-B",
     "--sysroot",
 ];
-/// With these, either no assembly is written, or the first bytes of a function are spoken for.
-const NO_INLINE_TICKS: [&str; 8] = [
-    "-flto",
-    "-emit-llvm",
-    "-wrapper",
-    "-m32",
-    "-fsplit-stack",
-    "-fpatchable-function-entry",
-    "-fxray-instrument",
-    "-mfentry",
-];
 const HEADERS: [&str; 8] = [".h", ".hh", ".H", ".hp", ".hpp", ".HPP", ".hxx", ".h++"];
+const STATIC: [&str; 3] = ["-static", "--static", "-static-pie"];
 const DO_NOT_LINK: [&str; 7] = ["-c", "-S", "-E", "-M", "-MM", "-fsyntax-only", "-r"];
 
 /// The compiler and its own first arguments. `CC="prep-gdb cc"` names us, and is passed over.
@@ -90,16 +79,6 @@ fn words_of(arguments: &[OsString]) -> Vec<String> {
     arguments.iter().flat_map(expand).collect()
 }
 
-/// Whether the compiler optimises, and writes assembly that ticks can be added to. A build that is meant for
-/// debugging keeps the calls, which GDB steps over by itself.
-fn takes_inline_ticks(words: &[String]) -> bool {
-    let level = words.iter().rev().find_map(|word| word.strip_prefix("-O"));
-    let rules_out = |word: &String| NO_INLINE_TICKS.iter().any(|start| word.starts_with(start));
-    level.is_some_and(|level| !["0", "g"].contains(&level))
-        && !words.iter().any(rules_out)
-        && env::var_os("PREP_GDB_TICK_BLOCKS").is_none()
-}
-
 /// Whether these arguments make an executable or a shared library.
 fn links(words: &[String]) -> bool {
     let is_value = |index: usize| index > 0 && TAKE_A_VALUE.contains(&words[index - 1].as_str());
@@ -133,34 +112,26 @@ pub fn c_family(variable: &str, default: &str, arguments: &[OsString]) -> Result
     let words = [words_of(&compiler[1..]), given.clone()].concat();
     let clock = runtime::clock_object()?;
     let (path, linking) = (format!("/proc/self/fd/{}", clock.as_raw_fd()), links(&given));
-    let driver = |options: &[&str]| {
-        let mut command = Command::new(&compiler[0]);
-        command.args(&compiler[1..]).arg("-DPREP_GDB_CLOCK=1").args(options);
-        command.args(linking.then(|| format!("-Wl,--build-id,{path}"))).args(arguments);
-        command
-    };
-    let inline = takes_inline_ticks(&words);
-    let (mut command, jobs) = if is_clang(&compiler) {
-        let mut options = vec!["-Qunused-arguments"];
-        let jobs = inline.then(|| Jobs::plan(driver(&options), &words)).flatten();
-        options.extend(CLANG_BLOCK_TICKS.iter().flat_map(|option| ["-Xclang", option]));
-        (driver(&options), jobs)
+    let mut command = Command::new(&compiler[0]);
+    command.args(&compiler[1..]).arg("-DPREP_GDB_CLOCK=1");
+    if is_clang(&compiler) {
+        command.arg("-Qunused-arguments");
+        command.args(CLANG_BLOCK_TICKS.iter().flat_map(|option| ["-Xclang", option]));
     } else {
-        // GCC splits the wrapper's words at commas.
-        let us = env::current_exe().ok().and_then(|us| us.into_os_string().into_string().ok());
-        match us.filter(|us| inline && !us.contains(',')) {
-            Some(us) => (driver(&[GCC_BLOCK_TICKS, "-wrapper", &format!("{us},{GCC_STEP}")]), None),
-            None => (driver(&[GCC_BLOCK_TICKS]), None),
-        }
+        command.arg("-fsanitize-coverage=trace-pc");
+    }
+    if linking {
+        let is_static = words.iter().any(|word| STATIC.contains(&word.as_str()));
+        command.arg(format!("-Wl,--build-id,{path}"));
+        command.args(is_static.then_some("-Wl,--entry=prep_gdb_static_start"));
+    }
+    command.args(arguments);
+    let Some(list) = dependency_file(&words).filter(|_| linking) else {
+        return Err(replace_us(command));
     };
-    let list = dependency_file(&words).filter(|_| linking);
-    let status = match jobs {
-        Some(jobs) => jobs.run()?,
-        None if list.is_some() => tools::run(&mut command)?,
-        None => return Err(replace_us(command)),
-    };
+    let status = tools::run(&mut command)?;
     // Make would take the clock's object for a file that has changed, and link again every time.
-    if let Some((list, Ok(rules))) = list.map(|list| (list, fs::read_to_string(list))) {
+    if let Ok(rules) = fs::read_to_string(list) {
         let rules = rules.replace(&format!("\n{path}:\n"), "").replace(&format!(" {path}"), "");
         fs::write(list, rules).with_context(|| format!("cannot write {list}"))?;
     }

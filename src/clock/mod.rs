@@ -1,6 +1,5 @@
 //! The compiler drivers behind `prep-gdb cc`, `c++` and `cargo`, which build a program with the clock.
 
 pub mod cargo;
-mod clang;
 pub mod compile;
-pub mod tools;
+mod tools;

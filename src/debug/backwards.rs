@@ -12,7 +12,7 @@ const FIRST_STRETCH: u64 = 16;
 const GROWTH: u64 = 16;
 
 /// What a look through the past has come to.
-enum Sighting {
+enum Found {
     /// The watchpoint was hit by the instruction before the moment.
     Trap(Moment, Option<usize>),
     Nothing,
@@ -21,7 +21,7 @@ enum Sighting {
 
 impl Timeline<'_> {
     /// The last trap before a moment, and not before the time `earliest`.
-    fn last_trap(&mut self, traps: &Traps, mut end: Moment, earliest: u64) -> Result<Sighting> {
+    fn last_trap(&mut self, traps: &Traps, mut end: Moment, earliest: u64) -> Result<Found> {
         let (mut length, start) = (FIRST_STRETCH, self.start()?);
         let is_armed = !traps.breakpoints.is_empty() || !traps.watchpoints.is_empty();
         while is_armed
@@ -42,20 +42,20 @@ impl Timeline<'_> {
             self.run()?.set_traps(traps.clone())?;
             let mut note = |moment: Moment, hit: Option<usize>| {
                 if moment != end && moment.pc().is_some_and(|pc| traps.breakpoints.contains(&pc)) {
-                    found = Some(Sighting::Trap(moment, None));
+                    found = Some(Found::Trap(moment, None));
                 } else if hit.is_some() {
-                    found = Some(Sighting::Trap(moment, hit));
+                    found = Some(Found::Trap(moment, hit));
                 }
             };
             if !self.run_to(end, false, Some(&mut note))? {
                 self.here = Some(end);
-                return Ok(Sighting::Interrupted);
+                return Ok(Found::Interrupted);
             } else if found.is_some() || (from == earliest && first == end) {
-                return Ok(found.unwrap_or(Sighting::Nothing));
+                return Ok(found.unwrap_or(Found::Nothing));
             }
             (end, length) = (first, length.saturating_mul(GROWTH));
         }
-        Ok(Sighting::Nothing)
+        Ok(Found::Nothing)
     }
 
     /// Undoes, in one move, some of the running thread's last instructions: only those whose addresses
@@ -89,17 +89,17 @@ impl Timeline<'_> {
         earliest: u64,
         unrun: Option<u64>,
         traps: &Traps,
-    ) -> Result<Sighting> {
+    ) -> Result<Found> {
         let mut length = 0;
         loop {
             let from = end.time.saturating_sub(length).max(earliest);
             let Some(mut trail) = self.trail(thread, from, end, traps)? else {
-                return Ok(Sighting::Interrupted);
+                return Ok(Found::Interrupted);
             };
             trail.pop_if(|(last, _)| last.pc() == unrun);
             match trail.pop() {
-                Some((moment, hit)) => return Ok(Sighting::Trap(moment, hit)),
-                None if from == earliest => return Ok(Sighting::Nothing),
+                Some((moment, hit)) => return Ok(Found::Trap(moment, hit)),
+                None if from == earliest => return Ok(Found::Nothing),
                 None => length = 2 * length + 1,
             }
         }
@@ -132,7 +132,7 @@ impl Timeline<'_> {
                 return Ok(Some(stop));
             }
             match self.last_instruction(thread, end, times.start.max(start.time), unrun, traps)? {
-                Sighting::Trap(moment, hit) => {
+                Found::Trap(moment, hit) => {
                     return self
                         .seek(moment)
                         .and_then(|()| {
@@ -140,8 +140,8 @@ impl Timeline<'_> {
                         })
                         .map(Some);
                 }
-                Sighting::Interrupted => return self.stop_here(StopCause::Interrupted).map(Some),
-                Sighting::Nothing => index = earlier,
+                Found::Interrupted => return self.stop_here(StopCause::Interrupted).map(Some),
+                Found::Nothing => index = earlier,
             }
         }
         Ok(None)
@@ -158,13 +158,13 @@ impl Timeline<'_> {
         earliest: u64,
     ) -> Result<Option<Stop>> {
         Ok(match self.last_trap(traps, origin, earliest)? {
-            Sighting::Nothing => None,
-            Sighting::Interrupted => Some(self.stop_here(StopCause::Interrupted)?),
-            Sighting::Trap(moment, None) => {
+            Found::Nothing => None,
+            Found::Interrupted => Some(self.stop_here(StopCause::Interrupted)?),
+            Found::Trap(moment, None) => {
                 Some(self.seek(moment).and_then(|()| self.stop(StopCause::Breakpoint, None))?)
             }
             // As with every reverse debugger, the stop is before the access, where the old value is back.
-            Sighting::Trap(moment, Some(index)) => {
+            Found::Trap(moment, Some(index)) => {
                 self.seek(moment)?;
                 self.here = Some(moment);
                 let stop = self.instruction_before(moment.thread, moment, &Traps::default())?;

@@ -9,7 +9,7 @@ use super::timeline::{Stop, Timeline};
 use crate::engine::Engine;
 use crate::error::{Error, Result};
 use crate::replay::Replay;
-use crate::report::show;
+use crate::report::{phrases, show};
 use crate::schedule::{End, Entry, Format, Schedule, Slice, ThreadId, Turn};
 
 pub struct Branches<'a> {
@@ -110,7 +110,12 @@ impl<'a> Branches<'a> {
         let (history, warning) = self.history(so_far)?;
         history.save(path, Format::Bin)?;
         let warning = warning.map(|warning| format!("{warning}\n")).unwrap_or_default();
-        Ok(format!("{warning}Saved {} ({}).", path.display(), show::counts(history.tally)))
+        Ok(format!(
+            "{warning}Saved {} ({}{}).",
+            path.display(),
+            show::counts(history.tally),
+            phrases::secrets(history.input_bytes)
+        ))
     }
 
     /// The journal of the timeline's own run. Naming the place where that stands changes it, so it is not used again.
@@ -198,14 +203,6 @@ impl<'a> Branches<'a> {
         self.check(landmark)?;
         self.leave_for(landmark);
         self.timeline().go_to(landmark)
-    }
-
-    /// Makes the real files as the run has left its own, and returns what went wrong with that.
-    pub fn leave_files(mut self) -> Vec<String> {
-        let timeline = self.timeline();
-        let changes =
-            timeline.changes.take().or_else(|| Some(timeline.run().ok()?.engine.take_changes()));
-        changes.map(|changes| changes.commit()).unwrap_or_default()
     }
 }
 

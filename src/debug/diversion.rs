@@ -1,6 +1,6 @@
 //! Calling a function, or writing to memory. That spoils the run, which is thrown away when the user goes on.
 
-use super::forwards::Stride;
+use super::forwards::StepRange;
 use super::run::{Run, Traps};
 use super::timeline::{Stop, StopCause, Timeline};
 use crate::error::Result;
@@ -46,7 +46,7 @@ impl Timeline<'_> {
         &mut self,
         diverted: ThreadId,
         traps: &Traps,
-        stride: Option<Stride>,
+        stride: Option<StepRange>,
     ) -> Result<Stop> {
         // A debugger first steps another thread off its breakpoint.
         let thread = stride.as_ref().filter(|it| it.is_alone).map_or(diverted, |it| it.thread);

@@ -12,7 +12,7 @@ use crate::schedule::ThreadId;
 
 /// A step ends when its thread has moved, and stands outside this code.
 #[derive(Clone, Debug)]
-pub struct Stride {
+pub struct StepRange {
     pub thread: ThreadId,
     pub code: Range<u64>,
     /// The debugger takes the other threads to stand still, and may have lifted a breakpoint for so long. So the
@@ -80,17 +80,17 @@ fn whole_line(space: &AddressSpace, code: Range<u64>) -> Range<u64> {
 impl Timeline<'_> {
     /// Goes on until a trap, a signal, the end of the stride or the end of the run. The other threads keep to
     /// the schedule meanwhile.
-    pub fn go_forwards(&mut self, traps: &Traps, stride: Option<Stride>) -> Result<Stop> {
+    pub fn go_forwards(&mut self, traps: &Traps, stride: Option<StepRange>) -> Result<Stop> {
         self.return_here()?;
         self.run_on(traps, stride)
     }
 
-    pub(super) fn run_on(&mut self, traps: &Traps, mut stride: Option<Stride>) -> Result<Stop> {
+    pub(super) fn run_on(&mut self, traps: &Traps, mut stride: Option<StepRange>) -> Result<Stop> {
         let run = self.run()?;
         run.set_traps(traps.clone())?;
         stride.take_if(|stride| !run.has_thread(stride.thread));
         let (mut last, mut exits, mut first_pc) = (run.moment()?, None, None);
-        if let Some(Stride { thread, code, .. }) = &mut stride {
+        if let Some(StepRange { thread, code, .. }) = &mut stride {
             *code = whole_line(run.engine.space_of(*thread), code.clone());
             (exits, first_pc) =
                 (Exits::of(run.engine.space_of(*thread), code), Some(run.engine.pc(*thread)?));

@@ -21,7 +21,7 @@ mod timing;
 mod trails;
 
 pub use self::branches::Branches;
-pub use self::forwards::Stride;
+pub use self::forwards::StepRange;
 pub use self::incidents::Incident;
 pub use self::landmarks::Landmark;
 pub use self::lines::BackStep;

@@ -7,13 +7,13 @@ use crate::error::{Error, Result};
 use crate::schedule::{Circumstances, End, Witness};
 
 /// Recognises the arrivals of a thread at one operation.
-struct Lookout<'w> {
+struct ArrivalFinder<'w> {
     witness: &'w Witness,
     /// The thread is on its way through an interposer. `None` until it has been looked at.
     is_entering: Option<bool>,
 }
 
-impl Lookout<'_> {
+impl ArrivalFinder<'_> {
     /// Where the interposer of the operation begins, and the real function that it jumps to.
     fn interposer(&self, run: &Run) -> Option<(u64, u64)> {
         let Witness { thread, site, .. } = self.witness;
@@ -58,10 +58,10 @@ impl Timeline<'_> {
             first.ok_or_else(|| Error::new("This schedule names no deciding operations."))?;
         let (origin, Circumstances { switch, round, .. }) = (self.here, &first.circumstances);
         if *switch == 0 { self.go_to_start() } else { self.go_to_switch(*switch) }?;
-        let mut lookout = Lookout { witness: &first, is_entering: None };
+        let mut finder = ArrivalFinder { witness: &first, is_entering: None };
         let (mut last, mut rounds) = (None, 0);
         while self.run()?.end().is_none() {
-            let moment = lookout.look(self.run()?)?;
+            let moment = finder.look(self.run()?)?;
             if moment.is_some() && moment != last {
                 (last, rounds) = (moment, rounds + 1);
             }

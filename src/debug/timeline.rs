@@ -11,7 +11,6 @@ use super::timing::{SliceEnds, Timing};
 use super::trails::KnownTrail;
 use crate::engine::{Engine, Journal, Setup};
 use crate::error::{Error, Result};
-use crate::files::Changes;
 use crate::machine::InputSource;
 use crate::replay::{AtEnd, Replay};
 use crate::schedule::{Outcome, Schedule, ThreadId};
@@ -68,8 +67,6 @@ pub struct Timeline<'a> {
     pub(super) known_trail: Option<KnownTrail>,
     /// How much of the program's output the user has seen.
     pub shown: u64,
-    /// What the first run that has come to the end has done to its files.
-    pub changes: Option<Changes>,
     /// Says whether the user wants the present movement to stop.
     pub interrupter: Rc<dyn Fn() -> bool>,
     polled: Instant,
@@ -93,7 +90,6 @@ impl<'a> Timeline<'a> {
             slices: Vec::new(),
             known_trail: None,
             shown: 0,
-            changes: None,
             interrupter: Rc::new(|| false),
             polled: Instant::now(),
         }
@@ -105,8 +101,6 @@ impl<'a> Timeline<'a> {
         let mut setup = Setup { supply: InputSource::of(&replay.schedule), ..replay.setup.clone() };
         (setup.options.for_gdb, setup.options.survives_interrupt, setup.options.muted) =
             (self.is_for_gdb, true, muted);
-        // Going back must not write twice, so the real files change only when the session ends.
-        setup.files.is_private = true;
         replay.start(
             &setup,
             Journal::in_memory(),
@@ -228,9 +222,6 @@ impl<'a> Timeline<'a> {
         }
         if run.engine.outcome().is_some() {
             run.policy.inner.follow.iter_mut().for_each(|follow| follow.judge(&mut run.engine));
-            if self.changes.is_none() && !self.is_for_gdb {
-                self.changes = Some(run.engine.take_changes());
-            }
         } else if time > before
             && run.policy.keeps_time()
             && checkpoints.is_due(run, time)

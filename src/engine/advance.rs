@@ -6,7 +6,7 @@ use super::policy::Point;
 use super::slice::{Executor, Happened};
 use crate::arch::{Call, Registers, SYSTEM_CALL_LENGTH};
 use crate::error::Result;
-use crate::machine::{HEARTBEAT, WriteBatch};
+use crate::machine::HEARTBEAT;
 use crate::model::{Owners, is_fault};
 use crate::schedule::{End, Outcome, SignalInfo, ThreadId};
 use crate::tracee::{Event, Resume, StopKind};
@@ -75,8 +75,7 @@ impl Executor<'_> {
             // A signal that the thread has just sent itself comes before its next instruction.
             if self.machine.has_signal(thread) {
                 let before = self.registers()?;
-                let no_writes = WriteBatch::default();
-                return self.interpret(thread, how, Event::Interrupted, &before, &no_writes);
+                return self.interpret(thread, how, Event::Interrupted, &before);
             }
         }
         let now = self.machine.roughly_now();
@@ -93,16 +92,10 @@ impl Executor<'_> {
         let alarm = alarms.into_iter().flatten().fold(now + HEARTBEAT, Instant::min);
         self.machine.arm_clock(thread, deadline)?;
         let before = self.registers()?;
-        // A batch of clock readings must end at the next call, which only a stop can see to.
-        let may_write = how == Resume::Continue && !self.slice.tape.has_batch();
-        self.machine.open_write_batch(thread, may_write);
-        let mut event = self.run_within_budgets(how, alarm);
-        let batch = self.machine.close_write_batch(thread, &mut event)?;
-        batch.writes.iter().for_each(|write| self.count_batched_write(write));
-        let event = event?;
+        let event = self.run_within_budgets(how, alarm)?;
         self.machine.look_at_time();
         self.machine.collect_guard_signals();
-        self.interpret(thread, how, event, &before, &batch)
+        self.interpret(thread, how, event, &before)
     }
 
     /// Brings the model up to date with a stop. `before` are the registers that the thread was let go with.
@@ -112,7 +105,6 @@ impl Executor<'_> {
         how: Resume,
         event: Event,
         before: &Registers,
-        batch: &WriteBatch,
     ) -> Result<Happened> {
         let mut registers = self.registers()?;
         let ticks = self.machine.read_ticks(thread);
@@ -127,7 +119,7 @@ impl Executor<'_> {
             passed.is_some_and(|call| registers.in_call() && Call::entering(&registers) == call);
         // A stop from outside can come before the thread has run at all. That is no new arrival.
         let unmoved = match event {
-            _ if ticked || !batch.writes.is_empty() => false,
+            _ if ticked => false,
             Event::Interrupted | Event::Signal(_) | Event::Probe if how == Resume::Step => true,
             _ if how == Resume::Continue && self.slice.probing.has_arrived => false,
             Event::Done => registers.pc() == before.pc() && self.is_repeating(before.pc()),
@@ -155,9 +147,6 @@ impl Executor<'_> {
             self.lose_position();
         } else if !unmoved {
             self.arrive(thread, event, &registers)?;
-        }
-        if batch.has_just_returned {
-            self.stand_at(registers.pc());
         }
 
         match event {

@@ -196,7 +196,7 @@ impl Engine {
         for entry in self.last_entries(finding)? {
             self.journal.write(&entry)?;
         }
-        self.journal.flush()?;
+        self.journal.close()?;
         Ok(self.journal.header.take())
     }
 

@@ -29,8 +29,7 @@ impl FrozenEngine {
     }
 
     pub fn thaw(&mut self) -> Result<Engine> {
-        let view =
-            View { machine: self.machine.thaw()?, sites: Rc::default(), crashes: Vec::new() };
+        let view = View::new(self.machine.thaw()?, Rc::default());
         Ok(Engine {
             view,
             phase: self.phase.clone(),
@@ -43,7 +42,7 @@ impl FrozenEngine {
 impl Engine {
     /// `None` if the run has something that cannot be copied.
     pub fn freeze(&mut self) -> Result<Option<FrozenEngine>> {
-        let frozen = self.view.machine.freeze()?;
+        let frozen = FrozenMachine::of(&mut self.view.machine)?;
         Ok(frozen.map(|machine| FrozenEngine {
             machine,
             phase: self.phase.clone(),
@@ -96,7 +95,7 @@ impl Engine {
 
     /// Takes every probe out of every process.
     pub fn lift_probes(&mut self) -> Result<()> {
-        self.view.machine.lift_all_probes()
+        self.view.probes().lift_all_probes()
     }
 
     pub fn register_file(&mut self, thread: ThreadId) -> Result<RegisterFile> {
@@ -153,10 +152,8 @@ impl Engine {
         machine.reopen();
         machine.world.end_slice();
         (machine.dying, machine.options.muted, machine.options.stops_at_faults) = (None, 0, true);
-        if let State::Waiting(wait) = std::mem::take(&mut machine.world.thread_mut(thread).state) {
-            machine.world.dequeue(thread, &wait.what);
-        }
+        machine.world.dequeue(thread);
         let state = machine.world.thread_mut(thread);
-        (state.call, state.loaded) = (CallState::Outside, None);
+        (state.state, state.call, state.loaded) = (State::Ready, CallState::Outside, None);
     }
 }

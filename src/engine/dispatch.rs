@@ -5,17 +5,16 @@ use super::probes::Probing;
 use super::slice::{Executor, Happened};
 use crate::arch::{Call, Registers};
 use crate::calls::{
-    Action, HARDWARE_RANDOM, Request, TIME_STAMP, Treatment, ask_handler, note_batched_write,
-    reads_clock, time_stamp, treatment,
+    Action, HARDWARE_RANDOM, Request, TIME_STAMP, Treatment, ask_handler, reads_clock, time_stamp,
+    treatment,
 };
+use crate::core::MAX_THREADS;
+use crate::core::time::CALL_COST;
 use crate::error::{Error, Result};
-use crate::machine::{BatchedWrite, Fact};
+use crate::machine::Fact;
 use crate::model::{Awaited, CallState, Restart, State, Thread, Wait};
-use crate::schedule::{Birth, Clock, End, Entry, ProcessChange, Refusal};
+use crate::schedule::{Birth, End, Entry, ProcessChange, Refusal};
 use crate::tracee::{Event, StopKind};
-
-/// What a call costs in logical nanoseconds: about what a real one takes.
-const CALL_COST: u64 = 2_000;
 
 impl Executor<'_> {
     /// The thread has come to a call that the filter names. `registers` are at its resumption address.
@@ -25,7 +24,7 @@ impl Executor<'_> {
         let is_this = |refusal: &&Refusal| call.number == i64::from(refusal.call);
         let action = match self.machine.state.refused.iter().find(is_this) {
             Some(refusal) => Action::Return(-i64::from(refusal.errno)),
-            None => match treatment(&self.context(), &request)? {
+            None => match treatment(&self.context(), &request) {
                 Treatment::Counted => return Ok(self.announce_call(&request)),
                 Treatment::Silent => ask_handler(&mut self.context(), &request)?,
                 Treatment::Ignored => Action::Pass,
@@ -72,16 +71,12 @@ impl Executor<'_> {
         self.slice.spin_check.note_call();
     }
 
-    /// Does for a `write` that has stopped nothing what [`Self::handle_call`] does for any other.
-    pub fn count_batched_write(&mut self, write: &BatchedWrite) {
-        self.count_call(libc::SYS_write);
-        self.machine.state.inputs.clock_streak = 0;
-        note_batched_write(&mut self.context(), write);
-        self.slice.tape.progressed = true;
-        self.slice.anchor = (Clock { ticks: write.ticks, ..self.own().clock }, write.resumption);
-    }
-
     pub fn handle_call(&mut self, call: Call, registers: Registers) -> Result<Happened> {
+        if self.machine.world.live().len() >= MAX_THREADS {
+            return Err(Error::new(format!(
+                "the program has {MAX_THREADS} threads at once, which is the limit"
+            )));
+        }
         self.count_call(call.number);
         let streak = &mut self.machine.state.inputs.clock_streak;
         *streak = if reads_clock(call.number) { streak.saturating_add(1) } else { 0 };

@@ -1,6 +1,6 @@
 //! Writing the run down as it goes.
 
-use std::fs::File;
+use std::fs::{File, Permissions};
 use std::io::{self, Write};
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
@@ -44,13 +44,18 @@ pub struct Journal {
     /// When the schedule began, and how many whole seconds since then its slices account for.
     began: Option<Instant>,
     seconds: u64,
+    /// How much of standard input it holds.
+    pub input_bytes: u64,
+    /// Its file is its owner's alone until it has turned out to hold none. Then that gets these.
+    permissions: Option<Permissions>,
 }
 
 impl Journal {
-    pub fn to_file(output: &OutputFile) -> Result<Self> {
+    /// `permissions` are from [`OutputFile::keep_to_owner`].
+    pub fn to_file(output: &OutputFile, permissions: Option<Permissions>) -> Result<Self> {
         let what = || format!("cannot write {}", output.path().display());
         let sink = Sink::File(output.rewound().with_context(what)?, output.path().to_owned());
-        Ok(Self { encoder: Some(Encoder::new(sink)), ..Self::default() })
+        Ok(Self { encoder: Some(Encoder::new(sink)), permissions, ..Self::default() })
     }
 
     pub fn in_memory() -> Self {
@@ -105,6 +110,18 @@ impl Journal {
         self.with_encoder(Encoder::flush)
     }
 
+    /// The last entry has been written.
+    pub(super) fn close(&mut self) -> Result<()> {
+        let permissions = self.permissions.take().filter(|_| self.input_bytes == 0);
+        self.with_encoder(|encoder| {
+            encoder.flush()?;
+            match (encoder.output(), permissions) {
+                (Sink::File(file, _), Some(permissions)) => file.set_permissions(permissions),
+                _ => Ok(()),
+            }
+        })
+    }
+
     pub fn flush_if_stale(&mut self, now: Instant) -> Result<()> {
         let stale = self.is_kept() && now - *self.flushed.get_or_insert(now) >= FLUSH_AFTER;
         if stale { self.flush() } else { Ok(()) }
@@ -117,6 +134,7 @@ impl Journal {
         let elapsed = self.began.map_or(0, |began| (now - began).as_secs());
         slice.seconds =
             slice.seconds.max((elapsed - std::mem::replace(&mut self.seconds, elapsed)) as u32);
+        self.input_bytes += slice.input_bytes();
         self.write(&Entry::Turn(Turn::Slice(slice)))?;
         self.flush_if_stale(now)
     }

@@ -5,9 +5,6 @@ use std::ffi::OsString;
 use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStringExt;
 use std::rc::Rc;
-use std::time::Instant;
-
-use rustc_hash::FxHashMap;
 
 use super::journal::Journal;
 use super::policy::{Choice, Decision, Point, Policy};
@@ -20,7 +17,7 @@ use crate::error::{Error, Result};
 use crate::files::Files;
 use crate::machine::{Evidence, InputCursor, Machine, Numbering, RunOptions, RunState};
 use crate::model::{Descriptors, Ids, Memory, Process, Time, TimeMode, World};
-use crate::schedule::{Entry, Start, ThreadId, Version};
+use crate::schedule::{Entry, Feature, Start, ThreadId, Version};
 use crate::tracee::ptrace::Ptrace;
 use crate::tracee::{self, Alarm, Launch, Started, Target};
 
@@ -34,9 +31,9 @@ pub struct Launched {
 }
 
 /// Runs a wrapper, which has one thread.
-struct Alone;
+struct SingleThread;
 
-impl Policy for Alone {
+impl Policy for SingleThread {
     fn choose(&mut self, view: &mut View) -> Result<Choice> {
         view.refresh(true)?;
         Ok(view.runnable().next().map_or(Choice::Idle, Choice::Run))
@@ -59,25 +56,24 @@ impl Launched {
         let frees_children = setup.has_live_children() && !setup.options.isolated;
         let may_filter =
             !setup.options.for_gdb && !frees_children && setup.refusals() == setup.local_refusals();
-        let target =
-            Ptrace::launch(&setup.launch, streams, call_filter(setup.version()), may_filter)?;
-        let mut launched = Self {
-            target: Box::new(target),
-            alarm,
-            execs: 0,
-            files: Files::new(&setup.file_plan(), setup.launch.working_folder()),
-        };
+        // Private files need every call on a path to stop, whatever the format counts.
+        let calls = if setup.files.is_private() { Version::LATEST } else { setup.version() };
+        let files = Files::new(&setup.files, setup.launch.working_folder())?;
+        let pid = setup.launch.spawn(streams, setup.files.fence())?;
+        let target = Ptrace::of_new(pid, &setup.launch, call_filter(calls), may_filter)?;
+        let mut launched = Self { target: Box::new(target), alarm, execs: 0, files };
         while launched.execs < setup.execs {
             let options = RunOptions { follows_exec: true, muted: 0, ..setup.options };
             let live = Setup {
                 time: TimeMode::Real,
                 live_children: true,
                 options,
+                peers: setup.peers.clone(),
                 launch: Launch { recorded: None, ..setup.launch.clone() },
                 ..Setup::default()
             };
             let mut engine = launched.start(&live, Journal::default())?;
-            if let Advance::Ended(outcome) = engine.run(&mut Alone)? {
+            if let Advance::Ended(outcome) = engine.run(&mut SingleThread)? {
                 let file = setup.launch.file.display();
                 return Err(Error::new(format!(
                     "{file} ended with {outcome} before it ran the recorded program"
@@ -122,7 +118,7 @@ impl Launched {
             inherited_descriptors(procfs, &mut started.start, is_replay);
         let mut world = first_world(&started, descriptors, procfs.pid, setup.time);
         world.ids.distrusts_unknown =
-            setup.exact && setup.version() > Version::V1 && !started.start.live_children;
+            setup.exact && setup.version().has(Feature::Processes) && !started.start.live_children;
         let mut machine = Machine::new(
             world,
             vec![self.target],
@@ -143,7 +139,7 @@ impl Launched {
             .into_iter()
             .try_for_each(|(image, bias)| machine.load_module(image, bias))?;
         machine.news.drain(..).try_for_each(|entry| journal.write(&entry))?;
-        let view = View { machine, sites: Rc::default(), crashes: Vec::new() };
+        let view = View::new(machine, Rc::default());
         Ok(Engine { view, phase: Phase::Between { continuing: None }, journal, execs: self.execs })
     }
 }
@@ -183,12 +179,11 @@ fn first_state(setup: &Setup, started: &Started) -> RunState {
         evidence: Evidence::new(started.start.variables.clone(), inherited.cloned().collect()),
         facts: BTreeSet::new(),
         check: 0,
-        retried_at: 0,
-        polled: Instant::now(),
         failed_spin_checks: 0,
         lingering: Vec::new(),
         generation: 1,
-        traps: FxHashMap::default(),
+        peers: setup.peers.clone(),
+        heard_by: None,
     }
 }
 

@@ -20,15 +20,13 @@ mod slice;
 mod slice_view;
 mod view;
 
-use std::ops::{Deref, DerefMut};
-
 pub use self::debugging::FrozenEngine;
 pub use self::inspect::{RunReport, SiteKey, ThreadReport};
 pub use self::journal::Journal;
 pub use self::launch::Launched;
 use self::liveness::idle;
-pub use self::policy::{Choice, Decision, Point, Policy};
-pub use self::setup::{Setup, VIRTUAL_PID};
+pub use self::policy::{Choice, Decision, Observed, Point, Policy};
+pub use self::setup::{Live, Setup, VIRTUAL_PID};
 use self::slice::{Executor, Happened, OpenSlice};
 pub use self::slice_view::SliceView;
 pub use self::view::View;
@@ -65,19 +63,7 @@ pub struct Engine {
     execs: u32,
 }
 
-impl Deref for Engine {
-    type Target = View;
-
-    fn deref(&self) -> &View {
-        &self.view
-    }
-}
-
-impl DerefMut for Engine {
-    fn deref_mut(&mut self) -> &mut View {
-        &mut self.view
-    }
-}
+deref_to!(Engine => view: View);
 
 impl Engine {
     /// Runs to the end, or to an `exec` that replaces a wrapper.
@@ -163,7 +149,8 @@ impl Engine {
             Choice::Run(thread) => (thread, None),
             Choice::Replay(slice) => (slice.thread, Some(*slice)),
             Choice::Idle => {
-                return idle(&mut self.view.machine, &mut self.journal).map(|()| Happened::Nothing);
+                return idle(&mut self.view.wakeups(), &mut self.journal)
+                    .map(|()| Happened::Nothing);
             }
             Choice::End(outcome) => {
                 self.conclude(outcome);
@@ -172,7 +159,7 @@ impl Engine {
         };
         let machine = &mut self.view.machine;
         let mut slice = OpenSlice::begin(machine, thread, recorded, self.journal.is_kept())?;
-        let happened = Executor { machine, slice: &mut slice }.enter();
+        let happened = Executor::new(&mut self.view, &mut slice).enter();
         self.phase = Phase::Inside(slice);
         happened
     }

@@ -7,8 +7,8 @@ use std::time::Instant;
 use super::Engine;
 use super::view::View;
 use crate::error::Result;
-use crate::files::Changes;
-use crate::machine::{Debuggee, Fact, RunOptions};
+use crate::files::{Files, Overlay};
+use crate::machine::{Debuggee, Fact, RunOptions, can_duplicate, duplicate};
 use crate::schedule::{Module, Outcome, ThreadId};
 use crate::tracee::Debugging;
 use crate::tracee::gdb::SharedSession;
@@ -52,6 +52,10 @@ impl Engine {
         self.view.machine.has_effects()
     }
 
+    pub fn files(&self) -> &Files {
+        &self.view.machine.files
+    }
+
     /// Bytes that the program has written to its inherited streams.
     pub fn output_bytes(&self) -> u64 {
         self.view.machine.state.written
@@ -73,7 +77,7 @@ impl Engine {
 
     /// Finds out which threads can run, without setting off a timer or taking a signal.
     pub fn look_at_waits(&mut self) -> Result<()> {
-        self.view.machine.look_at_waits()
+        self.view.wakeups().look_at_waits()
     }
 
     /// Goes on with one process under GDB, from now or from when it has come that far.
@@ -102,8 +106,8 @@ impl Engine {
     }
 
     /// What the run has done to its private files. They are no longer its own.
-    pub fn take_changes(&mut self) -> Changes {
-        std::mem::take(&mut self.view.machine.files.changes)
+    pub fn take_overlay(&mut self) -> Overlay {
+        self.view.machine.files.take_overlay()
     }
 
     /// The modules so far, by their numbers.
@@ -125,16 +129,12 @@ impl Engine {
 
     /// Whether a copy would share nothing with this run that either could change.
     pub fn can_duplicate(&self) -> bool {
-        self.view.machine.can_duplicate()
+        can_duplicate(&self.view.machine)
     }
 
     /// An engine for a copy of the run. It has a journal if this one's is in memory.
     pub fn duplicate(&mut self) -> Result<Self> {
-        let view = View {
-            machine: self.view.machine.duplicate()?,
-            sites: Rc::clone(&self.view.sites),
-            crashes: Vec::new(),
-        };
+        let view = View::new(duplicate(&mut self.view.machine)?, Rc::clone(&self.view.sites));
         Ok(Self {
             view,
             phase: self.phase.clone(),

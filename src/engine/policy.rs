@@ -58,3 +58,21 @@ pub trait Policy {
         Ok(())
     }
 }
+
+/// A policy, and a function that is shown each point before it.
+pub struct Observed<P, F>(pub P, pub F);
+
+impl<P: Policy, F: FnMut(&mut SliceView, Point) -> Result<()>> Policy for Observed<P, F> {
+    fn choose(&mut self, view: &mut View) -> Result<Choice> {
+        self.0.choose(view)
+    }
+
+    fn review(&mut self, view: &mut SliceView, point: Point) -> Result<Decision> {
+        self.1(view, point)?;
+        self.0.review(view, point)
+    }
+
+    fn closed(&mut self, view: &mut SliceView, slice: &mut Slice, address: u64) -> Result<()> {
+        self.0.closed(view, slice, address)
+    }
+}

@@ -31,7 +31,7 @@ impl Executor<'_> {
         let pc = self.pc()?;
         if self.slice.hits.is_none() && self.own().probed_at == Some(pc) {
             let carried = u64::from(self.slice.probing.carried == Some(pc));
-            self.slice.hits = self.machine.probe_hits(pc).map(|hits| hits + carried);
+            self.slice.hits = self.probes().probe_hits(pc).map(|hits| hits + carried);
         }
         if self.slice.hits.is_none() && self.own().entering().is_none() {
             let nameable =
@@ -85,8 +85,8 @@ impl Executor<'_> {
             || (is_live
                 && !self.slice.ignores_priorities
                 && self.machine.world.is_outranked(self.slice.thread));
-        let signal =
-            if is_live { self.machine.signal_for_running(self.slice.thread)? } else { None };
+        let thread = self.slice.thread;
+        let signal = if is_live { self.signals().signal_for_running(thread)? } else { None };
         let too_long =
             is_live && (self.slice.tape.bytes > MAX_INPUT_BYTES || self.slice.has_executed);
         if !switching && signal.is_none() && !too_long && decision != Decision::Cut {

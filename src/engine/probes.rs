@@ -5,14 +5,12 @@ use std::time::Instant;
 use super::policy::Point;
 use super::slice::Executor;
 use crate::arch::Budget;
+use crate::core::time::{STEP_COST, WORK_COST};
 use crate::error::Result;
 use crate::machine::{Arrivals, Counting};
 use crate::model::Owners;
 use crate::tracee::{Event, Resume};
 
-/// What arrivals cost in logical nanoseconds: about what they take under their probes.
-const WORK_COST: u64 = 2;
-const STEP_COST: u64 = 25;
 /// Up to this many arrivals, at two stops each, a breakpoint is quicker than planting a probe.
 const FEW_ARRIVALS: u64 = 3;
 
@@ -40,10 +38,12 @@ impl Executor<'_> {
         let budget =
             |left: Option<u64>| if self.slice.seeking { 1 } else { left.unwrap_or(u64::MAX) };
         let budgets = Arrivals { work: budget(probing.work), steps: budget(probing.steps) };
-        let (event, mut used) = self
-            .machine
-            .with_alarm(thread, alarm, |machine| machine.run_probed(thread, how, budgets))?;
-        probing.has_arrived = used != Arrivals::default();
+        let pid = self.machine.procfs().pid;
+        self.machine.alarm.set(pid, self.machine.tid(thread), alarm);
+        let ran = self.probes().run_probed(thread, how, budgets);
+        self.machine.alarm.clear();
+        let (event, mut used) = ran?;
+        self.slice.probing.has_arrived = used != Arrivals::default();
         let event =
             skipping.map_or(Ok(event), |skipping| self.end_skipping(skipping, event, &mut used))?;
         let probing = &mut self.slice.probing;
@@ -89,7 +89,8 @@ impl Executor<'_> {
         if arrivals <= FEW_ARRIVALS || self.machine.watches().owners(address) != Owners::POLICY {
             return Ok(None);
         }
-        self.machine.begin_counting(self.slice.thread, address, arrivals)
+        let thread = self.slice.thread;
+        self.probes().begin_counting(thread, address, arrivals)
     }
 
     /// Arrivals at a probe that was planted only for this are taken out of `used`.
@@ -103,7 +104,8 @@ impl Executor<'_> {
         let (address, stands_there) =
             (counting.address, self.own().probed_at == Some(counting.address));
         // The watch counts the arrival at which the thread stands by itself.
-        let arrivals = self.machine.end_counting(self.slice.thread, counting)?;
+        let thread = self.slice.thread;
+        let arrivals = self.probes().end_counting(thread, counting)?;
         used.steps = used.steps.saturating_sub(if is_temporary { arrivals } else { 0 });
         self.machine.watches_mut().add_hits(address, arrivals - u64::from(stands_there));
         Ok(if event == Event::Probe && stands_there { Event::Breakpoint } else { event })

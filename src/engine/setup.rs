@@ -6,7 +6,8 @@ use crate::files::FilePlan;
 use crate::machine::{InputSource, RunOptions, module_entry};
 use crate::mapping::SyscallMap;
 use crate::model::TimeMode;
-use crate::schedule::{Header, Invocation, Module, Refusal, Start, Version, Wrapper};
+use crate::peers::PeerPlan;
+use crate::schedule::{Feature, Header, Invocation, Module, Refusal, Start, Version, Wrapper};
 use crate::tracee::{self, Launch, Started};
 
 /// The pid of a run in virtual time that has no recording. It is above every real one.
@@ -33,11 +34,36 @@ pub struct Setup {
     /// The run follows a recording's slices, and so must count and check its calls as that did.
     pub exact: bool,
     pub files: FilePlan,
+    pub peers: PeerPlan,
     /// The user wants child processes outside the schedule.
     pub live_children: bool,
 }
 
+/// What the user lets every run use for real.
+#[derive(Clone, Copy, Debug, Default, clap::Args)]
+pub struct Live {
+    /// Use and change the real files [default: each run has private ones, which are dropped]
+    #[arg(long = "live-files")]
+    pub files: bool,
+    /// Let every run talk to peers outside the program [default: they hear it once]
+    #[arg(long = "live-network")]
+    pub network: bool,
+}
+
 impl Setup {
+    /// For the runs of a search.
+    #[must_use]
+    pub fn isolated(self, live: Live) -> Self {
+        let files = self.files.private_if(!live.files && !self.live_children);
+        Self { files, peers: PeerPlan::once_unless(live.network), ..self }
+    }
+
+    /// For the runs of a debugger.
+    #[must_use]
+    pub fn repeatable(self, live: Live) -> Self {
+        Self { peers: PeerPlan::relayed_unless(live.network), ..self.isolated(live) }
+    }
+
     pub(super) fn followed(&self) -> Option<&Start> {
         self.launch.recorded.as_ref().filter(|_| self.exact)
     }
@@ -55,25 +81,12 @@ impl Setup {
         self.live_children || self.launch.recorded.as_ref().is_some_and(|start| start.live_children)
     }
 
-    /// Processes outside the schedule see the real files, and format 1 lets calls on paths pass unseen. The
-    /// wrappers of such a schedule may start processes too.
-    pub(super) fn file_plan(&self) -> FilePlan {
-        let has_old_wrapper = self.execs > 0
-            && self.launch.recorded.as_ref().is_some_and(|start| start.version == Version::V1);
-        if self.has_live_children() || self.version() == Version::V1 || has_old_wrapper {
-            FilePlan::default()
-        } else {
-            self.files.clone()
-        }
-    }
-
     pub(super) fn local_refusals(&self) -> &'static [Refusal] {
         tracee::refusals(call_filter(Version::LATEST), &self.launch.file)
     }
 
-    /// Format 1 does not list them, and so only replays under a sandbox like its own.
     pub(super) fn refusals(&self) -> &[Refusal] {
-        let recorded = self.followed().filter(|start| start.version > Version::V1);
+        let recorded = self.followed().filter(|start| start.version.has(Feature::Refusals));
         recorded.map_or_else(|| self.local_refusals(), |start| &start.refused)
     }
 }

@@ -5,10 +5,11 @@ use std::time::Instant;
 use super::liveness::SpinCheck;
 use super::policy::Point;
 use super::probes::Probing;
+use super::view::View;
 use crate::arch::Registers;
 use crate::calls::{CallContext, Request, Tape, abandon_shared_locks, interrupt_call, resume_call};
 use crate::error::Result;
-use crate::machine::Machine;
+use crate::machine::{Log, Machine, Polls, Probes, Signals, Wakeups};
 use crate::mapping::AddressSpace;
 use crate::model::{Awaited, Effect, State, Thread, Wait, signal_effect};
 use crate::schedule::{Clock, End, Entry, Outcome, ProcessChange, SignalInfo, Slice, ThreadId};
@@ -76,7 +77,6 @@ impl OpenSlice {
         let (start, pc) = (machine.world.thread(thread).clock, machine.pc(thread)?);
         machine.state.replaying = recorded.is_some();
         machine.state.generation += 1;
-        machine.log.clear();
         machine.world.begin_slice(thread);
         let inputs = recorded.as_mut().map(|slice| std::mem::take(&mut slice.inputs));
         let tape = Tape::new(start.calls, is_kept, inputs.unwrap_or_default());
@@ -110,10 +110,28 @@ impl OpenSlice {
 /// Moves the running thread. There is one only while a slice is in progress.
 pub struct Executor<'a> {
     pub machine: &'a mut Machine,
+    log: &'a mut Log,
+    polls: &'a mut Polls,
     pub slice: &'a mut OpenSlice,
 }
 
-impl Executor<'_> {
+impl<'a> Executor<'a> {
+    pub fn new(View { machine, log, polls, .. }: &'a mut View, slice: &'a mut OpenSlice) -> Self {
+        Self { machine, log, polls, slice }
+    }
+
+    pub fn probes(&mut self) -> Probes<'_> {
+        Probes { machine: self.machine, log: self.log }
+    }
+
+    pub fn signals(&mut self) -> Signals<'_> {
+        Signals { machine: self.machine }
+    }
+
+    pub fn wakeups(&mut self) -> Wakeups<'_> {
+        Wakeups { machine: self.machine, polls: self.polls }
+    }
+
     pub fn context(&mut self) -> CallContext<'_> {
         CallContext::new(self.machine, self.slice.thread, &mut self.slice.tape)
     }
@@ -165,6 +183,8 @@ impl Executor<'_> {
 
     /// Does what a slice begins with: finishes a split instruction or a blocked call, and delivers a signal.
     pub fn enter(&mut self) -> Result<Happened> {
+        let thread = self.slice.thread;
+        self.log.clear();
         self.own_mut().armed = None;
         self.begin_epoch(Some(self.slice.anchor.1));
         // The instruction is run again on the value that it had loaded, which loses any store since.
@@ -173,8 +193,8 @@ impl Executor<'_> {
             self.slice.tape.progressed = true;
         }
         let forced = self.slice.recorded.as_ref().map(|slice| (slice.signal, slice.timed_out));
-        let signal = forced
-            .map_or_else(|| self.machine.take_signal(self.slice.thread), |(signal, _)| signal);
+        let signal =
+            forced.map_or_else(|| self.signals().take_signal(thread), |(signal, _)| signal);
         self.slice.signal = signal;
         if let Some((Some(info), _)) = forced {
             let (timers, time) = self.machine.world.timers_mut(self.own().process);
@@ -212,7 +232,7 @@ impl Executor<'_> {
             return Ok(Happened::Over(End::Blocked));
         }
         self.slice.woken_by = wait.woken_by;
-        self.machine.world.dequeue(self.slice.thread, &wait.what);
+        self.machine.world.dequeue(self.slice.thread);
         let Some((call, registers)) = wait.call else { return Ok(Happened::Nothing) };
         if let Some(result) = wait.result {
             return self.return_from(call, registers, result);
@@ -259,9 +279,10 @@ impl Executor<'_> {
         then: Happened,
     ) -> Result<Happened> {
         self.context().close_batch();
-        let fatal = match signal_effect(&self.machine.signal_sets(self.slice.thread), info.number) {
+        let thread = self.slice.thread;
+        let fatal = match signal_effect(&self.machine.signal_sets(thread), info.number) {
             Effect::Ignored => return Ok(then),
-            Effect::Handled => self.machine.enter_handler(self.slice.thread, info, mask)?,
+            Effect::Handled => self.signals().enter_handler(thread, info, mask)?,
             Effect::Fatal => Some(info),
         };
         if let Some(fatal) = fatal {

@@ -1,6 +1,5 @@
 //! What a policy sees while a slice is in progress, and how it says where to be asked next.
 
-use std::ops::{Deref, DerefMut};
 use std::time::{Duration, Instant};
 
 use super::liveness::{deep_fingerprint, state_fingerprint};
@@ -20,24 +19,12 @@ pub struct SliceView<'a> {
     pub(super) slice: &'a mut OpenSlice,
 }
 
-impl Deref for SliceView<'_> {
-    type Target = View;
-
-    fn deref(&self) -> &View {
-        self.view
-    }
-}
-
-impl DerefMut for SliceView<'_> {
-    fn deref_mut(&mut self) -> &mut View {
-        self.view
-    }
-}
+deref_to!(SliceView<'_> => view: View);
 
 /// Where the running thread is.
 impl SliceView<'_> {
     pub(super) fn executor(&mut self) -> Executor<'_> {
-        Executor { machine: &mut self.view.machine, slice: self.slice }
+        Executor::new(self.view, self.slice)
     }
 
     pub fn running(&self) -> ThreadId {
@@ -174,25 +161,19 @@ impl SliceView<'_> {
     pub fn set_countdowns(&mut self, countdowns: &[(u64, u64)]) {
         countdowns
             .iter()
-            .for_each(|&(address, arrivals)| self.view.machine.set_countdown(address, arrivals));
+            .for_each(|&(address, arrivals)| self.view.probes().set_countdown(address, arrivals));
     }
 
     /// What its probes have logged since the last call.
     pub fn drain_log(&mut self) -> impl Iterator<Item = LogEntry> {
-        self.view.machine.log.drain()
+        self.view.log.drain()
     }
 
     /// Plants probes, which stay to the end of the run. They count rightly only if their code has not
     /// run since the clock last moved, or if the clock moves next. With `may_trap`, one that has no
     /// room for a jump costs a stop each time, and otherwise it is left out.
     pub fn plant_probes(&mut self, probes: Vec<(u64, Probe)>, may_trap: bool) -> Result<()> {
-        self.view.machine.plant_probes(self.slice.thread, probes, may_trap)
-    }
-
-    /// Lets later writes at this transition address go without a stop, where they can. The policy then
-    /// does not hear of them.
-    pub fn plant_write_probe(&mut self, transition: u64) -> Result<()> {
-        self.view.machine.plant_write_probe(self.slice.thread, transition)
+        self.view.probes().plant_probes(self.slice.thread, probes, may_trap)
     }
 
     /// Names the operation of the site at which the slice is about to end.

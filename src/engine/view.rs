@@ -15,14 +15,17 @@ use super::liveness::is_in_deadlock;
 use crate::arch::{Budget, Call, FrameRegisters, Registers};
 use crate::calls::what_is_cloned;
 use crate::error::Result;
-use crate::machine::{EndReason, Evidence, Machine, RunOptions};
+use crate::machine::{EndReason, Evidence, Log, Machine, Polls, Probes, RunOptions, Wakeups};
 use crate::model::{Owners, Watches, World};
+use crate::peers::Endpoint;
 use crate::schedule::{Outcome, Place, Site, Tally, ThreadId};
 use crate::tracee::{Breakpoint, Guarding};
 
 /// A run between slices, or within one. It dereferences to the [`World`], for reading only.
 pub struct View {
     pub(super) machine: Machine,
+    pub(super) log: Log,
+    pub(super) polls: Polls,
     /// What each site says. Working that out is slow, so the copies of a run share it.
     pub(super) sites: Rc<RefCell<FxHashMap<SiteKey, Site>>>,
     /// The child processes that have died of their own fault.
@@ -34,6 +37,20 @@ impl Deref for View {
 
     fn deref(&self) -> &World {
         &self.machine.world
+    }
+}
+
+impl View {
+    pub(super) fn new(machine: Machine, sites: Rc<RefCell<FxHashMap<SiteKey, Site>>>) -> Self {
+        Self { machine, log: Log::default(), polls: Polls::default(), sites, crashes: Vec::new() }
+    }
+
+    pub(super) fn probes(&mut self) -> Probes<'_> {
+        Probes { machine: &mut self.machine, log: &mut self.log }
+    }
+
+    pub(super) fn wakeups(&mut self) -> Wakeups<'_> {
+        Wakeups { machine: &mut self.machine, polls: &mut self.polls }
     }
 }
 
@@ -72,6 +89,17 @@ impl View {
         thread || (process && self.machine.follows_children())
     }
 
+    /// Whether something may happen beside the calling thread after this call: it adds a thread, or sets a timer.
+    pub fn begins_concurrency(&self, call: &Call) -> bool {
+        [libc::SYS_alarm, libc::SYS_setitimer, libc::SYS_timer_settime].contains(&call.number)
+            || self.creates_thread(call)
+    }
+
+    /// The first peer outside the program that this run of a search has sent to.
+    pub fn heard_by(&self) -> Option<&Endpoint> {
+        self.machine.state.heard_by.as_ref()
+    }
+
     /// Whether the current process's memory can change under the running thread, or is about to.
     pub fn may_race(&self) -> bool {
         let entering = self.current().and_then(|thread| self.thread(thread).entering());
@@ -90,12 +118,12 @@ impl View {
     /// Brings [`World::can_run`] up to date. `thorough` also finds the effects of calls that the
     /// engine does not see, such as `close`.
     pub fn refresh(&mut self, thorough: bool) -> Result<()> {
-        self.machine.refresh(thorough)
+        self.wakeups().refresh(thorough)
     }
 
     /// When [`Self::refresh`] could next find something that no call of the program has caused.
-    pub fn next_refresh(&self) -> Option<Instant> {
-        self.machine.next_refresh()
+    pub fn next_refresh(&mut self) -> Option<Instant> {
+        self.wakeups().next_refresh()
     }
 
     /// Moves logical time on.
@@ -118,9 +146,9 @@ impl View {
         self.machine.roughly_now()
     }
 
-    /// The current process's processor time, in its own code and in the kernel.
-    pub fn processor_times(&self) -> [Duration; 2] {
-        self.machine.procfs().times()
+    /// The current process's processor time, outside the kernel.
+    pub fn user_time(&self) -> Duration {
+        self.machine.procfs().times()[0]
     }
 
     /// Whether every thread waits, and nothing at all can end any of the waits.
@@ -154,7 +182,7 @@ impl View {
 
     /// The probes that were taken out because they had no room for a jump, and ran often.
     pub fn retired_probes(&self) -> impl Iterator<Item = Place> {
-        self.machine.retired_probes().map(|address| self.space().place(address))
+        self.log.retired.iter().copied()
     }
 
     /// How often a probe that keeps a total has run.
@@ -172,7 +200,7 @@ impl View {
     /// Leaves nothing in the code that slows the program, but for the counters in its loops.
     pub fn unwatch_everything(&mut self) -> Result<()> {
         self.machine.lift_everywhere(Watches::addresses, Owners::POLICY | Owners::OBSERVER)?;
-        self.machine.lift_all_but_counters()
+        self.probes().lift_all_but_counters()
     }
 
     /// In every process, since a fork copies watches.
@@ -221,9 +249,13 @@ impl View {
         self.machine.give_up(Outcome::Timeout, EndReason::Livelock);
     }
 
-    /// Ends a run that has hung since `onset`, although time-outs keep some threads going. If all were
-    /// waiting then, and some wait for each other, that is a deadlock.
-    pub fn declare_standstill(&mut self, onset: Tally, was_idle: bool) {
+    pub fn declare_too_slow(&mut self) {
+        self.machine.give_up(Outcome::Timeout, EndReason::OutOfTime);
+    }
+
+    /// Ends a run that has hung, although it keeps going. If all its threads were blocked at the `onset`, and
+    /// some wait for each other, that is a deadlock.
+    pub fn declare_hang(&mut self, onset: Option<Tally>, was_idle: bool) {
         let holder = |thread: ThreadId| {
             self.blockage(thread).filter(|blockage| !blockage.has_deadline)?.holder
         };
@@ -234,7 +266,7 @@ impl View {
         };
         let is_deadlock = was_idle && self.current().is_none() && self.live().iter().any(is_stuck);
         let outcome = if is_deadlock { Outcome::Deadlock } else { Outcome::Timeout };
-        self.machine.give_up(outcome, EndReason::Standstill(onset));
+        self.machine.give_up(outcome, EndReason::Hang(onset));
     }
 
     /// Sets when the run counts as timed out.

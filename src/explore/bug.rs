@@ -1,14 +1,12 @@
 //! A failure with its schedule, and the replay that confirms it.
 
 use std::rc::Rc;
-use std::sync::Arc;
 use std::time::Duration;
 
 use super::failure::{Failure, Verdict};
-use super::runner::{Ran, Runner};
+use super::runner::{Runner, schedule_of};
 use crate::engine::{Engine, Policy, RunReport};
 use crate::error::{Error, Result};
-use crate::files::Changes;
 use crate::replay::Follow;
 use crate::report::complaint::complaint;
 use crate::schedule::{Delay, Finding, Provenance, Schedule, Tally, Witness};
@@ -23,25 +21,22 @@ pub struct Bug {
     pub provenance: Provenance,
     pub report: RunReport,
     pub output: Vec<u8>,
-    /// What the run has done to its private files.
-    pub changes: Arc<Changes>,
     /// Before shrinking.
     pub found_with: Tally,
 }
 
 impl Bug {
     /// From a run that has just ended in this failure.
-    pub(super) fn of_run(
+    pub fn of_run(
         runner: &Runner,
         engine: &mut Engine,
-        ran: &Ran,
         failure: &Failure,
         provenance: Provenance,
     ) -> Result<Self> {
         let criteria = runner.judge.criteria.clone();
         let finding =
             Finding { criteria, provenance: Some(provenance.clone()), ..Finding::default() };
-        let schedule = ran.schedule(engine)?.with_finding(finding).map_err(Error::new)?;
+        let schedule = schedule_of(engine)?.with_finding(finding).map_err(Error::new)?;
         Ok(Self {
             found_with: schedule.tally,
             schedule,
@@ -49,12 +44,11 @@ impl Bug {
             provenance,
             report: engine.summary(),
             output: runner.output(),
-            changes: engine.take_changes().into(),
         })
     }
 
     /// The same, with the deciding operations and the diagnosis of this finding.
-    pub(super) fn explained_by(self, Finding { pair, diagnosis, .. }: Finding) -> Result<Self> {
+    pub fn explained_by(self, Finding { pair, diagnosis, .. }: Finding) -> Result<Self> {
         let finding =
             Finding { pair, diagnosis, ..self.schedule.finding.clone().unwrap_or_default() };
         Ok(Self { schedule: self.schedule.with_finding(finding).map_err(Error::new)?, ..self })
@@ -84,19 +78,19 @@ impl Bug {
 
     /// Replays the schedule under a policy that follows it. The inner error says why that did not
     /// end in the same failure.
-    pub(super) fn replay<P: Policy>(
+    pub fn replay<P: Policy>(
         &self,
         runner: &Runner,
         policy: &mut P,
         follow: fn(&mut P) -> &mut Follow,
-    ) -> Result<Result<(Engine, Ran), String>> {
+    ) -> Result<Result<Engine, String>> {
         let mut engine = runner.for_replay(&self.schedule)?;
-        let ran = runner.finish_replay(&mut engine, policy)?;
+        let verdict = runner.finish_replay(&mut engine, policy)?;
         let follow = follow(policy);
         follow.judge(&mut engine);
-        Ok(match (&follow.failure, &ran.verdict) {
+        Ok(match (&follow.failure, &verdict) {
             (Some(divergence), _) => Err(divergence.to_string()),
-            (_, Verdict::Failed(failure)) if *failure == self.failure => Ok((engine, ran)),
+            (_, Verdict::Failed(failure)) if *failure == self.failure => Ok(engine),
             (_, Verdict::Failed(other)) => Err(format!("it ended in {other}")),
             (_, Verdict::Passed) => Err("it passed".to_owned()),
             (_, Verdict::Interrupted) => Err("it was interrupted".to_owned()),
@@ -105,19 +99,26 @@ impl Bug {
     }
 
     /// The same bug, if a replay fails in the same way, and otherwise why not.
-    pub(super) fn confirm(&self, runner: &Runner) -> Result<Result<Self, String>> {
-        let mut follow = Follow::new(Rc::new(self.schedule.clone()));
-        Ok(match self.replay(runner, &mut follow, |follow| follow)? {
-            Ok((mut engine, ran)) => {
-                let provenance = Provenance { confirmed: true, ..self.provenance.clone() };
-                let bug = Self::of_run(runner, &mut engine, &ran, &self.failure, provenance)?;
-                Ok(Self { found_with: self.found_with, ..bug })
-            }
-            Err(why) => {
-                tracing::info!("the failure did not repeat: {why}");
-                Err(why)
-            }
+    pub fn confirm(&self, runner: &Runner) -> Result<Result<Self, String>> {
+        self.confirm_under(runner, &mut Follow::new(Rc::new(self.schedule.clone())), |follow| {
+            follow
         })
+    }
+
+    /// The same, under a policy that follows the schedule.
+    pub fn confirm_under<P: Policy>(
+        &self,
+        runner: &Runner,
+        policy: &mut P,
+        follow: fn(&mut P) -> &mut Follow,
+    ) -> Result<Result<Self, String>> {
+        let mut engine = match self.replay(runner, policy, follow)? {
+            Ok(engine) => engine,
+            Err(why) => return Ok(Err(why)),
+        };
+        let provenance = Provenance { confirmed: true, ..self.provenance.clone() };
+        let bug = Self::of_run(runner, &mut engine, &self.failure, provenance)?;
+        Ok(Ok(Self { found_with: self.found_with, ..bug }))
     }
 }
 

@@ -2,60 +2,60 @@
 //! strategy which thread goes next.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use rustc_hash::FxHashMap;
 
-use super::liveness::{Liveness, STEPS_SEEN, Skips, Trials};
-use super::op::{Kind, Op};
+use super::guide::Guide;
+use super::pacer::{Gate, Pacer};
 use super::plan::RunPlan;
-use super::profile::{
-    Arrival, Discoveries, Knowledge, OrderWatch, Probes, Profiler, Purpose, SHORT_RUN_STEPS,
-};
 use super::sampling::Sampler;
 use super::sites::Sites;
-use super::strategies::{Candidate, ChoicePoint, Strategy};
 use super::trace::Trace;
-use super::watched::Watched;
-use crate::arch::Call;
+use super::trials::TrialMode;
+use crate::arch::{Call, shadowed_by};
 use crate::calls::is_visible_call;
+use crate::core::choice::{Draw, Random};
+use crate::core::strategies::{Candidate, ChoicePoint, Strategy};
+use crate::core::{Kind, Op, Step, SyncKind};
 use crate::engine::{Choice, Decision, Point, Policy, SliceView, View};
 use crate::error::Result;
-use crate::mapping::SyncKind;
-use crate::policy::SeededRng;
-use crate::schedule::{Birth, Delay, End, Slice, ThreadId};
+use crate::observe::{
+    Discoveries, Knowledge, OrderWatch, Probes, Profiler, Purpose, SHORT_RUN_STEPS, Stream, Watched,
+};
+use crate::schedule::{Birth, End, Slice, ThreadId};
 
 /// Bounds, in ticks, on the way from one deadline to the next. It grows with the thread's age, so
 /// that a short run is preempted often and a long one does not stop millions of times.
 const STRETCH: (u64, u64) = (1 << 12, 1 << 22);
 /// A profiling run counts each access as work, and those come about this many times as often as ticks.
 const WORK_PER_TICK: u64 = 8;
-/// A thread's first quantum is the work of a whole run, from a fraction of a millisecond to about ten.
-const QUANTUM: (u64, u64) = (1 << 17, 1 << 22);
-const GENTLE_QUANTUM: u64 = 1 << 28;
-/// A loop that waits makes no more accesses than this for each that is a step.
-const ARRIVALS_PER_STEP: usize = 16;
+/// Where steps are no stops, the log of a slice is looked at after this many, and then whenever they have
+/// grown fourfold.
+const FIRST_LOOK: u64 = 64;
+/// The tariff of steering, in nanoseconds: for a stop, for a step in the log, and for one that is profiled too.
+const STOP_COST: u64 = 15_000;
+const STEP_COST: (u64, u64) = (20, 64);
 /// Only this many operations of a run are kept for the strategies to learn from, which bounds memory.
 const MAX_TRACE: usize = 1 << 16;
 
-/// A run that has had this many steps is long, even if the runs before it were not.
-const CONVOY_AFTER: usize = SHORT_RUN_STEPS as usize;
-
 pub struct Driver<'a> {
     knowledge: Arc<Knowledge>,
-    strategy: &'a mut dyn Strategy,
+    pub pacer: Pacer,
+    guide: Option<&'a mut dyn Guide>,
     is_systematic: bool,
-    is_gentle: bool,
-    has_harness: bool,
-    rng: SeededRng,
-    probes: Probes,
+    rng: Random,
+    stream: Stream,
     profiler: Option<Profiler>,
     sampler: Sampler,
     orders: OrderWatch,
-    liveness: Liveness,
-    /// What the probes have logged, and the profiler has not had.
-    arrivals: Vec<Arrival>,
-    /// For each thread that stands at a probe, what that has logged: it has not happened yet.
-    ahead: FxHashMap<ThreadId, Arrival>,
+    /// What steering has cost, and may.
+    cost: u64,
+    most_cost: Duration,
+    /// It has cost more, so the run goes on without its steps.
+    pub is_released: bool,
+    /// The work in its slice at which the running thread is put to the strategy, if it has had no step by then.
+    stretch_end: u64,
     /// What each thread does when it is next picked.
     pending: Vec<Op>,
     /// How many threads there have been.
@@ -70,6 +70,7 @@ pub struct Driver<'a> {
     /// The last thread to go on from a wait for a lock.
     queued: Option<ThreadId>,
     has_spun: bool,
+    pub beats_time_out: bool,
     sites: Sites,
     trace: Trace,
 }
@@ -78,40 +79,26 @@ impl<'a> Driver<'a> {
     pub fn new(
         plan: &RunPlan,
         probes: Probes,
-        strategy: &'a mut dyn Strategy,
-        trials: Trials,
+        guide: Option<&'a mut dyn Guide>,
+        mode: TrialMode,
     ) -> Self {
-        let knowledge = Arc::clone(&plan.knowledge);
-        // An exhaustive search needs the same stops in every run.
-        let mut rng = SeededRng::new(plan.seed, if plan.systematic { 0 } else { !plan.number });
-        let sampler = Sampler::new(SeededRng::new(rng.word(), 0), &knowledge);
-        let quantum = match knowledge.effort {
-            _ if plan.is_gentle => GENTLE_QUANTUM,
-            _ if plan.systematic => QUANTUM.1,
-            effort => effort.clamp(QUANTUM.0, QUANTUM.1),
-        };
-        let mut liveness =
-            Liveness::new(Arc::clone(&knowledge), quantum, Skips::new(trials), plan.max_delay);
-        liveness.awaits_proof = plan.systematic;
-        if plan.has_leeway {
-            // Twice a run in which nobody spins bounds what that costs where a loop does wait.
-            liveness.leeway = 2 * knowledge.steps().max(SHORT_RUN_STEPS);
-        }
+        let (knowledge, choices) =
+            (Arc::clone(&plan.knowledge), (plan.random, &plan.course, plan.pace));
+        let mut pacer = Pacer::new(choices, &knowledge, plan.limits.budget, plan.max_delay, mode);
         Self {
-            profiler: (probes.purpose == Purpose::Profile && trials != Trials::Verifying)
-                .then(Profiler::default),
-            sampler,
-            liveness,
+            profiler: (probes.purpose == Purpose::Profile).then(Profiler::default),
+            sampler: Sampler::new(pacer.scheduler.random.split(), &knowledge),
+            rng: pacer.scheduler.random.split(),
+            stream: Stream::new(probes, Arc::clone(&knowledge)),
+            pacer,
             knowledge,
-            strategy,
-            is_systematic: plan.systematic,
-            is_gentle: plan.is_gentle,
-            has_harness: plan.has_harness,
-            rng,
-            probes,
+            guide,
+            is_systematic: plan.is_systematic(),
             orders: OrderWatch::default(),
-            arrivals: Vec::new(),
-            ahead: FxHashMap::default(),
+            cost: 0,
+            most_cost: plan.limits.steering,
+            is_released: false,
+            stretch_end: 0,
             pending: Vec::new(),
             born: 1,
             next: None,
@@ -120,100 +107,71 @@ impl<'a> Driver<'a> {
             blocked_in: FxHashMap::default(),
             queued: None,
             has_spun: false,
+            beats_time_out: false,
             sites: Sites::default(),
             trace: Trace::default(),
         }
     }
 
-    pub fn longest_delay(&self, view: &View) -> Option<Delay> {
-        self.liveness.delays.longest(view)
-    }
-
     /// What the run did, and what it has shown.
-    pub fn finish(self, view: &View) -> (Trace, Discoveries) {
+    pub fn finish(mut self, view: &View) -> (Trace, Discoveries) {
         let mut found = Discoveries {
-            orders: self.orders.finish(|site| self.probes.sites()[site as usize].place),
+            orders: self.orders.finish(|site| self.stream.sites()[site as usize].place),
             has_spun: self.has_spun,
+            has_guessed: self.pacer.has_guessed,
+            spent: self.pacer.rules().spent(),
+            cost: Duration::from_nanos(self.cost),
+            waits: self.pacer.trials.found,
             ..Discoveries::default()
         };
-        self.liveness.report(&mut found);
-        self.sampler.report(self.probes.sites(), &mut found);
+        self.sampler.report(&self.stream, &mut found);
         self.profiler
             .into_iter()
-            .for_each(|profiler| profiler.report(view, self.probes.sites(), &mut found));
+            .for_each(|profiler| profiler.report(view, &self.stream, &mut found));
         found.sampled.extend(view.retired_probes());
-        found.entered = self.probes.newly_entered;
-        (self.trace, found)
+        found.entered = self.stream.probes.newly_entered;
+        (Trace { choices: self.pacer.scheduler.log().to_vec(), ..self.trace }, found)
     }
 
-    /// Whether the running thread yields, by the last steps that it has logged.
-    fn has_gone_round(&mut self, view: &SliceView) -> bool {
-        let sites = self.probes.sites();
-        let step = |arrival: &Arrival| {
-            let number = arrival.site.filter(|&number| sites[number as usize].is_step)?;
-            Some((number, sites[number as usize].watched?.accesses(arrival.values)[0]?))
-        };
-        let latest = self.arrivals.iter().rev().take(STEPS_SEEN * ARRIVALS_PER_STEP);
-        let steps = Vec::from_iter(latest.filter_map(step).take(STEPS_SEEN));
-        steps.len() == STEPS_SEEN && self.liveness.look_at(view, &steps)
-    }
-
-    /// Takes in what the running thread has logged. With `is_at_site`, its last arrival is still ahead of it.
-    fn digest(&mut self, view: &mut SliceView, is_at_site: bool) -> Result<()> {
-        let (thread, sites) = (view.running(), self.probes.sites());
+    /// Hands the running thread's latest steps to their observers.
+    fn observe(&mut self, view: &mut SliceView) -> Result<()> {
+        let (thread, sites, steps) = (view.running(), self.stream.sites(), self.stream.steps());
         self.sampler.arm(view, &self.knowledge, sites);
-        let is_step =
-            |arrival: &Arrival| arrival.site.is_some_and(|site| sites[site as usize].is_step);
-        if is_at_site && self.arrivals.is_empty() {
+        self.sampler.add(&self.stream);
+        if steps.is_empty() {
             return Ok(());
         }
-        let earlier = self.ahead.remove(&thread);
-        let pc = view.pc(thread)?;
-        let stands_at = |last: &mut Arrival| {
-            is_at_site && last.site.is_some_and(|site| sites[site as usize].address == pc)
-        };
-        if let Some(last) = self.arrivals.pop_if(stands_at) {
-            last.site
-                .into_iter()
-                .filter(|_| is_step(&last))
-                .for_each(|site| self.sampler.count(site));
-            self.ahead.insert(thread, last);
-        }
-        let is_plain = view.private_tag() == Some(0);
-        // The one that it stood at has been counted.
-        for (arrivals, is_new) in [(earlier.as_slice(), false), (&self.arrivals, true)] {
-            let mut last = None;
-            for arrival in arrivals {
-                let Some((number, site)) = arrival
-                    .site
-                    .map(|number| (number, &sites[number as usize]))
-                    .filter(|(_, site)| site.is_step)
-                else {
-                    continue;
-                };
-                if is_new {
-                    self.sampler.count(number);
-                }
-                last = site.watched.as_ref().or(last);
-                if let Some((op, caller)) = site.contest(&arrival.values) {
-                    let op = if is_plain { op } else { op.across_processes(view) };
+        let each = if self.profiler.is_some() { STEP_COST.1 } else { STEP_COST.0 };
+        self.cost += each * steps.len() as u64;
+        let (is_plain, mut rules) = (view.private_tag() == Some(0), self.pacer.rules());
+        for step in steps.iter().filter(|step| step.halves[1]) {
+            let Some(number) = step.site else { continue };
+            let site = &sites[number as usize];
+            let Some((op, caller)) = site.op(&step.values) else { continue };
+            let op = if is_plain { op } else { op.across_processes(view) };
+            if op.object != 0 && shadowed_by(step.values[0]).is_none() {
+                rules.stepped(&Step { thread, op, value: step.held });
+            }
+            if site.is_step {
+                self.in_pthread = if let Kind::Sync(kind) = op.kind { Some(kind) } else { None };
+                if op.contends() {
                     self.orders.note(thread, (number, caller), &op);
                 }
             }
-            if let Some(watched) = last {
-                self.in_pthread =
-                    if let Watched::Sync((_, kind)) = watched { Some(*kind) } else { None };
-            }
-            if let Some(profiler) = self.profiler.as_mut().filter(|_| !arrivals.is_empty()) {
-                profiler.add(view, sites, arrivals)?;
-            }
         }
-        // Once it has passed a step, the call that it stopped at before no longer holds it up.
-        if !self.arrivals.is_empty() {
-            self.liveness.set_gate(thread, None);
+        // Once it has come to another step, the call that it stopped at before no longer holds it up.
+        if self.stream.arrivals().len() > usize::from(self.stream.next_step().is_some()) {
+            self.pacer.set_gate(thread, None);
         }
-        self.arrivals.clear();
-        Ok(())
+        self.profiler.as_mut().map_or(Ok(()), |profiler| profiler.add(view, &self.stream))
+    }
+
+    /// Takes out all that slows the program. Its threads then take turns of a quantum, in any order.
+    fn release(&mut self, view: &mut SliceView) -> Result<()> {
+        (self.is_released, self.in_pthread, self.guide) = (true, None, None);
+        self.pacer.scheduler.strategy = Strategy::Walk { stickiness: u64::MAX };
+        self.pacer.clear_gates();
+        view.unwatch_everything()
     }
 
     fn pick(&mut self, view: &mut View, running: Option<ThreadId>) -> Result<Option<ThreadId>> {
@@ -223,46 +181,44 @@ impl<'a> Driver<'a> {
                 view.thread(new).start.map(|start| view.space_of(new).place(start).offset.0);
             self.pending.push(Op::plain(Kind::Resume, start.unwrap_or(0)));
         }
-        let mut threads = self.liveness.candidates(view, true)?;
-        if self.has_harness && threads.contains(&ThreadId::MAIN) && view.can_run(ThreadId::MAIN) {
+        let mut threads = self.pacer.candidates(view, !self.is_released)?;
+        if self.knowledge.has_harness
+            && threads.contains(&ThreadId::MAIN)
+            && view.can_run(ThreadId::MAIN)
+        {
             threads = vec![ThreadId::MAIN];
         }
-        let may_hold = threads.len() > 1 && !self.is_systematic && self.liveness.leeway == 0;
+        let may_hold = threads.len() > 1 && !self.is_systematic && !self.is_released;
         if let Some(held) = running.filter(|_| may_hold && self.sampler.holds_up()) {
             threads.retain(|&thread| thread != held);
-            self.strategy.gave_way(held);
+            self.pacer.scheduler.gave_way(held);
         }
         let thread = match threads[..] {
             [] => return Ok(None),
             [only] => only,
             _ => {
-                let candidates: Vec<Candidate> = threads
-                    .iter()
-                    .map(|&thread| Candidate { thread, op: self.pending[thread.index()] })
-                    .collect();
+                let candidate =
+                    |&thread: &ThreadId| Candidate { thread, op: self.pending[thread.index()] };
+                let candidates: Vec<Candidate> = threads.iter().map(candidate).collect();
                 let running = running.filter(|running| threads.contains(running));
-                let picked = self.strategy.pick(&ChoicePoint {
-                    index: self.trace.picks.len(),
-                    running,
-                    candidates: &candidates,
-                });
-                let picked =
-                    if threads.contains(&picked) { picked } else { running.unwrap_or(threads[0]) };
-                self.trace.picks.push(picked);
-                self.trace
-                    .options
-                    .extend(self.strategy.wants_options().then_some((running, threads)));
+                let guide = |point: &ChoicePoint| Some(self.guide.as_mut()?.pick(point));
+                let picked = self.pacer.scheduler.pick(running, &candidates, guide);
+                self.trace.options.extend(self.is_systematic.then_some((running, threads)));
                 picked
             }
         };
-        self.liveness.chosen(view, thread)?;
+        let wait = view.thread(thread).wait();
+        self.beats_time_out |=
+            wait.is_some_and(|wait| wait.deadline.is_some() && wait.woken_by.is_some());
+        self.pacer.chosen(view, thread)?;
         self.carry_out(thread);
         Ok(Some(thread))
     }
 
     fn carry_out(&mut self, thread: ThreadId) {
         let op = self.pending[thread.index()];
-        self.strategy.ran(thread, &op);
+        self.pacer.scheduler.ran(thread, &op);
+        self.guide.iter_mut().for_each(|guide| guide.ran(thread, &op));
         if self.trace.ops.len() < MAX_TRACE {
             self.trace.ops.push((thread, op));
         }
@@ -291,34 +247,38 @@ impl<'a> Driver<'a> {
             view.thread(other).wait().is_some_and(|wait| wait.woken_by == Some(thread))
         };
         let Some(next) = view.runnable().find(was_woken) else { return Ok(Decision::Go) };
-        self.liveness.chosen(view, next)?;
+        self.pacer.chosen(view, next)?;
         self.carry_out(next);
         self.next = Some(next);
         Ok(Decision::Switch)
     }
 
     /// The running thread stands before `op`, which is a pthread call if it has a `gate`.
-    fn decide(
-        &mut self,
-        view: &mut SliceView,
-        op: Op,
-        gate: Option<(&'static str, u64)>,
-    ) -> Result<Decision> {
+    fn decide(&mut self, view: &mut SliceView, op: Op, gate: Option<Gate>) -> Result<Decision> {
         let thread = view.running();
         self.pending.resize(self.pending.len().max(thread.index() + 1), op);
         self.pending[thread.index()] = op;
-        self.liveness.set_gate(thread, gate);
-        if self.strategy.wants_sites() {
-            self.strategy.arrived(thread, &op, self.sites.of(view, thread)?.as_ref());
+        self.pacer.set_gate(thread, gate);
+        if let Some(guide) = &mut self.guide {
+            guide.arrived(thread, &op, self.sites.of(view, thread)?.as_ref());
         }
         // One that cannot go on blocks for real, so that the schedule does not call it preempted.
-        if self.liveness.is_held_up(view, thread) || (!view.is_in_call() && !view.has_position()?) {
+        if self.pacer.is_held_up(view, thread) || (!view.is_in_call() && !view.has_position()?) {
             self.carry_out(thread);
             self.between_halves = false;
             return Ok(Decision::Go);
         }
-        if (view.live().len() > 1 || op.kind == Kind::Resume) && self.liveness.arrive(view, &op)? {
-            self.strategy.gave_way(thread);
+        let step = self.stream.next_step().filter(|_| matches!(op.kind, Kind::Read | Kind::Atomic));
+        let may_yield = view.live().len() > 1 || op.kind == Kind::Resume;
+        if may_yield
+            && self.pacer.yields(
+                view,
+                &op,
+                step.map_or(0, |step| step.held.into()),
+                self.is_systematic,
+            )?
+        {
+            self.pacer.scheduler.gave_way(thread);
         }
         self.next = self.pick(view, Some(thread))?.filter(|&picked| picked != thread);
         if self.next.is_some() { Ok(Decision::Switch) } else { self.second_half(view) }
@@ -333,8 +293,8 @@ impl<'a> Driver<'a> {
     }
 
     fn at_step(&mut self, view: &mut SliceView, number: u32) -> Result<Decision> {
-        let (thread, site) = (view.running(), self.probes.sites()[number as usize]);
-        self.sampler.stopped(view, &self.knowledge, self.probes.sites(), number);
+        let (thread, site) = (view.running(), self.stream.sites()[number as usize]);
+        self.sampler.stopped(view, &self.knowledge, &self.stream, number);
         self.allow_steps(view);
         let Some(watched) = site.watched else { return Ok(Decision::Go) };
         let Some(op) = watched.op(view, thread)? else { return Ok(Decision::Go) };
@@ -350,7 +310,7 @@ impl<'a> Driver<'a> {
         };
         let decision = self.decide(view, op, gate)?;
         if op.kind == Kind::Sync(SyncKind::ConditionWait) && decision == Decision::Go {
-            self.liveness
+            self.pacer
                 .set_gate(thread, Some(("mutex_lock", view.registers(thread)?.arguments()[1])));
         }
         Ok(decision)
@@ -381,26 +341,23 @@ impl<'a> Driver<'a> {
         }
         let (parent, child) = (view.running(), ThreadId::from_index(self.born - 1));
         self.profiler.iter_mut().for_each(|profiler| profiler.created(parent, child));
-        if self.strategy.wants_sites() {
-            self.strategy.born(&Birth { parent, function: view.start_function_name(child) });
+        if let Some(guide) = &mut self.guide {
+            guide.born(&Birth { parent, function: view.start_function_name(child) });
         }
         true
     }
 
-    fn after_call(&mut self, view: &mut SliceView, call: &Call) -> Result<Decision> {
+    fn after_call(&mut self, view: &mut SliceView, call: &Call, offers: bool) -> Result<Decision> {
         let thread = view.running();
-        if self.note_birth(view) {
+        if self.note_birth(view) || view.begins_concurrency(call) {
             self.begin_stretch(view);
         } else if call.number == libc::SYS_futex
             && self.queued == Some(thread)
             && self.in_pthread == Some(SyncKind::Unlock)
-            && (!self.sampler.is_short() || self.trace.ops.len() > CONVOY_AFTER)
+            && (!self.sampler.is_short() || self.trace.ops.len() > SHORT_RUN_STEPS as usize)
         {
             return self.leave_convoy(view);
-        } else if call.number == libc::SYS_sched_yield || view.is_watching_the_clock() {
-            view.refresh(true)?;
-            self.liveness.offer_turn(thread);
-        } else {
+        } else if !offers && !self.pacer.rules().is_due(thread) {
             return Ok(Decision::Go);
         }
         self.decide(view, Op::plain(Kind::Resume, call.number as u64), None)
@@ -408,15 +365,37 @@ impl<'a> Driver<'a> {
 
     fn allow_steps(&mut self, view: &mut SliceView) {
         // The last thread may race with one that has ended, which strategies learn from the profiling runs.
-        let is_alone =
-            view.live().len() == 1 && self.profiler.is_none() && !self.strategy.wants_sites();
-        let steps = self.sampler.steps_to_next_stop(is_alone);
-        view.allow_steps(steps.or_else(|| self.liveness.steps_to_look(view)));
+        let is_alone = view.live().len() == 1
+            && !view.has_async_signals()
+            && self.profiler.is_none()
+            && self.guide.is_none();
+        self.sampler.insists = self.guide.as_ref().is_some_and(|guide| guide.wants_every_step());
+        let look = || {
+            view.others_can_run(view.running()).then(|| FIRST_LOOK.max(3 * view.arrivals().steps))
+        };
+        let steps = self.sampler.steps_to_next_stop(is_alone).or_else(look);
+        view.allow_steps(steps);
     }
 
-    /// Whether the thread has stopped at this step only for its log to be looked at.
-    fn is_only_a_look(&self, view: &SliceView, address: u64) -> bool {
-        !self.sampler.stops_anywhere() && view.probe_total(address) != 0
+    /// A profiling run logs accesses that are not steps yet, and those can show a thread to wait too.
+    fn allow_work(&self, view: &mut SliceView) {
+        let (done, is_logged) =
+            (view.arrivals().work, self.profiler.is_some() && !self.is_released);
+        let has_looks = is_logged && view.others_can_run(view.running());
+        let look = if has_looks { (FIRST_LOOK * WORK_PER_TICK).max(3 * done) } else { u64::MAX };
+        view.allow_work(look.min(self.stretch_end.saturating_sub(done)));
+    }
+
+    /// Whether the thread has stopped only for its log to be looked at, and goes on.
+    fn is_only_a_look(&mut self, view: &SliceView, point: Point) -> bool {
+        let is_look = match point {
+            Point::Step(address) => {
+                !self.sampler.stops_anywhere() && view.probe_total(address) != 0
+            }
+            Point::OutOfWork => view.arrivals().work < self.stretch_end,
+            _ => false,
+        };
+        is_look && !self.pacer.rules().is_due(view.running())
     }
 
     /// Draws how far the thread may run without a step.
@@ -425,7 +404,8 @@ impl<'a> Driver<'a> {
         let most = age.clamp(STRETCH.0, STRETCH.1);
         let length = most / 2 + self.rng.below(most);
         view.allow_ticks(length);
-        view.allow_work(length * WORK_PER_TICK);
+        self.stretch_end = view.arrivals().work + length * WORK_PER_TICK;
+        self.allow_work(view);
         self.allow_steps(view);
         if self.has_spun || self.knowledge.spins {
             view.look_for_spins();
@@ -447,20 +427,27 @@ impl Policy for Driver<'_> {
     fn review(&mut self, view: &mut SliceView, point: Point) -> Result<Decision> {
         let thread = view.running();
         if let (Point::Begun, Some(profiler)) = (point, &mut self.profiler) {
-            profiler.begin_slice(thread, view.woken_by());
+            profiler.begin_slice(view);
         }
-        let step = self.probes.review(view, &self.knowledge, point, &mut self.arrivals)?;
-        let yields = matches!(point, Point::Step(_) | Point::OutOfWork | Point::Deadline)
-            && !self.is_gentle
-            && self.has_gone_round(view);
-        self.digest(view, step.is_some() || view.thread(thread).probed_at.is_some())?;
-        self.liveness.review(view, point);
+        let offers = self.pacer.follow(view, point)?;
+        let mut step = None;
+        if !self.is_released {
+            self.cost += STOP_COST;
+            step = self.stream.review(view, point)?;
+            self.observe(view)?;
+            if matches!(point, Point::OutOfWork | Point::AfterCall(_))
+                && Duration::from_nanos(self.cost) > self.most_cost
+            {
+                self.release(view)?;
+            }
+        }
         if let (Point::AfterCall(_), Some(profiler)) = (point, &mut self.profiler) {
             profiler.note_wakes(view);
         }
         match (point, step) {
-            (Point::Step(address), _) if !yields && self.is_only_a_look(view, address) => {
+            _ if self.is_only_a_look(view, point) => {
                 self.allow_steps(view);
+                self.allow_work(view);
                 Ok(Decision::Go)
             }
             (_, Some(site)) => self.at_step(view, site),
@@ -468,15 +455,13 @@ impl Policy for Driver<'_> {
                 self.begin_stretch(view);
                 self.second_half(view)
             }
-            (Point::BeforeCall(call), _) => self.before_call(view, &call),
-            (Point::AfterCall(call), _) => self.after_call(view, &call),
+            (Point::BeforeCall(call), _) if !self.is_released => self.before_call(view, &call),
+            (Point::AfterCall(call), _) => self.after_call(view, &call, offers),
             (Point::Deadline | Point::OutOfWork, _) => {
                 self.begin_stretch(view);
                 let pc = view.pc(thread)?;
                 // A deadline in an interposer falls on a step of its own.
-                if self.probes.purpose >= Purpose::Search
-                    && view.space().sync_function_at(pc).is_some()
-                {
+                if !self.is_released && view.space().sync_function_at(pc).is_some() {
                     return Ok(Decision::Go);
                 }
                 let place = view.space().place(pc).offset.0;
@@ -486,12 +471,12 @@ impl Policy for Driver<'_> {
         }
     }
 
-    fn closed(&mut self, view: &mut SliceView, slice: &mut Slice, _: u64) -> Result<()> {
-        Probes::read_log(view, &mut self.arrivals);
-        if !view.was_killed() {
-            self.digest(view, slice.end.is_preemption())?;
+    fn closed(&mut self, view: &mut SliceView, slice: &mut Slice, address: u64) -> Result<()> {
+        self.pacer.follow_end(view, slice);
+        if !view.was_killed() && !self.is_released {
+            self.stream.closed(view, slice.end, address);
+            self.observe(view)?;
         }
-        self.liveness.closed(view, slice);
         if slice.end == End::Blocked {
             // A `vfork` blocks.
             self.note_birth(view);
@@ -503,7 +488,7 @@ impl Policy for Driver<'_> {
             self.blocked_in.extend(self.in_pthread.map(|kind| (slice.thread, kind)));
         } else if slice.end == End::Spinning {
             self.has_spun = true;
-            self.strategy.gave_way(slice.thread);
+            self.pacer.scheduler.gave_way(slice.thread);
         }
         Ok(())
     }

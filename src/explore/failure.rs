@@ -110,7 +110,7 @@ impl Judge {
         Ok(match (view.outcome(), view.end_reason()) {
             (_, Some(EndReason::Starving(_))) => Verdict::Starved(place(view)?),
             (Some(Outcome::Stopped | Outcome::Diverged) | None, _) => Verdict::Interrupted,
-            (_, Some(EndReason::OutOfTime | EndReason::NeedsRealFiles)) => Verdict::TooSlow,
+            (_, Some(EndReason::OutOfTime)) => Verdict::TooSlow,
             (Some(outcome), _) => self
                 .failure(outcome, output, || place(view))?
                 .map_or(Verdict::Passed, Verdict::Failed),

@@ -1,39 +1,39 @@
-//! Finding a schedule that fails, shrinking it, and working out what decides it.
+//! Finding a schedule that fails.
 
 mod bug;
+mod delays;
 mod driver;
-mod explain;
 mod failure;
-mod liveness;
+mod found;
+mod guide;
+mod limits;
 pub mod native;
-mod op;
-mod overtime;
+mod pacer;
+mod plain;
 mod plan;
-mod profile;
+pub mod planners;
 mod progress;
 mod rerun;
 mod runner;
 mod sampling;
 mod search;
-mod sequential;
-mod shrink;
-mod sites;
-pub mod strategies;
+pub mod sites;
 pub mod summary;
 mod trace;
+mod trials;
 mod unwatched;
-mod watched;
 mod watcher;
 mod worker;
 
 pub use self::bug::{Bug, Size};
-pub use self::explain::{Examiner, SHRINK_TIME, bug_on_one_screen, failure_on_one_screen};
-pub use self::failure::{Expectations, Judge, Verdict};
-pub use self::op::{Kind, Op};
-pub use self::plan::RunPlan;
-pub use self::profile::{Knowledge, accesses_on_lines};
+pub use self::failure::{Expectations, Failure, Judge, Verdict};
+pub use self::found::Found;
+pub use self::guide::Guide;
+pub use self::pacer::Pacer;
+pub use self::plain::output_of;
+pub use self::plan::{Role, RunPlan};
 pub use self::progress::Progress;
 pub use self::rerun::Rerun;
 pub use self::runner::Runner;
-pub use self::search::{Found, Search};
+pub use self::search::Search;
 pub use self::watcher::Watcher;

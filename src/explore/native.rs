@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 
 use std::io::{Seek, Write};
 use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::path::PathBuf;
 use std::process::Command;
 use std::time::{Duration, Instant};
 
@@ -11,13 +12,15 @@ use nix::sys::signal::{Signal, killpg};
 use nix::unistd::Pid;
 
 use super::failure::Failure;
+use super::found::Found;
 use super::runner::{memory_file, read_output};
-use super::search::{Found, Search};
+use super::search::Search;
+use crate::calls::calls_with_effects;
 use crate::error::{Context, Result};
 use crate::machine::Fact;
 use crate::schedule::Outcome;
 use crate::sys::{requests, spawn};
-use crate::tracee::{Launch, original_cpus};
+use crate::tracee::{Filter, Launch, original_cpus};
 
 /// The native run gets twice the time of the failing one, sleeps included, within these bounds.
 const LEAST_TIME: Duration = Duration::from_secs(1);
@@ -34,6 +37,10 @@ pub enum Native {
     Fails(Failure),
     /// It was ended after this long.
     RunsOn(Duration),
+    /// It was stopped as it came to have an effect outside itself. With the likely causes of any difference.
+    Stopped(Vec<String>),
+    /// It was not run, and each of our runs had its own copy of this FIFO.
+    LacksPeer(PathBuf),
     /// It was not run, because of what it does.
     Unsafe(&'static str),
 }
@@ -52,7 +59,18 @@ impl Native {
                     || progress.released > 0
                     || found.is_sequential
             }
-            _ => false,
+            // It has come further than any of ours.
+            Self::RunsOn(limit) => {
+                !matches!(failure, Failure::Timeout | Failure::Deadlock)
+                    && *limit >= found.longest_failure * 2
+            }
+            // Ours may have opened a device for writing too, so that alone shows no difference.
+            Self::Stopped(_) => found
+                .facts
+                .iter()
+                .any(|fact| matches!(fact, Fact::CallsPtrace | Fact::UsesUnsupported(_))),
+            Self::LacksPeer(_) => true,
+            Self::Fails(_) => false,
         }
     }
 }
@@ -91,45 +109,54 @@ fn likely_causes(failure: &Failure, facts: &BTreeSet<Fact>) -> Vec<String> {
         }
         _ => None,
     };
-    let general = "here one thread runs at a time, addresses are not randomised, and a seccomp filter is in place; or it has a race that nearly every schedule loses";
+    let general = "here one thread runs at a time, addresses are not randomised, and a seccomp filter is in place";
     let specific =
         of_failure.map(str::to_owned).into_iter().chain(facts.iter().filter_map(of_fact));
     specific.chain([general.to_owned()]).take(3).collect()
 }
 
-/// A run without prep-gdb.
-pub struct NativeRun {
+/// How a program has ended, and what it has printed.
+pub struct Printed {
     /// `None` if it had to be ended.
     pub outcome: Option<Outcome>,
     pub output: Vec<u8>,
     pub errors: Vec<u8>,
 }
 
-impl NativeRun {
-    pub fn of(launch: &Launch, input: &[u8], limit: Duration) -> Result<Self> {
-        let run = || {
-            let (mut stdin, output, errors) = (
-                memory_file("prep-gdb-input")?,
-                memory_file("prep-gdb-output")?,
-                memory_file("prep-gdb-errors")?,
-            );
-            stdin.write_all(input)?;
-            stdin.rewind()?;
-            let mut command = launch.command();
-            command.stdin(stdin).stdout(output.try_clone()?).stderr(errors.try_clone()?);
-            let outcome = run_for(command, limit)?;
-            std::io::Result::Ok(Self {
-                outcome,
-                output: read_output(&output),
-                errors: read_output(&errors),
-            })
-        };
-        run().with_context(|| format!("cannot run {} natively", launch.file.display()))
-    }
-
+impl Printed {
     pub fn all_output(&self) -> Vec<u8> {
         [&self.output[..], &self.errors].concat()
     }
+}
+
+/// A run without prep-gdb. It dies of SIGSYS at any call that is `forbidden`.
+pub fn run(
+    launch: &Launch,
+    input: &[u8],
+    limit: Duration,
+    forbidden: Option<Filter>,
+) -> Result<Printed> {
+    let run = || {
+        let (mut stdin, output, errors) = (
+            memory_file("prep-gdb-input")?,
+            memory_file("prep-gdb-output")?,
+            memory_file("prep-gdb-errors")?,
+        );
+        stdin.write_all(input)?;
+        stdin.rewind()?;
+        let mut command = launch.command();
+        command.stdin(stdin).stdout(output.try_clone()?).stderr(errors.try_clone()?);
+        if let Some(filter) = forbidden {
+            spawn::filter(&mut command, filter.program(libc::SECCOMP_RET_KILL_PROCESS));
+        }
+        let outcome = run_for(command, limit)?;
+        std::io::Result::Ok(Printed {
+            outcome,
+            output: read_output(&output),
+            errors: read_output(&errors),
+        })
+    };
+    run().with_context(|| format!("cannot run {} natively", launch.file.display()))
 }
 
 fn run_for(mut command: Command, limit: Duration) -> std::io::Result<Option<Outcome>> {
@@ -149,17 +176,25 @@ fn run_for(mut command: Command, limit: Duration) -> std::io::Result<Option<Outc
 
 /// `failure` is how the runs of `found` have ended.
 pub fn compare(search: &Search, found: &Found, failure: &Failure) -> Result<Native> {
-    if let Some(harm) = harm(&found.facts) {
+    if let Some(fifo) = &found.copied_fifo {
+        return Ok(Native::LacksPeer(fifo.clone()));
+    } else if let Some(harm) = harm(&found.facts) {
         return Ok(Native::Unsafe(harm));
     }
 
     let limit = (found.longest_failure * 2)
         .clamp(LEAST_TIME, search.timeout.unwrap_or(MOST_TIME).max(LEAST_TIME));
     let input = search.setup.supply.stdin.as_ref().map(|stdin| stdin.so_far()).unwrap_or_default();
-    let run = NativeRun::of(&search.setup.launch, &input, limit)?;
+    // It may get further than our runs have, and come to change files after all.
+    let Ok(run) = run(&search.setup.launch, &input, limit, Some(calls_with_effects())) else {
+        return Ok(Native::Unsafe("may change files"));
+    };
     let Some(outcome) = run.outcome else {
         return Ok(Native::RunsOn(limit));
     };
+    if outcome == Outcome::Signal(libc::SIGSYS as u8) {
+        return Ok(Native::Stopped(likely_causes(failure, &found.facts)));
+    }
     let native = search.judge.failure(outcome, &run.all_output(), || Ok(Default::default()))?;
     Ok(native.map_or_else(|| Native::Passes(likely_causes(failure, &found.facts)), Native::Fails))
 }

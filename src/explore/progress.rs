@@ -6,8 +6,8 @@ use std::time::Duration;
 use rustc_hash::FxHashMap;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::op::Kind;
 use super::trace::Trace;
+use crate::core::Kind;
 use crate::schedule::Tally;
 
 /// Distinct interleavings are counted exactly up to here. Beyond, they are estimated from the
@@ -24,12 +24,13 @@ pub struct Progress {
     /// The runs that came to a verdict, and how many of those were not there to profile the program.
     pub judged: u64,
     pub searched: u64,
-    /// The judged runs that outlasted their limit, and were let finish at full speed.
+    /// The judged runs that cost too much to steer, and were let finish at full speed.
     pub released: u64,
     /// The runs without a verdict, by their reasons.
     pub too_slow: u64,
     pub starved: u64,
-
+    /// Those that were too slow although others had passed in a fraction of their time. They may have hung.
+    pub overdue: u64,
     /// The end of the search has cut a run short. It is not among [`Self::runs`].
     pub cut_short: bool,
     /// The last run whose interleaving was new, as far as the sketch can tell.

@@ -4,13 +4,12 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use super::bug::Bug;
+use super::delays::{Delays, skip_needed};
 use super::failure::Verdict;
-use super::liveness::{Delays, skip_needed};
 use super::runner::Runner;
 use super::search::Search;
 use crate::engine::{Choice, Decision, Point, Policy, SliceView, VIRTUAL_PID, View};
 use crate::error::{Message, Result};
-use crate::policy::RoundRobin;
 use crate::replay::Follow;
 use crate::schedule::{Provenance, Schedule, Slice};
 
@@ -33,9 +32,10 @@ impl Policy for Timed {
     fn choose(&mut self, view: &mut View) -> Result<Choice> {
         let choice = self.follow.choose(view)?;
         if let Choice::Replay(slice) = &choice
-            && let Some(until) = skip_needed(view, slice.thread).filter(|_| slice.timed_out)
+            && slice.timed_out
+            && skip_needed(view, slice.thread).is_some()
         {
-            self.delays.charge(view, until, |_| false)?;
+            self.delays.wake_early(view, slice.thread, &Vec::from_iter(view.runnable()))?;
         }
         Ok(choice)
     }
@@ -56,23 +56,22 @@ impl Search {
             self.judge.reference = Self { runs: Some(1), ..self.clone() }.run(&mut ())?.reference;
         }
         let mut limits = self.limits(&self.knowledge);
-        if self.timeout.is_none() {
-            limits.steered += Duration::from_secs(self.setup.options.recorded_seconds.min(1 << 30));
-        }
+        limits.backstop +=
+            Duration::from_secs(10 * self.setup.options.recorded_seconds.min(1 << 30));
         let mut runner = Runner::new(&self.setup, self.judge.clone(), limits)?;
         let mut timed =
             Timed { follow: Follow::new(Rc::clone(schedule)), delays: Delays::new(None) };
         let mut engine = runner.for_replay(schedule)?;
-        let mut ran = runner.finish_replay(&mut engine, &mut timed)?;
+        let mut verdict = runner.finish_replay(&mut engine, &mut timed)?;
         let Timed { mut follow, delays } = timed;
         follow.judge(&mut engine);
         if follow.exhausted {
             follow.withdraw(&mut engine)?;
             engine.reopen();
-            engine.set_timeout(Some(Instant::now() + limits.steered + limits.overtime));
-            ran = runner.finish(&mut engine, &mut RoundRobin::default())?;
+            engine.set_timeout(Some(Instant::now() + limits.backstop));
+            verdict = runner.finish(&mut engine, &mut runner.pacer())?;
         }
-        Ok(match (follow.failure, &ran.verdict) {
+        Ok(match (follow.failure, &verdict) {
             (Some(why), _) => Rerun::Diverged(why),
             (_, Verdict::Passed) => Rerun::Passed,
             (_, Verdict::Failed(failure)) => {
@@ -87,7 +86,7 @@ impl Search {
                     confirmed: true,
                     ..schedule.provenance().cloned().unwrap_or_else(measured)
                 };
-                let bug = Bug::of_run(&runner, &mut engine, &ran, failure, provenance)?;
+                let bug = Bug::of_run(&runner, &mut engine, failure, provenance)?;
                 Rerun::Failed(
                     bug.explained_by(schedule.finding.clone().unwrap_or_default())?.into(),
                 )

@@ -3,32 +3,39 @@
 //! Until a program creates its first thread there is nothing to schedule, so every run is handed out
 //! at that call. Where it is safe, the program is run there once, and each run is a copy.
 
+use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{Seek, SeekFrom};
 use std::os::unix::fs::FileExt;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Instant;
 
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use nix::sys::memfd::{MFdFlags, memfd_create};
 
 use super::failure::{Judge, Verdict};
-use super::overtime::{self, Limits};
-use super::profile::{Knowledge, Probes, Purpose};
+use super::limits::Limits;
+use super::pacer::Pacer;
+use crate::arch::Call;
+use crate::core::Pace;
 use crate::engine::{
-    Advance, Choice, Decision, Engine, Journal, Launched, Point, Policy, Setup, SliceView, View,
+    Advance, Engine, Journal, Launched, Observed, Point, Policy, Setup, SliceView,
 };
 use crate::error::{Context, Error, Result};
 use crate::machine::{EndReason, InputSource, RunOptions};
-use crate::schedule::{Outcome, Schedule, ThreadId, Turn};
+use crate::observe::{Knowledge, Probes, Purpose};
+use crate::peers::heard_by;
+use crate::schedule::{Outcome, SEARCH, Schedule, Turn};
+use crate::sys::requests;
 use crate::tracee::{Alarm, identify};
 
 /// Only the end of a longer output is looked at, which bounds our memory.
 const MAX_OUTPUT: u64 = 64 << 20;
 
-/// A replay that is watched may take this many times as long as the run itself may.
-const REPLAY_SLOWDOWN: u32 = 10;
+/// For a run that has only to keep going.
+const TAKING_TURNS: Pace = Pace::Fixed { patience: 2, quantum: Pace::QUANTUM.1 };
 
 pub(super) fn memory_file(name: &str) -> std::io::Result<File> {
     let file = File::from(memfd_create(name, MFdFlags::MFD_CLOEXEC)?);
@@ -43,52 +50,14 @@ pub(super) fn read_output(file: &File) -> Vec<u8> {
     bytes
 }
 
-/// How a run went.
-pub struct Ran {
-    pub verdict: Verdict,
-    /// The number of switches at which it outlasted its limit, and was let finish at full speed.
-    pub released_at: Option<u64>,
-}
-
-impl Ran {
-    /// Of a hang, the part that only went round or was let run at full speed is left out: it is long, and all alike.
-    pub fn schedule(&self, engine: &mut Engine) -> Result<Schedule> {
-        let history = engine.history(None)?;
-        let schedule = match (engine.end_reason(), self.released_at) {
-            (Some(EndReason::Standstill(onset)), _) => {
-                history.cut_short(|tally| tally.turns <= onset.turns)
-            }
-            (None, Some(switch)) if engine.outcome() == Some(Outcome::Timeout) => {
-                history.cut_short(|tally| tally.switches <= switch + 1)
-            }
-            _ => Ok(history),
-        };
-        schedule.map_err(Error::new)
-    }
-}
-
-/// Runs the only thread.
-struct Prelude {
-    /// The thread is about to create the program's second thread.
-    over: bool,
-    /// The loader has done its work.
-    loaded: bool,
-}
-
-impl Policy for Prelude {
-    fn choose(&mut self, view: &mut View) -> Result<Choice> {
-        view.refresh(true)?;
-        Ok(if view.can_run(ThreadId::MAIN) { Choice::Run(ThreadId::MAIN) } else { Choice::Idle })
-    }
-
-    fn review(&mut self, view: &mut SliceView, point: Point) -> Result<Decision> {
-        if let Point::BeforeCall(call) = point {
-            (self.over, self.loaded) = (view.creates_thread(&call), true);
-        } else if view.next_deadline().is_some() {
-            // Virtual time stands still for a loop that waits for a timer's signal.
-            view.look_for_spins();
+/// Of a hang, the part that only went round is left out: it is long, and all alike.
+pub(super) fn schedule_of(engine: &mut Engine) -> Result<Schedule> {
+    let history = engine.history(None)?;
+    match engine.end_reason() {
+        Some(EndReason::Hang(Some(onset))) => {
+            history.cut_short(|tally| tally.turns <= onset.turns).map_err(Error::new)
         }
-        Ok(Decision::Go)
+        _ => Ok(history),
     }
 }
 
@@ -97,7 +66,7 @@ enum Snapshot {
     /// The run that others are copied from. The flag says that it stands at the creation of the first
     /// thread, and not just after the loader.
     Taken(Box<Engine>, bool),
-    /// The limit, or a change to what runs share, came before the first thread. This engine is the next
+    /// The end of the run, or a change to what runs share, came before the first thread. This engine is the next
     /// run, and the one after tries again.
     Spent(Box<Engine>),
     Unsafe,
@@ -122,8 +91,7 @@ impl Runner {
     pub fn new(setup: &Setup, judge: Judge, limits: Limits) -> Result<Self> {
         let output = memory_file("prep-gdb-output").context("cannot make a file in memory")?;
         let options = RunOptions { isolated: true, follows_exec: true, ..setup.options };
-        let setup =
-            Setup { options, exact: false, scheduler: "explore".to_owned(), ..setup.clone() };
+        let setup = Setup { options, exact: false, scheduler: SEARCH.to_owned(), ..setup.clone() };
         Ok(Self {
             setup,
             judge,
@@ -148,23 +116,30 @@ impl Runner {
     }
 
     fn set_limits(&self, engine: &mut Engine) {
-        engine.set_timeout(Some(Instant::now() + self.limits.steered + self.limits.overtime));
+        engine.set_timeout(Some(Instant::now() + self.limits.backstop));
         engine.set_cutoff(self.limits.deadline);
     }
 
-    fn is_late(&self, view: &View) -> bool {
-        view.active_time() > self.limits.steered
+    /// A policy under which the threads of a run simply take turns.
+    pub fn pacer(&self) -> Pacer {
+        Pacer::plain(TAKING_TURNS, &Arc::default(), self.limits.budget, None)
     }
 
-    /// Goes on until `enough`, the limit or the end. `None` if the program turns out to be a wrapper.
-    fn run_prelude(&self, engine: &mut Engine, enough: fn(&Prelude) -> bool) -> Result<Option<()>> {
-        let mut prelude = Prelude { over: false, loaded: false };
+    /// Goes on until the end, or with `to_threads` until the program is about to create its second thread or to set
+    /// a timer, and without until its first call. `None` if it turns out to be a wrapper.
+    fn run_prelude(&self, engine: &mut Engine, to_threads: bool) -> Result<Option<()>> {
+        let is_over = Cell::new(false);
+        let mut prelude = Observed(self.pacer(), |view: &mut SliceView, point: Point| {
+            let ends = |call: &Call| !to_threads || view.begins_concurrency(call);
+            is_over.set(matches!(point, Point::BeforeCall(call) if ends(&call)));
+            Ok(())
+        });
         self.set_limits(engine);
         loop {
             match engine.step(&mut prelude)? {
                 Advance::Replaced => return Ok(None),
                 Advance::Ended(_) => return Ok(Some(())),
-                _ if enough(&prelude) || self.is_late(engine) => return Ok(Some(())),
+                _ if is_over.get() => return Ok(Some(())),
                 _ => {}
             }
         }
@@ -175,7 +150,7 @@ impl Runner {
         let mut launched = self.launch(&self.setup)?;
         loop {
             let mut engine = launched.start(&self.setup, Journal::in_memory())?;
-            if self.run_prelude(&mut engine, |prelude| prelude.over)?.is_some() {
+            if self.run_prelude(&mut engine, true)?.is_some() {
                 self.setup.execs = engine.execs();
                 return Ok(engine);
             }
@@ -196,8 +171,7 @@ impl Runner {
         setup.exact = schedule.turns().any(|turn| matches!(turn, Turn::Slice(_)));
         let mut engine = self.launch(&setup)?.start(&setup, Journal::in_memory())?;
         engine.reserve_numbers(&schedule.modules);
-        engine.set_timeout(Some(Instant::now() + REPLAY_SLOWDOWN * self.limits.steered));
-        engine.set_cutoff(self.limits.deadline);
+        self.set_limits(&mut engine);
         Ok(engine)
     }
 
@@ -205,8 +179,7 @@ impl Runner {
         let mut whole = (!self.files_change).then(|| self.fresh()).transpose()?;
         // What it has done cannot be taken back, so it must count as a run.
         let must_go_on = |engine: &mut Engine| {
-            self.is_late(engine)
-                || engine.outcome() == Some(Outcome::Stopped)
+            matches!(engine.outcome(), Some(Outcome::Stopped | Outcome::Timeout))
                 || engine.has_effects()
         };
         if let Some(engine) = whole.take_if(must_go_on) {
@@ -217,7 +190,7 @@ impl Runner {
             None => {
                 let mut engine =
                     self.launch(&self.setup)?.start(&self.setup, Journal::in_memory())?;
-                self.run_prelude(&mut engine, |prelude| prelude.loaded)?;
+                self.run_prelude(&mut engine, false)?;
                 (engine, false)
             }
         };
@@ -283,7 +256,7 @@ impl Runner {
         let (mut engine, at_first_thread) = (original.duplicate()?, *at_first_thread);
         self.begin_copy(&mut engine)?;
         if !at_first_thread {
-            self.run_prelude(&mut engine, |prelude| prelude.over)?;
+            self.run_prelude(&mut engine, true)?;
         }
         Ok(engine)
     }
@@ -293,36 +266,50 @@ impl Runner {
         read_output(&self.output)
     }
 
-    /// Runs to the end, under a policy for as long as the limit allows, and judges the result.
-    pub fn finish(&mut self, engine: &mut Engine, policy: &mut dyn Policy) -> Result<Ran> {
+    /// Runs to the end, and judges the result.
+    pub fn finish(&mut self, engine: &mut Engine, policy: &mut dyn Policy) -> Result<Verdict> {
         engine.options_mut().follows_exec = false;
-        let (mut released_at, mut was_hurried) = (None, false);
         while !matches!(engine.step(policy)?, Advance::Ended(_)) {
-            if self.is_late(engine) {
-                released_at = Some(engine.tally().switches);
-                was_hurried = overtime::run(engine, &self.limits)?;
+            if let Some((from, usual)) = self.limits.follow_up
+                && engine.roughly_now() >= from
+                && engine.active_time() > usual
+            {
+                engine.set_cutoff(None);
             }
         }
         self.learn_effects(engine);
-        let verdict = match self.judge(engine)? {
-            Verdict::Failed(_) if was_hurried => Verdict::TooSlow,
-            verdict => verdict,
-        };
-        Ok(Ran { verdict, released_at })
+        self.judge(engine)
     }
 
-    /// The same for a run from [`Self::for_replay`], whose policy is in charge to the end.
-    pub fn finish_replay(&self, engine: &mut Engine, policy: &mut dyn Policy) -> Result<Ran> {
+    /// The same for a run from [`Self::for_replay`].
+    pub fn finish_replay(&self, engine: &mut Engine, policy: &mut dyn Policy) -> Result<Verdict> {
         engine.options_mut().follows_exec = false;
         engine.run(policy)?;
-        Ok(Ran { verdict: self.judge(engine)?, released_at: None })
+        self.judge(engine)
     }
 
+    /// Trouble of our own is an error, and never the program's failure.
     fn judge(&self, engine: &mut Engine) -> Result<Verdict> {
+        if let Some(peer) = engine.heard_by() {
+            return Err(heard_by(peer));
+        }
+        let is_killed =
+            engine.was_killed() && engine.outcome() == Some(Outcome::Signal(libc::SIGKILL as u8));
+        if is_killed || engine.end_reason() == Some(&EndReason::Cancelled) {
+            let signal = engine.outcome().unwrap_or(Outcome::Stopped);
+            let error =
+                Error::new(format!("something outside the program has ended a run with {signal}"))
+                    .help("the job may have been cancelled, or the machine may be out of memory");
+            return if requests::pending().is_some() {
+                Ok(Verdict::Interrupted)
+            } else {
+                Err(error)
+            };
+        }
         let output = if self.judge.reads_output() { self.output() } else { Vec::new() };
         let verdict = self.judge.verdict(engine, &output)?;
-        if verdict == Verdict::Passed {
-            self.setup.files.note_pass(|| engine.take_changes().into());
+        if verdict != Verdict::Passed {
+            engine.files().require_room(0)?;
         }
         Ok(verdict)
     }

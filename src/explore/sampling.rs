@@ -7,9 +7,10 @@
 
 use rustc_hash::FxHashSet;
 
-use super::profile::{Discoveries, Knowledge, ProbeSite, RARE};
+use crate::core::choice::{Draw, Random};
 use crate::engine::SliceView;
-use crate::policy::{PerMemory, SeededRng};
+use crate::observe::{Discoveries, Knowledge, ProbeSite, RARE, Stream};
+use crate::policy::PerMemory;
 use crate::schedule::Place;
 
 /// A long run has this many stops, times a power of two up to 8. Few make it quick, and many make it
@@ -31,15 +32,17 @@ const STOPS_PER_HOLD: u64 = 4;
 const STEPS_ALONE: u64 = 32;
 
 pub struct Sampler {
-    rng: SeededRng,
+    rng: Random,
     /// `None` in a short run.
     share: Option<u64>,
     wanted: FxHashSet<Place>,
-    /// By site: its arrivals, and how many of those were stops or could not have been switches.
-    counts: Vec<(u64, u64)>,
+    /// By site: the arrivals that were stops, or could not have been switches.
+    covered: Vec<u64>,
     /// Every step is a stop so far, which takes no countdowns.
     stops_everywhere: bool,
     is_alone: bool,
+    /// The same for now, because the strategy wants it.
+    pub insists: bool,
     /// The sites before this one have their countdowns.
     armed: PerMemory<usize>,
     /// The steps of the burst that are still to come, and whether a rare event began it.
@@ -62,7 +65,7 @@ fn fair_share(visits: impl Iterator<Item = u64>, mut stops: u64) -> u64 {
 }
 
 impl Sampler {
-    pub fn new(mut rng: SeededRng, knowledge: &Knowledge) -> Self {
+    pub fn new(mut rng: Random, knowledge: &Knowledge) -> Self {
         let is_long = knowledge.has_long_runs();
         let share = is_long
             .then(|| fair_share(knowledge.visits.values().copied(), LEAST_STOPS << rng.below(4)));
@@ -71,9 +74,10 @@ impl Sampler {
             rng,
             share,
             wanted,
-            counts: Vec::new(),
+            covered: Vec::new(),
             stops_everywhere: !is_long,
             is_alone: false,
+            insists: false,
             armed: PerMemory::default(),
             burst: 0,
             follows_rare: false,
@@ -99,7 +103,7 @@ impl Sampler {
     /// Gives the sites that are new their countdowns. They are taken in order of place, so that the
     /// draws do not depend on the order in which their probes were planted.
     pub fn arm(&mut self, view: &mut SliceView, knowledge: &Knowledge, sites: &[ProbeSite]) {
-        self.counts.resize(sites.len(), (0, 0));
+        self.covered.resize(sites.len(), 0);
         if self.stops_everywhere {
             return;
         }
@@ -111,23 +115,25 @@ impl Sampler {
         view.set_countdowns(&gaps);
     }
 
-    pub fn count(&mut self, site: u32) {
-        let (arrivals, covered) = &mut self.counts[site as usize];
-        *arrivals += 1;
-        *covered += u64::from(self.is_alone);
+    /// Takes in the running thread's latest arrivals.
+    pub fn add(&mut self, stream: &Stream) {
+        for site in stream.arrivals().iter().filter(|_| self.is_alone).filter_map(|step| step.site)
+        {
+            self.covered[site as usize] += 1;
+        }
     }
 
-    /// The running thread has stopped at a step, which has been counted.
+    /// The running thread has stopped at a step.
     pub fn stopped(
         &mut self,
         view: &mut SliceView,
         knowledge: &Knowledge,
-        sites: &[ProbeSite],
+        stream: &Stream,
         number: u32,
     ) {
+        let (sites, nth) = (stream.sites(), stream.total(number));
         let site = &sites[number as usize];
-        self.counts[number as usize].1 += u64::from(!self.is_alone);
-        let nth = self.counts[number as usize].0;
+        self.covered[number as usize] += u64::from(!self.is_alone);
         let gap = self.gap(knowledge, site.place, nth);
         self.stops_everywhere &= gap == 1;
         if !self.stops_everywhere {
@@ -146,7 +152,7 @@ impl Sampler {
 
     /// Whether another thread is to go next, if any can.
     pub fn holds_up(&mut self) -> bool {
-        self.burst > 0 && self.follows_rare && self.rng.one_in(STOPS_PER_HOLD)
+        !self.insists && self.burst > 0 && self.follows_rare && self.rng.one_in(STOPS_PER_HOLD)
     }
 
     pub fn is_short(&self) -> bool {
@@ -162,12 +168,14 @@ impl Sampler {
 
     /// Whether the next stop does not depend on the sites' countdowns.
     pub fn stops_anywhere(&self) -> bool {
-        self.stops_everywhere || self.burst > 0
+        self.stops_everywhere || self.insists || self.burst > 0
     }
 
-    pub fn report(&self, sites: &[ProbeSite], found: &mut Discoveries) {
-        for (site, &(arrivals, stops)) in
-            sites.iter().zip(&self.counts).filter(|(_, counts)| counts.0 > 0)
+    pub fn report(&self, stream: &Stream, found: &mut Discoveries) {
+        let counted =
+            stream.sites().iter().zip(&self.covered).zip((0..).map(|site| stream.total(site)));
+        for ((site, &stops), arrivals) in
+            counted.filter(|((site, _), count)| site.is_step && *count > 0)
         {
             found.visits.push((site.place, arrivals));
             found.sampled.extend((stops < arrivals).then_some(site.place));

@@ -3,27 +3,27 @@
 //! All the runs of a batch are planned from what was known before it, and are learned from in the
 //! order of their numbers. So the result depends on the seed, and not on the number of jobs.
 
-use std::collections::BTreeSet;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use super::bug::Bug;
 use super::failure::{Failure, Judge, Verdict};
-use super::overtime::Limits;
-use super::plan::RunPlan;
-use super::profile::Knowledge;
+use super::found::{FailedRun, Found, Pass};
+use super::limits::Limits;
+use super::plan::{Role, RunPlan};
+use super::planners::{self, Planner};
 use super::progress::Progress;
 use super::runner::Runner;
-use super::strategies::{self, Coverage, InOrder, Planner};
 use super::watcher::Watcher;
-use super::worker::{self, Finished, Job};
+use super::worker::{self, Finished};
+use crate::core::Pace;
+use crate::core::choice::Random;
+use crate::core::strategies::Strategy;
+use crate::core::strategies::pct::Pct;
 use crate::engine::Setup;
 use crate::error::{Error, Result};
-use crate::machine::Fact;
-use crate::policy::SeededRng;
-use crate::schedule::{Outcome, Place, Source};
+use crate::observe::Knowledge;
 use crate::sys::{requests, time_stamps};
 use crate::tracee::pin_to_cpu;
 
@@ -31,24 +31,24 @@ use crate::tracee::pin_to_cpu;
 const FIRST_PROFILES: u64 = 3;
 /// A profile of a heavy program costs several plain runs, so only one run in so many is one.
 const RUNS_BETWEEN_PROFILES: u64 = 16;
-/// That of a light program costs little more than a plain run, so this many of its first runs all are.
+/// In a program with few accesses it costs little more than a plain run, so this many first runs are all profiles.
 const LIGHT_PROFILES: u64 = 64;
-/// See [`RunPlan::has_leeway`].
-const RUNS_PER_LEEWAY: u64 = 3;
-/// A batch is planned without what its own runs find, so a larger one would learn too slowly.
+/// Nothing is known yet of what the first runs' loops wait for, so they yield soon. An exhaustive search yields as
+/// late as it can afford, since every such yield leaves schedules out.
+const FIRST_PACE: Pace = Pace::Fixed { patience: 16, quantum: Pace::QUANTUM.0 };
+const SYSTEMATIC_PACE: Pace = Pace::Fixed { patience: 40, quantum: Pace::QUANTUM.1 };
+/// The runs of one batch cannot learn from each other, so larger batches would search worse.
 const MAX_BATCH: u64 = 256;
 /// If nothing has passed by the first failure, the search goes on for this many runs to find out
 /// whether anything does.
 const RUNS_FOR_A_PASS: u64 = 60;
 /// A run under way is given this long past the end of the search's time, since most are nearly done.
 const GRACE: Duration = Duration::from_secs(1);
-/// While no run has been judged, each that is too slow doubles the time of the next, this often.
-const MAX_DOUBLINGS: u64 = 3;
 /// A search has become dull when half of its runs, and at least this many, have shown nothing new.
 /// It gets this part of its time in any case, so that a larger budget always searches deeper.
 const DULL_RUNS: u64 = 500;
 const LEAST_SHARE: u32 = 10;
-/// A run that is no longer than this does not change the limits.
+/// A run that is no longer than this is never taken for one that may have hung.
 const SHORT_RUN: Duration = Duration::from_millis(150);
 
 #[derive(Clone)]
@@ -71,60 +71,14 @@ pub struct Search {
     pub knowledge: Arc<Knowledge>,
     /// Whether it matters if any run passes.
     pub wants_a_pass: bool,
-    /// The main thread belongs to a test harness, and only starts the test's own thread and waits for it.
-    pub has_harness: bool,
     /// It ends before its time once runs have stopped showing new interleavings.
     pub ends_when_dull: bool,
     /// Until a run has been judged, one may go on at full speed for this long past the search's time.
     pub extension: Duration,
 }
 
-/// The first run that passed.
-pub struct Pass {
-    pub outcome: Outcome,
-    pub output: Vec<u8>,
-    /// By the program's own clock.
-    pub length: Duration,
-}
-
-pub struct FailedRun {
-    pub number: u64,
-    pub bug: Bug,
-    pub(super) took: Duration,
-}
-
-#[derive(Default)]
-pub struct Found {
-    pub progress: Progress,
-    /// The first failure that a replay confirmed.
-    pub failure: Option<FailedRun>,
-    /// The first that none did, with what happened instead, and how many there were.
-    pub unconfirmed: Option<(FailedRun, String)>,
-    pub unconfirmed_runs: u64,
-    /// How long a failing run would take natively, at most.
-    pub longest_failure: Duration,
-
-    pub knowledge: Arc<Knowledge>,
-    pub reference: Option<(Outcome, u64)>,
-    pub first_pass: Option<Pass>,
-    /// The program has no two threads of its own, and so one run has told all.
-    pub is_sequential: bool,
-    pub coverage: Option<Coverage>,
-    /// The strategy has nothing left to try.
-    pub exhausted: bool,
-    pub facts: BTreeSet<Fact>,
-    pub unwatched_code: BTreeSet<String>,
-    /// The instructions of which only some hits were looked at.
-    pub sampled: BTreeSet<Place>,
-    /// A run of an exhaustive search has made a thread yield that may have been at work.
-    pub cut_loops: bool,
-    /// Where the last run that starved was stuck.
-    pub starved_at: Option<Source>,
-    pub notes: Vec<String>,
-}
-
 struct Pool<'a> {
-    jobs: Sender<Job>,
+    jobs: Sender<RunPlan>,
     results: Receiver<Result<Option<Finished>>>,
     limit: &'a AtomicU64,
 }
@@ -138,7 +92,8 @@ struct Searching<'a> {
     /// The number of the last run that was planned, by any shard.
     planned: u64,
     profile_wanted: bool,
-
+    /// In real time.
+    longest_pass: Duration,
     one_at_a_time: bool,
 }
 
@@ -161,17 +116,13 @@ impl Search {
             wanted: None,
             knowledge: Arc::default(),
             wants_a_pass: false,
-            has_harness: false,
             ends_when_dull: false,
             extension: Duration::ZERO,
         }
     }
 
     pub fn limits(&self, knowledge: &Knowledge) -> Limits {
-        Limits {
-            own_length: knowledge.own_length,
-            ..Limits::new(self.timeout, knowledge.longest_pass)
-        }
+        Limits::new(self.timeout, knowledge)
     }
 
     /// A few runs to learn what the program does. Crashes and deadlocks do not cut them short.
@@ -180,19 +131,25 @@ impl Search {
     }
 
     pub fn is_systematic(&self) -> bool {
-        strategies::named(&self.strategy).is_some_and(|(name, _)| name == "exhaustive")
+        planners::named(&self.strategy).is_some_and(|(name, _)| name == "exhaustive")
     }
 
     pub fn run(&self, watcher: &mut dyn Watcher) -> Result<Found> {
-        let (_, make) = strategies::named(&self.strategy).ok_or_else(|| {
+        let (found, ended) = self.run_until_error(watcher)?;
+        ended.map(|()| found)
+    }
+
+    /// Also gives what has been found if a run ends the search with an error. That run is counted.
+    pub fn run_until_error(&self, watcher: &mut dyn Watcher) -> Result<(Found, Result<()>)> {
+        let (_, make) = planners::named(&self.strategy).ok_or_else(|| {
             Error::new(format!("there is no strategy `{}`", self.strategy)).help(format!(
                 "the strategies are: {}",
-                strategies::ALL.map(|(name, _)| name).join(", ")
+                planners::ALL.map(|(name, _)| name).join(", ")
             ))
         })?;
         let (knowledge, reference) = (Arc::clone(&self.knowledge), self.judge.reference);
         let found = Found { knowledge, reference, ..Found::default() };
-        let planner = make(strategies::Settings { bound: self.bound, shard: self.shard });
+        let planner = make(planners::Settings { bound: self.bound, shard: self.shard });
         let mut searching = Searching {
             search: self,
             watcher,
@@ -201,7 +158,7 @@ impl Search {
             began: Instant::now(),
             planned: 0,
             profile_wanted: false,
-
+            longest_pass: SHORT_RUN,
             one_at_a_time: false,
         };
         let ((jobs, queue), (answers, results), limit) =
@@ -209,7 +166,7 @@ impl Search {
         let queue = Mutex::new(queue);
         pin_to_cpu();
         let _trap = time_stamps::Trap::take();
-        std::thread::scope(|scope| {
+        let ended = std::thread::scope(|scope| {
             for job in 0..self.jobs {
                 let (answers, queue, limit) = (answers.clone(), &queue, &limit);
                 scope.spawn(move || {
@@ -229,11 +186,11 @@ impl Search {
             let searched = searching.run(&Pool { jobs, results, limit: &limit });
             limit.store(0, Ordering::Relaxed);
             searched
-        })?;
+        });
+        searching.found.progress.runs += u64::from(ended.is_err());
         searching.found.coverage = searching.planner.coverage();
-
         searching.found.progress.elapsed = searching.began.elapsed();
-        Ok(searching.found)
+        Ok((searching.found, ended))
     }
 }
 
@@ -252,8 +209,7 @@ impl Searching<'_> {
 
     fn is_settled(&self) -> bool {
         let Found { failure, progress, .. } = &self.found;
-        // Each run that times out takes seconds.
-        let is_hopeless = progress.judged == 0 && progress.too_slow > MAX_DOUBLINGS;
+        let is_hopeless = progress.judged == 0 && progress.too_slow >= FIRST_PROFILES;
         let patience = |failure: &FailedRun| {
             if failure.took > Duration::from_secs(1) { FIRST_PROFILES + 1 } else { RUNS_FOR_A_PASS }
         };
@@ -269,16 +225,12 @@ impl Searching<'_> {
         let (search, progress) = (self.search, &self.found.progress);
         let mut limits = search.limits(&self.found.knowledge);
         limits.deadline = search.time.map(|time| self.began + time + GRACE);
-        if progress.judged == 0 && search.timeout.is_none() {
-            limits.overtime *= 1 << progress.too_slow.min(MAX_DOUBLINGS);
-        }
-        // A verdict on a run that is partly searched is better than none.
-        if let Some(deadline) = limits.deadline.filter(|_| progress.judged == 0) {
-            limits.steered =
-                limits.steered.min(deadline.saturating_duration_since(Instant::now()) / 2);
-            limits.deadline = Some(deadline + search.extension);
-            limits.overtime =
-                limits.overtime.max(search.timeout.map_or(search.extension, |_| Duration::ZERO));
+        if let (Some(time), 0) = (search.time, progress.judged) {
+            // A verdict on a run that is partly searched is better than none.
+            limits.steering = limits.steering.min((time + GRACE) / 2);
+            limits.deadline = limits.deadline.map(|deadline| deadline + search.extension);
+        } else if progress.passes > 0 && search.wanted.is_none() {
+            limits.follow_up = limits.deadline.map(|end| (end - GRACE / 2, 2 * self.longest_pass));
         }
         limits
     }
@@ -304,7 +256,7 @@ impl Searching<'_> {
         Ok(())
     }
 
-    fn plan_batch(&mut self) -> Vec<Job> {
+    fn plan_batch(&mut self) -> Vec<RunPlan> {
         let (search, (part, parts)) = (self.search, self.search.shard);
         let size = if self.planned < FIRST_PROFILES {
             1
@@ -312,6 +264,7 @@ impl Searching<'_> {
             (self.found.progress.runs / 2).clamp(2, MAX_BATCH)
         };
         let limits = self.limits();
+        let (steps, work) = (self.found.knowledge.steps(), self.found.knowledge.work());
         let mut batch = Vec::new();
         while (batch.len() as u64) < size && search.runs.is_none_or(|runs| self.planned < runs) {
             let number = self.planned + 1;
@@ -325,45 +278,44 @@ impl Searching<'_> {
             let is_wanted =
                 (is_due || std::mem::take(&mut self.profile_wanted)) && !search.is_systematic();
             let is_first = number <= FIRST_PROFILES;
-            // Even the first run preempts a long loop, and so may fail where a native run passes.
-            let is_gentle = number == FIRST_PROFILES + 1
-                && self.found.progress.passes == 0
-                && self.found.failure.is_some();
-            let profiling = !is_gentle
-                && (is_first
-                    || is_wanted
-                    || (number <= LIGHT_PROFILES && self.found.knowledge.is_light()));
-            let rng = SeededRng::new(search.seed, number);
-            let strategy = match number {
-                _ if number == 1 || is_gentle => Box::new(InOrder),
-                _ if is_first => strategies::walk(rng),
-                _ => match self.planner.plan(number, rng) {
-                    Some(strategy) => strategy,
-                    None => {
-                        self.found.exhausted = batch.is_empty();
-                        break;
-                    }
-                },
+            let is_light = number <= LIGHT_PROFILES && self.found.knowledge.is_light();
+            let role = match is_first {
+                true => Role::FirstProfile,
+                false if is_wanted || is_light => Role::Profile,
+                false => Role::Search,
+            };
+            let (rng, knowledge) = (Random::new(search.seed, number), &self.found.knowledge);
+            // In a long run, a random walk never lets one thread get far ahead of its creator.
+            let is_far_ahead = number == FIRST_PROFILES && knowledge.has_long_runs();
+            let planned = match number {
+                1 => Some(Strategy::InOrder.into()),
+                _ if is_far_ahead => Some(Strategy::Pct(Pct::CREATOR_LAST).into()),
+                _ if is_first => Some(planners::walk(rng).into()),
+                _ => self.planner.plan(number, rng),
+            };
+            let Some(course) = planned else {
+                self.found.exhausted = batch.is_empty();
+                break;
+            };
+            let (pace, stream) = match search.is_systematic() {
+                _ if is_far_ahead => (Pace::patient(steps, work), !number),
+                _ if is_first => (FIRST_PACE, !number),
+                true => (SYSTEMATIC_PACE, 0),
+                false => (Pace::Drawn { steps, work }, !number),
             };
             let plan = RunPlan {
                 number,
-                seed: search.seed,
-                profiling,
-                is_first,
-                is_gentle,
-                has_leeway: !is_first
-                    && !search.is_systematic()
-                    && SeededRng::new(!search.seed, number).one_in(RUNS_PER_LEEWAY),
-                systematic: search.is_systematic(),
-                knowledge: Arc::clone(&self.found.knowledge),
+                role,
+                random: Random::new(search.seed, stream),
+                course,
+                pace,
+                knowledge: Arc::clone(knowledge),
                 reference: self.found.reference,
                 limits,
                 max_delay: if number == 1 { Some(Duration::ZERO) } else { search.max_delay },
-                keeps_pass: false,
-                has_harness: search.has_harness,
             };
             self.planned = number;
-            batch.push((plan, strategy));
+            batch.push(plan);
         }
         batch
     }
@@ -372,7 +324,7 @@ impl Searching<'_> {
         matches!(&run.verdict, Verdict::Failed(failure) if self.search.wanted.as_ref().is_none_or(|wanted| wanted == failure))
     }
 
-    fn make_runs(&mut self, batch: Vec<Job>, pool: &Pool) -> Result<Vec<Finished>> {
+    fn make_runs(&mut self, batch: Vec<RunPlan>, pool: &Pool) -> Result<Vec<Finished>> {
         let (mut waiting, mut under_way, mut finished) = (batch.into_iter(), 0, Vec::new());
         pool.limit.store(u64::MAX, Ordering::Relaxed);
         let lost = || Error::new("a thread of the search has ended unexpectedly");
@@ -419,12 +371,31 @@ impl Searching<'_> {
             Ok(bug) => {
                 self.watcher.improved(&bug)?;
                 self.found.failure = Some(FailedRun { bug, ..run });
+                if self.search.wants_a_pass && self.found.progress.passes == 0 {
+                    self.try_without_preemption()?;
+                }
             }
             Err(why) => {
                 self.found.unconfirmed_runs += 1;
                 self.found.unconfirmed.get_or_insert((run, why));
             }
         }
+        Ok(())
+    }
+
+    /// Even the first run preempts a long loop, and so may fail where a native run passes.
+    fn try_without_preemption(&mut self) -> Result<()> {
+        let run = self.search.run_plainly(&self.found.knowledge)?;
+        let found = &mut self.found;
+        (found.first_pass, found.fails_unpreempted) =
+            (run.as_pass(), matches!(run.verdict, Verdict::Failed(_)));
+        let has_passed = found.first_pass.is_some();
+        if let Some(Pass { outcome, output, .. }) = &found.first_pass {
+            found.reference = Some(Judge::result_of(*outcome, output));
+        }
+        found.progress.runs += 1;
+        found.progress.judged += u64::from(has_passed || found.fails_unpreempted);
+        found.progress.passes += u64::from(has_passed);
         Ok(())
     }
 
@@ -436,7 +407,7 @@ impl Searching<'_> {
         let Finished { plan, verdict, took, trace, .. } = &run;
         let steps = trace.ops.len();
         tracing::info!(
-            profile = plan.profiling,
+            profile = plan.role != Role::Search,
             steps,
             ?took,
             ?verdict,
@@ -452,7 +423,9 @@ impl Searching<'_> {
         found.progress.count(&run.trace);
 
         found.sampled.extend(&run.found.sampled);
-        found.cut_loops |= run.found.has_guessed && run.plan.systematic && !run.plan.is_first;
+        found.cut_loops |= run.found.has_guessed && run.plan.is_systematic();
+        found.has_async_signals |= run.has_async_signals;
+        found.copied_fifo = found.copied_fifo.take().or(run.copied_fifo.take());
         found.facts.append(&mut run.facts);
         found.unwatched_code.extend(run.unwatched_code.drain(..));
         self.planner.learn(run.plan.number, &run.trace);
@@ -466,29 +439,28 @@ impl Searching<'_> {
         for note in run.notes.drain(..) {
             found.notes.extend(Some(note).filter(|note| !found.notes.contains(note)));
         }
-        let (knowledge, has_passed) =
-            (Arc::make_mut(&mut found.knowledge), run.verdict == Verdict::Passed);
-        let has_new_code = !run.plan.profiling
+        let has_passed = run.verdict == Verdict::Passed;
+        let knowledge = Arc::make_mut(&mut found.knowledge);
+        let has_new_code = run.plan.role == Role::Search
             && run.found.entered.iter().any(|place| !knowledge.entered.contains(place));
         self.profile_wanted |= has_new_code || !run.found.escaping.is_subset(&knowledge.escaping);
         knowledge.absorb(&run.found, has_passed);
-        if has_passed
-            && knowledge.longest_pass.is_none_or(|longest| run.took > SHORT_RUN.max(2 * longest))
-        {
-            knowledge.longest_pass = Some(run.took);
-        }
-        if has_passed && !run.released {
-            knowledge.own_length = knowledge.own_length.max(run.virtual_time);
-        }
+        self.longest_pass =
+            self.longest_pass.max(if has_passed { run.took } else { Duration::ZERO });
         let progress = &mut found.progress;
         match &run.verdict {
             Verdict::Starved(at) => {
                 (progress.starved, found.starved_at) = (progress.starved + 1, Some(at.clone()))
             }
-            Verdict::TooSlow | Verdict::Interrupted => progress.too_slow += 1,
+            Verdict::TooSlow | Verdict::Interrupted => {
+                progress.too_slow += 1;
+                progress.overdue +=
+                    u64::from(run.plan.knowledge.spent.is_some() && self.search.timeout.is_none());
+            }
             Verdict::Passed | Verdict::Failed(_) => {
                 progress.judged += 1;
-                progress.searched += u64::from(!run.plan.is_first);
+                progress.searched +=
+                    u64::from(run.plan.role != Role::FirstProfile && !run.released);
                 progress.released += u64::from(run.released);
             }
         }

@@ -3,9 +3,10 @@
 use std::time::Duration;
 
 use super::bug::Bug;
+use super::found::Found;
 use super::native::Native;
 use super::progress::Progress;
-use super::search::Found;
+use super::search::Search;
 use crate::error::Message;
 use crate::machine::Fact;
 use crate::report::phrases::{self, threads_and_processes};
@@ -22,7 +23,7 @@ pub fn pace(progress: &Progress) -> String {
 }
 
 /// Why runs came to no verdict, a line for each reason.
-fn unjudged(found: &Found) -> Vec<String> {
+pub fn unjudged(found: &Found) -> Vec<String> {
     let progress = &found.progress;
     let at = found.starved_at.clone().unwrap_or_default();
     let reasons = [
@@ -42,26 +43,47 @@ fn unjudged(found: &Found) -> Vec<String> {
     lines.map(|(runs, why)| format!("{} could not be judged: {why}", count(runs, "run"))).collect()
 }
 
-/// The error of a search without a single verdict.
-pub fn nothing_judged(found: &Found, interrupted: bool) -> Message {
-    let mut lines = unjudged(found);
-    lines.extend(found.progress.cut_short.then(|| match interrupted {
-        true => "the search was interrupted during a run".to_owned(),
-        false => "too slow to judge: a run was still going when the search's time was up; raise --time".to_owned(),
-    }));
-    lines
-        .into_iter()
-        .fold(Message::new("no run could be judged"), |message, line| message.detail("", line))
+/// Why a search that has found no failure has not shown anything either, if that is so.
+pub fn unsearched(search: &Search, found: &Found, interrupted: bool) -> Option<Message> {
+    let Progress { runs, judged, searched, overdue, cut_short, .. } = found.progress;
+    let has_all_runs =
+        found.exhausted || search.runs.is_some_and(|most| runs >= most / search.shard.1);
+    if judged == 0 {
+        let cut = cut_short.then(|| match interrupted {
+            true => "the search was interrupted during a run".to_owned(),
+            false => "too slow to judge: a run was still going when the search's time was up; raise --time".to_owned(),
+        });
+        let lines = unjudged(found).into_iter().chain(cut);
+        Some(
+            lines.fold(Message::new("no run could be judged"), |message, line| {
+                message.detail("", line)
+            }),
+        )
+    } else if overdue > 0 {
+        let headline = format!(
+            "{} went on far longer than the {judged} that passed, and may have hung",
+            count(overdue, "run")
+        );
+        Some(Message::new(headline).detail("help", "--timeout says how long a run may take"))
+    } else if searched == 0 && found.has_concurrency() && !has_all_runs {
+        let why = if interrupted { "interrupted" } else { "too slow to search in this --time" };
+        Some(Message::new(format!(
+            "{why}: only {} to profile it, which passed",
+            count(judged, "run")
+        )))
+    } else {
+        None
+    }
 }
 
 /// What must be said before "no failure found", if that says little.
 pub fn caveat(found: &Found) -> Option<String> {
-    let Progress { runs, judged, searched, size, .. } = found.progress;
+    let Progress { runs, judged, searched, .. } = found.progress;
     if 2 * judged < runs {
         Some(format!("most runs were dropped: only {judged} of {runs} came to a verdict"))
-    } else if searched == 0 && size.threads > 1 {
+    } else if searched == 0 && found.has_concurrency() {
         Some(format!(
-            "only profiling runs were made ({judged} judged), so the search itself has not begun; give it more --time or --runs"
+            "only profiling runs were made ({judged} judged), so the search itself has not begun; give it more --runs"
         ))
     } else {
         None
@@ -117,7 +139,7 @@ pub fn no_failure(
         max_delay.map(|most| format!("no thread was delayed by more than {}", seconds(most))),
     );
     lines.extend(
-        (found.progress.size.threads == 1)
+        (!found.has_concurrency())
             .then(|| "the program started no thread, so there was nothing to schedule".to_owned()),
     );
     lines.extend((!unwatched.is_empty()).then(|| "these ran without being searched:".to_owned()));
@@ -140,10 +162,16 @@ pub fn standing_of(bug: &Bug) -> String {
     }
 }
 
-/// What the native run has shown about a program that failed in all of its `runs`.
-pub fn second_opinion(native: &Native, runs: u64) -> Message {
-    let all = format!("every schedule that was tried failed ({})", count(runs, "run"));
-    let no_race = if runs > 1 { ", so this does not look like a scheduling bug" } else { "" };
+/// What the native run has shown about a program whose runs have all failed.
+pub fn second_opinion(native: &Native, found: &Found, is_ours: bool) -> Message {
+    let all =
+        format!("every schedule that was tried failed ({})", count(found.progress.judged, "run"));
+    let no_race = match found.fails_unpreempted && !found.is_sequential {
+        true => {
+            ". One of them had no preemption at all, so this does not look like a scheduling bug"
+        }
+        false => "",
+    };
     match native {
         Native::Passes(causes) => {
             let headline = format!(
@@ -156,9 +184,25 @@ pub fn second_opinion(native: &Native, runs: u64) -> Message {
         Native::Fails(failure) => {
             Message::new(format!("{all}, and so did a native run, with {failure}{no_race}"))
         }
+        Native::LacksPeer(fifo) => Message::new(format!(
+            "{all}, but each had its own copy of the FIFO {}, which no other process can open",
+            fifo.display()
+        ))
+        .detail("help", "--live-files lets every run use the real files"),
+        Native::RunsOn(limit) if is_ours => Message::new(format!(
+            "the program behaves differently under prep-gdb: {all}, but a native run was still going after {}",
+            seconds(*limit)
+        )),
         Native::RunsOn(limit) => Message::new(format!(
             "{all}, and a native run had not ended after {}{no_race}",
             seconds(*limit)
+        )),
+        Native::Stopped(causes) if is_ours => causes.iter().fold(
+            Message::new(format!("the program behaves differently under prep-gdb: {all}, but a native run got further")),
+            |message, cause| message.detail("likely", cause),
+        ),
+        Native::Stopped(_) => Message::new(format!(
+            "{all}{no_race}. A native run was stopped before it could change a file or use the network; run it once yourself"
         )),
         Native::Unsafe(harm) => Message::new(format!(
             "{all}{no_race}. It was not run natively to compare, because it {harm}, which could do harm twice; run it once yourself"
@@ -172,27 +216,27 @@ pub fn unwatched(found: &Found) -> Vec<String> {
         Fact::LeavesChildOutside => Some("child processes: they run outside the schedule"),
         Fact::ReplacesItself => Some("the program that it replaced itself with, by a late exec"),
         Fact::GeneratesCode => Some("generated code: its memory accesses are not watched"),
+        Fact::SharesBuffer => Some("what the kernel writes into buffers, as in `read`"),
+        Fact::BeatsTimeOut => {
+            Some("whether work is done before its time-out: computing takes almost no time here")
+        }
         _ => None,
     };
     let mut all: Vec<String> = found.facts.iter().filter_map(of_fact).map(str::to_owned).collect();
-    if found.progress.size.threads > 1 {
+    all.extend(
+        found.has_async_signals.then(|| "a signal's arrival inside a system library".to_owned()),
+    );
+    if found.has_concurrency() {
         all.extend(found.unwatched_code.iter().cloned());
-        let sampled = found.sampled.len() as u64;
-        all.extend((sampled > 0).then(|| {
-            format!(
-                "some arrivals at {}: in hot code, each run tries others",
-                count(sampled, "sampled site")
-            )
+        all.extend((!found.sampled.is_empty()).then(|| {
+            "some arrivals at sampled sites: in hot code, each run tries others".to_owned()
         }));
         all.extend(found.cut_loops.then(|| {
             "many rounds in a row of a loop that seemed to wait: the default strategy tries those".to_owned()
         }));
-        let released = found.progress.released;
-        all.extend((released > 0).then(|| {
-            format!(
-                "the end of {}: too slow to search, and let finish at full speed",
-                count(released, "run")
-            )
+        all.extend((found.progress.released > 0).then(|| {
+            "the ends of runs that were too slow to search, and were let finish at full speed"
+                .to_owned()
         }));
     }
     all

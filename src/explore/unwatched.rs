@@ -29,6 +29,18 @@ const RUNTIMES: [&str; 18] = [
     "liblsan.",
 ];
 
+/// How the symbols of `std::ostringstream` and its kin begin: their functions, and their virtual tables.
+const STREAMS: [&str; 8] = [
+    "_ZNSt7__cxx1119basic_ostringstream",
+    "_ZTVNSt7__cxx1119basic_ostringstream",
+    "_ZNSt7__cxx1118basic_stringstream",
+    "_ZTVNSt7__cxx1118basic_stringstream",
+    "_ZNSt14basic_ofstream",
+    "_ZTVSt14basic_ofstream",
+    "_ZNSt13basic_fstream",
+    "_ZTVSt13basic_fstream",
+];
+
 /// Functions are found by their unwind tables, so these have no scheduling points.
 fn functions_without_tables(module: &Loaded) -> usize {
     let functions = module.image.symbols().functions().iter().filter(|symbol| symbol.size > 0);
@@ -62,5 +74,12 @@ pub fn code(world: &World) -> Vec<String> {
         .flat_map(|thread| world.space_of(thread).modules())
         .map(|module| (module.index, module))
         .collect();
-    modules.into_values().filter_map(describe).collect()
+    let uses_streams = |module: &&Loaded| {
+        module.is_own() && STREAMS.iter().any(|name| module.image.dynamic_name(name).is_some())
+    };
+    let streams = modules
+        .values()
+        .any(uses_streams)
+        .then(|| "memory accesses inside libstdc++'s string and file streams".to_owned());
+    modules.into_values().filter_map(describe).chain(streams).collect()
 }

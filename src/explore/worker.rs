@@ -9,15 +9,17 @@ use std::time::{Duration, Instant};
 use super::bug::Bug;
 use super::driver::Driver;
 use super::failure::{Judge, Verdict};
-use super::liveness::Trials;
-use super::plan::RunPlan;
-use super::profile::{Discoveries, Purpose, WaitFindings};
-use super::runner::Runner;
-use super::strategies::{ChoicePoint, InOrder, Strategy};
+use super::guide::Guide;
+use super::plan::{Course, Role, RunPlan};
+use super::runner::{Runner, schedule_of};
 use super::trace::Trace;
+use super::trials::TrialMode;
+use crate::core::liveness::{Spent, Trust};
+use crate::core::strategies::Strategy;
 use crate::error::Result;
-use crate::machine::{EndReason, Fact};
-use crate::schedule::{Outcome, Provenance, Schedule, Tally, ThreadId};
+use crate::machine::Fact;
+use crate::observe::{CLOCK, Discoveries, Purpose};
+use crate::schedule::{Outcome, Provenance, Schedule, Tally};
 
 pub struct Finished {
     pub plan: RunPlan,
@@ -30,38 +32,36 @@ pub struct Finished {
     pub tally: Tally,
     /// Set if the run failed.
     pub bug: Option<Bug>,
-    /// Set if the run passed and its plan has `keeps_pass`.
+    /// Set if the run passed under a guide.
     pub schedule: Option<Schedule>,
     pub facts: BTreeSet<Fact>,
+    pub copied_fifo: Option<std::path::PathBuf>,
     pub has_effects: bool,
+    pub has_async_signals: bool,
     /// The loaded code whose accesses are not watched. Only a profiling run lists it.
     pub unwatched_code: Vec<String>,
-    /// The run outlasted its limit, and finished without being steered.
+    /// It cost too much to steer, and finished at full speed.
     pub released: bool,
     /// What the program's own clock has measured.
     pub virtual_time: Duration,
-
     pub notes: Vec<String>,
     pub took: Duration,
 }
 
-pub type Job = (RunPlan, Box<dyn Strategy>);
-
 /// Works until the jobs end. A job above `limit` is no longer wanted, and is answered with `None`.
 pub fn serve(
-    runner: Result<Runner>,
-    jobs: &Mutex<Receiver<Job>>,
+    mut runner: Result<Runner>,
+    jobs: &Mutex<Receiver<RunPlan>>,
     results: &Sender<Result<Option<Finished>>>,
     limit: &AtomicU64,
 ) {
-    let mut worker = runner.map(Worker::new);
     loop {
         let job = jobs.lock().unwrap_or_else(PoisonError::into_inner).recv();
-        let Ok((plan, mut strategy)) = job else { return };
-        let result = match &mut worker {
+        let Ok(plan) = job else { return };
+        let result = match &mut runner {
             Err(error) => Err(error.clone()),
             Ok(_) if plan.number > limit.load(Ordering::Relaxed) => Ok(None),
-            Ok(worker) => worker.run(plan, strategy.as_mut()).map(Some),
+            Ok(runner) => runner.run(plan, None).map(Some),
         };
         if results.send(result).is_err() {
             return;
@@ -69,106 +69,91 @@ pub fn serve(
     }
 }
 
-/// A run that checks a trial may wait this long at most, on top of its usual limit.
-const LONGEST_VERIFICATION: Duration = Duration::from_secs(60);
+/// A run that sits through a wait takes seconds, and needs its steps for no longer than a short run lasts.
+const SITTING_STEERED: Duration = Duration::from_millis(500);
 
-/// Makes the same picks as an earlier run, for as long as there are any.
-struct Repetition<'a>(&'a [ThreadId]);
-
-impl Strategy for Repetition<'_> {
-    fn pick(&mut self, step: &ChoicePoint) -> ThreadId {
-        self.0.get(step.index).copied().unwrap_or_else(|| InOrder.pick(step))
-    }
-}
-
-pub struct Worker {
-    pub runner: Runner,
-}
-
-impl Worker {
-    pub fn new(runner: Runner) -> Self {
-        Self { runner }
-    }
-
-    /// A failure after a wait was let run out on trial stands only if a second run, which gives that wait
-    /// its full length, shows the threads to loop until it ends. Otherwise the run is made again.
-    pub fn run(&mut self, plan: RunPlan, strategy: &mut dyn Strategy) -> Result<Finished> {
-        let purpose = if plan.profiling { Purpose::Profile } else { Purpose::Search };
-        let mut first = self.run_once(plan, purpose, strategy, Trials::Any)?;
-        if first.found.waits.skipped.is_empty() || !matches!(first.verdict, Verdict::Failed(_)) {
-            return Ok(first);
+impl Runner {
+    /// A failure after a trial stands only if another run, which sits through that wait, shows the threads to
+    /// loop until it ends. Otherwise the run is made again without the trial.
+    pub fn run(&mut self, plan: RunPlan, guide: Option<&mut dyn Guide>) -> Result<Finished> {
+        let mut run = self.run_once(plan, guide, TrialMode::Any)?;
+        let mut settled = Vec::new();
+        while matches!(run.verdict, Verdict::Failed(_)) && !run.found.waits.tried.is_empty() {
+            let (mut plan, tried) = (run.plan.clone(), std::mem::take(&mut run.found.waits.tried));
+            let mut awaited = Vec::new();
+            if tried.iter().any(|&kind| kind != CLOCK) {
+                let mut sitting = RunPlan {
+                    role: Role::Search,
+                    course: Strategy::InOrder.into(),
+                    ..plan.clone()
+                };
+                (sitting.max_delay, sitting.limits.deadline) = (Some(Duration::ZERO), None);
+                (sitting.limits.budget, sitting.limits.steering) =
+                    (Spent::budget(None, None), SITTING_STEERED);
+                awaited = self.run_once(sitting, None, TrialMode::SitThrough)?.found.waits.settled;
+            }
+            let is_awaited = |kind| awaited.contains(&(kind, Trust::Awaited));
+            settled.extend(
+                tried.iter().map(|&kind| {
+                    (kind, if is_awaited(kind) { Trust::Awaited } else { Trust::Firm })
+                }),
+            );
+            if !tried.into_iter().all(is_awaited) {
+                Arc::make_mut(&mut plan.knowledge).waits.extend(settled.iter().copied());
+                plan.course = Course { given: run.trace.choices, ..plan.course };
+                run = self.run_once(plan, None, TrialMode::Any)?;
+            }
         }
-        let mut plan = first.plan.clone();
-        plan.limits.steered += LONGEST_VERIFICATION;
-        let picks = &first.trace.picks;
-        let unsteered =
-            self.run_once(plan.clone(), Purpose::Follow, &mut InOrder, Trials::Verifying)?;
-        let verified = unsteered.found.waits.verified;
-        if first.found.waits.skipped.iter().all(|&kind| verified.contains(&(kind, true))) {
-            first.found.waits = WaitFindings { verified, ..WaitFindings::default() };
-            return Ok(first);
-        }
-        Arc::make_mut(&mut plan.knowledge).awaited.extend(verified.iter().copied());
-        let again = self.run_once(plan, purpose, &mut Repetition(picks), Trials::Verifying)?;
-        let verified = [verified, again.found.waits.verified].concat();
-        let waited = again.found.waits.waited;
-        let waits = WaitFindings { verified, waited, ..WaitFindings::default() };
-        Ok(Finished {
-            plan: first.plan,
-            found: Discoveries { waits, ..first.found },
-            trace: first.trace,
-            took: first.took,
-            ..again
-        })
+        run.found.waits.settled = settled;
+        Ok(run)
     }
 
     fn run_once(
         &mut self,
         plan: RunPlan,
-        purpose: Purpose,
-        strategy: &mut dyn Strategy,
-        trials: Trials,
+        guide: Option<&mut dyn Guide>,
+        mode: TrialMode,
     ) -> Result<Finished> {
-        let (began, runner) = (Instant::now(), &mut self.runner);
-        (runner.limits, runner.judge.reference) = (plan.limits, plan.reference);
-        let (mut engine, probes) = runner.probed(purpose, &plan.knowledge)?;
-        let mut driver = Driver::new(&plan, probes, strategy, trials);
-        let ran = runner.finish(&mut engine, &mut driver)?;
-        if engine.end_reason() == Some(&EndReason::NeedsRealFiles) {
-            drop((driver, engine));
-            return self.run_once(plan, purpose, strategy, trials);
-        }
-
-        let (mut bug, mut schedule) = (None, None);
-        match &ran.verdict {
+        let purpose = if plan.role == Role::Search { Purpose::Search } else { Purpose::Profile };
+        let is_guided = guide.is_some();
+        let began = Instant::now();
+        (self.limits, self.judge.reference) = (plan.limits, plan.reference);
+        let (mut engine, probes) = self.probed(purpose, &plan.knowledge)?;
+        let mut driver = Driver::new(&plan, probes, guide, mode);
+        let verdict = self.finish(&mut engine, &mut driver)?;
+        let (mut bug, mut schedule, released) = (None, None, driver.is_released);
+        match &verdict {
             Verdict::Failed(failure) => {
-                let provenance =
-                    Provenance { delay: driver.longest_delay(&engine), ..Provenance::default() };
-                bug = Some(Bug::of_run(runner, &mut engine, &ran, failure, provenance)?);
+                let delay = driver.pacer.delays.longest(&engine);
+                let provenance = Provenance { delay, ..Provenance::default() };
+                bug = Some(Bug::of_run(self, &mut engine, failure, provenance)?);
             }
-            Verdict::Passed if plan.keeps_pass => schedule = Some(ran.schedule(&mut engine)?),
+            Verdict::Passed if is_guided => schedule = Some(schedule_of(&mut engine)?),
             _ => {}
         }
-        let output = if plan.reference.is_none() { runner.output() } else { Vec::new() };
+        let output = if plan.reference.is_none() { self.output() } else { Vec::new() };
+        let beats_time_out = driver.beats_time_out.then_some(Fact::BeatsTimeOut);
         let (trace, found) = driver.finish(&engine);
         let found = Discoveries { modules: engine.numbered_modules().to_vec(), ..found };
         Ok(Finished {
-            verdict: ran.verdict,
+            verdict,
             bug,
             schedule,
-            facts: engine.facts().clone(),
-            unwatched_code: if plan.is_first {
+            facts: engine.facts().iter().copied().chain(beats_time_out).collect(),
+            unwatched_code: if plan.role == Role::FirstProfile {
                 super::unwatched::code(&engine)
             } else {
                 Vec::new()
             },
-            released: ran.released_at.is_some(),
+            released,
             virtual_time: Duration::from_nanos(engine.now()),
             trace,
             found,
             result: Judge::result_of(engine.outcome().unwrap_or(Outcome::Stopped), &output),
             output,
             tally: engine.tally(),
+            has_async_signals: engine.interruptions > 0,
+            copied_fifo: engine.files().copied_fifo.clone(),
             has_effects: engine.has_effects(),
             notes: engine.take_notes(),
             took: began.elapsed(),

@@ -2,27 +2,26 @@
 
 use std::collections::BTreeMap;
 use std::fs::{self, File, Metadata, Permissions};
-use std::io;
-use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt, lchown, symlink};
+use std::io::{self, Read, Seek, SeekFrom};
+use std::os::unix::fs::{MetadataExt, PermissionsExt, lchown, symlink};
 use std::path::{Path, PathBuf};
 
 use nix::fcntl::AT_FDCWD;
 use nix::sys::stat::{Mode, SFlag, UtimensatFlags, mknod, utimensat};
 use nix::sys::time::TimeSpec;
-use nix::unistd::{Whence, lseek};
+use nix::unistd::{AccessFlags, Whence, eaccess, geteuid, lseek};
 use rustix::fs::{XattrFlags, lgetxattr, llistxattr, lsetxattr};
 
-const CHUNK: usize = 64 << 10;
 /// The kernel's limit on the names of a file's extended attributes, and on each value.
 const MAX_ATTRIBUTE: usize = 64 << 10;
 
-/// Does `act` while a private file's owner may read it, whatever the program has made of its mode.
-pub fn while_readable<T>(
+/// Does `act` while a private file's owner has the `needed` permissions, whatever the program has made of its mode.
+fn with_permissions<T>(
     path: &Path,
     meta: &Metadata,
+    needed: u32,
     act: impl FnOnce() -> io::Result<T>,
 ) -> io::Result<T> {
-    let needed = if meta.is_dir() { 0o500 } else { 0o400 };
     if meta.mode() & needed == needed {
         return act();
     }
@@ -31,37 +30,29 @@ pub fn while_readable<T>(
     fs::set_permissions(path, meta.permissions()).and(result)
 }
 
-/// Gives `to` the contents of `from`. It writes only what differs, so holes stay, and so does all that
-/// was only appended to.
-pub fn write_over(from: &Path, to: &Path) -> io::Result<()> {
-    let (source, old) = (File::open(from)?, File::open(to)?);
-    let (length, old_length) = (source.metadata()?.len(), old.metadata()?.len());
-    let sink = File::options().write(true).open(to);
-    let sink = || sink.as_ref().map_err(|error| io::Error::from(error.kind()));
-    let (mut at, mut new_bytes, mut old_bytes) = (0, vec![0; CHUNK], vec![0; CHUNK]);
-    loop {
-        if at >= old_length {
-            at = lseek(&source, at as i64, Whence::SeekData).map_or(length, |data| data as u64);
-        }
-        if at >= length {
-            break;
-        }
-        let size = (length - at)
-            .min(if at < old_length { old_length - at } else { u64::MAX })
-            .min(CHUNK as u64) as usize;
-        source.read_exact_at(&mut new_bytes[..size], at)?;
-        if old.read_exact_at(&mut old_bytes[..size], at).is_err()
-            || old_bytes[..size] != new_bytes[..size]
-        {
-            sink()?.write_all_at(&new_bytes[..size], at)?;
-        }
-        at += size as u64;
+/// Makes or removes a private file by `act`, and leaves the mode and the times of its folder as they were.
+pub fn unnoticed(path: &Path, act: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
+    let folder = path.parent().unwrap_or(path);
+    let before = folder.metadata()?;
+    with_permissions(folder, &before, 0o300, act)?;
+    copy_times(&before, folder)
+}
+
+/// Holes stay holes.
+fn copy_contents(from: &Path, to: &Path, length: u64) -> io::Result<()> {
+    let (mut source, mut sink) = (File::open(from)?, File::options().write(true).open(to)?);
+    let mut at = 0;
+    while let Ok(start) = lseek(&source, at, Whence::SeekData) {
+        at = lseek(&source, start, Whence::SeekHole)?;
+        source.seek(SeekFrom::Start(start as u64))?;
+        sink.seek(SeekFrom::Start(start as u64))?;
+        io::copy(&mut (&source).take((at - start) as u64), &mut sink)?;
     }
-    if length == old_length { Ok(()) } else { sink()?.set_len(length) }
+    sink.set_len(length)
 }
 
 /// As far as `to` takes them.
-pub fn copy_extended_attributes(from: &Path, to: &Path) {
+fn copy_extended_attributes(from: &Path, to: &Path) {
     if llistxattr(from, &mut [0_u8; 0][..]).unwrap_or(0) == 0 {
         return;
     }
@@ -87,11 +78,14 @@ pub fn make_like(from: &Path, meta: &Metadata, to: &Path, whole: bool) -> io::Re
             meta.rdev(),
         )?,
     }
+    if meta.is_file() && whole {
+        copy_contents(from, to, meta.len())?;
+    }
     copy_extended_attributes(from, to);
-    if meta.is_file() && whole { write_over(from, to) } else { Ok(()) }
+    Ok(())
 }
 
-pub fn copy_times(meta: &Metadata, to: &Path) -> io::Result<()> {
+fn copy_times(meta: &Metadata, to: &Path) -> io::Result<()> {
     let (read, written) = (
         TimeSpec::new(meta.atime(), meta.atime_nsec()),
         TimeSpec::new(meta.mtime(), meta.mtime_nsec()),
@@ -99,29 +93,40 @@ pub fn copy_times(meta: &Metadata, to: &Path) -> io::Result<()> {
     Ok(utimensat(AT_FDCWD, to, &read, &written, UtimensatFlags::NoFollowSymlink)?)
 }
 
-/// Gives `to` the owner, if we may, and the permissions and the times.
-pub fn copy_attributes(meta: &Metadata, to: &Path) -> io::Result<()> {
-    let _ = lchown(to, Some(meta.uid()), Some(meta.gid()));
+/// Gives `to` the owner, if we may, and the permissions and the times. A copy of another user's file
+/// stays ours, so its owner gets whatever access we have to that file.
+pub fn copy_attributes(from: &Path, meta: &Metadata, to: &Path) -> io::Result<()> {
+    let mut mode = meta.mode();
+    if lchown(to, Some(meta.uid()), Some(meta.gid())).is_err() && meta.uid() != geteuid().as_raw() {
+        let _ = lchown(to, None, Some(meta.gid()));
+        let kinds = [AccessFlags::R_OK, AccessFlags::W_OK, AccessFlags::X_OK].into_iter();
+        let allowed = kinds.filter(|&kind| eaccess(from, kind).is_ok());
+        mode = allowed.fold(mode, |mode, kind| mode | (kind.bits() as u32) << 6);
+    }
     if !meta.is_symlink() {
-        fs::set_permissions(to, meta.permissions())?;
+        fs::set_permissions(to, Permissions::from_mode(mode))?;
     }
     copy_times(meta, to)
 }
 
-/// For private files. `copied` has the copy of each inode so far, so that hard links stay links.
-pub fn copy_tree(from: &Path, to: &Path, copied: &mut BTreeMap<u64, PathBuf>) -> io::Result<()> {
+/// For private files. `copied` has the path and the inode of each inode's copy so far, so that hard links stay links.
+pub fn copy_tree(
+    from: &Path,
+    to: &Path,
+    copied: &mut BTreeMap<u64, (PathBuf, u64)>,
+) -> io::Result<()> {
     let meta = fs::symlink_metadata(from)?;
-    if let Some(first) = copied.get(&meta.ino()) {
+    if let Some((first, _)) = copied.get(&meta.ino()) {
         return fs::hard_link(first, to);
     }
-    copied.insert(meta.ino(), to.to_owned());
-    while_readable(from, &meta, || {
+    with_permissions(from, &meta, if meta.is_dir() { 0o500 } else { 0o400 }, || {
         make_like(from, &meta, to, true)?;
+        copied.insert(meta.ino(), (to.to_owned(), to.symlink_metadata()?.ino()));
         for entry in meta.is_dir().then(|| fs::read_dir(from)).transpose()?.into_iter().flatten() {
             let name = entry?.file_name();
             copy_tree(&from.join(&name), &to.join(&name), copied)?;
         }
         Ok(())
     })?;
-    copy_attributes(&meta, to)
+    copy_attributes(from, &meta, to)
 }

@@ -8,7 +8,6 @@ use std::os::unix::fs::{DirEntryExt, MetadataExt};
 use std::path::Path;
 use std::sync::{Mutex, PoisonError};
 
-use super::changes::Location;
 use super::view::Files;
 
 pub struct Listed {
@@ -53,32 +52,42 @@ pub fn read_folder(path: &Path) -> io::Result<Vec<Listed>> {
 }
 
 impl Files {
+    /// The inode that the program is to see for a private one.
+    fn as_real(&self, inode: u64) -> u64 {
+        let disguise =
+            self.overlay.device().and_then(|device| self.overlay.disguise(device, inode));
+        disguise.map_or(inode, |real| real.inode)
+    }
+
+    pub fn inode_of(&self, path: &Path) -> Option<u64> {
+        let inode = self.look_at(path).ok()??.ino();
+        Some(if self.overlay.place_of(path) == path { inode } else { self.as_real(inode) })
+    }
+
     /// The entries of a folder, by the path that the program knows. It has no links in it.
     pub fn list(&self, folder: &Path) -> io::Result<Vec<Listed>> {
-        let mut entries = match self.changes.locate(folder) {
-            Location::Private(private) => return read_folder(&private),
-            Location::Hidden => return Err(io::Error::from_raw_os_error(libc::ENOENT)),
-            Location::Real => read_folder(folder)?,
-        };
+        let overlay = &self.overlay;
+        if overlay.is_taken(folder) {
+            let mut entries = read_folder(&overlay.private_path(folder))?;
+            entries.iter_mut().for_each(|entry| entry.inode = self.as_real(entry.inode));
+            return Ok(entries);
+        }
+        let mut entries = read_folder(folder)?;
         entries.retain(|entry| {
             let path = folder.join(&entry.name);
-            !self.changes.roots.contains_key(&path)
+            !overlay.is_taken(&path)
                 && !self.is_leftover(&path)
                 && !entry.name.as_bytes().starts_with(b"prep-gdb-files-")
         });
-        for (root, private) in
-            self.changes.below(folder).filter(|(root, _)| root.parent() == Some(folder))
-        {
-            let found = private
-                .as_ref()
-                .and_then(|private| fs::symlink_metadata(private).ok())
-                .zip(root.file_name());
-            entries.extend(found.map(|(meta, name)| Listed {
-                name: name.to_owned(),
-                inode: meta.ino(),
+        let taken = overlay.taken_below(folder).filter(|path| path.parent() == Some(folder));
+        entries.extend(taken.filter_map(|path| {
+            let meta = overlay.private_path(path).symlink_metadata().ok()?;
+            Some(Listed {
+                name: path.file_name()?.to_owned(),
+                inode: self.as_real(meta.ino()),
                 kind: meta.file_type(),
-            }));
-        }
+            })
+        }));
         Ok(entries)
     }
 }

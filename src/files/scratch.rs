@@ -2,24 +2,26 @@
 
 use std::fs::{self, File};
 use std::io;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Mutex, PoisonError, Weak};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError, Weak};
 
 use nix::fcntl::{Flock, FlockArg};
+use nix::sys::statvfs::{FsFlags, statvfs};
 
 const PREFIX: &str = "prep-gdb-files-";
 /// It is locked for as long as its owner lives. It comes first and goes last, so a folder without it is
 /// empty, whenever its owner was killed.
 const LOCK: &str = "lock";
-/// Of a file's own name. It is there for people, and for programs that look at their own name.
-const NAME_KEPT: usize = 48;
 
 pub struct Scratch {
     pub path: PathBuf,
+    pub device: u64,
     next: AtomicU64,
+    fence: OnceLock<Option<OwnedFd>>,
     _lock: Flock<File>,
 }
 
@@ -88,17 +90,32 @@ impl Scratch {
                 break (folder.keep(), lock);
             }
         };
-        let scratch = Arc::new(Self { path, next: AtomicU64::new(0), _lock: lock });
+        let (device, next, fence) = (lock.metadata()?.dev(), AtomicU64::new(0), OnceLock::new());
+        let scratch = Arc::new(Self { path, device, next, fence, _lock: lock });
         *current = Some(Arc::downgrade(&scratch));
         Ok(scratch)
     }
 
-    /// A path that nothing has had, to stand in for `original`.
-    pub fn new_path(&self, original: &Path) -> PathBuf {
-        let name = original.file_name().unwrap_or_default().as_bytes();
-        let number = format!("{}-", self.next.fetch_add(1, Ordering::Relaxed));
-        let name = [number.as_bytes(), &name[name.len().saturating_sub(NAME_KEPT)..]].concat();
-        self.path.join(std::ffi::OsStr::from_bytes(&name))
+    /// A path that nothing has had.
+    pub fn new_path(&self) -> PathBuf {
+        self.path.join(self.next.fetch_add(1, Ordering::Relaxed).to_string())
+    }
+
+    /// The Landlock ruleset that allows writes here alone.
+    pub fn fence(&self) -> Option<BorrowedFd<'_>> {
+        self.fence.get_or_init(|| super::fence::ruleset(&self.path)).as_ref().map(OwnedFd::as_fd)
+    }
+
+    /// Whether its file system takes this many more bytes, and one more file.
+    pub fn has_room(&self, bytes: u64) -> bool {
+        statvfs(&self.path).is_ok_and(|disk| {
+            let has_inodes = disk.files() == 0 || disk.files_available() > 0;
+            has_inodes && disk.blocks_available().saturating_mul(disk.fragment_size()) > bytes
+        })
+    }
+
+    pub fn runs_programs(&self) -> bool {
+        statvfs(&self.path).is_ok_and(|disk| !disk.flags().contains(FsFlags::ST_NOEXEC))
     }
 }
 

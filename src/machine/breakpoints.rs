@@ -1,9 +1,13 @@
-//! The engine's breakpoints in the current process, kept alike in the model and in the target.
+//! The current process's code as we have changed it: our breakpoints, kept alike in the model and in the target,
+//! and the instructions that probes have moved.
+
+use std::rc::Rc;
 
 use super::Machine;
-use crate::arch::Registers;
+use crate::arch::{CELL_COUNTDOWN, Registers};
 use crate::error::Result;
 use crate::model::{Owners, Thread, Watches};
+use crate::probe::{Edit, Patcher};
 use crate::schedule::ThreadId;
 use crate::tracee::Breakpoint;
 
@@ -14,6 +18,68 @@ impl Machine {
 
     pub fn watches_mut(&mut self) -> &mut Watches {
         &mut self.world.memory_mut().watches
+    }
+
+    pub fn patcher(&self) -> &Patcher {
+        &self.world.memory().patcher
+    }
+
+    pub(super) fn patcher_mut(&mut self) -> &mut Patcher {
+        Rc::make_mut(&mut self.world.memory_mut().patcher)
+    }
+
+    /// Where the instruction at an address really runs.
+    pub(super) fn running_address(&self, address: u64) -> u64 {
+        self.patcher().moved(address).map_or(address, |moved| moved.copy)
+    }
+
+    /// The same for many, in order.
+    pub(super) fn in_running_code(&self, addresses: &[u64]) -> Vec<u64> {
+        let mut all: Vec<u64> =
+            addresses.iter().map(|&address| self.running_address(address)).collect();
+        all.sort_unstable();
+        all
+    }
+
+    /// Makes edits, which are in order, with two accesses for each page. Returns the addresses of those
+    /// that found other bytes than they expected: that code has been changed or unloaded.
+    pub(super) fn edit_code(&self, edits: &[Edit]) -> Vec<u64> {
+        let mut refused = Vec::new();
+        for page in edits.chunk_by(|a, b| a.address >> 12 == b.address >> 12) {
+            let (start, last) = (page[0].address, page[page.len() - 1]);
+            let mut code = vec![0; (last.address - start) as usize + last.bytes()[0].len()];
+            let is_mapped = self.procfs().read_into(start, &mut code).is_some();
+            let refused_before = refused.len();
+            for edit in page {
+                let [old, new] = edit.bytes();
+                match &mut code[(edit.address - start) as usize..][..old.len()] {
+                    there if is_mapped && there == old => there.copy_from_slice(new),
+                    _ => refused.push(edit.address),
+                }
+            }
+            if refused.len() - refused_before < page.len() {
+                self.procfs().write(start, &code);
+            }
+        }
+        refused
+    }
+
+    /// Makes the code the program's own, for a child that must not inherit anything of ours, or
+    /// with `back`, puts our breakpoints and probes in again.
+    pub fn expose_original_code(&mut self, back: bool) -> Result<()> {
+        let edits: Vec<Edit> =
+            self.patcher().edits().map(|edit| if back { edit } else { edit.undone() }).collect();
+        let breakpoints = self.in_running_code(&self.watches().addresses());
+        self.edit_code(&edits);
+        match self.target().leaves_breakpoints_in_children() {
+            true if back => self.target().plant_all(&breakpoints),
+            true => self.target().lift_all(&breakpoints),
+            false => Ok(()),
+        }
+    }
+
+    pub fn countdown(&self, address: u64) -> Option<u64> {
+        self.procfs().word(self.patcher().probe(address)?.1 + CELL_COUNTDOWN)
     }
 
     pub fn plant(&mut self, breakpoint: Breakpoint, owner: Owners) -> Result<()> {

@@ -14,16 +14,16 @@ pub enum EndReason {
     Starving(ThreadId),
     /// Every thread spins, or waits for something that will not come.
     Livelock,
-    /// Since the run stood at this tally, threads have only woken from timed waits, and waited again.
-    Standstill(Tally),
+    /// It has spent far more than any run that passed. From this tally on, it has only gone round and round.
+    Hang(Option<Tally>),
     /// What the recording had from the outside world did not come.
     Unanswered(String),
     /// A call was given other output or another path than in the recording. This follows "it".
     OtherCall(String),
     /// The time limit was reached, which says nothing about whether the run would have ended.
     OutOfTime,
-    /// The run began with private files and cannot go on with them. The next one has the real files.
-    NeedsRealFiles,
+    /// Something outside has asked a run of a search to end.
+    Cancelled,
     /// Something else has ended the process.
     Killed,
 }
@@ -57,6 +57,7 @@ impl Machine {
     /// Ends every process.
     pub fn finish(&mut self) {
         self.alarm.clear();
+        self.ties.clear();
         let ended_itself = matches!(self.outcome, Some(Outcome::Exit(_) | Outcome::Signal(_)));
         let waits = ended_itself && !self.options.isolated;
         let survivors =
@@ -108,6 +109,7 @@ impl Machine {
 
 impl Drop for Machine {
     fn drop(&mut self) {
+        self.ties.clear();
         for target in &mut self.targets {
             target.finish(false);
         }

@@ -52,7 +52,7 @@ impl Machine {
         let process = self.world.current_process();
         self.withdraw_breakpoints()?;
         if session.borrow().numbers_backwards {
-            self.reverse_tasks()?;
+            super::reorder::reverse_tasks(self)?;
         }
         let host = self.world.live_in(process).next();
         if let Some(host) = host {

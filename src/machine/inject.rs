@@ -55,6 +55,22 @@ impl Machine {
         }
     }
 
+    /// Makes a call that has no reason to fail.
+    pub(super) fn must_call(
+        &mut self,
+        host: ThreadId,
+        number: i64,
+        arguments: &[u64],
+    ) -> Result<u64> {
+        let result = self.call(host, &Call::new(number, arguments))?;
+        u64::try_from(result).map_err(|_| {
+            let cause = std::io::Error::from_raw_os_error(-result as i32);
+            Error::new(format!(
+                "system call {number}, which we made in the program, has failed: {cause}"
+            ))
+        })
+    }
+
     /// Puts a thread at its call's resumption address, where `registers` are from.
     pub fn set_result(
         &mut self,
@@ -116,7 +132,7 @@ impl Machine {
 
     /// Lets time pass up to a deadline. Unless time is virtual, `host` really sleeps.
     pub fn pass_time_until(&mut self, host: ThreadId, deadline: Deadline) -> Result<()> {
-        self.world.time.jump_to(deadline);
+        self.world.time.jump_to(deadline.at);
         while self.world.time.left(deadline) > 0 && self.must_stop().is_none() {
             self.poll(host, &[], Duration::from_nanos(self.world.time.left(deadline)))?;
         }

@@ -1,12 +1,13 @@
 //! The program under control: the model, joined to the targets that hold the real processes.
 //!
-//! This is all that a system call's handler and the engine's loop have in common. It knows nothing of
-//! slices, of the journal or of the policy.
+//! `Machine` is all that a system call's handler gets: the model, calls in the program's threads, and the run's end.
+//! What only the engine does is in parts of their own, each a view that joins its state to the machine: [`Probes`],
+//! [`Signals`] and [`Wakeups`]. A checkpoint is a [`FrozenMachine`]. None of them knows of slices, the journal or the policy.
 
 mod breakpoints;
 mod checkpoint;
 mod clock;
-mod counting;
+mod delivery;
 mod dispositions;
 mod ending;
 mod evidence;
@@ -14,23 +15,18 @@ mod facts;
 mod handover;
 mod inject;
 mod limits;
-mod log;
-mod mailbox;
 mod modules;
 mod numbering;
 mod options;
-mod patching;
-mod probing;
+mod probes;
 mod processes;
 mod reopening;
 mod reorder;
 mod signals;
-mod snapshot;
 mod sources;
 mod stand_ins;
 mod timers;
 mod wakeups;
-mod write_batch;
 
 use std::collections::BTreeSet;
 use std::rc::Rc;
@@ -38,8 +34,8 @@ use std::time::Instant;
 
 use rustc_hash::FxHashMap;
 
-pub use self::checkpoint::FrozenMachine;
-pub use self::counting::Counting;
+pub use self::checkpoint::{FrozenMachine, can_duplicate, duplicate};
+pub use self::delivery::Signals;
 pub use self::ending::EndReason;
 pub use self::evidence::{Evidence, VariableChange};
 pub use self::facts::Fact;
@@ -47,19 +43,18 @@ pub use self::handover::Debuggee;
 pub use self::inject::{POLL, is};
 pub use self::limits::HEARTBEAT;
 use self::limits::TimeLimits;
-use self::log::Log;
-pub use self::log::LogEntry;
 pub use self::modules::module_entry;
 pub use self::numbering::Numbering;
 pub use self::options::RunOptions;
-pub use self::probing::Arrivals;
+pub use self::probes::{Arrivals, Counting, Log, LogEntry, Probes};
 pub use self::sources::{InputCursor, InputSource, SharedStdin};
-pub use self::write_batch::{BatchedWrite, WriteBatch};
+pub use self::wakeups::{Polls, Wakeups};
 use crate::arch::Registers;
 use crate::error::Result;
 use crate::files::Files;
 use crate::mapping::{SyscallMap, Threadnum, Tid};
 use crate::model::World;
+use crate::peers::{Endpoint, PeerPlan, Tie};
 use crate::schedule::{Entry, Module, Outcome, ProcessId, Refusal, Start, ThreadId, Version};
 use crate::tracee::gdb::SharedSession;
 use crate::tracee::{Alarm, Event, Procfs, Resume, StopKind, Target};
@@ -87,18 +82,15 @@ pub struct RunState {
     pub facts: BTreeSet<Fact>,
     /// The checks of the slices so far, folded together.
     pub check: u64,
-    /// What that was when the calls that wait for a file lock were last tried again.
-    pub retried_at: u64,
-    /// When the outside world was last looked at.
-    pub polled: Instant,
     /// How often in a row a thread has been checked for a spin, and was not in one.
     pub failed_spin_checks: u32,
     /// Threads that have exited in the model and not yet in the kernel.
     pub lingering: Vec<ThreadId>,
     /// Counts slices and calls. With the ticks, it tells a probe that a new epoch has begun.
     pub generation: u64,
-    /// How often each probe that has no room for a jump has stopped a thread.
-    pub traps: FxHashMap<u64, u32>,
+    pub peers: PeerPlan,
+    /// The first peer outside the program that this run of a search has sent to.
+    pub heard_by: Option<Endpoint>,
 }
 
 pub struct Machine {
@@ -106,11 +98,12 @@ pub struct Machine {
     pub state: RunState,
     pub options: RunOptions,
     pub limits: TimeLimits,
-    pub log: Log,
     /// What the user should be told, in order.
     pub notes: Vec<String>,
     pub alarm: Rc<Alarm>,
     pub files: Files,
+    /// One for each of its connections to a debugger's relay.
+    pub ties: Vec<Tie>,
     /// What has appeared or happened, and is still to be written down.
     pub news: Vec<Entry>,
     /// This thread has ended its process, and the kernel does not know yet.
@@ -135,17 +128,17 @@ impl Machine {
         alarm: Rc<Alarm>,
         files: Files,
     ) -> Self {
-        let (limits, log, notes, news, dying, last_to_end, debuggee, outcome, end_reason) =
+        let (limits, notes, news, dying, last_to_end, debuggee, outcome, end_reason) =
             Default::default();
         Self {
             world,
             state,
             options,
             limits,
-            log,
             notes,
             alarm,
             files,
+            ties: Vec::new(),
             news,
             dying,
             last_to_end,

@@ -30,10 +30,6 @@ impl Machine {
         let (index, unwritten) =
             self.state.numbering.admit(module_entry(&image.path, image.id.clone(), bias));
         self.news.extend(unwritten.iter().cloned().map(Entry::Module));
-        // The next write must stop, so that the policy hears of the module.
-        if let Some(thread) = self.world.current() {
-            self.world.process_of_mut(thread).descriptors.outlet = None;
-        }
         let module = self.world.memory_mut().space.load(image, bias, index);
         // Whatever was at these addresses has been unloaded.
         if self.patcher().has_probe_in(module.extent.clone()) {

@@ -8,14 +8,14 @@ use crate::arch::{Call, abi};
 use crate::error::{Error, Result};
 use crate::model::{Held, Life, Memory};
 use crate::schedule::{
-    Entry, Outcome, ProcessChange, ProcessId, SignalInfo, Start, ThreadId, Version,
+    Entry, Feature, Outcome, ProcessChange, ProcessId, SignalInfo, Start, ThreadId,
 };
 use crate::tracee::{self, Returned, Terminating};
 
 impl Machine {
     /// Whether child processes and later programs are part of the schedule.
     pub fn follows_children(&self) -> bool {
-        self.state.version > Version::V1 && !self.state.start.live_children
+        self.state.version.has(Feature::Processes) && !self.state.start.live_children
     }
 
     /// Makes a process the current one. Where it shares its memory, the breakpoints move to its target.
@@ -104,7 +104,6 @@ impl Machine {
                 ..Memory::default()
             },
         );
-        self.state.traps.clear();
         started.modules.iter().try_for_each(|&(image, bias)| self.load_module(image, bias))?;
         let arguments = if id == ProcessId::FIRST { started.arguments } else { Vec::new() };
         let module = self.world.space().program().index;

@@ -20,23 +20,29 @@ pub(super) struct TaskState {
     robust_list: u64,
 }
 
-impl Machine {
-    /// The kernel refuses to change the signal stack of a thread that is on it, so it stands on none.
-    fn call_off_stack(&mut self, thread: ThreadId, number: i64, arguments: &[u64]) -> Result<()> {
-        let registers = self.registers(thread)?;
-        self.set_registers(thread, registers.with_sp(0))?;
-        self.call(thread, &Call::new(number, arguments))?;
-        self.set_registers(thread, registers)
-    }
+/// The kernel refuses to change the signal stack of a thread that is on it, so it stands on none.
+fn call_off_stack(
+    machine: &mut Machine,
+    thread: ThreadId,
+    number: i64,
+    arguments: &[u64],
+) -> Result<()> {
+    let registers = machine.registers(thread)?;
+    machine.set_registers(thread, registers.with_sp(0))?;
+    machine.call(thread, &Call::new(number, arguments))?;
+    machine.set_registers(thread, registers)
+}
 
-    pub(super) fn read_task(&mut self, thread: ThreadId) -> Result<TaskState> {
-        self.call_off_stack(thread, libc::SYS_sigaltstack, &[0, abi::SCRATCH])?;
-        self.call_off_stack(
+impl TaskState {
+    pub(super) fn read(machine: &mut Machine, thread: ThreadId) -> Result<TaskState> {
+        call_off_stack(machine, thread, libc::SYS_sigaltstack, &[0, abi::SCRATCH])?;
+        call_off_stack(
+            machine,
             thread,
             libc::SYS_prctl,
             &[libc::PR_GET_NAME as u64, abi::SCRATCH + 24],
         )?;
-        let (process, tid) = (self.procfs_of(thread), self.tid(thread));
+        let (process, tid) = (machine.procfs_of(thread), machine.tid(thread));
         let signals = process.signals(tid);
         Ok(TaskState {
             has_pending_signal: signals.pending & !crate::model::bit(libc::SIGSTOP) != 0,
@@ -47,45 +53,48 @@ impl Machine {
         })
     }
 
-    pub(super) fn write_task(&mut self, thread: ThreadId, state: &TaskState) -> Result<()> {
-        let words = [&state.signal_stack[..], &state.name, &[state.blocked]].concat();
-        self.procfs_of(thread).write_words(abi::SCRATCH, &words);
-        self.call_off_stack(thread, libc::SYS_sigaltstack, &[abi::SCRATCH, 0])?;
-        self.call_off_stack(
+    pub(super) fn write(&self, machine: &mut Machine, thread: ThreadId) -> Result<()> {
+        let words = [&self.signal_stack[..], &self.name, &[self.blocked]].concat();
+        machine.procfs_of(thread).write_words(abi::SCRATCH, &words);
+        call_off_stack(machine, thread, libc::SYS_sigaltstack, &[abi::SCRATCH, 0])?;
+        call_off_stack(
+            machine,
             thread,
             libc::SYS_prctl,
             &[libc::PR_SET_NAME as u64, abi::SCRATCH + 24],
         )?;
-        self.call_off_stack(
+        call_off_stack(
+            machine,
             thread,
             libc::SYS_rt_sigprocmask,
             &[libc::SIG_SETMASK as u64, abi::SCRATCH + 40, 0, 8],
         )?;
-        self.call_off_stack(
+        call_off_stack(
+            machine,
             thread,
             libc::SYS_set_robust_list,
-            &[state.robust_list, ROBUST_LIST_SIZE],
+            &[self.robust_list, ROBUST_LIST_SIZE],
         )?;
         // The engine clears and wakes that word itself when the thread exits.
-        self.call_off_stack(thread, libc::SYS_set_tid_address, &[0])?;
-        self.world.ids.disguise(self.tid(thread).0, self.world.thread(thread).seen_tid);
+        call_off_stack(machine, thread, libc::SYS_set_tid_address, &[0])?;
+        machine.world.ids.disguise(machine.tid(thread).0, machine.world.thread(thread).seen_tid);
         Ok(())
     }
+}
 
-    /// Every thread but main changes places with its mirror image.
-    pub(super) fn reverse_tasks(&mut self) -> Result<()> {
-        let threads = self.target().threads().threads();
-        let others = threads.get(1..).unwrap_or_default();
-        for (&first, &second) in others.iter().zip(others.iter().rev()).take(others.len() / 2) {
-            let states = [self.read_task(first)?, self.read_task(second)?];
-            let target = self
-                .target()
-                .releasing()
-                .ok_or_else(|| Error::new("only ptrace can move a thread"))?;
-            target.exchange_tasks(first, second)?;
-            self.write_task(first, &states[0])?;
-            self.write_task(second, &states[1])?;
-        }
-        Ok(())
+/// Every thread but main changes places with its mirror image.
+pub(super) fn reverse_tasks(machine: &mut Machine) -> Result<()> {
+    let threads = machine.target().threads().threads();
+    let others = threads.get(1..).unwrap_or_default();
+    for (&first, &second) in others.iter().zip(others.iter().rev()).take(others.len() / 2) {
+        let states = [TaskState::read(machine, first)?, TaskState::read(machine, second)?];
+        let target = machine
+            .target()
+            .releasing()
+            .ok_or_else(|| Error::new("only ptrace can move a thread"))?;
+        target.exchange_tasks(first, second)?;
+        states[0].write(machine, first)?;
+        states[1].write(machine, second)?;
     }
+    Ok(())
 }

@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use super::Machine;
+use super::{Machine, Wakeups};
 use crate::arch::{Call, abi};
 use crate::error::Result;
 use crate::model::{Timer, TimerKey, bit};
@@ -11,6 +11,9 @@ use crate::schedule::{ProcessId, SignalInfo, ThreadId};
 
 /// A timer that is set to the least time has expired after a sleep of any length that began later.
 const TIMER_SETTLING: Duration = Duration::from_micros(10);
+/// While a thread can run, a timer's signals are at least this many nanoseconds apart. With a shorter period, the
+/// next would be due whenever a handler returns, and the program would never get on.
+const BETWEEN_SIGNALS: u64 = 50_000;
 
 impl Machine {
     /// The [mark](TimerKey::MARKS) of a descriptor, if it is a timerfd that has been set.
@@ -20,6 +23,20 @@ impl Machine {
         (seconds >= TimerKey::MARKS).then_some(seconds)
     }
 
+    /// In virtual time, gives a timer's signal the overruns that the model has counted.
+    pub fn count_overruns(&mut self, process: ProcessId, info: &mut SignalInfo) {
+        if info.code == libc::SI_TIMER && self.world.time.is_virtual() {
+            let (timers, time) = self.world.timers_mut(process);
+            let timer = timers.get(TimerKey::Posix(info.fields[0] as i32));
+            if timer.is_paused && timer.next.is_some_and(|next| time.is_due(next)) {
+                timer.expire(time);
+            }
+            info.fields[0] = info.fields[0] & 0xffff_ffff | timer.take_overruns() << 32;
+        }
+    }
+}
+
+impl Wakeups<'_> {
     /// A thread and a descriptor of its process for the timerfd with this mark.
     fn find_timer(&self, first: ProcessId, mark: i32) -> Option<(ThreadId, i32)> {
         let mut hosts = [first]
@@ -45,7 +62,10 @@ impl Machine {
                 .is_some_and(|host| self.is_pending(host, signal));
             self.world.process_mut(process).timers.get(key).is_paused = is_pending;
         }
-        let due = self.world.process(process).timers.due(&self.world.time);
+        let mut due = self.world.process(process).timers.due(&self.world.time);
+        if !self.state.replaying && self.world.runnable().next().is_some() {
+            due.retain(|timer| timer.signal.is_none() || timer.quiet_until <= self.world.now());
+        }
         let Some(host) = self.world.live_in(process).next().filter(|_| !due.is_empty()) else {
             return Ok(());
         };
@@ -57,18 +77,6 @@ impl Machine {
         (self.signal_sets(host).pending | self.world.process_of(host).signals.held_for(host))
             & bit(signal)
             != 0
-    }
-
-    /// In virtual time, gives a timer's signal the overruns that the model has counted.
-    pub fn count_overruns(&mut self, process: ProcessId, info: &mut SignalInfo) {
-        if info.code == libc::SI_TIMER && self.world.time.is_virtual() {
-            let (timers, time) = self.world.timers_mut(process);
-            let timer = timers.get(TimerKey::Posix(info.fields[0] as i32));
-            if timer.is_paused && timer.next.is_some_and(|next| time.is_due(next)) {
-                timer.expire(time);
-            }
-            info.fields[0] = info.fields[0] & 0xffff_ffff | timer.take_overruns() << 32;
-        }
     }
 
     fn fire(
@@ -87,6 +95,7 @@ impl Machine {
         }
         timer.expire(time);
         timer.is_paused |= is_overrun;
+        timer.quiet_until = time.now().saturating_add(BETWEEN_SIGNALS);
         let is_blocked = |thread: ThreadId| self.signal_sets(thread).blocked & bit(signal) != 0;
         let found = match key {
             // A timer has one signal on its way at most. Its other expirations are overruns.

@@ -1,9 +1,10 @@
-//! Finding out which waits have ended, where no call that the engine handles has said so.
+//! Finding out which waits have ended, where no call that the engine handles has said so. Only the engine has this
+//! part, and no call's handler.
 
 use std::time::{Duration, Instant};
 
-use super::Machine;
 use super::inject::POLL;
+use super::{Machine, Signals};
 use crate::error::Result;
 use crate::model::{Awaited, Wait};
 use crate::schedule::{ProcessId, ThreadId};
@@ -11,7 +12,28 @@ use crate::schedule::{ProcessId, ThreadId};
 /// In place of [`POLL`], while a thread can run and nothing outside but a signal can end any wait.
 const RARE_POLL: Duration = Duration::from_millis(50);
 
-impl Machine {
+#[derive(Clone, Copy)]
+pub struct Polls {
+    /// When the outside world was last looked at.
+    polled: Instant,
+    /// The run's check when the calls that wait for a file lock were last tried again.
+    retried_at: u64,
+}
+
+impl Default for Polls {
+    fn default() -> Self {
+        Self { polled: Instant::now(), retried_at: 0 }
+    }
+}
+
+pub struct Wakeups<'a> {
+    pub machine: &'a mut Machine,
+    pub polls: &'a mut Polls,
+}
+
+deref_to!(Wakeups<'_> => machine: Machine);
+
+impl Wakeups<'_> {
     /// Brings [`World::can_run`] up to date. `thorough` also finds the effects of calls that the
     /// engine does not see, such as `close`.
     pub fn refresh(&mut self, thorough: bool) -> Result<()> {
@@ -20,12 +42,12 @@ impl Machine {
             || !self.options.isolated;
         let poll = looks_outside && Instant::now() >= self.next_poll();
         if poll {
-            self.state.polled = Instant::now();
+            self.polls.polled = Instant::now();
             self.world.retry_soon();
         }
         // A lock on a file is also given up by `close`, so any slice may have freed one.
         let check = self.state.check;
-        if thorough && std::mem::replace(&mut self.state.retried_at, check) != check {
+        if thorough && std::mem::replace(&mut self.polls.retried_at, check) != check {
             self.world.retry_soon();
         }
         self.world.process_ids().try_for_each(|process| self.fire_timers(process))?;
@@ -35,7 +57,12 @@ impl Machine {
         self.refresh_memory(poll);
         // A terminal turns some of what is written to it into signals, a little later.
         let poll = poll || (thorough && self.world.network.has_latency);
-        self.world.process_ids().try_for_each(|process| self.refresh_signals(process, poll))
+        self.refresh_signals(poll)
+    }
+
+    pub fn refresh_signals(&mut self, poll: bool) -> Result<()> {
+        let mut signals = Signals { machine: self.machine };
+        signals.world.process_ids().try_for_each(|process| signals.refresh(process, poll))
     }
 
     /// The part of [`Self::refresh`] that sets off no timer and takes no signal.
@@ -55,7 +82,7 @@ impl Machine {
     fn next_poll(&self) -> Instant {
         let is_rare =
             self.world.runnable().next().is_some() && self.world.polled_waits().next().is_none();
-        self.state.polled + if is_rare { RARE_POLL } else { POLL }
+        self.polls.polled + if is_rare { RARE_POLL } else { POLL }
     }
 
     /// Ends the waits of spin loops whose memory has changed and, with `shared_too`, those on futexes

@@ -19,7 +19,7 @@ const OWNERS: [&str; 4] = ["_M_ptr", "_M_head_impl", "_M_p", "__ptr_"];
 const VECTORS: [&str; 2] = ["_M_start", "__begin_"];
 
 /// Memory that is to be named.
-pub struct Sought {
+pub struct MemoryQuery {
     pub address: u64,
     pub size: u64,
     /// The allocation around it, if that is known. A pointer to its start may be an array.
@@ -30,7 +30,7 @@ pub struct Sought {
 
 /// A frame of a stopped thread, and the memory to find from it.
 pub struct NameQuery<'a> {
-    pub sought: Sought,
+    pub sought: MemoryQuery,
     /// Where the frame stands, and how many inlined calls further in that is.
     pub offset: Offset,
     pub inlined: usize,

@@ -21,9 +21,9 @@ pub use self::describe::{
     Author, Frame, line_fingerprint, portable_path, source_line, without_arguments,
 };
 pub use self::image::Image;
-pub use self::locals::{NameQuery, Sought};
+pub use self::locals::{MemoryQuery, NameQuery};
 pub use self::space::{AddressSpace, Loaded};
-pub use self::sync::{SYNC_FUNCTIONS, SyncFunction, SyncKind};
+pub use self::sync::{SYNC_FUNCTIONS, SyncFunction};
 pub use self::syscall_map::SyscallMap;
 pub use self::threads::{ThreadMap, Threadnum, Tid};
 pub use self::types::Named;

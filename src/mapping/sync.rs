@@ -2,23 +2,7 @@
 
 use super::space::AddressSpace;
 use crate::arch::abi;
-
-/// What a function does to the object in its first argument.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum SyncKind {
-    Create,
-    Join,
-    /// Waits for a mutex.
-    Lock,
-    /// Takes a mutex or a lock of another kind, or waits on a semaphore or barrier, in some other way.
-    Acquire,
-    Unlock,
-    ConditionWait,
-    /// Signal, broadcast and post.
-    Notify,
-}
-
-use SyncKind::{Acquire, ConditionWait, Create, Join, Lock, Notify, Unlock};
+use crate::core::SyncKind::{self, Acquire, ConditionWait, Create, Join, Lock, Notify, Unlock};
 
 /// The functions that `runtime/preload.rs` interposes.
 pub const SYNC_FUNCTIONS: [(&str, SyncKind); 43] = [

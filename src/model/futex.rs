@@ -1,31 +1,23 @@
-//! Futex queues, after futex(2). Waiters are woken in order of priority, and then of arrival.
-//!
-//! A thread whose time is up, or that a signal has come for, stays in its queue until it runs. A wake
-//! that comes first therefore wins, as it can in the kernel, and replay needs no record of the race.
+//! The core's futex queues, joined to the waits of the model's threads.
 
-use std::collections::VecDeque;
-
-use rustc_hash::FxHashMap;
-
-use super::memory::MemoryId;
 use super::thread::Awaited;
 use super::world::World;
+use crate::core::futex::{FutexKey, Queues, Waiter};
 use crate::schedule::ThreadId;
 
-/// The bit set that matches every waiter.
-pub const ANY_WAITER: u32 = u32::MAX;
+pub(super) struct Futexes(Box<Queues>);
 
-/// A word that threads can wait on.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum FutexKey {
-    Private(MemoryId, u64),
-    /// An inode and an offset, whoever has them mapped and wherever.
-    Shared(u64, u64),
+impl Futexes {
+    pub fn with(waiters: &[Waiter]) -> Self {
+        Self(crate::sys::boxed(|memory| Queues::place(memory, waiters)))
+    }
 }
 
-/// No queue is empty, and a thread is in one at most.
-#[derive(Clone, Default)]
-pub(super) struct Futexes(FxHashMap<FutexKey, VecDeque<ThreadId>>);
+impl Clone for Futexes {
+    fn clone(&self) -> Self {
+        Self::with(self.0.waiters())
+    }
+}
 
 impl World {
     /// The futex that a thread names by this address. Only one that `may_be_shared` is looked for
@@ -33,63 +25,54 @@ impl World {
     pub fn futex_key(&self, thread: ThreadId, address: u64, may_be_shared: bool) -> FutexKey {
         match self.memory_of(thread).backing(address).filter(|_| may_be_shared) {
             Some((inode, offset)) => FutexKey::Shared(inode, offset),
-            None => FutexKey::Private(self.process_of(thread).memory, address),
+            None => FutexKey::Private(self.process_of(thread).memory.0, address),
         }
     }
 
     /// In the order in which they would be woken.
     pub fn waiters(&self, key: FutexKey) -> impl Iterator<Item = ThreadId> {
-        self.futexes.0.get(&key).into_iter().flatten().copied()
+        let queue = self.futexes.0.waiters().iter().filter(move |waiter| waiter.key == key);
+        queue.map(|waiter| waiter.thread)
     }
 
     /// The private futexes of the current process that some thread waits on.
     pub fn awaited_futexes(&self) -> impl Iterator<Item = u64> {
-        self.futexes.0.keys().filter_map(|key| match *key {
-            FutexKey::Private(memory, address) if memory == self.current_memory() => Some(address),
+        self.futexes.0.waiters().iter().filter_map(|waiter| match waiter.key {
+            FutexKey::Private(memory, address) if memory == self.current_memory().0 => {
+                Some(address)
+            }
             _ => None,
         })
     }
 
-    pub fn enqueue(&mut self, thread: ThreadId, key: FutexKey) {
+    /// Puts a thread in the queue that `what` names, if that names one.
+    pub fn enqueue(&mut self, thread: ThreadId, what: &Awaited) {
+        let (key, bitset) = match *what {
+            Awaited::Futex { key, bitset, .. } => (key, bitset),
+            Awaited::Lock { key, .. } => (key, 0),
+            _ => return,
+        };
         let priority = self.thread(thread).priority.level;
-        let queue = self.futexes.0.get(&key).into_iter().flatten().rev();
-        let behind =
-            queue.take_while(|&&other| self.thread(other).priority.level < priority).count();
-        let queue = self.futexes.0.entry(key).or_default();
-        queue.insert(queue.len() - behind, thread);
+        self.futexes.0.enqueue(Waiter { thread, key, bitset, priority });
     }
 
-    /// Takes a thread out of the queue that it joined to wait for `what`, if it is still there.
-    pub fn dequeue(&mut self, thread: ThreadId, what: &Awaited) {
-        let (Awaited::Futex { key, .. } | Awaited::Lock { key, .. }) = *what else { return };
-        let Some(queue) = self.futexes.0.get_mut(&key) else { return };
-        if let Some(index) = queue.iter().position(|&other| other == thread) {
-            queue.remove(index);
-        }
-        if queue.is_empty() {
-            self.futexes.0.remove(&key);
-        }
+    /// Takes a thread out of its queue, if it is still there.
+    pub fn dequeue(&mut self, thread: ThreadId) {
+        self.futexes.0.dequeue(thread);
     }
 
     /// Ends a waiter's call with success.
     pub fn wake_waiter(&mut self, thread: ThreadId) {
         self.make_ready(thread);
-        if let Some(wait) = self.thread_mut(thread).wait_mut() {
-            wait.result = Some(0);
-            let what = wait.what.clone();
-            self.dequeue(thread, &what);
-        }
+        self.thread_mut(thread).wait_mut().into_iter().for_each(|wait| wait.result = Some(0));
+        self.dequeue(thread);
     }
 
     /// Wakes the first `count` waiters whose bit sets meet `mask`, and returns how many there were.
     pub fn wake(&mut self, key: FutexKey, count: i32, mask: u32) -> i64 {
-        let listens = |&thread: &ThreadId| match self.thread(thread).wait().map(|wait| &wait.what) {
-            Some(Awaited::Futex { bitset, .. }) => bitset & mask != 0,
-            _ => false,
-        };
-        let woken: Vec<_> = self.waiters(key).filter(listens).take(count as usize).collect();
-        woken.iter().for_each(|&thread| self.wake_waiter(thread));
-        woken.len() as i64
+        let wake_one =
+            |_| self.futexes.0.wake_one(key, mask).map(|thread| self.wake_waiter(thread));
+        (0..count).map_while(wake_one).count() as i64
     }
 
     /// Moves the first `count` waiters to the end of another queue, and returns how many there were.
@@ -104,15 +87,13 @@ impl World {
         let moved: Vec<_> = self.waiters(from).take(count as usize).collect();
         for &thread in &moved {
             let Some(wait) = self.thread_mut(thread).wait_mut() else { continue };
-            let before = wait.what.clone();
-            wait.what = match before {
+            wait.what = match wait.what {
                 Awaited::Futex { bitset, .. } if !to_lock => {
                     Awaited::Futex { key: to, address, bitset, shared: None }
                 }
                 _ => Awaited::Lock { key: to, address },
             };
-            self.dequeue(thread, &before);
-            self.enqueue(thread, to);
+            self.futexes.0.requeue(thread, to, to_lock);
         }
         moved.len() as i64
     }

@@ -5,7 +5,7 @@ use std::cell::RefCell;
 use std::rc::Rc;
 
 use memmap2::MmapMut;
-use rustc_hash::FxHashSet;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::watches::Watches;
 use crate::mapping::AddressSpace;
@@ -25,6 +25,8 @@ pub struct Memory {
     pub planted_in: Option<ProcessId>,
     /// Copies of the process share it until one of them changes it.
     pub patcher: Rc<Patcher>,
+    /// How often each probe that has no room for a jump has stopped a thread.
+    pub traps: FxHashMap<u64, u32>,
     /// The probes' words of control and their log, if the engine has them mapped.
     pub mailbox: Option<Rc<RefCell<MmapMut>>>,
     /// The memory that a fork has copied it from.

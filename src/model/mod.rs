@@ -22,10 +22,10 @@ mod tree;
 mod watches;
 mod world;
 
-pub use self::descriptors::{Descriptors, FileIdentity, Outlet, identity_of};
-pub use self::futex::{ANY_WAITER, FutexKey};
+pub use self::descriptors::{Descriptors, FileIdentity, identity_of};
 pub use self::ids::Ids;
 pub use self::memory::{Memory, MemoryId};
+pub use self::network::OutsideSocket;
 pub use self::priorities::Priority;
 pub use self::process::{Life, Process};
 pub use self::processor_time::CpuClock;
@@ -34,7 +34,9 @@ pub use self::signals::{
 };
 pub use self::system_v::{IpcKind, IpcObject};
 pub use self::thread::{Awaited, CallState, Restart, State, Thread, Wait};
-pub use self::time::{Base, Deadline, SECOND, Time, TimeMode, VIRTUAL_START};
+pub use self::time::{Deadline, Time, TimeMode};
 pub use self::timers::{Timer, TimerKey};
 pub use self::watches::{Owners, Watch, Watches};
 pub use self::world::World;
+pub use crate::core::futex::{ANY_WAITER, FutexKey};
+pub use crate::core::time::{Base, SECOND, VIRTUAL_START};

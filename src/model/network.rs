@@ -1,6 +1,19 @@
 //! What is known about the sockets of a run, whichever of its processes holds them.
 
+use std::collections::BTreeMap;
 use std::net::IpAddr;
+
+use crate::peers::{Audience, Endpoint};
+
+/// A socket that leads to a peer outside the program, or may.
+#[derive(Clone)]
+pub struct OutsideSocket {
+    pub inode: u64,
+    pub peer: Endpoint,
+    pub is_connected: bool,
+    /// Where it really leads, in a debugger.
+    pub relay: Option<Endpoint>,
+}
 
 #[derive(Clone, Default)]
 pub struct Network {
@@ -17,6 +30,9 @@ pub struct Network {
     pub bound: Vec<IpAddr>,
     /// The same pairs for the names of local sockets.
     pub names: Vec<(Vec<u8>, Vec<u8>)>,
+    pub outside: Vec<OutsideSocket>,
+    /// Who has been found to listen at an endpoint, for connections or for datagrams.
+    pub audiences: BTreeMap<(Endpoint, bool), Audience>,
 }
 
 impl Network {

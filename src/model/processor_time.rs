@@ -34,7 +34,7 @@ impl World {
         {
             self.thread_mut(thread).processor_time += length;
         }
-        self.time.jump_to(deadline);
+        self.time.jump_to(deadline.at);
     }
 
     /// Puts a process's timers on processor time off, by as long as their clocks have stood still.

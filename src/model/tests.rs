@@ -1,13 +1,13 @@
-use super::futex::FutexKey;
 use super::ids::Ids;
-use super::memory::{Memory, MemoryId};
+use super::memory::Memory;
 use super::process::Process;
 use super::signals::{FIRST_REAL_TIME, Held, bit};
 use super::thread::{Awaited, Restart, State, Thread, Wait};
-use super::time::{Base, SECOND, Time, TimeMode};
+use super::time::{Time, TimeMode};
 use super::timers::TimerKey;
 use super::watches::{Owners, Watches};
-use super::{ANY_WAITER, World};
+use super::{ANY_WAITER, Base, FutexKey, SECOND, World};
+use crate::core::choice::Draw;
 use crate::policy::SeededRng;
 use crate::schedule::ProcessId;
 use crate::schedule::{SignalInfo, ThreadId};
@@ -29,9 +29,7 @@ fn world(threads: usize) -> World {
 fn block(world: &mut World, thread: u32, what: Awaited, length: Option<u64>) {
     let thread = ThreadId(thread);
     world.begin_slice(thread);
-    if let Awaited::Futex { key, .. } = what {
-        world.enqueue(thread, key);
-    }
+    world.enqueue(thread, &what);
     let deadline = length.map(|length| world.time.after(length));
     world.thread_mut(thread).state =
         State::Waiting(Box::new(Wait::new(what, deadline, Restart::Never)));
@@ -43,7 +41,7 @@ fn futex(address: u64, bitset: u32) -> Awaited {
 }
 
 fn key(address: u64) -> FutexKey {
-    FutexKey::Private(MemoryId(0), address)
+    FutexKey::Private(0, address)
 }
 
 fn wake(world: &mut World, address: u64, count: i32, mask: u32) -> i64 {
@@ -111,7 +109,7 @@ fn a_wake_beats_a_time_out_until_the_waiter_has_run() {
     }
     world.time.spend(SECOND);
     assert_eq!(runnable(&world), [1, 2, 3]);
-    world.dequeue(ThreadId(2), &futex(WORD, ANY_WAITER));
+    world.dequeue(ThreadId(2));
     assert_eq!(wake(&mut world, WORD, i32::MAX, ANY_WAITER), 1);
     let results = [2, 3].map(|thread| world.thread(ThreadId(thread)).wait().unwrap().result);
     assert_eq!(results, [None, Some(0)]);
@@ -133,7 +131,7 @@ fn waits_end_in_the_order_of_their_deadlines() {
         for (at, thread) in deadlines {
             assert_eq!(runnable(&world), [0; 0]);
             assert_eq!(world.first_sleeper().unwrap().0, ThreadId(thread));
-            world.time.jump_to(world.next_deadline().unwrap());
+            world.skip_to(world.next_deadline().unwrap());
             assert_eq!((world.now(), runnable(&world)), (at, vec![thread]));
             world.end_thread(ThreadId(thread));
         }
@@ -163,7 +161,7 @@ fn a_timer_takes_its_place_among_the_deadlines() {
     );
     for at in [2 * SECOND, 4 * SECOND] {
         assert!(world.first_sleeper().is_none());
-        world.time.jump_to(world.next_deadline().unwrap());
+        world.skip_to(world.next_deadline().unwrap());
         let (timers, time) = world.timers_mut(ProcessId::FIRST);
         assert_eq!((time.now(), timers.due(time).len()), (at, 1));
         timers.get(key).expire(time);

@@ -1,8 +1,8 @@
 //! A thread, and what it waits for.
 
-use super::futex::FutexKey;
 use super::time::Deadline;
 use crate::arch::{CONTROL_BLOCK_SIZE, Call, Registers};
+use crate::core::futex::FutexKey;
 use crate::schedule::{Clock, ProcessId, ThreadId};
 
 /// What a thread that cannot go on is waiting for.

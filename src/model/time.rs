@@ -5,9 +5,8 @@ use std::time::{Duration, Instant};
 
 use nix::time::{ClockId, clock_gettime};
 
-pub const SECOND: u64 = 1_000_000_000;
-/// What the wall and the monotonic clock read when virtual time begins: 1 January 2026, and a day.
-pub const VIRTUAL_START: [i128; 2] = [1_767_225_600 * SECOND as i128, 86_400 * SECOND as i128];
+use crate::core::time::{Base, Clock, SECOND};
+
 /// In paced time, a wait this far past its real deadline is due whatever logical time says.
 const OVERDUE: Duration = Duration::from_millis(500);
 
@@ -44,13 +43,6 @@ pub struct FileTimes {
     pub written: Option<i128>,
 }
 
-/// The clocks that a deadline can be given in.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Base {
-    Wall,
-    Monotonic,
-}
-
 impl Base {
     /// `None` for a clock that measures processor time.
     pub fn of(clock: i32) -> Option<Self> {
@@ -75,57 +67,33 @@ impl Base {
 #[derive(Clone)]
 pub struct Time {
     pub mode: TimeMode,
-    now: u64,
-    /// How much of that has been jumped over.
-    idle: u64,
-    /// What each [`Base`] reads, less logical time.
-    offsets: [i128; 2],
+    clock: Clock,
 }
+
+deref_to!(Time => clock: Clock);
 
 impl Time {
     pub fn new(mode: TimeMode) -> Self {
-        Self { mode, now: 0, idle: 0, offsets: VIRTUAL_START }
+        Self { mode, clock: Clock::START }
     }
 
     pub fn is_virtual(&self) -> bool {
         self.mode == TimeMode::Virtual
     }
 
-    /// Logical time, in nanoseconds.
-    pub fn now(&self) -> u64 {
-        self.now
-    }
-
-    pub fn spend(&mut self, nanoseconds: u64) {
-        self.now = self.now.saturating_add(nanoseconds);
-    }
-
-    pub fn jump_to(&mut self, deadline: Deadline) {
-        self.idle += deadline.at.saturating_sub(self.now);
-        self.now = self.now.max(deadline.at);
-    }
-
-    /// The logical time that has been jumped over.
-    pub fn skipped(&self) -> u64 {
-        self.idle
-    }
-
-    /// The logical time in which some thread has run.
-    pub fn busy(&self) -> u64 {
-        self.now - self.idle
-    }
-
     pub fn is_due(&self, deadline: Deadline) -> bool {
         match self.mode {
             TimeMode::Real => Instant::now() >= deadline.real,
-            TimeMode::Paced => self.now >= deadline.at || Instant::now() >= deadline.real + OVERDUE,
-            TimeMode::Virtual => self.now >= deadline.at,
+            TimeMode::Paced => {
+                self.now() >= deadline.at || Instant::now() >= deadline.real + OVERDUE
+            }
+            TimeMode::Virtual => self.now() >= deadline.at,
         }
     }
 
     pub fn left(&self, deadline: Deadline) -> u64 {
         match self.mode {
-            TimeMode::Virtual => deadline.at.saturating_sub(self.now),
+            TimeMode::Virtual => deadline.at.saturating_sub(self.now()),
             _ => deadline.real.saturating_duration_since(Instant::now()).as_nanos() as u64,
         }
     }
@@ -134,22 +102,11 @@ impl Time {
         // Two centuries are as good as for ever, and cannot overflow.
         let length = length.min(200 * 365 * 86_400 * SECOND);
         Deadline {
-            at: self.now.saturating_add(length),
+            at: self.now().saturating_add(length),
             length,
             real: Instant::now() + Duration::from_nanos(length),
             is_on_wall: false,
         }
-    }
-
-    /// What a clock reads in virtual time. Without a base, that is the time since the start.
-    pub fn reading(&self, base: Option<Base>) -> i128 {
-        i128::from(self.now) + base.map_or(0, |base| self.offsets[base as usize])
-    }
-
-    /// Makes a clock read so now. Returns how far it is then ahead of logical time.
-    pub(super) fn set_reading(&mut self, base: Base, reading: i128) -> i128 {
-        self.offsets[base as usize] = reading - i128::from(self.now);
-        self.offsets[base as usize]
     }
 
     /// The deadline at which a clock has this reading. `last_offset` is how far that clock was ahead
@@ -164,7 +121,7 @@ impl Time {
         // same logical deadline in every run, however long the program really took since.
         last_offset.map_or(real, |offset| Deadline {
             real: real.real,
-            ..from(i128::from(self.now) + offset)
+            ..from(i128::from(self.now()) + offset)
         })
     }
 

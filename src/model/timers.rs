@@ -5,7 +5,8 @@ use std::time::{Duration, Instant};
 
 use super::processor_time::CpuClock;
 use super::signals::bit;
-use super::time::{Base, Deadline, Time};
+use super::time::{Deadline, Time};
+use crate::core::time::Base;
 
 /// A real timer's signal has surely come this long after its time.
 const LATENESS: Duration = Duration::from_millis(100);
@@ -48,6 +49,8 @@ pub struct Timer {
     pub lag: u64,
     /// Nothing is gained by waiting for it: that clock stands still, or its last signal has not been taken.
     pub is_paused: bool,
+    /// Its next signal waits until then, to let the program get on.
+    pub quiet_until: u64,
 }
 
 impl Timer {
@@ -100,6 +103,7 @@ impl Timers {
                 cpu_clock: None,
                 lag: 0,
                 is_paused: false,
+                quiet_until: 0,
             });
             self.0.len() - 1
         });
@@ -112,6 +116,10 @@ impl Timers {
 
     pub fn remove(&mut self, key: TimerKey) {
         self.0.retain(|timer| timer.key != key);
+    }
+
+    pub fn will_signal(&self) -> bool {
+        self.0.iter().any(|timer| timer.next.is_some() && timer.signal.is_some())
     }
 
     pub fn has_posix_timers(&self) -> bool {

@@ -140,6 +140,11 @@ impl World {
         self.live_in(self.current_process).nth(1).is_some() || !self.memory().shared.is_empty()
     }
 
+    /// Whether a handler has run, or may come to run, in the middle of a thread's work.
+    pub fn has_async_signals(&self) -> bool {
+        self.interruptions > 0 || self.live_processes().any(|process| process.timers.will_signal())
+    }
+
     /// Adds the child that a thread has forked, and returns its one thread.
     pub fn fork(&mut self, parent: ThreadId, pid: i32, shares_memory: bool) -> ThreadId {
         let (id, main, creator) =
@@ -217,9 +222,7 @@ impl World {
         for thread in
             self.live_in(id).filter(|&thread| Some(thread) != survivor).collect::<Vec<_>>()
         {
-            if let Some(what) = self.thread(thread).wait().map(|wait| wait.what.clone()) {
-                self.dequeue(thread, &what);
-            }
+            self.dequeue(thread);
             self.end_thread(thread);
         }
         let Process { memory, forked_by, .. } = *self.process(id);

@@ -9,8 +9,9 @@ use super::network::Network;
 use super::process::{Life, Process};
 use super::system_v::{IpcKind, IpcObject};
 use super::thread::{Awaited, CallState, State, Thread, Wait};
-use super::time::{Base, Deadline, FileTimes, Time};
+use super::time::{Deadline, FileTimes, Time};
 use super::timers::Timers;
+use crate::core::time::Base;
 use crate::schedule::{ProcessId, Slice, Tally, ThreadId};
 
 #[derive(Clone)]
@@ -38,6 +39,10 @@ pub struct World {
     began_at: u64,
     /// Some thread has had a real-time priority.
     pub(super) has_priorities: bool,
+    /// How many handlers have run for signals that no thread has sent or caused, such as a timer's.
+    pub interruptions: u64,
+    /// Some thread may have changed its user.
+    pub has_other_users: bool,
     /// By the ids that the program sees.
     pub ipc_objects: FxHashMap<(IpcKind, i32), IpcObject>,
     /// In virtual time: the times of files by their inodes, and the seconds of those that the program has given to files.
@@ -59,7 +64,7 @@ impl World {
             threads: vec![main],
             live: vec![ThreadId::MAIN],
             pollable: vec![ThreadId::MAIN],
-            futexes: Futexes::default(),
+            futexes: Futexes::with(&[]),
             time,
             ids,
             running: None,
@@ -67,6 +72,8 @@ impl World {
             tally: Tally::default(),
             began_at: 0,
             has_priorities: false,
+            has_other_users: false,
+            interruptions: 0,
             ipc_objects: FxHashMap::default(),
             file_times: FxHashMap::default(),
             chosen_times: FxHashSet::default(),

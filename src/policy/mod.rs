@@ -7,7 +7,7 @@ mod round_robin;
 mod stepping;
 
 pub use self::per_memory::PerMemory;
-pub use self::repeats::{Repeated, Repeats};
+pub use self::repeats::Repeats;
 pub use self::rng::SeededRng;
 pub use self::round_robin::RoundRobin;
 pub use self::stepping::{PauseLimit, Stepper, SyncPosition};

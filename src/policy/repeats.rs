@@ -13,7 +13,7 @@ const MAX_PLACES: usize = 1024;
 /// A thread's stops at one place and object, since it found this value there.
 #[derive(Clone, Copy, Default)]
 struct Stops {
-    value: Option<u64>,
+    value: u64,
     times: u32,
     /// A fingerprint from the last of them.
     state: Option<u64>,
@@ -23,30 +23,20 @@ struct Stops {
     spins: bool,
 }
 
-/// What a stop has shown.
-pub struct Repeated {
-    /// The stops in a row that have found the same value.
-    pub times: u32,
-    /// Its registers, its innermost frames and the program's variables are as at the last of them.
-    pub looks_same: bool,
-    /// So is the heap: the thread is spinning.
-    pub is_same: bool,
-}
-
 /// One thread's stops.
 #[derive(Clone, Default)]
 pub struct Repeats(FxHashMap<(u64, u64), Stops>);
 
 impl Repeats {
-    /// Counts a stop of the running thread, at a place and an object that holds `value`. Its state is
-    /// looked at only if it `compares`.
-    pub fn count(
+    /// Counts a stop of the running thread, at a place and an object that holds `value`. If it `compares`,
+    /// says whether the whole program is as it was at the last such stop.
+    pub fn is_same(
         &mut self,
         view: &mut SliceView,
         at: (u64, u64),
-        value: Option<u64>,
+        value: u64,
         compares: bool,
-    ) -> Result<Repeated> {
+    ) -> Result<bool> {
         if self.0.len() > MAX_PLACES {
             self.0.clear();
         }
@@ -71,6 +61,6 @@ impl Repeats {
         if std::mem::replace(&mut stops.spins, is_same) && !is_same {
             stops.times = 1;
         }
-        Ok(Repeated { times: stops.times, looks_same, is_same })
+        Ok(is_same)
     }
 }

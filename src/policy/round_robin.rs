@@ -2,7 +2,6 @@
 
 use std::time::Instant;
 
-use super::SeededRng;
 use crate::engine::{Choice, Decision, Point, Policy, SliceView, View};
 use crate::error::Result;
 use crate::schedule::ThreadId;
@@ -10,21 +9,13 @@ use crate::schedule::ThreadId;
 /// A turn ends after this many ticks or calls, so that a thread that polls does not hold up the rest.
 const TICKS: u64 = 20_000_000;
 const CALLS: u64 = 2_000;
-/// The bounds of an uneven turn. Most are short, since a thread that only polls uses all of its turn.
-const UNEVEN_TICKS: (u64, u64) = (5_000, 1_000_000);
 
 #[derive(Clone, Default)]
 pub struct RoundRobin {
     halted: Option<Instant>,
-    uneven: Option<SeededRng>,
 }
 
 impl RoundRobin {
-    /// With turns of any length and in any order, for a program that goes on until each of its threads has been lucky.
-    pub fn uneven() -> Self {
-        Self { halted: None, uneven: Some(SeededRng::new(0, 0)) }
-    }
-
     /// The next thread after the last one that can run.
     pub fn next(view: &mut View) -> Result<Option<ThreadId>> {
         view.refresh(true)?;
@@ -35,10 +26,7 @@ impl RoundRobin {
 
 impl Policy for RoundRobin {
     fn choose(&mut self, view: &mut View) -> Result<Choice> {
-        let (next, last) = (Self::next(view)?, view.tally().last_thread());
-        let others = || Vec::from_iter(view.runnable().filter(|&thread| Some(thread) != last));
-        let lucky = self.uneven.as_mut().and_then(|rng| rng.pick(&others()));
-        Ok(lucky.or(next).map_or(Choice::Idle, Choice::Run))
+        Ok(Self::next(view)?.map_or(Choice::Idle, Choice::Run))
     }
 
     fn review(&mut self, view: &mut SliceView, point: Point) -> Result<Decision> {
@@ -51,15 +39,11 @@ impl Policy for RoundRobin {
         if view.live().len() > 1 {
             view.look_for_spins();
         }
-        // A search that has given up steering leaves its probes behind.
-        drop(view.drain_log());
         if matches!(point, Point::Begun | Point::Deadline | Point::OutOfWork)
             || !view.has_work_budget()
         {
-            let (least, most) = UNEVEN_TICKS;
-            let ticks = self.uneven.as_mut().map_or(TICKS, |rng| least + rng.any_size(most));
-            view.allow_ticks(ticks);
-            view.allow_work(ticks);
+            view.allow_ticks(TICKS);
+            view.allow_work(TICKS);
             view.allow_steps(None);
         }
         let had_its_turn = match point {

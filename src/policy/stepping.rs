@@ -8,9 +8,10 @@ use rustc_hash::FxHashMap;
 use super::per_memory::PerMemory;
 use super::repeats::Repeats;
 use crate::arch::{Access, MUTEX_SIZE};
+use crate::core::SyncKind;
 use crate::engine::{Choice, Decision, Point, SliceView, View};
 use crate::error::Result;
-use crate::mapping::{SyncFunction, SyncKind};
+use crate::mapping::SyncFunction;
 use crate::model::Awaited;
 use crate::schedule::{AFTER_CREATE, End, Slice, ThreadId};
 
@@ -94,7 +95,7 @@ impl OpenStep {
         view.allow_ticks((view.span().ticks / 8).clamp(BETWEEN_LOOKS.0, BETWEEN_LOOKS.1));
         let thread = view.running();
         let place = view.pc(thread)?;
-        let repeats = self.repeats.count(view, (place, 0), None, true)?.is_same;
+        let repeats = self.repeats.is_same(view, (place, 0), 0, true)?;
         Ok(view.live().len() > 1 && (repeats || view.span().ticks > MAX_TICKS))
     }
 }

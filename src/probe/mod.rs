@@ -11,4 +11,3 @@ mod survey;
 
 pub use self::loops::loop_sites;
 pub use self::patcher::{Edit, MAX_RECORDS, Moved, Patcher, Probe};
-pub use self::stretch::instruction_before;

@@ -6,7 +6,7 @@ use std::rc::Rc;
 
 use super::stretch::{Stretch, stretches_around};
 use crate::arch::{
-    Assembler, Budget, CELL_SIZE, CELLS, Instruction, JUMP_LENGTH, Logged, TRAP, abi, jump,
+    Assembler, Budget, CELL_SIZE, CELLS, Instruction, JUMP_LENGTH, Logged, TRAP, jump,
 };
 use crate::mapping::Loaded;
 use crate::schedule::Offset;
@@ -114,8 +114,6 @@ pub struct Patcher {
     probes: BTreeMap<u64, (Probe, u64)>,
     /// Those that count a loop's rounds, whatever else they do.
     counters: BTreeSet<u64>,
-    /// Those that lead to the routine for writes, and not on to the `syscall` after them.
-    diverting: BTreeSet<u64>,
     cells_used: u64,
     windows: BTreeMap<u64, Window>,
     /// From each trampoline to its window.
@@ -173,15 +171,6 @@ impl Patcher {
         self.moved(address).filter(Moved::has_probe).map(|_| (probe, *cell))
     }
 
-    /// For an instruction ahead of a `syscall`. It takes effect when a probe is next planted there.
-    pub fn divert_call_after(&mut self, address: u64) {
-        self.diverting.insert(address);
-    }
-
-    pub fn diverts_calls(&self) -> bool {
-        !self.diverting.is_empty()
-    }
-
     /// What leads to each trampoline.
     pub fn edits(&self) -> impl Iterator<Item = Edit> {
         self.windows.values().map(|window| window.entry)
@@ -228,7 +217,7 @@ impl Patcher {
         if let Some((known, _)) = self.probes.get_mut(&address) {
             let before = known.clone();
             known.merge(probe);
-            return *known != before || is_new_counter || self.diverting.contains(&address);
+            return *known != before || is_new_counter;
         }
         let cell = CELLS.start + self.cells_used * CELL_SIZE;
         let has_cell = cell + CELL_SIZE <= CELLS.end;
@@ -291,17 +280,8 @@ impl Patcher {
                 &code[(original - start) as usize..(instruction.end() - start) as usize],
             )?;
         }
-        let (probe, diverts) =
-            (assembler.here(), self.diverting.contains(&instructions.last()?.address()));
-        if diverts {
-            assembler.prepare_write(end);
-        }
-        moved.push(Moved { original: end, probe, copy: assembler.here() });
-        if diverts {
-            assembler.jump_far(abi::WRITE)
-        } else {
-            assembler.jump(end)
-        }
+        moved.push(Moved { original: end, probe: assembler.here(), copy: assembler.here() });
+        assembler.jump(end);
         let mut entry = Edit {
             address: start,
             length: JUMP_LENGTH as usize,
@@ -350,7 +330,6 @@ impl Patcher {
         for address in &probes {
             self.probes.remove(address);
             self.counters.remove(address);
-            self.diverting.remove(address);
         }
         if self.probes.is_empty() {
             self.cells_used = 0;

@@ -99,10 +99,3 @@ pub fn stretches_around(module: &Loaded, address: u64) -> (Range<u64>, Vec<Stret
     });
     (module.address(function.start)..module.address(function.end), stretches)
 }
-
-/// The instruction that runs on into one that cannot move, if it can move itself.
-pub fn instruction_before(module: &Loaded, address: u64) -> Option<u64> {
-    let stretches = stretches_around(module, address).1;
-    let last = stretches.iter().find(|it| it.addresses().end == address)?.instructions.last()?;
-    (last.flow() == Flow::Next).then(|| last.address())
-}

@@ -195,7 +195,6 @@ pub fn run(replay: &Replay, opening: Opening, given: &[String]) -> Result<(RunRe
         debugger.save(path).map_err(fatal)?;
     }
     let Debugger { mut engine, policy, told_of_end, diverged, .. } = debugger;
-    engine.take_changes().commit().into_iter().for_each(console::warn);
     if diverged {
         engine.conclude(Outcome::Diverged);
     } else if prompted && !told_of_end {

@@ -4,7 +4,6 @@ mod loops;
 mod os;
 mod random;
 mod sync;
-mod writes;
 
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
@@ -64,8 +63,10 @@ impl Recording {
         };
         let time_limit = self.timeout.and_then(|timeout| Instant::now().checked_add(timeout));
         let mut launched = Launched::launch(&setup, (None, None), Rc::new(Alarm::new()?))?;
+        let permissions = output.keep_to_owner()?;
         let mut engine = loop {
-            let mut engine = launched.start(&setup, Journal::to_file(&output)?)?;
+            let mut engine =
+                launched.start(&setup, Journal::to_file(&output, permissions.clone())?)?;
             engine.set_timeout(time_limit);
             output.publish().with_context(|| format!("cannot write {}", self.output.display()))?;
             match engine.run(self.policy().as_mut())? {

@@ -7,7 +7,6 @@
 use std::time::{Duration, Instant};
 
 use super::loops::{LoopProbes, land_at};
-use super::writes::WriteProbes;
 use crate::engine::{Choice, Decision, Point, Policy, SliceView, View};
 use crate::error::{Error, Result};
 use crate::schedule::ThreadId;
@@ -36,7 +35,6 @@ pub struct Os {
     /// A trap now is the kernel's own choice.
     genuine: bool,
     loops: LoopProbes,
-    writes: WriteProbes,
     landing: Option<Landing>,
 }
 
@@ -83,7 +81,6 @@ impl Policy for Os {
 
     fn review(&mut self, view: &mut SliceView, point: Point) -> Result<Decision> {
         self.loops.keep_up(view, point)?;
-        self.writes.keep_up(view, point)?;
         match (self.landing.take(), point) {
             _ if view.has_goal() => return Ok(Decision::Switch),
             (None, _) | (Some(Landing::ToProbe(_)), Point::Begun) => {}

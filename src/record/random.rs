@@ -2,6 +2,7 @@
 
 use super::loops::{LoopProbes, land_at};
 use crate::arch::Flow;
+use crate::core::choice::Draw;
 use crate::engine::{Choice, Decision, Point, Policy, SliceView, View};
 use crate::error::Result;
 use crate::policy::SeededRng;
@@ -24,7 +25,6 @@ pub struct Random {
     last: Option<ThreadId>,
     /// The running slice has been given its length.
     drawn: bool,
-
     /// The last slice was cut at a loop's probe, so this one is to end within a round.
     is_cut: bool,
     loops: LoopProbes,
@@ -37,7 +37,6 @@ impl Random {
             slice,
             last: None,
             drawn: false,
-
             is_cut: false,
             loops: LoopProbes::default(),
         }

@@ -1,5 +1,6 @@
 //! The `sync` scheduler: a step list that is made up as it is followed.
 
+use crate::core::choice::Draw;
 use crate::engine::{Choice, Decision, Point, Policy, SliceView, View};
 use crate::error::Result;
 use crate::machine::HEARTBEAT;

@@ -21,7 +21,7 @@ const PAUSE_LIMIT: PauseLimit = PauseLimit { pauses: 10_000, sleep: u64::MAX };
 #[derive(Clone)]
 enum Current {
     Between,
-    Slice(Exact),
+    Slice(Box<Exact>),
     Script(Scripted),
     Step(ThreadId),
 }
@@ -201,7 +201,7 @@ impl Follow {
             return Ok(self.fail(view, message));
         }
         let inputs = std::mem::take(&mut slice.inputs);
-        self.current = Current::Slice(Exact::new(slice.clone(), self.resemblance));
+        self.current = Current::Slice(Exact::new(slice.clone(), self.resemblance).into());
         Ok(Choice::Replay(Box::new(Slice { inputs, ..slice })))
     }
 

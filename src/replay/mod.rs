@@ -120,7 +120,9 @@ impl Replay {
         if self.is_open_ended() {
             setup.supply = InputSource::of(&self.schedule);
         }
-        let journal = output.as_ref().map_or(Ok(Journal::default()), Journal::to_file)?;
+        let journal = output.as_ref().map_or(Ok(Journal::default()), |output| {
+            Journal::to_file(output, output.keep_to_owner()?)
+        })?;
         let mut engine = self.start(&setup, journal, true)?;
         if let Some(session) = session {
             engine.hand_over(session, self.debuggee)?;

@@ -36,7 +36,7 @@ pub enum Match<'a> {
 /// Whether a variable can make a program, its libraries or a shell load or run something.
 pub fn loads_code(assignment: &[u8]) -> bool {
     let text = String::from_utf8_lossy(assignment);
-    let (name, value) = text.split_once('=').unwrap_or((&text, ""));
+    let Some((name, value)) = text.split_once('=') else { return false };
     let starts = [
         "LD_",
         "BASH_",
@@ -191,6 +191,7 @@ impl Subject {
             arguments,
             environment,
             folder: self.folder.clone(),
+            errors: None,
             recorded: start,
         })
     }
@@ -240,7 +241,7 @@ impl Subject {
             },
             supply: InputSource::default(),
             expected: schedule.modules.clone(),
-            files: FilePlan::new(false, Arc::clone(&schedule.created)),
+            files: FilePlan::hiding(Arc::clone(&schedule.created)),
             exact: schedule.turns().any(|turn| matches!(turn, Turn::Slice(_))),
             ..Setup::default()
         })
@@ -269,7 +270,7 @@ impl Subject {
             environment: launch.environment.clone(),
             launch,
             scheduler: "check".to_owned(),
-            files: FilePlan::new(false, Arc::clone(&schedule.created)),
+            files: FilePlan::hiding(Arc::clone(&schedule.created)),
             ..Setup::default()
         })
     }

@@ -46,6 +46,17 @@ pub fn threads_and_processes(tally: Tally) -> String {
     count(tally.threads, "thread") + &processes.unwrap_or_default()
 }
 
+/// What follows the counts in the line that announces a saved schedule.
+pub fn secrets(input_bytes: u64) -> String {
+    match input_bytes {
+        0 => String::new(),
+        bytes => format!(
+            "; it holds the program's arguments and {} of its standard input, so only you can read it",
+            count(bytes, "byte")
+        ),
+    }
+}
+
 /// `process 2, server`
 pub fn process_name(process: ProcessId, program: &str) -> String {
     format!("process {process}, {program}")

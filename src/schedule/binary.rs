@@ -8,7 +8,8 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::finding::{Circumstances, Diagnosis, Finding};
-use super::model::{Clock, End, Entry, Header, Site, Slice, Source, ThreadId, Turn, Version};
+use super::model::{Clock, End, Entry, Header, Site, Slice, Source, ThreadId, Turn};
+use super::version::Version;
 use crate::error::Result;
 
 pub const SIGNATURE: &[u8; 8] = b"\x89PREPGDB";

@@ -100,6 +100,10 @@ impl Schedule {
 
     pub(crate) fn save(&self, path: &Path, format: Format) -> Result<()> {
         self.check_convertible(format)?;
-        OutputFile::save_with(path, |out| self.encode(format, out))
+        let output = OutputFile::create(path)?;
+        if self.input_bytes > 0 && format != Format::Steps {
+            output.keep_to_owner()?;
+        }
+        output.finish_with(|out| self.encode(format, out))
     }
 }

@@ -17,14 +17,14 @@ mod suffix;
 mod tests;
 mod text;
 mod variables;
+mod version;
 mod xml;
 
 pub use self::files::Format;
 pub use self::finding::{Circumstances, Criteria, Delay, Diagnosis, Finding, Provenance, Witness};
 pub use self::model::{
     Answer, Birth, BuildId, Clock, Directive, End, Entry, Header, Input, Invocation, Module, Place,
-    Refusal, SignalInfo, Site, Slice, Source, Start, Tally, ThreadId, Turn, Until, Version,
-    Wrapper,
+    Refusal, SignalInfo, Site, Slice, Source, Start, Tally, ThreadId, Turn, Until, Wrapper,
 };
 pub use self::offset::Offset;
 pub use self::outcome::{Ending, Outcome};
@@ -32,6 +32,7 @@ pub use self::output::OutputFile;
 pub use self::processes::{ProcessChange, ProcessId};
 pub use self::signals::{signal_name, signal_number};
 pub use self::steps::AFTER_CREATE;
-pub use self::stored::{Schedule, Turns};
+pub use self::stored::{SEARCH, Schedule, Turns};
 pub use self::text::describe_until;
 pub use self::variables::{VariableDigest, variable_name};
+pub use self::version::{Feature, Version};

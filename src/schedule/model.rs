@@ -5,6 +5,7 @@
 use std::fmt;
 use std::ops::Sub;
 
+pub use crate::core::ThreadId;
 use serde::{Deserialize, Serialize};
 
 use super::finding::Finding;
@@ -12,44 +13,17 @@ use super::offset::Offset;
 use super::outcome::Ending;
 use super::processes::ProcessChange;
 use super::variables::VariableDigest;
+use super::version::Version;
 
-/// A format version. It also says which system calls are counted and checked, so a schedule keeps
-/// its version when it is converted or replayed.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Version {
-    #[default]
-    V1 = 1,
-    V2 = 2,
-}
-
-impl Version {
-    pub const LATEST: Self = Self::V2;
-    pub const ALL: [Self; 2] = [Self::V1, Self::V2];
-
-    pub fn numbered(number: u64) -> Option<Self> {
-        Self::ALL.into_iter().find(|version| *version as u64 == number)
+impl Serialize for ThreadId {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        self.0.serialize(serializer)
     }
 }
 
-/// A thread's number: 1 for main, then in order of creation, as in GDB.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct ThreadId(pub u32);
-
-impl ThreadId {
-    pub const MAIN: Self = Self(1);
-
-    pub fn index(self) -> usize {
-        (self.0 as usize).wrapping_sub(1)
-    }
-
-    pub fn from_index(index: usize) -> Self {
-        Self(index as u32 + 1)
-    }
-}
-
-impl fmt::Display for ThreadId {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.fmt(f)
+impl<'de> Deserialize<'de> for ThreadId {
+    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        u32::deserialize(deserializer).map(Self)
     }
 }
 
@@ -325,6 +299,15 @@ pub struct Slice {
     pub occurrence: Option<u64>,
     /// Whole seconds that it took. Replay gives up on a slice that takes many times as long.
     pub seconds: u32,
+}
+
+impl Slice {
+    /// How many bytes of standard input it holds.
+    pub fn input_bytes(&self) -> u64 {
+        let length =
+            |input: &Input| if let Answer::Stream(bytes) = &input.answer { bytes.len() } else { 0 };
+        self.inputs.iter().map(length).sum::<usize>() as u64
+    }
 }
 
 /// A turn that a person wrote: it says where to stop, not how far that is.

@@ -106,13 +106,30 @@ impl OutputFile {
         path: &Path,
         write: impl FnOnce(&mut dyn Write) -> io::Result<()>,
     ) -> Result<()> {
-        let output = Self::create(path)?;
-        let mut buffered = io::BufWriter::new(&output.file);
+        Self::create(path)?.finish_with(write)
+    }
+
+    pub fn finish_with(self, write: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> Result<()> {
+        let mut buffered = io::BufWriter::new(&self.file);
         write(&mut buffered)
             .and_then(|()| buffered.flush())
-            .with_context(|| format!("cannot write {}", path.display()))?;
+            .with_context(|| format!("cannot write {}", self.path.display()))?;
         drop(buffered);
-        output.commit()
+        self.commit()
+    }
+
+    /// Lets nobody else read it. Returns the permissions that it had, unless it is a device or a pipe.
+    pub fn keep_to_owner(&self) -> Result<Option<fs::Permissions>> {
+        let narrow = |meta: fs::Metadata| {
+            let before = meta.is_file().then(|| meta.permissions());
+            let own =
+                before.as_ref().map(|before| fs::Permissions::from_mode(before.mode() & 0o700));
+            own.map_or(Ok(()), |own| self.file.set_permissions(own)).map(|()| before)
+        };
+        self.file
+            .metadata()
+            .and_then(narrow)
+            .with_context(|| format!("cannot write {}", self.path.display()))
     }
 
     /// Another handle on the file, which is emptied.

@@ -7,13 +7,17 @@ use rustc_hash::FxHashSet;
 
 use super::binary::{self, Encoder};
 use super::finding::{Finding, Provenance};
-use super::model::{Birth, End, Entry, Header, Module, Place, Site, Tally, Turn, Until, Version};
+use super::model::{Birth, End, Entry, Header, Module, Place, Site, Tally, Turn, Until};
 use super::outcome::{Ending, Outcome};
 use super::processes::{ProcessChange, ProcessTree};
+use super::version::{Feature, Version};
 use crate::error::Result;
 
 /// Far above what Linux lets a process create at once, and low enough to size tables by.
 pub const MAX_THREADS: u32 = 4_000_000;
+
+/// The scheduler that the header of every run of a search names.
+pub const SEARCH: &str = "explore";
 
 /// A checked schedule: every index in it is in range.
 #[derive(Clone, Debug, Default)]
@@ -30,6 +34,8 @@ pub struct Schedule {
     pub(crate) finding: Option<Finding>,
     pub(crate) ending: Option<Ending>,
     pub(crate) tally: Tally,
+    /// How much of standard input it holds, which may be a secret.
+    pub(crate) input_bytes: u64,
     /// Every turn is a step, and there is at least one.
     pub(crate) is_step_list: bool,
     pub(crate) has_directives: bool,
@@ -168,6 +174,7 @@ impl Schedule {
                         let signal = slice.signal.map_or(1, |info| info.number);
                         require((1..=64).contains(&signal), "a signal is out of range")?;
                         self.is_step_list = false;
+                        self.input_bytes += slice.input_bytes();
                         slice.end.is_preemption()
                     }
                     Turn::Directive(directive) => {
@@ -187,6 +194,11 @@ impl Schedule {
     /// Without a header, recorded slices can only be of the first version, and written turns fit any.
     pub(crate) fn version(&self) -> Version {
         self.header.as_ref().map_or(Version::V1, |header| header.start.version)
+    }
+
+    /// Whether its run had private files, unless the user asked for the real ones.
+    pub(crate) fn is_from_search(&self) -> bool {
+        self.header.as_ref().is_some_and(|header| header.scheduler == SEARCH)
     }
 
     pub(crate) fn provenance(&self) -> Option<&Provenance> {
@@ -209,7 +221,7 @@ impl Schedule {
 
     /// The same run with another finding.
     pub(crate) fn with_finding(&self, mut finding: Finding) -> Result<Self, String> {
-        if self.version() == Version::V1 {
+        if !self.version().has(Feature::Diagnosis) {
             (finding.provenance, finding.diagnosis) = Default::default();
             finding.pair.iter_mut().for_each(|witness| witness.circumstances = Default::default());
         }

@@ -6,7 +6,7 @@ use gdbstub::target::ext::base::reverse_exec::ReplayLogPosition;
 
 use super::server::{Resumption, Server};
 use super::signals;
-use crate::debug::{Stop, StopCause, Stride};
+use crate::debug::{StepRange, Stop, StopCause};
 use crate::error::Result;
 use crate::report;
 use crate::schedule::{Outcome, ThreadId};
@@ -23,7 +23,7 @@ impl Server<'_> {
     /// GDB steps a thread off a breakpoint alone, with that breakpoint lifted, and breaks down if another
     /// thread stops meanwhile. This is the thread of such a step, if the schedule has others run first.
     fn early_stepper(&mut self) -> Result<Option<ThreadId>> {
-        let Resumption::Forwards(Some(Stride { thread, is_alone: true, .. })) = self.resumption
+        let Resumption::Forwards(Some(StepRange { thread, is_alone: true, .. })) = self.resumption
         else {
             return Ok(None);
         };

@@ -8,14 +8,14 @@ use gdbstub::stub::MultiThreadStopReason;
 use gdbstub::target::ext::breakpoints::WatchKind;
 
 use crate::arch::{DebugRegisters, RegisterFile, Watchpoint};
-use crate::debug::{Branches, Run, Stop, Stride, Traps};
+use crate::debug::{Branches, Run, StepRange, Stop, Traps};
 use crate::error::{Error, Result};
 use crate::replay::Replay;
 use crate::schedule::{ProcessId, ThreadId};
 
 /// What the debugger has asked the program to do.
 pub(super) enum Resumption {
-    Forwards(Option<Stride>),
+    Forwards(Option<StepRange>),
     Backwards,
     StepBackwards,
 }
@@ -187,10 +187,5 @@ impl<'a> Server<'a> {
     pub(super) fn write_memory(&mut self, address: u64, bytes: &[u8]) -> Result<Option<()>> {
         let run = self.branches.timeline().spoil()?;
         Ok(run.host().and_then(|host| run.engine.procfs_of(host).write(address, bytes)))
-    }
-
-    /// Makes the real files as the run has left its own, and returns what went wrong with that.
-    pub fn leave_files(self) -> Vec<String> {
-        self.branches.leave_files()
     }
 }

@@ -17,7 +17,7 @@ use super::libraries::is_our_name;
 use super::movement::{thread_of, tid_of};
 use super::server::{Resumption, Server};
 use crate::arch::{RegisterFile, TARGET_TRIPLE, Watchpoint, target_description};
-use crate::debug::Stride;
+use crate::debug::StepRange;
 use crate::error::{Error, Result};
 use crate::report::printable;
 
@@ -234,7 +234,7 @@ impl threads::MultiThreadSingleStep for Server<'_> {
 
 impl threads::MultiThreadRangeStepping for Server<'_> {
     fn set_resume_action_range_step(&mut self, tid: Tid, start: u64, end: u64) -> Result<()> {
-        self.resumption = Resumption::Forwards(Some(Stride {
+        self.resumption = Resumption::Forwards(Some(StepRange {
             thread: thread_of(tid),
             code: start..end,
             is_alone: false,

@@ -14,6 +14,7 @@ use serde_json::Value;
 
 use super::frameworks::tests_of;
 use super::test::{Test, TestRole};
+use crate::engine::Live;
 use crate::error::{Context, Error, Result};
 use crate::sys::spawn;
 use crate::tracee::{Launch, original_cpus};
@@ -80,7 +81,11 @@ fn binary_name(artifact: &Value) -> Option<String> {
 }
 
 /// Builds the tests that `cargo test` would with these arguments. Doc tests have no program to search.
-pub fn cargo_tests(arguments: &[OsString], environment: &[Vec<u8>]) -> Result<Vec<Test>> {
+pub fn cargo_tests(
+    arguments: &[OsString],
+    environment: &[Vec<u8>],
+    live: Live,
+) -> Result<Vec<Test>> {
     let own =
         || arguments.iter().take_while(|word| *word != "--").map(|word| word.to_string_lossy());
     let has_any = |flags: &[&str]| {
@@ -90,23 +95,30 @@ pub fn cargo_tests(arguments: &[OsString], environment: &[Vec<u8>]) -> Result<Ve
             })
         })
     };
-    let mut command = cargo(&["test", "--message-format=json-render-diagnostics"]);
-    command.args((!has_any(&TARGET_FLAGS)).then_some("--tests"));
-    command.args(
-        (!has_any(&PACKAGE_FLAGS) && !has_any(&["--manifest-path"]) && is_at_workspace_root())
-            .then_some("--workspace"),
-    );
+    let is_everywhere =
+        !has_any(&PACKAGE_FLAGS) && !has_any(&["--manifest-path"]) && is_at_workspace_root();
+    let cargo_test = |more: &[&str]| {
+        let mut command = cargo(&["test"]);
+        command.args(more).args(is_everywhere.then_some("--workspace")).stderr(Stdio::inherit());
+        command
+    };
+    let unbuilt = || Error::new("cargo could not build the tests");
+    let mut command = cargo_test(&["--message-format=json-render-diagnostics"]);
+    // `--tests` leaves the doc tests out, and also the examples, which tests may run.
+    if !has_any(&TARGET_FLAGS) {
+        let built =
+            cargo_test(&["--no-run"]).args(arguments).status().context("cannot run cargo")?;
+        built.success().then_some(()).ok_or_else(unbuilt)?;
+        command.arg("--tests");
+    }
     // Cargo splits a runner at spaces, which this path never has.
     let runner = format!("/proc/{}/exe {DESCRIBE_TEST}", std::process::id());
     let runners =
         ["GNU", "MUSL"].map(|libc| format!("CARGO_TARGET_X86_64_UNKNOWN_LINUX_{libc}_RUNNER"));
-    command
-        .args(arguments)
-        .envs(runners.iter().map(|name| (name, &runner)))
-        .stderr(Stdio::inherit());
+    command.args(arguments).envs(runners.iter().map(|name| (name, &runner)));
     let ran = command.output().context("cannot run cargo")?;
     if !ran.status.success() {
-        return Err(Error::new("cargo could not build the tests"));
+        return Err(unbuilt());
     }
     let (mut names, mut tests) = (BTreeMap::new(), Vec::new());
     for line in ran.stdout.split(|&byte| byte == b'\n') {
@@ -124,6 +136,7 @@ pub fn cargo_tests(arguments: &[OsString], environment: &[Vec<u8>]) -> Result<Ve
                 arguments: words.into_iter().map(OsString::into_vec).collect(),
                 environment: assignments.chain(environment.iter().cloned()).collect(),
                 folder: Some(folder.into()),
+                errors: None,
                 recorded: None,
             };
             let mut whole = Test { is_one_of_many: true, ..Test::whole(String::new(), launch) };
@@ -132,7 +145,7 @@ pub fn cargo_tests(arguments: &[OsString], environment: &[Vec<u8>]) -> Result<Ve
             let broken = |error: Error| {
                 vec![Test { role: TestRole::Broken(error.to_string()), ..whole.clone() }]
             };
-            tests.extend(tests_of(whole.clone()).unwrap_or_else(broken));
+            tests.extend(tests_of(whole.clone(), live).unwrap_or_else(broken));
         } else if let Ok(artifact) = serde_json::from_slice::<Value>(line) {
             names.extend(
                 artifact["executable"].as_str().map(PathBuf::from).zip(binary_name(&artifact)),

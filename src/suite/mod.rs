@@ -1,12 +1,14 @@
 //! Whole test suites: finding their tests, and coming to a verdict on each.
 
 mod cargo;
+mod cmake_pattern;
 mod ctest;
 mod frameworks;
 mod queue;
 mod races;
 pub mod reports;
 mod result;
+mod selection;
 mod test;
 mod trial;
 
@@ -16,5 +18,6 @@ pub use self::frameworks::tests_of;
 pub use self::queue::{TestEvent, run_all};
 pub use self::races::Races;
 pub use self::result::{TestResult, TestVerdict};
-pub use self::test::{Test, TestRole};
+pub use self::selection::select;
+pub use self::test::Test;
 pub use self::trial::SuiteOptions;

@@ -34,6 +34,12 @@ fn file_name(name: &str) -> String {
     }
 }
 
+fn latest_folder(races: &Path) -> PathBuf {
+    let mut name = races.file_name().unwrap_or("races".as_ref()).to_owned();
+    name.push("-latest");
+    if races.file_name().is_some() { races.with_file_name(name) } else { races.join(name) }
+}
+
 impl Races {
     pub fn open(folder: &Path) -> Result<Self> {
         if folder.exists() && !folder.is_dir() {
@@ -43,6 +49,7 @@ impl Races {
             )));
         }
         note_own_file(folder);
+        note_own_file(&latest_folder(folder));
         let entries = |folder: &Path| {
             std::fs::read_dir(folder)
                 .into_iter()
@@ -92,6 +99,13 @@ impl Races {
     /// Where a new failure of a test goes. The earlier ones stay, and go on guarding their fixes.
     pub fn next_path(&self, test: &Test) -> PathBuf {
         self.path(test, self.numbers(test).last().map_or(1, |last| last.saturating_add(1)))
+    }
+
+    /// Where a failure goes that is no new race: a saved one in another build, or one that needs no race. That
+    /// folder is beside the races, and each run writes over what the last has left there.
+    pub fn latest_path(&self, test: &Test) -> PathBuf {
+        let own = self.path(test, 1);
+        latest_folder(&self.folder).join(own.strip_prefix(&self.folder).unwrap_or(&own))
     }
 
     /// The saved failures that belong to none of these tests.

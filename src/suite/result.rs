@@ -44,8 +44,10 @@ pub struct TestResult {
     pub took: Duration,
     /// The failure, and the file that it is saved in.
     pub saved: Option<(Box<Bug>, PathBuf)>,
-    /// What has become of the test's earlier saved failures.
+    /// What has become of the test's earlier saved failures, and what its search has to say.
     pub notes: Vec<String>,
+    /// What ran without being searched.
+    pub unwatched: Vec<String>,
 }
 
 impl TestResult {
@@ -58,6 +60,7 @@ impl TestResult {
             took: Duration::ZERO,
             saved: None,
             notes: Vec::new(),
+            unwatched: Vec::new(),
         }
     }
 

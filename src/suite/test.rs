@@ -1,5 +1,7 @@
 //! One test, and how to run it by itself.
 
+use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use crate::explore::Judge;
@@ -18,13 +20,40 @@ pub enum TestRole {
     Cleanup,
 }
 
-/// What the output of a run that passed says.
+/// What the framework says, in the output of a run, about the test that it was asked for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum RunOutput {
+pub enum Word {
     Ran,
-    SkippedItself,
-    /// Its arguments have selected nothing.
-    NotFound,
+    Skipped,
+    /// It has run this many tests, or another one.
+    RanOthers(usize),
+    Nothing,
+}
+
+impl Word {
+    /// For a framework that has reported on `count` tests.
+    pub fn of(count: Option<usize>, expected: usize) -> Self {
+        count.map_or(Self::Nothing, |count| {
+            if count == expected { Self::Ran } else { Self::RanOthers(count) }
+        })
+    }
+}
+
+/// Reads the output of a run, from which colours have been taken.
+pub type ReadWord = Arc<dyn Fn(&str) -> Word + Send + Sync>;
+
+/// How a test stands to the others of its suite, each by its name.
+#[derive(Clone, Default)]
+pub struct Relations {
+    /// It starts when these have ended, from the files that they have left.
+    pub after: Vec<String>,
+    /// It is not run if one of these has failed.
+    pub setups: Vec<String>,
+    /// These must run too if it does.
+    pub cleanups: Vec<String>,
+    /// No other test may run beside it.
+    pub is_serial: bool,
+    pub required_files: Vec<PathBuf>,
 }
 
 #[derive(Clone)]
@@ -39,11 +68,12 @@ pub struct Test {
     pub role: TestRole,
     pub judge: Judge,
     pub timeout: Option<Duration>,
-    /// No other test may run beside it.
-    pub is_serial: bool,
+    pub relations: Relations,
     /// Its framework runs it in a thread of its own.
     pub has_harness: bool,
-    pub read_output: fn(&str) -> RunOutput,
+    pub read_word: ReadWord,
+    /// One more argument, with which the framework says what it has run although the program has silenced it.
+    pub insisting: Option<&'static str>,
 }
 
 impl Test {
@@ -57,10 +87,15 @@ impl Test {
             role: TestRole::Searched,
             judge: Judge::default(),
             timeout: None,
-            is_serial: false,
+            relations: Relations::default(),
             has_harness: false,
-            read_output: |_| RunOutput::Ran,
+            read_word: Arc::new(|_| Word::Ran),
+            insisting: None,
         }
+    }
+
+    pub fn is_fixture(&self) -> bool {
+        matches!(self.role, TestRole::Setup | TestRole::Cleanup)
     }
 
     /// Its name, after that of its program where it takes both to tell it from the others.

@@ -1,5 +1,5 @@
 //! The operating system, where neither `std` nor `nix` has a safe way. All of the crate's `unsafe`
-//! code is in this module.
+//! code is in this module, but for the core's making of its state in place.
 #![allow(unsafe_code)]
 
 pub mod ptrace;
@@ -10,6 +10,7 @@ pub mod time_stamps;
 use std::ffi::CString;
 use std::fs::File;
 use std::io;
+use std::mem::MaybeUninit;
 use std::os::fd::{AsRawFd, BorrowedFd};
 
 /// Maps a file for the rest of the process's life.
@@ -25,6 +26,15 @@ pub fn map_shared(file: &File) -> io::Result<memmap2::MmapMut> {
     // SAFETY: the program writes to it only while we wait for its thread, and so hold no reference to the bytes.
     // It has no descriptor left with which to make the file shorter.
     unsafe { memmap2::MmapMut::map_mut(file) }
+}
+
+/// Puts a value on the heap that is too large for the stack. `place` makes it there.
+pub fn boxed<T>(place: impl FnOnce(&mut MaybeUninit<T>) -> &mut T) -> Box<T> {
+    let mut memory = Box::new_uninit();
+    let placed: *const T = place(&mut memory);
+    assert_eq!(placed, memory.as_ptr());
+    // SAFETY: there has been a reference to a `T` in this very memory.
+    unsafe { memory.assume_init() }
 }
 
 /// Sends any signal, real-time ones too, to one thread. A thread that has gone is no error.

@@ -1,6 +1,7 @@
 //! What a child does between `fork` and `exec`.
 
 use std::io;
+use std::os::fd::{AsRawFd, BorrowedFd};
 use std::os::unix::process::CommandExt;
 use std::process::Command;
 
@@ -52,6 +53,36 @@ pub fn natively(command: &mut Command, cpus: nix::sched::CpuSet) {
     };
     // SAFETY: the closure only makes system calls.
     unsafe { command.pre_exec(prepare) };
+}
+
+/// The child enters a Landlock ruleset, which must stay open until it has been spawned. Where a sandbox
+/// forbids that, it runs without.
+pub fn restrict(command: &mut Command, ruleset: BorrowedFd) {
+    let ruleset = ruleset.as_raw_fd();
+    // SAFETY: the closure only makes system calls, and neither takes a pointer.
+    unsafe {
+        command.pre_exec(move || {
+            libc::prctl(libc::PR_SET_NO_NEW_PRIVS, 1_u64, 0_u64, 0_u64, 0_u64);
+            libc::syscall(libc::SYS_landlock_restrict_self, ruleset, 0);
+            Ok(())
+        })
+    };
+}
+
+/// The child runs under this seccomp program, which is an array of `sock_filter`.
+pub fn filter(command: &mut Command, program: Vec<u8>) {
+    // SAFETY: the closure only makes system calls, with pointers to what it owns. The kernel only reads those.
+    unsafe {
+        command.pre_exec(move || {
+            let len = (program.len() / size_of::<libc::sock_filter>()) as u16;
+            let described = libc::sock_fprog { len, filter: program.as_ptr().cast_mut().cast() };
+            libc::prctl(libc::PR_SET_NO_NEW_PRIVS, 1_u64, 0_u64, 0_u64, 0_u64);
+            match libc::syscall(libc::SYS_seccomp, libc::SECCOMP_SET_MODE_FILTER, 0, &described) {
+                0 => Ok(()),
+                _ => Err(io::Error::last_os_error()),
+            }
+        })
+    };
 }
 
 /// The child stops at its first instruction, traced by the calling thread.

@@ -103,7 +103,7 @@ impl Filter {
 
     /// The `sock_filter` array. It looks at nothing but the number of a call that it never stops,
     /// which lets the kernel skip it altogether for those.
-    pub fn program(&self) -> Vec<u8> {
+    pub fn program(&self, action: u32) -> Vec<u8> {
         let allow = (RETURN, 0, 0, libc::SECCOMP_RET_ALLOW);
         let mut program: Vec<FilterStep> = vec![
             (LOAD, 0, 0, ARCHITECTURE),
@@ -128,7 +128,7 @@ impl Filter {
                 (IF_ABOVE, 2, 0, abi::UNFILTERED_END as u32),
                 (IF_ABOVE, 0, 1, abi::PAGE as u32),
                 allow,
-                (RETURN, 0, 0, libc::SECCOMP_RET_TRACE),
+                (RETURN, 0, 0, action),
             ]);
             program.push((IF_EQUAL, 0, test.len() as u8, number as u32));
             program.extend(test);

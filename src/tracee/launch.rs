@@ -3,7 +3,7 @@
 use std::ffi::{OsStr, OsString};
 use std::fs::{self, File};
 use std::io::{self, Read};
-use std::os::fd::OwnedFd;
+use std::os::fd::{BorrowedFd, OwnedFd};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::fs::MetadataExt;
 use std::os::unix::process::CommandExt;
@@ -26,12 +26,14 @@ pub struct Launch {
     pub file: PathBuf,
     /// The whole of `argv`, from the program's name.
     pub arguments: Vec<Vec<u8>>,
-    /// `NAME=value`, on top of our own environment.
+    /// `NAME=value`, on top of our own environment. A bare `NAME` takes that variable away.
     pub environment: Vec<Vec<u8>>,
     /// Where it starts, if that is not our own working folder. The file must then be absolute.
     pub folder: Option<PathBuf>,
     /// The state to start in, where a recording gives it.
     pub recorded: Option<Start>,
+    /// Where standard error goes, if not with standard output.
+    pub errors: Option<std::sync::Arc<fs::File>>,
 }
 
 impl Launch {
@@ -59,8 +61,12 @@ impl Launch {
     }
 
     /// Starts the program, stopped at its first instruction. `stdin` and `output` replace our own
-    /// streams.
-    pub(super) fn spawn(&self, stdin: Option<OwnedFd>, output: Option<OwnedFd>) -> Result<i32> {
+    /// streams, and `fence` is a Landlock ruleset for it to enter.
+    pub fn spawn(
+        &self,
+        (stdin, output): (Option<OwnedFd>, Option<OwnedFd>),
+        fence: Option<BorrowedFd>,
+    ) -> Result<i32> {
         let mut command = self.command();
         if Image::open(&self.file).is_ok_and(Image::checks_leaks) {
             let inherited = std::env::vars_os()
@@ -75,6 +81,10 @@ impl Launch {
         if let Some(output) = output {
             command.stdout(output.try_clone().context("cannot pass on the output")?).stderr(output);
         }
+        if let Some(errors) = &self.errors {
+            command.stderr(errors.try_clone().context("cannot pass on the output")?);
+        }
+        fence.into_iter().for_each(|ruleset| spawn::restrict(&mut command, ruleset));
         spawn::trace(&mut command, self.child_setup());
         command.spawn().map(|child| child.id() as i32).map_err(|error| self.failure(&error))
     }
@@ -101,6 +111,10 @@ impl Launch {
             Some(spawn::PTRACE_FORBIDDEN) => Error::new(format!("cannot trace {file}: ptrace is forbidden here"))
                 .help("in Docker, add --cap-add=SYS_PTRACE --security-opt seccomp=unconfined")
                 .help("elsewhere, kernel.yama.ptrace_scope must be 0 or 1, and prep-gdb must not itself be traced"),
+            Some(libc::ENOENT) if self.folder.as_ref().is_some_and(|folder| !folder.is_dir()) => {
+                let folder = self.folder.clone().unwrap_or_default();
+                Error::new(format!("cannot run {file}: its working folder {} is missing", folder.display()))
+            }
             Some(libc::ENOENT) => {
                 Error::of_kind(ErrorKind::NotFound, format!("cannot run {file}: its interpreter is missing"))
             }
@@ -112,7 +126,10 @@ impl Launch {
 fn assign(command: &mut Command, assignments: &[Vec<u8>]) {
     for assignment in assignments {
         let mut parts = assignment.splitn(2, |&byte| byte == b'=').map(OsStr::from_bytes);
-        command.env(parts.next().unwrap_or_default(), parts.next().unwrap_or_default());
+        match (parts.next().unwrap_or_default(), parts.next()) {
+            (name, Some(value)) => command.env(name, value),
+            (name, None) => command.env_remove(name),
+        };
     }
 }
 

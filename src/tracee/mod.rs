@@ -24,7 +24,7 @@ pub use self::capabilities::{Debugging, Guarding, Inspecting, Terminating};
 pub use self::filter::{Filter, When, is_unfiltered};
 pub use self::inject::Returned;
 pub use self::launch::{Launch, find_program, gains_privileges, identify, sanitizer_options};
-pub use self::processors::{cpu_count, original_cpus, pin_to_cpu};
+pub use self::processors::{cpu_count, original_cpus, permitted_cpus, pin_to_cpu};
 pub use self::procfs::{Mapping, Procfs, SignalSets};
 pub use self::sandbox::refusals;
 pub use self::start::{Started, prepare};

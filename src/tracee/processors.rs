@@ -18,6 +18,19 @@ pub fn original_cpus() -> CpuSet {
     *CPUS
 }
 
+/// The processors that a program may move itself to. Only a container's cpuset limits those, and not our own pinning.
+pub fn permitted_cpus() -> CpuSet {
+    static CPUS: LazyLock<CpuSet> = LazyLock::new(|| {
+        let (own, mut all) = (Pid::from_raw(0), CpuSet::new());
+        (0..CpuSet::count()).for_each(|cpu| all.set(cpu).unwrap_or_default());
+        let ask = move || sched_setaffinity(own, &all).and_then(|()| sched_getaffinity(own)).ok();
+        let asked =
+            std::thread::Builder::new().spawn(ask).ok().and_then(|thread| thread.join().ok()?);
+        asked.unwrap_or_else(original_cpus)
+    });
+    *CPUS
+}
+
 /// How many processors there are to use, with any quota of a container.
 pub fn cpu_count() -> usize {
     static COUNT: LazyLock<usize> =

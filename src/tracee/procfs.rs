@@ -35,6 +35,7 @@ pub struct SignalSets {
 pub struct Mapping {
     pub addresses: Range<u64>,
     pub shared: bool,
+    pub readable: bool,
     pub writable: bool,
     pub executable: bool,
     /// Of the file or the shared memory behind it.
@@ -210,19 +211,20 @@ impl Procfs {
         self.status("CapEff:", 16)
     }
 
-    /// How many seccomp filters it has. Before Linux 5.9, that reads 0.
-    pub fn filters(&self) -> u64 {
-        self.status("Seccomp_filters:", 10)
+    /// The user by whom the kernel judges a thread's access to files.
+    pub fn file_user(&self, tid: Tid) -> Option<u32> {
+        let status = fs::read_to_string(self.path(format_args!("task/{tid}/status"))).ok()?;
+        status
+            .lines()
+            .find_map(|line| line.strip_prefix("Uid:"))?
+            .split_whitespace()
+            .nth(3)?
+            .parse()
+            .ok()
     }
 
     fn status(&self, name: &str, radix: u32) -> u64 {
         field(&fs::read_to_string(self.path("status")).unwrap_or_default(), name, radix)
-    }
-
-    /// The most bytes that its first thread's stack may have. `None` if there is no limit.
-    pub fn stack_limit(&self) -> Option<u64> {
-        let limits = fs::read_to_string(self.path("limits")).ok()?;
-        limits.split_once("Max stack size")?.1.split_whitespace().next()?.parse().ok()
     }
 
     /// Without the memory of probes.
@@ -236,6 +238,7 @@ impl Procfs {
             Some(Mapping {
                 addresses: hex(start).filter(|start| !PROBE_DATA.contains(start))?..hex(end)?,
                 shared: permissions.ends_with('s'),
+                readable: permissions.contains('r'),
                 writable: permissions.contains('w'),
                 executable: permissions.contains('x'),
                 offset: hex(columns.next()?)?,

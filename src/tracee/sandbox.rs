@@ -35,7 +35,7 @@ fn try_each(filter: &Filter, program: &Path, found: &mut Vec<Refusal>) -> Result
     let numbers = || filter.calls().map(|(number, _)| number as i64);
     let always = Box::leak(Box::new(Filter::new(numbers().map(|number| (number, When::Always)))));
     let launch = Launch { file: program.to_owned(), ..Launch::default() };
-    let mut target = Ptrace::launch(&launch, (None, None), always, true)?;
+    let mut target = Ptrace::of_new(launch.spawn((None, None), None)?, &launch, always, true)?;
     super::start::map_page(&mut target)?;
     target.install_filter()?;
     let registers = target.registers(ThreadId::MAIN)?;

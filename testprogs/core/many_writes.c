@@ -1,4 +1,4 @@
-// Writes so often that a recording stops for few of the writes, and then meets what can go wrong with one.
+// Writes often, and meets what can go wrong with one.
 #define _GNU_SOURCE
 #include <assert.h>
 #include <errno.h>
@@ -64,16 +64,6 @@ static void racing(void) {
     pthread_t threads[3];
     for (int index = 0; index < 3; index++) pthread_create(&threads[index], NULL, race, NULL);
     for (int index = 0; index < 3; index++) pthread_join(threads[index], NULL);
-}
-
-// Each stop is a voluntary switch.
-static void stops(void) {
-    struct rusage before, after;
-    warm_up(1);
-    getrusage(RUSAGE_THREAD, &before);
-    for (int round = 0; round < 10; round++) warm_up(1);
-    getrusage(RUSAGE_THREAD, &after);
-    fprintf(stderr, "%s stops\n", after.ru_nvcsw - before.ru_nvcsw < OFTEN ? "few" : "many");
 }
 
 static void *drain(void *file) {
@@ -188,7 +178,6 @@ static void deep_stack(void) {
     for (long end = sizeof deep; end > 0; end -= 1 << 20) deep[end - 1] = 1;
 }
 
-// The child inherits the probe.
 static void forked(void) {
     int ends[2];
     assert(pipe(ends) == 0);
@@ -204,7 +193,7 @@ int main(int count, char **arguments) {
         const char *name;
         void (*run)(void);
     } modes[] = {
-        {"racing", racing},     {"stops", stops},       {"redirected", redirected}, {"odd", odd},
+        {"racing", racing},     {"redirected", redirected}, {"odd", odd},
         {"unread", unread},     {"by-hand", by_hand},   {"in-place", in_place},     {"forked", forked},
         {"filtered", filtered}, {"deep", deep_stack},
     };

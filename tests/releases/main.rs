@@ -12,7 +12,7 @@ use std::sync::LazyLock;
 use support::{Dir, ENGINES, Ran, finish, project};
 
 /// The commit of each release.
-const RELEASES: [&str; 1] = ["3f74ca6"];
+const RELEASES: [&str; 2] = ["3f74ca6", "666f338"];
 /// Moves every function of the preloaded library, and changes its build id, as another rustc would.
 const OTHER_RUNTIME: &str = "\ncore::arch::global_asm!(\".text\", \".skip 5000, 0xcc\");\n";
 

@@ -139,3 +139,18 @@ fn junit_is_well_formed_whatever_the_names() {
         .expect(125)
         .says(&["no schedule"]);
 }
+
+#[test]
+fn a_race_in_a_long_run_is_followed_step_by_step_in_a_build_whose_lines_have_moved() {
+    let dir = Dir::new();
+    let source = std::fs::read_to_string(project("testprogs/core/long_run.c")).unwrap();
+    std::fs::copy(project("testprogs/test.h"), dir.path("test.h")).unwrap();
+    for (name, comments) in [("old", ""), ("new", "/* 1 */\n/* 2 */\n/* 3 */\n")] {
+        dir.write("source/pool.c", format!("{comments}{source}"));
+        compile(&dir.path("source/pool.c"), "-O1", &dir.path(name));
+        if name == "old" {
+            dir.run("explore --runs 5000 -- ./old").expect(1);
+        }
+    }
+    dir.run("check ./new bug.bin").expect(1).says(&["the schedule was carried over"]);
+}

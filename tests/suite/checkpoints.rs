@@ -75,7 +75,9 @@ fn wander(how: &str, recording: &str, seed: u64) {
         let seen = look(&mut remote, &thread);
         assert_eq!(*at_switches.entry(switch).or_insert(seen.clone()), seen, "switch {switch}");
     }
-    assert_eq!(remote.finish(), (0, recorded.out));
+    let (status, said) = remote.finish();
+    let output = said.split("note: the program's changes to files").next().unwrap();
+    assert_eq!((status, output), (0, &*recorded.out));
 }
 
 fn assert_both_prints_agree(ran: &Ran) {

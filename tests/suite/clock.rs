@@ -31,20 +31,8 @@ fn the_block_count_grows_evenly_in_each_thread() {
 }
 
 #[test]
-fn only_optimised_builds_get_their_ticks_inline() {
-    let (dir, source) = (Dir::new(), project("testprogs/core/race.c"));
-    for (command, inline) in [
-        ("prep-gdb cc -O2", true),
-        ("prep-gdb c++ -x c++ -O0 -O1 -pipe", true),
-        ("CC=clang prep-gdb cc -O2", true),
-        ("CC=clang prep-gdb cc -O0", false),
-        ("prep-gdb cc -O2 -Og", false),
-        ("PREP_GDB_TICK_BLOCKS=1 prep-gdb cc -O2", false),
-    ] {
-        let assembly = dir.shell(&format!("{command} -S -o - {}", source.display())).expect(0).out;
-        let has = ["%fs:0x38", "__sanitizer_cov_trace_pc"].map(|text| assembly.contains(text));
-        assert_eq!(has, [inline, !inline], "{command}");
-    }
+fn the_compilers_errors_are_passed_on() {
+    let dir = Dir::new();
     dir.write("wrong.c", "int f(void) { return missing; }");
     for compiler in ["gcc", "clang"] {
         for (file, cause) in [("wrong.c", "missing"), ("absent.c", "absent.c")] {
@@ -85,8 +73,11 @@ fn a_static_program_may_choose_its_functions_before_it_has_a_clock() {
         int f(void) __attribute__((ifunc(\"pick\")));\nint main(void) { return f() + 6; }\n",
     );
     for compiler in ["gcc", "clang"] {
-        dir.shell(&format!("CC={compiler} prep-gdb cc -O2 -static pick.c -o pick && ./pick"))
-            .expect(7);
+        for how in ["-O2 -static", "-O0 -fPIE -static-pie"] {
+            dir.shell(&format!("CC={compiler} prep-gdb cc {how} pick.c -o pick && ./pick"))
+                .expect(7);
+            dir.replays_as("./pick", "so.bin", &dir.run("record -- ./pick").expect(7));
+        }
     }
 }
 

@@ -114,7 +114,9 @@ fn an_exhaustive_search_is_not_complete_if_it_cuts_a_loop_that_may_be_at_work() 
     };
     search("core/overtaken.c", "-O2 -DROUNDS=30").expect(1);
     search("core/overtaken.c", "-O2 -DROUNDS=30 -DON_HEAP").expect(1);
-    let cut = search("core/overtaken.c", "-O2 -DROUNDS=45").expect(0);
+    search("core/overtaken.c", "-O2 -DROUNDS=45").expect(1);
+    search("core/overtaken.c", "-O2 -DROUNDS=30 -DUNSEEN").expect(1);
+    let cut = search("core/overtaken.c", "-O2 -DROUNDS=45 -DUNSEEN").expect(0);
     cut.says(&["a loop that seemed to wait"]).never_says("is complete");
     search("bugs/spin_handshake.c", "-O2 -DFIXED").expect(0).says(&["is complete"]);
 }
@@ -165,16 +167,17 @@ fn loops_that_compute_while_they_wait_neither_fail_nor_hide_a_bug() {
                 .expect(1)
                 .says(&[&line, "; confirmed by replay"])
                 .never_says("not fully shrunk");
-            // Without a delay, each loop that waits for the sleeper has to be preempted once too.
-            let (found, loops) = (
-                dir.json("bug.json"),
-                ["local", "bounded"]
-                    .iter()
-                    .position(|few| few == mode)
-                    .map_or(2, |index| 1 - index),
-            );
+            // Without a delay, each loop that waits for the sleeper has to be preempted once too,
+            // and once more if that catches it with the lock.
+            let most = match *mode {
+                "bounded" => 1,
+                "local" => 2,
+                "locking" => 4,
+                _ => 3,
+            };
+            let found = dir.json("bug.json");
             assert!(
-                found["delay"] == 0 && found["preemptions"].as_u64() <= Some(1 + loops as u64),
+                found["delay"] == 0 && found["preemptions"].as_u64() <= Some(most),
                 "{how} {mode}: {found}"
             );
             dir.run(&format!("replay {program} bug.bin")).expect(134).says(&["counter == 2"]);

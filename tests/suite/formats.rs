@@ -21,9 +21,12 @@ fn every_format_comes_back_byte_for_byte_and_replays() {
 fn a_schedule_of_each_released_version_opens_whole() {
     let dir = Dir::new();
     let fixture = |name: &str| project("tests/fixtures").join(name).display().to_string();
-    for (version, source) in
-        [("1", "core/bank.c"), ("2", "core/bank.c"), ("2-processes", "core/tree.c")]
-    {
+    for (version, source) in [
+        ("1", "core/bank.c"),
+        ("2", "core/bank.c"),
+        ("2-666f338", "core/bank.c"),
+        ("2-processes", "core/tree.c"),
+    ] {
         let [bin, txt, xml] =
             ["bin", "txt", "xml"].map(|end| fixture(&format!("version-{version}.{end}")));
         let text = std::fs::read_to_string(&txt).unwrap();

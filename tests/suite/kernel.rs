@@ -23,7 +23,7 @@ fn real_time_priorities_decide_who_runs_and_cannot_starve_us() {
 }
 
 #[test]
-fn a_child_that_changes_its_user_is_judged_in_the_first_run() {
+fn a_child_that_changes_its_user_keeps_its_private_files() {
     let dir = Dir::new();
     dir.write(
         "user.c",
@@ -33,7 +33,7 @@ fn a_child_that_changes_its_user_is_judged_in_the_first_run() {
     compile(&dir.path("user.c"), "", &dir.path("user"));
     dir.write("run.sh", "./user\nexit $?\n");
     assert_eq!(dir.explore("--runs 1 -- sh run.sh", 0).1["passes"], 1);
-    assert!(dir.path("made").exists());
+    assert!(!dir.path("made").exists());
 }
 
 /// `PREP_GDB_DIFFERENTIAL_SEEDS` says how many programs are made up.

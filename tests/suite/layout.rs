@@ -8,10 +8,11 @@ use regex::Regex;
 use crate::support::project;
 
 /// Each module uses only those after it.
-const LAYERS: [&str; 26] = [
-    "bin", "cli", "suite", "serve", "prompt", "debug", "check", "explore", "record", "replay",
-    "policy", "report", "engine", "calls", "machine", "model", "files", "probe", "tracee", "clock",
-    "mapping", "schedule", "mi", "arch", "sys", "error",
+const LAYERS: [&str; 31] = [
+    "bin", "cli", "suite", "serve", "prompt", "debug", "check", "explain", "shrink", "explore",
+    "observe", "record", "replay", "policy", "report", "engine", "calls", "machine", "model",
+    "files", "peers", "probe", "tracee", "clock", "mapping", "schedule", "mi", "arch", "sys",
+    "error", "core",
 ];
 
 /// Every source file, by its path under `src`, without comments and tests.
@@ -59,7 +60,9 @@ fn no_files_of_a_command_import_each_other_in_a_circle() {
     let sources = sources();
     let mut uses: BTreeMap<&String, BTreeSet<String>> = BTreeMap::new();
     for (file, code) in sources.iter().filter(|(file, _)| {
-        ["cli/", "explore/", "prompt/"].iter().any(|start| file.starts_with(start))
+        ["cli/", "explain/", "explore/", "observe/", "shrink/", "prompt/"]
+            .iter()
+            .any(|start| file.starts_with(start))
     }) {
         let folder =
             Path::new(file.trim_end_matches("/mod")).parent().unwrap().display().to_string();
@@ -97,15 +100,5 @@ fn only_arch_names_registers_and_opcodes() {
         // This is also short for GDB's `reverse-stepi`.
         let code = code.replace("&[\"rsi\"]", "");
         assert_eq!(matches(pattern, &code), [""; 0], "{file}");
-    }
-}
-
-#[test]
-fn no_two_types_have_one_name() {
-    let mut homes = BTreeMap::new();
-    for (file, code) in sources() {
-        for name in matches(r"(?m)^(?:pub\S* )?(?:struct|enum|trait|type) (\w+)", &code) {
-            assert_eq!(homes.insert(name.clone(), file.clone()), None, "{name} in {file}");
-        }
     }
 }

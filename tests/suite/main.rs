@@ -20,6 +20,7 @@ macro_rules! for_each_program {
 }
 
 mod behaviour;
+mod blame;
 mod bugs;
 mod check;
 mod checkpoints;
@@ -36,6 +37,7 @@ mod languages;
 mod layout;
 mod machines;
 mod page;
+mod peers;
 mod probes;
 mod processes;
 mod prompt;
@@ -44,6 +46,7 @@ mod real_programs;
 mod recipes;
 mod replay;
 mod reverse;
+mod runners;
 mod stepping_over;
 mod steps;
 mod suites;

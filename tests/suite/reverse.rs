@@ -344,7 +344,7 @@ fn an_ide_debugs_through_a_real_adapter() {
 }
 
 #[test]
-fn gdb_follows_a_child_and_files_are_written_once() {
+fn gdb_follows_a_child_and_files_stay_private() {
     let (dir, program) = (Dir::new(), build(SOURCE, ""));
     dir.write("script", format!("#!/bin/sh\necho line >> log\n{program}\nexit $?\n"));
     dir.shell("chmod +x script; prep-gdb explore -- ./script; echo old > log").expect(0);
@@ -356,7 +356,7 @@ fn gdb_follows_a_child_and_files_are_written_once() {
     )
     .expect(0);
     assert_in_order(&ran, &["SIGSEGV", "mark: use", "mark: clear", "SIGSEGV"]);
-    assert_eq!(dir.text("log").matches("line").count(), 1);
+    assert_eq!(dir.text("log"), "old\n");
 }
 
 #[test]

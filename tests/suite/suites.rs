@@ -66,7 +66,7 @@ fn googletest_gets_every_verdict_and_every_report() {
     assert!(all["Tickets.Locked"]["runs"].as_u64() > Some(10) && !dir.path("left.txt").exists());
     assert_eq!(all["Tickets.Two"]["schedule"], "races/Tickets.Two.bin");
     assert_eq!([&all["Tickets.Two"]["cause"], &all["Tickets.Three"]["cause"]], [1, 1]);
-    assert!(all["Plain.Broken"]["schedule"].is_null());
+    assert_eq!(all["Plain.Broken"]["schedule"], "races-latest/Plain.Broken.bin");
     open(&dir, &all["Tickets.Two"]).says(&["[  FAILED  ] Tickets.Two"]);
     let (xml, page) = (dir.text("r.xml"), dir.text("r.html"));
     assert!(
@@ -94,6 +94,9 @@ fn a_saved_race_is_checked_first_and_guards_its_fix() {
     let (ran, result) = test("", 1);
     ran.says(&["a saved race"]);
     assert_eq!(result["runs"], 1);
+    let saved = dir.bytes("races/Tickets.Two.bin");
+    assert_eq!(test("-O1", 1).1["schedule"], "races-latest/Tickets.Two.bin");
+    assert_eq!(dir.bytes("races/Tickets.Two.bin"), saved);
     test("-DFIXED", 0).0.says(&["races/Tickets.Two.bin passes"]);
     dir.write("races/Tickets.Two.bin", "damaged");
     let (ran, result) = test("", 1);

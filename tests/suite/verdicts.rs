@@ -83,7 +83,7 @@ fn a_slow_run_has_not_hung_while_it_loops_until_a_long_sleep_ends() {
 #[test]
 fn a_run_that_tracing_makes_slow_is_not_judged_and_ends_no_search() {
     let (ran, report) =
-        Dir::new().explore(&format!("--timeout 0.5 --runs 12 -- {} slow-path", program()), 0);
+        Dir::new().explore(&format!("--timeout 0.05 --runs 12 -- {} slow-path", program()), 0);
     ran.says(&["could not be judged: too slow"]);
     assert!(
         report["runs"] == 12 && (1..12).contains(&report["judged"].as_u64().unwrap()),
@@ -94,8 +94,7 @@ fn a_run_that_tracing_makes_slow_is_not_judged_and_ends_no_search() {
 #[test]
 fn a_run_that_only_polls_for_ever_is_a_failure() {
     let (dir, program) = (Dir::new(), program());
-    let (ran, report) =
-        dir.explore(&format!("--timeout 3 --runs 100 --no-shrink -- {program} polls"), 1);
+    let (ran, report) = dir.explore(&format!("--runs 100 --no-shrink -- {program} polls"), 1);
     ran.says(&["livelock or time-out", "; confirmed by replay"]);
     assert_eq!(report["outcome"]["kind"], "timeout");
     dir.run(&format!("replay {program} bug.bin --engine ptrace")).expect(124);
@@ -237,4 +236,32 @@ fn the_printed_command_runs_as_it_is_printed() {
             .says(&["SIGABRT"])
             .never_says("warning");
     }
+}
+
+#[test]
+fn a_short_spin_on_the_clock_sets_no_watchdog_off() {
+    for how in ["", "-fsanitize=address"] {
+        let command = format!("--runs 30 -- {} clock", build("core/polling.c", how));
+        assert_eq!(Dir::new().explore(&command, 0).1["passes"], 30);
+    }
+}
+
+#[test]
+fn a_loop_that_polls_under_a_lock_starves_nobody() {
+    let command = format!("--runs 600 -- {} polls", build("core/polling.c", ""));
+    assert_eq!(Dir::new().explore(&command, 0).1["passes"], 600);
+}
+
+#[test]
+fn threads_that_hand_over_in_loops_set_no_watchdog_off() {
+    for mode in ["spins", "allocates"] {
+        let command = format!("--runs 12 -- {} {mode}", build("core/polling.c", ""));
+        assert_eq!(Dir::new().explore(&command, 0).1["passes"], 12, "{mode}");
+    }
+}
+
+#[test]
+fn a_timer_of_one_microsecond_lets_its_program_get_on() {
+    let command = format!("--runs 12 -- {} profiled", build("core/polling.c", ""));
+    assert_eq!(Dir::new().explore(&command, 0).1["passes"], 12);
 }

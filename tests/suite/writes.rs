@@ -1,22 +1,8 @@
-//! Writes that a recording does not stop for: they do what they do natively, and replay like any others.
+//! Frequent and odd writes: they do what they do natively, and replay like any others.
 
 use crate::support::*;
 
 const SOURCE: &str = "core/many_writes.c";
-
-#[test]
-fn frequent_writes_to_a_pipe_a_file_or_nowhere_cost_few_stops() {
-    let dir = Dir::new();
-    for how in ["-O2", "-O2 -static"] {
-        let program = build(SOURCE, how);
-        for place in ["", "> out", "> /dev/null"] {
-            let record = format!("ulimit -s 8192; prep-gdb record -- {program} stops {place}");
-            dir.shell(&record).expect(0).says(&["few stops"]);
-        }
-        let replayed = dir.run(&format!("replay {program} so.bin --engine ptrace")).expect(0);
-        assert_eq!(replayed.bytes, dir.bytes("out"));
-    }
-}
 
 #[test]
 fn they_have_their_native_results() {

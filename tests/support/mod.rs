@@ -120,8 +120,6 @@ pub fn build(source: &str, how: &str) -> String {
         project("testprogs/test.h"),
         project("runtime/clock.rs"),
         project("src/clock/compile.rs"),
-        project("src/clock/clang.rs"),
-        project("src/arch/assembly.rs"),
     ]) {
         fs::read(file).unwrap().hash(&mut hasher);
     }

@@ -2,6 +2,7 @@
 
 use proptest::test_runner::{Config, RngSeed};
 
+use crate::core::choice::Draw;
 use crate::policy::SeededRng;
 
 /// Every run of a property test tries the same cases.

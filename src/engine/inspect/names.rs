@@ -2,12 +2,12 @@
 
 use crate::engine::view::View;
 use crate::error::Result;
-use crate::mapping::{NameQuery, Named, Sought, source_line};
+use crate::mapping::{MemoryQuery, NameQuery, Named, source_line};
 use crate::schedule::ThreadId;
 
 impl View {
     /// A static variable, or an expression in the innermost frame that is not the standard library's.
-    pub fn name_of(&mut self, thread: ThreadId, sought: Sought) -> Result<Option<Named>> {
+    pub fn name_of(&mut self, thread: ThreadId, sought: MemoryQuery) -> Result<Option<Named>> {
         let (registers, frames) = (self.registers(thread)?, self.backtrace(thread)?);
         let space = self.space_of(thread);
         let address = sought.address;

@@ -9,7 +9,7 @@ use crate::engine::view::View;
 use crate::error::Result;
 use crate::mapping::{Author, Frame};
 use crate::model::Awaited;
-use crate::schedule::{ProcessId, Site, Source, ThreadId, Version, Witness};
+use crate::schedule::{Feature, ProcessId, Site, Source, ThreadId, Witness};
 
 #[derive(Clone, Debug)]
 pub struct ThreadReport {
@@ -111,10 +111,9 @@ impl View {
         if frame.as_ref().is_none_or(Frame::is_library) {
             frame = self.outside_user_code(thread).or(frame);
         }
-        // Format 1 has no room for it.
-        let inner = stack
-            .iter()
-            .find(|inner| !inner.is_library() && self.machine.state.version > Version::V1);
+        let inner = stack.iter().find(|inner| {
+            !inner.is_library() && self.machine.state.version.has(Feature::InnerSources)
+        });
         let within = inner
             .filter(|&inner| inner.author == Author::Dependency && Some(inner) != frame.as_ref());
         let within =

@@ -23,6 +23,8 @@ pub struct RunReport {
     pub crashes: Vec<(Outcome, ThreadReport)>,
     /// What the policy has to say about the end.
     pub message: Option<Message>,
+    /// How much of standard input its schedule holds.
+    pub input_bytes: u64,
 }
 
 impl View {
@@ -51,6 +53,7 @@ impl View {
             threads,
             crashes: self.crashes.clone(),
             message: None,
+            input_bytes: 0,
         }
     }
 }
@@ -60,6 +63,6 @@ impl Engine {
     pub fn into_report(mut self) -> RunReport {
         let report = self.summary();
         self.finish();
-        RunReport { notes: self.take_notes(), ..report }
+        RunReport { notes: self.take_notes(), input_bytes: self.journal.input_bytes, ..report }
     }
 }

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use super::deadlock::is_in_deadlock;
 use crate::engine::journal::Journal;
 use crate::error::Result;
-use crate::machine::{EndReason, Machine, POLL};
+use crate::machine::{EndReason, Machine, POLL, Wakeups};
 use crate::model::{Deadline, SECOND};
 use crate::schedule::Outcome;
 
@@ -16,7 +16,7 @@ const TCP_DELAY: Duration = Duration::from_millis(50);
 const FOR_EVER: u64 = 3600 * SECOND;
 
 /// Lets time pass, waits for the outside, or ends the run.
-pub fn idle(machine: &mut Machine, journal: &mut Journal) -> Result<()> {
+pub fn idle(machine: &mut Wakeups, journal: &mut Journal) -> Result<()> {
     machine.state.replaying = false;
     machine.refresh(true)?;
     if can_any_run(machine) {
@@ -28,10 +28,7 @@ pub fn idle(machine: &mut Machine, journal: &mut Journal) -> Result<()> {
     }
     if is_in_deadlock(machine) {
         // A signal may have come since the last poll.
-        machine
-            .world
-            .process_ids()
-            .try_for_each(|process| machine.refresh_signals(process, true))?;
+        machine.refresh_signals(true)?;
         if !can_any_run(machine) {
             machine.conclude(Outcome::Deadlock);
         }
@@ -58,7 +55,7 @@ fn can_any_run(machine: &Machine) -> bool {
 
 /// Before an isolated run gives up on its sockets and terminals, data that is on its way gets time to arrive.
 /// Returns whether a thread can then run.
-fn await_tcp(machine: &mut Machine, next: Option<Deadline>) -> Result<bool> {
+fn await_tcp(machine: &mut Wakeups, next: Option<Deadline>) -> Result<bool> {
     let is_long = |next: Deadline| {
         next.length > FOR_EVER || (machine.world.time.is_virtual() && next.length >= SECOND)
     };
@@ -70,16 +67,13 @@ fn await_tcp(machine: &mut Machine, next: Option<Deadline>) -> Result<bool> {
     while Instant::now() < until && !can_any_run(machine) {
         machine.poll_files(POLL)?;
         // A terminal turns some characters into signals.
-        machine
-            .world
-            .process_ids()
-            .try_for_each(|process| machine.refresh_signals(process, true))?;
+        machine.refresh_signals(true)?;
     }
     Ok(can_any_run(machine))
 }
 
 /// Really waits, for one poll, and moves logical time on to match.
-fn await_outside(machine: &mut Machine, next: Option<Deadline>) -> Result<()> {
+fn await_outside(machine: &mut Wakeups, next: Option<Deadline>) -> Result<()> {
     let (began, left) =
         (Instant::now(), next.map_or(u64::MAX, |next| machine.world.time.left(next)));
     machine.poll_files(Duration::from_nanos(left.max(1)))?;
@@ -87,7 +81,7 @@ fn await_outside(machine: &mut Machine, next: Option<Deadline>) -> Result<()> {
     if time.is_virtual() {
         time.spend(left.min(began.elapsed().as_nanos() as u64));
     } else if let Some(next) = next.filter(|next| time.left(*next) == 0) {
-        time.jump_to(next);
+        time.jump_to(next.at);
     }
     Ok(())
 }

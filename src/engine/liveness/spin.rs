@@ -148,7 +148,7 @@ impl Executor<'_> {
 
     /// Whether anything else could happen if the running thread stopped.
     pub fn holds_others_back(&mut self) -> Result<bool> {
-        self.machine.look_at_waits()?;
+        self.wakeups().look_at_waits()?;
         Ok(self.machine.world.others_can_run(self.slice.thread)
             || self.machine.world.next_deadline().is_some()
             || self.machine.holds_any_signal()
@@ -171,7 +171,7 @@ impl Executor<'_> {
         {
             return Ok(true);
         }
-        self.machine.refresh(true)?;
+        self.wakeups().refresh(true)?;
         Ok(self.machine.world.others_can_run(self.slice.thread))
     }
 

@@ -1,19 +1,16 @@
 //! The descriptors of a checkpoint's processes: what each leads to, and giving a copy the like of it.
 
 use std::fs::Metadata;
-use std::io::IoSlice;
-use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
-
-use nix::sys::socket::{ControlMessage, MsgFlags, sendmsg};
 
 use super::adjustments::{Adjustment, adjustments_of, number};
 use super::contents::Contents;
 use super::objects::{Channels, Object};
-use crate::arch::abi;
 use crate::error::{Context, Result};
 use crate::machine::Machine;
+use crate::machine::reopening::Assignment;
 use crate::model::{FileIdentity, identity_of};
 use crate::schedule::ThreadId;
 use crate::tracee::Procfs;
@@ -144,7 +141,7 @@ impl OpenFiles {
                 // A folder's positions mean nothing in its copy.
                 (meta.is_file() || (meta.is_dir() && position == 0)).then_some(())?;
                 self.written.extend((access != libc::O_RDONLY).then_some(meta.ino()));
-                Some(Object::File { path: machine.files.changes.path_of(&name, meta)?, position })
+                Some(Object::File { path: machine.files.overlay.path_of(&name, meta)?, position })
             }
         }
     }
@@ -162,13 +159,20 @@ impl OpenFiles {
     pub fn restore(&self, machine: &mut Machine) -> Result<()> {
         let channels = self.channels.make().context(WHAT)?;
         let make = |(object, flags): &(Object, i32)| {
-            object.make(*flags, &channels, &machine.files.changes).context(WHAT)
+            object.make(*flags, &channels, &machine.files.overlay).context(WHAT)
         };
         let open = self.open.iter().map(make).collect::<Result<Vec<OwnedFd>>>()?;
         machine.world.network.socket_pairs.clone_from(&channels.pairs);
         for (host, table) in &self.tables {
             if !table.slots.is_empty() {
-                machine.install(*host, table, &open)?;
+                let assignment = |&Slot { number, closes_on_exec, open: index }: &Slot| {
+                    Assignment { number, closes_on_exec, file: open[index].as_fd() }
+                };
+                machine.give_descriptors(
+                    *host,
+                    &Vec::from_iter(table.slots.iter().map(assignment)),
+                    table.unused,
+                )?;
             }
             table.adjustments.iter().try_for_each(|adjustment| adjustment.apply(machine, *host))?;
         }
@@ -199,47 +203,12 @@ impl OpenDescriptor<'_> {
             .is_some_and(|rest| rest.first().is_some_and(u8::is_ascii_digit));
         if is_about_process {
             None
-        } else if is_stateless || (is_only_read && !machine.files.changes.is_in_scratch(&name)) {
+        } else if is_stateless || (is_only_read && !machine.files.overlay.is_in_scratch(&name)) {
             Some(true)
         } else if meta.is_file() && meta.nlink() == 0 {
             contents.add_file(&self.procfs.descriptor(self.file), meta).map(|()| true)
         } else {
             Some(false)
         }
-    }
-}
-
-impl Machine {
-    /// Sends a process its open files through a socket, as `unix(7)` describes.
-    fn install(&mut self, host: ThreadId, table: &DescriptorTable, open: &[OwnedFd]) -> Result<()> {
-        let pair = [libc::AF_UNIX as u64, libc::SOCK_DGRAM as u64, 0, abi::SCRATCH];
-        self.must_call(host, libc::SYS_socketpair, &pair)?;
-        let ends = [0, 4].map(|at| self.procfs_of(host).int(abi::SCRATCH + at).unwrap_or(u32::MAX));
-        let sender = self.procfs_of(host).borrow_descriptor(ends[0] as i32).context(WHAT)?;
-        let out_of_the_way = [ends[1].into(), libc::F_DUPFD as u64, table.unused as u64];
-        let receiver = self.must_call(host, libc::SYS_fcntl, &out_of_the_way)?;
-        for end in ends {
-            self.must_call(host, libc::SYS_close, &[end.into()])?;
-        }
-        for slot in &table.slots {
-            let rights = [ControlMessage::ScmRights(&[open[slot.open].as_raw_fd()])];
-            let nothing: [IoSlice; 0] = [];
-            sendmsg::<()>(sender.as_raw_fd(), &nothing, &rights, MsgFlags::empty(), None)
-                .context(WHAT)?;
-            // A `struct msghdr` with no data, and after it the room for one descriptor.
-            let control = abi::SCRATCH + 56;
-            self.procfs_of(host).write_words(abi::SCRATCH, &[0, 0, 0, 0, control, 24, 0, 0, 0, !0]);
-            let (on_arrival, on_move) = match slot.closes_on_exec {
-                true => (libc::MSG_CMSG_CLOEXEC as u64, libc::O_CLOEXEC as u64),
-                false => (0, 0),
-            };
-            self.must_call(host, libc::SYS_recvmsg, &[receiver, abi::SCRATCH, on_arrival])?;
-            let arrived = self.procfs_of(host).int(control + 16).unwrap_or(u32::MAX).into();
-            if arrived != slot.number as u64 {
-                self.must_call(host, libc::SYS_dup3, &[arrived, slot.number as u64, on_move])?;
-                self.must_call(host, libc::SYS_close, &[arrived])?;
-            }
-        }
-        self.must_call(host, libc::SYS_close, &[receiver]).map(drop)
     }
 }

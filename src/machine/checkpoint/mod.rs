@@ -7,6 +7,7 @@ mod adjustments;
 mod contents;
 mod descriptors;
 mod objects;
+mod snapshot;
 
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
@@ -15,6 +16,7 @@ use nix::unistd::{Pid, getpgid};
 
 use self::contents::Contents;
 use self::descriptors::OpenFiles;
+pub use self::snapshot::{can_duplicate, duplicate};
 use super::Machine;
 use super::facts::Fact;
 use super::reorder::TaskState;
@@ -66,85 +68,53 @@ impl Machine {
         self.set_registers(thread, file.general.at(file.general.pc()))?;
         self.inspecting(thread)?.set_extended_state(thread, file.extended)
     }
+}
 
-    /// Makes a call that has no reason to fail.
-    fn must_call(&mut self, host: ThreadId, number: i64, arguments: &[u64]) -> Result<u64> {
-        let result = self.call(host, &Call::new(number, arguments))?;
-        u64::try_from(result).map_err(|_| {
-            let cause = std::io::Error::from_raw_os_error(-result as i32);
-            Error::new(format!("system call {number} has failed in a checkpoint: {cause}"))
-        })
-    }
+/// Whether forks would give the same processes again, their descriptors and threads aside.
+fn can_copy_processes(machine: &Machine) -> bool {
+    let real = |id: ProcessId| machine.targets[id.0].procfs().pid;
+    let group = |id: ProcessId| getpgid(Some(Pid::from_raw(real(id))));
+    let is_plain = |(id, process): (ProcessId, &Process)| {
+        if process.outcome().is_some() {
+            return id != ProcessId::FIRST && machine.world.ids.is_retired(real(id));
+        }
+        // The child of a `vfork` has its parent's memory.
+        machine.world.live_processes().filter(|other| other.memory == process.memory).count() == 1
+            && group(id) == group(ProcessId::FIRST)
+            && !process.has_forked
+            && !process.timers.has_posix_timers()
+    };
+    (machine.outcome.is_none() && machine.dying.is_none())
+        && !machine.state.facts.contains(&Fact::CannotBeCopied)
+        && (0..).map(ProcessId).zip(machine.world.processes()).all(is_plain)
+}
 
-    /// Whether forks would give the same processes again, their descriptors and threads aside.
-    fn can_copy_processes(&self) -> bool {
-        let real = |id: ProcessId| self.targets[id.0].procfs().pid;
-        let group = |id: ProcessId| getpgid(Some(Pid::from_raw(real(id))));
-        let is_plain = |(id, process): (ProcessId, &Process)| {
-            if process.outcome().is_some() {
-                return id != ProcessId::FIRST && self.world.ids.is_retired(real(id));
-            }
-            // The child of a `vfork` has its parent's memory.
-            self.world.live_processes().filter(|other| other.memory == process.memory).count() == 1
-                && group(id) == group(ProcessId::FIRST)
-                && !process.has_forked
-                && !process.timers.has_posix_timers()
-        };
-        (self.outcome.is_none() && self.dying.is_none())
-            && !self.state.facts.contains(&Fact::CannotBeCopied)
-            && (0..).map(ProcessId).zip(self.world.processes()).all(is_plain)
-    }
-
-    fn freeze_process(&mut self, id: ProcessId) -> Result<Option<FrozenProcess>> {
-        let (link, changes) = (self.targets[id.0].procfs().path("cwd"), &self.files.changes);
+impl FrozenProcess {
+    fn of(machine: &mut Machine, id: ProcessId) -> Result<Option<Self>> {
+        let (link, changes) = (machine.targets[id.0].procfs().path("cwd"), &machine.files.overlay);
         let private = std::fs::read_link(&link).ok().filter(|name| changes.is_in_scratch(name));
         let folder = private.map(|name| changes.path_of(&name, &std::fs::metadata(&link).ok()?));
         if folder == Some(None) {
             return Ok(None);
         }
         let mut tasks = Vec::new();
-        for thread in self.targets[id.0].threads().threads() {
-            let task = self.read_task(thread)?;
+        for thread in machine.targets[id.0].threads().threads() {
+            let task = TaskState::read(machine, thread)?;
             if task.has_pending_signal {
                 return Ok(None);
             }
-            tasks.push((thread, self.register_file(thread)?, task));
+            tasks.push((thread, machine.register_file(thread)?, task));
         }
-        Ok(Some(FrozenProcess { id, parent: self.parent_of(id), folder: folder.flatten(), tasks }))
+        Ok(Some(Self { id, parent: machine.parent_of(id), folder: folder.flatten(), tasks }))
     }
 
-    /// `None` if the run has something that cannot be made again. No thread may be in a call.
-    pub fn freeze(&mut self) -> Result<Option<FrozenMachine>> {
-        let mut contents = Contents::default();
-        let Some(descriptors) = (self.can_copy_processes())
-            .then(|| OpenFiles::of(self, &mut contents))
-            .flatten()
-            .filter(|descriptors| contents.add_mappings(self, &descriptors.written).is_some())
-        else {
-            return Ok(None);
-        };
-        let processes = self.world.process_ids().map(|id| self.freeze_process(id));
-        let Some(processes) = processes.collect::<Result<Option<Vec<_>>>>()? else {
-            return Ok(None);
-        };
-        let resident =
-            |process: &FrozenProcess| self.targets[process.id.0].procfs().resident_bytes();
-        let size =
-            contents.size + self.files.changes.size() + processes.iter().map(resident).sum::<u64>();
-        let mut copy = self.duplicate()?;
-        descriptors.close_in(&mut copy)?;
-        Ok(Some(FrozenMachine { copy, processes, descriptors, contents, size }))
-    }
-}
-
-impl FrozenProcess {
     fn thaw(&self, machine: &mut Machine) -> Result<()> {
         let main = machine.world.process(self.id).main;
         // It may be given to GDB, and must then still not outlive us.
         let dies_with_us = [libc::PR_SET_PDEATHSIG as u64, libc::SIGKILL as u64];
         machine.must_call(main, libc::SYS_prctl, &dies_with_us)?;
         if let Some(folder) = &self.folder {
-            let private = machine.files.changes.private_path(folder).unwrap_or_default();
+            let private = machine.files.overlay.private_path(folder);
             let name = [private.as_os_str().as_bytes(), &[0]].concat();
             machine.procfs_of(main).write(abi::SCRATCH, &name);
             machine.must_call(main, libc::SYS_chdir, &[abi::SCRATCH])?;
@@ -158,7 +128,7 @@ impl FrozenProcess {
                 };
                 machine.target_of(main).adopt(*thread, tid as i32)?;
             }
-            machine.write_task(*thread, task)?;
+            task.write(machine, *thread)?;
             machine.set_register_file(*thread, registers.clone())?;
         }
         Ok(())
@@ -166,8 +136,32 @@ impl FrozenProcess {
 }
 
 impl FrozenMachine {
+    /// `None` if the run has something that cannot be made again. No thread may be in a call.
+    pub fn of(machine: &mut Machine) -> Result<Option<Self>> {
+        let mut contents = Contents::default();
+        let Some(descriptors) = (can_copy_processes(machine))
+            .then(|| OpenFiles::of(machine, &mut contents))
+            .flatten()
+            .filter(|descriptors| contents.add_mappings(machine, &descriptors.written).is_some())
+        else {
+            return Ok(None);
+        };
+        let processes = machine.world.process_ids().map(|id| FrozenProcess::of(machine, id));
+        let Some(processes) = processes.collect::<Result<Option<Vec<_>>>>()? else {
+            return Ok(None);
+        };
+        let resident =
+            |process: &FrozenProcess| machine.targets[process.id.0].procfs().resident_bytes();
+        let size = contents.size
+            + machine.files.overlay.size()
+            + processes.iter().map(resident).sum::<u64>();
+        let mut copy = duplicate(machine)?;
+        descriptors.close_in(&mut copy)?;
+        Ok(Some(Self { copy, processes, descriptors, contents, size }))
+    }
+
     pub fn thaw(&mut self) -> Result<Machine> {
-        let mut machine = self.copy.duplicate()?;
+        let mut machine = duplicate(&mut self.copy)?;
         // These come first, so that they hold none of the descriptors.
         for process in &self.processes {
             process.parent.map_or(Ok(()), |parent| machine.add_stand_in(process.id, parent))?;

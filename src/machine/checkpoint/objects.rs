@@ -19,7 +19,7 @@ use rustix::net::{AddressFamily, RecvFlags, Shutdown, SocketFlags, SocketType};
 use rustix::pipe::{PipeFlags, SpliceFlags, fcntl_getpipe_size, fcntl_setpipe_size, pipe_with};
 use rustix::time::{Itimerspec, TimerfdClockId, TimerfdFlags, TimerfdTimerFlags};
 
-use crate::files::Changes;
+use crate::files::Overlay;
 
 const TIMEOUTS: [Timeout; 2] = [Timeout::Recv, Timeout::Send];
 
@@ -162,14 +162,14 @@ impl Channels {
 
 impl Object {
     /// A new open file with these flags, for the run that has these private files.
-    pub fn make(&self, flags: i32, channels: &NewChannels, files: &Changes) -> io::Result<OwnedFd> {
+    pub fn make(&self, flags: i32, channels: &NewChannels, files: &Overlay) -> io::Result<OwnedFd> {
         let flags = OFlags::from_bits_retain(flags as u32);
         let open = |path: PathBuf| {
             rustix::fs::open(path, flags | OFlags::CLOEXEC | OFlags::NONBLOCK, Mode::empty())
         };
         let made = match *self {
             Self::File { ref path, position } => {
-                let path = files.private_path(path).ok_or(io::ErrorKind::NotFound)?;
+                let path = files.private_path(path);
                 let mut file = File::from(open(path)?);
                 file.seek(SeekFrom::Start(position))?;
                 file.into()

@@ -11,7 +11,7 @@ use crate::error::Result;
 use crate::schedule::finding::{Circumstances, Delay, Diagnosis, Finding, Provenance, Witness};
 use crate::schedule::model::{
     Answer, Birth, BuildId, Clock, Directive, End, Entry, Header, Input, Invocation, Module, Place,
-    Refusal, SignalInfo, Site, Slice, Source, ThreadId, Turn, Version, Wrapper,
+    Refusal, SignalInfo, Site, Slice, Source, ThreadId, Turn, Wrapper,
 };
 use crate::schedule::offset::Offset;
 use crate::schedule::outcome::{Ending, Outcome};
@@ -20,6 +20,7 @@ use crate::schedule::processes::ProcessChange;
 use crate::schedule::signals::signal_number;
 use crate::schedule::stored::MAX_THREADS;
 use crate::schedule::variables::VariableDigest;
+use crate::schedule::version::{Feature, Version};
 
 type Read<T> = Result<T, Mistake>;
 
@@ -298,13 +299,13 @@ impl TextReader<'_> {
                 }
                 return Ok(Entry::Birth(Birth { parent, function: s.text("function") }));
             }
-            "forked" if self.version > Version::V1 => {
+            "forked" if self.version.has(Feature::Processes) => {
                 return Ok(Entry::Process(thread, ProcessChange::Forked));
             }
-            "ended" if self.version > Version::V1 => {
+            "ended" if self.version.has(Feature::Processes) => {
                 return Ok(Entry::Process(thread, ProcessChange::Ended(outcome(s)?)));
             }
-            "executed" if self.version > Version::V1 => {
+            "executed" if self.version.has(Feature::Processes) => {
                 let label = s.next("the name of a module")?;
                 let module = *self
                     .modules

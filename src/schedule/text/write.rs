@@ -9,11 +9,12 @@ use super::tokens::quote;
 use crate::schedule::finding::{Circumstances, Diagnosis, Finding};
 use crate::schedule::model::{
     Answer, BuildId, End, Entry, Header, Input, Invocation, Module, Place, Site, Slice, ThreadId,
-    Turn, Until, Version,
+    Turn, Until,
 };
 use crate::schedule::outcome::{Ending, Outcome};
 use crate::schedule::processes::ProcessChange;
 use crate::schedule::signals::signal_name;
+use crate::schedule::version::Version;
 
 /// Turns entries into lines, one entry at a time.
 #[derive(Default)]

@@ -1,11 +1,11 @@
 //! doctest, for C++.
 
-use rustc_hash::FxHashSet;
+use std::sync::Arc;
 
-use super::wildcards::isolate;
-use super::{Framework, TestEntry, TestProgram, has_text};
+use super::wildcards::matches;
+use super::{Framework, TestEntry, TestProgram, has_text, number_after};
 use crate::error::Result;
-use crate::suite::test::RunOutput;
+use crate::suite::test::Word;
 
 pub const FRAMEWORK: Framework = Framework {
     is_in: |image| {
@@ -14,50 +14,114 @@ pub const FRAMEWORK: Framework = Framework {
     },
     list,
     has_harness: false,
-    read_output: |output| {
-        let count = output.rsplit_once("[doctest] test cases:").map(|(_, rest)| rest.trim_start());
-        if count.is_some_and(|count| count.starts_with("0 |")) {
-            RunOutput::NotFound
-        } else {
-            RunOutput::Ran
-        }
-    },
+    unset: &[],
+    insisting: None,
 };
 
+/// The options that change what doctest says, and those that choose among the tests of a listing. Each has two names.
+const REPORTING: [&str; 12] = [
+    "reporters",
+    "r",
+    "out",
+    "o",
+    "minimal",
+    "m",
+    "quiet",
+    "q",
+    "duration",
+    "d",
+    "no-exitcode",
+    "ne",
+];
+const CHOOSING: [&str; 8] = ["test-case", "tc", "first", "f", "last", "l", "order-by", "ob"];
+
+fn without(arguments: impl Iterator<Item = String>, options: &[&str]) -> Vec<String> {
+    let is_one = |word: &String| {
+        let option = word.trim_start_matches('-').trim_start_matches("dt-").split('=').next();
+        option.is_some_and(|option| options.contains(&option))
+    };
+    arguments.filter(|word| !is_one(word)).collect()
+}
+
 /// The names stand between two rules.
-fn names(listing: &str) -> Option<Vec<&str>> {
+fn names(program: &TestProgram, given: &[String], more: &[&str]) -> Result<Option<Vec<String>>> {
+    let listing = program
+        .ask(given, &[&["--dt-list-test-cases", "--dt-reporters=console"], more].concat())?;
     let is_rule = |line: &&str| line.len() > 70 && line.bytes().all(|byte| byte == b'=');
     let mut lines =
         listing.lines().skip_while(|line| !line.contains("listing all test case names"));
-    lines.find(is_rule)?;
-    Some(lines.take_while(|line| !is_rule(line)).collect())
+    Ok(lines
+        .find(is_rule)
+        .map(|_| lines.take_while(|line| !is_rule(line)).map(String::from).collect()))
+}
+
+/// With `--duration`, each test that has run gets a line such as `0.000012 s: name`.
+fn word(name: &str, output: &str) -> Word {
+    let timed = output.lines().filter_map(|line| line.split_once(" s: "));
+    let is_duration = |time: &str| {
+        time.rsplit_once('.')
+            .is_some_and(|(_, digits)| digits.len() == 6 && digits.parse::<u32>().is_ok())
+    };
+    let ran = Vec::from_iter(timed.filter(|(time, _)| is_duration(time)).map(|(_, name)| name));
+    match number_after(output, "[doctest] test cases:") {
+        _ if ran.contains(&name) && ran.iter().all(|other| *other == name) => Word::Ran,
+        Some(0) => Word::RanOthers(0),
+        Some(_) if !ran.is_empty() => Word::RanOthers(ran.len()),
+        _ => Word::Nothing,
+    }
 }
 
 fn list(program: &TestProgram) -> Result<Option<Vec<TestEntry>>> {
-    let wanted = program.ask(&["--dt-list-test-cases"])?;
-    let Some(wanted) = names(&wanted).map(FxHashSet::from_iter) else { return Ok(None) };
-    let all = program.ask(&["--dt-list-test-cases", "--dt-no-skip"])?;
-    let all = names(&all).unwrap_or_default();
-    // Filters by name add up, so the user's own must go. They have had their say in the listing.
-    let is_name_filter = |word: &Vec<u8>| {
-        let word = String::from_utf8_lossy(word);
-        let option = word.trim_start_matches('-').trim_start_matches("dt-");
-        option.starts_with("test-case=") || option.starts_with("tc=")
+    let given = without(program.arguments(), &REPORTING);
+    let Some(wanted) = names(program, &given, &[])? else { return Ok(None) };
+    let kept = without(given.iter().cloned(), &CHOOSING);
+    let pool = if kept == given {
+        wanted.clone()
+    } else {
+        names(program, &kept, &[])?.unwrap_or_default()
     };
-    let entry = |&name: &&str| {
-        let (pattern, excluded) = isolate(name, &all, &[',', '\\']);
-        let mut arguments = program.arguments_with(["--dt-case-sensitive"]);
-        arguments.retain(|word| !is_name_filter(word));
-        arguments.push(format!("--dt-test-case={pattern}").into_bytes());
-        arguments.extend(
-            (!excluded.is_empty())
-                .then(|| format!("--dt-test-case-exclude={}", excluded.join(",")).into_bytes()),
+    let mut entries: Vec<TestEntry> = Vec::new();
+    for (index, name) in wanted.iter().enumerate() {
+        let pattern = name.replace([',', '\\', '*'], "?");
+        let filter = format!("--dt-test-case={pattern}");
+        let mut arguments =
+            [&kept[..], &[filter.clone(), "--dt-duration".into(), "--dt-reporters=console".into()]]
+                .concat();
+        // A filter ignores case, has wildcards, and takes tests of one name together. Its place among those tells it apart.
+        let (pattern, nth) = (
+            pattern.to_ascii_lowercase(),
+            wanted[..index].iter().filter(|other| *other == name).count(),
         );
-        TestEntry {
-            name: name.to_owned(),
-            arguments,
-            skipped: (!wanted.contains(name)).then_some("marked as skipped"),
+        if pool
+            .iter()
+            .filter(|other| matches(pattern.as_bytes(), other.to_ascii_lowercase().as_bytes()))
+            .count()
+            > 1
+        {
+            let alike = names(program, &kept, &[&filter])?.unwrap_or_default();
+            let place = (1..)
+                .zip(alike)
+                .filter(|(_, other)| other == name)
+                .nth(nth)
+                .map_or(1, |(place, _)| place);
+            arguments.extend([format!("--dt-first={place}"), format!("--dt-last={place}")]);
         }
-    };
-    Ok(Some(all.iter().map(entry).collect()))
+        let (own, name) =
+            (name.clone(), if nth == 0 { name.clone() } else { format!("{name} #{}", nth + 1) });
+        entries.push(TestEntry {
+            name,
+            arguments,
+            skipped: None,
+            read_word: Arc::new(move |output| word(&own, output)),
+        });
+    }
+    let has_range = given.len() > without(given.iter().cloned(), &CHOOSING[2..6]).len();
+    let with_skipped = if has_range { None } else { names(program, &given, &["--dt-no-skip"])? };
+    let skipped = with_skipped.into_iter().flatten().filter(|name| !wanted.contains(name));
+    Ok(Some(
+        entries
+            .into_iter()
+            .chain(skipped.map(|name| TestEntry::skipped(name, "marked as skipped")))
+            .collect(),
+    ))
 }

@@ -6,11 +6,14 @@ mod googletest;
 mod libtest;
 mod wildcards;
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use super::test::{RunOutput, Test, TestRole};
+use super::test::{ReadWord, Test, TestRole, Word};
+use crate::engine::{Live, Setup};
 use crate::error::{Error, Result};
-use crate::explore::native::NativeRun;
+use crate::explore::output_of;
+use crate::machine::{InputSource, SharedStdin};
 use crate::mapping::Image;
 use crate::schedule::Outcome;
 use crate::tracee::Launch;
@@ -27,40 +30,83 @@ struct Framework {
     /// `None` if the program links the framework, but does not hand its arguments to it.
     list: fn(&TestProgram) -> Result<Option<Vec<TestEntry>>>,
     has_harness: bool,
-    read_output: fn(&str) -> RunOutput,
+    /// The variables that choose tests, beside any arguments. They have their say in the listing, and none in a run.
+    unset: &'static [&'static str],
+    /// See [`Test::insisting`].
+    insisting: Option<&'static str>,
 }
 
 struct TestEntry {
     name: String,
     /// All the arguments that run this test alone.
-    arguments: Vec<Vec<u8>>,
+    arguments: Vec<String>,
     /// Why the framework would pass over it.
     skipped: Option<&'static str>,
+    read_word: ReadWord,
+}
+
+impl TestEntry {
+    fn skipped(name: String, why: &'static str) -> Self {
+        Self {
+            name,
+            arguments: Vec::new(),
+            skipped: Some(why),
+            read_word: Arc::new(|_| Word::Skipped),
+        }
+    }
 }
 
 /// A test program, with the user's arguments.
 struct TestProgram<'a> {
     launch: &'a Launch,
     image: &'a Image,
+    unset: &'static [&'static str],
+    live: Live,
 }
 
 impl TestProgram<'_> {
-    fn has_argument(&self, wanted: &str) -> bool {
-        self.launch.arguments[1..].iter().any(|argument| argument == wanted.as_bytes())
+    fn arguments(&self) -> impl Iterator<Item = String> {
+        self.launch.arguments[1..].iter().map(|word| String::from_utf8_lossy(word).into_owned())
     }
 
-    /// The user's arguments, and then these.
-    fn arguments_with(&self, more: impl IntoIterator<Item: Into<String>>) -> Vec<Vec<u8>> {
-        let more = more.into_iter().map(|word| word.into().into_bytes());
-        self.launch.arguments[1..].iter().cloned().chain(more).collect()
+    /// The value that it would find in its environment.
+    fn variable(&self, name: &str) -> Option<String> {
+        let mut given =
+            self.launch.environment.iter().rev().map(|entry| String::from_utf8_lossy(entry));
+        match given.find(|entry| entry.split('=').next() == Some(name)) {
+            Some(entry) => entry.split_once('=').map(|(_, value)| value.to_owned()),
+            None => std::env::var(name).ok(),
+        }
     }
 
-    /// What it prints with these arguments after the user's. `is_success` judges its exit status and that output.
-    fn ask_if(&self, more: &[&str], is_success: fn(u8, &str) -> bool) -> Result<String> {
+    /// The program with these arguments alone. One of the user's that is not UTF-8 gets its own bytes back.
+    fn launch_with(&self, arguments: impl Iterator<Item = String>) -> Launch {
+        let original = |word: String| {
+            let given =
+                self.launch.arguments.iter().find(|given| String::from_utf8_lossy(given) == word);
+            given.cloned().unwrap_or(word.into_bytes())
+        };
         let mut launch = self.launch.clone();
-        launch.arguments.splice(1.., self.arguments_with(more.iter().copied()));
-        let run = NativeRun::of(&launch, &[], LISTING_TIME)?;
-        let output = String::from_utf8_lossy(&run.output).into_owned();
+        launch.arguments.splice(1.., arguments.map(original));
+        let set = self.unset.iter().filter(|name| self.variable(name).is_some());
+        launch.environment.extend(set.map(|name| name.as_bytes().to_vec()));
+        launch
+    }
+
+    /// What it prints with `more` after the `given` arguments. `is_success` judges its exit status and that output.
+    fn ask_if(
+        &self,
+        given: &[String],
+        more: &[&str],
+        is_success: fn(u8, &str) -> bool,
+    ) -> Result<String> {
+        let launch =
+            self.launch_with(given.iter().cloned().chain(more.iter().map(|&word| word.to_owned())));
+        // Its `main` may do anything before it looks at its arguments.
+        let supply = InputSource::with_stdin(SharedStdin::default());
+        let setup = Setup { launch: launch.clone(), supply, ..Setup::default() };
+        let run = output_of(setup.isolated(self.live), LISTING_TIME)?;
+        let output = without_colours(&run.output);
         let ending = match run.outcome {
             Some(Outcome::Exit(status)) if is_success(status, &output) => return Ok(output),
             Some(outcome) => format!("ended with {outcome}"),
@@ -79,9 +125,21 @@ impl TestProgram<'_> {
             .fold(error, |error, line| error.detail("it said", line)))
     }
 
-    fn ask(&self, more: &[&str]) -> Result<String> {
-        self.ask_if(more, |status, _| status == 0)
+    fn ask(&self, given: &[String], more: &[&str]) -> Result<String> {
+        self.ask_if(given, more, |status, _| status == 0)
     }
+}
+
+pub(super) fn without_colours(output: &[u8]) -> String {
+    let text = String::from_utf8_lossy(output);
+    let mut pieces = text.split("\x1b[");
+    let after_colour = |piece: &str| piece.split_once('m').map_or("", |(_, rest)| rest).to_owned();
+    pieces.next().map(str::to_owned).into_iter().chain(pieces.map(after_colour)).collect()
+}
+
+/// The number that follows the first `label`.
+fn number_after(output: &str, label: &str) -> Option<usize> {
+    output.split_once(label)?.1.split_whitespace().next()?.parse().ok()
 }
 
 fn has_text(image: &Image, text: &str) -> bool {
@@ -89,28 +147,27 @@ fn has_text(image: &Image, text: &str) -> bool {
 }
 
 /// The tests of a program, which is one test if it has no framework that we know.
-pub fn tests_of(whole: Test) -> Result<Vec<Test>> {
+pub fn tests_of(whole: Test, live: Live) -> Result<Vec<Test>> {
     let image = Image::open(&whole.launch.file).ok();
     let Some((image, framework)) = image
         .and_then(|image| Some((image, *ALL.iter().find(|framework| (framework.is_in)(image))?)))
     else {
         return Ok(vec![whole]);
     };
-    let Some(entries) = (framework.list)(&TestProgram { launch: &whole.launch, image })? else {
+    let program = TestProgram { launch: &whole.launch, image, unset: framework.unset, live };
+    let Some(entries) = (framework.list)(&program)? else {
         return Ok(vec![whole]);
     };
     let mut names = rustc_hash::FxHashSet::default();
-    let single = |entry: TestEntry| {
-        let mut test = Test {
-            name: entry.name,
-            role: entry.skipped.map_or(TestRole::Searched, TestRole::Skipped),
-            has_harness: framework.has_harness,
-            read_output: framework.read_output,
-            ..whole.clone()
-        };
-        test.launch.arguments.splice(1.., entry.arguments);
-        test
+    let single = |entry: TestEntry| Test {
+        name: entry.name,
+        launch: program.launch_with(entry.arguments.into_iter()),
+        role: entry.skipped.map_or(TestRole::Searched, TestRole::Skipped),
+        has_harness: framework.has_harness,
+        read_word: entry.read_word,
+        insisting: framework.insisting,
+        ..whole.clone()
     };
-    // Tests of one name can only be run together.
+    // Tests that have one name here can only be run together.
     Ok(entries.into_iter().filter(|entry| names.insert(entry.name.clone())).map(single).collect())
 }

@@ -1,5 +1,6 @@
 //! The lines that a person reads.
 
+use std::collections::BTreeSet;
 use std::fmt::Write;
 use std::time::Duration;
 
@@ -75,6 +76,12 @@ pub fn closing_text(all: &[JudgedTest], took: Duration) -> String {
             one_line(&judged.test.title()),
             one_line(&judged.result.reason)
         );
+    }
+    let unwatched = BTreeSet::from_iter(all.iter().flat_map(|judged| &judged.result.unwatched));
+    text.extend((!unwatched.is_empty()).then_some("\nThese ran without being searched:\n"));
+    for what in unwatched {
+        let tests = all.iter().filter(|judged| judged.result.unwatched.contains(what)).count();
+        let _ = writeln!(text, "  - {} (in {})", one_line(what), count(tests as u64, "test"));
     }
     let counts = tally(all.iter().map(|judged| judged.result.verdict));
     let label = console::paint(&format!("{:>12}", "Summary"), console::BOLD, &std::io::stdout());

@@ -13,7 +13,6 @@ mod seccomp;
 mod tasks;
 
 use std::cell::{RefCell, RefMut};
-use std::os::fd::OwnedFd;
 use std::rc::Rc;
 
 use rustc_hash::FxHashMap;
@@ -99,13 +98,12 @@ pub struct Ptrace {
 }
 
 impl Ptrace {
-    pub fn launch(
+    pub fn of_new(
+        pid: i32,
         launch: &Launch,
-        streams: (Option<OwnedFd>, Option<OwnedFd>),
         filter: &'static Filter,
         may_filter: bool,
     ) -> Result<Self> {
-        let pid = launch.spawn(streams.0, streams.1)?;
         // A signal can come between `PTRACE_TRACEME` and `exec`.
         let task = loop {
             match ptrace::wait(Some(pid), true).context(LOST)? {

@@ -11,7 +11,7 @@ impl Filtering for Ptrace {
         if self.tracer.interception != Interception::FilterWanted {
             return Ok(());
         }
-        let program = self.tracer.filter.program();
+        let program = self.tracer.filter.program(libc::SECCOMP_RET_TRACE);
         self.process.write_words(abi::SCRATCH, &[program.len() as u64 / 8, abi::SCRATCH + 16]);
         self.process.write(abi::SCRATCH + 16, &program);
         let no_new_privileges = Call::new(libc::SYS_prctl, &[libc::PR_SET_NO_NEW_PRIVS as u64, 1]);

@@ -1,0 +1,58 @@
+//! Virtual time. It passes with the work that threads do, and jumps over the time in which they wait.
+
+pub const SECOND: u64 = 1_000_000_000;
+/// What a thread's work takes, in nanoseconds: a round of a loop and a step under their probes, and a system call.
+pub const WORK_COST: u64 = 2;
+pub const STEP_COST: u64 = 25;
+pub const CALL_COST: u64 = 2_000;
+/// What the wall and the monotonic clock read when virtual time begins: 1 January 2026, and a day.
+pub const VIRTUAL_START: [i128; 2] = [1_767_225_600 * SECOND as i128, 86_400 * SECOND as i128];
+
+/// The clocks that a deadline can be given in.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Base {
+    Wall,
+    Monotonic,
+}
+
+#[derive(Clone, Copy)]
+pub struct Clock {
+    now: u64,
+    /// How much of that has been jumped over.
+    skipped: u64,
+    /// What each [`Base`] reads, less logical time.
+    offsets: [i128; 2],
+}
+
+impl Clock {
+    pub const START: Self = Self { now: 0, skipped: 0, offsets: VIRTUAL_START };
+
+    pub fn now(&self) -> u64 {
+        self.now
+    }
+
+    /// The time in which some thread has run.
+    pub fn busy(&self) -> u64 {
+        self.now - self.skipped
+    }
+
+    pub fn spend(&mut self, length: u64) {
+        self.now = self.now.saturating_add(length);
+    }
+
+    pub fn jump_to(&mut self, time: u64) {
+        self.skipped += time.saturating_sub(self.now);
+        self.now = self.now.max(time);
+    }
+
+    /// What a clock reads. Without a base, that is the time since the start.
+    pub fn reading(&self, base: Option<Base>) -> i128 {
+        i128::from(self.now) + base.map_or(0, |base| self.offsets[base as usize])
+    }
+
+    /// Makes a clock read so now. Returns how far it is then ahead of logical time.
+    pub fn set_reading(&mut self, base: Base, reading: i128) -> i128 {
+        self.offsets[base as usize] = reading - i128::from(self.now);
+        self.offsets[base as usize]
+    }
+}

@@ -1,0 +1,213 @@
+//! From a confirmed failure to one that is small and explained. Whatever goes wrong or runs out of
+//! time on the way, the result is a schedule that a replay has confirmed.
+
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::diagnosis::{TestedOrders, diagnose};
+use super::history_writer::{history_of, sequel_of};
+use super::occurrences::Occurrences;
+use super::reversal::Reverser;
+use crate::error::Result;
+use crate::explore::{Bug, Failure, Found, Runner, Search, Size, Watcher};
+use crate::observe::Knowledge;
+use crate::replay::Follow;
+use crate::schedule::{Finding, Schedule};
+use crate::shrink::{Segment, Shrinker, segments_of};
+use crate::sys::requests;
+
+/// Shrinking stops after this long, with the best that it has, unless the user says otherwise.
+pub const SHRINK_TIME: Duration = Duration::from_secs(30);
+/// For each search within shrinking, so that no one of them uses up the time of the rest.
+const PART_TIME: Duration = Duration::from_secs(5);
+/// For the runs that find the deciding operations. A bug is worth reporting without them.
+const EXPLAIN_TIME: Duration = Duration::from_secs(20);
+/// A search for a smaller schedule than editing has found makes this many runs, of at most this many
+/// steps in all.
+const SMALLER_RUNS: u64 = 400;
+const SMALLER_STEPS: u64 = 40_000;
+/// A long run counts as this many steps.
+const LONG_RUN_COST: u64 = 300;
+
+/// Shrinks and explains a bug. It owns traced processes, so only the thread that made it can use it.
+pub struct Examiner<'a> {
+    pub search: &'a Search,
+    pub runner: Runner,
+    pub knowledge: Arc<Knowledge>,
+}
+
+impl<'a> Examiner<'a> {
+    pub fn new(search: &'a Search, found: &Found) -> Result<Self> {
+        let mut judge = search.judge.clone();
+        judge.reference = found.reference;
+        Ok(Self {
+            search,
+            runner: Runner::new(&search.setup, judge, search.limits(&found.knowledge))?,
+            knowledge: Arc::clone(&found.knowledge),
+        })
+    }
+
+    /// Shrinks a bug for up to `shrink_time`, and explains it.
+    pub fn examine(
+        &mut self,
+        mut bug: Bug,
+        shrink_time: Option<Duration>,
+        watcher: &mut dyn Watcher,
+    ) -> Result<Bug> {
+        let own = &self.runner;
+        let mut runner = Runner::new(&own.setup, own.judge.clone(), own.limits)?;
+        if let Some(time) = shrink_time.filter(|_| requests::pending().is_none()) {
+            runner.limits.deadline = Some(Instant::now() + time);
+            self.shrink(&mut runner, &mut bug, watcher)?;
+        }
+        let finding = self.explain(&mut runner, &bug)?;
+        self.with_occurrences(&runner, &bug)?.unwrap_or(bug).explained_by(finding)
+    }
+
+    /// Writing the history, testing its orders and describing them each have their own limit in time.
+    fn explain(&self, runner: &mut Runner, bug: &Bug) -> Result<Finding> {
+        let (knowledge, Bug { failure, schedule, .. }) = (&self.knowledge, bug);
+        let allow = |runner: &mut Runner, time: Duration| {
+            runner.limits.deadline = Some(Instant::now() + time)
+        };
+        allow(runner, EXPLAIN_TIME);
+        let history = segments_of(runner, schedule)?
+            .map(|segments| history_of(runner, knowledge, bug, segments));
+        let (history, mut found) = (history.transpose()?.flatten(), TestedOrders::default());
+        // Each run that still hangs takes seconds.
+        allow(runner, if *failure == Failure::Timeout { PART_TIME } else { EXPLAIN_TIME });
+        if let Some(history) = &history {
+            let mut reverser =
+                Reverser { runner, schedule, knowledge, history, failure, allowance: EXPLAIN_TIME };
+            if reverser.has_control()? {
+                if let Some(thread) =
+                    history.last_held_up().map(|turn| history.segments[turn].thread)
+                {
+                    let (runner, allowance) = (&mut *reverser.runner, reverser.allowance);
+                    let history =
+                        &history.with_sequel(thread, sequel_of(runner, knowledge, bug, thread)?);
+                    found.premature =
+                        Reverser { runner, schedule, knowledge, history, failure, allowance }
+                            .premature_read()?;
+                }
+                found.deciding = reverser.deciding(found.premature.is_some())?;
+            }
+        }
+        allow(runner, EXPLAIN_TIME);
+        diagnose(runner, bug, history.as_ref(), &found)
+    }
+
+    fn shrink(
+        &mut self,
+        runner: &mut Runner,
+        bug: &mut Bug,
+        watcher: &mut dyn Watcher,
+    ) -> Result<()> {
+        let Some(segments) = segments_of(runner, &bug.schedule)? else {
+            return Ok(());
+        };
+        let (known, bound) = (Arc::clone(&self.knowledge), self.search.max_delay);
+        let Some(mut shrinker) =
+            Shrinker::new(runner, &bug.failure, &known, bound, &segments, watcher)?
+        else {
+            return Ok(());
+        };
+        shrinker.shrink()?;
+        let threads = bug.found_with.threads;
+        for search in [Self::without_delay, Self::with_less_delay, Self::with_fewer_preemptions] {
+            while let Some(narrower) = search(self, shrinker.best.removable(), threads)
+                && let Some(other) = self.search_again(narrower, &bug.failure, &shrinker)?
+                && shrinker.try_another(&other)?
+            {}
+        }
+
+        let shrunk = !shrinker.is_out_of_time();
+        let best = shrinker.best;
+        runner.limits.deadline = None;
+        if let Some(mut smaller) = best.bug {
+            (smaller.provenance.shrunk, smaller.found_with) = (shrunk, bug.found_with);
+            // The first interrupt has ended the shrinking. It takes a second to end this replay too.
+            if let Ok(confirmed) = requests::set_aside(|| smaller.confirm(runner))? {
+                *bug = confirmed;
+                watcher.improved(bug)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn narrower(&self, size: Size, threads: u32) -> Search {
+        let least = if self.knowledge.has_long_runs() { LONG_RUN_COST } else { 1 };
+        let steps = least.max(10 * size.switches.max(threads.into()) + 1);
+        Search {
+            judge: self.runner.judge.clone(),
+            strategy: "portfolio".to_owned(),
+            shard: (0, 1),
+            runs: Some(SMALLER_RUNS.min(SMALLER_STEPS / steps)),
+            knowledge: Arc::clone(&self.knowledge),
+            wants_a_pass: false,
+            extension: Duration::ZERO,
+            max_delay: Some(size.delay),
+            ..self.search.clone()
+        }
+    }
+
+    fn without_delay(&self, size: Size, threads: u32) -> Option<Search> {
+        (!size.delay.is_zero())
+            .then(|| Search { max_delay: Some(Duration::ZERO), ..self.narrower(size, threads) })
+    }
+
+    /// It must be a tenth shorter, or the same delay would count as less when it begins a few steps later.
+    fn with_less_delay(&self, size: Size, threads: u32) -> Option<Search> {
+        let less = size.delay.saturating_sub(Size::RESOLUTION) * 9 / 10;
+        (!less.is_zero()).then(|| Search { max_delay: Some(less), ..self.narrower(size, threads) })
+    }
+
+    /// Editing can get stuck where two preemptions are only needed together.
+    fn with_fewer_preemptions(&self, size: Size, threads: u32) -> Option<Search> {
+        let bound = size.preemptions.checked_sub(1)?.min(2) as u32;
+        // A long run has too many schedules to list, so this is worth its time only if editing did badly.
+        (bound > 0 || !self.knowledge.has_long_runs()).then_some(())?;
+        Some(Search { strategy: "exhaustive".to_owned(), bound, ..self.narrower(size, threads) })
+    }
+
+    fn search_again(
+        &self,
+        search: Search,
+        failure: &Failure,
+        shrinker: &Shrinker,
+    ) -> Result<Option<Vec<Segment>>> {
+        if *failure == Failure::Timeout || shrinker.is_out_of_time() {
+            return Ok(None);
+        }
+        let max_delay = [search.max_delay, self.search.max_delay].into_iter().flatten().min();
+        // No other search comes after the exhaustive one, so that may take longer.
+        let share = if search.is_systematic() {
+            PART_TIME.max(shrinker.time_left() / 2)
+        } else {
+            PART_TIME
+        };
+        let time = Some(share.min(shrinker.time_left()));
+        let found =
+            Search { time, max_delay, wanted: Some(failure.clone()), ..search }.run(&mut ())?;
+        found.failure.map_or(Ok(None), |failed| segments_of(shrinker.runner, &failed.bug.schedule))
+    }
+
+    /// Replays a schedule. The result has the occurrence of each preemption, for `check`.
+    pub fn annotate(&self, schedule: Rc<Schedule>, finding: Option<Finding>) -> Result<Schedule> {
+        let mut engine = self.runner.for_replay(&schedule)?;
+        engine.run(&mut Occurrences::new(Follow::new(schedule), &self.knowledge.shared))?;
+        engine.history(finding)
+    }
+
+    /// The same bug, confirmed by a replay that also counts the occurrences of a short run's preemptions.
+    /// Watching makes that slow, so it may not get there.
+    fn with_occurrences(&self, runner: &Runner, bug: &Bug) -> Result<Option<Bug>> {
+        if self.knowledge.has_long_runs() {
+            return if bug.provenance.confirmed { Ok(None) } else { Ok(bug.confirm(runner)?.ok()) };
+        }
+        let mut counter =
+            Occurrences::new(Follow::new(Rc::new(bug.schedule.clone())), &self.knowledge.shared);
+        Ok(bug.confirm_under(runner, &mut counter, |counter| &mut counter.follow)?.ok())
+    }
+}

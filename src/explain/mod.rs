@@ -1,0 +1,22 @@
+//! Working out which order of operations decides a failure, and saying so.
+//!
+//! One replay writes the run's *history*. That gives the candidates, a second replay *visits* them to see
+//! their stacks, and each is then tested by a run in which its order is reversed.
+
+mod candidates;
+mod deciding;
+mod diagnosis;
+mod entry_point;
+mod examine;
+mod excerpt;
+mod gates;
+mod history;
+mod history_writer;
+mod observation;
+mod occurrences;
+mod reversal;
+mod text;
+mod visit;
+
+pub use self::examine::{Examiner, SHRINK_TIME};
+pub use self::text::{bug_on_one_screen, failure_on_one_screen};

@@ -1,0 +1,196 @@
+//! A thread as it stands before one operation, and what its stack says of that.
+
+use std::ops::Range;
+
+use super::gates::Gate;
+use super::history::Event;
+use crate::core::Kind;
+use crate::engine::SliceView;
+use crate::error::Result;
+use crate::mapping::{Author, Frame, MemoryQuery, Named, source_line, without_arguments};
+use crate::observe::Arrival;
+use crate::observe::value_of;
+use crate::schedule::{Site, Source};
+
+/// Pieces of the names of the functions that make up locks and waits, in C++ and in Rust.
+const LOCKING: [&str; 9] = [
+    "Mutex",
+    "RwLock",
+    "Condvar",
+    "futex",
+    "poison",
+    "Parker",
+    "parking_lot",
+    "mutex",
+    "call_once",
+];
+const MAX_FRAMES: usize = 12;
+
+/// An arrival, and what to find out about it.
+#[derive(Clone)]
+pub struct Query {
+    pub at: Arrival,
+    /// The memory that it acts on, or 0, and how much of that.
+    pub object: u64,
+    pub size: u64,
+    pub block: Option<Range<u64>>,
+    pub is_lock: bool,
+    /// Locks that its thread has tried to take.
+    pub locks: Vec<u64>,
+}
+
+impl Query {
+    pub fn plain(at: Arrival) -> Self {
+        Self { at, object: 0, size: 0, block: None, is_lock: false, locks: Vec::new() }
+    }
+
+    pub fn of_event(Event { at, op, block, gates, .. }: &Event) -> Self {
+        let (block, locks) = (
+            block.as_ref().map(|block| block.objects.clone()),
+            gates.all.iter().map(|gate| gate.object).collect(),
+        );
+        Self { at: *at, object: op.object, size: op.size, block, is_lock: false, locks }
+    }
+
+    pub fn of_gate(gate: &Gate) -> Self {
+        Self { object: gate.object, size: 1, is_lock: true, ..Self::plain(gate.at) }
+    }
+}
+
+pub struct Observation {
+    pub site: Site,
+    stack: Vec<Frame>,
+    /// The same for threads that are at the same place in the user's code.
+    pub context: u64,
+    /// What it finds in memory, up to a word.
+    pub value: Option<u64>,
+    pub name: Named,
+    /// Those of the query's locks that are mutexes which it holds.
+    pub held: Vec<u64>,
+}
+
+impl Observation {
+    pub fn of(view: &mut SliceView, query: &Query, wants_name: bool) -> Result<Self> {
+        let thread = view.running();
+        let address = |object: u64| view.address_of(thread, object);
+        let block = query
+            .block
+            .as_ref()
+            .map(|block| address(block.start)..address(block.start) + (block.end - block.start));
+        let held = query
+            .locks
+            .iter()
+            .copied()
+            .filter(|&lock| view.mutex_holder(thread, address(lock)) == Some(thread))
+            .collect();
+        let address = address(query.object);
+        let name = if wants_name && address != 0 {
+            view.name_of(
+                thread,
+                MemoryQuery { address, size: query.size, block, is_lock: query.is_lock },
+            )?
+        } else {
+            None
+        };
+        Ok(Self {
+            site: view.described_site(thread)?,
+            stack: view.stack(thread)?,
+            context: view.context(thread)?.0,
+            value: value_of(view, thread, query.object, query.size),
+            name: name.unwrap_or_default(),
+            held,
+        })
+    }
+
+    /// The functions that the user's code has called to get here, innermost first.
+    fn callees(&self) -> impl Iterator<Item = String> {
+        let inner = self.stack.iter().take_while(|frame| frame.author > Author::Presumed);
+        inner.map(|frame| without_arguments(&frame.function))
+    }
+
+    /// Innermost first, without the standard library's.
+    pub fn frames(&self) -> Vec<Source> {
+        let own = self.stack.iter().filter(|frame| !frame.is_library()).take(MAX_FRAMES);
+        own.map(|frame| Source { fingerprint: 0, ..frame.source() }).collect()
+    }
+
+    /// Whether an atomic operation is a library's count of references, or its release of a lock.
+    pub fn is_bookkeeping(&self) -> bool {
+        let pieces = ["Arc", "shared_ptr", "_Sp_counted", "unlock", "std::thread"];
+        self.callees().any(|name| pieces.iter().any(|piece| name.contains(piece)))
+    }
+
+    /// An access says more than the lock around it, and a lock more than what a library does when a thread starts or ends.
+    pub fn dullness(&self, kind: Kind) -> u8 {
+        let is_locking = matches!(kind, Kind::Sync(_))
+            || self.callees().any(|name| LOCKING.iter().any(|piece| name.contains(piece)));
+        if self.is_outside_user_code() { 2 } else { is_locking.into() }
+    }
+
+    /// Whether the standard library or a test harness does this on its own, and not in a call of the user's.
+    pub fn is_outside_user_code(&self) -> bool {
+        self.stack.iter().all(Frame::is_library)
+    }
+
+    /// For an atomic operation that takes a lock of a library's: whether others may hold that too.
+    pub fn takes_lock(&self) -> Option<bool> {
+        let names: Vec<String> = self
+            .callees()
+            .filter(|name| name.contains("Mutex") || name.contains("RwLock"))
+            .collect();
+        let methods = Vec::from_iter(names.iter().filter_map(|name| name.rsplit("::").next()));
+        let has = |starts: &[&str]| {
+            methods.iter().any(|method| starts.iter().any(|start| method.starts_with(start)))
+        };
+        let gives_up = has(&["try_", "drop", "unlock", "read_unlock", "write_unlock", "wake"]);
+        (!gives_up && has(&["lock", "read", "write"])).then(|| has(&["read", "lock_shared"]))
+    }
+
+    /// The text of the innermost line, if that is not a library's.
+    fn line(&self) -> Option<String> {
+        let frame = self.stack.first().filter(|frame| !frame.is_library())?;
+        Some(
+            source_line(&frame.file, frame.line)?
+                .split("//")
+                .next()?
+                .split("/*")
+                .next()?
+                .to_lowercase(),
+        )
+    }
+
+    /// The processor loads and stores atomic variables like any others, so only the source can tell.
+    pub fn is_atomic(&self, kind: Kind) -> bool {
+        let mut library = self.stack.iter().take_while(|frame| frame.is_library());
+        kind == Kind::Atomic
+            || self.name.is_atomic
+            || library.any(|frame| frame.function.contains("atomic"))
+    }
+
+    /// A sequentially consistent store is an exchange whose result is dropped.
+    pub fn as_written(&self, kind: Kind) -> Kind {
+        let stores = |name: String| name.contains("atomic") && name.ends_with("store");
+        if kind == Kind::Atomic && self.callees().any(stores) { Kind::Write } else { kind }
+    }
+
+    /// Whether it is certain to be a store that is not atomic. A macro could hide anything, so a line must show its assignment.
+    pub fn is_plain_store(&self, kind: Kind) -> bool {
+        let is_assignment = |line: String| {
+            !line.contains("atomic")
+                && !line.contains("__sync")
+                && ["=", "++", "--"].iter().any(|sign| line.contains(sign))
+        };
+        let is_inside_library =
+            self.stack.first().is_some_and(|frame| frame.is_library() && frame.line > 0);
+        match kind {
+            Kind::Free => true,
+            Kind::Write => {
+                !self.is_atomic(kind)
+                    && (is_inside_library
+                        || self.site.operation.is_empty()
+                        || self.line().is_some_and(is_assignment))
+            }
+            _ => false,
+        }
+    }
+}

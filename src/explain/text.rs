@@ -1,0 +1,128 @@
+//! A bug on one screen.
+
+use std::fmt::Write;
+
+use crate::explore::Bug;
+use crate::mapping::{Image, source_line};
+use crate::report::complaint::complaint;
+use crate::report::phrases::{self, telling_line, thread_name};
+use crate::report::timeline::{self, Row, RowEnd};
+use crate::report::{count, run, show};
+use crate::schedule::{Schedule, Site, ThreadId};
+
+/// Together these keep the explanation to about one screen.
+const OUTPUT_LINES: usize = 5;
+const STORY_ROWS: usize = 7;
+const FAILURE_LINES: usize = 14;
+const LINE_WIDTH: usize = 160;
+
+fn clipped(line: &str) -> String {
+    line.chars().take(LINE_WIDTH).collect()
+}
+
+fn quoted_line(site: &Site, images: &[Option<&'static Image>]) -> String {
+    let text =
+        telling_line(site, images).and_then(|(file, line)| Some((line, source_line(&file, line)?)));
+    text.map(|(line, text)| format!("      {line:>4} | {}\n", clipped(text.trim())))
+        .unwrap_or_default()
+}
+
+fn story(schedule: &Schedule, images: &[Option<&'static Image>]) -> String {
+    let rows: Vec<Row> = timeline::rows(schedule).take(100_000).collect();
+    let is_preempted =
+        |row: &Row| matches!(row.ending, RowEnd::Recorded { end, .. } if end.is_preemption());
+    let involved: Vec<ThreadId> = schedule
+        .finding
+        .iter()
+        .flat_map(|finding| &finding.pair)
+        .map(|witness| witness.thread)
+        .collect();
+    let importance = |index: usize| match () {
+        () if index + 1 == rows.len() => 0,
+        () if is_preempted(&rows[index]) => 1,
+        () if involved.contains(&rows[index].thread) => 2,
+        () if index > 0 && is_preempted(&rows[index - 1]) => 3,
+        () => 4,
+    };
+    let mut shown: Vec<usize> = (0..rows.len()).rev().collect();
+    shown.sort_by_key(|&index| importance(index));
+    shown.truncate(STORY_ROWS);
+    shown.sort_unstable();
+    let (mut text, mut next) = (String::new(), 0);
+    for index in shown {
+        if index > next {
+            let _ = writeln!(text, "      ({})", count((index - next) as u64, "more switch"));
+        }
+        let row = &rows[index];
+        let _ = writeln!(
+            text,
+            "  {:>2}. {} {}",
+            index + 1,
+            thread_name(schedule, row.thread),
+            row.sentence(schedule)
+        );
+        text.extend(
+            row.site(schedule).filter(|_| is_preempted(row)).map(|site| quoted_line(site, images)),
+        );
+        next = index + 1;
+    }
+    text
+}
+
+/// The failure with its stack, and what the program has said.
+pub fn failure_on_one_screen(Bug { report, output, .. }: &Bug) -> String {
+    let ending = run::ending(report).unwrap_or_default();
+    let mut text: String =
+        ending.lines().take(FAILURE_LINES).map(|line| format!("  {line}\n")).collect();
+    text.extend(
+        ending.lines().skip(FAILURE_LINES).last().map(|last| format!("    ...\n  {last}\n")),
+    );
+    let output = String::from_utf8_lossy(output);
+    let said = complaint(&output);
+    let last = said.clone().unwrap_or_else(|| {
+        let lines: Vec<&str> = output.lines().filter(|line| !line.trim().is_empty()).collect();
+        lines[lines.len().saturating_sub(OUTPUT_LINES)..].to_vec()
+    });
+    if !last.is_empty() {
+        text += if said.is_some() { "The program said:\n" } else { "The program's last output:\n" };
+        text.extend(last.into_iter().map(|line| format!("  | {}\n", clipped(line))));
+    }
+    text
+}
+
+/// The same, with the story and the deciding pair.
+pub fn bug_on_one_screen(bug: &Bug, images: &[Option<&'static Image>]) -> String {
+    let (mut text, schedule) = (failure_on_one_screen(bug), &bug.schedule);
+    let _ = write!(
+        text,
+        "The schedule ({}):\n{}",
+        show::counts(schedule.tally),
+        story(schedule, images)
+    );
+    let pair = bug.deciding();
+    if !pair.is_empty() {
+        text += "The order that decides it:\n";
+    } else if schedule.tally.preemptions > 0 {
+        text += "No one order of two operations could be shown to decide it.\n";
+    }
+    let mut quoted = Vec::new();
+    for (lead, witness) in phrases::in_order(pair) {
+        let _ = writeln!(text, "  {lead:<6} {}", phrases::deciding_operation(witness));
+        let line = quoted_line(&witness.site, images);
+        if !quoted.contains(&line) {
+            text += &line;
+            quoted.push(line);
+        }
+    }
+    let sentences =
+        schedule.finding.iter().flat_map(|finding| phrases::diagnosis(&finding.diagnosis));
+    text.extend(sentences.map(|sentence| format!("{sentence}\n")));
+    if let Some(delay) = &bug.provenance.delay {
+        let _ = writeln!(
+            text,
+            "It {}: a wait runs out while others could still run, as on a busy machine.",
+            phrases::delay(delay)
+        );
+    }
+    text
+}

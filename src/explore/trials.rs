@@ -1,0 +1,101 @@
+//! Finding out which waits the threads loop for.
+//!
+//! In `sleep(5); stop = true;` the workers loop until the sleep ends, so time skips. But a loop that computes
+//! beside a watchdog looks just the same. So the first skips to a kind of wait are *trials*. A run that passes
+//! all the same has its verdict. If one fails, another sits through the wait, which settles it for good.
+
+use crate::core::liveness::{Outlook, Spent, Trust};
+use crate::engine::View;
+use crate::model::Wait;
+use crate::observe::{CLOCK, Knowledge, TIMERS, WaitFindings, WaitKind, wait_kind};
+
+/// Which trials a run may make.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum TrialMode {
+    Any,
+    /// Those that a run has made and passed.
+    Repeat,
+    /// None: it sits through each such wait.
+    SitThrough,
+}
+
+/// A wait that is being given its full length.
+struct Sitting {
+    kind: WaitKind,
+    deadline: u64,
+    /// What the run has spent once its threads have looped for about that long. A loop takes up to half as long
+    /// again under its probe.
+    enough: Spent,
+}
+
+pub struct Trials {
+    mode: TrialMode,
+    sitting: Option<Sitting>,
+    has_skipped: bool,
+    pub found: WaitFindings,
+}
+
+fn next_kind(view: &View) -> WaitKind {
+    view.first_sleeper().and_then(|(_, wait)| wait_kind(wait)).unwrap_or(TIMERS)
+}
+
+impl Trials {
+    pub fn new(mode: TrialMode) -> Self {
+        Self { mode, sitting: None, has_skipped: false, found: WaitFindings::default() }
+    }
+
+    fn trust(&self, knowledge: &Knowledge, kind: WaitKind) -> Trust {
+        let is_settled = self.found.settled.contains(&(kind, Trust::Awaited));
+        match (knowledge.waits.get(&kind), self.mode) {
+            _ if is_settled => Trust::Awaited,
+            (None | Some(Trust::Untried), TrialMode::Any) => Trust::Untried,
+            (Some(Trust::Untried), TrialMode::Repeat) => Trust::Untried,
+            (Some(Trust::Awaited), _) => Trust::Awaited,
+            _ => Trust::Firm,
+        }
+    }
+
+    pub fn outlook(
+        &mut self,
+        view: &View,
+        knowledge: &Knowledge,
+        all_loop: bool,
+        spent: Spent,
+    ) -> Outlook {
+        if let Some(Sitting { kind, deadline, enough }) = self.sitting {
+            let has_looped = spent.work >= enough.work;
+            if view.now() >= deadline || spent.processor >= enough.processor {
+                let is_awaited = has_looped || view.now() < deadline;
+                self.found.settled.extend(is_awaited.then_some((kind, Trust::Awaited)));
+                self.sitting = None;
+            }
+        }
+        let deadline = view.next_deadline().map(|next| {
+            let (kind, left) = (next_kind(view), next.at.saturating_sub(view.now()));
+            let trust = self.trust(knowledge, kind);
+            if self.mode == TrialMode::SitThrough && all_loop && trust == Trust::Firm {
+                let (work, processor) = (spent.work + left / 2, spent.processor + left + left / 2);
+                let enough = Spent { work, processor, ..spent };
+                let first = self.sitting.take().filter(|sitting| sitting.deadline <= next.at);
+                self.sitting = first.or(Some(Sitting { kind, deadline: next.at, enough }));
+            }
+            (left, trust)
+        });
+        Outlook { deadline, clock: self.trust(knowledge, CLOCK), has_peers: view.awaits_peers() }
+    }
+
+    pub fn note_skip(&mut self, view: &View, length: u64, is_trial: bool) {
+        self.has_skipped = true;
+        let next = view.next_deadline().filter(|_| is_trial);
+        let is_short = is_trial && next.is_none_or(|next| view.now() + length < next.at);
+        self.found
+            .tried
+            .extend(next.map(|_| next_kind(view)).into_iter().chain(is_short.then_some(CLOCK)));
+    }
+
+    /// A thread that can run goes on from this wait.
+    pub fn note_expiry(&mut self, wait: Option<&Wait>) {
+        let expired = wait.filter(|wait| !wait.is_over() && !self.has_skipped);
+        self.found.expired.extend(expired.and_then(wait_kind));
+    }
+}

@@ -1,0 +1,25 @@
+//! One stream of the steps that threads take, and what watches it: the profile, the coverage of orders, and
+//! the counts that shrinking edits by. The history of an explanation is a further observer.
+
+mod code;
+mod counts;
+mod discoveries;
+mod knowledge;
+mod orders;
+mod probes;
+mod profiler;
+mod races;
+mod recent;
+mod shadow;
+mod stream;
+mod watched;
+
+pub use self::code::accesses_on_lines;
+pub use self::counts::Counts;
+pub use self::discoveries::{CLOCK, Discoveries, TIMERS, WaitFindings, WaitKind, wait_kind};
+pub use self::knowledge::{Knowledge, SHORT_RUN_STEPS};
+pub use self::orders::OrderWatch;
+pub use self::probes::{ProbeSite, Probes, Purpose};
+pub use self::profiler::{Profiler, RARE};
+pub use self::stream::{Arrival, Step, Stream, stands_before};
+pub use self::watched::{MAX_BLOCK, Watched, value_of};

@@ -1,0 +1,243 @@
+//! The steps of a run, from the log of its probes.
+//!
+//! A probe logs an arrival before its instruction runs, so a thread that is preempted there has not yet taken
+//! that step. The stream counts each arrival at once, and hands it on as a step when it has been carried out.
+
+use std::sync::Arc;
+
+use rustc_hash::FxHashMap;
+
+use super::knowledge::Knowledge;
+use super::probes::{ALLOCATED, EXTRA, ProbeSite, Probes};
+use super::watched::Watched;
+use crate::engine::{Point, SliceView};
+use crate::error::Result;
+use crate::machine::LogEntry;
+use crate::schedule::{End, Place, ThreadId};
+
+/// A thread's nth arrival at a place, counted from its start. It names the same step in an edited schedule.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Arrival {
+    pub thread: ThreadId,
+    pub place: Place,
+    pub nth: u64,
+}
+
+/// The running thread has come to a site, or has got memory from an allocator.
+#[derive(Clone, Copy)]
+pub struct Step {
+    /// `None` for the allocator's answer.
+    pub site: Option<u32>,
+    /// Which arrival there it is: of its thread's, and of all threads'.
+    pub nth: u64,
+    pub overall: u64,
+    /// What [`Watched::values`] asks for, in that order.
+    pub values: [u64; 3],
+    /// The first four bytes at an instruction's memory operand.
+    pub held: u32,
+    /// Whether it does its load now, and its store. An instruction that is split does them in two steps.
+    pub halves: [bool; 2],
+}
+
+pub struct Stream {
+    pub probes: Probes,
+    knowledge: Arc<Knowledge>,
+    /// Since the last point: `old` that had arrived before it, and then the new ones. The first `done` have run.
+    steps: Vec<Step>,
+    old: usize,
+    done: usize,
+    /// The step that each preempted thread stands before.
+    ahead: FxHashMap<ThreadId, Step>,
+    /// Arrivals by thread and [`ProbeSite::counter`], and by site.
+    by_thread: Vec<Vec<u64>>,
+    by_site: Vec<u64>,
+    /// The last thread to exit, whose counts are kept until the next does.
+    exited: Option<ThreadId>,
+}
+
+/// Whether the running thread stands at this address, and its arrival there has been counted.
+fn is_counted(view: &SliceView, address: u64) -> bool {
+    let thread = view.thread(view.running());
+    thread.probed_at == Some(address) || (thread.told_of_watch && !view.has_step_probe(address))
+}
+
+/// Whether a slice that ends at `address` leaves its thread before the operation at `place`.
+pub fn stands_before(
+    view: &SliceView,
+    end: End,
+    address: u64,
+    place: Place,
+    is_sync: bool,
+) -> bool {
+    let space = view.space();
+    // A thread is preempted past our interposer, at the function itself.
+    let is_entering = || {
+        is_sync && space.sync_function_at(address).is_some() && space.runtime_at(address).is_none()
+    };
+    (end.is_preemption() || end == End::Spinning)
+        && ((space.place(address) == place && is_counted(view, address)) || is_entering())
+}
+
+impl Stream {
+    pub fn new(probes: Probes, knowledge: Arc<Knowledge>) -> Self {
+        let (steps, old, done, ahead, by_thread, by_site, exited) = Default::default();
+        Self { probes, knowledge, steps, old, done, ahead, by_thread, by_site, exited }
+    }
+
+    pub fn sites(&self) -> &[ProbeSite] {
+        self.probes.sites()
+    }
+
+    /// What the running thread has carried out since the last point.
+    pub fn steps(&self) -> &[Step] {
+        &self.steps[..self.done]
+    }
+
+    /// Where it has arrived since then.
+    pub fn arrivals(&self) -> &[Step] {
+        &self.steps[self.old..]
+    }
+
+    /// The step that it stands before.
+    pub fn next_step(&self) -> Option<&Step> {
+        self.steps.get(self.done)
+    }
+
+    pub fn count(&self, thread: ThreadId, place: Place) -> u64 {
+        let count = |counter: usize| self.by_thread.get(thread.index())?.get(counter).copied();
+        self.probes.counter_of(place).and_then(count).unwrap_or(0)
+    }
+
+    /// A thread's arrivals at every place.
+    pub fn counts_of(&self, thread: ThreadId) -> impl Iterator<Item = (Place, u64)> {
+        self.sites().iter().map(move |site| (site.place, self.count(thread, site.place)))
+    }
+
+    /// The arrivals of all threads at a site.
+    pub fn total(&self, site: u32) -> u64 {
+        self.by_site.get(site as usize).copied().unwrap_or(0)
+    }
+
+    /// The arrival at which the running thread stands, and whether that has been counted.
+    pub fn present(&self, view: &SliceView, address: u64) -> (Arrival, bool) {
+        let (thread, place) = (view.running(), view.space().place(address));
+        let is_counted = is_counted(view, address);
+        (
+            Arrival { thread, place, nth: self.count(thread, place) + u64::from(!is_counted) },
+            is_counted,
+        )
+    }
+
+    /// Adds an arrival of the running thread's.
+    #[inline]
+    fn add(&mut self, thread: ThreadId, site: Option<u32>, values: [u64; 3], held: u32) {
+        let raise = |counts: &mut Vec<u64>, index: usize| {
+            counts.resize(counts.len().max(index + 1), 0);
+            counts[index] += 1;
+            counts[index]
+        };
+        let (nth, overall) = site.map_or((0, 0), |site| {
+            let counter = self.probes.sites()[site as usize].counter;
+            (
+                raise(&mut self.by_thread[thread.index()], counter),
+                raise(&mut self.by_site, site as usize),
+            )
+        });
+        self.steps.push(Step { site, nth, overall, values, held, halves: [true; 2] });
+    }
+
+    /// Counts the running thread's arrival at a site whose probe has come too late for it. Returns its place.
+    pub(super) fn add_missed(&mut self, view: &SliceView, site: u32) -> Place {
+        self.by_thread.resize(view.threads().len(), Vec::new());
+        self.add(view.running(), Some(site), [0; 3], 0);
+        self.sites()[site as usize].place
+    }
+
+    fn read_log(&mut self, view: &mut SliceView) {
+        let thread = view.running();
+        self.by_thread.resize(view.threads().len(), Vec::new());
+        self.steps.clear();
+        self.steps.extend(self.ahead.remove(&thread));
+        self.old = self.steps.len();
+        let (mut second, mut third, mut has_second) = (0, 0, false);
+        for LogEntry { tag, value, held } in view.drain_log() {
+            match (tag, std::mem::replace(&mut has_second, tag == EXTRA)) {
+                (EXTRA, false) => second = value,
+                (EXTRA, true) => third = value,
+                _ => self.add(
+                    thread,
+                    (tag != ALLOCATED).then_some(tag),
+                    [value, second, third],
+                    held,
+                ),
+            }
+        }
+    }
+
+    fn last_site(&self) -> Option<&ProbeSite> {
+        Some(&self.sites()[self.steps.last()?.site? as usize])
+    }
+
+    fn hold_back(&mut self, thread: ThreadId, is_ahead: bool) {
+        self.done = self.steps.len() - usize::from(is_ahead);
+        self.ahead.extend(self.steps.get(self.done).map(|&step| (thread, step)));
+    }
+
+    /// To be called at each point. Returns the site of the step that the thread has stopped for, if it has.
+    pub fn review(&mut self, view: &mut SliceView, point: Point) -> Result<Option<u32>> {
+        self.read_log(view);
+        let (thread, site) = (view.running(), self.probes.review(view, &self.knowledge, point)?);
+        if let (Point::Watch(_), Some(number)) = (point, site) {
+            let (registers, watched) =
+                (view.registers(thread)?, self.sites()[number as usize].watched);
+            let values = watched.and_then(|watched| watched.values_in(view, &registers));
+            let values = values.unwrap_or_default();
+            self.add(thread, site, values, view.word(values[0]).unwrap_or(0) as u32);
+        }
+        let (pc, is_at_call) =
+            (view.pc(thread)?, matches!(point, Point::BeforeCall(_) | Point::AfterCall(_)));
+        let is_ahead = self.last_site().filter(|_| !is_at_call).is_some_and(|last| {
+            (last.address == pc && is_counted(view, pc))
+                || (last.is_sync() && view.space().sync_function_at(pc).is_some())
+        });
+        self.hold_back(thread, is_ahead);
+        Ok(site)
+    }
+
+    /// To be called when a slice has ended at this address.
+    pub fn closed(&mut self, view: &mut SliceView, end: End, address: u64) {
+        self.read_log(view);
+        let thread = view.running();
+        let is_before =
+            |last: &ProbeSite| stands_before(view, end, address, last.place, last.is_sync());
+        self.hold_back(thread, self.last_site().is_some_and(is_before));
+        if let (End::Split { .. }, Some(step)) = (end, self.steps.get_mut(self.done)) {
+            self.ahead.insert(thread, Step { halves: [false, true], ..*step });
+            step.halves[1] = false;
+            self.done += 1;
+        }
+        if let Some(earlier) = (end == End::Exited).then(|| self.exited.replace(thread)).flatten() {
+            self.by_thread[earlier.index()] = Vec::new();
+        }
+    }
+
+    /// Plants the probes that its knowledge calls for now, and not at the next call.
+    pub fn plant(&mut self, view: &mut SliceView) -> Result<()> {
+        self.probes.update(view, &self.knowledge)
+    }
+
+    /// Makes steps of these places. Those that `has_values` log what they act on.
+    pub fn add_steps(
+        &mut self,
+        view: &mut SliceView,
+        places: impl Iterator<Item = Place>,
+        has_values: impl Fn(Place) -> bool,
+    ) -> Result<()> {
+        let steps = places.filter_map(|place| {
+            let address = view.space().address_of(place)?;
+            Some((address, has_values(place).then(|| Watched::at(view.space(), address)).flatten()))
+        });
+        let steps = steps.collect();
+        self.probes.add_steps(view, steps)
+    }
+}

@@ -1,0 +1,243 @@
+//! What a watched address means: from the instruction or function there to an operation.
+
+use crate::arch::{Access, AccessKind, Instruction, Logged, Registers, shadowed_by};
+use crate::core::SyncKind;
+use crate::core::{Kind, Op};
+use crate::engine::View;
+use crate::error::Result;
+use crate::mapping::{AddressSpace, SyncFunction};
+use crate::model::World;
+use crate::schedule::ThreadId;
+
+/// Library functions that count as an access to their first argument.
+const WRITERS: [&str; 9] =
+    ["memcpy", "memmove", "memset", "strcpy", "strncpy", "strcat", "sprintf", "snprintf", "stpcpy"];
+const READERS: [&str; 6] = ["strlen", "strcmp", "strncmp", "memcmp", "puts", "strdup"];
+/// The same for the members of `std::string`, which a program leaves to libstdc++.
+const STRING_WRITERS: [&str; 14] = [
+    "append",
+    "assign",
+    "replace",
+    "insert",
+    "erase",
+    "push_back",
+    "clear",
+    "resize",
+    "swap",
+    "operator=",
+    "operator+=",
+    "mutate",
+    "dispose",
+    "~basic_string",
+];
+/// Functions of libc that keep their state to themselves. Those of a family share it.
+const STATEFUL: [&[&str]; 3] = [
+    &["strtok"],
+    &["rand", "srand", "drand48", "lrand48"],
+    &["getenv", "setenv", "unsetenv", "putenv"],
+];
+
+/// What an operation finds in memory, up to a word.
+pub fn value_of(view: &View, thread: ThreadId, object: u64, size: u64) -> Option<u64> {
+    let word = view.word_of(thread, view.address_of(thread, object))?;
+    Some(word & u64::MAX >> (64 - 8 * size.clamp(1, 8)))
+}
+
+impl Op {
+    /// What an instruction does when its operand is at `object`.
+    pub fn of_access(access: &Access, object: u64) -> Self {
+        let kind = match access.kind {
+            AccessKind::Read => Kind::Read,
+            AccessKind::Write => Kind::Write,
+            AccessKind::Update => Kind::Load,
+            AccessKind::Atomic => Kind::Atomic,
+        };
+        Self { kind, place: 0, object, size: access.size() as u64 }
+    }
+
+    /// From an operation on an address of the current process.
+    pub fn across_processes(self, world: &World) -> Self {
+        Self { object: if self.object == 0 { 0 } else { world.object(self.object) }, ..self }
+    }
+}
+
+/// Allocators, with the arguments whose product is the size. Rust's names may have a prefix.
+const ALLOCATORS: [(&str, &[Logged]); 10] = [
+    ("malloc", &[Logged::Argument(0)]),
+    ("calloc", &[Logged::Argument(0), Logged::Argument(1)]),
+    ("realloc", &[Logged::Argument(1)]),
+    ("aligned_alloc", &[Logged::Argument(1)]),
+    ("memalign", &[Logged::Argument(1)]),
+    ("operator new", &[Logged::Argument(0)]),
+    ("operator new[]", &[Logged::Argument(0)]),
+    ("rust_alloc", &[Logged::Argument(0)]),
+    ("rust_alloc_zeroed", &[Logged::Argument(0)]),
+    ("rust_realloc", &[Logged::Argument(3)]),
+];
+const DEALLOCATORS: [&str; 4] = ["free", "operator delete", "operator delete[]", "rust_dealloc"];
+/// These change the table of descriptors with system calls that stop no thread.
+const DESCRIPTOR_CALLS: [&str; 7] = ["close", "dup", "dup2", "dup3", "pipe", "pipe2", "socket"];
+
+/// What a watched address is.
+#[derive(Clone, Copy, Debug)]
+pub enum Watched {
+    Sync(SyncFunction),
+    Memory(Access),
+    /// A call of one of the string functions, which may read its second argument too, and may have a
+    /// length in its third.
+    Passed {
+        writes: bool,
+        reads_second: bool,
+        has_length: bool,
+    },
+    /// A call that changes this family's state inside libc.
+    Stateful(usize),
+    /// A call of an allocator.
+    Allocate(&'static [Logged]),
+    Free,
+    Descriptors,
+    /// Any other call. It matters only where it is rare, as the mark of a path that is seldom taken.
+    Landmark,
+    Exit,
+}
+
+impl Watched {
+    /// `None` if the instruction neither uses memory nor calls a function that matters.
+    pub fn of(space: &AddressSpace, instruction: &Instruction) -> Option<Self> {
+        let called = space.target_name(instruction).and_then(|name| Self::of_call(&name));
+        // The result of a tail call comes back somewhere else.
+        let called =
+            called.filter(|called| instruction.is_call() || !matches!(called, Self::Allocate(_)));
+        called
+            .or_else(|| Access::explicit(instruction).map(Self::Memory))
+            .or(instruction.is_call().then_some(Self::Landmark))
+    }
+
+    /// What the instruction at an address is, or the synchronisation function that begins there.
+    pub fn at(space: &AddressSpace, address: u64) -> Option<Self> {
+        let standard = Self::standard(space).into_iter().find(|(known, _)| *known == address);
+        standard
+            .map(|(_, watched)| watched)
+            .or_else(|| Self::of(space, &space.instruction(address)?))
+    }
+
+    fn of_call(name: &str) -> Option<Self> {
+        let name =
+            name.trim_start_matches("__rustc::").trim_start_matches("__").trim_end_matches("_chk");
+        let name = name.trim_start_matches("interceptor_").trim_start_matches("libc_");
+        let member = name
+            .split('(')
+            .next()
+            .and_then(|name| name.split_once("basic_string<")?.1.rsplit("::").next());
+        let changes_string = member.is_some_and(|member| {
+            STRING_WRITERS.iter().any(|name| member.trim_start_matches("_M_").starts_with(name))
+        });
+        let writes = WRITERS.contains(&name) || changes_string;
+        if let Some(family) = STATEFUL.iter().position(|family| family.contains(&name)) {
+            Some(Self::Stateful(family))
+        } else if writes || READERS.contains(&name) {
+            let reads_second = ["cpy", "move", "cat", "cmp"].iter().any(|end| name.ends_with(end));
+            Some(Self::Passed { writes, reads_second, has_length: name.starts_with("mem") })
+        } else if DEALLOCATORS.contains(&name) {
+            Some(Self::Free)
+        } else if DESCRIPTOR_CALLS.contains(&name) {
+            Some(Self::Descriptors)
+        } else {
+            ALLOCATORS
+                .iter()
+                .find(|(known, _)| *known == name)
+                .map(|(_, size)| Self::Allocate(size))
+        }
+    }
+
+    /// The functions that are steps in every program.
+    pub fn standard(space: &AddressSpace) -> Vec<(u64, Self)> {
+        let sync =
+            space.sync_points().into_iter().filter(|(_, function)| function.1 != SyncKind::Create);
+        let exit = space.function_named("exit").map(|entry| (entry, Self::Exit));
+        sync.map(|(address, function)| (address, Self::Sync(function))).chain(exit).collect()
+    }
+
+    pub fn is_access(self) -> bool {
+        matches!(self, Self::Memory(_) | Self::Passed { .. } | Self::Stateful(_) | Self::Free)
+    }
+
+    /// What must be known of an arrival. A synchronisation call has its object, its caller and, for a
+    /// condition wait, its mutex.
+    pub fn values(self) -> &'static [Logged] {
+        use Logged::{Argument, Operand, ReturnAddress};
+        match self {
+            Self::Memory(_) => &[Operand],
+            Self::Sync((_, SyncKind::ConditionWait)) => &[Argument(0), ReturnAddress, Argument(1)],
+            Self::Sync(_) => &[Argument(0), ReturnAddress],
+            Self::Passed { .. } => &[Argument(0), Argument(1), Argument(2)],
+            Self::Allocate(size) => size,
+            _ => &[Argument(0)],
+        }
+    }
+
+    /// The same values, for a thread that has stopped there.
+    pub fn values_in(self, view: &View, registers: &Registers) -> Option<[u64; 3]> {
+        let mut values = [0; 3];
+        for (value, wanted) in values.iter_mut().zip(self.values()) {
+            *value = match (*wanted, self) {
+                (Logged::Operand, Self::Memory(access)) => access.address(registers)?,
+                (Logged::Argument(index), _) => *registers.arguments().get(index)?,
+                _ => view.word(registers.return_slot())?,
+            };
+        }
+        Some(values)
+    }
+
+    /// What an arrival with these values does, without its place. The first is the main thing.
+    pub fn accesses(self, [first, second, third]: [u64; 3]) -> [Option<Op>; 2] {
+        let op = |kind: Kind, object: u64, size: u64| Some(Op { kind, place: 0, object, size });
+        let main = match self {
+            Self::Sync((_, kind)) => op(Kind::Sync(kind), first, 1),
+            Self::Exit => op(Kind::Exit, 0, 0),
+            Self::Descriptors => op(Kind::Call, 0, 0),
+            Self::Landmark => op(Kind::Resume, 0, 0),
+            Self::Passed { writes, reads_second, has_length } => {
+                let size = if has_length { third.min(MAX_BLOCK) } else { 8 };
+                let main = op(if writes { Kind::Write } else { Kind::Read }, first, size);
+                return [main, op(Kind::Read, second, size).filter(|_| reads_second)]
+                    .map(|op| op.filter(|_| size > 0));
+            }
+            // Any address will do that nothing else uses.
+            Self::Stateful(family) => op(Kind::Write, 8 * (family as u64 + 1), 8),
+            Self::Free if first != 0 => op(Kind::Free, first, 8),
+            Self::Free | Self::Allocate(_) => None,
+            Self::Memory(access) => {
+                let plain = Op::of_access(&access, first);
+                match shadowed_by(first) {
+                    // The sanitizer sees a use after free only if the switch comes before its check.
+                    Some(object) => op(Kind::Read, object, 8).filter(|_| plain.kind == Kind::Read),
+                    None => Some(plain),
+                }
+            }
+        };
+        [main, None]
+    }
+
+    /// What a thread that has stopped there is about to do. `None` if this time it is of no interest.
+    pub fn op(self, view: &mut View, thread: ThreadId) -> Result<Option<Op>> {
+        let registers = view.registers(thread)?;
+        let Some(mut op) =
+            self.values_in(view, &registers).and_then(|values| self.accesses(values)[0])
+        else {
+            return Ok(None);
+        };
+        if op.kind == Kind::Free {
+            // glibc keeps the size of a block just before it. Under another allocator, this is a guess.
+            let size = view
+                .word(op.object.wrapping_sub(8))
+                .map_or(0, |header| (header & !7).saturating_sub(8));
+            op.size = size.clamp(8, MAX_BLOCK);
+        }
+        Ok(Some(Op { place: view.context(thread)?.0, ..op.across_processes(view) }))
+    }
+}
+
+/// How much of a block counts as used by a `free` or a `memcpy`: the fields of most objects, without the
+/// cost of a large buffer.
+pub const MAX_BLOCK: u64 = 256;
