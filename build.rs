@@ -14,9 +14,14 @@ fn main() {
         "prep-gdb runs on x86-64 Linux with glibc only, not on {target}"
     );
     println!("cargo::rerun-if-changed=runtime");
+    println!("cargo::rerun-if-changed=core");
     let object = ["--crate-type=lib", "--emit=obj"];
     compile("clock", "clock.o", &object);
     compile("page", "page.o", &object);
+    let alone = ["-Copt-level=3", "-Clto", "-Crelocation-model=static", "-Cstrip=debuginfo"];
+    let linking =
+        ["-Clink-arg=-nostdlib", "-Clink-arg=-static", "-Clink-arg=-Wl,-T,runtime/inside/link.ld"];
+    compile("inside/main", "inside", &[&alone[..], &linking].concat());
     let library = ["--crate-type=cdylib", "-Clink-arg=-nostartfiles", "-Cstrip=debuginfo"];
     compile("gdb", "gdb.so", &library);
     let linking = [

@@ -35,15 +35,11 @@ impl Random {
     pub fn new(seed: u64, stream: u64) -> Self {
         Self(scramble(scramble(seed) ^ stream))
     }
-
-    /// A source of its own, whose draws leave this one's as they are.
-    pub fn split(&mut self) -> Self {
-        Self(self.word())
-    }
 }
 
 /// SplitMix64's function from its state to a word.
-pub(super) fn scramble(state: u64) -> u64 {
+#[inline]
+pub fn scramble(state: u64) -> u64 {
     let word = (state ^ state >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
     let word = (word ^ word >> 27).wrapping_mul(0x94d0_49bb_1331_11eb);
     word ^ word >> 31

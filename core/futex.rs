@@ -30,24 +30,32 @@ pub struct Waiter {
 }
 
 /// Every queue of a run, in one list that is in order of waking. A thread is in it once at most.
-#[repr(transparent)]
+
 pub struct Queues(List<Waiter, MAX_THREADS>);
 
 impl Queues {
     /// Makes queues with these waiters, which are in order, in this memory.
     #[allow(unsafe_code)]
     pub fn place<'a>(memory: &'a mut MaybeUninit<Self>, waiters: &[Waiter]) -> &'a mut Self {
-        // SAFETY: the type is a transparent wrapper, and `List::place` initialises what it wraps.
+        // SAFETY: its one field gets a value here.
         let queues = unsafe {
-            List::<Waiter, MAX_THREADS>::place(&mut *memory.as_mut_ptr().cast());
+            List::empty(&raw mut (*memory.as_mut_ptr()).0);
             memory.assume_init_mut()
         };
-        waiters.iter().for_each(|&waiter| queues.0.push(waiter));
+        queues.set_waiters(waiters);
         queues
     }
 
     pub fn waiters(&self) -> &[Waiter] {
         &self.0
+    }
+
+    pub fn set_waiters(&mut self, waiters: &[Waiter]) {
+        self.0.set(waiters);
+    }
+
+    pub fn is_awaited(&self, key: FutexKey) -> bool {
+        self.0.iter().any(|waiter| waiter.key == key)
     }
 
     pub fn enqueue(&mut self, waiter: Waiter) {

@@ -6,7 +6,7 @@
 //! 2. **Time skips** when every thread that can run only loops, as in `sleep(5); stop = true;`.
 //! 3. **A hang** is a run that has spent far more than any that passed.
 
-use super::scheduler::Threads;
+use super::threads::Threads;
 use super::time::{CALL_COST, SECOND};
 use super::words::Words;
 use super::{Kind, Pace, Step, ThreadId};
@@ -135,13 +135,23 @@ pub struct Account {
     spin: Option<(u64, u64, bool)>,
 }
 
+impl Account {
+    /// A loop that reads the clock gets somewhere.
+    pub(super) fn seems_to_wait(&self) -> bool {
+        (self.has_waited || self.has_polled || self.rounds > 0) && !self.reads_clock
+    }
+}
+
 #[derive(Clone, Copy, Default)]
 pub struct Liveness {
     pub(super) patience: u32,
     pub(super) quantum: u64,
     budget: Spent,
-    spent: Spent,
+    pub(super) spent: Spent,
     words: Words,
+    /// The rounds in which threads have found nothing new, since anything else has happened.
+    pub(super) idle_rounds: u64,
+    pub(super) has_skipped: bool,
     steps: u64,
     /// Counts the times that a thread has been seen in a state that may be new.
     progress: u64,
@@ -157,6 +167,12 @@ pub struct Liveness {
 impl Liveness {
     pub(super) fn new(budget: Spent) -> Self {
         Self { budget, ..Self::default() }
+    }
+
+    /// Whether it has polled or idled beyond its budget or, with `soon`, will have after one more poll.
+    #[inline]
+    pub(super) fn has_waited_long(&self, soon: bool) -> bool {
+        self.spent.polls + u64::from(soon) > self.budget.polls || self.spent.idle > self.budget.idle
     }
 }
 
@@ -185,7 +201,7 @@ impl Rules<'_> {
         self.run.spent.processor = total;
     }
 
-    pub fn made_call(&mut self) {
+    pub fn began_call(&mut self) {
         self.run.in_calls += CALL_COST;
     }
 
@@ -203,7 +219,7 @@ impl Rules<'_> {
 
     /// Something other than polling has happened, such as a wake or a call on a file.
     pub fn note_event(&mut self) {
-        self.run.polls = 0;
+        (self.run.polls, self.run.idle_rounds) = (0, 0);
     }
 
     #[inline]
@@ -212,6 +228,7 @@ impl Rules<'_> {
         if found.rounds == 0 && !found.has_changed && !found.is_polled {
             return;
         }
+        self.run.idle_rounds += u64::from(found.rounds > 0);
         let account = self.account(step.thread);
         account.rounds = if found.has_changed { 0 } else { account.rounds.max(found.rounds) };
         // The failed `xchg` of a thread that waits itself releases nobody.
@@ -241,6 +258,7 @@ impl Rules<'_> {
         let account = self.account(thread);
         (account.offers, account.has_polled) = (account.offers.saturating_add(1), true);
         account.gives_way |= account.offers > patience;
+        self.run.idle_rounds += CALLS_PER_POLL;
         self.count_poll();
     }
 
@@ -261,7 +279,7 @@ impl Rules<'_> {
         (account.looped, account.reads_clock, account.spin) = (0, false, None);
         (account.rounds, account.waits, account.waits_until, account.has_waited) = (0, 0, 0, false);
         self.run.progress += 1;
-        self.run.quiet_since = self.run.spent.work;
+        (self.run.quiet_since, self.run.idle_rounds) = (self.run.spent.work, 0);
     }
 }
 
@@ -273,6 +291,11 @@ impl Rules<'_> {
         account.gives_way || self.is_waiting(account) || account.quantum_used > self.run.quantum
     }
 
+    /// Whether it has lately read something again.
+    pub(super) fn repeats(&self, thread: ThreadId) -> bool {
+        self.threads.get(thread).account.rounds > 0
+    }
+
     fn is_waiting(&self, account: &Account) -> bool {
         u64::from(account.rounds) >= u64::from(self.run.patience) << account.waits.min(32)
     }
@@ -281,7 +304,7 @@ impl Rules<'_> {
     /// program was in this state when the thread last stopped there, which proves that it reads nothing new.
     pub fn yields(&mut self, thread: ThreadId, place: u64, is_same: bool) -> bool {
         self.run.progress += u64::from(!is_same);
-        let Liveness { quantum, progress, spent, .. } = *self.run;
+        let (quantum, progress, spent) = (self.run.quantum, self.run.progress, self.run.spent);
         let is_waiting = self.is_waiting(&self.threads.get(thread).account);
         let account = &mut self.threads.get_mut(thread).account;
         account.spin = is_same.then_some(match account.spin {
@@ -367,10 +390,6 @@ impl Rules<'_> {
 
 /// Rules 2 and 3.
 impl Rules<'_> {
-    pub fn spent(&self) -> Spent {
-        self.run.spent
-    }
-
     /// Whether the run has had its budget. It gets as much again, in which time skips to any deadline.
     pub fn is_overdue(&self, times: u64) -> bool {
         let (spent, budget) = (&self.run.spent, &self.run.budget);
@@ -391,6 +410,11 @@ impl Rules<'_> {
         account.looped >= LOOP || account.spin.is_some()
     }
 
+    /// Whether any of these threads has read the clock since it last blocked.
+    pub fn reads_clock(&self, able: &[ThreadId]) -> bool {
+        able.iter().any(|&thread| self.threads.get(thread).account.reads_clock)
+    }
+
     /// Whether some of these threads loop, and the rest only wait in loops. Threads that keep releasing each other
     /// get somewhere, and so none of them loops.
     pub fn all_loop(&self, able: &[ThreadId]) -> bool {
@@ -402,8 +426,8 @@ impl Rules<'_> {
 
     /// What becomes of a run that has spent too much.
     pub fn end(&self) -> Option<Next> {
-        let Liveness { spent, budget, in_calls, .. } = &*self.run;
-        if spent.polls > budget.polls || spent.idle > budget.idle {
+        let Liveness { spent, in_calls, .. } = &*self.run;
+        if self.run.has_waited_long(false) {
             return Some(Next::Hang);
         }
         self.is_overdue(2).then_some(if *in_calls > spent.work / 2 {
@@ -432,7 +456,7 @@ impl Rules<'_> {
         {
             return Next::Step;
         }
-        let reads_clock = able.iter().any(|&thread| self.threads.get(thread).account.reads_clock);
+        let reads_clock = self.reads_clock(able);
         let step = (clock_skipped / 8).clamp(CLOCK_STEP.0, CLOCK_STEP.1);
         let (length, trust, is_small) = match outlook.deadline {
             Some((left, trust)) if !reads_clock || left <= step || trust == Trust::Awaited => {
@@ -451,7 +475,7 @@ impl Rules<'_> {
 
     /// Whoever wakes goes before those that have looped.
     fn skip(&mut self, able: &[ThreadId], length: u64, is_trial: bool) -> Next {
-        self.run.quiet_since = self.run.spent.work;
+        (self.run.quiet_since, self.run.has_skipped) = (self.run.spent.work, true);
         for &thread in able {
             let account = self.account(thread);
             (account.gives_way, account.reads_clock) = (true, false);

@@ -4,10 +4,16 @@ use core::mem::MaybeUninit;
 
 use super::choice::{Choice, Draw, Random};
 use super::list::List;
-use super::liveness::{Account, Liveness, Rules, Spent};
-use super::strategies::{Candidate, ChoicePoint, Memo, Strategy};
+use super::liveness::{Liveness, Rules, Spent};
+use super::looks::Looks;
+use super::script::{self, Counts, MAX_SWITCHES, Moment, Switch};
+use super::strategies::{Candidate, Strategy};
+use super::threads::{Thread, Threads};
+use super::window::{Coasting, Due, Glance, Phase, Window};
 use super::{MAX_THREADS, Op, ThreadId};
 
+/// Only this many operations of a run are kept for the planners to learn from.
+const MAX_TRACE: usize = 1 << 13;
 /// Later choices are made, and not logged.
 const MAX_CHOICES: usize = 1 << 20;
 
@@ -52,154 +58,227 @@ impl Pace {
     }
 }
 
+/// All of a run's state but its lists.
 #[derive(Clone, Copy)]
-pub(super) struct Thread {
-    id: ThreadId,
-    pub account: Account,
-    pub memo: Memo,
-}
+pub struct Run {
+    /// The kinds of wait that have run their full length in a run that passed, and in this one.
+    pub expiring: u128,
+    pub expired: u128,
+    /// The main thread belongs to a test harness.
+    pub has_harness: bool,
+    /// The most that any thread may be delayed.
+    pub max_delay: u64,
+    /// The time at which the engine has a timer to set off.
+    pub next_timer: u64,
+    pub switches: u64,
+    pub calls: u64,
+    /// Its steps, with its other decisions, and its arrivals at probes that count work.
+    pub steps: u64,
+    pub(super) work: u64,
+    /// A wait with a time-out has been ended by another thread.
+    pub beats_time_out: bool,
 
-/// The threads that are alive, in order of number.
-#[repr(transparent)]
-pub(super) struct Threads(List<Thread, MAX_THREADS>);
+    /// The thread that has been picked, until it begins.
+    pub next: Option<ThreadId>,
 
-impl Threads {
-    #[inline]
-    fn index(&self, thread: ThreadId) -> usize {
-        self.0.binary_search_by_key(&thread, |known| known.id).expect("the thread has been added")
-    }
+    pub(super) now: u64,
+    pub(super) busy: Option<u64>,
+    /// No wait has an earlier deadline.
+    pub(super) soonest: u64,
+    /// The thread that runs or has run last, its process, and the run's work when its turn began.
+    pub(super) running: ThreadId,
+    pub(super) process: usize,
+    pub(super) turn_began: u64,
+    /// Where the last thread to block has done so.
+    pub(super) left_at: Moment,
+    /// The load of an instruction has been picked, and its store has not.
+    pub(super) between_halves: bool,
 
-    pub fn get(&self, thread: ThreadId) -> &Thread {
-        &self.0[self.index(thread)]
-    }
+    pub(super) window: Window,
+    pub(super) coasting: Coasting,
+    pub(super) phase: Phase,
+    pub(super) ask: Due,
+    pub(super) glance: Glance,
+    pub(super) steps_alone: u32,
+    /// A gap is over, so another thread is to go next.
+    pub(super) preempts: bool,
+    pub(super) looks: Looks,
+    pub(super) script: script::Progress,
 
-    #[inline]
-    pub fn get_mut(&mut self, thread: ThreadId) -> &mut Thread {
-        let index = self.index(thread);
-        &mut self.0[index]
-    }
-
-    pub fn accounts(&mut self) -> impl Iterator<Item = &mut Account> {
-        self.0.iter_mut().map(|thread| &mut thread.account)
-    }
-
-    pub fn memos(&mut self) -> impl Iterator<Item = &mut Memo> {
-        self.0.iter_mut().map(|thread| &mut thread.memo)
-    }
-}
-
-pub struct Scheduler {
-    /// The source of all the run's draws.
-    pub random: Random,
-    pub strategy: Strategy,
-    liveness: Liveness,
+    /// The sources of its draws before its window, and from there on.
+    pub(super) lead: Random,
+    pub(super) random: Random,
     /// How many choices there have been, and how many of those were of a thread.
     chosen: usize,
-    picks: usize,
-    threads: Threads,
-    /// Those choices, and after them any that the run has been given.
+    pub(super) picks: usize,
+    pub(super) strategy: Strategy,
+    pub(super) liveness: Liveness,
+}
+
+/// Declares the scheduler with its lists, which are too large to be moved or copied whole.
+macro_rules! scheduler {
+    ($($(#[$doc:meta])* $visible:vis $name:ident: $list:ty,)+) => {
+        pub struct Scheduler {
+            pub run: Run,
+            $($(#[$doc])* $visible $name: $list,)+
+        }
+
+        impl Scheduler {
+            fn with_empty_lists<'a>(memory: &'a mut MaybeUninit<Self>, run: &Run) -> &'a mut Self {
+                let block = memory.as_mut_ptr();
+                // SAFETY: each field is initialised here.
+                #[allow(unsafe_code)]
+                unsafe {
+                    (&raw mut (*block).run).copy_from_nonoverlapping(run, 1);
+                    $(List::empty(&raw mut (*block).$name);)+
+                    memory.assume_init_mut()
+                }
+            }
+
+            /// Makes a copy of it in this memory.
+            pub fn copy_to<'a>(&self, memory: &'a mut MaybeUninit<Self>) -> &'a mut Self {
+                let copy = Self::with_empty_lists(memory, &self.run);
+                $(copy.$name.set(&self.$name);)+
+                copy
+            }
+        }
+    };
+}
+
+scheduler! {
+    pub threads: Threads,
+    /// The lists of threads are in order of number. These can run, and these wait with a deadline.
+    pub(super) ready: List<ThreadId, MAX_THREADS>,
+    pub(super) sleepers: List<ThreadId, MAX_THREADS>,
+    /// At the last choice: those that were not held up, those that could go next, and the same for the strategy.
+    pub able: List<ThreadId, MAX_THREADS>,
+    pub free: List<ThreadId, MAX_THREADS>,
+    pub(super) candidates: List<Candidate, MAX_THREADS>,
+    /// Those that the last early wake has delayed, besides sleepers.
+    pub at_work: List<ThreadId, MAX_THREADS>,
+    /// Its choices, and after them any that it has been given.
     log: List<Choice, MAX_CHOICES>,
+    /// The operations in its window, as they were carried out.
+    pub trace: List<(ThreadId, Op), MAX_TRACE>,
+    pub(super) script: List<Switch, MAX_SWITCHES>,
+    pub taken: List<Switch, MAX_SWITCHES>,
+    pub(super) counts: Counts,
 }
 
 impl Scheduler {
-    /// Makes one without threads in this memory. Its run begins with the `given` choices, as far as they fit it.
-    pub fn place<'a>(
-        memory: &'a mut MaybeUninit<Self>,
-        (random, strategy, given): (Random, &Strategy, &[Choice]),
-        pace: Pace,
-        budget: Spent,
-    ) -> &'a mut Self {
-        let block = memory.as_mut_ptr();
-        // SAFETY: each field is initialised here. `Threads` is a transparent wrapper.
-        #[allow(unsafe_code)]
-        let scheduler = unsafe {
-            (&raw mut (*block).random).write(random);
-            (&raw mut (*block).strategy).write(*strategy);
-            (&raw mut (*block).liveness).write(Liveness::new(budget));
-            (&raw mut (*block).chosen).write(0);
-            (&raw mut (*block).picks).write(0);
-            List::<Thread, MAX_THREADS>::place(&mut *(&raw mut (*block).threads).cast());
-            List::<Choice, MAX_CHOICES>::place(&mut *(&raw mut (*block).log).cast());
-            memory.assume_init_mut()
+    /// Makes one in this memory, without threads, that coasts all the way.
+    pub fn place(memory: &mut MaybeUninit<Self>, coasting: Coasting, budget: Spent) -> &mut Self {
+        let (lead, never) = (Random::new(coasting.seed, 0), u64::MAX);
+        let (expiring, expired, has_harness, switches, steps, work, beats_time_out, now) =
+            Default::default();
+        let (process, turn_began, left_at, between_halves, ask, glance, steps_alone) =
+            Default::default();
+        let (preempts, script, chosen, picks, next, busy, calls) = Default::default();
+        let run = Run {
+            expiring,
+            expired,
+            has_harness,
+            switches,
+            steps,
+            work,
+            beats_time_out,
+            now,
+            process,
+            turn_began,
+            left_at,
+            between_halves,
+            ask,
+            glance,
+            steps_alone,
+            preempts,
+            script,
+            chosen,
+            picks,
+            next,
+            busy,
+            calls,
+            coasting,
+            lead,
+            max_delay: never,
+            next_timer: never,
+            soonest: never,
+            running: ThreadId::MAIN,
+            window: Window::NONE,
+            phase: Phase::Before,
+            looks: Looks::START,
+            random: lead,
+            strategy: Strategy::Unpreempted,
+            liveness: Liveness::new(budget),
         };
-        given.iter().take(MAX_CHOICES).for_each(|&choice| scheduler.log.push(choice));
-        let mut choice = pace.choice(&mut scheduler.random);
+        Self::with_empty_lists(memory, &run)
+    }
+
+    /// Gives it a window that has not opened yet. That begins with the `given` choices, as far as they fit.
+    pub fn aim(
+        &mut self,
+        window: Window,
+        (random, strategy, given): (Random, &Strategy, &[Choice]),
+    ) {
+        (self.run.window, self.run.random, self.run.strategy) = (window, random, *strategy);
+        self.log.set(given);
+        if window.from == 0 {
+            self.move_window();
+        }
+    }
+
+    pub fn set_pace(&mut self, pace: Pace) {
+        let mut choice = pace.choice(&mut self.run.random);
         if let Pace::Drawn { .. } = pace {
-            choice = scheduler.choose(choice, |given| matches!(given, Choice::Pace { .. }));
+            choice = self.choose(choice, |_, given| matches!(given, Choice::Pace { .. }));
         }
         if let Choice::Pace { patience, quantum } = choice {
-            (scheduler.liveness.patience, scheduler.liveness.quantum) = (patience, quantum.into());
+            (self.run.liveness.patience, self.run.liveness.quantum) = (patience, quantum.into());
         }
-        scheduler
     }
 
     /// Logs the next choice: the given one if that `fits`, and otherwise the run's own.
-    fn choose(&mut self, own: Choice, fits: impl Fn(Choice) -> bool) -> Choice {
-        self.chosen += 1;
-        if let Some(&given) = self.log.get(self.chosen - 1).filter(|&&given| fits(given)) {
+    #[inline]
+    fn choose(&mut self, own: Choice, fits: impl Fn(&Self, Choice) -> bool) -> Choice {
+        self.run.chosen += 1;
+        if let Some(&given) = self.log.get(self.run.chosen - 1).filter(|&&given| fits(self, given))
+        {
             return given;
         }
-        self.log.truncate(self.chosen - 1);
-        if !self.log.is_full() {
-            self.log.push(own);
-        }
+        self.log.truncate(self.run.chosen - 1);
+        self.log.push_or_drop(own);
         own
     }
 
-    pub fn log(&self) -> &[Choice] {
-        &self.log[..self.chosen.min(self.log.len())]
-    }
-
-    /// Makes these the threads that are alive. They are in order, and new ones come last. Returns whether that is news.
-    pub fn set_threads(&mut self, live: &[ThreadId]) -> bool {
-        let (known, mut kept) = (&mut self.threads.0, 0);
-        if known.len() == live.len() && known.last().map(|last| &last.id) == live.last() {
-            return false;
-        }
-        for index in 0..known.len() {
-            if live.get(kept) == Some(&known[index].id) {
-                known[kept] = known[index];
-                kept += 1;
-            }
-        }
-        known.truncate(kept);
-        for &id in &live[kept..] {
-            known.push(Thread { id, account: Account::default(), memo: Memo::default() });
-        }
-        true
-    }
-
-    pub fn rules(&mut self) -> Rules<'_> {
-        Rules { run: &mut self.liveness, threads: &mut self.threads }
-    }
-
-    /// Chooses among two or more, of which `running` is one. The strategy does, unless `guide` answers.
-    pub fn pick(
-        &mut self,
-        running: Option<ThreadId>,
-        candidates: &[Candidate],
-        guide: impl FnOnce(&ChoicePoint) -> Option<ThreadId>,
-    ) -> ThreadId {
-        let point = ChoicePoint { index: self.picks, running, candidates };
-        self.picks += 1;
-        let own = guide(&point)
-            .unwrap_or_else(|| self.strategy.pick(&point, &mut self.threads, &mut self.random));
-        let fits = |given: Choice| {
-            candidates.iter().any(|candidate| given == Choice::Thread(candidate.thread))
-        };
+    #[inline]
+    pub(super) fn choose_thread(&mut self, own: ThreadId) -> ThreadId {
+        let fits = |all: &Self, given: Choice| matches!(given, Choice::Thread(thread) if all.free.contains(&thread));
         match self.choose(Choice::Thread(own), fits) {
             Choice::Thread(thread) => thread,
             Choice::Pace { .. } => own,
         }
     }
 
-    /// A thread carries out an operation, whether it had a rival or not.
-    pub fn ran(&mut self, thread: ThreadId, op: &Op) {
-        self.strategy.ran(thread, op, &mut self.threads);
+    pub fn log(&self) -> &[Choice] {
+        &self.log[..self.run.chosen.min(self.log.len())]
     }
 
-    /// A thread yields, and so loses any priority that the strategy has given it.
-    pub fn gave_way(&mut self, thread: ThreadId) {
-        self.strategy.gave_way(thread, &mut self.threads);
+    #[inline]
+    pub fn rules(&mut self) -> Rules<'_> {
+        Rules { run: &mut self.run.liveness, threads: &mut self.threads }
+    }
+
+    /// The same, with the threads that were able at the last choice.
+    pub fn rules_for_able(&mut self) -> (Rules<'_>, &[ThreadId]) {
+        (Rules { run: &mut self.run.liveness, threads: &mut self.threads }, &self.able)
+    }
+
+    pub fn spent(&self) -> Spent {
+        self.run.liveness.spent
+    }
+
+    /// The thread that runs, or that has run last.
+    #[inline]
+    pub(super) fn own(&mut self) -> &mut Thread {
+        self.threads.get_mut(self.run.running)
     }
 }

@@ -105,3 +105,10 @@ pub struct Step {
     /// The first four bytes that it has found in its object, before any write of its own.
     pub value: u32,
 }
+
+/// The address that a byte of AddressSanitizer's shadow memory stands for, with the seven after it.
+#[inline]
+pub fn shadowed_by(address: u64) -> Option<u64> {
+    const SHADOW: core::ops::Range<u64> = 0x7fff_8000..0x1000_7fff_8000;
+    SHADOW.contains(&address).then(|| (address - SHADOW.start) << 3)
+}

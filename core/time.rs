@@ -5,6 +5,14 @@ pub const SECOND: u64 = 1_000_000_000;
 pub const WORK_COST: u64 = 2;
 pub const STEP_COST: u64 = 25;
 pub const CALL_COST: u64 = 2_000;
+/// Each look at the clock takes this much longer than the one before it, if the thread has made no other call
+/// between them. So a loop that waits for a time to come is soon there.
+pub const READING_COST: u64 = 10;
+/// A thread that reads the clock this many times in a row is watching it. Code that only times something reads it
+/// less often.
+pub const WATCHING: u32 = 8;
+/// Two centuries are as good as for ever, and cannot overflow.
+pub const LONGEST_WAIT: u64 = 200 * 365 * 86_400 * SECOND;
 /// What the wall and the monotonic clock read when virtual time begins: 1 January 2026, and a day.
 pub const VIRTUAL_START: [i128; 2] = [1_767_225_600 * SECOND as i128, 86_400 * SECOND as i128];
 
@@ -48,6 +56,17 @@ impl Clock {
     /// What a clock reads. Without a base, that is the time since the start.
     pub fn reading(&self, base: Option<Base>) -> i128 {
         i128::from(self.now) + base.map_or(0, |base| self.offsets[base as usize])
+    }
+
+    /// How long it is until a clock reads this.
+    pub fn until(&self, base: Base, reading: i128) -> u64 {
+        (reading - self.reading(Some(base))).clamp(0, LONGEST_WAIT.into()) as u64
+    }
+
+    /// Moves on by what so many arrivals at probes take, of those that count work and of those that count steps.
+    #[inline]
+    pub fn spend_on(&mut self, (work, steps): (u64, u64)) {
+        self.spend(work * WORK_COST + steps * STEP_COST);
     }
 
     /// Makes a clock read so now. Returns how far it is then ahead of logical time.

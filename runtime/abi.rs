@@ -2,7 +2,7 @@
 //!
 //! Stored schedules count the runtime's ticks and name places in the engine's page, so a change to
 //! where it ticks, or to these numbers, needs a new schedule format version. Only the numbers for probes
-//! are exempt, since no schedule depends on those.
+//! and for the scheduler inside the program are exempt, since no schedule depends on those.
 
 /// Changes whenever the clock does, so that builds with it are made again.
 pub const VERSION: u8 = 1;
@@ -74,13 +74,38 @@ pub const fn futex_class(address: u64) -> u64 {
 
 /// Room for the arguments of the engine's own calls.
 pub const SCRATCH: u64 = DATA + 0x5000;
-pub const SCRATCH_SIZE: u64 = DATA + DATA_SIZE - SCRATCH;
 
 /// The probes' words of control. They lie in the first 2 GiB, so that code anywhere can name them, and
 /// between the loader's cache and our preloaded library, where no program has anything.
 pub const CONTROL: u64 = 0x7f40_0000;
 /// The word at [`CONTROL`], plus the clock's word, is a stamp that is new in each epoch. Each call adds this to it.
 pub const STAMP_STEP: u64 = 1 << 40;
+
+/// The budgets of work and of steps that are left, and where the log goes on.
+pub const WORK_LEFT: u64 = CONTROL + 8;
+pub const STEPS_LEFT: u64 = CONTROL + 16;
+pub const LOG_END: u64 = CONTROL + 24;
+/// Where a probe keeps the two registers that it borrows.
+pub const SAVED_RAX: u64 = CONTROL + 32;
+pub const SAVED_RCX: u64 = CONTROL + 40;
+pub const LOG: core::ops::Range<u64> = CONTROL + 64..CONTROL + (2 << 20);
+/// The most entries that one arrival logs: a call's result, and the three arguments of the next call.
+pub const MAX_RECORDS: usize = 4;
+
+/// The addresses of the scheduler inside the program. Its code comes first, at the address in `inside/link.ld`. Nothing is
+/// mapped around its parts, so a program that runs off the end of its own memory faults before it gets there.
+pub const INSIDE: core::ops::Range<u64> = 0x7000_0000..0x7a00_0000;
+/// Where a probe whose budget has run out enters it, with `rax` at the probe's trap; and where a thread that is about to
+/// make a call does, with `r11` at the way on to that. The word before either has the thread's original address.
+pub const PROBE_ENTRY: u64 = INSIDE.start + 0x40;
+pub const CALL_ENTRY: u64 = INSIDE.start + 0x80;
+/// Its last instruction, which every way out passes.
+pub const LEAVE: u64 = INSIDE.start;
+pub const EXCHANGE: u64 = INSIDE.start + (2 << 20);
+pub const SCHEDULER: u64 = INSIDE.start + (64 << 20);
+/// The `mov` before each of the page's calls that read a clock, and room for the ways from those to the scheduler.
+pub const CLOCK_CALLS: [u64; 3] = [UNFILTERED_END, UNFILTERED_END + 8, TIME];
+pub const CLOCK_HOOKS: u64 = PAGE + 0x300;
 
 /// The name under which the preloaded library appears among a program's modules.
 pub const PRELOAD_NAME: &str = "libprep_gdb.so";

@@ -36,6 +36,7 @@ mod check;
 mod cli;
 mod clock;
 #[path = "../core/mod.rs"]
+#[allow(dead_code, reason = "some of it is for the runtime alone")]
 mod core;
 mod debug;
 mod engine;

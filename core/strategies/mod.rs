@@ -12,7 +12,7 @@ use self::pct::Pct;
 use self::reads_from::ReadsFrom;
 use self::surw::Surw;
 use super::choice::{Draw, Random, scramble};
-use super::scheduler::Threads;
+use super::threads::Threads;
 use super::{Kind, Op, ThreadId};
 
 /// The end of the process is put off for this many choices at most, since the others may never finish.

@@ -2,6 +2,8 @@
 
 use std::ops::Range;
 
+use crate::core::gates::CONTROL_BLOCK_SIZE;
+
 /// A function may use this much below its stack pointer.
 pub const RED_ZONE: u64 = 128;
 /// Where the stack ends when addresses are not randomised.
@@ -27,25 +29,13 @@ pub const STAT_LENGTH: u64 = 48;
 pub const SELF_POINTER: u64 = 0x10;
 /// This one points at a table of two words for each module, the first of which is its thread-local block.
 pub const THREAD_VECTOR: u64 = 0x8;
-/// No version's `struct pthread` is larger.
-pub const CONTROL_BLOCK_SIZE: u64 = 0x900;
-/// Every version has the thread's start function somewhere in this part of it.
+/// Every version has the thread's start function somewhere in this part of that block.
 pub const START_FUNCTION: Range<u64> = 0x500..CONTROL_BLOCK_SIZE;
 pub const MUTEX_SIZE: u64 = 40;
-/// The owner's tid in a mutex, and the writer's in a rwlock.
-pub const MUTEX_OWNER: u64 = 8;
+/// The writer's tid in a rwlock.
 pub const RWLOCK_WRITER: u64 = 24;
 /// A rwlock's waiters sleep on one of these words.
 pub const RWLOCK_FUTEXES: [u64; 3] = [8, 12, 0];
-/// What a spin lock holds when it is free. Other architectures have 0.
-pub const SPIN_LOCK_FREE: u32 = 1;
-
-/// The address that a byte of AddressSanitizer's shadow memory stands for, with the seven after it.
-pub fn shadowed_by(address: u64) -> Option<u64> {
-    const SHADOW: Range<u64> = 0x7fff_8000..0x1000_7fff_8000;
-    SHADOW.contains(&address).then(|| (address - SHADOW.start) << 3)
-}
-
 /// The size of the head of a robust list, which the kernel insists on.
 pub const ROBUST_LIST_SIZE: u64 = 24;
 

@@ -4,8 +4,8 @@ use std::ops::{Index, IndexMut};
 
 use iced_x86::Register;
 
-use super::frames::FrameRegisters;
 use super::instruction::SYSTEM_CALL_LENGTH;
+use super::unwinding::FrameRegisters;
 use crate::sys::ptrace::RawRegisters;
 
 macro_rules! registers {

@@ -4,7 +4,7 @@
 use std::fs::File;
 use std::io::{self, Write};
 use std::os::fd::AsRawFd;
-use std::sync::{LazyLock, OnceLock};
+use std::sync::OnceLock;
 
 use nix::fcntl::{FcntlArg, SealFlag, fcntl};
 use nix::sys::memfd::{MFdFlags, memfd_create};
@@ -21,14 +21,21 @@ static FOR_GDB: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/gdb.so"));
 pub static PRELOAD: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/preload.so"));
 static PAGE: &Aligned<[u8]> = &Aligned(*include_bytes!(concat!(env!("OUT_DIR"), "/page.o")));
 
+static INSIDE: &Aligned<[u8]> = &Aligned(*include_bytes!(concat!(env!("OUT_DIR"), "/inside")));
+
+fn section(file: &'static Aligned<[u8]>, name: &str) -> &'static [u8] {
+    let file = object::read::elf::ElfFile64::<object::LittleEndian>::parse(&file.0).ok();
+    file.and_then(|file| file.section_by_name(name)?.data().ok()).expect("build.rs embeds it")
+}
+
 /// The code of the engine's page.
 pub fn page() -> &'static [u8] {
-    static CODE: LazyLock<&[u8]> = LazyLock::new(|| {
-        let file = object::read::elf::ElfFile64::<object::LittleEndian>::parse(&PAGE.0).ok();
-        let code = file.and_then(|file| file.section_by_name(".prep_gdb_page")?.data().ok());
-        code.expect("build.rs embeds the page")
-    });
-    *CODE
+    section(PAGE, ".prep_gdb_page")
+}
+
+/// The code of the scheduler inside the program.
+pub fn inside() -> &'static [u8] {
+    section(INSIDE, ".text")
 }
 
 fn sealed(name: &str, contents: &[u8], flags: MFdFlags) -> io::Result<File> {

@@ -7,22 +7,16 @@ use std::ops::Range;
 
 use iced_x86::{Code, Encoder, MemoryOperand, Mnemonic, Register};
 
-use super::abi::{self, CONTROL, REMAINING};
+use super::abi::{
+    self, CONTROL, LOG, LOG_END, REMAINING, SAVED_RAX, SAVED_RCX, STEPS_LEFT, WORK_LEFT,
+};
 use super::instruction::{Flow, Instruction, TRAP};
 use super::registers::Registers;
 
 /// The memory that probes share.
 pub const PROBE_DATA: Range<u64> = CONTROL..abi::PRELOAD_ADDRESS;
-/// Four words that the engine writes before a thread runs: what makes the clock's word a stamp that is
-/// new in each epoch, the two budgets, and where the log goes on.
+/// What makes the clock's word a stamp that is new in each epoch. The engine writes it, and the three words after it, before a thread runs.
 const STAMP_BASE: u64 = CONTROL;
-const WORK_LEFT: u64 = CONTROL + 8;
-const STEPS_LEFT: u64 = CONTROL + 16;
-const LOG_END: u64 = CONTROL + 24;
-const SAVED_RAX: u64 = CONTROL + 32;
-const SAVED_RCX: u64 = CONTROL + 40;
-/// Each entry of the log is a value of eight bytes, a tag of four, and for an operand the first four that it holds.
-pub const LOG: Range<u64> = CONTROL + 64..CONTROL + (2 << 20);
 /// Each probe has a cell of three words here: the complement of the stamp at its last arrival, its
 /// arrivals with that stamp, and the arrivals until it traps.
 pub const CELLS: Range<u64> = LOG.end..PROBE_DATA.end;
@@ -58,6 +52,8 @@ pub enum Budget {
     Work,
     /// Such a probe also has a countdown of its own.
     Steps,
+    /// None: it stands at a system call, and offers that to the scheduler inside the program.
+    Call,
 }
 
 const STORE_RAX: &[u8] = &[0x48, 0x89, 0x04, 0x25];
@@ -123,12 +119,14 @@ pub struct Assembler {
     pub code: Vec<u8>,
     /// Whether threads have the word in which the clock counts.
     has_clock: bool,
+    /// A probe whose budget has run out goes to the scheduler inside the program before it traps.
+    has_scheduler: bool,
     encoder: Encoder,
 }
 
 impl Assembler {
-    pub fn new(start: u64, has_clock: bool) -> Self {
-        Self { start, code: Vec::new(), has_clock, encoder: Encoder::new(64) }
+    pub fn new(start: u64, has_clock: bool, has_scheduler: bool) -> Self {
+        Self { start, code: Vec::new(), has_clock, has_scheduler, encoder: Encoder::new(64) }
     }
 
     /// The address of the next byte.
@@ -286,10 +284,27 @@ impl Assembler {
         self.restore();
         let done = self.leap(SHORT_JUMP);
         to_trap.into_iter().for_each(|from| self.land(from));
-        self.restore();
+        match self.has_scheduler {
+            true => self.enter_scheduler([0x48, 0x8d, 0x05], abi::PROBE_ENTRY, before.address()), // lea rax, ..
+            false => self.restore(),
+        }
         self.code.push(TRAP);
         self.land(done);
         Some(())
+    }
+
+    /// `lea` puts the address of whatever comes next in the register that the entry expects it in.
+    fn enter_scheduler(&mut self, lea: [u8; 3], entry: u64, original: u64) {
+        self.at(&lea, 15);
+        self.at(&[0xb9], entry); // mov ecx, entry
+        self.code.extend([0xff, 0xe1]); // jmp rcx
+        self.code.extend(original.to_le_bytes());
+    }
+
+    /// Offers the system call at this address to the scheduler, and uses only the registers that `syscall` overwrites. A
+    /// jump to the call must follow.
+    pub fn offer_call(&mut self, transition: u64) {
+        self.enter_scheduler([0x4c, 0x8d, 0x1d], abi::CALL_ENTRY, transition); // lea r11, ..
     }
 
     /// A copy of an instruction that [can move](Instruction::can_move). `bytes` are its own.

@@ -3,12 +3,9 @@
 
 use super::context::CallContext;
 use crate::arch::abi;
+use crate::core::time::WATCHING;
 use crate::model::{Base, SECOND};
 use crate::schedule::{Answer, Input};
-
-/// A thread that reads the clock this many times in a row is given a batch. Code that only times
-/// something reads it less often, and would leave the batch unused.
-pub const BATCH_AFTER: u32 = 8;
 
 #[derive(Clone)]
 pub(super) struct Batch {
@@ -40,7 +37,7 @@ impl CallContext<'_> {
                 abi::BATCH_NEXT,
                 &[abi::BATCH, abi::BATCH + 8 * words.len() as u64, 1],
             );
-        } else if !self.is_virtual() && self.machine.state.inputs.clock_streak >= BATCH_AFTER {
+        } else if !self.is_virtual() && self.machine.state.inputs.clock_streak >= WATCHING {
             process.write_words(
                 abi::BATCH_NEXT,
                 &[abi::BATCH, abi::BATCH + 16 * abi::BATCH_CAPACITY, 0],

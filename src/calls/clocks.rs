@@ -10,6 +10,7 @@ use super::poll::time_left_at;
 use super::table::{Handled, handled};
 use super::{Action, Request, fail};
 use crate::arch::{Call, abi};
+use crate::core::time::READING_COST;
 use crate::error::Result;
 use crate::model::{Awaited, Base, CpuClock, Deadline, Restart, SECOND, Wait};
 use crate::schedule::{Feature, Version};
@@ -44,10 +45,9 @@ pub(super) fn real_clock(cx: &CallContext, clock: i32) -> u64 {
     i64::from(if clock < 0 { translated } else { clock }) as u64
 }
 
-/// Every look at the clock takes time, and more of it the longer the thread does nothing else,
-/// so that a loop that waits for a time to come is soon there.
+/// A look at the clock takes time: see [`READING_COST`].
 pub(super) fn virtual_reading(cx: &mut CallContext, base: Option<Base>) -> i128 {
-    cx.machine.world.time.spend(10 * u64::from(cx.machine.state.inputs.clock_streak));
+    cx.machine.world.time.spend(READING_COST * u64::from(cx.machine.state.inputs.clock_streak));
     cx.time().reading(base)
 }
 
@@ -115,7 +115,9 @@ fn read_clock(cx: &mut CallContext, clock: i32, address: u64, unit: u64) -> Resu
             .map_or_else(|errno| -i64::from(errno), |now| cx.write_time(address, now, unit)))
     })?;
     let base = base.filter(|_| [libc::CLOCK_REALTIME, libc::CLOCK_MONOTONIC].contains(&clock));
-    if let (Some(base), Ok(reading), 0) = (base, cx.read_time(address, unit), result) {
+    if let Some(base) = base.filter(|_| result == 0 && (!cx.is_virtual() || cx.is_replaying()))
+        && let Ok(reading) = cx.read_time(address, unit)
+    {
         cx.machine.world.note_reading(cx.thread, base, reading.into());
     }
     cx.open_batch(base, unit.into());

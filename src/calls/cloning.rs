@@ -13,21 +13,23 @@ pub(super) struct Cloning {
     pub flags: u64,
     parent_tid: u64,
     child_tid: u64,
+    /// The new thread's stack pointer, and its thread pointer.
+    pub pointers: (u64, u64),
 }
 
 impl Cloning {
     /// `None` for another call, or if the arguments cannot be read.
     pub fn of(process: &Procfs, call: &Call) -> Option<Self> {
-        let [flags, _, child_tid, parent_tid] = match call.number {
+        let [flags, _, child_tid, parent_tid, _, stack, size, tls] = match call.number {
             libc::SYS_clone3 => process.words(call[0])?,
-            libc::SYS_clone => [call[0], 0, call[3], call[2]],
-            libc::SYS_fork => [libc::SIGCHLD as u64, 0, 0, 0],
+            libc::SYS_clone => [call[0], 0, call[3], call[2], 0, call[1], 0, call[4]],
+            libc::SYS_fork => [libc::SIGCHLD as u64, 0, 0, 0, 0, 0, 0, 0],
             libc::SYS_vfork => {
-                [(libc::CLONE_VM | libc::CLONE_VFORK | libc::SIGCHLD) as u64, 0, 0, 0]
+                [(libc::CLONE_VM | libc::CLONE_VFORK | libc::SIGCHLD) as u64, 0, 0, 0, 0, 0, 0, 0]
             }
             _ => return None,
         };
-        Some(Self { flags, parent_tid, child_tid })
+        Some(Self { flags, parent_tid, child_tid, pointers: (stack.wrapping_add(size), tls) })
     }
 
     pub fn has(&self, flag: i32) -> bool {

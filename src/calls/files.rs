@@ -201,6 +201,16 @@ fn open(cx: &mut CallContext, request: &Request) -> Result<Action> {
     if is_volatile && cx.has(Feature::VolatileFiles) && !is_unclocked_open(cx, request) {
         result = agree_on_volatile(cx, result, flags)?;
     }
+    let names_threads = ["task", "thread-self", "status", "stat"]
+        .iter()
+        .any(|part| name.iter().any(|own| own == *part));
+    if name.starts_with("/proc")
+        && names_threads
+        && name != Path::new("/proc/stat")
+        && !name.ends_with("comm")
+    {
+        cx.machine.needs_tasks("reads about its threads in /proc")?;
+    }
     if result >= 0 && describes_process(name) {
         cx.process_mut().descriptors.unclocked = Some(result as i32);
     }

@@ -31,6 +31,12 @@ pub(super) const CALLS: &[Handled] = &[
 /// The kernel's bound on the length of a robust list.
 const ROBUST_LIST_LIMIT: usize = 2048;
 
+pub fn is_futex_wake(call: &Call) -> bool {
+    call.number == libc::SYS_futex
+        && [libc::FUTEX_WAKE, libc::FUTEX_WAKE_BITSET]
+            .contains(&(call.int(1) & !libc::FUTEX_PRIVATE_FLAG))
+}
+
 fn futex(cx: &mut CallContext, request: &Request) -> Result<Action> {
     let action = perform(cx, request).unwrap_or_else(|errno| Action::Return(-i64::from(errno)));
     let Action::Return(result) = action else { return Ok(action) };
@@ -92,7 +98,7 @@ fn perform(cx: &mut CallContext, call: &Call) -> Attempt {
         libc::FUTEX_WAIT_REQUEUE_PI => return futex_wait(cx, call, key, ANY_WAITER, absolute(cx)?),
         libc::FUTEX_WAKE => {
             let woken = cx.machine.world.wake(key, count.max(1), ANY_WAITER);
-            if woken == 0 && cx.has(Feature::UnawaitedWakes) {
+            if woken == 0 && cx.has(Feature::UnawaitedWakes) && !cx.machine.shares_tasks() {
                 let is_alike = |other: u64| abi::futex_class(other) == abi::futex_class(address);
                 let is_awaited = cx.machine.world.awaited_futexes().any(is_alike);
                 mark_awaited(cx, address, is_awaited);
@@ -320,8 +326,13 @@ pub fn abandon_shared_locks(cx: &mut CallContext) {
 
 fn robust_locks(cx: &CallContext, thread: ThreadId) -> Vec<(u64, bool)> {
     let process = cx.procfs();
-    let head = crate::sys::robust_list(cx.machine.tid(thread).0)
-        .or(cx.process().inherited_robust_list.filter(|_| thread == cx.process().main));
+    let head = match &cx.machine.state.sharing {
+        Some(sharing) => sharing
+            .robust_offset
+            .map(|offset| cx.machine.world.thread(thread).clear_tid.wrapping_add(offset)),
+        None => crate::sys::robust_list(cx.machine.tid(thread).0)
+            .or(cx.process().inherited_robust_list.filter(|_| thread == cx.process().main)),
+    };
     let Some((head, [first, offset, pending])) =
         head.and_then(|head| Some((head, process.words(head)?)))
     else {

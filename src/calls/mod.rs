@@ -47,7 +47,6 @@ mod timers;
 mod transfer;
 mod waiting;
 
-pub use self::batch::BATCH_AFTER;
 pub use self::blocking::{interrupt_call, resume_call};
 pub use self::classes::calls_with_effects;
 pub use self::clocks::reads_clock;
@@ -55,7 +54,7 @@ pub use self::cloning::what_is_cloned;
 pub use self::context::CallContext;
 pub use self::files::inherited_descriptors;
 use self::files::{is_unclocked_open, is_unclocked_read};
-pub use self::futex::abandon_shared_locks;
+pub use self::futex::{abandon_shared_locks, is_futex_wake};
 pub use self::inputs::Tape;
 pub use self::system::{HARDWARE_RANDOM, TIME_STAMP, time_stamp};
 use self::table::{Clocked, lookup};
@@ -103,6 +102,13 @@ pub enum Action {
 
 /// Asks the call's handler what becomes of it.
 pub fn ask_handler(cx: &mut CallContext, request: &Request) -> Result<Action> {
+    if let Some(result) = cx.machine.answer_from_context(cx.thread, request) {
+        return Ok(Action::Return(result));
+    } else if [libc::SYS_signalfd, libc::SYS_signalfd4, libc::SYS_timer_create]
+        .contains(&request.number)
+    {
+        cx.machine.needs_tasks("makes a signalfd or a POSIX timer")?;
+    }
     match lookup(request, cx.version()) {
         Some(entry) => (entry.handler)(cx, request),
         None => redirection::pass_privately(cx, request),
@@ -122,7 +128,11 @@ pub enum Treatment {
 
 pub fn treatment(cx: &CallContext, request: &Request) -> Treatment {
     let Some(entry) = lookup(request, cx.version()) else {
-        return if cx.machine.files.is_private { Treatment::Silent } else { Treatment::Ignored };
+        return if cx.machine.files.is_private || cx.machine.shares_tasks() {
+            Treatment::Silent
+        } else {
+            Treatment::Ignored
+        };
     };
     match entry.clocked {
         // A library may be one of the run's private files.

@@ -59,6 +59,9 @@ fn send(cx: &mut CallContext, request: &Request) -> Result<Action> {
         return fail(libc::ESRCH);
     }
     let process = cx.machine.world.thread(thread).process;
+    if to_thread && signal != 0 && thread != cx.thread {
+        cx.machine.needs_tasks("sends a signal to another thread")?;
+    }
     let signals = &mut cx.machine.world.process_mut(process).signals;
     signals.suspects.extend(to_thread.then_some(thread));
     signals.process_suspected |= !to_thread;

@@ -26,6 +26,9 @@ pub(super) const CALLS: &[Handled] = &[
         .clocked(Clocked::Never),
 ];
 
+/// Those of a thread that can take turns on its creator's task.
+const USUAL_FLAGS: u64 = (libc::CLONE_FS | libc::CLONE_FILES | libc::CLONE_SETTLS) as u64;
+
 fn own_seen_tid(cx: &CallContext) -> i64 {
     cx.own().seen_tid.into()
 }
@@ -44,7 +47,12 @@ fn clone(cx: &mut CallContext, request: &Request) -> Result<Action> {
     if !cloning.has(libc::CLONE_THREAD) {
         return super::children::fork(cx, request);
     }
-    let tid = call_cloning(cx, request, abi::CLONE_STUB)?;
+    let shares_task = cx.machine.shares_tasks() && cloning.flags & USUAL_FLAGS == USUAL_FLAGS;
+    let tid = if shares_task {
+        cx.procfs().pid.into()
+    } else {
+        call_cloning(cx, request, abi::CLONE_STUB)?
+    };
     if tid < 0 {
         return Ok(Action::Return(tid));
     }
@@ -59,10 +67,22 @@ fn clone(cx: &mut CallContext, request: &Request) -> Result<Action> {
         affinity,
         ..Thread::default()
     });
-    cx.machine.target().adopt(child, tid as i32)?;
+    match cx.machine.target().one_task().filter(|_| shares_task) {
+        Some(task) => {
+            let registers = request
+                .registers
+                .with_sp(cloning.pointers.0)
+                .with_thread_pointer(cloning.pointers.1);
+            task.create(cx.thread, child, registers)?;
+        }
+        None => cx.machine.target().adopt(child, tid as i32)?,
+    }
     let (seen_tid, pointer) =
         (cx.new_id(tid as i32), cx.machine.registers(child)?.thread_pointer());
-    cx.machine.world.ids.disguise(tid as i32, seen_tid);
+    match shares_task {
+        true => cx.machine.world.ids.add_to_task(tid as i32, seen_tid),
+        false => cx.machine.world.ids.disguise(tid as i32, seen_tid),
+    }
     let start = start_function(cx, pointer);
     let thread = cx.machine.world.thread_mut(child);
     (thread.start, thread.seen_tid) = (start, seen_tid);

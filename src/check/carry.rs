@@ -16,10 +16,7 @@ const MAX_OCCURRENCE: u64 = 40;
 const MAX_SEGMENTS: usize = 400;
 
 /// A place can be found only by a run that stops at every step. After this many, which take half a second, a sample must do.
-const MAX_STEPS: u64 = 20_000;
-/// A survey sees this many steps of a long run, and a sample of the rest.
-const STEPS_SURVEYED: u64 = 2_000;
-
+pub const MAX_STEPS: u64 = 20_000;
 #[derive(Clone)]
 struct RouteSegment {
     /// The thread's number in the old schedule.
@@ -74,8 +71,6 @@ impl Route {
 pub struct Survey {
     pub rng: Option<Random>,
     pub sighted: Vec<Site>,
-    /// In the present run.
-    pub steps: u64,
 }
 
 impl Guide for Survey {
@@ -85,12 +80,7 @@ impl Guide for Survey {
         self.rng.as_mut().and_then(|rng| rng.pick(&threads)).unwrap_or_else(|| step.in_order())
     }
 
-    fn wants_every_step(&self) -> bool {
-        self.steps < STEPS_SURVEYED
-    }
-
     fn arrived(&mut self, _: ThreadId, _: &Op, site: &Site) {
-        self.steps += 1;
         if !self.sighted.contains(site) {
             self.sighted.push(site.clone());
         }
@@ -250,10 +240,6 @@ impl Guide for Carry<'_> {
         self.stand_at(thread, site, op);
         self.steps += 1;
         self.was_sampled |= self.steps >= MAX_STEPS && !self.segments.is_empty();
-    }
-
-    fn wants_every_step(&self) -> bool {
-        !self.segments.is_empty() && !self.was_sampled
     }
 
     /// A thread is the same one if it is the next child of the same parent with the same function.

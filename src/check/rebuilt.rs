@@ -11,14 +11,14 @@ use std::time::{Duration, Instant};
 
 use super::Conclusion;
 use super::anchors::{self, Anchor, Lines, essential_sites};
-use super::carry::{Carry, Route, Survey};
+use super::carry::{Carry, MAX_STEPS, Route, Survey};
 use super::reach::reached;
 use crate::core::Pace;
 use crate::core::choice::Random;
-use crate::core::strategies::Strategy;
+use crate::core::window::{Steering, Window};
 use crate::error::Result;
 use crate::explain::{Examiner, SHRINK_TIME};
-use crate::explore::{Found, Role, RunPlan, Search, Verdict};
+use crate::explore::{Found, RunPlan, Search, Verdict};
 use crate::schedule::{Delay, Finding, Place, Schedule, Site};
 use crate::sys::requests;
 
@@ -27,6 +27,8 @@ use crate::sys::requests;
 const SURVEYS: u64 = 8;
 const NEARBY_RUNS: u64 = 100;
 const GENERAL_RUNS: u64 = 600;
+/// A survey sees this many steps of a long run, and a sample of the rest.
+const STEPS_SURVEYED: u64 = 2_000;
 /// For a slow program, each of the two searches ends after this long.
 const SEARCH_TIME: Duration = Duration::from_secs(10);
 /// A saved order may need many rounds in a row of a loop that seems to wait.
@@ -140,17 +142,15 @@ fn interrupted() -> Judged {
 }
 
 impl Trial<'_> {
-    fn plan(&self, number: u64) -> RunPlan {
+    /// Its guide is asked at each of its first `asks` steps.
+    fn plan(&self, number: u64, asks: u64) -> RunPlan {
+        let window = Window { steering: Steering::Everywhere, ..Window::whole(asks) };
         RunPlan {
             number,
             random: Random::new(0, !number),
-            role: Role::Search,
-            course: Strategy::InOrder.into(),
-            pace: PACE,
-            knowledge: Arc::clone(&self.examiner.knowledge),
             reference: self.first.reference,
-            limits: self.examiner.runner.limits,
             max_delay: self.examiner.search.max_delay,
+            ..RunPlan::new(&self.examiner.knowledge, self.examiner.runner.limits, PACE, window)
         }
     }
 
@@ -172,9 +172,8 @@ impl Trial<'_> {
         drop(engine);
         self.add_points(self.first.knowledge.shared.iter().copied());
         for number in 0..SURVEYS {
-            (self.survey.rng, self.survey.steps) =
-                ((number > 0).then(|| Random::new(0, number)), 0);
-            self.examiner.runner.run(self.plan(number), Some(&mut self.survey))?;
+            self.survey.rng = (number > 0).then(|| Random::new(0, number));
+            self.examiner.runner.run(self.plan(number, STEPS_SURVEYED), Some(&mut self.survey))?;
         }
         let essential = essential_sites(schedule);
         let sites: Vec<&Site> = schedule.sites.iter().chain(&essential).collect();
@@ -204,7 +203,7 @@ impl Trial<'_> {
                 loose.fill(true);
             }
             let mut carry = Carry::new(route, &loose, (number > 0).then(|| Random::new(1, number)));
-            let run = self.examiner.runner.run(self.plan(number), Some(&mut carry))?;
+            let run = self.examiner.runner.run(self.plan(number, MAX_STEPS), Some(&mut carry))?;
             followed.judged += u64::from(run.verdict == Verdict::Passed);
             followed.visited.iter_mut().zip(&carry.visited).for_each(|(ever, now)| *ever |= now);
             match (&run.verdict, run.bug) {

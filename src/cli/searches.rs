@@ -186,6 +186,7 @@ fn search_json(found: &Found, conclusion: &SearchResult, output: &Path) -> Value
         ("runs", json!(progress.runs)),
         ("judged", json!(if conclusion.error.is_some() { 0 } else { progress.judged })),
         ("passes", json!(progress.passes)),
+        ("total_switches", json!(progress.switches)),
         ("first_failure", json!(conclusion.saved.as_ref().map(|(number, _)| number))),
         ("seconds", json!(progress.elapsed.as_secs_f64())),
         ("interleavings", json!(progress.interleavings())),

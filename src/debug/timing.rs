@@ -45,7 +45,7 @@ impl SliceEnds {
 
     fn sites(&self, space: &AddressSpace, module: &Loaded) -> Vec<u64> {
         let is_own = |place: &&Place| place.module == Some(module.index);
-        let mut sites = loop_sites(space, module, module.image.extent());
+        let mut sites = loop_sites(space, module, module.image.extent(), true);
         // Code with the clock ticks in every function.
         let functions = module.image.functions().filter(|_| !module.image.has_clock);
         sites.extend(functions.map(|function| module.address(function.start)));

@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 use super::policy::Point;
 use super::slice::{Executor, Happened};
 use crate::arch::{Call, Registers, SYSTEM_CALL_LENGTH};
+use crate::core::time::CALL_COST;
 use crate::error::Result;
 use crate::machine::HEARTBEAT;
 use crate::model::{Owners, is_fault};
@@ -16,6 +17,9 @@ impl Executor<'_> {
     pub fn advance(&mut self) -> Result<Happened> {
         if let Some((call, registers)) = self.own_mut().take_entering() {
             return self.handle_call(call, registers);
+        }
+        if std::mem::take(&mut self.slice.probing.owes_report) {
+            return Ok(Happened::At(Point::Halted));
         }
         let registers = self.registers()?;
         let (pc, passing) = (registers.pc(), self.own().passing().is_some());
@@ -95,7 +99,10 @@ impl Executor<'_> {
         let event = self.run_within_budgets(how, alarm)?;
         self.machine.look_at_time();
         self.machine.collect_guard_signals();
-        self.interpret(thread, how, event, &before)
+        if event == Event::Left {
+            return Ok(Happened::Over(End::Blocked));
+        }
+        self.interpret(self.slice.thread, how, event, &before)
     }
 
     /// Brings the model up to date with a stop. `before` are the registers that the thread was let go with.
@@ -134,7 +141,11 @@ impl Executor<'_> {
         if ticked {
             let elapsed = ticks.wrapping_sub(self.own().clock.ticks);
             self.own_mut().clock.ticks = ticks;
-            self.machine.world.time.spend(elapsed);
+            self.machine.world.time.spend(if self.machine.options.ignores_ticks {
+                0
+            } else {
+                elapsed
+            });
             self.begin_epoch(None);
             self.slice.spin_check.note_progress();
         }
@@ -222,6 +233,7 @@ impl Executor<'_> {
             return Ok(Happened::Over(End::Finished));
         }
         self.count_call(-i64::from(info.number));
+        self.machine.world.time.spend(CALL_COST);
         self.deliver(info, None, Happened::At(Point::AfterCall(Call::new(-1, &[]))))
     }
 }

@@ -5,8 +5,8 @@ use super::probes::Probing;
 use super::slice::{Executor, Happened};
 use crate::arch::{Call, Registers};
 use crate::calls::{
-    Action, HARDWARE_RANDOM, Request, TIME_STAMP, Treatment, ask_handler, reads_clock, time_stamp,
-    treatment,
+    Action, HARDWARE_RANDOM, Request, TIME_STAMP, Treatment, ask_handler, is_futex_wake,
+    reads_clock, time_stamp, treatment,
 };
 use crate::core::MAX_THREADS;
 use crate::core::time::CALL_COST;
@@ -21,6 +21,7 @@ impl Executor<'_> {
     pub fn reach_call(&mut self, call: Call, registers: Registers) -> Result<Happened> {
         let (thread, request) =
             (self.slice.thread, Request::new(call, registers.clobbered_by_call()));
+        self.probes().offer_call(thread, &call, &registers)?;
         let is_this = |refusal: &&Refusal| call.number == i64::from(refusal.call);
         let action = match self.machine.state.refused.iter().find(is_this) {
             Some(refusal) => Action::Return(-i64::from(refusal.errno)),
@@ -65,7 +66,6 @@ impl Executor<'_> {
         self.own_mut().clock.calls += 1;
         self.machine.state.generation += 1;
         self.context().mix(&number.to_le_bytes());
-        self.machine.world.time.spend(CALL_COST);
         self.begin_epoch(None);
         self.slice.counted = true;
         self.slice.spin_check.note_call();
@@ -78,9 +78,13 @@ impl Executor<'_> {
             )));
         }
         self.count_call(call.number);
-        let streak = &mut self.machine.state.inputs.clock_streak;
-        *streak = if reads_clock(call.number) { streak.saturating_add(1) } else { 0 };
-        if *streak == 1 {
+        // Some wakes never stop a thread, so none may show in its time.
+        if !is_futex_wake(&call) {
+            self.machine.world.time.spend(CALL_COST);
+            let streak = &mut self.machine.state.inputs.clock_streak;
+            *streak = if reads_clock(call.number) { streak.saturating_add(1) } else { 0 };
+        }
+        if reads_clock(call.number) {
             self.machine.learn(Fact::ReadsClock);
         }
         let action = ask_handler(&mut self.context(), &Request::new(call, registers))?;
@@ -203,6 +207,7 @@ impl Executor<'_> {
         let in_loader = self.context().is_in_loader(pc);
         if !in_loader {
             self.count_call(number);
+            self.machine.world.time.spend(CALL_COST);
         }
         let after = if number == TIME_STAMP {
             self.machine.state.inputs.clock_streak += 1;

@@ -184,6 +184,8 @@ fn first_state(setup: &Setup, started: &Started) -> RunState {
         generation: 1,
         peers: setup.peers.clone(),
         heard_by: None,
+        sharing: None,
+        exported: 0,
     }
 }
 

@@ -5,11 +5,12 @@ use std::rc::Rc;
 use std::time::Instant;
 
 use super::Engine;
+use super::journal::Journal;
 use super::view::View;
 use crate::error::Result;
 use crate::files::{Files, Overlay};
-use crate::machine::{Debuggee, Fact, RunOptions, can_duplicate, duplicate};
-use crate::schedule::{Module, Outcome, ThreadId};
+use crate::machine::{Contexts, Debuggee, Fact, RunOptions, can_duplicate, duplicate};
+use crate::schedule::{Module, Outcome, Place, ThreadId};
 use crate::tracee::Debugging;
 use crate::tracee::gdb::SharedSession;
 
@@ -47,18 +48,8 @@ impl Engine {
         &self.view.machine.state.facts
     }
 
-    /// Whether two runs at once could get in each other's way.
-    pub fn has_effects(&self) -> bool {
-        self.view.machine.has_effects()
-    }
-
     pub fn files(&self) -> &Files {
         &self.view.machine.files
-    }
-
-    /// Bytes that the program has written to its inherited streams.
-    pub fn output_bytes(&self) -> u64 {
-        self.view.machine.state.written
     }
 
     /// Whether only the calls that the engine handles stop a thread.
@@ -125,6 +116,21 @@ impl Engine {
     /// Leaves every thread where GDB can look at it and call functions in it, without moving its clock.
     pub fn yield_to_user(&mut self) -> Result<()> {
         self.view.machine.yield_to_user()
+    }
+
+    /// From here on the threads of each process take turns on one kernel task, and no schedule is kept.
+    pub fn share_tasks(&mut self) -> Result<()> {
+        self.journal = Journal::default();
+        self.view.machine.share_tasks()
+    }
+
+    pub fn contexts(&self) -> Contexts {
+        self.view.machine.contexts()
+    }
+
+    /// The calls that the scheduler inside the program could have answered, had it been offered them from the start.
+    pub fn offered_calls(&self) -> &[Place] {
+        &self.view.log.offered
     }
 
     /// Whether a copy would share nothing with this run that either could change.

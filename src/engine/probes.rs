@@ -5,9 +5,9 @@ use std::time::Instant;
 use super::policy::Point;
 use super::slice::Executor;
 use crate::arch::Budget;
-use crate::core::time::{STEP_COST, WORK_COST};
+use crate::arch::exchange::Permit;
 use crate::error::Result;
-use crate::machine::{Arrivals, Counting};
+use crate::machine::{Arrivals, Counting, Ran};
 use crate::model::Owners;
 use crate::tracee::{Event, Resume};
 
@@ -28,6 +28,12 @@ pub struct Probing {
     pub carried: Option<u64>,
     /// At this watch, the policy does not care for the hits before this one.
     pub skip: Option<(u64, u64)>,
+    /// The scheduler inside the program may decide, the next time that the thread is let go.
+    pub permit: Option<Permit>,
+    /// That has been used, and the policy must hear of what has happened before the thread goes on.
+    pub owes_report: bool,
+    /// That scheduler has ended the slice.
+    pub has_left: bool,
 }
 
 impl Executor<'_> {
@@ -38,12 +44,16 @@ impl Executor<'_> {
         let budget =
             |left: Option<u64>| if self.slice.seeking { 1 } else { left.unwrap_or(u64::MAX) };
         let budgets = Arrivals { work: budget(probing.work), steps: budget(probing.steps) };
+        let permit =
+            probing.permit.take().filter(|_| how == Resume::Continue && !self.slice.seeking);
         let pid = self.machine.procfs().pid;
         self.machine.alarm.set(pid, self.machine.tid(thread), alarm);
-        let ran = self.probes().run_probed(thread, how, budgets);
+        let ran = self.probes().run_probed(thread, how, budgets, permit);
         self.machine.alarm.clear();
-        let (event, mut used) = ran?;
-        self.slice.probing.has_arrived = used != Arrivals::default();
+        let Ran { event, mut used, allowed } = ran?;
+        self.slice.probing.has_arrived = used != Arrivals::default() || allowed.is_some();
+        self.slice.probing.owes_report |= permit.is_some();
+        allowed.into_iter().for_each(|allowed| self.take_over(allowed, event == Event::Left));
         let event =
             skipping.map_or(Ok(event), |skipping| self.end_skipping(skipping, event, &mut used))?;
         let probing = &mut self.slice.probing;
@@ -52,8 +62,19 @@ impl Executor<'_> {
         (probing.used.work, probing.used.steps) =
             (probing.used.work + used.work, probing.used.steps + used.steps);
         self.own_mut().work += used.work;
-        self.machine.world.time.spend(used.work * WORK_COST + used.steps * STEP_COST);
+        self.machine.world.time.spend_on((used.work, used.steps));
         Ok(event)
+    }
+
+    /// The scheduler inside the program has run. The slice goes on as that of whichever thread runs now, since it is not
+    /// written down.
+    fn take_over(&mut self, allowed: Arrivals, has_left: bool) {
+        self.slice.thread = self.machine.world.current().unwrap_or(self.slice.thread);
+        let (clock, slice) = (self.own().clock, &mut *self.slice);
+        (slice.start, slice.anchor.0, slice.tape.progressed) = (clock, clock, true);
+        (slice.probing.work, slice.probing.steps, slice.probing.has_left) =
+            (Some(allowed.work), Some(allowed.steps), has_left);
+        self.begin_epoch(None);
     }
 
     /// What the policy hears of a probe's trap.

@@ -5,9 +5,11 @@ use std::time::{Duration, Instant};
 use super::liveness::{deep_fingerprint, state_fingerprint};
 use super::slice::{Executor, OpenSlice};
 use super::view::View;
-use crate::calls::BATCH_AFTER;
+use crate::arch::exchange::Permit;
+use crate::core::log::Entry;
+use crate::core::time::WATCHING;
 use crate::error::Result;
-use crate::machine::{Arrivals, LogEntry};
+use crate::machine::Arrivals;
 use crate::model::Owners;
 use crate::probe::Probe;
 use crate::schedule::{Clock, ThreadId};
@@ -45,11 +47,6 @@ impl SliceView<'_> {
         self.slice.probing.used
     }
 
-    /// The thread that has ended the wait with which this slice began.
-    pub fn woken_by(&self) -> Option<ThreadId> {
-        self.slice.woken_by
-    }
-
     /// The `hits` of the position at which it stands, if one names the place.
     pub fn position(&mut self) -> Result<Option<u64>> {
         self.executor().position()
@@ -69,7 +66,7 @@ impl SliceView<'_> {
     /// Whether its last many calls have all been reads of a clock. True at every so many of them.
     pub fn is_watching_the_clock(&self) -> bool {
         let streak = self.view.machine.state.inputs.clock_streak;
-        streak > 0 && streak.is_multiple_of(BATCH_AFTER)
+        streak > 0 && streak.is_multiple_of(WATCHING)
     }
 
     pub fn processor_time(&self) -> Option<Duration> {
@@ -165,8 +162,25 @@ impl SliceView<'_> {
     }
 
     /// What its probes have logged since the last call.
-    pub fn drain_log(&mut self) -> impl Iterator<Item = LogEntry> {
+    pub fn drain_log(&mut self) -> impl Iterator<Item = Entry> {
         self.view.log.drain()
+    }
+
+    /// How many of those entries the scheduler inside the program has had.
+    pub fn take_passed(&mut self) -> usize {
+        std::mem::take(&mut self.view.log.passed)
+    }
+
+    /// Lets that scheduler decide until the next point, if the run has one. The point may then be another thread's.
+    pub fn let_inside(&mut self, permit: Permit) {
+        let probing = &mut self.slice.probing;
+        (probing.permit, probing.owes_report) =
+            (Some(permit).filter(|_| self.view.machine.shares_tasks()), false);
+    }
+
+    /// Whether it has ended this slice.
+    pub fn has_left(&self) -> bool {
+        self.slice.probing.has_left
     }
 
     /// Plants probes, which stay to the end of the run. They count rightly only if their code has not

@@ -12,11 +12,13 @@ use rustc_hash::FxHashMap;
 
 use super::inspect::{SiteKey, ThreadReport};
 use super::liveness::is_in_deadlock;
-use crate::arch::{Budget, Call, FrameRegisters, Registers};
+use crate::arch::{Budget, Call, FrameRegisters, Registers, place_of};
 use crate::calls::what_is_cloned;
 use crate::error::Result;
-use crate::machine::{EndReason, Evidence, Log, Machine, Polls, Probes, RunOptions, Wakeups};
-use crate::model::{Owners, Watches, World};
+use crate::machine::{
+    EndReason, Evidence, Log, Machine, Polls, Probes, RunOptions, Sharing, Wakeups,
+};
+use crate::model::{Owners, World};
 use crate::peers::Endpoint;
 use crate::schedule::{Outcome, Place, Site, Tally, ThreadId};
 use crate::tracee::{Breakpoint, Guarding};
@@ -71,6 +73,45 @@ impl View {
 
     pub fn word_of(&self, thread: ThreadId, address: u64) -> Option<u64> {
         self.machine.procfs_of(thread).word(address)
+    }
+
+    pub fn int(&self, address: u64) -> Option<u32> {
+        self.machine.procfs().int(address)
+    }
+
+    /// A hash of the stack of a thread of the current process, as far as the user's code. The scheduler inside
+    /// the program learns how to work it out.
+    pub fn place_of(&self, thread: ThreadId, frame: FrameRegisters) -> u64 {
+        let link = |frame: &FrameRegisters| {
+            let (link, program) = (self.space().link(frame), self.space().program().index);
+            self.sharing()
+                .inspect(|sharing| sharing.exchange.borrow_mut().set_link(program, frame, link));
+            Some(link)
+        };
+        place_of(frame, link, self.machine.stack_reader(thread)).unwrap_or(0)
+    }
+
+    /// Set if each process has one kernel task.
+    pub fn sharing(&self) -> Option<&Sharing> {
+        self.machine.state.sharing.as_deref()
+    }
+
+    pub fn holds_any_signal(&self) -> bool {
+        self.machine.holds_any_signal()
+    }
+
+    pub fn has_signal(&self, thread: ThreadId) -> bool {
+        self.machine.has_signal(thread)
+    }
+
+    /// Bytes that the program has written to its inherited streams.
+    pub fn output_bytes(&self) -> u64 {
+        self.machine.state.written
+    }
+
+    /// Whether two runs at once could get in each other's way.
+    pub fn has_effects(&self) -> bool {
+        self.machine.has_effects()
     }
 
     /// A thread's frames, innermost first.
@@ -195,12 +236,6 @@ impl View {
             .patcher()
             .probe(address)
             .is_some_and(|(probe, _)| probe.budget == Budget::Steps)
-    }
-
-    /// Leaves nothing in the code that slows the program, but for the counters in its loops.
-    pub fn unwatch_everything(&mut self) -> Result<()> {
-        self.machine.lift_everywhere(Watches::addresses, Owners::POLICY | Owners::OBSERVER)?;
-        self.probes().lift_all_but_counters()
     }
 
     /// In every process, since a fork copies watches.

@@ -6,9 +6,9 @@ use std::rc::Rc;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::gates::Gates;
+use crate::core::log::MAX_BLOCK;
 use crate::core::{Kind, Op};
 use crate::observe::Arrival;
-use crate::observe::MAX_BLOCK;
 use crate::schedule::{Place, ThreadId};
 use crate::shrink::{Preemption, Segment};
 

@@ -93,7 +93,7 @@ impl Bug {
             (_, Verdict::Failed(failure)) if *failure == self.failure => Ok(engine),
             (_, Verdict::Failed(other)) => Err(format!("it ended in {other}")),
             (_, Verdict::Passed) => Err("it passed".to_owned()),
-            (_, Verdict::Interrupted) => Err("it was interrupted".to_owned()),
+            (_, Verdict::Interrupted | Verdict::Cut) => Err("it was interrupted".to_owned()),
             (_, Verdict::Starved(_) | Verdict::TooSlow) => Err("it did not end in time".to_owned()),
         })
     }

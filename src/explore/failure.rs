@@ -46,6 +46,8 @@ pub enum Verdict {
     Starved(Source),
     /// It had not ended when its time was up, and may only have been slow under prep-gdb.
     TooSlow,
+    /// It has been ended once it had searched its part of a long run. Nothing had failed, but that is no pass.
+    Cut,
     Interrupted,
 }
 

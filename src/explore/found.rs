@@ -8,8 +8,8 @@ use super::bug::Bug;
 use super::planners::Coverage;
 use super::progress::Progress;
 use crate::machine::Fact;
-use crate::observe::Knowledge;
-use crate::schedule::{Outcome, Place, Source};
+use crate::observe::{Knowledge, Orders};
+use crate::schedule::{Outcome, Source};
 
 /// The first run that passed.
 pub struct Pass {
@@ -49,8 +49,9 @@ pub struct Found {
     pub exhausted: bool,
     pub facts: BTreeSet<Fact>,
     pub unwatched_code: BTreeSet<String>,
-    /// The instructions of which only some hits were looked at.
-    pub sampled: BTreeSet<Place>,
+    pub orders: Orders,
+    /// Some run has had steps that were not put to its strategy.
+    pub has_coasted: bool,
     /// A run of an exhaustive search has made a thread yield that may have been at work.
     pub cut_loops: bool,
     /// Where the last run that starved was stuck.

@@ -11,9 +11,6 @@ pub trait Guide {
     /// A thread stands before an operation at this site.
     fn arrived(&mut self, thread: ThreadId, op: &Op, site: &Site);
 
-    /// Whether it must be asked at each step from here on, even in a long run, which has only a sample.
-    fn wants_every_step(&self) -> bool;
-
     /// A thread carries out an operation, whether it had a rival or not.
     fn ran(&mut self, _: ThreadId, _: &Op) {}
 

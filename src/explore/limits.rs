@@ -5,20 +5,14 @@ use std::time::{Duration, Instant};
 use crate::core::liveness::Spent;
 use crate::observe::Knowledge;
 
-/// What steering a run may cost while none has passed, and at least after. Then it may cost this many times
-/// as much as the dearest that has.
-const FIRST_STEERING: Duration = Duration::from_secs(10);
-const LEAST_STEERING: Duration = Duration::from_secs(3);
-const MARGIN: u32 = 20;
-/// A run is given up, with no verdict, once it has taken this long and [`MARGIN`] times its budget of work.
+/// A run is given up, with no verdict, once it has taken this long and so many times its budget of work.
 const BACKSTOP: Duration = Duration::from_secs(100);
+const MARGIN: u32 = 20;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Limits {
     /// Beyond this, it has hung.
     pub budget: Spent,
-    /// Once its stops and its log have cost this much, by a fixed tariff, it goes on without either.
-    pub steering: Duration,
     /// In real time.
     pub backstop: Duration,
     /// When the whole search ends.
@@ -31,11 +25,10 @@ impl Limits {
     pub fn new(timeout: Option<Duration>, knowledge: &Knowledge) -> Self {
         let nanoseconds = timeout.map(|timeout| timeout.as_nanos().min(1 << 62) as u64);
         let budget = Spent::budget(knowledge.spent, nanoseconds);
-        let usual = knowledge.spent.map(|_| LEAST_STEERING.max(knowledge.cost * MARGIN));
         let work = Some(budget.work).filter(|&work| work < u64::MAX).unwrap_or(0);
         Self {
             budget,
-            steering: timeout.or(usual).unwrap_or(FIRST_STEERING),
+
             backstop: BACKSTOP + Duration::from_nanos(work) * MARGIN,
             deadline: None,
             follow_up: None,

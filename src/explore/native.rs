@@ -52,13 +52,9 @@ impl Native {
         match self {
             // With no pass to compare it with, only a native run tells a hang from our slowness.
             Self::Unsafe(_) => {
-                *failure == Failure::Timeout && progress.released > 0 && search.timeout.is_none()
+                *failure == Failure::Timeout && progress.cut > 0 && search.timeout.is_none()
             }
-            Self::Passes(_) => {
-                progress.judged >= RUNS_TO_BLAME_OURSELVES
-                    || progress.released > 0
-                    || found.is_sequential
-            }
+            Self::Passes(_) => progress.judged >= RUNS_TO_BLAME_OURSELVES || found.is_sequential,
             // It has come further than any of ours.
             Self::RunsOn(limit) => {
                 !matches!(failure, Failure::Timeout | Failure::Deadlock)

@@ -3,22 +3,23 @@
 //! A pacer tells the core what the threads do, and carries out its skips and its verdicts. By itself it is the
 //! policy that preempts a thread only where that yields.
 
+use std::mem::MaybeUninit;
+use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 use std::time::Duration;
 
 use rustc_hash::FxHashMap;
 
-use super::delays::{Delays, skip_needed};
-use super::plan::Course;
+use super::delays::Delays;
+use super::host::{Stopped, kind_of};
 use super::trials::{TrialMode, Trials};
-use crate::calls::{is_polling_call, is_visible_call, reads_clock};
-use crate::core::choice::Random;
 use crate::core::liveness::{Next, Rules, Spent};
-use crate::core::strategies::Strategy;
+use crate::core::threads::{Cause, Identity, Wait};
 use crate::core::time::SECOND;
+use crate::core::window::Coasting;
 use crate::core::{Kind, Op, Pace, Scheduler};
 use crate::engine::{Choice, Decision, Point, Policy, SliceView, View};
-use crate::error::Result;
+use crate::error::{Context, Result};
 use crate::machine::Arrivals;
 use crate::observe::Knowledge;
 use crate::policy::Repeats;
@@ -34,20 +35,53 @@ const PROOF_COST: u64 = SECOND / 16;
 /// After this much processor time, code without probes that keeps others waiting is taken to starve them.
 const STARVATION: u64 = 8 * SECOND;
 
-/// The pthread call that a thread is in or at, and the object that may hold it up.
-pub type Gate = (&'static str, u64);
+/// The core's state, in memory of our own or in that which the program has too. A clone is in our own.
+pub struct Core(Box<dyn DerefMut<Target = Scheduler>>);
 
+impl Core {
+    fn new(place: impl FnOnce(&mut MaybeUninit<Scheduler>) -> &mut Scheduler) -> Self {
+        Self(Box::new(crate::sys::boxed(place)))
+    }
+
+    /// One that the scheduler inside this run's program can use, if it has such a thing.
+    pub fn of(
+        view: &View,
+        place: impl FnOnce(&mut MaybeUninit<Scheduler>) -> &mut Scheduler,
+    ) -> Result<Self> {
+        let Some(sharing) = view.sharing() else { return Ok(Self::new(place)) };
+        Ok(Self(Box::new(sharing.scheduler.make(place).context("cannot attach shared memory")?)))
+    }
+}
+
+impl Clone for Core {
+    fn clone(&self) -> Self {
+        Self::new(|memory| self.copy_to(memory))
+    }
+}
+
+impl Deref for Core {
+    type Target = Scheduler;
+
+    fn deref(&self) -> &Scheduler {
+        &self.0
+    }
+}
+
+impl DerefMut for Core {
+    fn deref_mut(&mut self) -> &mut Scheduler {
+        &mut self.0
+    }
+}
+
+#[derive(Clone)]
 pub struct Pacer {
-    pub scheduler: Box<Scheduler>,
+    pub core: Core,
     pub delays: Delays,
     pub trials: Trials,
     knowledge: Arc<Knowledge>,
-    gates: FxHashMap<ThreadId, Gate>,
-    repeats: FxHashMap<ThreadId, Repeats>,
-    /// The threads that could go on at the last choice.
-    able: Vec<ThreadId>,
-    /// The busy time that the core has been told of.
-    busy: Option<u64>,
+    pub repeats: FxHashMap<ThreadId, Repeats>,
+    /// The count of changes to threads that the core has been told of.
+    changes: u64,
     /// While no thread has anything to do: since when.
     idle_since: Option<u64>,
     clock_readings: u64,
@@ -58,38 +92,37 @@ pub struct Pacer {
     is_analysed: bool,
     /// Since here, the run has only gone round and round. The flag says that all its threads were blocked.
     onset: Option<(Tally, bool)>,
-    /// A thread has been made to yield to another, without proof that it was waiting.
-    pub has_guessed: bool,
 }
 
 impl Pacer {
-    pub fn new(
-        (random, course, pace): (Random, &Course, Pace),
-        knowledge: &Arc<Knowledge>,
-        budget: Spent,
-        max_delay: Option<Duration>,
-        mode: TrialMode,
-    ) -> Self {
-        let choices = (random, &*course.strategy, &course.given[..]);
+    pub fn new(mut core: Core, knowledge: &Arc<Knowledge>, mode: TrialMode) -> Self {
+        (core.run.expiring, core.run.has_harness) = (knowledge.expiring, knowledge.has_harness);
+        let (
+            delays,
+            repeats,
+            changes,
+            idle_since,
+            clock_readings,
+            processor_read_at,
+            is_analysed,
+            onset,
+        ) = Default::default();
+        let proof_due =
+            knowledge.spent.map_or(0, |usual| 2 * usual.work).max(Pace::QUANTUM.1.into());
+        let (trials, knowledge) = (Trials::new(mode), Arc::clone(knowledge));
         Self {
-            scheduler: crate::sys::boxed(|memory| Scheduler::place(memory, choices, pace, budget)),
-            delays: Delays::new(max_delay),
-            trials: Trials::new(mode),
-            knowledge: Arc::clone(knowledge),
-            gates: FxHashMap::default(),
-            repeats: FxHashMap::default(),
-            able: Vec::new(),
-            busy: None,
-            idle_since: None,
-            clock_readings: 0,
-            processor_read_at: Duration::ZERO,
-            proof_due: knowledge
-                .spent
-                .map_or(0, |usual| 2 * usual.work)
-                .max(Pace::QUANTUM.1.into()),
-            is_analysed: false,
-            onset: None,
-            has_guessed: false,
+            core,
+            delays,
+            trials,
+            knowledge,
+            repeats,
+            changes,
+            idle_since,
+            clock_readings,
+            processor_read_at,
+            proof_due,
+            is_analysed,
+            onset,
         }
     }
 
@@ -100,84 +133,100 @@ impl Pacer {
         budget: Spent,
         max_delay: Option<Duration>,
     ) -> Self {
-        let course = Strategy::Unpreempted.into();
-        Self::new(
-            (Random::new(0, 0), &course, pace),
+        let mut pacer = Self::new(
+            Core::new(|memory| Scheduler::place(memory, Coasting::default(), budget)),
             knowledge,
-            budget,
-            max_delay,
             TrialMode::Repeat,
-        )
+        );
+        pacer.core.set_pace(pace);
+        pacer.bound_delay(max_delay);
+        pacer
+    }
+
+    pub fn bound_delay(&mut self, most: Option<Duration>) {
+        self.core.run.max_delay =
+            most.map_or(u64::MAX, |most| most.as_nanos().min(u64::MAX.into()) as u64);
     }
 
     pub fn rules(&mut self) -> Rules<'_> {
-        self.scheduler.rules()
+        self.core.rules()
     }
 
-    fn catch_up(&mut self, view: &View) {
-        if self.scheduler.set_threads(view.live()) {
-            self.able.retain(|thread| view.live().binary_search(thread).is_ok());
+    /// Tells the core what the model knows of threads and time.
+    pub fn catch_up(&mut self, view: &View) {
+        let core = &mut *self.core;
+        let start = |new: ThreadId| {
+            view.thread(new).start.map_or(0, |start| view.space_of(new).place(start).offset.0)
+        };
+        core.set_threads(view.live(), start);
+        core.set_time(&view.time, view.current());
+        core.run.next_timer = view.next_timer().unwrap_or(u64::MAX);
+        // Whether a thread is outranked depends on all the others.
+        self.changes = if view.has_priorities { 0 } else { self.changes };
+        for thread in view.changed_since(&mut self.changes) {
+            let own = view.thread(thread);
+            core.threads.get_mut(thread).identity =
+                Identity { process: own.process.0, tid: own.seen_tid, exit_word: own.clear_tid };
+            let wait = own.wait().map(|wait| {
+                let cause = if wait.woken_by.is_some() { Cause::Thread } else { Cause::Other };
+                Wait { deadline: wait.timing(), ended_by: wait.is_over().then_some(cause) }
+            });
+            let is_barred = view.is_stopped(thread) || view.is_outranked(thread);
+            core.set_wait(thread, if is_barred { Some(Wait::default()) } else { wait });
         }
-        let busy = view.time.busy();
-        let work = busy.saturating_sub(self.busy.replace(busy).unwrap_or(busy));
-        self.rules().worked(view.current(), work);
     }
 
-    /// This much of the time that has just passed was no work of the program's.
-    pub fn overlook(&mut self, time: u64) {
-        self.busy = self.busy.map(|busy| busy + time);
+    /// Ends the run if it has used far too much of the processor.
+    pub fn watch_processor(&mut self, view: &mut SliceView) -> Result<()> {
+        if view.active_time() < self.processor_read_at + BETWEEN_READINGS {
+            return Ok(());
+        }
+        self.processor_read_at = view.active_time();
+        let (used, mut rules) = (view.user_time().as_nanos() as u64, self.core.rules());
+        rules.set_processor_time(used);
+        let is_long = rules.is_overdue(1) || used > STARVATION;
+        let starves = is_long && view.has_stalled() && view.declare_starvation()?;
+        rules.end().filter(|_| !starves).map_or(Ok(()), |end| self.carry_out(view, end))
     }
 
     /// To be called at each point. Returns whether the thread has just offered its turn to the others.
     pub fn follow(&mut self, view: &mut SliceView, point: Point) -> Result<bool> {
         self.catch_up(view);
-        let (thread, mut rules) = (view.running(), self.scheduler.rules());
-        if view.active_time() >= self.processor_read_at + BETWEEN_READINGS {
-            self.processor_read_at = view.active_time();
-            let used = view.user_time().as_nanos() as u64;
-            rules.set_processor_time(used);
-            let is_long = rules.is_overdue(1) || used > STARVATION;
-            let starves = is_long && view.has_stalled() && view.declare_starvation()?;
-            if let Some(end) = rules.end().filter(|_| !starves) {
-                return self.carry_out(view, end).map(|()| false);
-            }
-        }
+        self.watch_processor(view)?;
         if let Point::BeforeCall(_) = point {
-            rules.made_call();
+            self.rules().began_call();
         }
         let Point::AfterCall(call) = point else { return Ok(false) };
-        if reads_clock(call.number) {
-            self.clock_readings += 1;
-            rules.read_clock(thread);
-        }
-        let offers = call.number == libc::SYS_sched_yield || view.is_watching_the_clock();
+        let call = kind_of(view, &call);
+        self.count_reading(call);
+        let offers = self.core.made_call(view.running(), call);
         if offers {
-            rules.offered(thread);
             view.refresh(true)?;
-        } else if view.creates_thread(&call) {
-            rules.created_thread(thread);
-        } else if is_visible_call(call.number) && !is_polling_call(call.number) {
-            rules.note_event();
         }
         Ok(offers)
     }
 
+    pub fn count_reading(&mut self, call: crate::core::Call) {
+        self.clock_readings += u64::from(matches!(call, crate::core::Call::Clock(_)));
+    }
+
     /// To be called when a slice has ended.
     pub fn follow_end(&mut self, view: &View, slice: &Slice) {
+        self.note_end(view, slice);
+        if !slice.end.is_preemption() {
+            self.core.note_blocked(slice.thread);
+        }
+    }
+
+    /// The same, for a caller that tells the core itself.
+    pub fn note_end(&mut self, view: &View, slice: &Slice) {
         self.catch_up(view);
-        let (thread, mut rules) = (slice.thread, self.scheduler.rules());
+        let thread = slice.thread;
         let has_deadline = view.thread(thread).wait().is_some_and(|wait| wait.deadline.is_some());
-        let goes_round = if slice.end.is_preemption() { rules.loops(thread) } else { has_deadline };
+        let goes_round =
+            if slice.end.is_preemption() { self.rules().loops(thread) } else { has_deadline };
         if !goes_round || slice.woken_by.is_some() {
             self.onset = None;
-        }
-        if slice.woken_by.is_some() {
-            rules.note_event();
-        }
-        if has_deadline && view.can_run(thread) {
-            rules.offered(thread);
-        } else if !slice.end.is_preemption() {
-            rules.blocked(thread);
         }
         if slice.end == End::Exited {
             self.repeats.remove(&thread);
@@ -185,95 +234,52 @@ impl Pacer {
         self.is_analysed = false;
     }
 
-    /// The running thread has stopped before an operation, which reads `value`. Returns whether it yields.
-    ///
-    /// Comparing its state with an earlier one can take milliseconds. Unless the caller `wants_proof`, that is left
-    /// until the thread has long been looping, or has no rival: only then could time skip.
-    pub fn yields(
-        &mut self,
-        view: &mut SliceView,
-        op: &Op,
-        value: u64,
-        wants_proof: bool,
-    ) -> Result<bool> {
-        let (thread, mut rules) = (view.running(), self.scheduler.rules());
-        let compares = op.kind != Kind::Call
-            && (wants_proof || rules.loops(thread) || !rules.has_rival(thread, &self.able));
-        let repeats = self.repeats.entry(thread).or_default();
+    /// The running thread has stopped before an operation, which reads `value`. Returns whether the whole program is
+    /// as it was at the last such stop, if the two have been compared. That can take milliseconds.
+    pub fn compare(&mut self, view: &mut SliceView, op: &Op, value: u32) -> Result<Option<bool>> {
+        let repeats = self.repeats.entry(view.running()).or_default();
         // A loop that reads the clock gets somewhere, even if a coarse reading stays the same.
-        let is_same = repeats.is_same(
-            view,
-            (op.place, op.object),
-            value ^ self.clock_readings << 32,
-            compares,
-        )?;
-        let is_guess = !is_same && rules.is_due(thread) && !rules.gives_way(thread);
-        self.has_guessed |= is_guess && view.others_can_run(thread);
-        let work = rules.spent().work;
-        if work > self.proof_due && view.next_deadline().is_none() && !view.others_can_run(thread) {
+        let value = u64::from(value) ^ self.clock_readings << 32;
+        repeats.compare(view, (op.place, op.object), value, op.kind != Kind::Call)
+    }
+
+    /// Now and then, puts the loop of a thread that is alone to the engine, which may prove it endless.
+    pub fn watch_lone_loop(&mut self, view: &mut SliceView) {
+        let work = self.core.spent().work;
+        if work > self.proof_due
+            && view.next_deadline().is_none()
+            && !view.others_can_run(view.running())
+        {
             self.proof_due = 2 * work + PROOF_COST;
             view.look_for_endless_loop();
         }
-        Ok(rules.yields(thread, op.place, is_same))
     }
 
-    pub fn set_gate(&mut self, thread: ThreadId, gate: Option<Gate>) {
-        match gate {
-            Some(gate) => self.gates.insert(thread, gate),
-            None => self.gates.remove(&thread),
-        };
-    }
-
-    pub fn clear_gates(&mut self) {
-        self.gates.clear();
-    }
-
-    /// Whether the pthread call that the thread stands at would block.
-    pub fn is_held_up(&self, view: &View, thread: ThreadId) -> bool {
-        let obstacle = |&(function, object): &Gate| view.obstacle(thread, function, object);
-        view.is_held_up(thread, self.gates.get(&thread).and_then(obstacle))
-    }
-
-    /// Finds the threads that can run and are not held up. A lock that many want is looked at once.
-    fn find_able(&mut self, view: &View) {
-        let mut obstacles = FxHashMap::default();
-        let is_able = |&thread: &ThreadId| {
-            let obstacle = self.gates.get(&thread).and_then(|&gate| {
-                let known = obstacles.entry((view.thread(thread).process, gate));
-                *known.or_insert_with(|| view.obstacle(thread, gate.0, gate.1))
-            });
-            !view.is_held_up(thread, obstacle)
-        };
-        self.able.clear();
-        self.able.extend(view.runnable().filter(is_able));
-    }
-
-    /// The threads that would lose time if it skipped now.
-    fn at_work(&mut self) -> Vec<ThreadId> {
-        let rules = self.scheduler.rules();
-        self.able.iter().copied().filter(|&thread| !rules.loses_nothing(thread)).collect()
-    }
-
-    /// Has time skip, or ends the run, if the rules say so.
-    fn apply_rules(&mut self, view: &mut View) -> Result<()> {
-        let mut rules = self.scheduler.rules();
+    /// Keeps track of time in which nothing happens. The core must have found the threads that are able.
+    pub fn note_idling(&mut self, view: &View) {
+        let (spent, (mut rules, able)) = (self.core.spent(), self.core.rules_for_able());
         if let Some(since) = self.idle_since.take().filter(|&since| since < view.now()) {
             rules.idled(view.now() - since);
         }
-        let (all_loop, spent) = (rules.all_loop(&self.able), rules.spent());
         let is_idle = view.runnable().next().is_none();
-        if is_idle || rules.all_spin(&self.able) {
+        if is_idle || rules.all_spin(able) {
             self.idle_since = Some(view.now()).filter(|_| !view.awaits_peers());
         }
-        if is_idle || all_loop || self.idle_since.is_some() {
+        if is_idle || rules.all_loop(able) || self.idle_since.is_some() {
             let is_usual = self.knowledge.spent.is_some_and(|usual| spent.idle < usual.idle);
             let mut tally = view.tally();
             tally.turns += u64::from(view.current().is_some());
             self.onset = self.onset.filter(|_| !is_usual).or(Some((tally, is_idle)));
         }
-        let next =
-            rules.next(&self.able, self.trials.outlook(view, &self.knowledge, all_loop, spent));
-        self.carry_out(view, next)
+    }
+
+    /// Has time skip, or ends the run, if the rules say so. Returns whether time has skipped.
+    pub fn apply_rules(&mut self, view: &mut View) -> Result<bool> {
+        let (spent, (mut rules, able)) = (self.core.spent(), self.core.rules_for_able());
+        let next = rules
+            .next(able, self.trials.outlook(view, &self.knowledge, rules.all_loop(able), spent));
+        self.carry_out(view, next)?;
+        Ok(matches!(next, Next::Skip { .. }))
     }
 
     fn carry_out(&mut self, view: &mut View, next: Next) -> Result<()> {
@@ -284,7 +290,7 @@ impl Pacer {
                 self.trials.note_skip(view, length, is_trial);
                 view.skip_time(length);
                 view.refresh(false)?;
-                self.find_able(view);
+                self.find_able(view, true);
             }
             Next::Livelock => view.declare_livelock(),
             Next::Hang => view.declare_hang(onset, was_idle == Some(true)),
@@ -293,48 +299,33 @@ impl Pacer {
         Ok(())
     }
 
-    /// Who may go next, in order of number. With `cuts`, that includes sleepers whose waits may be cut
-    /// short. None means that time is to pass, or that the run is stuck.
-    pub fn candidates(&mut self, view: &mut View, cuts: bool) -> Result<Vec<ThreadId>> {
+    /// See [`Scheduler::find_able`].
+    pub fn find_able(&mut self, view: &mut View, all: bool) {
         self.catch_up(view);
-        self.find_able(view);
-        self.apply_rules(view)?;
-        let rules = self.scheduler.rules();
-        let mut free: Vec<ThreadId> = rules.free(&self.able).collect();
-        // Threads that are held up go into their calls. There they time out, make a deadlock, or are
-        // woken by a thread that has yielded with their lock.
-        let held = || view.runnable().find(|thread| self.able.binary_search(thread).is_err());
-        match free[..] {
-            [] => free.extend(rules.longest_out(&self.able).or_else(held)),
-            [only] if self.able.len() == 1 && rules.gives_way(only) => {
-                free[0] = held().unwrap_or(only)
-            }
-            _ => {}
+        // A signal's handler runs whatever its thread is waiting for.
+        for thread in view
+            .live()
+            .iter()
+            .take_while(|_| view.holds_any_signal())
+            .filter(|&&thread| view.has_signal(thread))
+        {
+            self.core.threads.get_mut(*thread).gate = None;
         }
-        if cuts && !self.able.is_empty() && view.sleepers().next().is_some() {
-            let at_work = self.at_work();
-            free.extend(self.delays.wakeable(view, &self.knowledge, &at_work));
-            free.sort_unstable();
-        }
-        Ok(free)
+        self.core.find_able(&mut Stopped::plain(view), all);
     }
 
-    /// Whether the thread, which may be asleep, can go next without too long a delay for the others.
-    pub fn permits(&mut self, view: &View, thread: ThreadId) -> bool {
-        let at_work = self.at_work();
-        skip_needed(view, thread).is_some_and(|until| self.delays.permit(view, until, &at_work))
+    /// Who may go next, in order of number. None means that time is to pass, or that the run is stuck.
+    pub fn candidates(&mut self, view: &mut View) -> Result<Vec<ThreadId>> {
+        self.find_able(view, true);
+        self.note_idling(view);
+        self.apply_rules(view)?;
+        Ok(self.core.find_free(false).to_vec())
     }
 
     /// The thread takes the next step.
     pub fn chosen(&mut self, view: &mut View, thread: ThreadId) -> Result<()> {
-        if skip_needed(view, thread).is_some() {
-            let at_work = self.at_work();
-            self.delays.wake_early(view, thread, &at_work)?;
-        } else {
-            self.trials.note_expiry(view.thread(thread).wait());
-        }
-        self.scheduler.rules().chosen(thread, &self.able);
-        Ok(())
+        self.core.chosen(thread);
+        self.delays.note(view, thread, &self.core.at_work)
     }
 
     /// Its part as a policy. The running thread is preempted only if it `may_yield`.
@@ -372,7 +363,9 @@ impl Pacer {
         if view.position()?.is_none() {
             return Ok(Decision::Go);
         }
-        let yields = self.yields(view, &Op::plain(Kind::Resume, place), 0, true)?;
+        let is_same = self.compare(view, &Op::plain(Kind::Resume, place), 0)? == Some(true);
+        self.watch_lone_loop(view);
+        let yields = self.rules().yields(thread, place, is_same);
         // If the engine can park the thread as spinning, that takes no preemption.
         if self.rules().spins(thread) && !std::mem::replace(&mut self.is_analysed, true) {
             view.look_for_endless_loop();
@@ -380,7 +373,7 @@ impl Pacer {
         }
         if yields || self.rules().loops(thread) {
             view.refresh(true)?;
-            let candidates = self.candidates(view, false)?;
+            let candidates = self.candidates(view)?;
             if !candidates.is_empty() && !candidates.contains(&thread) {
                 return Ok(Decision::Switch);
             }
@@ -393,7 +386,7 @@ impl Pacer {
 impl Policy for Pacer {
     fn choose(&mut self, view: &mut View) -> Result<Choice> {
         view.refresh(true)?;
-        let (free, last) = (self.candidates(view, false)?, view.tally().last_thread());
+        let (free, last) = (self.candidates(view)?, view.tally().last_thread());
         let next =
             free.iter().copied().find(|&thread| Some(thread) > last).or(free.first().copied());
         next.map_or(Ok(Choice::Idle), |next| self.chosen(view, next).map(|()| Choice::Run(next)))

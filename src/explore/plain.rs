@@ -128,7 +128,7 @@ impl Search {
                 found.failure = Some(FailedRun { number: 1, bug, took: *took });
                 found.fails_unpreempted = true;
             }
-            Verdict::Interrupted => (progress.runs, progress.cut_short) = (0, true),
+            Verdict::Interrupted | Verdict::Cut => (progress.runs, progress.cut_short) = (0, true),
             Verdict::TooSlow | Verdict::Starved(_) => progress.too_slow = 1,
         }
         Ok(Some(found))

@@ -24,8 +24,10 @@ pub struct Progress {
     /// The runs that came to a verdict, and how many of those were not there to profile the program.
     pub judged: u64,
     pub searched: u64,
-    /// The judged runs that cost too much to steer, and were let finish at full speed.
-    pub released: u64,
+    /// The runs that were ended once they had searched their part of a long program. They count as searched, and not as judged.
+    pub cut: u64,
+    /// Of all runs. A beginning that several share counts once.
+    pub switches: u64,
     /// The runs without a verdict, by their reasons.
     pub too_slow: u64,
     pub starved: u64,

@@ -4,7 +4,7 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use super::bug::Bug;
-use super::delays::{Delays, skip_needed};
+use super::delays::Delays;
 use super::failure::Verdict;
 use super::runner::Runner;
 use super::search::Search;
@@ -33,9 +33,8 @@ impl Policy for Timed {
         let choice = self.follow.choose(view)?;
         if let Choice::Replay(slice) = &choice
             && slice.timed_out
-            && skip_needed(view, slice.thread).is_some()
         {
-            self.delays.wake_early(view, slice.thread, &Vec::from_iter(view.runnable()))?;
+            self.delays.note(view, slice.thread, &Vec::from_iter(view.runnable()))?;
         }
         Ok(choice)
     }
@@ -60,7 +59,7 @@ impl Search {
             Duration::from_secs(10 * self.setup.options.recorded_seconds.min(1 << 30));
         let mut runner = Runner::new(&self.setup, self.judge.clone(), limits)?;
         let mut timed =
-            Timed { follow: Follow::new(Rc::clone(schedule)), delays: Delays::new(None) };
+            Timed { follow: Follow::new(Rc::clone(schedule)), delays: Delays::default() };
         let mut engine = runner.for_replay(schedule)?;
         let mut verdict = runner.finish_replay(&mut engine, &mut timed)?;
         let Timed { mut follow, delays } = timed;

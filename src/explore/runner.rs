@@ -4,7 +4,7 @@
 //! at that call. Where it is safe, the program is run there once, and each run is a copy.
 
 use std::cell::Cell;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs::File;
 use std::io::{Seek, SeekFrom};
 use std::os::unix::fs::FileExt;
@@ -18,16 +18,18 @@ use nix::sys::memfd::{MFdFlags, memfd_create};
 use super::failure::{Judge, Verdict};
 use super::limits::Limits;
 use super::pacer::Pacer;
+use super::snapshots::Branches;
 use crate::arch::Call;
 use crate::core::Pace;
 use crate::engine::{
     Advance, Engine, Journal, Launched, Observed, Point, Policy, Setup, SliceView,
 };
 use crate::error::{Context, Error, Result};
-use crate::machine::{EndReason, InputSource, RunOptions};
+use crate::machine::{Contexts, EndReason, InputSource, RunOptions};
 use crate::observe::{Knowledge, Probes, Purpose};
 use crate::peers::heard_by;
-use crate::schedule::{Outcome, SEARCH, Schedule, Turn};
+use crate::probe::Probe;
+use crate::schedule::{Outcome, Place, SEARCH, Schedule, Turn};
 use crate::sys::requests;
 use crate::tracee::{Alarm, identify};
 
@@ -61,6 +63,14 @@ pub(super) fn schedule_of(engine: &mut Engine) -> Result<Schedule> {
     }
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Threads {
+    /// Each has a kernel task, and the run writes a schedule.
+    Real,
+    /// Those of a process take turns on one task.
+    OneTask,
+}
+
 enum Snapshot {
     Untried,
     /// The run that others are copied from. The flag says that it stands at the creation of the first
@@ -84,7 +94,10 @@ pub struct Runner {
     /// The output of the program up to the snapshot, with which each copy's output begins.
     prefix: Vec<u8>,
     /// Copies of the snapshot that have the probes for each purpose, so that their own copies need none planted.
-    probed: BTreeMap<Purpose, (Engine, Probes)>,
+    probed: BTreeMap<(Purpose, Threads), (Engine, Probes, Contexts)>,
+    /// The calls that the scheduler inside the program is to be offered.
+    pub(super) offered: BTreeSet<Place>,
+    pub(super) branches: Branches,
 }
 
 impl Runner {
@@ -102,6 +115,8 @@ impl Runner {
             files_change: false,
             prefix: Vec::new(),
             probed: BTreeMap::new(),
+            offered: BTreeSet::new(),
+            branches: Branches::default(),
         })
     }
 
@@ -202,42 +217,69 @@ impl Runner {
         })
     }
 
-    /// A new run with the probes for a purpose. Knowledge must only grow from call to call.
-    pub fn probed(&mut self, purpose: Purpose, knowledge: &Knowledge) -> Result<(Engine, Probes)> {
-        let plant = |(engine, probes): &mut (Engine, Probes)| {
-            engine.reserve_numbers(&knowledge.modules);
-            engine.slice().map_or(Ok(()), |mut slice| probes.update(&mut slice, knowledge))
-        };
-        let mut base = match self.probed.remove(&purpose) {
-            Some(base) => base,
-            None => (self.quick()?, Probes::new(purpose)),
-        };
-        plant(&mut base)?;
-        if !matches!(self.snapshot, Snapshot::Taken(_, true)) {
-            return Ok(base);
+    /// A new run with the probes for a purpose.
+    pub fn probed(
+        &mut self,
+        purpose: Purpose,
+        threads: Threads,
+        knowledge: &Knowledge,
+    ) -> Result<(Engine, Probes)> {
+        // Probes are never taken out, so a run on older knowledge cannot begin as a copy.
+        let kept = self.probed.get_mut(&(purpose, threads));
+        let is_ahead = kept
+            .is_some_and(|(engine, probes, _)| probes.version(engine) > Some(knowledge.version));
+        let (mut engine, mut probes) =
+            match (!is_ahead).then(|| self.probed.remove(&(purpose, threads))).flatten() {
+                Some((engine, probes, contexts)) => {
+                    contexts.restore();
+                    (engine, probes)
+                }
+                None => {
+                    let mut engine = self.quick()?;
+                    // A run that has done something for real must not be given up and made again.
+                    if threads == Threads::OneTask
+                        && engine.outcome().is_none()
+                        && engine.heard_by().is_none()
+                    {
+                        engine.share_tasks()?;
+                    }
+                    (engine, Probes::new(purpose))
+                }
+            };
+        engine.reserve_numbers(&knowledge.modules);
+        if let Some(mut slice) = engine.slice() {
+            probes.update(&mut slice, knowledge)?;
+            let offered = self.offered.iter().filter(|_| slice.sharing().is_some());
+            let addresses = offered.filter_map(|&place| slice.space().address_of(place));
+            let new = addresses.filter(|&address| !slice.memory().patcher.offers_call(address));
+            let new = new.map(|address| (address, Probe::CALL)).collect();
+            slice.plant_probes(new, false)?;
         }
-        let (mut engine, probes) = (base.0.duplicate()?, base.1.clone());
-        self.probed.insert(purpose, base);
-        self.begin_copy(&mut engine)?;
-        Ok((engine, probes))
+        if is_ahead || !matches!(self.snapshot, Snapshot::Taken(_, true)) {
+            return Ok((engine, probes));
+        }
+        let (contexts, mut copy) = (engine.contexts(), engine.duplicate()?);
+        self.probed.insert((purpose, threads), (engine, probes.clone(), contexts));
+        self.begin_copy(&mut copy, &self.prefix)?;
+        Ok((copy, probes))
     }
 
     fn learn_effects(&mut self, engine: &Engine) {
         if engine.has_effects() && !std::mem::replace(&mut self.files_change, true) {
             self.probed.clear();
+            self.branches = Branches::default();
             self.snapshot = Snapshot::Untried;
         }
     }
 
-    fn begin_copy(&self, engine: &mut Engine) -> Result<()> {
+    /// `prefix` is what the run has printed so far.
+    pub(super) fn begin_copy(&self, engine: &mut Engine, prefix: &[u8]) -> Result<()> {
         self.set_limits(engine);
         // Most runs print nothing, and looking costs less than clearing.
-        if self.prefix.is_empty() && (&self.output).seek(SeekFrom::End(0)).is_ok_and(|end| end == 0)
-        {
+        if prefix.is_empty() && (&self.output).seek(SeekFrom::End(0)).is_ok_and(|end| end == 0) {
             return Ok(());
         }
-        let restored =
-            self.output.set_len(0).and_then(|()| self.output.write_all_at(&self.prefix, 0));
+        let restored = self.output.set_len(0).and_then(|()| self.output.write_all_at(prefix, 0));
         restored.context("cannot restore the program's output")
     }
 
@@ -254,7 +296,7 @@ impl Runner {
             return self.fresh();
         };
         let (mut engine, at_first_thread) = (original.duplicate()?, *at_first_thread);
-        self.begin_copy(&mut engine)?;
+        self.begin_copy(&mut engine, &self.prefix)?;
         if !at_first_thread {
             self.run_prelude(&mut engine, true)?;
         }

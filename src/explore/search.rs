@@ -15,12 +15,14 @@ use super::plan::{Role, RunPlan};
 use super::planners::{self, Planner};
 use super::progress::Progress;
 use super::runner::Runner;
+use super::tree::{self, Tree};
 use super::watcher::Watcher;
 use super::worker::{self, Finished};
 use crate::core::Pace;
 use crate::core::choice::Random;
 use crate::core::strategies::Strategy;
 use crate::core::strategies::pct::Pct;
+use crate::core::window::{Steering, Window};
 use crate::engine::Setup;
 use crate::error::{Error, Result};
 use crate::observe::Knowledge;
@@ -37,6 +39,9 @@ const LIGHT_PROFILES: u64 = 64;
 /// late as it can afford, since every such yield leaves schedules out.
 const FIRST_PACE: Pace = Pace::Fixed { patience: 16, quantum: Pace::QUANTUM.0 };
 const SYSTEMATIC_PACE: Pace = Pace::Fixed { patience: 40, quantum: Pace::QUANTUM.1 };
+/// A window that is to cover a whole run is asked up to this often. Beyond that, a thread is most likely spinning.
+const WHOLE_WINDOW: u64 = 1 << 14;
+const SYSTEMATIC_WINDOW: u64 = 1 << 18;
 /// The runs of one batch cannot learn from each other, so larger batches would search worse.
 const MAX_BATCH: u64 = 256;
 /// If nothing has passed by the first failure, the search goes on for this many runs to find out
@@ -73,7 +78,7 @@ pub struct Search {
     pub wants_a_pass: bool,
     /// It ends before its time once runs have stopped showing new interleavings.
     pub ends_when_dull: bool,
-    /// Until a run has been judged, one may go on at full speed for this long past the search's time.
+    /// Until a run has been judged, one may go on for this long past the search's time.
     pub extension: Duration,
 }
 
@@ -87,6 +92,7 @@ struct Searching<'a> {
     search: &'a Search,
     watcher: &'a mut dyn Watcher,
     planner: Box<dyn Planner>,
+    tree: Tree,
     found: Found,
     began: Instant,
     /// The number of the last run that was planned, by any shard.
@@ -154,6 +160,7 @@ impl Search {
             search: self,
             watcher,
             planner,
+            tree: Tree::default(),
             found,
             began: Instant::now(),
             planned: 0,
@@ -195,14 +202,25 @@ impl Search {
 }
 
 impl Searching<'_> {
+    fn is_late(&self) -> bool {
+        self.search.time.is_some_and(|time| self.began.elapsed() >= time && self.planned > 0)
+    }
+
+    /// Runs that are cut short give no verdict, so there must be one that is not.
+    fn lacks_whole_run(&self) -> bool {
+        let progress = &self.found.progress;
+        progress.cut > 0 && progress.cut == progress.runs && !progress.cut_short
+    }
+
     fn is_out_of_time(&self) -> bool {
         requests::pending().is_some()
-            || self.search.time.is_some_and(|time| self.began.elapsed() >= time && self.planned > 0)
+            || (self.is_late() && (!self.lacks_whole_run() || self.search.extension.is_zero()))
     }
 
     fn is_dull(&self) -> bool {
         let Progress { runs, last_new, .. } = self.found.progress;
         self.search.ends_when_dull
+            && !self.lacks_whole_run()
             && runs - last_new >= DULL_RUNS.max(last_new)
             && self.search.time.is_none_or(|time| self.began.elapsed() >= time / LEAST_SHARE)
     }
@@ -225,9 +243,7 @@ impl Searching<'_> {
         let (search, progress) = (self.search, &self.found.progress);
         let mut limits = search.limits(&self.found.knowledge);
         limits.deadline = search.time.map(|time| self.began + time + GRACE);
-        if let (Some(time), 0) = (search.time, progress.judged) {
-            // A verdict on a run that is partly searched is better than none.
-            limits.steering = limits.steering.min((time + GRACE) / 2);
+        if progress.judged == 0 {
             limits.deadline = limits.deadline.map(|deadline| deadline + search.extension);
         } else if progress.passes > 0 && search.wanted.is_none() {
             limits.follow_up = limits.deadline.map(|end| (end - GRACE / 2, 2 * self.longest_pass));
@@ -249,6 +265,7 @@ impl Searching<'_> {
                     self.learn(run)?;
                 }
             }
+            self.tree.end_batch();
             if self.found.knowledge.points() != points {
                 self.planner.start_again();
             }
@@ -256,66 +273,89 @@ impl Searching<'_> {
         Ok(())
     }
 
+    fn role(&mut self, number: u64, in_batch: u64) -> Role {
+        let (search, knowledge) = (self.search, &self.found.knowledge);
+        let is_last = search.runs.is_some_and(|runs| number + search.shard.1 > runs);
+        // Later profiles find what only other schedules reach. An exhaustive search needs runs that are all alike.
+        let is_due = (self.found.progress.runs + in_batch).is_multiple_of(RUNS_BETWEEN_PROFILES);
+        match number {
+            _ if self.lacks_whole_run()
+                && (is_last || self.is_late())
+                && !search.is_systematic() =>
+            {
+                Role::Trunk
+            }
+            ..=FIRST_PROFILES => Role::FirstProfile,
+            ..=LIGHT_PROFILES if knowledge.is_light() && !tree::is_long(knowledge) => Role::Profile,
+            _ if search.is_systematic() => Role::Search,
+            _ if tree::is_long(knowledge) => self.tree.next_role(knowledge),
+            _ if is_due || std::mem::take(&mut self.profile_wanted) => Role::Profile,
+            _ => Role::Search,
+        }
+    }
+
+    /// `None` if the planner has nothing to try.
+    fn plan(&mut self, number: u64, role: Role, limits: Limits) -> Option<RunPlan> {
+        let (search, knowledge) = (self.search, &self.found.knowledge);
+        let (rng, (steps, work)) =
+            (Random::new(search.seed, number), (knowledge.steps(), knowledge.work()));
+        // In a long run, a random walk never lets one thread get far ahead of its creator.
+        let is_far_ahead = number == FIRST_PROFILES && knowledge.has_long_runs();
+        let course = match role {
+            _ if number == 1 => Strategy::InOrder.into(),
+            Role::FirstProfile if is_far_ahead => Strategy::Pct(Pct::CREATOR_LAST).into(),
+            Role::FirstProfile | Role::WholeProfile | Role::Trunk | Role::Sweep => {
+                planners::walk(rng).into()
+            }
+            _ => self.planner.plan(number, rng)?,
+        };
+        let whole = Window::whole(WHOLE_WINDOW.min(4 * tree::most_asks(knowledge)));
+        let (pace, window, stream) = match role {
+            Role::FirstProfile if is_far_ahead => (Pace::patient(steps, work), whole, !number),
+            Role::FirstProfile => (FIRST_PACE, whole, !number),
+            _ if search.is_systematic() => (
+                SYSTEMATIC_PACE,
+                Window { steering: Steering::Everywhere, ..Window::whole(SYSTEMATIC_WINDOW) },
+                0,
+            ),
+            _ => (Pace::Drawn { steps, work }, whole, !number),
+        };
+        let mut rng = Random::new(!search.seed, stream);
+        let is_only = search.runs.is_some_and(|runs| number + search.shard.1 > runs)
+            && self.found.progress.judged == 0;
+        let mut plan = RunPlan {
+            number,
+            role,
+            random: Random::new(search.seed, stream),
+            course,
+            coasting: tree::coasting(&mut rng),
+            may_cut: !is_only && !search.is_systematic(),
+            reference: self.found.reference,
+            max_delay: if number == 1 { Some(Duration::ZERO) } else { search.max_delay },
+            ..RunPlan::new(knowledge, limits, pace, window)
+        };
+        if role != Role::FirstProfile && tree::is_long(knowledge) && !search.is_systematic() {
+            self.tree.shape(&mut plan, &mut rng);
+        }
+        Some(plan)
+    }
+
     fn plan_batch(&mut self) -> Vec<RunPlan> {
         let (search, (part, parts)) = (self.search, self.search.shard);
-        let size = if self.planned < FIRST_PROFILES {
-            1
-        } else {
-            (self.found.progress.runs / 2).clamp(2, MAX_BATCH)
-        };
-        let limits = self.limits();
-        let (steps, work) = (self.found.knowledge.steps(), self.found.knowledge.work());
-        let mut batch = Vec::new();
+        let is_single = self.planned < FIRST_PROFILES || self.is_late();
+        let size = if is_single { 1 } else { (self.found.progress.runs / 2).clamp(2, MAX_BATCH) };
+        let (limits, mut batch) = (self.limits(), Vec::new());
         while (batch.len() as u64) < size && search.runs.is_none_or(|runs| self.planned < runs) {
             let number = self.planned + 1;
-            if number > FIRST_PROFILES && number % parts != part && !search.is_systematic() {
-                self.planned = number;
-                continue;
+            if number <= FIRST_PROFILES || number % parts == part || search.is_systematic() {
+                let role = self.role(number, batch.len() as u64);
+                let Some(plan) = self.plan(number, role, limits) else {
+                    self.found.exhausted = batch.is_empty();
+                    break;
+                };
+                batch.push(plan);
             }
-            // Later profiles find what only other schedules reach. An exhaustive search needs runs that are all alike.
-            let is_due = (self.found.progress.runs + batch.len() as u64)
-                .is_multiple_of(RUNS_BETWEEN_PROFILES);
-            let is_wanted =
-                (is_due || std::mem::take(&mut self.profile_wanted)) && !search.is_systematic();
-            let is_first = number <= FIRST_PROFILES;
-            let is_light = number <= LIGHT_PROFILES && self.found.knowledge.is_light();
-            let role = match is_first {
-                true => Role::FirstProfile,
-                false if is_wanted || is_light => Role::Profile,
-                false => Role::Search,
-            };
-            let (rng, knowledge) = (Random::new(search.seed, number), &self.found.knowledge);
-            // In a long run, a random walk never lets one thread get far ahead of its creator.
-            let is_far_ahead = number == FIRST_PROFILES && knowledge.has_long_runs();
-            let planned = match number {
-                1 => Some(Strategy::InOrder.into()),
-                _ if is_far_ahead => Some(Strategy::Pct(Pct::CREATOR_LAST).into()),
-                _ if is_first => Some(planners::walk(rng).into()),
-                _ => self.planner.plan(number, rng),
-            };
-            let Some(course) = planned else {
-                self.found.exhausted = batch.is_empty();
-                break;
-            };
-            let (pace, stream) = match search.is_systematic() {
-                _ if is_far_ahead => (Pace::patient(steps, work), !number),
-                _ if is_first => (FIRST_PACE, !number),
-                true => (SYSTEMATIC_PACE, 0),
-                false => (Pace::Drawn { steps, work }, !number),
-            };
-            let plan = RunPlan {
-                number,
-                role,
-                random: Random::new(search.seed, stream),
-                course,
-                pace,
-                knowledge: Arc::clone(knowledge),
-                reference: self.found.reference,
-                limits,
-                max_delay: if number == 1 { Some(Duration::ZERO) } else { search.max_delay },
-            };
             self.planned = number;
-            batch.push(plan);
         }
         batch
     }
@@ -359,15 +399,33 @@ impl Searching<'_> {
         }
     }
 
+    fn runner(&self, limits: Limits) -> Result<Runner> {
+        let mut judge = self.search.judge.clone();
+        judge.reference = self.found.reference;
+        Runner::new(&self.search.setup, judge, Limits { deadline: None, ..limits })
+    }
+
+    /// Only a failure on real threads counts. If they do not show it, the fault is ours, and the search keeps to them.
+    fn on_real_threads(&self, run: Finished) -> Result<Finished> {
+        let real = self.runner(run.plan.limits)?.on_real_threads(&run)?;
+        let differs = !matches!(real.verdict, Verdict::Failed(_) | Verdict::Interrupted);
+        let needs_tasks = differs.then(|| "it behaves differently on one".to_owned());
+        Ok(Finished {
+            needs_tasks,
+            verdict: real.verdict,
+            bug: real.bug,
+            output: real.output,
+            result: real.result,
+            ..run
+        })
+    }
+
     /// Tells of a failure at once, and then replays it. One that does not repeat ends nothing.
     fn examine(&mut self, run: FailedRun, limits: Limits) -> Result<()> {
         if self.found.unconfirmed.is_none() {
             self.watcher.found(run.number, &run.bug)?;
         }
-        let mut judge = self.search.judge.clone();
-        judge.reference = self.found.reference;
-        let runner = Runner::new(&self.search.setup, judge, Limits { deadline: None, ..limits })?;
-        match run.bug.confirm(&runner)? {
+        match run.bug.confirm(&self.runner(limits)?)? {
             Ok(bug) => {
                 self.watcher.improved(&bug)?;
                 self.found.failure = Some(FailedRun { bug, ..run });
@@ -400,21 +458,16 @@ impl Searching<'_> {
     }
 
     fn learn(&mut self, mut run: Finished) -> Result<()> {
+        if run.bug.is_none() && self.is_wanted(&run) && self.found.failure.is_none() {
+            run = self.on_real_threads(run)?;
+        }
         if run.verdict == Verdict::Interrupted {
             self.found.progress.cut_short = true;
             return Ok(());
         }
-        let Finished { plan, verdict, took, trace, .. } = &run;
-        let steps = trace.ops.len();
-        tracing::info!(
-            profile = plan.role != Role::Search,
-            steps,
-            ?took,
-            ?verdict,
-            switches = run.tally.switches,
-            "run {}:",
-            plan.number
-        );
+        let Finished { plan, verdict, took, asks, switches, found, .. } = &run;
+        tracing::info!(role = ?plan.role, steps = found.steps, work = found.spent.work, from = plan.window.from, asks, ?took, ?verdict, switches, "run {}:", plan.number);
+        self.tree.learn(&run);
         let (is_wanted, found) = (self.is_wanted(&run), &mut self.found);
         found.progress.runs += 1;
         let size = &mut found.progress.size;
@@ -422,13 +475,25 @@ impl Searching<'_> {
             (size.threads.max(run.tally.threads), size.processes.max(run.tally.processes));
         found.progress.count(&run.trace);
 
-        found.sampled.extend(&run.found.sampled);
+        found.progress.switches += run.own_switches;
+        found.orders.add(&run.trace.ops);
+        found.has_coasted |= run.found.has_coasted;
         found.cut_loops |= run.found.has_guessed && run.plan.is_systematic();
         found.has_async_signals |= run.has_async_signals;
         found.copied_fifo = found.copied_fifo.take().or(run.copied_fifo.take());
         found.facts.append(&mut run.facts);
         found.unwatched_code.extend(run.unwatched_code.drain(..));
-        self.planner.learn(run.plan.number, &run.trace);
+        if !run.trace.ops.is_empty() || run.plan.is_systematic() {
+            self.planner.learn(run.plan.number, &run.trace);
+        }
+        let note = |why: &String| {
+            format!(
+                "the program runs on real threads, which is slower than on one kernel task: {why}"
+            )
+        };
+        run.notes.extend(
+            run.needs_tasks.as_ref().filter(|_| found.knowledge.needs_tasks.is_none()).map(note),
+        );
         if run.has_effects {
             run.notes.push(
                 "the program changes files, ports or other things that its runs share, so they are made one at a time"
@@ -441,7 +506,11 @@ impl Searching<'_> {
         }
         let has_passed = run.verdict == Verdict::Passed;
         let knowledge = Arc::make_mut(&mut found.knowledge);
-        let has_new_code = run.plan.role == Role::Search
+        knowledge.has_cut_runs |= run.verdict == Verdict::Cut;
+        if knowledge.needs_tasks.is_none() && run.needs_tasks.is_some() {
+            (knowledge.needs_tasks, self.tree) = (run.needs_tasks.take(), Tree::default());
+        }
+        let has_new_code = !run.plan.role.is_profile()
             && run.found.entered.iter().any(|place| !knowledge.entered.contains(place));
         self.profile_wanted |= has_new_code || !run.found.escaping.is_subset(&knowledge.escaping);
         knowledge.absorb(&run.found, has_passed);
@@ -457,13 +526,13 @@ impl Searching<'_> {
                 progress.overdue +=
                     u64::from(run.plan.knowledge.spent.is_some() && self.search.timeout.is_none());
             }
-            Verdict::Passed | Verdict::Failed(_) => {
-                progress.judged += 1;
-                progress.searched +=
-                    u64::from(run.plan.role != Role::FirstProfile && !run.released);
-                progress.released += u64::from(run.released);
-            }
+            Verdict::Cut => progress.cut += 1,
+            Verdict::Passed | Verdict::Failed(_) => progress.judged += 1,
         }
+        let has_searched =
+            matches!(run.verdict, Verdict::Passed | Verdict::Failed(_) | Verdict::Cut);
+        progress.searched +=
+            u64::from(has_searched && !matches!(run.plan.role, Role::FirstProfile | Role::Trunk));
         if run.verdict == Verdict::Passed {
             progress.passes += 1;
             found.reference.get_or_insert(run.result);

@@ -9,7 +9,7 @@ use crate::error::Result;
 use crate::schedule::{Site, ThreadId};
 
 /// Sites, worked out once each.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Sites(FxHashMap<SiteKey, Rc<Site>>);
 
 impl Sites {

@@ -49,7 +49,7 @@ pub fn unsearched(search: &Search, found: &Found, interrupted: bool) -> Option<M
     let has_all_runs =
         found.exhausted || search.runs.is_some_and(|most| runs >= most / search.shard.1);
     if judged == 0 {
-        let cut = cut_short.then(|| match interrupted {
+        let cut = (cut_short || found.progress.cut > 0).then(|| match interrupted {
             true => "the search was interrupted during a run".to_owned(),
             false => "too slow to judge: a run was still going when the search's time was up; raise --time".to_owned(),
         });
@@ -78,8 +78,8 @@ pub fn unsearched(search: &Search, found: &Found, interrupted: bool) -> Option<M
 
 /// What must be said before "no failure found", if that says little.
 pub fn caveat(found: &Found) -> Option<String> {
-    let Progress { runs, judged, searched, .. } = found.progress;
-    if 2 * judged < runs {
+    let Progress { runs, judged, searched, cut, .. } = found.progress;
+    if 2 * judged < runs - cut {
         Some(format!("most runs were dropped: only {judged} of {runs} came to a verdict"))
     } else if searched == 0 && found.has_concurrency() {
         Some(format!(
@@ -113,13 +113,15 @@ pub fn no_failure(
             count(found.knowledge.racing.len() as u64, "racing instruction")
         ),
     ];
-    let (pairs, both) = found.knowledge.orders.coverage();
+    let (pairs, both) = found.orders.coverage();
     lines.extend((pairs > 0).then(|| {
         format!(
             "{both} of {} of conflicting operations came in both orders",
             count(pairs as u64, "pair")
         )
     }));
+    let Progress { cut, passes, .. } = found.progress;
+    lines.extend((cut > 0).then(|| format!("{passes} of those went to the program's end, and {cut} only as far as the stretch that they searched")));
     lines.extend(unjudged(found));
     if let Some(coverage) = found.coverage {
         let what = match coverage.everything {
@@ -228,15 +230,11 @@ pub fn unwatched(found: &Found) -> Vec<String> {
     );
     if found.has_concurrency() {
         all.extend(found.unwatched_code.iter().cloned());
-        all.extend((!found.sampled.is_empty()).then(|| {
-            "some arrivals at sampled sites: in hot code, each run tries others".to_owned()
+        all.extend(found.has_coasted.then(|| {
+            "some steps of each run: it is long, so each run searches another stretch".to_owned()
         }));
         all.extend(found.cut_loops.then(|| {
             "many rounds in a row of a loop that seemed to wait: the default strategy tries those".to_owned()
-        }));
-        all.extend((found.progress.released > 0).then(|| {
-            "the ends of runs that were too slow to search, and were let finish at full speed"
-                .to_owned()
         }));
     }
     all

@@ -1,14 +1,22 @@
 //! The record of one run that planners learn from.
 
 use crate::core::choice::Choice;
+use crate::core::script::Switch;
 use crate::core::{Op, ThreadId};
+
+/// At one choice: the running thread if it could go on, and all who could.
+pub type Options = (Option<ThreadId>, Vec<ThreadId>);
 
 /// What a run did.
 #[derive(Clone, Default)]
 pub struct Trace {
-    /// Each operation, as it was carried out.
+    /// Each operation in its window, as it was carried out.
     pub ops: Vec<(ThreadId, Op)>,
     pub choices: Vec<Choice>,
-    /// For each choice of an exhaustive search: the running thread if it could go on, and all who could.
-    pub options: Vec<(Option<ThreadId>, Vec<ThreadId>)>,
+    /// Only of an exhaustive search.
+    pub options: Vec<Options>,
+    /// Only if its script records them.
+    pub switches: Vec<Switch>,
+    /// Only of a trunk: its work at each first arrival at a rare place.
+    pub marks: Vec<u64>,
 }

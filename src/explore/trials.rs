@@ -5,9 +5,9 @@
 //! all the same has its verdict. If one fails, another sits through the wait, which settles it for good.
 
 use crate::core::liveness::{Outlook, Spent, Trust};
+use crate::core::threads::{Deadline, WaitKind};
 use crate::engine::View;
-use crate::model::Wait;
-use crate::observe::{CLOCK, Knowledge, TIMERS, WaitFindings, WaitKind, wait_kind};
+use crate::observe::{CLOCK, Knowledge, TIMERS, WaitFindings};
 
 /// Which trials a run may make.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -20,6 +20,7 @@ pub enum TrialMode {
 }
 
 /// A wait that is being given its full length.
+#[derive(Clone, Copy)]
 struct Sitting {
     kind: WaitKind,
     deadline: u64,
@@ -28,20 +29,21 @@ struct Sitting {
     enough: Spent,
 }
 
+#[derive(Clone)]
 pub struct Trials {
     mode: TrialMode,
     sitting: Option<Sitting>,
-    has_skipped: bool,
+
     pub found: WaitFindings,
 }
 
 fn next_kind(view: &View) -> WaitKind {
-    view.first_sleeper().and_then(|(_, wait)| wait_kind(wait)).unwrap_or(TIMERS)
+    view.first_sleeper().and_then(|(_, wait)| wait.timing()).map_or(TIMERS, Deadline::kind)
 }
 
 impl Trials {
     pub fn new(mode: TrialMode) -> Self {
-        Self { mode, sitting: None, has_skipped: false, found: WaitFindings::default() }
+        Self { mode, sitting: None, found: WaitFindings::default() }
     }
 
     fn trust(&self, knowledge: &Knowledge, kind: WaitKind) -> Trust {
@@ -85,17 +87,10 @@ impl Trials {
     }
 
     pub fn note_skip(&mut self, view: &View, length: u64, is_trial: bool) {
-        self.has_skipped = true;
         let next = view.next_deadline().filter(|_| is_trial);
         let is_short = is_trial && next.is_none_or(|next| view.now() + length < next.at);
         self.found
             .tried
             .extend(next.map(|_| next_kind(view)).into_iter().chain(is_short.then_some(CLOCK)));
-    }
-
-    /// A thread that can run goes on from this wait.
-    pub fn note_expiry(&mut self, wait: Option<&Wait>) {
-        let expired = wait.filter(|wait| !wait.is_over() && !self.has_skipped);
-        self.found.expired.extend(expired.and_then(wait_kind));
     }
 }

@@ -7,16 +7,17 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use super::bug::Bug;
-use super::driver::Driver;
+use super::driver::{Driver, Steering};
 use super::failure::{Judge, Verdict};
 use super::guide::Guide;
 use super::plan::{Course, Role, RunPlan};
-use super::runner::{Runner, schedule_of};
+use super::runner::{Runner, Threads, schedule_of};
 use super::trace::Trace;
 use super::trials::TrialMode;
 use crate::core::liveness::{Spent, Trust};
-use crate::core::strategies::Strategy;
-use crate::error::Result;
+use crate::core::window::{GRAIN, Window};
+use crate::engine::{Advance, Engine};
+use crate::error::{Error, Result};
 use crate::machine::Fact;
 use crate::observe::{CLOCK, Discoveries, Purpose};
 use crate::schedule::{Outcome, Provenance, Schedule, Tally};
@@ -30,7 +31,7 @@ pub struct Finished {
     /// Kept only until a run has passed.
     pub output: Vec<u8>,
     pub tally: Tally,
-    /// Set if the run failed.
+    /// Set if the run failed on real threads.
     pub bug: Option<Bug>,
     /// Set if the run passed under a guide.
     pub schedule: Option<Schedule>,
@@ -40,8 +41,13 @@ pub struct Finished {
     pub has_async_signals: bool,
     /// The loaded code whose accesses are not watched. Only a profiling run lists it.
     pub unwatched_code: Vec<String>,
-    /// It cost too much to steer, and finished at full speed.
-    pub released: bool,
+    /// Why it has been made on real threads, if that is news.
+    pub needs_tasks: Option<String>,
+    /// Its switches and its calls in all, the switches since it has branched off, and how often its window has been asked.
+    pub switches: u64,
+    pub calls: u64,
+    pub own_switches: u64,
+    pub asks: u64,
     /// What the program's own clock has measured.
     pub virtual_time: Duration,
     pub notes: Vec<String>,
@@ -61,7 +67,7 @@ pub fn serve(
         let result = match &mut runner {
             Err(error) => Err(error.clone()),
             Ok(_) if plan.number > limit.load(Ordering::Relaxed) => Ok(None),
-            Ok(runner) => runner.run(plan, None).map(Some),
+            Ok(runner) => runner.run_quickly(plan).map(Some),
         };
         if results.send(result).is_err() {
             return;
@@ -70,27 +76,68 @@ pub fn serve(
 }
 
 /// A run that sits through a wait takes seconds, and needs its steps for no longer than a short run lasts.
-const SITTING_STEERED: Duration = Duration::from_millis(500);
+const SITTING_STEERED: u64 = 1 << 12;
+/// A snapshot is taken when a trunk has come within this much work of its anchor. It is of no use within the second
+/// distance, where the window that follows may already have changed the run.
+const APPROACH: (u64, u64) = (5 * GRAIN, 2 * GRAIN);
 
 impl Runner {
+    /// On one task if the program allows that, and otherwise on real threads.
+    fn run_quickly(&mut self, plan: RunPlan) -> Result<Finished> {
+        if plan.knowledge.needs_tasks.is_some() {
+            return self.run(plan, None);
+        }
+        // The program can write over the memory that we share with it.
+        let attempt =
+            std::panic::AssertUnwindSafe(|| self.run_on(Threads::OneTask, plan.clone(), None));
+        match std::panic::catch_unwind(attempt)
+            .unwrap_or_else(|_| Err(Error::new("it writes over our memory")))
+        {
+            Err(error) if !self.setup.peers.has_been_heard() => {
+                self.branches = Default::default();
+                let run = self.run(RunPlan { branch: None, ..plan }, None)?;
+                // What goes wrong in a run that fails anyway says nothing about the others.
+                let needs_tasks =
+                    (!matches!(run.verdict, Verdict::Failed(_))).then(|| error.to_string());
+                Ok(Finished { needs_tasks, ..run })
+            }
+            result => result,
+        }
+    }
+
+    /// On real threads.
+    pub fn run(&mut self, plan: RunPlan, guide: Option<&mut dyn Guide>) -> Result<Finished> {
+        self.run_on(Threads::Real, plan, guide)
+    }
+
     /// A failure after a trial stands only if another run, which sits through that wait, shows the threads to
     /// loop until it ends. Otherwise the run is made again without the trial.
-    pub fn run(&mut self, plan: RunPlan, guide: Option<&mut dyn Guide>) -> Result<Finished> {
-        let mut run = self.run_once(plan, guide, TrialMode::Any)?;
+    pub(super) fn run_on(
+        &mut self,
+        threads: Threads,
+        plan: RunPlan,
+        guide: Option<&mut dyn Guide>,
+    ) -> Result<Finished> {
+        let mut run = self.run_once(threads, plan, guide, TrialMode::Any)?;
         let mut settled = Vec::new();
         while matches!(run.verdict, Verdict::Failed(_)) && !run.found.waits.tried.is_empty() {
             let (mut plan, tried) = (run.plan.clone(), std::mem::take(&mut run.found.waits.tried));
             let mut awaited = Vec::new();
             if tried.iter().any(|&kind| kind != CLOCK) {
-                let mut sitting = RunPlan {
-                    role: Role::Search,
-                    course: Strategy::InOrder.into(),
-                    ..plan.clone()
-                };
+                let mut sitting = RunPlan::new(
+                    &plan.knowledge,
+                    plan.limits,
+                    plan.pace,
+                    Window::whole(SITTING_STEERED),
+                );
                 (sitting.max_delay, sitting.limits.deadline) = (Some(Duration::ZERO), None);
-                (sitting.limits.budget, sitting.limits.steering) =
-                    (Spent::budget(None, None), SITTING_STEERED);
-                awaited = self.run_once(sitting, None, TrialMode::SitThrough)?.found.waits.settled;
+                (sitting.limits.budget, sitting.reference) =
+                    (Spent::budget(None, None), plan.reference);
+                awaited = self
+                    .run_once(threads, sitting, None, TrialMode::SitThrough)?
+                    .found
+                    .waits
+                    .settled;
             }
             let is_awaited = |kind| awaited.contains(&(kind, Trust::Awaited));
             settled.extend(
@@ -98,54 +145,110 @@ impl Runner {
                     (kind, if is_awaited(kind) { Trust::Awaited } else { Trust::Firm })
                 }),
             );
-            if !tried.into_iter().all(is_awaited) {
+            if !tried.iter().copied().all(is_awaited) {
                 Arc::make_mut(&mut plan.knowledge).waits.extend(settled.iter().copied());
-                plan.course = Course { given: run.trace.choices, ..plan.course };
-                run = self.run_once(plan, None, TrialMode::Any)?;
+                (plan.course, plan.branch) =
+                    (Course { given: run.trace.choices, ..plan.course }, None);
+                run = self.run_once(threads, plan, None, TrialMode::Any)?;
             }
         }
         run.found.waits.settled = settled;
         Ok(run)
     }
 
+    /// A run under its driver, as far on as a snapshot can bring it. If it passes a place where one is wanted, that is taken.
+    fn start<'a>(
+        &mut self,
+        threads: Threads,
+        plan: &RunPlan,
+        guide: Option<&'a mut dyn Guide>,
+        mode: TrialMode,
+    ) -> Result<(Engine, Driver<'a>)> {
+        let snapshot = plan.branch.and_then(|branch| self.branches.before(branch));
+        let reached = snapshot.as_ref().map(|snapshot| snapshot.anchor);
+        let (mut engine, steering) = match snapshot {
+            Some(snapshot) => {
+                let (output, (mut engine, steering)) = (snapshot.output.clone(), snapshot.thaw()?);
+                self.begin_copy(&mut engine, &output)?;
+                (engine, steering)
+            }
+            None => {
+                let purpose =
+                    if plan.role.is_profile() { Purpose::Profile } else { Purpose::Search };
+                let (engine, probes) = self.probed(purpose, threads, &plan.knowledge)?;
+                let steering = Steering::new(&engine, plan, probes, mode)?;
+                (engine, steering)
+            }
+        };
+        (engine.options_mut().ignores_ticks, engine.options_mut().follows_exec) = (true, false);
+        let mut driver = Driver::new(steering, plan, guide, reached.is_none());
+        let wanted = plan
+            .branch
+            .map(|(_, anchor)| anchor)
+            .filter(|&anchor| reached != Some(anchor) && anchor > APPROACH.0);
+        driver.pause = wanted.map_or(u64::MAX, |anchor| anchor - APPROACH.0);
+        engine.slice().map_or(Ok(()), |mut slice| driver.begin(&mut slice, reached.is_none()))?;
+        let Some(anchor) = wanted else { return Ok((engine, driver)) };
+        while driver.pacer.core.spent().work < driver.pause
+            && !matches!(engine.step(&mut driver)?, Advance::Ended(_))
+        {}
+        if driver.pacer.core.spent().work < anchor - APPROACH.1 && engine.outcome().is_none() {
+            let output = self.output();
+            self.branches.keep(anchor, &mut engine, &driver.steering, output)?;
+        }
+        driver.pause = u64::MAX;
+        Ok((engine, driver))
+    }
+
     fn run_once(
         &mut self,
+        threads: Threads,
         plan: RunPlan,
         guide: Option<&mut dyn Guide>,
         mode: TrialMode,
     ) -> Result<Finished> {
-        let purpose = if plan.role == Role::Search { Purpose::Search } else { Purpose::Profile };
-        let is_guided = guide.is_some();
-        let began = Instant::now();
+        let (is_guided, began) = (guide.is_some(), Instant::now());
         (self.limits, self.judge.reference) = (plan.limits, plan.reference);
-        let (mut engine, probes) = self.probed(purpose, &plan.knowledge)?;
-        let mut driver = Driver::new(&plan, probes, guide, mode);
+        let (mut engine, mut driver) = self.start(threads, &plan, guide, mode)?;
+        let shared_switches = driver.pacer.core.run.switches;
         let verdict = self.finish(&mut engine, &mut driver)?;
-        let (mut bug, mut schedule, released) = (None, None, driver.is_released);
+        let verdict = if driver.is_cut { Verdict::Cut } else { verdict };
+        self.offered.extend(engine.offered_calls());
+        let (mut bug, mut schedule) = (None, None);
         match &verdict {
-            Verdict::Failed(failure) => {
-                let delay = driver.pacer.delays.longest(&engine);
-                let provenance = Provenance { delay, ..Provenance::default() };
+            Verdict::Failed(failure) if engine.sharing().is_none() => {
+                let provenance = Provenance {
+                    delay: driver.pacer.delays.longest(&engine),
+                    ..Provenance::default()
+                };
                 bug = Some(Bug::of_run(self, &mut engine, failure, provenance)?);
             }
             Verdict::Passed if is_guided => schedule = Some(schedule_of(&mut engine)?),
             _ => {}
         }
-        let output = if plan.reference.is_none() { self.output() } else { Vec::new() };
-        let beats_time_out = driver.beats_time_out.then_some(Fact::BeatsTimeOut);
-        let (trace, found) = driver.finish(&engine);
+        let output = if plan.reference.is_none() && verdict != Verdict::Cut {
+            self.output()
+        } else {
+            Vec::new()
+        };
+        let core = &driver.pacer.core;
+        let (switches, calls, asks) =
+            (core.run.switches, core.run.calls, plan.window.asks - core.asks_left());
+        let beats_time_out = core.run.beats_time_out.then_some(Fact::BeatsTimeOut);
+        let (trace, found) = driver.finish(&mut engine)?;
         let found = Discoveries { modules: engine.numbered_modules().to_vec(), ..found };
+        let is_first = matches!(plan.role, Role::FirstProfile | Role::WholeProfile);
         Ok(Finished {
             verdict,
             bug,
             schedule,
             facts: engine.facts().iter().copied().chain(beats_time_out).collect(),
-            unwatched_code: if plan.role == Role::FirstProfile {
-                super::unwatched::code(&engine)
-            } else {
-                Vec::new()
-            },
-            released,
+            unwatched_code: if is_first { super::unwatched::code(&engine) } else { Vec::new() },
+            needs_tasks: None,
+            own_switches: switches - shared_switches,
+            switches,
+            calls,
+            asks,
             virtual_time: Duration::from_nanos(engine.now()),
             trace,
             found,

@@ -25,6 +25,8 @@ impl Machine {
     }
 
     pub(super) fn patcher_mut(&mut self) -> &mut Patcher {
+        // Where each thread goes on may be about to move.
+        self.world.change_all();
         Rc::make_mut(&mut self.world.memory_mut().patcher)
     }
 

@@ -135,7 +135,8 @@ impl Signals<'_> {
         if let Some(mask) = mask {
             self.procfs_of(thread).write_words(abi::SCRATCH, &[mask]);
             let arguments = [libc::SIG_SETMASK as u64, abi::SCRATCH, abi::SCRATCH + 8, 8];
-            self.call(thread, &Call::new(libc::SYS_rt_sigprocmask, &arguments))?;
+            let call = Call::new(libc::SYS_rt_sigprocmask, &arguments);
+            self.answer_from_context(thread, &call).map_or_else(|| self.call(thread, &call), Ok)?;
             own_mask = self.procfs_of(thread).word(abi::SCRATCH + 8);
         }
         if self.stop_kind(thread) != StopKind::Signal || !is_fault(&info) {

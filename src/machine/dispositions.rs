@@ -31,7 +31,8 @@ impl Machine {
     /// Our traps are too many to repair each. So the masks and SIGTRAP's action count as they were
     /// chosen, and that action is put back only to be delivered.
     pub(super) fn as_chosen(&self, thread: ThreadId, mut sets: SignalSets) -> SignalSets {
-        sets.blocked |= self.world.thread(thread).blocked_traps;
+        sets.blocked =
+            self.own_mask(thread).unwrap_or(sets.blocked) | self.world.thread(thread).blocked_traps;
         if let Some([handler, ..]) = self.chosen_action(thread, libc::SIGTRAP) {
             *(if handler == libc::SIG_IGN as u64 {
                 &mut sets.ignored

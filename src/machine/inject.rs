@@ -24,6 +24,7 @@ pub fn is(result: i64, errno: i32) -> bool {
 impl Machine {
     /// Makes a call from one of the stubs in the engine's page.
     pub fn inject(&mut self, thread: ThreadId, call: &Call, stub: u64) -> Result<Returned> {
+        self.borrow_task(thread)?;
         let mut met = Vec::new();
         let returned = self.target_of(thread).inject(thread, call, stub, &mut met)?;
         met.into_iter().for_each(|info| self.receive(thread, info));

@@ -17,6 +17,7 @@ mod inject;
 mod limits;
 mod modules;
 mod numbering;
+mod one_task;
 mod options;
 mod probes;
 mod processes;
@@ -45,8 +46,9 @@ pub use self::limits::HEARTBEAT;
 use self::limits::TimeLimits;
 pub use self::modules::module_entry;
 pub use self::numbering::Numbering;
+pub use self::one_task::{Contexts, Sharing};
 pub use self::options::RunOptions;
-pub use self::probes::{Arrivals, Counting, Log, LogEntry, Probes};
+pub use self::probes::{Arrivals, Counting, Log, Probes, Ran};
 pub use self::sources::{InputCursor, InputSource, SharedStdin};
 pub use self::wakeups::{Polls, Wakeups};
 use crate::arch::Registers;
@@ -91,6 +93,9 @@ pub struct RunState {
     pub peers: PeerPlan,
     /// The first peer outside the program that this run of a search has sent to.
     pub heard_by: Option<Endpoint>,
+    /// Set if each process has one kernel task, and the count of changes to threads that their contexts are up to.
+    pub sharing: Option<Rc<Sharing>>,
+    pub exported: u64,
 }
 
 pub struct Machine {

@@ -78,15 +78,22 @@ impl Machine {
         thread: ThreadId,
         registers: &Registers,
     ) -> impl Iterator<Item = FrameRegisters> + use<'_> {
+        self.world
+            .space_of(thread)
+            .unwind(registers.frame(), self.stack_reader(thread))
+            .take(MAX_FRAMES)
+    }
+
+    /// Reads words that lie close together.
+    pub fn stack_reader(&self, thread: ThreadId) -> impl FnMut(u64) -> Option<u64> + use<'_> {
         let mut window = (0, Vec::new());
-        let word = move |address: u64| {
+        move |address: u64| {
             if address < window.0 || address - window.0 + 8 > window.1.len() as u64 {
                 let start = address.saturating_sub(8);
                 window = (start, self.procfs_of(thread).read_some(start, STACK_WINDOW));
             }
             Some(u64::from_le_bytes(*window.1.get((address - window.0) as usize..)?.first_chunk()?))
-        };
-        self.world.space_of(thread).unwind(registers.frame(), word).take(MAX_FRAMES)
+        }
     }
 
     pub fn backtrace(&mut self, thread: ThreadId) -> Result<Vec<FrameRegisters>> {

@@ -9,6 +9,8 @@ pub struct RunOptions {
     pub follows_exec: bool,
     /// Nobody outside is going to send a signal or type anything.
     pub isolated: bool,
+    /// Ticks take no logical time, since the scheduler inside the program does not see them.
+    pub ignores_ticks: bool,
     /// Ctrl-C is left to the prompt.
     pub survives_interrupt: bool,
     /// A fault ends the run, whatever handler the program has.

@@ -215,6 +215,7 @@ impl Machine {
             return Ok(());
         }
         state.unreported = Some(signal);
+        self.world.change_all();
         for thread in self.world.live_in(process).collect::<Vec<_>>() {
             self.target_of(thread).guarding().map_or(Ok(()), |guards| guards.unguard(thread))?;
         }

@@ -93,6 +93,7 @@ impl Machine {
 
     /// Brings a thread to [`StopKind::Signal`], and takes the signals that the kernel holds for it.
     pub fn settle(&mut self, thread: ThreadId) -> Result<()> {
+        self.borrow_task(thread)?;
         let mut met = Vec::new();
         self.target_of(thread).settle(thread, &mut met)?;
         met.into_iter().for_each(|info| self.receive(thread, info));

@@ -11,7 +11,7 @@ use rustc_hash::FxHashMap;
 use super::dwarf::Reader;
 use super::image::Image;
 use super::space::AddressSpace;
-use crate::arch::{FrameRegisters, UnwindRule};
+use crate::arch::{FrameRegisters, Link, UnwindRule};
 use crate::schedule::Offset;
 
 pub(super) struct FrameTable {
@@ -123,6 +123,13 @@ impl AddressSpace {
             }
             next
         })
+    }
+
+    /// What a frame means for the place of a step.
+    pub fn link(&self, frame: &FrameRegisters) -> Link {
+        let inside = self.locate(frame.inside()).filter(|_| !self.is_users_code(frame.inside()));
+        let onward = inside.and_then(|(module, at)| module.image.frames().rule(at));
+        Link { offset: self.place(frame.pc).offset.0, onward }
     }
 
     fn caller(

@@ -5,7 +5,7 @@ use super::world::World;
 use crate::core::futex::{FutexKey, Queues, Waiter};
 use crate::schedule::ThreadId;
 
-pub(super) struct Futexes(Box<Queues>);
+pub struct Futexes(pub Box<Queues>);
 
 impl Futexes {
     pub fn with(waiters: &[Waiter]) -> Self {

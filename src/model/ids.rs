@@ -40,6 +40,12 @@ impl Ids {
         self.seen.entry(real).or_insert(seen);
     }
 
+    /// The thread that the program knows as `seen` runs on a task that it knows by another id.
+    pub fn add_to_task(&mut self, real: i32, seen: i32) {
+        self.real.insert(seen, real);
+        self.highest = self.highest.max(seen);
+    }
+
     /// Until `seen` is next disguised, its parent has the task `real` to wait for.
     pub fn add_stand_in(&mut self, real: i32, seen: i32) {
         self.stand_ins.insert(seen, real);

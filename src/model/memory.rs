@@ -29,6 +29,8 @@ pub struct Memory {
     pub traps: FxHashMap<u64, u32>,
     /// The probes' words of control and their log, if the engine has them mapped.
     pub mailbox: Option<Rc<RefCell<MmapMut>>>,
+    /// It has the scheduler that runs inside the program.
+    pub has_scheduler: bool,
     /// The memory that a fork has copied it from.
     pub copied_from: Option<MemoryId>,
     /// Its mappings that another process, or another mapping, may see too. Some may have been unmapped.

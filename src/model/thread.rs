@@ -3,6 +3,7 @@
 use super::time::Deadline;
 use crate::arch::{CONTROL_BLOCK_SIZE, Call, Registers};
 use crate::core::futex::FutexKey;
+use crate::core::threads;
 use crate::schedule::{Clock, ProcessId, ThreadId};
 
 /// What a thread that cannot go on is waiting for.
@@ -78,6 +79,12 @@ impl Wait {
     /// What it waits for has happened.
     pub fn is_over(&self) -> bool {
         self.ready
+    }
+
+    /// Its deadline, as the core knows it.
+    pub fn timing(&self) -> Option<threads::Deadline> {
+        let is_sleep = self.what == Awaited::Sleep || self.what == Awaited::Files(Vec::new());
+        self.deadline.map(|Deadline { at, length, .. }| threads::Deadline { at, length, is_sleep })
     }
 
     pub fn new(what: Awaited, deadline: Option<Deadline>, restart: Restart) -> Self {

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use nix::time::{ClockId, clock_gettime};
 
-use crate::core::time::{Base, Clock, SECOND};
+use crate::core::time::{Base, Clock, LONGEST_WAIT};
 
 /// In paced time, a wait this far past its real deadline is due whatever logical time says.
 const OVERDUE: Duration = Duration::from_millis(500);
@@ -99,8 +99,7 @@ impl Time {
     }
 
     pub fn after(&self, length: u64) -> Deadline {
-        // Two centuries are as good as for ever, and cannot overflow.
-        let length = length.min(200 * 365 * 86_400 * SECOND);
+        let length = length.min(LONGEST_WAIT);
         Deadline {
             at: self.now().saturating_add(length),
             length,
@@ -114,7 +113,10 @@ impl Time {
     pub(super) fn at(&self, base: Base, reading: i128, last_offset: Option<i128>) -> Deadline {
         let from = |now: i128| self.after((reading - now).clamp(0, u64::MAX.into()) as u64);
         if self.is_virtual() {
-            return Deadline { is_on_wall: base == Base::Wall, ..from(self.reading(Some(base))) };
+            return Deadline {
+                is_on_wall: base == Base::Wall,
+                ..self.after(self.until(base, reading))
+            };
         }
         let real = from(base.read());
         // The program has added a fixed length to its own last reading. Counting from that gives the

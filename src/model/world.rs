@@ -25,7 +25,11 @@ pub struct World {
     /// The same, less some that only a futex wake can release. Leaving those out keeps the cost of a
     /// switch from growing with the number of threads that only wait.
     pollable: Vec<ThreadId>,
-    pub(super) futexes: Futexes,
+    /// Counts changes to threads; the count at each thread's last; and that at the last which concerned them all.
+    changes: u64,
+    changed_at: Vec<u64>,
+    all_changed_at: u64,
+    pub futexes: Futexes,
     pub time: Time,
     pub ids: Ids,
     pub network: Network,
@@ -38,7 +42,7 @@ pub struct World {
     /// How busy time stood when that slice began.
     began_at: u64,
     /// Some thread has had a real-time priority.
-    pub(super) has_priorities: bool,
+    pub has_priorities: bool,
     /// How many handlers have run for signals that no thread has sent or caused, such as a timer's.
     pub interruptions: u64,
     /// Some thread may have changed its user.
@@ -64,6 +68,9 @@ impl World {
             threads: vec![main],
             live: vec![ThreadId::MAIN],
             pollable: vec![ThreadId::MAIN],
+            changes: 1,
+            changed_at: vec![1],
+            all_changed_at: 0,
             futexes: Futexes::with(&[]),
             time,
             ids,
@@ -95,7 +102,23 @@ impl World {
         {
             self.pollable.insert(index, thread);
         }
+        self.changes += 1;
+        self.changed_at[thread.index()] = self.changes;
         &mut self.threads[thread.index()]
+    }
+
+    /// Something has changed that concerns every thread.
+    pub fn change_all(&mut self) {
+        self.changes += 1;
+        self.all_changed_at = self.changes;
+    }
+
+    /// The live threads that may have changed since this count of changes, which is brought up to date.
+    pub fn changed_since(&self, count: &mut u64) -> Vec<ThreadId> {
+        let since = std::mem::replace(count, self.changes);
+        let has_changed =
+            |thread: &ThreadId| self.changed_at[thread.index()].max(self.all_changed_at) > since;
+        self.live.iter().copied().filter(has_changed).collect()
     }
 
     /// The threads that have not exited.
@@ -123,6 +146,8 @@ impl World {
     pub fn add_thread(&mut self, thread: Thread) -> ThreadId {
         let id = self.next_thread();
         self.threads.push(thread);
+        self.changes += 1;
+        self.changed_at.push(self.changes);
         self.live.push(id);
         self.pollable.push(id);
         id
@@ -151,6 +176,16 @@ impl World {
     pub fn begin_slice(&mut self, thread: ThreadId) {
         (self.running, self.current_process) = (Some(thread), self.thread(thread).process);
         self.began_at = self.time.busy();
+    }
+
+    /// How busy time stood when the running thread's turn began.
+    pub fn began_at(&self) -> u64 {
+        self.began_at
+    }
+
+    /// The scheduler inside the program has gone on to this thread, at that time.
+    pub fn take_over(&mut self, thread: ThreadId, began_at: u64) {
+        (self.running, self.began_at) = (Some(thread), began_at);
     }
 
     /// In logical nanoseconds. It stands still while the thread waits.
@@ -270,6 +305,7 @@ impl World {
     pub fn set_wall_clock(&mut self, reading: i128) {
         let change = (reading - self.time.reading(Some(Base::Wall))) as i64;
         self.time.set_reading(Base::Wall, reading);
+        self.change_all();
         let waits =
             self.threads.iter_mut().filter_map(|thread| thread.wait_mut()?.deadline.as_mut());
         let timers = self.processes.iter_mut().flat_map(|process| process.timers.deadlines_mut());

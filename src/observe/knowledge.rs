@@ -1,28 +1,19 @@
 //! What the runs so far have shown about a program.
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::time::Duration;
+use std::collections::BTreeSet;
 
-use rustc_hash::{FxHashMap, FxHashSet};
+use rustc_hash::FxHashMap;
 
-use super::discoveries::{CLOCK, Discoveries, WaitKind, wait_kind};
-use super::orders::Orders;
+use super::discoveries::{CLOCK, Discoveries};
 use super::watched::Watched;
 use crate::core::liveness::{Spent, Trust};
+use crate::core::threads::WaitKind;
 use crate::core::time::STEP_COST;
 use crate::mapping::AddressSpace;
-use crate::model::Wait;
 use crate::schedule::{Module, Place};
 
-/// In nanoseconds. A sleep up to this long, or a time-out up to the next, is part of a program's
-/// normal life and no watchdog, so it may always be cut short.
-const SHORT_SLEEP: u64 = 2_000_000_000;
-const SHORT_TIMEOUT: u64 = 20_000_000;
-/// In a run of up to this many steps, the strategy is asked at every one. That takes about 25 ms.
-pub const SHORT_RUN_STEPS: u64 = 1000;
-
-/// Each aim costs every long run a few stops.
-const MAX_AIMS: usize = 24;
+/// On real threads, a run of up to this many steps can stop at every one. That takes about 25 ms.
+const SHORT_RUN_STEPS: u64 = 1000;
 /// A program with no more accesses than this is profiled at under a millisecond's cost.
 const LIGHT_PROFILE: u64 = 20_000;
 
@@ -41,25 +32,27 @@ pub struct Knowledge {
     /// The seldom taken paths of hot functions. In long runs they are steps, even under a lock: their few
     /// synchronisation calls would be lost among the thousands of the others.
     pub rare: BTreeSet<Place>,
-    /// Arrivals at hot sites that are always stops, because they raced where the others did not.
-    pub aims: BTreeSet<(Place, u64)>,
     /// Functions that have been seen to run while there were threads.
     pub entered: BTreeSet<Place>,
     /// Functions whose local variables another thread uses.
     pub escaping: BTreeSet<Place>,
-    /// For each step's site, the fewest times that a run has come there. A spin adds to that without end.
-    pub visits: BTreeMap<Place, u64>,
-    pub orders: Orders,
+    /// The fewest steps of a run that passed, since the last instruction was found to race. A spin adds to that without end.
+    steps: Option<u64>,
+    /// A run has been too long to be followed to its end.
+    pub has_cut_runs: bool,
+    /// The most that a run has printed in its window, and passed all the same.
+    pub printed: u64,
+    /// Why its threads cannot take turns on one kernel task.
+    pub needs_tasks: Option<String>,
     /// The accesses in the first profile.
     logged: Option<u64>,
-    /// The most that passing runs have spent, and cost.
+    /// The most that passing runs have spent.
     pub spent: Option<Spent>,
-    pub cost: Duration,
     least_work: Option<u64>,
     /// See [`Discoveries::has_spun`].
     pub spins: bool,
     /// Waits that have run their full length in a run that passed.
-    pub expiring: FxHashSet<WaitKind>,
+    pub expiring: u128,
     /// Waits that have been sat through. One that is still untried has been skipped to in a run that passed.
     pub waits: FxHashMap<WaitKind, Trust>,
 }
@@ -69,24 +62,13 @@ impl Knowledge {
         Self { has_harness, ..Self::default() }
     }
 
-    /// Whether the wait may end early, as if the other threads had been slow.
-    ///
-    /// A sleep that hides a race, or a time-out that is part of normal life, is seen to run out in
-    /// runs that pass. A watchdog or a generous time-out never is, and must not be made to.
-    pub fn may_cut_short(&self, wait: &Wait) -> bool {
-        wait_kind(wait).zip(wait.deadline).is_some_and(|(kind, deadline)| {
-            deadline.length <= if kind.0 { SHORT_SLEEP } else { SHORT_TIMEOUT }
-                || self.expiring.contains(&kind)
-        })
-    }
-
     pub fn is_light(&self) -> bool {
         self.logged.is_some_and(|logged| logged <= LIGHT_PROFILE)
     }
 
     /// About how many steps a run takes if no thread spins.
     pub fn steps(&self) -> u64 {
-        self.visits.values().sum()
+        self.steps.unwrap_or(0)
     }
 
     /// About how much work that is. The first runs had fewer steps, since they knew of no race yet.
@@ -95,7 +77,7 @@ impl Knowledge {
     }
 
     pub fn has_long_runs(&self) -> bool {
-        self.steps() > SHORT_RUN_STEPS
+        self.has_cut_runs || self.steps() > SHORT_RUN_STEPS
     }
 
     /// How many sites are steps, besides the synchronisation calls.
@@ -110,36 +92,29 @@ impl Knowledge {
         }
         self.modules.extend_from_slice(found.modules.get(self.modules.len()..).unwrap_or_default());
         let size = |known: &Self| known.points() + known.entered.len() + known.escaping.len();
-        let before = size(self);
+        let (before, racing) = (size(self), self.racing.len());
         self.racing.extend(&found.racing);
         self.shared.extend(found.shared.keys());
         self.entered.extend(&found.entered);
-        self.aims.extend(found.aims.iter().take(MAX_AIMS.saturating_sub(self.aims.len())));
         self.escaping.extend(&found.escaping);
-        self.orders.absorb(&found.orders);
+
         self.spins |= found.has_spun;
         self.logged.get_or_insert(found.logged);
         self.waits.extend(found.waits.settled.iter().copied());
         if has_passed {
-            let racing = found.shared.iter().filter(|(place, _)| found.racing.contains(place));
-            for (place, count) in
-                found.visits.iter().copied().chain(racing.map(|(place, count)| (*place, *count)))
-            {
-                self.visits
-                    .entry(place)
-                    .and_modify(|least| *least = count.min(*least))
-                    .or_insert(count);
-            }
-            self.expiring.extend(&found.waits.expired);
+            let fewest = self.steps.filter(|_| self.racing.len() == racing);
+            self.steps = Some(found.steps.min(fewest.unwrap_or(u64::MAX)));
+            self.expiring |= found.waits.expired;
+            self.printed = self.printed.max(found.printed);
             for &kind in found.waits.tried.iter().filter(|&&kind| kind != CLOCK) {
                 self.waits.entry(kind).or_insert(Trust::Untried);
             }
             self.spent = Some(self.spent.unwrap_or_default().max(found.spent));
-            self.cost = self.cost.max(found.cost);
+
             self.least_work = Some(self.least_work.unwrap_or(u64::MAX).min(found.spent.work));
         }
         if self.has_long_runs() {
-            self.rare.extend(found.rare.iter().map(|(place, _)| place));
+            self.rare.extend(&found.rare);
         }
         self.version += u64::from(size(self) != before);
     }

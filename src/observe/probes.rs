@@ -10,7 +10,8 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use super::code::{candidates, extent_of, functions};
 use super::knowledge::Knowledge;
 use super::watched::Watched;
-use crate::arch::{Budget, Logged, shadowed_by};
+use crate::arch::{Budget, Logged};
+use crate::core::log::{ALLOCATED, EXTRA, Site};
 use crate::core::{Kind, Op};
 use crate::engine::{Point, SliceView};
 use crate::error::Result;
@@ -22,11 +23,6 @@ use crate::schedule::Place;
 /// With more functions that have never run, only profiling runs watch their entries. Each costs every
 /// run a little, since the tables of breakpoints are copied with the process.
 const MAX_UNENTERED: usize = 3000;
-/// Tags in the log besides the numbers of sites: a value that belongs to the next site's entry, and
-/// what an allocator has returned.
-pub(super) const EXTRA: u32 = u32::MAX;
-pub(super) const ALLOCATED: u32 = u32::MAX - 1;
-
 /// What a run is for. Each has the probes of those before it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Purpose {
@@ -51,6 +47,7 @@ pub struct ProbeSite {
     /// The entry of its function, or 0.
     pub function: u64,
     pub is_step: bool,
+    pub meaning: Site,
     /// For an instruction with a memory operand: what it does there, and to how many bytes.
     pub operand: Option<(Kind, u32)>,
 }
@@ -58,20 +55,6 @@ pub struct ProbeSite {
 impl ProbeSite {
     pub fn is_sync(&self) -> bool {
         matches!(self.watched, Some(Watched::Sync(_)))
-    }
-
-    /// What an arrival with these values does and, at a synchronisation call, its caller.
-    #[inline]
-    pub fn op(&self, values: &[u64; 3]) -> Option<(Op, u64)> {
-        Some(match (self.operand, &self.watched) {
-            (Some((kind, size)), _) if shadowed_by(values[0]).is_none() => {
-                (Op { kind, place: 0, object: values[0], size: size.into() }, 0)
-            }
-            (_, Some(Watched::Sync((_, kind)))) => {
-                (Op { kind: Kind::Sync(*kind), place: 0, object: values[0], size: 1 }, values[1])
-            }
-            (_, watched) => (watched.as_ref()?.accesses(*values)[0]?, 0),
-        })
     }
 }
 
@@ -114,6 +97,11 @@ impl Probes {
 
     pub fn sites(&self) -> &[ProbeSite] {
         &self.sites
+    }
+
+    /// The version of the knowledge that the current process has its probes for.
+    pub fn version(&mut self, world: &World) -> Option<u64> {
+        self.tables(world).version
     }
 
     pub(super) fn counter_of(&self, place: Place) -> Option<usize> {
@@ -232,6 +220,7 @@ impl Probes {
                 watched,
                 function: space.function_entry(address).unwrap_or(0),
                 is_step: false,
+                meaning: watched.unwrap_or(Watched::Landmark).site(),
                 operand: match watched {
                     Some(Watched::Memory(access)) => {
                         Some((Op::of_access(&access, 0).kind, access.size() as u32))
@@ -271,7 +260,7 @@ impl Probes {
                 tables.unentered.take(&entry).filter(|entry| !tables.unprobed.contains(entry)),
             );
             probes.extend(
-                loop_sites(space, module, code)
+                loop_sites(space, module, code, self.purpose == Purpose::Follow)
                     .into_iter()
                     .map(|address| (address, Probe::COUNTER)),
             );
@@ -303,7 +292,7 @@ impl Probes {
     }
 
     /// To be called at each point of a run. Returns the site of the step that the thread has stopped for, if it has.
-    pub(super) fn review(
+    pub fn review(
         &mut self,
         view: &mut SliceView,
         knowledge: &Knowledge,

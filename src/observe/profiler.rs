@@ -8,11 +8,11 @@ use super::discoveries::Discoveries;
 use super::probes::ProbeSite;
 use super::races::{Detector, Sharing};
 use super::stream::{Step, Stream};
-use super::watched::{MAX_BLOCK, Watched};
+use super::watched::Watched;
 use crate::arch::{FrameRegisters, RED_ZONE, shadowed_by};
-use crate::core::SyncKind;
-use crate::core::{Kind, Op};
-use crate::engine::{SliceView, View};
+use crate::core::log::{ALLOCATED, BEGUN, CREATED, Entry, INTERRUPTED, MAX_BLOCK, WOKE};
+use crate::core::{Kind, Op, SyncKind};
+use crate::engine::View;
 use crate::error::Result;
 use crate::policy::PerMemory;
 use crate::schedule::{Place, ThreadId};
@@ -22,7 +22,7 @@ const STACK_REACH: u64 = 1 << 20;
 
 /// A call or a shared access is rare if it comes no more often than this, in a function where something
 /// else comes at least as often as the second number.
-pub const RARE: u64 = 8;
+const RARE: u64 = 8;
 const HOT: u64 = 32;
 /// Each makes every vector clock longer, and a few show what a handler touches.
 const HANDLERS_PROFILED: u64 = 8;
@@ -48,6 +48,7 @@ pub struct Profiler {
     lanes: FxHashMap<ThreadId, ThreadId>,
     lane_count: usize,
     interruptions: u64,
+    running: ThreadId,
     unfinished: Vec<Unfinished>,
     /// The threads that have been ordered after their wakers, and have not run since.
     woken: FxHashSet<ThreadId>,
@@ -55,7 +56,7 @@ pub struct Profiler {
     reading: FxHashSet<(ThreadId, u64)>,
     /// The sizes of the blocks that are allocated.
     blocks: FxHashMap<u64, u64>,
-    /// In this slice: the other threads by their stack pointers, and the frames of those that were needed.
+    /// As of the last stop: the threads by their stack pointers, and the frames of those that were needed.
     stacks: Option<Vec<(u64, ThreadId)>>,
     frames: FxHashMap<ThreadId, Vec<FrameRegisters>>,
     escaping: BTreeSet<Place>,
@@ -77,46 +78,53 @@ impl Profiler {
         self.detector.order(earlier, later, always);
     }
 
-    pub fn created(&mut self, parent: ThreadId, child: ThreadId) {
-        self.order(parent, child, true);
-        self.stacks = None;
+    /// Goes on with this thread, after a part of the run that has been left out.
+    pub fn restart(&mut self, thread: ThreadId) {
+        self.detector.forget();
+        (self.unfinished, self.woken, self.blocks) = Default::default();
+        self.switch_to(thread);
     }
 
-    /// To be called after each of the running thread's calls. What it does from here on does not come
-    /// before what the threads do that it has woken.
-    pub fn note_wakes(&mut self, view: &SliceView) {
-        let waker = view.running();
-        for thread in view.runnable() {
-            if view.thread(thread).wait().is_some_and(|wait| wait.woken_by == Some(waker))
-                && self.woken.insert(thread)
-            {
-                self.order(waker, thread, false);
-            }
-        }
-    }
-
-    pub fn begin_slice(&mut self, view: &SliceView) {
-        let (thread, waker) = (view.running(), view.woken_by());
-        let is_interrupted =
-            std::mem::replace(&mut self.interruptions, view.interruptions) != view.interruptions;
-        if is_interrupted && view.interruptions <= HANDLERS_PROFILED {
-            self.new_lane(thread);
-        }
-        let is_ordered = self.woken.remove(&thread);
-        waker
-            .into_iter()
-            .filter(|_| !is_ordered)
-            .for_each(|waker| self.order(waker, thread, false));
+    fn switch_to(&mut self, thread: ThreadId) {
         let lane = self.lane(thread);
         self.detector.switch_to(lane);
-        self.stacks = None;
-        self.frames.clear();
+        self.running = thread;
     }
 
-    /// Takes in the running thread's latest steps.
-    pub fn add(&mut self, view: &mut SliceView, stream: &Stream) -> Result<()> {
-        let sites = stream.sites();
-        let thread = view.running();
+    fn note(&mut self, mark: &Entry) {
+        let (running, thread) = (self.running, ThreadId(mark.value as u32));
+        match mark.tag {
+            CREATED => self.order(running, thread, true),
+            // What the running thread does from here on does not come before what the other does.
+            WOKE if self.woken.insert(thread) => self.order(running, thread, false),
+            BEGUN => {
+                self.woken.remove(&thread);
+                self.switch_to(thread);
+            }
+            INTERRUPTED if self.interruptions < HANDLERS_PROFILED => {
+                self.interruptions += 1;
+                self.new_lane(running);
+                self.switch_to(running);
+            }
+            _ => {}
+        }
+    }
+
+    /// Takes in more of the current process's log.
+    pub fn read(&mut self, view: &mut View, stream: &mut Stream, entries: &[Entry]) -> Result<()> {
+        (self.stacks, self.frames) = Default::default();
+        let is_mark = |entry: &Entry| !entry.is_arrival() && entry.tag < ALLOCATED;
+        for part in entries.split_inclusive(is_mark) {
+            let end = part.last().filter(|last| is_mark(last));
+            stream.read_part(self.running, &part[..part.len() - usize::from(end.is_some())], end);
+            self.add(view, stream)?;
+            end.into_iter().for_each(|mark| self.note(mark));
+        }
+        Ok(())
+    }
+
+    fn add(&mut self, view: &mut View, stream: &Stream) -> Result<()> {
+        let (sites, thread) = (stream.sites(), self.running);
         self.unfinished.resize(view.threads().len(), Unfinished::Nothing);
         self.detector.sharing.resize(sites.len(), Sharing::default());
         let is_sanitized = *self
@@ -130,12 +138,11 @@ impl Profiler {
             }
             let Some(number) = step.site else { continue };
             let (site, address) = (&sites[number as usize], step.values[0]);
-            let sharing = &mut self.detector.sharing[number as usize];
-            sharing.arrivals = step.overall;
+
             // Nearly all are like this.
             if let Some(((kind, size), tag)) = site.operand.zip(tag) {
                 if site.is_step {
-                    sharing.races = true;
+                    self.detector.sharing[number as usize].races = true;
                 }
                 if self.detector.access(number, kind, address ^ tag, size.into()) {
                     self.look_for_owner(view, address)?;
@@ -150,12 +157,12 @@ impl Profiler {
 
     fn interpret(
         &mut self,
-        view: &mut SliceView,
+        view: &mut View,
         (number, site): (u32, &ProbeSite),
         values @ [first, second, _]: [u64; 3],
         is_sanitized: bool,
     ) -> Result<()> {
-        let thread = view.running();
+        let thread = self.running;
         match site.watched {
             Some(Watched::Sync((name, kind))) => {
                 self.synchronise(thread, name, kind, values.map(|address| view.object(address)))
@@ -249,12 +256,9 @@ impl Profiler {
     }
 
     /// If the address is in another thread's frame, that function's own accesses to its frame are wanted too.
-    fn look_for_owner(&mut self, view: &mut SliceView, object: u64) -> Result<()> {
+    fn look_for_owner(&mut self, view: &mut View, object: u64) -> Result<()> {
         if self.stacks.is_none() {
-            let others: Vec<_> = view
-                .live_in(view.current_process())
-                .filter(|&other| other != view.running())
-                .collect();
+            let others = Vec::from_iter(view.live_in(view.current_process()));
             let bottom =
                 |other: ThreadId| Ok((view.registers(other)?.sp().saturating_sub(RED_ZONE), other));
             let mut stacks = others.into_iter().map(bottom).collect::<Result<Vec<_>>>()?;
@@ -263,7 +267,9 @@ impl Profiler {
         }
         let stacks = self.stacks.as_deref().unwrap_or_default();
         let below = stacks[..stacks.partition_point(|&(bottom, _)| bottom <= object)].last();
-        let Some(&(_, owner)) = below.filter(|(bottom, _)| object - bottom < STACK_REACH) else {
+        let Some(&(_, owner)) = below
+            .filter(|&&(bottom, owner)| object - bottom < STACK_REACH && owner != self.running)
+        else {
             return Ok(());
         };
         let frames = match self.frames.entry(owner) {
@@ -276,10 +282,16 @@ impl Profiler {
         Ok(())
     }
 
-    pub fn report(mut self, view: &View, stream: &Stream, found: &mut Discoveries) {
-        let sites = stream.sites();
+    /// `counts` are the arrivals at each site.
+    pub fn report(
+        mut self,
+        view: &View,
+        sites: &[ProbeSite],
+        mut counts: Vec<u64>,
+        found: &mut Discoveries,
+    ) {
         self.detector.sharing.resize(sites.len(), Sharing::default());
-        let mut counts = Vec::from_iter((0..sites.len() as u32).map(|site| stream.total(site)));
+        counts.resize(sites.len(), 0);
         found.logged = counts.iter().sum();
         for (site, count) in sites.iter().zip(&mut counts) {
             if matches!(site.watched, Some(Watched::Landmark)) && !site.is_step {
@@ -294,20 +306,19 @@ impl Profiler {
             if sharing.is_shared {
                 found.shared.insert(site.place, count);
                 found.racing.extend(sharing.races.then_some(site.place));
-                let aims = sharing.few_races().iter().filter(|_| count >= HOT);
-                found.aims.extend(aims.map(|&nth| (site.place, u64::from(nth))));
+                found.steps += if sharing.races && !site.is_step { count } else { 0 };
             }
         }
         let counted = || sites.iter().zip(counts.iter().copied());
         let hot: BTreeSet<u64> =
             counted().filter(|(_, count)| *count >= HOT).map(|(site, _)| site.function).collect();
-        for (site, count) in counted()
+        for (site, _) in counted()
             .filter(|(site, count)| (1..=RARE).contains(count) && hot.contains(&site.function))
         {
             if matches!(site.watched, Some(Watched::Landmark))
                 || found.shared.contains_key(&site.place)
             {
-                found.rare.push((site.place, count));
+                found.rare.push(site.place);
             }
         }
         found.escaping = self.escaping;

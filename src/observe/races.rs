@@ -48,33 +48,6 @@ pub struct Sharing {
     pub is_shared: bool,
     /// And nothing ordered the two.
     pub races: bool,
-    /// The number of its latest arrival.
-    pub arrivals: u64,
-    /// How many of those have raced, and the first few.
-    raced: usize,
-    occasions: [u32; FEW_RACES],
-}
-
-const FEW_RACES: usize = 4;
-
-impl Sharing {
-    fn note_race(&mut self, nth: u32) {
-        self.races = true;
-        if !self.occasions.contains(&nth) {
-            self.occasions.get_mut(self.raced).into_iter().for_each(|slot| *slot = nth);
-            self.raced += 1;
-        }
-    }
-
-    /// Whether one more race at this site could tell anything.
-    fn counts_races(&self) -> bool {
-        (1..=FEW_RACES).contains(&self.raced)
-    }
-
-    /// The arrivals that have raced, if they are few.
-    pub fn few_races(&self) -> &[u32] {
-        self.occasions.get(..self.raced).unwrap_or_default()
-    }
 }
 
 pub struct Detector {
@@ -143,6 +116,11 @@ impl Detector {
         }
     }
 
+    /// Some of the run has been left out, so nothing before that can be told to race with what comes.
+    pub fn forget(&mut self) {
+        self.shadow = Shadow::default();
+    }
+
     /// An allocator has handed this memory out, so it has no past.
     pub fn renew(&mut self, start: u64, size: u64) {
         self.shadow.forget(start >> 3..start.saturating_add(size).div_ceil(8));
@@ -178,12 +156,11 @@ impl Detector {
     /// nothing that it has not found.
     #[inline(always)]
     fn access_word(&mut self, site: u32, kind: Kind, word: u64, bytes: u8) -> bool {
-        let (sharing, slots) = (&self.sharing[site as usize], self.shadow.slots(word));
+        let slots = self.shadow.slots(word);
         let how = Touch::new(self.running, bytes, kind != Kind::Read);
-        let new = PastAccess { site, time: self.time, nth: sharing.arrivals as u32, how };
+        let new = PastAccess { site, time: self.time, how };
         if let Some(old) = slots.iter_mut().find(|old| old.site == site && old.how == how)
             && old.time > self.began
-            && !sharing.counts_races()
         {
             *old = new;
             return false;
@@ -222,10 +199,7 @@ fn compare(
             if new.how.conflicts_with(old.how) && old.time > clocks.structural.get(thread) {
                 for access in [old, &new] {
                     let sharing = &mut sites[access.site as usize];
-                    sharing.is_shared = true;
-                    if !is_ordered {
-                        sharing.note_race(access.nth);
-                    }
+                    (sharing.is_shared, sharing.races) = (true, sharing.races || !is_ordered);
                 }
                 racing_write = racing_write.or((old.how.writes() && !is_ordered).then_some(*old));
             }
@@ -256,7 +230,7 @@ mod tests {
             detector.switch_to(thread);
         }
         detector.sharing.resize(4, Sharing::default());
-        detector.sharing[site as usize].arrivals += 1;
+
         detector.access(site, kind, object, size);
     }
 

@@ -45,12 +45,12 @@ impl Touch {
 }
 
 #[derive(Clone, Copy, Default)]
+#[repr(align(16))]
 pub struct PastAccess {
     pub site: u32,
     /// Its thread's count of accesses. An empty slot has 0.
     pub time: u32,
-    /// Which arrival at its site it was.
-    pub nth: u32,
+
     pub how: Touch,
 }
 

@@ -8,11 +8,12 @@ use std::sync::Arc;
 use rustc_hash::FxHashMap;
 
 use super::knowledge::Knowledge;
-use super::probes::{ALLOCATED, EXTRA, ProbeSite, Probes};
+use super::probes::{ProbeSite, Probes};
 use super::watched::Watched;
+use crate::core::log::{ALLOCATED, EXTRA, Entry, LEFT};
 use crate::engine::{Point, SliceView};
 use crate::error::Result;
-use crate::machine::LogEntry;
+
 use crate::schedule::{End, Place, ThreadId};
 
 /// A thread's nth arrival at a place, counted from its start. It names the same step in an edited schedule.
@@ -28,17 +29,16 @@ pub struct Arrival {
 pub struct Step {
     /// `None` for the allocator's answer.
     pub site: Option<u32>,
-    /// Which arrival there it is: of its thread's, and of all threads'.
+    /// Which of its thread's arrivals there it is.
     pub nth: u64,
-    pub overall: u64,
     /// What [`Watched::values`] asks for, in that order.
     pub values: [u64; 3],
-    /// The first four bytes at an instruction's memory operand.
-    pub held: u32,
+
     /// Whether it does its load now, and its store. An instruction that is split does them in two steps.
     pub halves: [bool; 2],
 }
 
+#[derive(Clone)]
 pub struct Stream {
     pub probes: Probes,
     knowledge: Arc<Knowledge>,
@@ -48,9 +48,10 @@ pub struct Stream {
     done: usize,
     /// The step that each preempted thread stands before.
     ahead: FxHashMap<ThreadId, Step>,
-    /// Arrivals by thread and [`ProbeSite::counter`], and by site.
+    /// Arrivals by thread and [`ProbeSite::counter`].
     by_thread: Vec<Vec<u64>>,
-    by_site: Vec<u64>,
+    /// The values that belong to the next site's entry, and how many of them there are so far.
+    extras: ([u64; 2], usize),
     /// The last thread to exit, whose counts are kept until the next does.
     exited: Option<ThreadId>,
 }
@@ -80,8 +81,8 @@ pub fn stands_before(
 
 impl Stream {
     pub fn new(probes: Probes, knowledge: Arc<Knowledge>) -> Self {
-        let (steps, old, done, ahead, by_thread, by_site, exited) = Default::default();
-        Self { probes, knowledge, steps, old, done, ahead, by_thread, by_site, exited }
+        let (steps, old, done, ahead, by_thread, extras, exited) = Default::default();
+        Self { probes, knowledge, steps, old, done, ahead, by_thread, extras, exited }
     }
 
     pub fn sites(&self) -> &[ProbeSite] {
@@ -98,11 +99,6 @@ impl Stream {
         &self.steps[self.old..]
     }
 
-    /// The step that it stands before.
-    pub fn next_step(&self) -> Option<&Step> {
-        self.steps.get(self.done)
-    }
-
     pub fn count(&self, thread: ThreadId, place: Place) -> u64 {
         let count = |counter: usize| self.by_thread.get(thread.index())?.get(counter).copied();
         self.probes.counter_of(place).and_then(count).unwrap_or(0)
@@ -111,11 +107,6 @@ impl Stream {
     /// A thread's arrivals at every place.
     pub fn counts_of(&self, thread: ThreadId) -> impl Iterator<Item = (Place, u64)> {
         self.sites().iter().map(move |site| (site.place, self.count(thread, site.place)))
-    }
-
-    /// The arrivals of all threads at a site.
-    pub fn total(&self, site: u32) -> u64 {
-        self.by_site.get(site as usize).copied().unwrap_or(0)
     }
 
     /// The arrival at which the running thread stands, and whether that has been counted.
@@ -130,47 +121,57 @@ impl Stream {
 
     /// Adds an arrival of the running thread's.
     #[inline]
-    fn add(&mut self, thread: ThreadId, site: Option<u32>, values: [u64; 3], held: u32) {
-        let raise = |counts: &mut Vec<u64>, index: usize| {
-            counts.resize(counts.len().max(index + 1), 0);
-            counts[index] += 1;
-            counts[index]
-        };
-        let (nth, overall) = site.map_or((0, 0), |site| {
-            let counter = self.probes.sites()[site as usize].counter;
-            (
-                raise(&mut self.by_thread[thread.index()], counter),
-                raise(&mut self.by_site, site as usize),
-            )
+    fn add(&mut self, thread: ThreadId, site: Option<u32>, values: [u64; 3]) {
+        let nth = site.map_or(0, |site| {
+            let (counter, counts) =
+                (self.probes.sites()[site as usize].counter, &mut self.by_thread[thread.index()]);
+            counts.resize(counts.len().max(counter + 1), 0);
+            counts[counter] += 1;
+            counts[counter]
         });
-        self.steps.push(Step { site, nth, overall, values, held, halves: [true; 2] });
+        self.steps.push(Step { site, nth, values, halves: [true; 2] });
     }
 
     /// Counts the running thread's arrival at a site whose probe has come too late for it. Returns its place.
     pub(super) fn add_missed(&mut self, view: &SliceView, site: u32) -> Place {
         self.by_thread.resize(view.threads().len(), Vec::new());
-        self.add(view.running(), Some(site), [0; 3], 0);
+        self.add(view.running(), Some(site), [0; 3]);
         self.sites()[site as usize].place
     }
 
-    fn read_log(&mut self, view: &mut SliceView) {
-        let thread = view.running();
-        self.by_thread.resize(view.threads().len(), Vec::new());
+    fn read(&mut self, thread: ThreadId, entries: impl Iterator<Item = Entry>) {
+        self.by_thread.resize(self.by_thread.len().max(thread.index() + 1), Vec::new());
         self.steps.clear();
         self.steps.extend(self.ahead.remove(&thread));
         self.old = self.steps.len();
-        let (mut second, mut third, mut has_second) = (0, 0, false);
-        for LogEntry { tag, value, held } in view.drain_log() {
-            match (tag, std::mem::replace(&mut has_second, tag == EXTRA)) {
-                (EXTRA, false) => second = value,
-                (EXTRA, true) => third = value,
-                _ => self.add(
-                    thread,
-                    (tag != ALLOCATED).then_some(tag),
-                    [value, second, third],
-                    held,
-                ),
+        for Entry { tag, value, .. } in entries {
+            let (values, count) = &mut self.extras;
+            if tag == EXTRA {
+                (values[*count % 2], *count) = (value, *count + 1);
+            } else {
+                let ([second, third], _) = std::mem::take(&mut self.extras);
+                self.add(thread, (tag != ALLOCATED).then_some(tag), [value, second, third]);
             }
+        }
+    }
+
+    /// Takes in a part of one thread's turn from a log that has marks. `end` is the mark after it, if that has come.
+    pub(super) fn read_part(&mut self, thread: ThreadId, entries: &[Entry], end: Option<&Entry>) {
+        self.read(thread, entries.iter().copied());
+        let stands_at =
+            |last: &ProbeSite| end.is_none_or(|end| end.tag == LEFT && end.value == last.address);
+        self.hold_back(thread, self.last_site().is_some_and(stands_at));
+        if end.is_some_and(|end| end.tag == LEFT && end.held != 0) {
+            self.split(thread);
+        }
+    }
+
+    /// The thread has done the load of the step that it stands before.
+    fn split(&mut self, thread: ThreadId) {
+        if let Some(step) = self.steps.get_mut(self.done) {
+            self.ahead.insert(thread, Step { halves: [false, true], ..*step });
+            step.halves[1] = false;
+            self.done += 1;
         }
     }
 
@@ -183,16 +184,25 @@ impl Stream {
         self.ahead.extend(self.steps.get(self.done).map(|&step| (thread, step)));
     }
 
+    /// What a probe would have logged for the running thread, which has stopped at a site that has none.
+    pub fn entry_at(&self, view: &mut SliceView, site: u32) -> Result<Entry> {
+        let value = self.values_at(view, site)?[0];
+        Ok(Entry { value, tag: site, held: view.int(value).unwrap_or(0) })
+    }
+
+    fn values_at(&self, view: &mut SliceView, site: u32) -> Result<[u64; 3]> {
+        let (thread, watched) = (view.running(), self.sites()[site as usize].watched);
+        let registers = view.registers(thread)?;
+        Ok(watched.and_then(|watched| watched.values_in(view, &registers)).unwrap_or_default())
+    }
+
     /// To be called at each point. Returns the site of the step that the thread has stopped for, if it has.
     pub fn review(&mut self, view: &mut SliceView, point: Point) -> Result<Option<u32>> {
-        self.read_log(view);
+        self.read(view.running(), view.drain_log());
         let (thread, site) = (view.running(), self.probes.review(view, &self.knowledge, point)?);
         if let (Point::Watch(_), Some(number)) = (point, site) {
-            let (registers, watched) =
-                (view.registers(thread)?, self.sites()[number as usize].watched);
-            let values = watched.and_then(|watched| watched.values_in(view, &registers));
-            let values = values.unwrap_or_default();
-            self.add(thread, site, values, view.word(values[0]).unwrap_or(0) as u32);
+            let values = self.values_at(view, number)?;
+            self.add(thread, site, values);
         }
         let (pc, is_at_call) =
             (view.pc(thread)?, matches!(point, Point::BeforeCall(_) | Point::AfterCall(_)));
@@ -206,15 +216,13 @@ impl Stream {
 
     /// To be called when a slice has ended at this address.
     pub fn closed(&mut self, view: &mut SliceView, end: End, address: u64) {
-        self.read_log(view);
+        self.read(view.running(), view.drain_log());
         let thread = view.running();
         let is_before =
             |last: &ProbeSite| stands_before(view, end, address, last.place, last.is_sync());
         self.hold_back(thread, self.last_site().is_some_and(is_before));
-        if let (End::Split { .. }, Some(step)) = (end, self.steps.get_mut(self.done)) {
-            self.ahead.insert(thread, Step { halves: [false, true], ..*step });
-            step.halves[1] = false;
-            self.done += 1;
+        if matches!(end, End::Split { .. }) {
+            self.split(thread);
         }
         if let Some(earlier) = (end == End::Exited).then(|| self.exited.replace(thread)).flatten() {
             self.by_thread[earlier.index()] = Vec::new();

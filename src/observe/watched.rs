@@ -1,8 +1,9 @@
 //! What a watched address means: from the instruction or function there to an operation.
 
-use crate::arch::{Access, AccessKind, Instruction, Logged, Registers, shadowed_by};
-use crate::core::SyncKind;
-use crate::core::{Kind, Op};
+use crate::arch::{Access, AccessKind, Instruction, Logged, Registers};
+use crate::core::gates::Barrier;
+use crate::core::log::{MAX_BLOCK, Object, Site};
+use crate::core::{Kind, Op, SyncKind};
 use crate::engine::View;
 use crate::error::Result;
 use crate::mapping::{AddressSpace, SyncFunction};
@@ -189,34 +190,46 @@ impl Watched {
         Some(values)
     }
 
+    /// What the core knows of it.
+    pub fn site(self) -> Site {
+        let (kind, object) = match self {
+            Self::Sync((_, kind)) => (Kind::Sync(kind), Object::Logged(1)),
+            Self::Memory(access) => {
+                (Op::of_access(&access, 0).kind, Object::Logged(access.size() as u16))
+            }
+            Self::Passed { writes, has_length, .. } => (
+                if writes { Kind::Write } else { Kind::Read },
+                if has_length { Object::Buffer } else { Object::Logged(8) },
+            ),
+            // Any address will do that nothing else uses.
+            Self::Stateful(family) => (Kind::Write, Object::Hidden(8 * (family as u16 + 1))),
+            Self::Free => (Kind::Free, Object::Block),
+            Self::Descriptors => (Kind::Call, Object::None),
+            Self::Exit => (Kind::Exit, Object::None),
+            Self::Landmark | Self::Allocate(_) => (Kind::Resume, Object::None),
+        };
+        // A call with a time limit is never held up for good.
+        let barrier = match self {
+            Self::Sync((name, _)) if !name.contains("timed") && !name.contains("clock") => {
+                Barrier::of(name)
+            }
+            _ => None,
+        };
+        Site { kind, object, barrier }
+    }
+
     /// What an arrival with these values does, without its place. The first is the main thing.
     pub fn accesses(self, [first, second, third]: [u64; 3]) -> [Option<Op>; 2] {
-        let op = |kind: Kind, object: u64, size: u64| Some(Op { kind, place: 0, object, size });
-        let main = match self {
-            Self::Sync((_, kind)) => op(Kind::Sync(kind), first, 1),
-            Self::Exit => op(Kind::Exit, 0, 0),
-            Self::Descriptors => op(Kind::Call, 0, 0),
-            Self::Landmark => op(Kind::Resume, 0, 0),
-            Self::Passed { writes, reads_second, has_length } => {
-                let size = if has_length { third.min(MAX_BLOCK) } else { 8 };
-                let main = op(if writes { Kind::Write } else { Kind::Read }, first, size);
-                return [main, op(Kind::Read, second, size).filter(|_| reads_second)]
-                    .map(|op| op.filter(|_| size > 0));
+        match (self, self.site().op(first)) {
+            (Self::Allocate(_), _) => [None, None],
+            (Self::Passed { reads_second, has_length, .. }, Some(main)) => {
+                let size = if has_length { third.min(MAX_BLOCK) } else { main.size };
+                let source =
+                    reads_second.then_some(Op { kind: Kind::Read, object: second, ..main });
+                [Some(main), source].map(|op| Some(Op { size, ..op? }).filter(|_| size > 0))
             }
-            // Any address will do that nothing else uses.
-            Self::Stateful(family) => op(Kind::Write, 8 * (family as u64 + 1), 8),
-            Self::Free if first != 0 => op(Kind::Free, first, 8),
-            Self::Free | Self::Allocate(_) => None,
-            Self::Memory(access) => {
-                let plain = Op::of_access(&access, first);
-                match shadowed_by(first) {
-                    // The sanitizer sees a use after free only if the switch comes before its check.
-                    Some(object) => op(Kind::Read, object, 8).filter(|_| plain.kind == Kind::Read),
-                    None => Some(plain),
-                }
-            }
-        };
-        [main, None]
+            (_, main) => [main, None],
+        }
     }
 
     /// What a thread that has stopped there is about to do. `None` if this time it is of no interest.
@@ -237,7 +250,3 @@ impl Watched {
         Ok(Some(Op { place: view.context(thread)?.0, ..op.across_processes(view) }))
     }
 }
-
-/// How much of a block counts as used by a `free` or a `memcpy`: the fields of most objects, without the
-/// cost of a large buffer.
-pub const MAX_BLOCK: u64 = 256;

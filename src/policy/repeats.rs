@@ -29,14 +29,14 @@ pub struct Repeats(FxHashMap<(u64, u64), Stops>);
 
 impl Repeats {
     /// Counts a stop of the running thread, at a place and an object that holds `value`. If it `compares`,
-    /// says whether the whole program is as it was at the last such stop.
-    pub fn is_same(
+    /// says whether the whole program is as it was at the last such stop, once that is known.
+    pub fn compare(
         &mut self,
         view: &mut SliceView,
         at: (u64, u64),
         value: u64,
         compares: bool,
-    ) -> Result<bool> {
+    ) -> Result<Option<bool>> {
         if self.0.len() > MAX_PLACES {
             self.0.clear();
         }
@@ -52,6 +52,7 @@ impl Repeats {
         let state = (looks && compares).then(fingerprint).transpose()?;
         let looks_same = state.is_some() && state == stops.state;
         let is_same = looks_same && stops.deep;
+        let differs = state.is_some() && stops.state.is_some() && !looks_same;
         (stops.state, stops.deep) = match stops.state {
             _ if looks_same && !stops.deep => (Some(view.deep_fingerprint()?), true),
             Some(_) if !looks_same => (None, false),
@@ -61,6 +62,6 @@ impl Repeats {
         if std::mem::replace(&mut stops.spins, is_same) && !is_same {
             stops.times = 1;
         }
-        Ok(is_same)
+        Ok((is_same || differs).then_some(is_same))
     }
 }

@@ -95,7 +95,7 @@ impl OpenStep {
         view.allow_ticks((view.span().ticks / 8).clamp(BETWEEN_LOOKS.0, BETWEEN_LOOKS.1));
         let thread = view.running();
         let place = view.pc(thread)?;
-        let repeats = self.repeats.is_same(view, (place, 0), 0, true)?;
+        let repeats = self.repeats.compare(view, (place, 0), 0, true)? == Some(true);
         Ok(view.live().len() > 1 && (repeats || view.span().ticks > MAX_TICKS))
     }
 }

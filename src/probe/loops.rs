@@ -16,13 +16,20 @@ use crate::schedule::Offset;
 const MAX_SEARCH: usize = 400;
 
 /// Places in some code, of which each round of any loop passes one. Each is the first from a loop's head
-/// on that has room for a jump, or else its branch back. Loops that tick need none.
-pub fn loop_sites(space: &AddressSpace, module: &Loaded, code: Range<Offset>) -> Vec<u64> {
+/// on that has room for a jump, or else its branch back. Loops that tick get none, if `ticks_count`.
+pub fn loop_sites(
+    space: &AddressSpace,
+    module: &Loaded,
+    code: Range<Offset>,
+    ticks_count: bool,
+) -> Vec<u64> {
     let survey = CodeSurvey::of(module.image);
     let places = survey.loops_in(code).iter().map(|found| [found.head, found.branch]);
     let mut loops = places
         .map(|places| places.map(|offset| module.address(offset)))
-        .filter(|&[head, _]| !(module.image.has_clock && space.ticks_before_repeating(head)))
+        .filter(|&[head, _]| {
+            !(ticks_count && module.image.has_clock && space.ticks_before_repeating(head))
+        })
         .peekable();
     let mut sites = Vec::new();
     while let Some(first) = loops.next() {

@@ -10,4 +10,4 @@ mod stretch;
 mod survey;
 
 pub use self::loops::loop_sites;
-pub use self::patcher::{Edit, MAX_RECORDS, Moved, Patcher, Probe};
+pub use self::patcher::{Edit, Moved, Patcher, Probe};

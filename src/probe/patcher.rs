@@ -5,6 +5,7 @@ use std::ops::Range;
 use std::rc::Rc;
 
 use super::stretch::{Stretch, stretches_around};
+use crate::arch::abi::MAX_RECORDS;
 use crate::arch::{
     Assembler, Budget, CELL_SIZE, CELLS, Instruction, JUMP_LENGTH, Logged, TRAP, jump,
 };
@@ -18,11 +19,10 @@ pub struct Probe {
     pub records: Vec<(u32, Logged)>,
 }
 
-/// A call's result, and the three arguments of the next call.
-pub const MAX_RECORDS: usize = 4;
-
 impl Probe {
     pub const COUNTER: Self = Self { budget: Budget::Work, records: Vec::new() };
+
+    pub const CALL: Self = Self { budget: Budget::Call, records: Vec::new() };
 
     /// One that does what both do. Results are logged first, since they belong to an earlier call.
     fn merge(&mut self, other: &Self) {
@@ -112,8 +112,9 @@ impl Patch {
 pub struct Patcher {
     /// With the addresses of their cells.
     probes: BTreeMap<u64, (Probe, u64)>,
-    /// Those that count a loop's rounds, whatever else they do.
-    counters: BTreeSet<u64>,
+
+    /// The system calls that are offered to the scheduler inside the program, by the window that ends before each.
+    calls: BTreeSet<u64>,
     cells_used: u64,
     windows: BTreeMap<u64, Window>,
     /// From each trampoline to its window.
@@ -151,6 +152,10 @@ impl Patcher {
 
     pub fn has_probe_in(&self, code: Range<u64>) -> bool {
         self.probes.range(code).next().is_some()
+    }
+
+    pub fn offers_call(&self, address: u64) -> bool {
+        self.calls.contains(&address)
     }
 
     pub fn begins_window(&self, address: u64) -> bool {
@@ -197,10 +202,12 @@ impl Patcher {
                 rest.split_at(rest.partition_point(|address| function.contains(address)).max(1));
             for stretch in &stretches {
                 let addresses = stretch.addresses();
-                if own
-                    .get(own.partition_point(|&address| address < addresses.start))
-                    .is_some_and(|&address| address < addresses.end)
-                {
+                if own.get(own.partition_point(|&address| address < addresses.start)).is_some_and(
+                    |&address| {
+                        address < addresses.end
+                            || (address == addresses.end && self.offers_call(address))
+                    },
+                ) {
                     self.plan_stretch(module, stretch, may_trap, &mut assembler, &mut patch);
                 }
             }
@@ -212,12 +219,15 @@ impl Patcher {
 
     /// Returns whether that changes anything.
     fn want(&mut self, address: u64, probe: &Probe) -> bool {
+        if *probe == Probe::CALL {
+            return self.calls.insert(address);
+        }
         self.logs |= !probe.records.is_empty();
-        let is_new_counter = *probe == Probe::COUNTER && self.counters.insert(address);
+
         if let Some((known, _)) = self.probes.get_mut(&address) {
             let before = known.clone();
             known.merge(probe);
-            return *known != before || is_new_counter;
+            return *known != before;
         }
         let cell = CELLS.start + self.cells_used * CELL_SIZE;
         let has_cell = cell + CELL_SIZE <= CELLS.end;
@@ -240,7 +250,9 @@ impl Patcher {
             .probes
             .range(stretch.addresses())
             .filter_map(|(&address, _)| stretch.index_of(address));
-        let sites: Vec<usize> = sites.collect();
+        let before_call =
+            self.offers_call(stretch.addresses().end).then(|| stretch.instructions.len() - 1);
+        let sites: Vec<usize> = sites.chain(before_call).collect();
         let Some((&first, &last)) = sites.first().zip(sites.last()) else { return };
         let (instructions, by_trap) = match stretch.window(first, last) {
             Some(window) => (window, false),
@@ -280,7 +292,11 @@ impl Patcher {
                 &code[(original - start) as usize..(instruction.end() - start) as usize],
             )?;
         }
-        moved.push(Moved { original: end, probe: assembler.here(), copy: assembler.here() });
+        let probe = assembler.here();
+        if self.offers_call(end) {
+            assembler.offer_call(end);
+        }
+        moved.push(Moved { original: end, probe, copy: assembler.here() });
         assembler.jump(end);
         let mut entry = Edit {
             address: start,
@@ -329,22 +345,12 @@ impl Patcher {
             self.probes.range(code.clone()).map(|(&address, _)| address).collect();
         for address in &probes {
             self.probes.remove(address);
-            self.counters.remove(address);
         }
+        self.calls.retain(|address| !code.contains(address));
         if self.probes.is_empty() {
             self.cells_used = 0;
         }
         self.remove_windows(code)
-    }
-
-    /// Forgets every window, and returns what takes them out of the code. Also returns the addresses of the
-    /// counters, which keep their cells and so count on if they are planted again.
-    pub fn remove_but_keep_counts(&mut self) -> (Vec<Edit>, BTreeSet<u64>) {
-        let counters = std::mem::take(&mut self.counters);
-        self.probes.retain(|address, _| counters.contains(address));
-        self.probes.values_mut().for_each(|(probe, _)| *probe = Probe::COUNTER);
-        self.logs = false;
-        (self.remove_windows(0..u64::MAX), counters)
     }
 
     fn remove_windows(&mut self, code: Range<u64>) -> Vec<Edit> {

@@ -40,7 +40,7 @@ impl LoopProbes {
             return Ok(());
         }
         let new = space.modules().iter().skip(known).filter(|module| module.is_own());
-        let sites = new.flat_map(|module| loop_sites(space, module, module.image.extent()));
+        let sites = new.flat_map(|module| loop_sites(space, module, module.image.extent(), true));
         let mut probes: Vec<_> = sites.map(|address| (address, Probe::COUNTER)).collect();
         if std::env::var_os("PREP_GDB_PROBE_ALL").is_some() {
             let new = space

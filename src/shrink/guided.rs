@@ -9,7 +9,7 @@ use crate::core::liveness::Trust;
 use crate::core::time::STEP_COST;
 use crate::engine::{Choice, Decision, Engine, Point, Policy, SliceView, View};
 use crate::error::Result;
-use crate::explore::{Pacer, Runner};
+use crate::explore::{Pacer, Runner, Threads};
 use crate::observe::{Arrival, Counts, Knowledge, Purpose};
 use crate::schedule::{End, Outcome, Slice, Tally, ThreadId};
 
@@ -61,7 +61,7 @@ impl Guided {
         max_delay: Option<Duration>,
         noted: &[Arrival],
     ) -> Result<(Self, Engine)> {
-        let (mut engine, probes) = runner.probed(Purpose::Follow, knowledge)?;
+        let (mut engine, probes) = runner.probed(Purpose::Follow, Threads::Real, knowledge)?;
         let places = segments.iter().filter_map(|segment| Some(segment.stop?.place));
         let mut counts = Counts::new(Arc::clone(knowledge), probes, places, noted);
         engine.slice().map_or(Ok(()), |mut slice| counts.plant(&mut slice).map(drop))?;
@@ -148,10 +148,10 @@ impl Policy for Guided {
         while self.segments.last().is_some_and(|segment| self.is_behind(view, segment)) {
             self.segments.pop();
         }
-        let free = self.pacer.candidates(view, false)?;
+        let free = self.pacer.candidates(view)?;
         let index = (0..self.segments.len()).rev().find(|&index| {
             let segment @ Segment { thread, timed_out, .. } = self.segments[index];
-            (free.contains(&thread) || (timed_out && self.pacer.permits(view, thread)))
+            (free.contains(&thread) || (timed_out && self.pacer.core.may_wake(thread)))
                 && !self.is_behind(view, &segment)
         });
         self.current = index.map(|index| self.segments.remove(index));
@@ -181,7 +181,7 @@ impl Policy for Guided {
         }
         // Our own counting must not use up a quantum.
         let counted = std::mem::replace(&mut self.steps, view.arrivals().steps);
-        self.pacer.overlook(self.steps.saturating_sub(counted) * STEP_COST);
+        self.pacer.core.overlook(self.steps.saturating_sub(counted) * STEP_COST);
         if let Some(stop) = stop.filter(|stop| {
             here == Some(stop.place) && self.counts.stream.count(thread, stop.place) >= stop.nth
         }) {

@@ -123,7 +123,7 @@ impl<'a> Shrinker<'a> {
         // A skip on trial could be the very cause of a failure that only looks the same.
         let is_sound = self.best.bug.is_none() || guided.pacer.trials.found.tried.is_empty();
         // Of two schedules of one size, the better has no thread go round and round before it is preempted.
-        let work = guided.pacer.rules().spent().work;
+        let work = guided.pacer.core.spent().work;
         let better = is_sound
             && matches!(&verdict, Verdict::Failed(failure) if failure == self.failure)
             && (size, 2 * work) < (self.best.size, self.best.work);

@@ -41,6 +41,7 @@ pub struct TestResult {
     /// The failure on one screen.
     pub details: String,
     pub runs: u64,
+    pub switches: u64,
     pub took: Duration,
     /// The failure, and the file that it is saved in.
     pub saved: Option<(Box<Bug>, PathBuf)>,
@@ -57,6 +58,7 @@ impl TestResult {
             reason: reason.into(),
             details: String::new(),
             runs: 0,
+            switches: 0,
             took: Duration::ZERO,
             saved: None,
             notes: Vec::new(),

@@ -27,8 +27,8 @@ use crate::sys::requests;
 const USUAL_DELAY: Duration = Duration::from_millis(100);
 /// If none of this many runs passes, the test fails whatever the schedule.
 const RUNS_FOR_A_PASS: u64 = 20;
-/// A test that is slower than its budget gets one run of up to this long. A stress test that only passes control
-/// between threads takes twenty times its native time, so this is enough for one of a few seconds.
+/// A test that is slower than its budget gets one run of up to this long. On real threads, a stress test that only passes
+/// control between them takes twenty times its native time, so this is enough for one of a few seconds.
 const LONGEST_RUN: Duration = Duration::from_secs(90);
 /// For a test that prepares or clears up, and has no time-out of its own.
 const LONGEST_FIXTURE: Duration = Duration::from_secs(1500);
@@ -74,6 +74,7 @@ struct TestTrial<'a> {
     around: &'a SuiteContext,
     peers: PeerPlan,
     runs: u64,
+    switches: u64,
     notes: Vec<String>,
     unwatched: Vec<String>,
 }
@@ -85,7 +86,8 @@ fn needs_long_delay(bug: &Bug) -> bool {
 pub fn judge(test: &Test, options: &SuiteOptions, around: &mut SuiteContext) -> TestResult {
     let (began, peers) = (Instant::now(), PeerPlan::once_unless(options.live.network));
     let (notes, unwatched) = Default::default();
-    let mut trial = TestTrial { test, options, around, peers, runs: 0, notes, unwatched };
+    let mut trial =
+        TestTrial { test, options, around, peers, runs: 0, switches: 0, notes, unwatched };
     let mut left = None;
     let result = match (&test.role, trial.obstacle()) {
         (TestRole::Skipped(why), _) => Ok(TestResult::new(TestVerdict::Skipped, *why)),
@@ -104,10 +106,10 @@ pub fn judge(test: &Test, options: &SuiteOptions, around: &mut SuiteContext) -> 
     if let Some((first, rest)) = result.reason.clone().split_once('\n') {
         (result.reason, result.details) = (first.to_owned(), format!("{rest}\n{}", result.details));
     }
-    let TestTrial { runs, notes, unwatched, peers, .. } = trial;
+    let TestTrial { runs, switches, notes, unwatched, peers, .. } = trial;
     around.files = left.or(around.files.take());
     let runs = runs.max(peers.has_been_heard().into());
-    TestResult { runs, took: began.elapsed(), notes, unwatched, ..result }
+    TestResult { runs, switches, took: began.elapsed(), notes, unwatched, ..result }
 }
 
 pub fn interrupted() -> TestResult {
@@ -295,7 +297,8 @@ impl TestTrial<'_> {
     }
 
     fn take_note(&mut self, found: &Found) {
-        self.runs += found.progress.runs;
+        (self.runs, self.switches) =
+            (self.runs + found.progress.runs, self.switches + found.progress.switches);
         let is_clean = found.failure.is_none() && found.progress.judged > 0;
         let dropped = if is_clean { summary::unjudged(found) } else { Vec::new() };
         for note in found.notes.iter().cloned().chain(dropped) {

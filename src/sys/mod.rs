@@ -4,6 +4,7 @@
 
 pub mod ptrace;
 pub mod requests;
+pub mod segments;
 pub mod spawn;
 pub mod time_stamps;
 
@@ -123,8 +124,8 @@ pub fn cpuid(leaf: u32, subleaf: u32) -> std::arch::x86_64::CpuidResult {
     unsafe { std::arch::x86_64::__cpuid_count(leaf, subleaf) }
 }
 
-/// The address of this process's vDSO, or 0.
-pub fn own_vdso() -> u64 {
+/// An entry of this process's auxiliary vector, or 0.
+pub fn auxiliary(entry: u64) -> u64 {
     // SAFETY: the call takes no pointers.
-    unsafe { libc::getauxval(libc::AT_SYSINFO_EHDR) }
+    unsafe { libc::getauxval(entry) }
 }

@@ -107,6 +107,17 @@ impl Stopped {
         transfer_extended_state(libc::PTRACE_SETREGSET, self.0, &mut bytes).map(drop)
     }
 
+    /// Gives it a signal mask, if there is one, and returns the one that it has then.
+    pub fn signal_mask(&self, new: Option<u64>) -> io::Result<u64> {
+        let (request, mut mask) =
+            new.map_or((libc::PTRACE_GETSIGMASK, 0), |new| (libc::PTRACE_SETSIGMASK, new));
+        // SAFETY: the pointer is to a live word, and the size is that of a word.
+        match unsafe { libc::ptrace(request, self.0, size_of::<u64>(), &raw mut mask) } {
+            -1 => Err(io::Error::last_os_error()),
+            _ => Ok(mask),
+        }
+    }
+
     pub fn debug_register(&self, number: usize) -> io::Result<u64> {
         let task = nix::unistd::Pid::from_raw(self.0);
         Ok(nix::sys::ptrace::read_user(task, debug_register_offset(number))? as u64)
@@ -131,7 +142,7 @@ fn debug_register_offset(number: usize) -> *mut libc::c_void {
 /// `NT_X86_XSTATE`: the floating-point and vector registers, as `xsave` lays them out.
 const EXTENDED_STATE: usize = 0x202;
 /// More than any processor has.
-const MAX_EXTENDED_STATE: usize = 64 << 10;
+const MAX_EXTENDED_STATE: usize = 16 << 10;
 
 fn transfer_extended_state(request: u32, tid: i32, bytes: &mut [u8]) -> io::Result<usize> {
     let mut buffer = libc::iovec { iov_base: bytes.as_mut_ptr().cast(), iov_len: bytes.len() };

@@ -1,6 +1,7 @@
 //! What only some targets can do. The `Target` trait has a method that asks for each.
 
 use super::Target;
+use super::filter::Filter;
 use super::inject::Returned;
 use super::ptrace::Tracer;
 use crate::arch::{Call, DebugRegisters};
@@ -30,6 +31,8 @@ pub trait Filtering {
     /// Does nothing where the kernel refuses, or if the process is meant for GDB.
     fn install_filter(&mut self) -> Result<()>;
     fn is_filtered(&self) -> bool;
+    /// Has these calls stop too. Returns whether the kernel has agreed.
+    fn add_filter(&mut self, filter: &Filter) -> Result<bool>;
 }
 
 /// Copying a process, so that many runs share what they have in common.
@@ -46,6 +49,8 @@ pub trait Inspecting {
     /// The floating-point and vector registers.
     fn extended_state(&mut self, thread: ThreadId) -> Result<Vec<u8>>;
     fn set_extended_state(&mut self, thread: ThreadId, state: Vec<u8>) -> Result<()>;
+    /// Gives the thread a signal mask, if there is one, and returns the one that it has then.
+    fn signal_mask(&mut self, thread: ThreadId, new: Option<u64>) -> Result<u64>;
     fn set_watchpoints(&mut self, thread: ThreadId, wanted: &DebugRegisters) -> Result<()>;
     /// The index of the first watchpoint that any thread has hit since the last call.
     fn take_watchpoint_hit(&mut self) -> Option<usize>;

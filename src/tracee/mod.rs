@@ -9,6 +9,7 @@ mod filter;
 pub mod gdb;
 mod inject;
 mod launch;
+mod one_task;
 mod processors;
 mod procfs;
 pub mod ptrace;
@@ -24,6 +25,7 @@ pub use self::capabilities::{Debugging, Guarding, Inspecting, Terminating};
 pub use self::filter::{Filter, When, is_unfiltered};
 pub use self::inject::Returned;
 pub use self::launch::{Launch, find_program, gains_privileges, identify, sanitizer_options};
+pub use self::one_task::{OneTask, SharedExchange};
 pub use self::processors::{cpu_count, original_cpus, permitted_cpus, pin_to_cpu};
 pub use self::procfs::{Mapping, Procfs, SignalSets};
 pub use self::sandbox::refusals;
@@ -70,6 +72,8 @@ pub enum Event {
     Interrupted,
     /// It has replaced the program.
     Exec,
+    /// The scheduler inside the program has switched it out, and runs no other.
+    Left,
 }
 
 /// Where in the kernel a thread is stopped, which limits how it can go on.
@@ -161,6 +165,10 @@ pub trait Target {
     fn has_slow_stops(&self) -> bool;
     /// Whether a child process would have our breakpoints in its code.
     fn leaves_breakpoints_in_children(&self) -> bool;
+
+    fn one_task(&mut self) -> Option<&mut OneTask> {
+        None
+    }
 
     fn guarding(&mut self) -> Option<&mut dyn Guarding> {
         None

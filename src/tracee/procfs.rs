@@ -11,7 +11,7 @@ use std::time::Duration;
 use nix::unistd::Pid;
 use rustix::process::{PidfdFlags, PidfdGetfdFlags, pidfd_getfd, pidfd_open};
 
-use crate::arch::PROBE_DATA;
+use crate::arch::{PROBE_DATA, abi, exchange};
 use crate::error::{Context, Result};
 use crate::mapping::Tid;
 
@@ -236,7 +236,9 @@ impl Procfs {
             let hex = |digits: &str| u64::from_str_radix(digits, 16).ok();
             let permissions = columns.next()?;
             Some(Mapping {
-                addresses: hex(start).filter(|start| !PROBE_DATA.contains(start))?..hex(end)?,
+                addresses: hex(start)
+                    .filter(|start| !PROBE_DATA.contains(start) && !abi::INSIDE.contains(start))?
+                    ..hex(end)?,
                 shared: permissions.ends_with('s'),
                 readable: permissions.contains('r'),
                 writable: permissions.contains('w'),
@@ -300,4 +302,14 @@ fn stat(path: &str) -> Option<(char, [Duration; 2])> {
         fields[0].chars().next()?,
         [hundredths(11)?, hundredths(12)?].map(|time| Duration::from_millis(10 * time)),
     ))
+}
+
+impl exchange::Words for Procfs {
+    fn read<const N: usize>(&self, address: u64) -> Option<[u64; N]> {
+        self.words(address)
+    }
+
+    fn write(&self, address: u64, words: &[u64]) -> Option<()> {
+        self.store(address, &Vec::from_iter(words.iter().flat_map(|word| word.to_le_bytes())))
+    }
 }

@@ -50,7 +50,12 @@ pub fn do_without_time_stamps() {
     // Another thread could be in the midst of the code.
     let alone = std::fs::read_dir("/proc/self/task").is_ok_and(|tasks| tasks.count() == 1);
     let own = Procfs::open(std::process::id() as i32).ok().filter(|_| alone);
-    if own.and_then(|own| rewrite(&own, &own.mappings(), sys::own_vdso(), code_for)).is_some() {
+    if own
+        .and_then(|own| {
+            rewrite(&own, &own.mappings(), sys::auxiliary(libc::AT_SYSINFO_EHDR), code_for)
+        })
+        .is_some()
+    {
         time_stamps::permit_traps();
     }
 }

@@ -1,7 +1,7 @@
 //! Looking inside glibc's synchronisation objects. This only ever guides a policy: what a call really
 //! does is decided by running it.
 
-use crate::arch::{MUTEX_OWNER, SPIN_LOCK_FREE};
+use crate::core::gates::{Barrier, MUTEX_OWNER};
 use crate::engine::view::View;
 use crate::schedule::ThreadId;
 
@@ -31,22 +31,13 @@ impl View {
 
     /// What a call of `function` on `object` would have to wait for.
     pub fn obstacle(&self, caller: ThreadId, function: &str, object: u64) -> Option<Obstacle> {
-        let word = || self.machine.procfs_of(caller).int(object).unwrap_or(0);
-        let taken = match function {
-            _ if function.contains("try") || function.ends_with("unlock") => false,
-            _ if function.contains("join") => {
-                return self.thread_at(caller, object).map(Obstacle::Thread);
-            }
-            _ if function.contains("mutex_") || function.starts_with("mtx_") => {
-                return self.mutex_holder(caller, object).map(Obstacle::Thread);
-            }
-            // In a rwlock, bit 1 is set by a writer and the bits from 3 count the readers.
-            _ if function.ends_with("rdlock") => word() & 2 != 0,
-            _ if function.ends_with("wrlock") => word() & !5 != 0,
-            "pthread_spin_lock" => word() != SPIN_LOCK_FREE,
-            _ => function.starts_with("sem_") && function.ends_with("wait") && word() == 0,
-        };
-        taken.then_some(Obstacle::Unknown)
+        match Barrier::of(function)? {
+            Barrier::Join => self.thread_at(caller, object).map(Obstacle::Thread),
+            Barrier::Mutex => self.mutex_holder(caller, object).map(Obstacle::Thread),
+            other => other
+                .is_taken(self.machine.procfs_of(caller).int(object).unwrap_or(0))
+                .then_some(Obstacle::Unknown),
+        }
     }
 
     pub fn is_held_up(&self, thread: ThreadId, obstacle: Option<Obstacle>) -> bool {

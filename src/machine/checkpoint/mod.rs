@@ -98,7 +98,13 @@ impl FrozenProcess {
             return Ok(None);
         }
         let mut tasks = Vec::new();
-        for thread in machine.targets[id.0].threads().threads() {
+        // A fork copies all the threads that share its task.
+        let threads = if machine.shares_tasks() {
+            Vec::new()
+        } else {
+            machine.targets[id.0].threads().threads()
+        };
+        for thread in threads {
             let task = TaskState::read(machine, thread)?;
             if task.has_pending_signal {
                 return Ok(None);

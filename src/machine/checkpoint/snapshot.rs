@@ -34,7 +34,7 @@ pub fn can_duplicate(machine: &Machine) -> bool {
         && machine.world.processes().iter().all(is_self_contained)
 }
 
-/// Each process of the copy has its main thread alone.
+/// Each process of the copy has one task.
 pub fn duplicate(machine: &mut Machine) -> Result<Machine> {
     machine.complete_passing_call()?;
     let (mut targets, mut tracer) = (Vec::<Box<dyn Target>>::new(), None);
@@ -50,6 +50,9 @@ pub fn duplicate(machine: &mut Machine) -> Result<Machine> {
         process.inherited_robust_list = list.or(process.inherited_robust_list);
         let seen = process.pid;
         world.ids.disguise(targets[id.0].procfs().pid, seen);
+        for thread in Vec::from_iter(world.live_in(id).filter(|_| machine.shares_tasks())) {
+            world.ids.add_to_task(targets[id.0].procfs().pid, world.thread(thread).seen_tid);
+        }
     }
     let files = machine.files.duplicate()?;
     Ok(Machine::new(

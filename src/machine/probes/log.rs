@@ -1,22 +1,19 @@
 //! What probes have logged in the running slice, on its way from the program's memory to the policy.
 
+use crate::core::log::Entry;
 use crate::schedule::Place;
 
-pub const ENTRY_SIZE: usize = 16;
-
-#[derive(Clone, Copy, Debug)]
-pub struct LogEntry {
-    pub tag: u32,
-    pub value: u64,
-    /// If the value is an operand's address, the first four bytes there.
-    pub held: u32,
-}
+pub const ENTRY_SIZE: usize = size_of::<Entry>();
 
 #[derive(Default)]
 pub struct Log {
     /// It never shrinks, so that it is neither allocated nor cleared for each reading.
     buffer: Vec<u8>,
     filled: usize,
+    /// How many of its entries the scheduler inside the program has had already.
+    pub passed: usize,
+    /// The calls that have stopped a thread although that scheduler could have answered them.
+    pub offered: Vec<Place>,
     /// The probes that log no more, because they had no room for a jump and ran often.
     pub retired: Vec<Place>,
 }
@@ -31,13 +28,13 @@ impl Log {
     }
 
     pub fn clear(&mut self) {
-        self.filled = 0;
+        (self.filled, self.passed) = (0, 0);
     }
 
-    pub fn drain(&mut self) -> impl Iterator<Item = LogEntry> {
+    pub fn drain(&mut self) -> impl Iterator<Item = Entry> {
         let entry = |bytes: &[u8; ENTRY_SIZE]| {
             let both = u128::from_le_bytes(*bytes);
-            LogEntry { value: both as u64, tag: (both >> 64) as u32, held: (both >> 96) as u32 }
+            Entry { value: both as u64, tag: (both >> 64) as u32, held: (both >> 96) as u32 }
         };
         self.buffer[..std::mem::take(&mut self.filled)].as_chunks().0.iter().map(entry)
     }

@@ -11,8 +11,8 @@ use std::rc::Rc;
 use nix::sys::resource::{Resource, getrlimit};
 
 use super::Probes;
-use crate::arch::abi::CONTROL;
-use crate::arch::{Call, LOG};
+use crate::arch::Call;
+use crate::arch::abi::{CONTROL, LOG};
 use crate::error::Result;
 use crate::schedule::ThreadId;
 

@@ -2,14 +2,15 @@
 //! engine has this part, and no call's handler.
 
 mod counting;
+mod inside;
 mod log;
 mod mailbox;
 mod patching;
 mod running;
 
 pub use self::counting::Counting;
-pub use self::log::{Log, LogEntry};
-pub use self::running::Arrivals;
+pub use self::log::Log;
+pub use self::running::{Arrivals, Ran};
 use super::Machine;
 
 pub struct Probes<'a> {

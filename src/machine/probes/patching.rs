@@ -8,7 +8,8 @@ use super::Probes;
 use crate::arch::{Assembler, Call, JUMP_REACH, PROBE_DATA, abi};
 use crate::error::Result;
 use crate::mapping::Loaded;
-use crate::probe::{Edit, Patcher, Probe};
+use crate::model::Memory;
+use crate::probe::Probe;
 use crate::schedule::ThreadId;
 
 /// Address space for the trampolines near one group of modules: enough for every cell that there is.
@@ -49,12 +50,12 @@ impl Probes<'_> {
         arena: usize,
     ) -> Result<()> {
         let free = self.patcher().arenas[arena].clone();
-        let has_clock = self.world.memory().has_clock_slot;
+        let Memory { has_clock_slot, has_scheduler, .. } = *self.world.memory();
         let patch = self.patcher_mut().plan(
             module,
             probes,
             may_trap,
-            Assembler::new(free.start, has_clock),
+            Assembler::new(free.start, has_clock_slot, has_scheduler),
         );
         let size = patch.trampolines.len() as u64;
         if size > free.end - free.start
@@ -98,39 +99,16 @@ impl Probes<'_> {
 
     /// Takes every probe out of every process.
     pub fn lift_all_probes(&mut self) -> Result<()> {
-        self.in_every_process(|probes| probes.undo_windows(|patcher| patcher.remove(0..u64::MAX)))
-    }
-
-    /// The same where probes log, but loops keep their counters, so that they can still be preempted.
-    pub fn lift_all_but_counters(&mut self) -> Result<()> {
-        self.in_every_process(|probes| {
-            if !probes.patcher().logs {
-                return Ok(());
-            }
-            let mut kept = Vec::new();
-            probes.undo_windows(|patcher| {
-                let (undone, counters) = patcher.remove_but_keep_counts();
-                kept.extend(counters.into_iter().map(|address| (address, Probe::COUNTER)));
-                undone
-            })?;
-            // Their arenas are there, so no thread has to map one.
-            probes.plant_probes(ThreadId::MAIN, kept, false)
-        })
-    }
-
-    fn in_every_process(&mut self, act: impl Fn(&mut Probes) -> Result<()>) -> Result<()> {
         let Self { machine, log } = self;
-        let processes = machine.world.process_ids();
-        processes
-            .into_iter()
-            .try_for_each(|id| machine.in_process(id, |machine| act(&mut Probes { machine, log })))
-    }
-
-    fn undo_windows(&mut self, remove: impl FnOnce(&mut Patcher) -> Vec<Edit>) -> Result<()> {
-        self.complete_passing_call()?;
-        self.with_breakpoints_out(self.watches().addresses(), |machine| {
-            let undone = remove(machine.patcher_mut());
-            machine.edit_code(&undone);
+        machine.world.process_ids().try_for_each(|id| {
+            machine.in_process(id, |machine| {
+                let mut probes = Probes { machine, log };
+                probes.complete_passing_call()?;
+                probes.with_breakpoints_out(probes.watches().addresses(), |machine| {
+                    let undone = machine.patcher_mut().remove(0..u64::MAX);
+                    machine.edit_code(&undone);
+                })
+            })
         })
     }
 
@@ -162,6 +140,7 @@ impl Probes<'_> {
         let has_data = !is_first || self.map_unused(host, PROBE_DATA, libc::PROT_WRITE)?;
         if is_first && has_data {
             self.share_mailbox(host)?;
+            self.install_scheduler(host)?;
         }
         for arena in self.arena_sites().map(|start| start..start + ARENA_SIZE).filter(reaches) {
             if has_data && self.map_unused(host, arena.clone(), libc::PROT_EXEC)? {
@@ -189,7 +168,7 @@ impl Probes<'_> {
     }
 
     /// Maps readable memory at these addresses, if nothing is there.
-    fn map_unused(
+    pub(super) fn map_unused(
         &mut self,
         host: ThreadId,
         addresses: Range<u64>,

@@ -2,10 +2,12 @@
 
 use super::Probes;
 use super::log::ENTRY_SIZE;
-use crate::arch::{Budget, CELL_COUNTDOWN, CELL_HITS, LOG, abi};
+use crate::arch::abi::{self, LOG, MAX_RECORDS};
+use crate::arch::exchange::Permit;
+use crate::arch::{Budget, CELL_COUNTDOWN, CELL_HITS};
 use crate::error::Result;
 use crate::model::is_fault;
-use crate::probe::{MAX_RECORDS, Moved};
+use crate::probe::Moved;
 use crate::schedule::ThreadId;
 use crate::tracee::{Breakpoint, Event, Resume};
 
@@ -22,18 +24,32 @@ pub struct Arrivals {
     pub steps: u64,
 }
 
+/// How a run through probes has ended.
+pub struct Ran {
+    pub event: Event,
+    /// The arrivals that the scheduler inside the program has not had.
+    pub used: Arrivals,
+    /// If that has run: those that the core has allowed since.
+    pub allowed: Option<Arrivals>,
+}
+
 impl Probes<'_> {
     /// Lets a thread continue or take one step, until a probe has used up one of the `budgets` at the
-    /// latest. Returns how many arrivals there were, and adds what they logged to [`Self::log`].
+    /// latest. Adds what they have logged to [`Self::log`]. With a `permit`, another thread may be the running one afterwards.
     pub fn run_probed(
         &mut self,
-        thread: ThreadId,
+        mut thread: ThreadId,
         how: Resume,
         mut budgets: Arrivals,
-    ) -> Result<(Event, Arrivals)> {
+        permit: Option<Permit>,
+    ) -> Result<Ran> {
         if self.patcher().is_empty() {
             self.world.thread_mut(thread).probed_at = None;
-            return Ok((self.resume(thread, how)?, Arrivals::default()));
+            return Ok(Ran {
+                event: self.resume(thread, how)?,
+                used: Arrivals::default(),
+                allowed: None,
+            });
         }
         let most = if self.patcher().logs { ARRIVALS_PER_LOG } else { u64::MAX };
         (budgets.work, budgets.steps) = (budgets.work.clamp(1, most), budgets.steps.clamp(1, most));
@@ -41,19 +57,23 @@ impl Probes<'_> {
         let deadline = self.world.thread(thread).armed.map_or(0, |(_, deadline)| deadline);
         let base = self.state.generation.wrapping_mul(abi::STAMP_STEP).wrapping_sub(deadline);
         self.write_mailbox(abi::CONTROL, [base, budgets.work, budgets.steps, LOG.start]);
-        let event = self.run_translated(thread, how)?;
+        permit.map_or(Ok(()), |permit| self.open_scheduler(thread, permit, budgets))?;
+        let mut event = self.run_translated(&mut thread, how)?;
+        let inside = self.close_scheduler(thread);
+        if event != Event::Left {
+            event = self.leave_trampoline(thread, how, event)?;
+        }
+        let budgets = inside.map_or(budgets, |[granted, _]| granted);
         let [work, steps] = self.collect_log().unwrap_or([budgets.work, budgets.steps]);
-        Ok((
-            event,
-            Arrivals {
-                work: budgets.work.wrapping_sub(work),
-                steps: budgets.steps.wrapping_sub(steps),
-            },
-        ))
+        let used = Arrivals {
+            work: budgets.work.wrapping_sub(work),
+            steps: budgets.steps.wrapping_sub(steps),
+        };
+        Ok(Ran { event, used, allowed: inside.map(|[_, allowed]| allowed) })
     }
 
-    fn run_translated(&mut self, thread: ThreadId, how: Resume) -> Result<Event> {
-        let registers = self.registers(thread)?;
+    fn run_translated(&mut self, running: &mut ThreadId, how: Resume) -> Result<Event> {
+        let (thread, registers) = (*running, self.registers(*running)?);
         let is_probed = self.world.thread_mut(thread).probed_at.take() == Some(registers.pc());
         match self.patcher().moved(registers.pc()) {
             Some(moved) if is_probed => self.set_registers(thread, registers.at(moved.copy))?,
@@ -63,18 +83,18 @@ impl Probes<'_> {
             Some(moved) => {
                 self.set_registers(thread, registers.at(moved.probe))?;
                 if how == Resume::Step && moved.has_probe() && self.finish_probe(thread, moved)? {
-                    return self.leave_trampoline(thread, how, Event::Trap);
+                    return Ok(Event::Trap);
                 }
             }
             None => {}
         }
         loop {
-            let event = self.resume_past_probe_faults(thread, how)?;
-            let registers = self.registers(thread)?;
+            let event = self.resume_past_probe_faults(running, how)?;
+            let (thread, registers) = (*running, self.registers(*running)?);
             let trap = registers.pc().wrapping_sub(1);
             let Some(probe) = self.patcher().behind_trap(trap).filter(|_| event == Event::Trap)
             else {
-                return self.leave_trampoline(thread, how, event);
+                return Ok(event);
             };
             let traps = *self
                 .world
@@ -97,9 +117,16 @@ impl Probes<'_> {
     }
 
     /// A probe that cannot read an operand goes on, and leaves the fault to the program's own instruction.
-    fn resume_past_probe_faults(&mut self, thread: ThreadId, how: Resume) -> Result<Event> {
+    fn resume_past_probe_faults(&mut self, running: &mut ThreadId, how: Resume) -> Result<Event> {
         loop {
-            let event = self.resume(thread, how)?;
+            let event = self.resume(*running, how)?;
+            let inside = self
+                .state
+                .sharing
+                .as_ref()
+                .and_then(|sharing| sharing.exchange.borrow().header.running);
+            *running = inside.unwrap_or(*running);
+            let thread = *running;
             let (Event::Signal(info), registers) = (event, self.registers(thread)?) else {
                 return Ok(event);
             };
@@ -113,12 +140,12 @@ impl Probes<'_> {
     }
 
     /// Runs a thread to the end of the probe that it is in. Returns whether the probe has trapped.
-    fn finish_probe(&mut self, thread: ThreadId, moved: Moved) -> Result<bool> {
+    fn finish_probe(&mut self, mut thread: ThreadId, moved: Moved) -> Result<bool> {
         let is_watched = !self.watches().owners(moved.original).is_empty();
         self.target().plant(Breakpoint::at(moved.copy))?;
         let mut has_trapped = false;
         while self.pc(thread)? != moved.copy {
-            match self.resume_past_probe_faults(thread, Resume::Continue)? {
+            match self.resume_past_probe_faults(&mut thread, Resume::Continue)? {
                 Event::Signal(info) => self.receive(thread, info),
                 event => has_trapped = event == Event::Trap,
             }

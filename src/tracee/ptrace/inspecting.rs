@@ -19,6 +19,10 @@ impl Inspecting for Ptrace {
             .context("cannot set the vector registers")
     }
 
+    fn signal_mask(&mut self, thread: ThreadId, new: Option<u64>) -> Result<u64> {
+        self.tasks().get(thread)?.stopped()?.signal_mask(new).context(LOST)
+    }
+
     fn set_watchpoints(&mut self, thread: ThreadId, wanted: &DebugRegisters) -> Result<()> {
         let mut tasks = self.tasks();
         let tracee = tasks.get(thread)?;

@@ -3,6 +3,7 @@
 use super::{Interception, Ptrace};
 use crate::arch::{Call, abi};
 use crate::error::Result;
+use crate::tracee::Filter;
 use crate::tracee::capabilities::Filtering;
 use crate::tracee::start::call_from;
 
@@ -11,7 +12,14 @@ impl Filtering for Ptrace {
         if self.tracer.interception != Interception::FilterWanted {
             return Ok(());
         }
-        let program = self.tracer.filter.program(libc::SECCOMP_RET_TRACE);
+        let installed = self.add_filter(self.tracer.filter)?;
+        self.tracer.interception =
+            if installed { Interception::Filter } else { Interception::Emulation };
+        self.set_options()
+    }
+
+    fn add_filter(&mut self, filter: &Filter) -> Result<bool> {
+        let program = filter.program(libc::SECCOMP_RET_TRACE);
         self.process.write_words(abi::SCRATCH, &[program.len() as u64 / 8, abi::SCRATCH + 16]);
         self.process.write(abi::SCRATCH + 16, &program);
         let no_new_privileges = Call::new(libc::SYS_prctl, &[libc::PR_SET_NO_NEW_PRIVS as u64, 1]);
@@ -21,11 +29,8 @@ impl Filtering for Ptrace {
             libc::SECCOMP_FILTER_FLAG_SPEC_ALLOW,
             abi::SCRATCH,
         ];
-        let installed = call_from(self, abi::STUB, &no_new_privileges)?.is_ok()
-            && call_from(self, abi::STUB, &Call::new(libc::SYS_seccomp, &arguments))?.is_ok();
-        self.tracer.interception =
-            if installed { Interception::Filter } else { Interception::Emulation };
-        self.set_options()
+        Ok(call_from(self, abi::STUB, &no_new_privileges)?.is_ok()
+            && call_from(self, abi::STUB, &Call::new(libc::SYS_seccomp, &arguments))?.is_ok())
     }
 
     fn is_filtered(&self) -> bool {

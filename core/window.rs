@@ -1,0 +1,197 @@
+//! Which steps of a run are put to its strategy.
+//!
+//! A short run is steered from its first step to its last. A long one *coasts* but for a window: a thread then runs
+//! until it blocks or yields, or is preempted at random after a gap. Its steps cost only their probes.
+//!
+//! The rules of liveness need no more than a *glance* now and then, at the last few steps.
+
+use super::choice::{Draw, Random};
+use super::time::{STEP_COST, WORK_COST};
+use super::{Pace, Scheduler};
+
+/// The most time between two glances, for each of the two kinds of probe.
+pub const GRAIN: u64 = 1 << 17;
+/// The steps of this much time show whether a thread waits in a loop.
+const GLANCE: u64 = 64 * STEP_COST;
+/// Bounds on the work after which a steered thread is put to the strategy without a step. It grows with the thread's age, so
+/// that a short run is preempted often and a long one is not millions of times.
+const STRETCH: (u64, u64) = (1 << 15, 1 << 25);
+/// A thread that has no rival is steered for this many steps, since the strategies learn from those too.
+const STEPS_ALONE: u32 = 64;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Steering {
+    /// The strategy is asked at each step that has a choice.
+    Strategy,
+    /// The same, and at those of a thread that is alone.
+    Everywhere,
+    /// A thread is preempted at random, after about this many steps.
+    Gap(u64),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Window {
+    /// The work of the run at which it opens.
+    pub from: u64,
+    pub steering: Steering,
+    /// It closes when it has been asked this often.
+    pub asks: u64,
+    /// The run ends soon after that.
+    pub is_last: bool,
+}
+
+impl Window {
+    /// One that never opens.
+    pub const NONE: Self = Self { from: u64::MAX, ..Self::whole(0) };
+
+    pub const fn whole(asks: u64) -> Self {
+        Self { from: 0, steering: Steering::Strategy, asks, is_last: false }
+    }
+}
+
+/// How a run goes outside its window.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Coasting {
+    /// The mean number of steps between preemptions. With 0 there are none, and the threads go in order.
+    pub gap: u64,
+    pub seed: u64,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Phase {
+    Before,
+    /// Since this much work.
+    Open(u64),
+    After,
+}
+
+/// Counts of steps and of work.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Due {
+    pub steps: u64,
+    pub work: u64,
+}
+
+#[derive(Clone, Copy, Default)]
+pub(super) struct Glance {
+    pub due: Due,
+    /// The rules see the steps until then.
+    pub is_watching: bool,
+    /// The running thread had no rival when it was planned.
+    pub was_alone: bool,
+}
+
+impl Scheduler {
+    #[inline]
+    pub fn is_steered(&self) -> bool {
+        matches!(self.run.phase, Phase::Open(_))
+            && !matches!(self.run.window.steering, Steering::Gap(_))
+    }
+
+    /// Whether its window is still to come.
+    pub fn is_early(&self) -> bool {
+        self.run.phase == Phase::Before
+    }
+
+    /// How often its window may still be asked.
+    pub fn asks_left(&self) -> u64 {
+        self.run.window.asks
+    }
+
+    /// Whether any of its steps have been outside a steered window.
+    pub fn has_coasted(&self) -> bool {
+        !self.is_steered() || self.run.window.from > 0
+    }
+
+    pub(super) fn gap(&self) -> u64 {
+        match (self.run.phase, self.run.window.steering) {
+            (Phase::Open(_), Steering::Gap(gap)) => gap,
+            _ => self.run.coasting.gap,
+        }
+    }
+
+    /// What comes before the window must not depend on what is drawn for the window.
+    pub(super) fn source(&mut self) -> &mut Random {
+        if self.run.phase == Phase::Before { &mut self.run.lead } else { &mut self.run.random }
+    }
+
+    /// Opens or closes the window, if that is due.
+    #[inline]
+    pub(super) fn move_window(&mut self) {
+        let (work, run) = (self.run.liveness.spent.work, &mut self.run);
+        match run.phase {
+            Phase::Before if work.saturating_add(GLANCE) >= run.window.from => {
+                run.phase = Phase::Open(work)
+            }
+            Phase::Open(since) if run.window.asks == 0 => {
+                // What has gone wrong in the window gets some time to show.
+                let end =
+                    work + (work - since).clamp(Pace::QUANTUM.0.into(), Pace::QUANTUM.1.into());
+                (run.phase, run.looks.end) =
+                    (Phase::After, if run.window.is_last { end } else { u64::MAX });
+            }
+            _ => return,
+        }
+        run.ask = Due::default();
+    }
+
+    fn is_alone(&self) -> bool {
+        self.ready.len() <= 1 && !self.deadlines().any(|(_, deadline)| self.may_cut_short(deadline))
+    }
+
+    /// Plans when the running thread is next put to the strategy, and when it is next glanced at.
+    #[inline]
+    pub(super) fn plan(&mut self) {
+        let (is_steered, is_alone) = (self.is_steered(), self.is_alone());
+        let (steps, work) = (self.run.steps, self.run.work);
+        if is_steered {
+            let is_quiet = is_alone && self.run.window.steering == Steering::Strategy;
+            self.run.steps_alone =
+                if is_quiet { self.run.steps_alone.saturating_add(1) } else { 0 };
+            self.run.ask.steps =
+                if self.run.steps_alone > STEPS_ALONE { u64::MAX } else { steps + 1 };
+            if self.run.ask.work <= work {
+                let most = self.own().work.clamp(STRETCH.0, STRETCH.1);
+                self.run.ask.work = work + most / 2 + self.source().below(most);
+            }
+        } else if self.run.ask.steps <= steps {
+            let gap = self.gap();
+            let next = if gap == 0 { u64::MAX } else { steps + 1 + self.source().below(2 * gap) };
+            self.run.ask = Due { steps: next, work: u64::MAX };
+        }
+        let (spent, running) = (self.run.liveness.spent.work, self.run.running);
+        let (turn, repeats) = (spent - self.run.turn_began, self.rules().repeats(running));
+        let may_wait = !is_alone || !self.sleepers.is_empty() || self.run.next_timer != u64::MAX;
+        let (is_watching, mut length) = match self.run.glance.is_watching {
+            _ if self.run.looks.proofs > 0 => (true, 0),
+            _ if !may_wait => (is_steered && self.run.steps_alone <= STEPS_ALONE, GRAIN),
+            _ if is_steered || repeats || turn < GLANCE => (true, turn.clamp(GLANCE, GRAIN)),
+            true => (false, (3 * turn).min(GRAIN)),
+            false => (true, GLANCE),
+        };
+        if self.run.phase == Phase::Before {
+            length = length.min(self.run.window.from.saturating_sub(spent) / 2);
+        }
+        let due = Due {
+            steps: steps + (length / STEP_COST).max(1),
+            work: work + (length / WORK_COST).max(1),
+        };
+        self.run.glance = Glance { due, is_watching, was_alone: is_alone };
+    }
+
+    /// The same, if the running thread has only now got a rival.
+    #[inline]
+    pub(super) fn plan_if_joined(&mut self) {
+        if self.run.glance.was_alone && !self.is_alone() {
+            self.plan();
+        }
+    }
+
+    /// The arrivals at probes that count work, and steps, after which the running thread must be [reported](Self::reach).
+    #[inline]
+    pub fn allowance(&self) -> (u64, u64) {
+        let (run, glance) = (&self.run, self.run.glance.due);
+        let steps = run.ask.steps.min(glance.steps).min(self.script_due());
+        (run.ask.work.min(glance.work).saturating_sub(run.work), steps.saturating_sub(run.steps))
+    }
+}

@@ -1,0 +1,182 @@
+//! From a failure on one task to the same on real threads.
+//!
+//! Real threads stop at each step that is steered and at each switch. So a long run is first reduced, on one task, to the
+//! few switches that its failure needs, and those are moved to the earliest round that shows it.
+
+use std::time::{Duration, Instant};
+
+use super::failure::Verdict;
+use super::plan::{Role, RunPlan, Script};
+use super::runner::{Runner, Threads};
+use super::worker::Finished;
+use crate::core::Pace;
+use crate::core::script::{Moment, Naming, Switch};
+use crate::core::window::{Coasting, Steering, Window};
+use crate::error::Result;
+use crate::sys::requests;
+
+/// A run with no more stops than this takes real threads under 0.1 s as it is.
+const FEW_STOPS: u64 = 1 << 11;
+/// Reducing ends after this long, with the best that it has.
+const TIME: Duration = Duration::from_secs(4);
+/// How many of the last switches are each tried alone in the first rounds, and how much work those rounds are.
+const LAST_SWITCHES: usize = 8;
+const FIRST_ROUNDS: u64 = 1 << 21;
+
+struct Reducer<'a> {
+    runner: &'a mut Runner,
+    /// A plan that follows a script and otherwise preempts no thread, and the verdict that is wanted of it.
+    plan: RunPlan,
+    verdict: &'a Verdict,
+    until: Instant,
+    /// The fewest switches that have led to that verdict, and the work of their run.
+    best: Option<Vec<Switch>>,
+    work: u64,
+}
+
+fn in_round(switch: Switch, nth: u64) -> Switch {
+    Switch { at: Moment { nth, ..switch.at }, ..switch }
+}
+
+impl Reducer<'_> {
+    /// The run, if it fails in the same way within this much work.
+    fn run(&mut self, script: Script, work: u64) -> Option<Finished> {
+        let window = Window { from: work, steering: Steering::Gap(0), asks: 0, is_last: true };
+        let plan = RunPlan { script, window, ..self.plan.clone() };
+        self.runner
+            .run_on(Threads::OneTask, plan, None)
+            .ok()
+            .filter(|run| run.verdict == *self.verdict)
+    }
+
+    fn is_out_of_time(&self) -> bool {
+        Instant::now() >= self.until || requests::pending().is_some()
+    }
+
+    /// Returns whether these switches do, and then keeps them.
+    fn attempt(&mut self, switches: Vec<Switch>, work: u64) -> bool {
+        let script = Script { switches: switches.clone(), naming: Naming::ByPlace, records: false };
+        let Some(run) = (!self.is_out_of_time()).then(|| self.run(script, work)).flatten() else {
+            return false;
+        };
+        tracing::info!(work = run.found.spent.work, "reducing: {} switches do", switches.len());
+        (self.best, self.work) = (Some(switches), run.found.spent.work);
+        true
+    }
+
+    /// The same, for an edit that leaves the run about as long as it is.
+    fn attempt_edit(&mut self, switches: Vec<Switch>) -> bool {
+        self.attempt(switches, 2 * self.work + FIRST_ROUNDS)
+    }
+
+    fn try_first_rounds(&mut self, all: &[Switch]) -> bool {
+        let mut last: Vec<Switch> = Vec::new();
+        for &switch in
+            all.iter().rev().take(8 * LAST_SWITCHES).filter(|switch| switch.is_preemption())
+        {
+            last.extend(
+                Some(in_round(switch, 1))
+                    .filter(|_| last.iter().all(|known| known.at.place != switch.at.place)),
+            );
+        }
+        last.truncate(LAST_SWITCHES);
+        (1..=2).any(|nth| {
+            last.iter().any(|&switch| self.attempt(vec![in_round(switch, nth)], FIRST_ROUNDS))
+        })
+    }
+
+    /// Takes out runs of switches, from half of them down to one at a time.
+    fn drop_chunks(&mut self) {
+        let mut length = self.best.as_ref().map_or(0, Vec::len);
+        while length > 0 && !self.is_out_of_time() {
+            let mut start = 0;
+            while let Some(best) =
+                self.best.as_ref().filter(|best| start < best.len() && !self.is_out_of_time())
+            {
+                let rest = [&best[..start], &best[(start + length).min(best.len())..]].concat();
+                start += if self.attempt_edit(rest) { 0 } else { length };
+            }
+            length = length.min(self.best.as_ref().map_or(0, Vec::len)).div_ceil(2)
+                - usize::from(length == 1);
+        }
+    }
+
+    /// Moves all the switches to an earlier round together.
+    fn move_earlier(&mut self) {
+        let Some(best) = self.best.clone().filter(|best| best.len() <= LAST_SWITCHES) else {
+            return;
+        };
+        let least = best.iter().map(|switch| switch.at.nth).min().unwrap_or(0);
+        let earlier = |nth: u64| {
+            Vec::from_iter(best.iter().map(|&switch| in_round(switch, switch.at.nth - least + nth)))
+        };
+        let rounds = std::iter::successors(Some(1), |nth| Some(4 * nth));
+        rounds
+            .take_while(|&nth| 4 * nth <= least)
+            .any(|nth| self.attempt(earlier(nth), self.work / 2));
+    }
+
+    /// A plan for the same failure in which real threads stop only where they switch.
+    fn reduce(&mut self, all: &[Switch]) -> Option<RunPlan> {
+        if !self.try_first_rounds(all) {
+            let lengths = std::iter::successors(Some(1), |&length| {
+                (length < all.len()).then_some(8 * length)
+            });
+            { lengths }.find(|length| {
+                self.attempt_edit(all[all.len().saturating_sub(*length)..].to_vec())
+            })?;
+            self.drop_chunks();
+            self.move_earlier();
+        }
+        // Each quantum that runs out is a preemption too.
+        let (best, pace) = (
+            self.best.clone()?,
+            std::mem::replace(&mut self.plan.pace, Pace::Fixed { patience: 16, quantum: u32::MAX }),
+        );
+        if !self.attempt_edit(best.clone()) {
+            self.plan.pace = pace;
+        }
+        let work = 2 * self.work + FIRST_ROUNDS;
+        let switches = self
+            .run(Script { switches: best, naming: Naming::ByPlace, records: true }, work)?
+            .trace
+            .switches;
+        Some(self.run(Script { switches, naming: Naming::ByStep, records: false }, work)?.plan)
+    }
+}
+
+impl Runner {
+    /// Makes a run that has failed on one task again on real threads, or else a smaller one with the same failure.
+    pub(super) fn on_real_threads(&mut self, run: &Finished) -> Result<Finished> {
+        let mut plan = RunPlan { branch: None, may_cut: false, ..run.plan.clone() };
+        (plan.limits.deadline, plan.limits.follow_up) = (None, None);
+        let is_hang = run.verdict == Verdict::Failed(super::failure::Failure::Timeout);
+        if run.asks + run.switches > FEW_STOPS
+            && !is_hang
+            && !run.has_effects
+            && !plan.is_systematic()
+        {
+            let recording =
+                RunPlan { script: Script { records: true, ..Script::default() }, ..plan.clone() };
+            let all = self
+                .run_on(Threads::OneTask, recording, None)
+                .map_or(Vec::new(), |run| run.trace.switches);
+            let role = if plan.role.is_profile() { Role::WholeProfile } else { Role::Search };
+            let calm =
+                RunPlan { role, coasting: Coasting::default(), may_cut: true, ..plan.clone() };
+            let (until, work) = (Instant::now() + TIME, run.found.spent.work);
+            let mut reducer = Reducer {
+                runner: self,
+                plan: calm,
+                verdict: &run.verdict,
+                until,
+                best: None,
+                work,
+            };
+            if let Some(smaller) = reducer.reduce(&all) {
+                plan = RunPlan { may_cut: false, ..smaller };
+            }
+        }
+        self.run(plan, None)
+    }
+}

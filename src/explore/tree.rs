@@ -1,0 +1,216 @@
+//! Searching a long program as a tree of runs.
+//!
+//! A *trunk* goes through the whole program without a window. A *branch* is that same run up to its own window, so it
+//! can begin as a copy of it. The kinds of run share the budget:
+//!
+//! | role | its window |
+//! |---|---|
+//! | `Search`, `Profile` | the first rounds; the run ends soon after |
+//! | `Middle` | anywhere on the trunk; the same |
+//! | `Rare` | where the trunk first comes to a rare place; half of these go on to the end |
+//! | `Last` | the trunk's last steps |
+//! | `Sweep` | a long stretch with a preemption every so many steps; it goes on to the final assertions |
+//! | `WholeProfile` | none: it finds the races and the rare places of the later code |
+
+use super::plan::{Role, RunPlan};
+use super::worker::Finished;
+use crate::core::Pace;
+use crate::core::choice::{Draw, Random};
+use crate::core::time::{CALL_COST, STEP_COST};
+use crate::core::window::{Coasting, GRAIN, Steering, Window};
+use crate::explore::failure::Verdict;
+use crate::observe::Knowledge;
+
+/// A program is long if it has more steps than a window can cheaply steer: on one task, and on real threads.
+const LONG: (u64, u64) = (1 << 12, 1 << 10);
+/// Each kind's part of the budget.
+const SHARES: [(Role, u64); 8] = [
+    (Role::Search, 6),
+    (Role::Trunk, 2),
+    (Role::WholeProfile, 3),
+    (Role::Profile, 1),
+    (Role::Sweep, 10),
+    (Role::Rare, 4),
+    (Role::Last, 3),
+    (Role::Middle, 2),
+];
+/// The tariff by which they share it, in nanoseconds, besides a run's work: for a run, a thread, an ask and a call. That of a
+/// call replaces what it takes in virtual time.
+const RUN_COST: u64 = 500_000;
+const THREAD_COST: u64 = 40_000;
+const ASK_COST: u64 = 60;
+const INSIDE_CALL_COST: u64 = 200;
+/// What a whole run is taken to cost until there has been one. The first rounds get a part of that before it.
+const FIRST_GUESS: u64 = 100_000_000;
+/// The trunk's middle has this many anchors, and this many of its rare places have one each.
+const ANCHORS: u64 = 12;
+const MARKS: usize = 24;
+/// A window opens up to this much work before its rare place.
+const LEAD: u64 = 1 << 15;
+
+struct Trunk {
+    plan: RunPlan,
+    work: u64,
+    marks: Vec<u64>,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Share {
+    spent: u64,
+    /// By its runs that are under way, and by its last that has ended.
+    promised: u64,
+    last: Option<u64>,
+}
+
+#[derive(Default)]
+pub struct Tree {
+    shares: [Share; SHARES.len()],
+    trunk: Option<Trunk>,
+    /// The cost of the last whole run that was no profile.
+    whole: Option<u64>,
+}
+
+/// The most asks of a window that steers each step.
+pub fn most_asks(knowledge: &Knowledge) -> u64 {
+    if knowledge.needs_tasks.is_some() { LONG.1 } else { LONG.0 }
+}
+
+pub fn is_long(knowledge: &Knowledge) -> bool {
+    knowledge.has_cut_runs || knowledge.steps() > most_asks(knowledge)
+}
+
+impl Tree {
+    fn estimate(&self, role: Role, share: &Share) -> u64 {
+        let whole = self.whole.unwrap_or(FIRST_GUESS);
+        share.last.unwrap_or(match role {
+            Role::Trunk | Role::Sweep => whole,
+            Role::WholeProfile => 2 * whole,
+            _ => RUN_COST,
+        })
+    }
+
+    fn is_possible(&self, role: Role, share: &Share) -> bool {
+        match role {
+            Role::Search | Role::Profile => true,
+            Role::Trunk => share.promised == 0,
+            Role::WholeProfile => share.promised == 0 && self.whole.is_some(),
+            Role::Sweep => self.whole.is_some(),
+            Role::Rare => self.trunk.as_ref().is_some_and(|trunk| !trunk.marks.is_empty()),
+            _ => self.trunk.is_some(),
+        }
+    }
+
+    /// The kind of run that is furthest behind its share. A trunk that lacks some of the steps that are known by now has none.
+    pub fn next_role(&mut self, knowledge: &Knowledge) -> Role {
+        let is_stale = self
+            .trunk
+            .as_ref()
+            .is_some_and(|trunk| trunk.plan.knowledge.points() != knowledge.points());
+        let due = |(&(role, weight), share): (&(Role, u64), &Share)| {
+            // The first of a kind has the most to tell, and so does a trunk that is needed.
+            let weight = weight * if role == Role::Trunk && is_stale { 3 } else { 1 };
+            let weight =
+                if role == Role::WholeProfile && share.last.is_some() { 1 } else { weight };
+            self.is_possible(role, share)
+                .then(|| (share.spent + share.promised + self.estimate(role, share) / 4) / weight)
+        };
+        let dues = SHARES.iter().zip(&self.shares).map(due).enumerate();
+        let index =
+            dues.filter_map(|(index, due)| Some((due?, index))).min().map_or(0, |(_, index)| index);
+        self.shares[index].promised += self.estimate(SHARES[index].0, &self.shares[index]);
+        SHARES[index].0
+    }
+
+    /// Gives a plan the window, and the way there, that its role calls for.
+    pub fn shape(&self, plan: &mut RunPlan, rng: &mut Random) {
+        let (most, work) = (most_asks(&plan.knowledge), plan.knowledge.work());
+        let stretch = Window { is_last: true, ..Window::whole(32 * rng.any_size(most / 64)) };
+        let anchored = match (plan.role, &self.trunk) {
+            (Role::Trunk | Role::WholeProfile, _) => {
+                let is_calm = self.whole.is_some() && plan.role == Role::Trunk && rng.one_in(2);
+                plan.coasting.gap = if is_calm { 0 } else { most / 4 * rng.any_size(8) };
+                plan.pace = Pace::Fixed { patience: 16, quantum: Pace::QUANTUM.0 << rng.below(2) };
+                (plan.window, plan.may_cut) = (Window::NONE, false);
+                return;
+            }
+            (Role::Sweep, _) => {
+                // Its switches may make it take a few times as long.
+                let asks = (work / CALL_COST * most / LONG.0).max(most) * most / LONG.0;
+                let gap = rng.any_size((plan.knowledge.steps() / most).max(16));
+                let covered = (asks * gap).min(plan.knowledge.steps()) as f64
+                    / plan.knowledge.steps().max(1) as f64;
+                let from = rng.below(work).saturating_sub((covered * work as f64) as u64);
+                plan.window = Window { from, steering: Steering::Gap(gap), asks, is_last: false };
+                plan.coasting.gap = most * 4;
+                return;
+            }
+            (Role::Middle, Some(trunk)) => {
+                let anchor = trunk.work / ANCHORS * rng.below(ANCHORS);
+                (trunk, anchor, Window { from: anchor + rng.below(4 * GRAIN), ..stretch })
+            }
+            (Role::Rare, Some(trunk)) => {
+                let (mark, lead) = (rng.pick(&trunk.marks).unwrap_or(0), rng.any_size(LEAD / 2));
+                let asks = stretch.asks + lead / STEP_COST;
+                (
+                    trunk,
+                    mark.saturating_sub(LEAD),
+                    Window {
+                        from: mark.saturating_sub(lead),
+                        asks,
+                        is_last: rng.one_in(2),
+                        ..stretch
+                    },
+                )
+            }
+            (Role::Last, Some(trunk)) => {
+                let lead = LEAD << rng.below(6);
+                let from = trunk.work.saturating_sub(lead / 2 + rng.below(lead / 2));
+                (trunk, trunk.work.saturating_sub(lead), Window { from, ..Window::whole(4 * most) })
+            }
+            _ => return plan.window = stretch,
+        };
+        let (Trunk { plan: trunk, .. }, anchor, window) = anchored;
+        (plan.pace, plan.coasting, plan.knowledge) =
+            (trunk.pace, trunk.coasting, trunk.knowledge.clone());
+        (plan.limits.budget, plan.window) = (trunk.limits.budget, window);
+        plan.branch = Some((trunk.number, anchor));
+    }
+
+    pub fn learn(&mut self, run: &Finished) {
+        let (plan, work) = (&run.plan, run.found.spent.work);
+        let computing =
+            work.saturating_sub(run.calls * CALL_COST) * if plan.role.is_profile() { 4 } else { 1 };
+        let whole =
+            computing + run.calls * INSIDE_CALL_COST + u64::from(run.tally.threads) * THREAD_COST;
+        let shared = plan.branch.map_or(0, |(_, anchor)| anchor.min(work));
+        let cost = RUN_COST
+            + run.asks * ASK_COST
+            + (whole as f64 * (work - shared) as f64 / work.max(1) as f64) as u64;
+        let Some(index) = SHARES.iter().position(|&(role, _)| role == plan.role) else { return };
+        let share = &mut self.shares[index];
+        // A trunk is run once more, by the branches that take its snapshots.
+        (share.spent, share.last) =
+            (share.spent + if plan.role == Role::Trunk { 2 * cost } else { cost }, Some(cost));
+        if plan.role == Role::Trunk && run.verdict == Verdict::Passed {
+            let mut marks = run.trace.marks.clone();
+            marks.dedup_by(|later, earlier| *later - *earlier < LEAD / 4);
+            // The last are those of the program's shutdown.
+            marks.drain(
+                (MARKS / 2).min(marks.len())
+                    ..marks.len().saturating_sub(MARKS / 2).max((MARKS / 2).min(marks.len())),
+            );
+            (self.trunk, self.whole) =
+                (Some(Trunk { plan: plan.clone(), work, marks }), Some(cost));
+        }
+    }
+
+    /// No run is under way any more.
+    pub fn end_batch(&mut self) {
+        self.shares.iter_mut().for_each(|share| share.promised = 0);
+    }
+}
+
+/// How a run goes outside its window, unless its role says otherwise.
+pub fn coasting(rng: &mut Random) -> Coasting {
+    Coasting { gap: super::plan::USUAL_GAP, seed: rng.word() }
+}
