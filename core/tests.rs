@@ -7,9 +7,12 @@ use super::liveness::{Next, Outlook, Spent, Trust};
 use super::strategies::pct::{Change, Pct};
 use super::strategies::reads_from::{Constraint, ReadsFrom};
 use super::strategies::surw::{Surw, User};
-use super::strategies::{Candidate, Strategy};
+use super::log::Site;
+use super::strategies::Strategy;
+use super::threads;
 use super::time::{Clock, SECOND};
-use super::{Kind, Op, Pace, Scheduler, Step, ThreadId};
+use super::window::{Coasting, Window};
+use super::{Host, Kind, Op, Pace, Scheduler, Step, ThreadId};
 
 /// What an instruction takes, in nanoseconds. It is long, so that a quantum has few.
 const COST: u64 = 2000;
@@ -49,6 +52,57 @@ enum End {
     Aborted,
     Hung,
     Deadlock,
+}
+
+/// A made-up program has neither probes nor locks of glibc's.
+struct NoHost;
+
+impl Host for NoHost {
+    fn site(&self, _: u32) -> Site {
+        unreachable!()
+    }
+
+    fn object(&self, address: u64) -> u64 {
+        address
+    }
+
+    fn int(&mut self, _: u64) -> u32 {
+        unreachable!()
+    }
+
+    fn argument(&mut self, _: usize) -> u64 {
+        unreachable!()
+    }
+
+    fn place(&mut self) -> u64 {
+        unreachable!()
+    }
+}
+
+impl Scheduler {
+    /// For a made-up program with so many threads, all of whose steps are steered.
+    pub fn made_up(threads: usize, course: (Random, &Strategy, &[Choice]), pace: Pace, budget: Spent) -> Box<Self> {
+        let mut scheduler = crate::sys::boxed(|memory| Self::place(memory, Coasting::default(), budget));
+        scheduler.aim(Window::whole(u64::MAX), course);
+        scheduler.set_pace(pace);
+        scheduler.set_threads(&Vec::from_iter((0..threads).map(ThreadId::from_index)), |_| 0);
+        scheduler
+    }
+
+    /// Tells it the next operation of each thread that can run.
+    pub fn stand_before(&mut self, ops: impl Iterator<Item = Option<Op>>) {
+        for (index, op) in ops.enumerate() {
+            let thread = ThreadId::from_index(index);
+            self.set_wait(thread, op.is_none().then(threads::Wait::default));
+            self.threads.get_mut(thread).pending = op.unwrap_or(Op::plain(Kind::Resume, 0));
+        }
+        self.find_able(&mut NoHost, true);
+    }
+
+    pub fn take_turn(&mut self, last: Option<ThreadId>) -> Option<ThreadId> {
+        self.run.running = self.pick(&mut NoHost, last.is_some_and(|last| self.able.contains(&last)))?;
+        Some(self.run.running)
+    }
 }
 
 struct Run<'a> {
@@ -92,11 +146,8 @@ impl<'a> Run<'a> {
         let mut random = Random::new(seed, 0);
         let (strategy, pace) =
             (strategy(&mut random, program.len()), Pace::Drawn { steps: 0, work: 0 });
-        let mut scheduler = crate::sys::boxed(|memory| {
-            Scheduler::place(memory, (random, &strategy, given), pace, budget)
-        });
-        scheduler.set_threads(&Vec::from_iter((0..program.len()).map(ThreadId::from_index)));
-        let (words, rounds, steps, trials) = Default::default();
+        let scheduler = Scheduler::made_up(program.len(), (random, &strategy, given), pace, budget);
+let (words, rounds, steps, trials) = Default::default();
         let (next, trust) = (vec![(0, 0); program.len()], Trust::Untried);
         Self { program, scheduler, clock: Clock::START, words, next, rounds, steps, trust, trials }
     }
@@ -127,7 +178,7 @@ impl<'a> Run<'a> {
     fn step(&mut self, thread: ThreadId) -> Option<End> {
         let (index, op) = (thread.index(), self.op(thread.index()));
         let (at, value) = (self.next[index].0, self.word(op.object / 8));
-        self.scheduler.ran(thread, &op);
+        
         self.clock.spend(COST);
         self.steps += 1;
         let mut rules = self.scheduler.rules();
@@ -170,9 +221,11 @@ impl<'a> Run<'a> {
     fn finish(&mut self) -> End {
         let mut running = None;
         loop {
-            let able = (0..self.program.len()).filter(|&index| self.can_run(index));
-            let (able, now) = (Vec::from_iter(able.map(ThreadId::from_index)), self.clock.now());
-            let left = self.next.iter().filter(|next| next.1 > now).map(|next| next.1 - now).min();
+            let ops = (0..self.program.len()).map(|index| self.can_run(index).then(|| self.op(index)));
+let ops = Vec::from_iter(ops);
+self.scheduler.stand_before(ops.into_iter());
+let (able, now) = (self.scheduler.able.to_vec(), self.clock.now());
+let left = self.next.iter().filter(|next| next.1 > now).map(|next| next.1 - now).min();
             let (deadline, mut rules) =
                 (left.map(|left| (left, self.trust)), self.scheduler.rules());
             match (
@@ -193,20 +246,8 @@ impl<'a> Run<'a> {
                 }
                 (Next::Step, _) => {}
             }
-            let (free, longest_out) = (Vec::from_iter(rules.free(&able)), rules.longest_out(&able));
-            let candidate = |&thread: &ThreadId| Candidate { thread, op: self.op(thread.index()) };
-            let candidates = Vec::from_iter(free.iter().map(candidate));
-            let thread = match free[..] {
-                [] => longest_out.unwrap(),
-                [only] => only,
-                _ => self.scheduler.pick(
-                    running.filter(|last| free.contains(last)),
-                    &candidates,
-                    |_| None,
-                ),
-            };
-            self.scheduler.rules().chosen(thread, &able);
-            running = Some(thread);
+            let thread = self.scheduler.take_turn(running).unwrap();
+running = Some(thread);
             if let Some(end) = self.step(thread) {
                 return end;
             }
@@ -255,7 +296,7 @@ fn threads_that_hand_over_by_spinning_set_no_watchdog_off() {
 fn a_thread_gives_way_to_one_that_it_wakes_but_not_at_each_later_wake() {
     let mut run = Run::new(&[], 0, usual_budget(), &[]);
     let both @ [producer, consumer] = [ThreadId(1), ThreadId(2)];
-    run.scheduler.set_threads(&both);
+    run.scheduler.set_threads(&both, |_| 0);
     let mut rules = run.scheduler.rules();
     rules.chosen(producer, &[producer]);
     rules.worked(Some(producer), SECOND);

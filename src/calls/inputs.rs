@@ -21,7 +21,7 @@ pub(super) type Buffer = (u64, u64);
 #[derive(Clone, Default)]
 pub struct Tape {
     /// The thread's count of calls when the slice began. Inputs are numbered from there.
-    first_call: u64,
+    pub first_call: u64,
     /// Whether the schedule is being kept. If not, inputs are only measured.
     pub is_kept: bool,
     pub inputs: Vec<Input>,

@@ -72,7 +72,8 @@ impl Executor<'_> {
         self.slice.thread = self.machine.world.current().unwrap_or(self.slice.thread);
         let (clock, slice) = (self.own().clock, &mut *self.slice);
         (slice.start, slice.anchor.0, slice.tape.progressed) = (clock, clock, true);
-        (slice.probing.work, slice.probing.steps, slice.probing.has_left) =
+        slice.tape.first_call = clock.calls;
+(slice.probing.work, slice.probing.steps, slice.probing.has_left) =
             (Some(allowed.work), Some(allowed.steps), has_left);
         self.begin_epoch(None);
     }

@@ -33,6 +33,8 @@ pub struct Steering {
     knowledge: Arc<Knowledge>,
     /// The arrivals of the running slice that the core has had.
     passed: Arrivals,
+    /// A slice can end as it begins, by a fatal signal or in a call that blocks again.
+    has_begun: bool,
     /// How many threads, and how many interruptions, there have been.
     born: usize,
     interruptions: u64,
@@ -52,16 +54,14 @@ impl Steering {
         let (mut pacer, knowledge) =
             (Pacer::new(core, &plan.knowledge, mode), Arc::clone(&plan.knowledge));
         pacer.catch_up(view);
-        let (passed, has_spun, may_have_closed, was_proving) = Default::default();
+        let (passed, has_begun, has_spun, may_have_closed, was_proving) = Default::default();
         let (stream, printed_before) =
             (Stream::new(probes, Arc::clone(&knowledge)), view.output_bytes());
         let (born, interruptions) = (view.threads().len(), view.interruptions);
         Ok(Self {
             pacer,
             stream,
-            knowledge,
-            passed,
-            born,
+            knowledge, passed, has_begun, born,
             interruptions,
             printed_before,
             has_spun,
@@ -144,8 +144,8 @@ impl<'a> Driver<'a> {
         );
         watched.into_iter().try_for_each(|address| view.watch(address))?;
         if is_new {
-            self.passed = view.arrivals();
-            let thread = view.running();
+            (self.passed, self.has_begun) = (view.arrivals(), true);
+let thread = view.running();
             self.with_core(view, None, |core, host| core.begin(host, thread))?;
         }
         self.grant(view);
@@ -205,9 +205,7 @@ impl<'a> Driver<'a> {
         let arrivals =
             (now.work - before.work, now.steps - before.steps + u64::from(stop.is_some()));
         self.pacer.catch_up(view);
-        if !view.has_left() {
-            self.with_core(view, None, |core, host| {
-                core.passed(host, arrivals, &entries[passed..])
+        if !view.has_left() && (arrivals != (0, 0) || entries.len() > passed) { self.with_core(view, None, |core, host| { core.passed(host, arrivals, &entries[passed..])
             })?;
         }
         self.profile_entries(view, &entries)?;
@@ -396,7 +394,8 @@ impl<'a> Driver<'a> {
 
 impl Policy for Driver<'_> {
     fn choose(&mut self, view: &mut View) -> Result<Choice> {
-        if self.pacer.core.run.next.is_none() {
+        self.has_begun = false;
+if self.pacer.core.run.next.is_none() {
             self.survey(view, self.pacer.core.is_look_due(0))?;
             if let Some(picked) = self.with_core(view, None, |core, host| core.pick(host, false))? {
                 self.note_pick(view, picked)?;
@@ -410,7 +409,7 @@ impl Policy for Driver<'_> {
         let site = stream.probes.review(view, knowledge, point)?;
         let mut stop = None;
         match point {
-            Point::Begun => self.passed = view.arrivals(),
+            Point::Begun => (self.passed, self.has_begun) = (view.arrivals(), true),
             Point::Watch(address) => {
                 stop = site.map(|site| self.stream.entry_at(view, site)).transpose()?;
                 if self.unreached.remove(&view.space().place(address)) {
@@ -434,8 +433,13 @@ impl Policy for Driver<'_> {
         if view.was_killed() {
             return Ok(());
         }
-        self.take_log(view, None)?;
-        self.pacer.note_end(view, slice);
+        if !view.has_left() && !self.has_begun {
+    self.passed = view.arrivals();
+    self.with_core(view, None, |core, host| core.begin(host, slice.thread))?;
+}
+self.take_log(view, None)?;
+self.has_begun = false;
+self.pacer.note_end(view, slice);
         if !view.has_left() {
             self.note_others(view)?;
             let is_split = matches!(slice.end, End::Split { .. });

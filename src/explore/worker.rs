@@ -1,6 +1,7 @@
 //! Making the runs of a search, on as many threads as there are jobs.
 
 use std::collections::BTreeSet;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::mpsc::{Receiver, Sender};
 use std::sync::{Arc, Mutex, PoisonError};
@@ -67,7 +68,8 @@ pub fn serve(
         let result = match &mut runner {
             Err(error) => Err(error.clone()),
             Ok(_) if plan.number > limit.load(Ordering::Relaxed) => Ok(None),
-            Ok(runner) => runner.run_quickly(plan).map(Some),
+            Ok(runner) => catch_unwind(AssertUnwindSafe(|| runner.run_quickly(plan).map(Some)))
+.unwrap_or_else(|_| Err(Error::new("a thread of the search has ended unexpectedly"))),
         };
         if results.send(result).is_err() {
             return;
@@ -89,8 +91,8 @@ impl Runner {
         }
         // The program can write over the memory that we share with it.
         let attempt =
-            std::panic::AssertUnwindSafe(|| self.run_on(Threads::OneTask, plan.clone(), None));
-        match std::panic::catch_unwind(attempt)
+            AssertUnwindSafe(|| self.run_on(Threads::OneTask, plan.clone(), None));
+        match catch_unwind(attempt)
             .unwrap_or_else(|_| Err(Error::new("it writes over our memory")))
         {
             Err(error) if !self.setup.peers.has_been_heard() => {

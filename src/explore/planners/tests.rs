@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::{ALL, Course, Draw, Planner, Random, Settings, Strategy, Trace, named};
 use crate::core::liveness::Spent;
-use crate::core::strategies::Candidate;
+
 use crate::core::strategies::pct::{Change, Pct};
 use crate::core::{Kind, Op, Pace, Scheduler, ThreadId};
 
@@ -29,30 +29,19 @@ fn program(threads: &[&str]) -> Vec<Vec<Op>> {
 fn run(program: &[Vec<Op>], course: Course, number: u64) -> Trace {
     let choices = (Random::new(2, number), &*course.strategy, &course.given[..]);
     let pace = Pace::Fixed { patience: 1, quantum: 1 };
-    let mut scheduler =
-        crate::sys::boxed(|memory| Scheduler::place(memory, choices, pace, Spent::default()));
-    scheduler.set_threads(&Vec::from_iter((0..program.len()).map(ThreadId::from_index)));
-    let (mut done, mut trace, mut last) = (vec![0; program.len()], Trace::default(), None);
+    let mut scheduler = Scheduler::made_up(program.len(), choices, pace, Spent::default());
+let (mut done, mut trace, mut last) = (vec![0_usize; program.len()], Trace::default(), None);
     loop {
-        let next = |index: usize| {
-            Some(Candidate {
-                thread: ThreadId::from_index(index),
-                op: *program[index].get(done[index])?,
-            })
-        };
-        let candidates: Vec<Candidate> = (0..program.len()).filter_map(next).collect();
-        let threads: Vec<ThreadId> = candidates.iter().map(|candidate| candidate.thread).collect();
-        let thread = match threads[..] {
-            [] => return Trace { choices: scheduler.log().to_vec(), ..trace },
-            [only] => only,
-            _ => {
-                let running = last.filter(|last| threads.contains(last));
-                trace.options.push((running, threads));
-                scheduler.pick(running, &candidates, |_| None)
-            }
-        };
-        let op = program[thread.index()][done[thread.index()]];
-        scheduler.ran(thread, &op);
+        scheduler.stand_before(program.iter().zip(&done).map(|(ops, &done)| ops.get(done).copied()));
+let threads = scheduler.able.to_vec();
+if threads.len() > 1 {
+    trace.options.push((last.filter(|last| threads.contains(last)), threads));
+}
+let Some(thread) = scheduler.take_turn(last) else {
+    return Trace { choices: scheduler.log().to_vec(), ..trace };
+};
+let op = program[thread.index()][done[thread.index()]];
+        
         trace.ops.push((thread, op));
         (done[thread.index()], last) = (done[thread.index()] + 1, Some(thread));
     }
