@@ -71,12 +71,12 @@ impl Scheduler {
         match point {
             Point::Step => steps == 0,
             Point::Work => work == 0,
-            Point::BeforeCall(call) => steps <= 1 && matches!(call, Call::Futex(_)),
-            Point::AfterCall(..) => false,
-        }
-    }
+            Point::BeforeCall(Call::Futex(_)) => steps <= 1 && !self.threads.get(self.run.running).in_pthread,
+            _ => false,
+}
+}
 
-    /// The running thread has made a call. Returns whether that offers its turn to the others.
+/// The running thread has made a call. Returns whether that offers its turn to the others.
     #[inline]
     pub fn made_call(&mut self, thread: ThreadId, call: Call) -> bool {
         let (offers, mut rules) = (matches!(call, Call::Yield | Call::Clock(true)), self.rules());

@@ -5,9 +5,10 @@ pub const SECOND: u64 = 1_000_000_000;
 pub const WORK_COST: u64 = 2;
 pub const STEP_COST: u64 = 25;
 pub const CALL_COST: u64 = 2_000;
-/// Each look at the clock takes this much longer than the one before it, if the thread has made no other call
-/// between them. So a loop that waits for a time to come is soon there.
-pub const READING_COST: u64 = 10;
+/// Each look at the clock takes this much longer than the one before it, if there has been no more than the second
+/// length of work between them. So a loop that waits for a time to come is soon there.
+const READING_COST: u64 = 10;
+const BETWEEN_READINGS: u64 = 8 * STEP_COST;
 /// A thread that reads the clock this many times in a row is watching it. Code that only times something reads it
 /// less often.
 pub const WATCHING: u32 = 8;
@@ -30,10 +31,12 @@ pub struct Clock {
     skipped: u64,
     /// What each [`Base`] reads, less logical time.
     offsets: [i128; 2],
+/// The busy time after the last look at it, and what that has taken besides its call.
+last_look: (u64, u64),
 }
 
 impl Clock {
-    pub const START: Self = Self { now: 0, skipped: 0, offsets: VIRTUAL_START };
+    pub const START: Self = Self { now: 0, skipped: 0, offsets: VIRTUAL_START, last_look: (0, 0) };
 
     pub fn now(&self) -> u64 {
         self.now
@@ -46,6 +49,19 @@ impl Clock {
 
     pub fn spend(&mut self, length: u64) {
         self.now = self.now.saturating_add(length);
+    }
+
+    /// Spends what a look at it takes besides its call, which has been paid for.
+    pub fn look(&mut self) {
+        let (since, last) = (self.busy() - self.last_look.0, self.last_look.1);
+        let cost = if since <= CALL_COST + BETWEEN_READINGS { last + READING_COST } else { 0 };
+        self.spend(cost);
+        self.last_look = (self.busy(), cost);
+    }
+
+    /// The most that the next one may take, with its call.
+    pub fn longest_look(&self) -> u64 {
+        CALL_COST + self.last_look.1 + READING_COST
     }
 
     pub fn jump_to(&mut self, time: u64) {

@@ -33,7 +33,7 @@ async fn serve(meter: Arc<Meter>, (is_reporter, rounds): (bool, u64), careless: 
 
 fn main() {
     let careless = std::env::args().any(|word| word == "careless");
-    let rounds = 20_000 * std::env::args().find_map(|word| word.parse().ok()).unwrap_or(1);
+    let rounds = 60_000 * std::env::args().find_map(|word| word.parse().ok()).unwrap_or(1);
     let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(3).build().unwrap();
     let meter = Arc::new(Meter::default());
     let start = |task: u64| runtime.spawn(serve(meter.clone(), (task == 0, rounds), careless));

@@ -4,7 +4,7 @@
 use crate::core::futex::{ANY_WAITER, FutexKey, Waiter};
 use crate::core::log::{Entry, WOKE};
 use crate::core::threads::{Deadline, Wait};
-use crate::core::time::{Base, CALL_COST, LONGEST_WAIT, READING_COST, SECOND, WATCHING};
+use crate::core::time::{Base, CALL_COST, LONGEST_WAIT, SECOND, WATCHING};
 use crate::core::{Call, Decision, Leaving, Point};
 use crate::exchange::{Blocked, FLAGS, PC, RESULT, Standing, number};
 use crate::memory::{Program, read, write};
@@ -109,7 +109,7 @@ impl Inside<'_> {
         FutexKey::Private(self.exchange.header.process.memory, address)
     }
 
-    /// What it is to the core, and the time that it takes.
+    /// What it is to the core, and the most time that it takes.
     #[inline]
     fn kind(&self, request: Request) -> (Call, u64) {
         let streak = self.exchange.header.clock_streak.saturating_add(1);
@@ -122,7 +122,7 @@ impl Inside<'_> {
             Request::Wake { address, .. } => (Call::Futex(address), 0),
             Request::Wait { address, .. } => (Call::Futex(address), CALL_COST),
             Request::Read { .. } => {
-                (Call::Clock(streak % WATCHING == 0), CALL_COST + READING_COST * u64::from(streak))
+                (Call::Clock(streak % WATCHING == 0), self.exchange.header.clock.longest_look())
             }
             Request::Return(call, _) => (call, CALL_COST),
             Request::Sleep(_) | Request::Mask => (Call::Other, CALL_COST),
@@ -176,7 +176,10 @@ impl Inside<'_> {
             return self.decline();
         }
         let header = &mut self.exchange.header;
-        header.clock.spend(cost);
+        header.clock.spend(cost.min(CALL_COST));
+if let Request::Read { .. } = request {
+    header.clock.look();
+}
         header.clock_streak = match request {
             Request::Read { .. } => header.clock_streak.saturating_add(1),
             Request::Wake { .. } => header.clock_streak,

@@ -41,7 +41,7 @@ pub use self::layout::{
 };
 pub use self::registers::Registers;
 pub use self::round::{Round, trace_step};
-pub use self::trampoline::{
+pub use self::trampoline::{SHORT_JUMP_LENGTH, SHORT_REACH, short_jump, 
     Assembler, Budget, CELL_COUNTDOWN, CELL_HITS, CELL_SIZE, CELLS, JUMP_LENGTH, JUMP_REACH,
     Logged, PROBE_DATA, jump,
 };

@@ -113,6 +113,14 @@ impl Instruction {
     }
 }
 
+pub const SHORT_JUMP_LENGTH: u64 = 2;
+/// It reaches this far from its own address, either way.
+pub const SHORT_REACH: u64 = 126;
+
+pub fn short_jump(from: u64, to: u64) -> [u8; SHORT_JUMP_LENGTH as usize] {
+    [SHORT_JUMP, to.wrapping_sub(from + SHORT_JUMP_LENGTH) as u8]
+}
+
 /// Trampolines, as they are put together.
 pub struct Assembler {
     start: u64,

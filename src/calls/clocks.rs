@@ -10,7 +10,7 @@ use super::poll::time_left_at;
 use super::table::{Handled, handled};
 use super::{Action, Request, fail};
 use crate::arch::{Call, abi};
-use crate::core::time::READING_COST;
+
 use crate::error::Result;
 use crate::model::{Awaited, Base, CpuClock, Deadline, Restart, SECOND, Wait};
 use crate::schedule::{Feature, Version};
@@ -45,9 +45,9 @@ pub(super) fn real_clock(cx: &CallContext, clock: i32) -> u64 {
     i64::from(if clock < 0 { translated } else { clock }) as u64
 }
 
-/// A look at the clock takes time: see [`READING_COST`].
+
 pub(super) fn virtual_reading(cx: &mut CallContext, base: Option<Base>) -> i128 {
-    cx.machine.world.time.spend(READING_COST * u64::from(cx.machine.state.inputs.clock_streak));
+    cx.machine.world.time.look();
     cx.time().reading(base)
 }
 

@@ -15,7 +15,7 @@ use super::trace::Trace;
 use super::trials::TrialMode;
 use crate::arch::exchange::{Permit, number};
 use crate::core::log::{BEGUN, CREATED, Entry, INTERRUPTED, LEFT, WOKE};
-use crate::core::{self, Kind, Leaving, Scheduler};
+use crate::core::{self, Host, Kind, Leaving, Scheduler};
 use crate::engine::{Choice, Decision, Point, Policy, SliceView, View};
 use crate::error::Result;
 use crate::machine::Arrivals;
@@ -304,7 +304,13 @@ let thread = view.running();
         let (thread, looks) = (view.running(), self.pacer.core.is_look_due(0));
         let running =
             Some((thread, view.registers(thread)?, view.is_in_call() || view.has_position()?));
-        if !self.with_core(view, running, |core, host| core.reach(host, point))? {
+        let teaches_place = view.sharing().is_some() && self.pacer.core.may_need_place(point);
+let reach = |core: &mut Scheduler, host: &mut Stopped| {
+    // The scheduler inside the program may have stopped only because it cannot work this out yet.
+    teaches_place.then(|| host.place());
+    core.reach(host, point)
+};
+if !self.with_core(view, running, reach)? {
             return Ok(Decision::Go);
         }
         let (is_proving, (op, value)) = (self.pacer.core.is_proving(), self.pacer.core.standing());
@@ -405,8 +411,8 @@ if self.pacer.core.run.next.is_none() {
     }
 
     fn review(&mut self, view: &mut SliceView, point: Point) -> Result<Decision> {
-        let Steering { stream, knowledge, .. } = &mut self.steering;
-        let site = stream.probes.review(view, knowledge, point)?;
+        tracing::trace!(steps = self.pacer.core.run.steps, now = view.now(), "thread {}: {point:x?}", view.running());
+let Steering { stream, knowledge, .. } = &mut self.steering; let site = stream.probes.review(view, knowledge, point)?;
         let mut stop = None;
         match point {
             Point::Begun => (self.passed, self.has_begun) = (view.arrivals(), true),

@@ -345,7 +345,7 @@ impl Searching<'_> {
         let is_single = self.planned < FIRST_PROFILES || self.is_late();
         let size = if is_single { 1 } else { (self.found.progress.runs / 2).clamp(2, MAX_BATCH) };
         let (limits, mut batch) = (self.limits(), Vec::new());
-        while (batch.len() as u64) < size && search.runs.is_none_or(|runs| self.planned < runs) {
+        while (batch.len() as u64) < size && (batch.len() < 2 || !self.tree.is_batch_full()) && search.runs.is_none_or(|runs| self.planned < runs) {
             let number = self.planned + 1;
             if number <= FIRST_PROFILES || number % parts == part || search.is_systematic() {
                 let role = self.role(number, batch.len() as u64);

@@ -56,10 +56,10 @@ struct Trunk {
 
 #[derive(Clone, Copy, Default)]
 struct Share {
+    runs: u64,
     spent: u64,
-    /// By its runs that are under way, and by its last that has ended.
+    /// By its runs that are under way.
     promised: u64,
-    last: Option<u64>,
 }
 
 #[derive(Default)]
@@ -82,11 +82,17 @@ pub fn is_long(knowledge: &Knowledge) -> bool {
 impl Tree {
     fn estimate(&self, role: Role, share: &Share) -> u64 {
         let whole = self.whole.unwrap_or(FIRST_GUESS);
-        share.last.unwrap_or(match role {
-            Role::Trunk | Role::Sweep => whole,
+        share.spent.checked_div(share.runs).unwrap_or(match role {
+            Role::Trunk | Role::Sweep | Role::Rare => whole,
             Role::WholeProfile => 2 * whole,
             _ => RUN_COST,
         })
+    }
+
+    /// Whether the runs that are planned already cost so much that the next should learn from them.
+    pub fn is_batch_full(&self) -> bool {
+        let sum = |part: fn(&Share) -> u64| self.shares.iter().map(part).sum::<u64>();
+        sum(|share| share.promised) > sum(|share| share.spent) / 2
     }
 
     fn is_possible(&self, role: Role, share: &Share) -> bool {
@@ -110,7 +116,7 @@ impl Tree {
             // The first of a kind has the most to tell, and so does a trunk that is needed.
             let weight = weight * if role == Role::Trunk && is_stale { 3 } else { 1 };
             let weight =
-                if role == Role::WholeProfile && share.last.is_some() { 1 } else { weight };
+                if role == Role::WholeProfile && share.runs > 0 { 1 } else { weight };
             self.is_possible(role, share)
                 .then(|| (share.spent + share.promised + self.estimate(role, share) / 4) / weight)
         };
@@ -189,9 +195,9 @@ impl Tree {
         let Some(index) = SHARES.iter().position(|&(role, _)| role == plan.role) else { return };
         let share = &mut self.shares[index];
         // A trunk is run once more, by the branches that take its snapshots.
-        (share.spent, share.last) =
-            (share.spent + if plan.role == Role::Trunk { 2 * cost } else { cost }, Some(cost));
-        if plan.role == Role::Trunk && run.verdict == Verdict::Passed {
+        share.spent += if plan.role == Role::Trunk { 2 * cost } else { cost };
+share.runs += 1;
+if plan.role == Role::Trunk && run.verdict == Verdict::Passed {
             let mut marks = run.trace.marks.clone();
             marks.dedup_by(|later, earlier| *later - *earlier < LEAD / 4);
             // The last are those of the program's shutdown.

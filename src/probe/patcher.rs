@@ -7,7 +7,7 @@ use std::rc::Rc;
 use super::stretch::{Stretch, stretches_around};
 use crate::arch::abi::MAX_RECORDS;
 use crate::arch::{
-    Assembler, Budget, CELL_SIZE, CELLS, Instruction, JUMP_LENGTH, Logged, TRAP, jump,
+    Assembler, Budget, CELL_SIZE, CELLS, Instruction, JUMP_LENGTH, Logged, SHORT_JUMP_LENGTH, SHORT_REACH, TRAP, jump, short_jump,
 };
 use crate::mapping::Loaded;
 use crate::schedule::Offset;
@@ -55,14 +55,26 @@ impl Moved {
 struct Window {
     /// In order. The last stands for the jump back, to the instruction after the window.
     moved: Rc<[Moved]>,
-    /// What leads to the trampoline: a jump or, where none fits, a trap.
+    /// What leads to the trampoline: a jump or, where none fits, a short one to a jump in another window, or a trap.
     entry: Edit,
+    relay: Option<Edit>,
 }
 
 impl Window {
+ fn edits(&self) -> impl Iterator<Item = Edit> + use<> { [self.entry].into_iter().chain(self.relay) }
+
     fn end(&self) -> u64 {
         self.moved[self.moved.len() - 1].original
     }
+}
+
+/// To a trampoline.
+#[derive(Clone, Copy)]
+enum Way {
+    Jump,
+    /// By a jump at this address.
+    Relay(u64),
+    Trap,
 }
 
 /// A change to the program's code.
@@ -96,7 +108,7 @@ pub struct Patch {
 
 impl Patch {
     pub fn edits(&self) -> impl Iterator<Item = Edit> {
-        self.windows.iter().map(|window| window.entry)
+        self.windows.iter().flat_map(Window::edits)
     }
 
     /// Every instruction that moves.
@@ -115,6 +127,8 @@ pub struct Patcher {
 
     /// The system calls that are offered to the scheduler inside the program, by the window that ends before each.
     calls: BTreeSet<u64>,
+    /// The stretches that are too short for a jump, by their addresses, and the code that moves to make room for their relays.
+    lent: BTreeMap<u64, Range<u64>>,
     cells_used: u64,
     windows: BTreeMap<u64, Window>,
     /// From each trampoline to its window.
@@ -170,6 +184,12 @@ impl Patcher {
             .map(|window| window.moved[0].probe)
     }
 
+    /// The same for a thread that has stopped at a relay.
+    pub fn behind_relay(&self, pc: u64) -> Option<u64> {
+        let mut near = self.windows.range(pc.saturating_sub(2 * SHORT_REACH)..pc.saturating_add(2 * SHORT_REACH));
+        near.find(|(_, window)| window.relay.is_some_and(|relay| relay.address == pc)).map(|(_, window)| window.moved[0].probe)
+    }
+
     /// The probe at an address and its cell, if it is in place.
     pub fn probe(&self, address: u64) -> Option<(&Probe, u64)> {
         let (probe, cell) = self.probes.get(&address)?;
@@ -178,7 +198,7 @@ impl Patcher {
 
     /// What leads to each trampoline.
     pub fn edits(&self) -> impl Iterator<Item = Edit> {
-        self.windows.values().map(|window| window.entry)
+        self.windows.values().flat_map(Window::edits)
     }
 
     /// Works out the windows for more probes in one module, with trampolines from `assembler`.
@@ -200,21 +220,37 @@ impl Patcher {
             let (function, stretches) = stretches_around(module, first);
             let (own, later) =
                 rest.split_at(rest.partition_point(|address| function.contains(address)).max(1));
-            for stretch in &stretches {
-                let addresses = stretch.addresses();
-                if own.get(own.partition_point(|&address| address < addresses.start)).is_some_and(
-                    |&address| {
-                        address < addresses.end
-                            || (address == addresses.end && self.offers_call(address))
-                    },
-                ) {
-                    self.plan_stretch(module, stretch, may_trap, &mut assembler, &mut patch);
-                }
-            }
-            rest = later;
+            let is_changed = |stretch: &&Stretch| {
+    let addresses = stretch.addresses();
+    own.get(own.partition_point(|&address| address < addresses.start)).is_some_and(|&address| {
+        address < addresses.end || (address == addresses.end && self.offers_call(address))
+    })
+};
+let (roomy, short): (Vec<&Stretch>, Vec<&Stretch>) = stretches.iter().filter(is_changed).partition(|stretch| stretch.has_room_at(stretch.addresses().start));
+let mut lenders: Vec<&Stretch> = short.iter().filter_map(|short| may_trap.then(|| self.borrow_room(short, &stretches))?).chain(roomy).collect();
+lenders.sort_by_key(|stretch| stretch.addresses().start);
+lenders.dedup_by_key(|stretch| stretch.addresses().start);
+for stretch in lenders.into_iter().chain(short) {
+    self.plan_stretch(module, stretch, may_trap, &mut assembler, &mut patch);
+}
+rest = later;
         }
         patch.trampolines = assembler.code;
         patch
+    }
+
+    /// Sets code aside for the relay of a stretch. Returns the stretch that this lies in.
+    fn borrow_room<'a>(&mut self, short: &Stretch, all: &'a [Stretch]) -> Option<&'a Stretch> {
+        let own = short.addresses();
+        let near = own.start.saturating_sub(SHORT_REACH)..own.start + SHORT_REACH;
+        if !self.lent.contains_key(&own.start) && own.end - own.start >= SHORT_JUMP_LENGTH {
+            let others = self.lent.range(near.start.saturating_sub(2 * SHORT_REACH)..near.end + 2 * SHORT_REACH);
+            let is_free = |code: &Range<u64>| others.clone().all(|(_, other)| other.end <= code.start || code.end <= other.start);
+            let mut rooms = all.iter().flat_map(|stretch| stretch.runs_within(near.clone(), 2 * JUMP_LENGTH));
+            self.lent.insert(own.start, rooms.find(is_free)?);
+        }
+        let lent = self.lent.get(&own.start)?;
+        all.iter().find(|stretch| stretch.addresses().contains(&lent.start))
     }
 
     /// Returns whether that changes anything.
@@ -252,15 +288,22 @@ impl Patcher {
             .filter_map(|(&address, _)| stretch.index_of(address));
         let before_call =
             self.offers_call(stretch.addresses().end).then(|| stretch.instructions.len() - 1);
-        let sites: Vec<usize> = sites.chain(before_call).collect();
-        let Some((&first, &last)) = sites.first().zip(sites.last()) else { return };
-        let (instructions, by_trap) = match stretch.window(first, last) {
-            Some(window) => (window, false),
-            None if may_trap => (&stretch.instructions[first..=last], true),
-            None => return,
-        };
-        let length = assembler.code.len();
-        match self.assemble(module, instructions, by_trap, assembler) {
+        let Range { start, end } = stretch.addresses();
+let lent = self.lent.range(start.saturating_sub(SHORT_REACH)..end + SHORT_REACH).map(|(_, code)| code);
+let lent = lent.filter(|code| (start..end).contains(&code.start)).flat_map(|code| {
+    [code.start, code.end - 1].map(|at| stretch.instructions.partition_point(|instruction| instruction.end() <= at))
+});
+let sites: Vec<usize> = sites.chain(before_call).chain(lent).collect();
+let Some((&first, &last)) = sites.iter().min().zip(sites.iter().max()) else { return };
+let has_moved = |code: &&Range<u64>| patch.windows.iter().any(|window| window.entry.address <= code.start && code.end <= window.end());
+let (instructions, way) = match (stretch.window(first, last), self.lent.get(&start).filter(has_moved)) {
+    (Some(window), _) => (window, Way::Jump),
+    (None, Some(code)) => (&stretch.instructions[..], Way::Relay(code.end - JUMP_LENGTH)),
+    (None, None) if may_trap => (&stretch.instructions[first..=last], Way::Trap),
+    (None, None) => return,
+};
+let length = assembler.code.len();
+        match self.assemble(module, instructions, way, assembler) {
             Some(window) => {
                 patch
                     .replaced
@@ -275,7 +318,7 @@ impl Patcher {
         &self,
         module: &Loaded,
         instructions: &[Instruction],
-        by_trap: bool,
+        way: Way,
         assembler: &mut Assembler,
     ) -> Option<Window> {
         let (start, end) = (instructions.first()?.address(), instructions.last()?.end());
@@ -298,19 +341,22 @@ impl Patcher {
         }
         moved.push(Moved { original: end, probe, copy: assembler.here() });
         assembler.jump(end);
-        let mut entry = Edit {
-            address: start,
-            length: JUMP_LENGTH as usize,
-            bytes: [[0; _], jump(start, moved[0].probe)],
-        };
-        if by_trap {
-            (entry.length, entry.bytes[1][0]) = (1, TRAP);
-        }
-        entry.bytes[0][..entry.length].copy_from_slice(code.get(..entry.length)?);
-        Some(Window { moved: moved.into(), entry })
-    }
+        let edit = |address: u64, new: &[u8]| {
+    let (mut bytes, length) = ([[0; _]; 2], new.len());
+    bytes[0][..length].copy_from_slice(module.image.code(Offset::of(address, module.bias))?.get(..length)?);
+    bytes[1][..length].copy_from_slice(new);
+    Some(Edit { address, length, bytes })
+};
+let jump_from = |address: u64| edit(address, &jump(address, moved[0].probe));
+let (entry, relay) = match way {
+    Way::Jump => (jump_from(start)?, None),
+    Way::Relay(relay) => (edit(start, &short_jump(start, relay))?, Some(jump_from(relay)?)),
+    Way::Trap => (edit(start, &[TRAP])?, None),
+};
+Some(Window { moved: moved.into(), entry, relay })
+}
 
-    /// The instructions of the windows that a patch replaces.
+/// The instructions of the windows that a patch replaces.
     pub fn replaced_addresses(&self, patch: &Patch) -> impl Iterator<Item = u64> {
         let windows = patch.replaced.iter().filter_map(|start| self.windows.get(start));
         windows
@@ -320,13 +366,13 @@ impl Patcher {
 
     /// Forgets the windows that a patch replaces, and returns what takes them out of the code.
     pub fn remove_replaced(&mut self, patch: &Patch) -> Vec<Edit> {
-        patch.replaced.iter().filter_map(|&start| self.remove_window(start)).collect()
+        patch.replaced.iter().filter_map(|&start| self.remove_window(start)).flatten().collect()
     }
 
-    fn remove_window(&mut self, start: u64) -> Option<Edit> {
+    fn remove_window(&mut self, start: u64) -> Option<impl Iterator<Item = Edit> + use<>> {
         let window = self.windows.remove(&start)?;
         self.trampolines.remove(&window.moved[0].probe);
-        Some(window.entry.undone())
+        Some(window.edits().map(Edit::undone))
     }
 
     /// Takes up a patch's windows, except those at the addresses `refused`.
@@ -354,11 +400,13 @@ impl Patcher {
     }
 
     fn remove_windows(&mut self, code: Range<u64>) -> Vec<Edit> {
-        let starts: Vec<u64> = self.windows.range(code).map(|(&start, _)| start).collect();
-        starts.into_iter().filter_map(|start| self.remove_window(start)).collect()
-    }
+        let borrowers = self.lent.extract_if(.., |start, lent| code.contains(start) || code.contains(&lent.start));
+let mut starts: Vec<u64> = borrowers.map(|(start, _)| start).collect();
+starts.extend(self.windows.range(code).map(|(&start, _)| start));
+starts.into_iter().filter_map(|start| self.remove_window(start)).flatten().collect()
+}
 
-    /// The code of the window that an instruction has moved with.
+/// The code of the window that an instruction has moved with.
     pub fn window_of(&self, address: u64) -> Option<Range<u64>> {
         let (&start, window) = self.windows.range(..=address).next_back()?;
         Some(start..window.end()).filter(|code| code.contains(&address))

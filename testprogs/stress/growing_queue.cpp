@@ -45,7 +45,7 @@ int main(int, char **words) {
             std::this_thread::yield();
         }
     });
-    for (long item = 1; item <= 500000 * scale; item++)
+    for (long item = 1; item <= 4000000 * scale; item++)
         queue.push(item);
     is_done = true;
     reader.join();

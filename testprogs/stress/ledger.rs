@@ -17,7 +17,7 @@ fn audit(accounts: &[RwLock<i64>; 2], careless: bool) -> i64 {
 
 fn main() {
     let careless = std::env::args().any(|word| word == "careless");
-    let rounds = 100_000 * std::env::args().find_map(|word| word.parse().ok()).unwrap_or(1);
+    let rounds = 200_000 * std::env::args().find_map(|word| word.parse().ok()).unwrap_or(1);
     let accounts = [RwLock::new(0), RwLock::new(0)];
     let clerk = || {
         for round in 1..=rounds {

@@ -56,7 +56,7 @@ class Pool {
 int main(int, char **words) {
     read_arguments(words);
     std::atomic<long> done{0};
-    const long jobs = 200000 * scale;
+    const long jobs = 600000 * scale;
     {
         Pool pool(3);
         for (long job = 0; job < jobs; job++)

@@ -1,7 +1,7 @@
 /* A log's full segment is retired outside the lock, while another writer may be in it. when: one round in thousands */
 #include "stress.h"
 
-enum { ROOM = 30000, THREADS = 4, ROUNDS = 100000 };
+enum { ROOM = 30000, THREADS = 4, ROUNDS = 300000 };
 static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
 static volatile long used, retired;
 
