@@ -69,7 +69,7 @@ impl Scheduler {
     pub fn may_need_place(&self, point: Point) -> bool {
         let (work, steps) = self.allowance();
         match point {
-            Point::Step => steps == 0,
+            Point::Step => steps == 0 || self.threads.get(self.run.running).is_at_rare_place,
             Point::Work => work == 0,
             Point::BeforeCall(Call::Futex(_)) => steps <= 1 && !self.threads.get(self.run.running).in_pthread,
             _ => false,
@@ -100,7 +100,12 @@ impl Scheduler {
     pub fn reach(&mut self, host: &mut impl Host, point: Point) -> bool {
         let (running, own) = (self.run.running, self.own());
         let (is_step, mut is_asked) = match point {
-            Point::Step => (true, false),
+            Point::Step => {
+    if core::mem::take(&mut own.is_at_rare_place) {
+        self.heed_rare_place();
+    }
+    (true, false)
+}
             Point::Work => (false, false),
             Point::BeforeCall(call) => {
                 if own.call.is_some() || *own.call.insert(call) == Call::IdleWake {
@@ -162,8 +167,7 @@ impl Scheduler {
             self.suspect_spins();
             self.plan();
         } else if is_due {
-            self.plan_if_joined();
-        }
+            self.plan_if_joined(); }
         false
     }
 

@@ -160,6 +160,8 @@ scheduler! {
     log: List<Choice, MAX_CHOICES>,
     /// The operations in its window, as they were carried out.
     pub trace: List<(ThreadId, Op), MAX_TRACE>,
+    /// Its work at each arrival at a rare place.
+    pub marks: List<u64, MAX_TRACE>,
     pub(super) script: List<Switch, MAX_SWITCHES>,
     pub taken: List<Switch, MAX_SWITCHES>,
     pub(super) counts: Counts,

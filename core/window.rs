@@ -18,6 +18,8 @@ const GLANCE: u64 = 64 * STEP_COST;
 const STRETCH: (u64, u64) = (1 << 15, 1 << 25);
 /// A thread that has no rival is steered for this many steps, since the strategies learn from those too.
 const STEPS_ALONE: u32 = 64;
+/// A preemption near a rare place comes within about this many steps.
+const AFTER_RARE_PLACE: u64 = 8;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Steering {
@@ -133,6 +135,15 @@ impl Scheduler {
             _ => return,
         }
         run.ask = Due::default();
+    }
+
+    /// A run that is preempted at random would seldom be so near a rare place. So there it is, every other time.
+    pub(super) fn heed_rare_place(&mut self) {
+        self.marks.push_or_drop(self.run.liveness.spent.work);
+        if !self.is_steered() && self.gap() > 0 && self.source().one_in(2) {
+            let soon = self.run.steps + self.source().any_size(AFTER_RARE_PLACE) - 1;
+            self.run.ask.steps = self.run.ask.steps.min(soon);
+        }
     }
 
     fn is_alone(&self) -> bool {

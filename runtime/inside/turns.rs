@@ -67,7 +67,7 @@ pub fn take(exchange: &mut Exchange, core: &mut Scheduler, is_call: bool) -> (u6
     let running = exchange.header.running.expect("it is open");
     let mut inside = Inside { exchange, core, running };
     inside.own().registers[PC] = read(after - 8);
-    let point = if read::<u64>(STEPS_LEFT) == 0 { Point::Step } else { Point::Work };
+    let point = if read::<u64>(WORK_LEFT) == 0 { Point::Work } else { Point::Step };
     inside.catch_up();
     let mut next = if is_call { inside.before_call() } else { inside.at_probe(point, after) };
     let resume = loop {

@@ -258,8 +258,7 @@ impl Assembler {
     pub fn probe(
         &mut self,
         before: &Instruction,
-        cell: u64,
-        budget: Budget,
+        cell: u64, (budget, is_eager): (Budget, bool),
         records: &[(u32, Logged)],
     ) -> Option<()> {
         self.at(STORE_RAX, SAVED_RAX);
@@ -284,7 +283,7 @@ impl Assembler {
         self.at(LOAD_RCX, left);
         self.code.extend([0x48, 0x8d, 0x49, 0xff]); // lea rcx, [rcx - 1]
         self.at(STORE_RCX, left);
-        let mut to_trap = vec![self.leap(JUMP_IF_RCX_ZERO)];
+        let mut to_trap = vec![self.leap(if is_eager { SHORT_JUMP } else { JUMP_IF_RCX_ZERO })];
         if budget == Budget::Steps {
             self.code.extend([0x48, 0x89, 0xc1]); // mov rcx, rax
             to_trap.push(self.leap(JUMP_IF_RCX_ZERO));

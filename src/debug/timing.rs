@@ -160,7 +160,7 @@ impl Timing {
             .iter()
             .skip(known)
             .filter(|module| !module.is_loader() && !module.is_preload());
-        let probe = |address: u64| (address, Probe { budget: Budget::Steps, records: Vec::new() });
+        let probe = |address: u64| (address, Probe::new(Budget::Steps, Vec::new()));
         let probes = new.flat_map(|module| ends.sites(space, module)).map(probe).collect();
         view.plant_probes(probes, false)
     }

@@ -10,7 +10,7 @@ use super::history_writer::{history_of, sequel_of};
 use super::occurrences::Occurrences;
 use super::reversal::Reverser;
 use crate::error::Result;
-use crate::explore::{Bug, Failure, Found, Runner, Search, Size, Watcher};
+use crate::explore::{Bug, FEW_STOPS, Failure, Found, Runner, Search, Size, Watcher, is_long};
 use crate::observe::Knowledge;
 use crate::replay::Follow;
 use crate::schedule::{Finding, Schedule};
@@ -79,16 +79,16 @@ impl<'a> Examiner<'a> {
         allow(runner, if *failure == Failure::Timeout { PART_TIME } else { EXPLAIN_TIME });
         if let Some(history) = &history {
             let mut reverser =
-                Reverser { runner, schedule, knowledge, history, failure, allowance: EXPLAIN_TIME };
+                Reverser { runner, schedule, knowledge, history, failure, allowance: EXPLAIN_TIME, work: 0 };
             if reverser.has_control()? {
                 if let Some(thread) =
                     history.last_held_up().map(|turn| history.segments[turn].thread)
                 {
-                    let (runner, allowance) = (&mut *reverser.runner, reverser.allowance);
+                    let (runner, allowance, work) = (&mut *reverser.runner, reverser.allowance, reverser.work);
                     let history =
                         &history.with_sequel(thread, sequel_of(runner, knowledge, bug, thread)?);
                     found.premature =
-                        Reverser { runner, schedule, knowledge, history, failure, allowance }
+                        Reverser { runner, schedule, knowledge, history, failure, allowance, work }
                             .premature_read()?;
                 }
                 found.deciding = reverser.deciding(found.premature.is_some())?;
@@ -104,7 +104,11 @@ impl<'a> Examiner<'a> {
         bug: &mut Bug,
         watcher: &mut dyn Watcher,
     ) -> Result<()> {
-        let Some(segments) = segments_of(runner, &bug.schedule)? else {
+        // That has been done on one task, where each edit costs far less.
+if bug.provenance.shrunk && bug.schedule.tally.switches > FEW_STOPS {
+    return Ok(());
+}
+let Some(segments) = segments_of(runner, &bug.schedule)? else {
             return Ok(());
         };
         let (known, bound) = (Arc::clone(&self.knowledge), self.search.max_delay);
@@ -167,7 +171,7 @@ impl<'a> Examiner<'a> {
     fn with_fewer_preemptions(&self, size: Size, threads: u32) -> Option<Search> {
         let bound = size.preemptions.checked_sub(1)?.min(2) as u32;
         // A long run has too many schedules to list, so this is worth its time only if editing did badly.
-        (bound > 0 || !self.knowledge.has_long_runs()).then_some(())?;
+        (!self.knowledge.has_long_runs() || (bound > 0 && !is_long(&self.knowledge))).then_some(())?;
         Some(Search { strategy: "exhaustive".to_owned(), bound, ..self.narrower(size, threads) })
     }
 

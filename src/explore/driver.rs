@@ -3,7 +3,7 @@
 //! On real threads it gets every decision. Where threads share a task, the scheduler inside the program takes nearly
 //! all of them in just the same way, and this gets the rest.
 
-use std::collections::BTreeSet;
+
 use std::sync::Arc;
 
 use super::guide::Guide;
@@ -20,7 +20,7 @@ use crate::engine::{Choice, Decision, Point, Policy, SliceView, View};
 use crate::error::Result;
 use crate::machine::Arrivals;
 use crate::observe::{Discoveries, Knowledge, Probes, Profile, Stream};
-use crate::schedule::{Birth, End, Outcome, Place, Slice, ThreadId};
+use crate::schedule::{Birth, End, Outcome, Slice, ThreadId};
 
 /// A run that profiles only the start of a program ends after this much work, however few accesses it has logged.
 const FIRST_STRETCH: u64 = 1 << 26;
@@ -92,8 +92,6 @@ pub struct Driver<'a> {
     pub pause: u64,
     /// The sites that that scheduler knows.
     sites_known: usize,
-    /// The places whose first arrivals are noted, and the run's work at each so far.
-    unreached: BTreeSet<Place>,
     entries: Vec<Entry>,
     trace: Trace,
     has_guessed: bool,
@@ -116,8 +114,6 @@ impl<'a> Driver<'a> {
         if is_new {
             pacer.core.set_pace(plan.pace);
         }
-        let unreached =
-            if plan.role == Role::Trunk { plan.knowledge.rare.clone() } else { BTreeSet::new() };
         let (is_cut, printed, sites_known, entries, trace, has_guessed) = Default::default();
         Self {
             steering,
@@ -127,7 +123,6 @@ impl<'a> Driver<'a> {
             is_systematic: plan.is_systematic(),
             may_cut: plan.may_cut,
             pause: u64::MAX,
-            unreached,
             is_cut,
             printed,
             sites_known,
@@ -139,10 +134,6 @@ impl<'a> Driver<'a> {
 
     /// Must come before the engine's first step under it.
     pub fn begin(&mut self, view: &mut SliceView, is_new: bool) -> Result<()> {
-        let watched = Vec::from_iter(
-            self.unreached.iter().filter_map(|&place| view.space().address_of(place)),
-        );
-        watched.into_iter().try_for_each(|address| view.watch(address))?;
         if is_new {
             (self.passed, self.has_begun) = (view.arrivals(), true);
 let thread = view.running();
@@ -176,6 +167,7 @@ let thread = view.running();
             ops: core.trace.to_vec(),
             choices: core.log().to_vec(),
             switches: core.taken.to_vec(),
+marks: if self.role == Role::Trunk { core.marks.to_vec() } else { Vec::new() },
             ..self.trace
         };
         Ok((trace, found))
@@ -416,14 +408,8 @@ let Steering { stream, knowledge, .. } = &mut self.steering; let site = stream.p
         let mut stop = None;
         match point {
             Point::Begun => (self.passed, self.has_begun) = (view.arrivals(), true),
-            Point::Watch(address) => {
-                stop = site.map(|site| self.stream.entry_at(view, site)).transpose()?;
-                if self.unreached.remove(&view.space().place(address)) {
-                    view.unwatch(address)?;
-                    self.trace.marks.push(self.steering.pacer.core.spent().work);
-                }
-            }
-            _ => {}
+            Point::Watch(_) => stop = site.map(|site| self.stream.entry_at(view, site)).transpose()?,
+_ => {}
         }
         self.take_log(view, stop)?;
         self.pacer.watch_processor(view)?;

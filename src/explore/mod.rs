@@ -38,6 +38,8 @@ pub use self::plain::output_of;
 pub use self::plan::RunPlan;
 pub use self::progress::Progress;
 pub use self::rerun::Rerun;
+pub use self::reduce::FEW_STOPS;
+pub use self::tree::is_long;
 pub use self::runner::{Runner, Threads};
 pub use self::search::Search;
 pub use self::watcher::Watcher;

@@ -21,7 +21,7 @@ use crate::observe::{Knowledge, Probes, Purpose, Stream};
 use crate::schedule::{Outcome, Provenance};
 
 /// A thread is taken to wait for another only after about a second of calls that yield, or of work.
-const UNPREEMPTED: Pace = Pace::Fixed { patience: 100_000, quantum: 1 << 30 };
+pub const UNPREEMPTED: Pace = Pace::Fixed { patience: 100_000, quantum: 1 << 30 };
 
 pub struct PlainRun {
     runner: Runner,

@@ -3,7 +3,10 @@
 //! Real threads stop at each step that is steered and at each switch. So a long run is first reduced, on one task, to the
 //! few switches that its failure needs, and those are moved to the earliest round that shows it.
 
+use std::cmp::Reverse;
 use std::time::{Duration, Instant};
+
+use rustc_hash::FxHashMap;
 
 use super::failure::Verdict;
 use super::plan::{Role, RunPlan, Script};
@@ -16,12 +19,14 @@ use crate::error::Result;
 use crate::sys::requests;
 
 /// A run with no more stops than this takes real threads under 0.1 s as it is.
-const FEW_STOPS: u64 = 1 << 11;
+pub const FEW_STOPS: u64 = 1 << 13;
 /// Reducing ends after this long, with the best that it has.
 const TIME: Duration = Duration::from_secs(4);
 /// How many of the last switches are each tried alone in the first rounds, and how much work those rounds are.
 const LAST_SWITCHES: usize = 8;
 const FIRST_ROUNDS: u64 = 1 << 21;
+/// A thread comes to a rare place less often than this.
+const RARE: u64 = 256;
 
 struct Reducer<'a> {
     runner: &'a mut Runner,
@@ -69,23 +74,23 @@ impl Reducer<'_> {
         self.attempt(switches, 2 * self.work + FIRST_ROUNDS)
     }
 
-    fn try_first_rounds(&mut self, all: &[Switch]) -> bool {
-        let mut last: Vec<Switch> = Vec::new();
-        for &switch in
-            all.iter().rev().take(8 * LAST_SWITCHES).filter(|switch| switch.is_preemption())
-        {
-            last.extend(
-                Some(in_round(switch, 1))
-                    .filter(|_| last.iter().all(|known| known.at.place != switch.at.place)),
-            );
-        }
-        last.truncate(LAST_SWITCHES);
-        (1..=2).any(|nth| {
-            last.iter().any(|&switch| self.attempt(vec![in_round(switch, nth)], FIRST_ROUNDS))
-        })
+    /// Tries some of the preemptions alone, each in its first round: the last ones, whose failure is likely to show at
+/// once, and then those at the rarest places.
+fn try_first_rounds(&mut self, all: &[Switch]) -> bool {
+    let mut places = FxHashMap::<u64, Switch>::default();
+    places.extend(all.iter().filter(|switch| switch.is_preemption()).map(|&switch| (switch.at.place, switch)));
+    let mut each = Vec::from_iter(places.into_values());
+    each.sort_by_key(|switch| Reverse(switch.at.step));
+    let last = &each[..each.len().min(LAST_SWITCHES)];
+    if (1..=2).any(|nth| last.iter().any(|&switch| self.attempt(vec![in_round(switch, nth)], FIRST_ROUNDS))) {
+        return true;
     }
+    each.sort_by_key(|switch| switch.at.nth);
+    let mut rare = each.iter().take(LAST_SWITCHES).take_while(|switch| switch.at.nth < RARE);
+    rare.any(|&switch| self.attempt_edit(vec![in_round(switch, 1)]))
+}
 
-    /// Takes out runs of switches, from half of them down to one at a time.
+/// Takes out runs of switches, from half of them down to one at a time.
     fn drop_chunks(&mut self) {
         let mut length = self.best.as_ref().map_or(0, Vec::len);
         while length > 0 && !self.is_out_of_time() {
@@ -119,6 +124,7 @@ impl Reducer<'_> {
     /// A plan for the same failure in which real threads stop only where they switch.
     fn reduce(&mut self, all: &[Switch]) -> Option<RunPlan> {
         if !self.try_first_rounds(all) {
+(all.len() as u64 > FEW_STOPS).then_some(())?;
             let lengths = std::iter::successors(Some(1), |&length| {
                 (length < all.len()).then_some(8 * length)
             });
@@ -151,7 +157,7 @@ impl Runner {
         let mut plan = RunPlan { branch: None, may_cut: false, ..run.plan.clone() };
         (plan.limits.deadline, plan.limits.follow_up) = (None, None);
         let is_hang = run.verdict == Verdict::Failed(super::failure::Failure::Timeout);
-        if run.asks + run.switches > FEW_STOPS
+        if (run.asks + run.switches > FEW_STOPS || run.found.spent.work > 4 * FIRST_ROUNDS)
             && !is_hang
             && !run.has_effects
             && !plan.is_systematic()
@@ -174,7 +180,13 @@ impl Runner {
                 work,
             };
             if let Some(smaller) = reducer.reduce(&all) {
-                plan = RunPlan { may_cut: false, ..smaller };
+                let is_done = !reducer.is_out_of_time();
+let mut real = self.run(RunPlan { may_cut: false, ..smaller }, None)?;
+if let Some(bug) = &mut real.bug {
+    bug.provenance.shrunk = is_done && bug.schedule.tally.switches > FEW_STOPS;
+    bug.found_with.switches = run.switches;
+}
+return Ok(real);
             }
         }
         self.run(plan, None)

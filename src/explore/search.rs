@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 use super::failure::{Failure, Judge, Verdict};
 use super::found::{FailedRun, Found, Pass};
 use super::limits::Limits;
+use super::plain::UNPREEMPTED;
 use super::plan::{Role, RunPlan};
 use super::planners::{self, Planner};
 use super::progress::Progress;
@@ -22,7 +23,7 @@ use crate::core::Pace;
 use crate::core::choice::Random;
 use crate::core::strategies::Strategy;
 use crate::core::strategies::pct::Pct;
-use crate::core::window::{Steering, Window};
+use crate::core::window::{Coasting, Steering, Window};
 use crate::engine::Setup;
 use crate::error::{Error, Result};
 use crate::observe::Knowledge;
@@ -443,21 +444,20 @@ impl Searching<'_> {
 
     /// Even the first run preempts a long loop, and so may fail where a native run passes.
     fn try_without_preemption(&mut self) -> Result<()> {
-        let run = self.search.run_plainly(&self.found.knowledge)?;
-        let found = &mut self.found;
-        (found.first_pass, found.fails_unpreempted) =
-            (run.as_pass(), matches!(run.verdict, Verdict::Failed(_)));
-        let has_passed = found.first_pass.is_some();
-        if let Some(Pass { outcome, output, .. }) = &found.first_pass {
-            found.reference = Some(Judge::result_of(*outcome, output));
-        }
-        found.progress.runs += 1;
-        found.progress.judged += u64::from(has_passed || found.fails_unpreempted);
-        found.progress.passes += u64::from(has_passed);
-        Ok(())
-    }
+        let limits = Limits { deadline: None, ..self.search.limits(&self.found.knowledge) };
+let plan = RunPlan {
+    role: Role::Trunk,
+    coasting: Coasting::default(),
+    max_delay: Some(Duration::ZERO),
+    reference: self.found.reference,
+    ..RunPlan::new(&self.found.knowledge, limits, UNPREEMPTED, Window::NONE)
+};
+let run = self.runner(limits)?.run_quickly(plan)?;
+self.found.fails_unpreempted = matches!(run.verdict, Verdict::Failed(_));
+self.learn(run)
+}
 
-    fn learn(&mut self, mut run: Finished) -> Result<()> {
+fn learn(&mut self, mut run: Finished) -> Result<()> {
         if run.bug.is_none() && self.is_wanted(&run) && self.found.failure.is_none() {
             run = self.on_real_threads(run)?;
         }

@@ -1,18 +1,20 @@
 //! Frozen copies of a trunk, so that its branches do not each pay for the way to their windows.
 
+use std::collections::BTreeMap;
+
 use super::driver::Steering;
 use crate::engine::{Engine, FrozenEngine};
 use crate::error::Result;
 use crate::machine::Contexts;
 
 /// Bounds on what one worker keeps. A branch that has no snapshot of its own begins at an earlier one.
-const MAX_SNAPSHOTS: usize = 64;
+const MAX_SNAPSHOTS: usize = 128;
 const MAX_BYTES: u64 = 1 << 30;
 const MAX_OUTPUT: usize = 1 << 20;
 
+/// Windows that open at its anchor or later can be reached from it.
 pub struct Snapshot {
-    /// Windows that open at this work or later can be reached from it.
-    pub anchor: u64,
+    
     engine: FrozenEngine,
     contexts: Contexts,
     steering: Steering,
@@ -28,46 +30,39 @@ impl Snapshot {
     }
 }
 
-/// The snapshots of one trunk, in order.
+/// By the numbers of their trunks, and their anchors.
 #[derive(Default)]
-pub struct Branches {
-    trunk: u64,
-    snapshots: Vec<Snapshot>,
-}
+pub struct Branches(BTreeMap<(u64, u64), Snapshot>);
 
 impl Branches {
-    /// The last snapshot of this trunk that is not past an anchor. Those of any other trunk are dropped.
-    pub fn before(&mut self, (trunk, anchor): (u64, u64)) -> Option<&mut Snapshot> {
-        if std::mem::replace(&mut self.trunk, trunk) != trunk {
-            self.snapshots.clear();
+    /// The last snapshot of this trunk that is not past an anchor, with its own. Once a trunk has a branch, earlier ones get no more.
+    pub fn before(&mut self, (trunk, anchor): (u64, u64)) -> Option<(u64, &mut Snapshot)> {
+        if anchor != u64::MAX {
+            self.0.retain(|&(own, _), _| own >= trunk);
         }
-        self.snapshots.iter_mut().rfind(|snapshot| snapshot.anchor <= anchor)
+        self.0.range_mut((trunk, 0)..=(trunk, anchor)).next_back().map(|(&(_, anchor), snapshot)| (anchor, snapshot))
     }
 
     /// Keeps a copy of a run, if that can be done.
     pub fn keep(
         &mut self,
-        anchor: u64,
-        engine: &mut Engine,
+        branch: (u64, u64), engine: &mut Engine,
         steering: &Steering,
         output: Vec<u8>,
     ) -> Result<()> {
-        let bytes: u64 = self.snapshots.iter().map(|snapshot| snapshot.engine.size()).sum();
+        let bytes: u64 = self.0.values().map(|snapshot| snapshot.engine.size()).sum();
         let has_room =
-            self.snapshots.len() < MAX_SNAPSHOTS && bytes < MAX_BYTES && output.len() < MAX_OUTPUT;
+            self.0.len() < MAX_SNAPSHOTS && bytes < MAX_BYTES && output.len() < MAX_OUTPUT;
         if let Some(frozen) =
             (has_room && !engine.has_effects()).then(|| engine.freeze()).transpose()?.flatten()
         {
-            let snapshot = Snapshot {
-                anchor,
-                engine: frozen,
+            let snapshot = Snapshot { engine: frozen,
                 contexts: engine.contexts(),
                 steering: steering.clone(),
                 output,
             };
-            self.snapshots
-                .insert(self.snapshots.partition_point(|other| other.anchor < anchor), snapshot);
-        }
+            self.0.insert(branch, snapshot);
+}
         Ok(())
     }
 }

@@ -7,7 +7,7 @@
 //! |---|---|
 //! | `Search`, `Profile` | the first rounds; the run ends soon after |
 //! | `Middle` | anywhere on the trunk; the same |
-//! | `Rare` | where the trunk first comes to a rare place; half of these go on to the end |
+//! | `Rare` | where the trunk comes to a rare place; the same |
 //! | `Last` | the trunk's last steps |
 //! | `Sweep` | a long stretch with a preemption every so many steps; it goes on to the final assertions |
 //! | `WholeProfile` | none: it finds the races and the rare places of the later code |
@@ -26,11 +26,11 @@ const LONG: (u64, u64) = (1 << 12, 1 << 10);
 /// Each kind's part of the budget.
 const SHARES: [(Role, u64); 8] = [
     (Role::Search, 6),
-    (Role::Trunk, 2),
-    (Role::WholeProfile, 3),
+    (Role::Trunk, 1),
+    (Role::WholeProfile, 2),
     (Role::Profile, 1),
     (Role::Sweep, 10),
-    (Role::Rare, 4),
+    (Role::Rare, 3),
     (Role::Last, 3),
     (Role::Middle, 2),
 ];
@@ -42,8 +42,8 @@ const ASK_COST: u64 = 60;
 const INSIDE_CALL_COST: u64 = 200;
 /// What a whole run is taken to cost until there has been one. The first rounds get a part of that before it.
 const FIRST_GUESS: u64 = 100_000_000;
-/// The trunk's middle has this many anchors, and this many of its rare places have one each.
-const ANCHORS: u64 = 12;
+/// A trunk's first anchor, and how many of its arrivals at rare places have one each.
+const FIRST_ANCHOR: u64 = 1 << 22;
 const MARKS: usize = 24;
 /// A window opens up to this much work before its rare place.
 const LEAD: u64 = 1 << 15;
@@ -70,6 +70,11 @@ pub struct Tree {
     whole: Option<u64>,
 }
 
+/// The work at which a trunk is copied, whatever its length turns out to be. A branch runs under a fifth of its way itself.
+pub fn anchors() -> impl Iterator<Item = u64> {
+    std::iter::successors(Some(FIRST_ANCHOR), |anchor| anchor.checked_add(anchor / 4))
+}
+
 /// The most asks of a window that steers each step.
 pub fn most_asks(knowledge: &Knowledge) -> u64 {
     if knowledge.needs_tasks.is_some() { LONG.1 } else { LONG.0 }
@@ -83,7 +88,7 @@ impl Tree {
     fn estimate(&self, role: Role, share: &Share) -> u64 {
         let whole = self.whole.unwrap_or(FIRST_GUESS);
         share.spent.checked_div(share.runs).unwrap_or(match role {
-            Role::Trunk | Role::Sweep | Role::Rare => whole,
+            Role::Trunk | Role::Sweep => whole,
             Role::WholeProfile => 2 * whole,
             _ => RUN_COST,
         })
@@ -113,12 +118,11 @@ impl Tree {
             .as_ref()
             .is_some_and(|trunk| trunk.plan.knowledge.points() != knowledge.points());
         let due = |(&(role, weight), share): (&(Role, u64), &Share)| {
-            // The first of a kind has the most to tell, and so does a trunk that is needed.
-            let weight = weight * if role == Role::Trunk && is_stale { 3 } else { 1 };
-            let weight =
-                if role == Role::WholeProfile && share.runs > 0 { 1 } else { weight };
-            self.is_possible(role, share)
-                .then(|| (share.spent + share.promised + self.estimate(role, share) / 4) / weight)
+            // The first whole profile has the most to tell, and so does a trunk that is needed.
+let is_urgent = (role == Role::Trunk && is_stale) || (role == Role::WholeProfile && share.runs == 0);
+let weight = if is_urgent { 4 * weight } else { weight };
+self.is_possible(role, share)
+                .then(|| (share.spent + share.promised + self.estimate(role, share) / 8) / weight)
         };
         let dues = SHARES.iter().zip(&self.shares).map(due).enumerate();
         let index =
@@ -137,6 +141,7 @@ impl Tree {
                 plan.coasting.gap = if is_calm { 0 } else { most / 4 * rng.any_size(8) };
                 plan.pace = Pace::Fixed { patience: 16, quantum: Pace::QUANTUM.0 << rng.below(2) };
                 (plan.window, plan.may_cut) = (Window::NONE, false);
+plan.branch = (plan.role == Role::Trunk).then_some((plan.number, u64::MAX));
                 return;
             }
             (Role::Sweep, _) => {
@@ -151,24 +156,16 @@ impl Tree {
                 return;
             }
             (Role::Middle, Some(trunk)) => {
-                let anchor = trunk.work / ANCHORS * rng.below(ANCHORS);
+                let near = rng.below(trunk.work);
+let anchor = anchors().take_while(|&anchor| anchor <= near).last().unwrap_or(near);
                 (trunk, anchor, Window { from: anchor + rng.below(4 * GRAIN), ..stretch })
             }
             (Role::Rare, Some(trunk)) => {
                 let (mark, lead) = (rng.pick(&trunk.marks).unwrap_or(0), rng.any_size(LEAD / 2));
-                let asks = stretch.asks + lead / STEP_COST;
-                (
-                    trunk,
-                    mark.saturating_sub(LEAD),
-                    Window {
-                        from: mark.saturating_sub(lead),
-                        asks,
-                        is_last: rng.one_in(2),
-                        ..stretch
-                    },
-                )
-            }
-            (Role::Last, Some(trunk)) => {
+let (from, asks) = (mark.saturating_sub(lead), stretch.asks + lead / STEP_COST);
+(trunk, mark.saturating_sub(LEAD), Window { from, asks, ..stretch })
+}
+(Role::Last, Some(trunk)) => {
                 let lead = LEAD << rng.below(6);
                 let from = trunk.work.saturating_sub(lead / 2 + rng.below(lead / 2));
                 (trunk, trunk.work.saturating_sub(lead), Window { from, ..Window::whole(4 * most) })
@@ -188,24 +185,18 @@ impl Tree {
             work.saturating_sub(run.calls * CALL_COST) * if plan.role.is_profile() { 4 } else { 1 };
         let whole =
             computing + run.calls * INSIDE_CALL_COST + u64::from(run.tally.threads) * THREAD_COST;
-        let shared = plan.branch.map_or(0, |(_, anchor)| anchor.min(work));
+        let shared = plan.branch.filter(|_| plan.role != Role::Trunk).map_or(0, |(_, anchor)| anchor.min(work));
         let cost = RUN_COST
             + run.asks * ASK_COST
             + (whole as f64 * (work - shared) as f64 / work.max(1) as f64) as u64;
         let Some(index) = SHARES.iter().position(|&(role, _)| role == plan.role) else { return };
         let share = &mut self.shares[index];
-        // A trunk is run once more, by the branches that take its snapshots.
-        share.spent += if plan.role == Role::Trunk { 2 * cost } else { cost };
-share.runs += 1;
+        (share.spent, share.runs) = (share.spent + cost, share.runs + 1);
 if plan.role == Role::Trunk && run.verdict == Verdict::Passed {
             let mut marks = run.trace.marks.clone();
             marks.dedup_by(|later, earlier| *later - *earlier < LEAD / 4);
-            // The last are those of the program's shutdown.
-            marks.drain(
-                (MARKS / 2).min(marks.len())
-                    ..marks.len().saturating_sub(MARKS / 2).max((MARKS / 2).min(marks.len())),
-            );
-            (self.trunk, self.whole) =
+            let marks = marks.iter().copied().step_by(marks.len().div_ceil(MARKS).max(1)).collect();
+(self.trunk, self.whole) =
                 (Some(Trunk { plan: plan.clone(), work, marks }), Some(cost));
         }
     }

@@ -14,6 +14,7 @@ use super::guide::Guide;
 use super::plan::{Course, Role, RunPlan};
 use super::runner::{Runner, Threads, schedule_of};
 use super::trace::Trace;
+use super::tree::anchors;
 use super::trials::TrialMode;
 use crate::core::liveness::{Spent, Trust};
 use crate::core::window::{GRAIN, Window};
@@ -85,7 +86,7 @@ const APPROACH: (u64, u64) = (5 * GRAIN, 2 * GRAIN);
 
 impl Runner {
     /// On one task if the program allows that, and otherwise on real threads.
-    fn run_quickly(&mut self, plan: RunPlan) -> Result<Finished> {
+    pub(super) fn run_quickly(&mut self, plan: RunPlan) -> Result<Finished> {
         if plan.knowledge.needs_tasks.is_some() {
             return self.run(plan, None);
         }
@@ -103,9 +104,24 @@ impl Runner {
                     (!matches!(run.verdict, Verdict::Failed(_))).then(|| error.to_string());
                 Ok(Finished { needs_tasks, ..run })
             }
-            result => result,
-        }
+            Ok(run) if std::env::var_os("PREP_GDB_BOTH_WAYS").is_some() => self.compare_on_real_threads(run),
+result => result,
+}
+}
+
+/// For tests of prep-gdb: the same run on real threads must take the same steps.
+fn compare_on_real_threads(&mut self, run: Finished) -> Result<Finished> {
+    let real = self.run(RunPlan { branch: None, ..run.plan.clone() }, None)?;
+    let course = |Finished { trace, verdict, found, switches, virtual_time, .. }: &Finished| {
+        let steps = trace.ops.iter().enumerate().map(|step| format!("{step:x?}"));
+        Vec::from_iter(steps.chain([format!("{verdict:?}, {} steps, {switches} switches, {virtual_time:?}", found.steps)]))
+    };
+    let is_whole = ![&run, &real].iter().any(|run| run.verdict == Verdict::Interrupted);
+    match course(&run).into_iter().zip(course(&real)).find(|(own, real)| own != real && is_whole) {
+        Some((own, real)) => Err(Error::new(format!("run {} ({:?}) has {own} on one task, and {real} on real threads", run.plan.number, run.plan.role))),
+        None => Ok(run),
     }
+}
 
     /// On real threads.
     pub fn run(&mut self, plan: RunPlan, guide: Option<&mut dyn Guide>) -> Result<Finished> {
@@ -167,9 +183,9 @@ impl Runner {
         mode: TrialMode,
     ) -> Result<(Engine, Driver<'a>)> {
         let snapshot = plan.branch.and_then(|branch| self.branches.before(branch));
-        let reached = snapshot.as_ref().map(|snapshot| snapshot.anchor);
+        let reached = snapshot.as_ref().map(|&(anchor, _)| anchor);
         let (mut engine, steering) = match snapshot {
-            Some(snapshot) => {
+            Some((_, snapshot)) => {
                 let (output, (mut engine, steering)) = (snapshot.output.clone(), snapshot.thaw()?);
                 self.begin_copy(&mut engine, &output)?;
                 (engine, steering)
@@ -184,25 +200,24 @@ impl Runner {
         };
         (engine.options_mut().ignores_ticks, engine.options_mut().follows_exec) = (true, false);
         let mut driver = Driver::new(steering, plan, guide, reached.is_none());
-        let wanted = plan
-            .branch
-            .map(|(_, anchor)| anchor)
-            .filter(|&anchor| reached != Some(anchor) && anchor > APPROACH.0);
-        driver.pause = wanted.map_or(u64::MAX, |anchor| anchor - APPROACH.0);
-        engine.slice().map_or(Ok(()), |mut slice| driver.begin(&mut slice, reached.is_none()))?;
-        let Some(anchor) = wanted else { return Ok((engine, driver)) };
-        while driver.pacer.core.spent().work < driver.pause
-            && !matches!(engine.step(&mut driver)?, Advance::Ended(_))
-        {}
-        if driver.pacer.core.spent().work < anchor - APPROACH.1 && engine.outcome().is_none() {
-            let output = self.output();
-            self.branches.keep(anchor, &mut engine, &driver.steering, output)?;
-        }
-        driver.pause = u64::MAX;
-        Ok((engine, driver))
+        // A trunk stops at each anchor, and a branch at those on the way to its own.
+let (trunk, own) = plan.branch.unwrap_or_default();
+let wanted = anchors().take_while(|&anchor| anchor < own).chain([own]);
+let mut wanted = wanted.filter(|&anchor| Some(anchor) > reached && anchor > APPROACH.0).peekable();
+driver.pause = wanted.peek().map_or(u64::MAX, |anchor| anchor - APPROACH.0);
+engine.slice().map_or(Ok(()), |mut slice| driver.begin(&mut slice, reached.is_none()))?;
+while let Some(anchor) = wanted.next().filter(|_| engine.outcome().is_none()) {
+    while driver.pacer.core.spent().work < driver.pause && !matches!(engine.step(&mut driver)?, Advance::Ended(_)) {}
+    if driver.pacer.core.spent().work < anchor - APPROACH.1 && engine.outcome().is_none() {
+        let output = self.output();
+        self.branches.keep((trunk, anchor), &mut engine, &driver.steering, output)?;
     }
+    driver.pause = wanted.peek().map_or(u64::MAX, |anchor| anchor - APPROACH.0);
+}
+Ok((engine, driver))
+}
 
-    fn run_once(
+fn run_once(
         &mut self,
         threads: Threads,
         plan: RunPlan,

@@ -173,8 +173,17 @@ impl Probes {
             .flat_map(|places| Knowledge::watched(places, space));
         let steps = Watched::standard(space).into_iter().chain(points);
         let steps = steps.map(|(address, watched)| (address, Some(watched))).collect();
-        self.add_steps(view, steps)
+self.add_steps(view, steps)?;
+let mut eager = Vec::new();
+for (address, _) in Knowledge::watched(&knowledge.rare, view.space()) {
+    let number = self.number_of(view, address).filter(|_| view.has_step_probe(address));
+    if let Some(site) = number.map(|number| &mut Rc::make_mut(&mut self.sites)[number as usize]) {
+        site.meaning.is_rare = true;
+        eager.push((address, Probe { is_eager: true, ..Probe::new(Budget::Steps, Vec::new()) }));
     }
+}
+view.plant_probes(eager, true)
+}
 
     /// Makes steps of these instructions, if they are none yet.
     pub(super) fn add_steps(
@@ -232,11 +241,11 @@ impl Probes {
         });
         sites[number as usize].is_step |= budget == Budget::Steps;
         if matches!(watched, Some(Watched::Landmark)) && budget == Budget::Work {
-            return Probe { budget, records: vec![(number, Logged::Total)] };
+            return Probe::new(budget, vec![(number, Logged::Total)]);
         }
         let values = watched.map_or(&[Logged::Argument(0)][..], Watched::values);
         let extras = values[1..].iter().map(|&value| (EXTRA, value));
-        Probe { budget, records: extras.chain([(number, values[0])]).collect() }
+        Probe::new(budget, extras.chain([(number, values[0])]).collect())
     }
 
     fn enter(
@@ -280,7 +289,7 @@ impl Probes {
                 if let (Watched::Allocate(_), Some(call)) = (watched, space.instruction(address)) {
                     probes.push((
                         call.end(),
-                        Probe { budget: Budget::Work, records: vec![(ALLOCATED, Logged::Result)] },
+                        Probe::new(Budget::Work, vec![(ALLOCATED, Logged::Result)]),
                     ));
                 }
             }

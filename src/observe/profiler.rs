@@ -20,10 +20,11 @@ use crate::schedule::{Place, ThreadId};
 /// An address this far above a thread's stack pointer counts as on its stack. Few threads use more.
 const STACK_REACH: u64 = 1 << 20;
 
-/// A call or a shared access is rare if it comes no more often than this, in a function where something
-/// else comes at least as often as the second number.
+/// A call or a shared access is rare in a function where something else comes at least `HOT` times, if it comes no more
+/// than `RARE` times or once in `SELDOM` of those. So is one that races, and is that seldom among all of a run's.
 const RARE: u64 = 8;
 const HOT: u64 = 32;
+const SELDOM: u64 = 1 << 10;
 /// Each makes every vector clock longer, and a few show what a handler touches.
 const HANDLERS_PROFILED: u64 = 8;
 /// Set in an address, it stands for AddressSanitizer's knowledge of that memory.
@@ -310,17 +311,17 @@ impl Profiler {
             }
         }
         let counted = || sites.iter().zip(counts.iter().copied());
-        let hot: BTreeSet<u64> =
-            counted().filter(|(_, count)| *count >= HOT).map(|(site, _)| site.function).collect();
-        for (site, _) in counted()
-            .filter(|(site, count)| (1..=RARE).contains(count) && hot.contains(&site.function))
-        {
-            if matches!(site.watched, Some(Watched::Landmark))
-                || found.shared.contains_key(&site.place)
-            {
-                found.rare.push(site.place);
-            }
-        }
-        found.escaping = self.escaping;
+        let mut hottest = FxHashMap::<u64, u64>::default();
+for (site, count) in counted() {
+    hottest.entry(site.function).and_modify(|most| *most = count.max(*most)).or_insert(count);
+}
+for (site, count) in counted().filter(|&(_, count)| count > 0) {
+    let (most, is_call) = (hottest[&site.function], matches!(site.watched, Some(Watched::Landmark)));
+    let stands_out = most >= HOT && count <= RARE.max(most / SELDOM) && (is_call || found.shared.contains_key(&site.place));
+    if stands_out || (count <= found.logged / SELDOM / HOT && found.racing.contains(&site.place)) {
+        found.rare.push(site.place);
+    }
+}
+found.escaping = self.escaping;
     }
 }

@@ -215,7 +215,7 @@ impl Watched {
             }
             _ => None,
         };
-        Site { kind, object, barrier }
+        Site { kind, object, barrier, is_rare: false }
     }
 
     /// What an arrival with these values does, without its place. The first is the main thing.

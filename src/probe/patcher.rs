@@ -17,16 +17,20 @@ pub struct Probe {
     pub budget: Budget,
     /// What each arrival logs, with the tag for it. At most [`MAX_RECORDS`].
     pub records: Vec<(u32, Logged)>,
+/// Each arrival is reported, whatever is left of the budget.
+pub is_eager: bool,
 }
 
 impl Probe {
-    pub const COUNTER: Self = Self { budget: Budget::Work, records: Vec::new() };
+    pub const COUNTER: Self = Self::new(Budget::Work, Vec::new());
 
-    pub const CALL: Self = Self { budget: Budget::Call, records: Vec::new() };
+    pub const CALL: Self = Self::new(Budget::Call, Vec::new());
+
+pub const fn new(budget: Budget, records: Vec<(u32, Logged)>) -> Self { Self { budget, records, is_eager: false } }
 
     /// One that does what both do. Results are logged first, since they belong to an earlier call.
     fn merge(&mut self, other: &Self) {
-        self.budget = self.budget.max(other.budget);
+        (self.budget, self.is_eager) = (self.budget.max(other.budget), self.is_eager || other.is_eager);
         for record in &other.records {
             if !self.records.contains(record) && self.records.len() < MAX_RECORDS {
                 self.records.push(*record);
@@ -326,8 +330,8 @@ let length = assembler.code.len();
         let mut moved = Vec::with_capacity(instructions.len() + 1);
         for instruction in instructions {
             let (original, probe) = (instruction.address(), assembler.here());
-            if let Some((Probe { budget, records }, cell)) = self.probes.get(&original) {
-                assembler.probe(instruction, *cell, *budget, records)?;
+            if let Some((Probe { budget, records, is_eager }, cell)) = self.probes.get(&original) {
+                assembler.probe(instruction, *cell, (*budget, *is_eager), records)?;
             }
             moved.push(Moved { original, probe, copy: assembler.here() });
             assembler.copy(

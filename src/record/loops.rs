@@ -65,7 +65,7 @@ fn add_every_probe(module: &Loaded, probes: &mut Vec<(u64, Probe)>) {
         };
         probes.push((
             instruction.address(),
-            Probe { budget: Budget::Work, records: vec![(0, logged)] },
+            Probe::new(Budget::Work, vec![(0, logged)]),
         ));
     }
 }

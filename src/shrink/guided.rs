@@ -50,6 +50,8 @@ pub struct Guided {
     is_usual: bool,
     /// The run is given up once it has these preemptions and switches, or far more switches.
     pub limit: Option<(u64, u64)>,
+/// A long run is cut short once it has done this much work.
+most_work: u64,
 }
 
 impl Guided {
@@ -91,10 +93,20 @@ impl Guided {
                 decisions: Vec::new(),
                 chosen_preemptions: Vec::new(),
                 is_usual: true,
-                limit: None,
-            },
+                limit: None, most_work: u64::MAX, },
             engine,
         ))
+    }
+
+    /// Has a long run end once it is well past the point at which another has failed.
+    pub fn cut_after(&mut self, knowledge: &Knowledge, failed_at: u64) {
+        if knowledge.has_long_runs() {
+            self.most_work = failed_at.saturating_mul(2).saturating_add(2 * QUANTUM.0);
+        }
+    }
+
+    pub fn is_cut(&self) -> bool {
+        self.pacer.core.spent().work > self.most_work
     }
 
     fn is_behind(&self, view: &View, segment: &Segment) -> bool {
@@ -174,6 +186,8 @@ impl Policy for Guided {
     fn review(&mut self, view: &mut SliceView, point: Point) -> Result<Decision> {
         let Some(Segment { thread, stop, .. }) = self.current else { return Ok(Decision::Go) };
         let here = self.counts.review(view, point)?;
+if self.is_cut() { view.conclude(Outcome::Stopped);
+ return Ok(Decision::Go); }
         let yields =
             matches!(point, Point::AfterCall(call) if call.number == libc::SYS_sched_yield);
         if yields {

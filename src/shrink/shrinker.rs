@@ -53,8 +53,7 @@ impl Best {
         singles: Vec::new(),
         size: Size::LARGEST,
         preemptions: 0,
-        work: 0,
-        bug: None,
+        work: u64::MAX, bug: None,
     };
 }
 
@@ -114,7 +113,8 @@ impl<'a> Shrinker<'a> {
         let Size { delay, preemptions, switches } = self.best.size;
         guided.limit =
             (delay.is_zero() && self.knowledge.has_long_runs()).then_some((preemptions, switches));
-        let verdict = self.runner.finish(&mut engine, &mut guided)?;
+        guided.cut_after(self.knowledge, self.best.work);
+let verdict = self.runner.finish(&mut engine, &mut guided)?;
         let delay = guided.pacer.delays.longest(&engine);
         let size = Size::new(delay.as_ref(), engine.tally());
         self.watcher.shrinking(self.tried.len(), self.best.bug.as_ref().map_or(size, Size::of));

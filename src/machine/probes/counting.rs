@@ -45,7 +45,7 @@ impl Probes<'_> {
         if is_temporary {
             self.plant_probes(
                 host,
-                vec![(address, Probe { budget: Budget::Steps, records: Vec::new() })],
+                vec![(address, Probe::new(Budget::Steps, Vec::new()))],
                 false,
             )?;
         }
