@@ -291,9 +291,9 @@ impl Rules<'_> {
         account.gives_way || self.is_waiting(account) || account.quantum_used > self.run.quantum
     }
 
-    /// Whether it has lately read something again.
+    /// Whether it has lately read something again and again.
     pub(super) fn repeats(&self, thread: ThreadId) -> bool {
-        self.threads.get(thread).account.rounds > 0
+        self.threads.get(thread).account.rounds > 2
     }
 
     fn is_waiting(&self, account: &Account) -> bool {

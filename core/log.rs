@@ -62,8 +62,8 @@ pub struct Site {
     pub kind: Kind,
     pub object: Object,
     pub barrier: Option<Barrier>,
-/// A long run seldom comes here, and each arrival is reported.
-pub is_rare: bool,
+    /// A long run seldom comes here, and each arrival is reported.
+    pub is_rare: bool,
 }
 
 impl Site {
@@ -101,7 +101,7 @@ impl Scheduler {
         let own = self.own();
         (own.ahead, own.gate) = (Some(last), None);
         let site = host.site(last.tag);
-(own.in_pthread, own.is_at_rare_place) = (matches!(site.kind, Kind::Sync(_)), site.is_rare);
+        (own.in_pthread, own.is_at_rare_place) = (matches!(site.kind, Kind::Sync(_)), site.is_rare);
     }
 
     /// The running thread has gone past its latest arrival.

@@ -69,14 +69,17 @@ impl Scheduler {
     pub fn may_need_place(&self, point: Point) -> bool {
         let (work, steps) = self.allowance();
         match point {
+            _ if !self.uses_places() && !self.is_opening() => false,
             Point::Step => steps == 0 || self.threads.get(self.run.running).is_at_rare_place,
             Point::Work => work == 0,
-            Point::BeforeCall(Call::Futex(_)) => steps <= 1 && !self.threads.get(self.run.running).in_pthread,
+            Point::BeforeCall(Call::Futex(_)) => {
+                steps <= 1 && !self.threads.get(self.run.running).in_pthread
+            }
             _ => false,
-}
-}
+        }
+    }
 
-/// The running thread has made a call. Returns whether that offers its turn to the others.
+    /// The running thread has made a call. Returns whether that offers its turn to the others.
     #[inline]
     pub fn made_call(&mut self, thread: ThreadId, call: Call) -> bool {
         let (offers, mut rules) = (matches!(call, Call::Yield | Call::Clock(true)), self.rules());
@@ -101,11 +104,11 @@ impl Scheduler {
         let (running, own) = (self.run.running, self.own());
         let (is_step, mut is_asked) = match point {
             Point::Step => {
-    if core::mem::take(&mut own.is_at_rare_place) {
-        self.heed_rare_place();
-    }
-    (true, false)
-}
+                if core::mem::take(&mut own.is_at_rare_place) {
+                    self.heed_rare_place();
+                }
+                (true, false)
+            }
             Point::Work => (false, false),
             Point::BeforeCall(call) => {
                 if own.call.is_some() || *own.call.insert(call) == Call::IdleWake {
@@ -167,13 +170,26 @@ impl Scheduler {
             self.suspect_spins();
             self.plan();
         } else if is_due {
-            self.plan_if_joined(); }
+            self.plan_if_joined();
+        }
         false
+    }
+
+    /// Unwinding a stack takes as long as a switch, and a run that coasts has no use for it.
+    #[inline]
+    fn uses_places(&self) -> bool {
+        self.is_steered() || self.script_due() == 0 || self.is_proving()
     }
 
     /// The operation at a point, what may hold it up, and what may once it has waited.
     #[inline]
     fn describe(&mut self, host: &mut impl Host, point: Point) -> (Op, Option<Gate>, Option<Gate>) {
+        let has_place = self.uses_places()
+            && !matches!(
+                point,
+                Point::AfterCall(..) | Point::BeforeCall(Call::ExitThread | Call::ExitProcess)
+            );
+        let place = if has_place { host.place() } else { 0 };
         let plain = |kind: Kind, place: u64| (Op::plain(kind, place), None, None);
         let entry = match (point, self.own().ahead) {
             (Point::Step, Some(entry)) => entry,
@@ -181,18 +197,13 @@ impl Scheduler {
             (Point::BeforeCall(Call::ExitThread), _) => return plain(Kind::Resume, 0),
             (Point::BeforeCall(Call::ExitProcess), _) => return plain(Kind::Exit, 0),
             (Point::BeforeCall(Call::Futex(address)), _) => {
-                let op = Op {
-                    kind: Kind::Atomic,
-                    place: host.place(),
-                    object: host.object(address),
-                    size: 4,
-                };
+                let op = Op { kind: Kind::Atomic, place, object: host.object(address), size: 4 };
                 return (op, None, None);
             }
-            (Point::BeforeCall(_), _) => return plain(Kind::Call, host.place()),
-            _ => return plain(Kind::Resume, host.place()),
+            (Point::BeforeCall(_), _) => return plain(Kind::Call, place),
+            _ => return plain(Kind::Resume, place),
         };
-        let (site, place) = (host.site(entry.tag), host.place());
+        let site = host.site(entry.tag);
         let Some(mut op) = site.op(entry.value) else { return plain(Kind::Resume, place) };
         op.size = match site.object {
             Object::Buffer => host.argument(2).min(MAX_BLOCK),

@@ -4,11 +4,11 @@ use std::collections::BTreeMap;
 
 use super::choice::{Choice, Draw, Random};
 use super::liveness::{Next, Outlook, Spent, Trust};
+use super::log::Site;
+use super::strategies::Strategy;
 use super::strategies::pct::{Change, Pct};
 use super::strategies::reads_from::{Constraint, ReadsFrom};
 use super::strategies::surw::{Surw, User};
-use super::log::Site;
-use super::strategies::Strategy;
 use super::threads;
 use super::time::{Clock, SECOND};
 use super::window::{Coasting, Window};
@@ -81,8 +81,14 @@ impl Host for NoHost {
 
 impl Scheduler {
     /// For a made-up program with so many threads, all of whose steps are steered.
-    pub fn made_up(threads: usize, course: (Random, &Strategy, &[Choice]), pace: Pace, budget: Spent) -> Box<Self> {
-        let mut scheduler = crate::sys::boxed(|memory| Self::place(memory, Coasting::default(), budget));
+    pub fn made_up(
+        threads: usize,
+        course: (Random, &Strategy, &[Choice]),
+        pace: Pace,
+        budget: Spent,
+    ) -> Box<Self> {
+        let mut scheduler =
+            crate::sys::boxed(|memory| Self::place(memory, Coasting::default(), budget));
         scheduler.aim(Window::whole(u64::MAX), course);
         scheduler.set_pace(pace);
         scheduler.set_threads(&Vec::from_iter((0..threads).map(ThreadId::from_index)), |_| 0);
@@ -100,7 +106,8 @@ impl Scheduler {
     }
 
     pub fn take_turn(&mut self, last: Option<ThreadId>) -> Option<ThreadId> {
-        self.run.running = self.pick(&mut NoHost, last.is_some_and(|last| self.able.contains(&last)))?;
+        self.run.running =
+            self.pick(&mut NoHost, last.is_some_and(|last| self.able.contains(&last)))?;
         Some(self.run.running)
     }
 }
@@ -147,7 +154,7 @@ impl<'a> Run<'a> {
         let (strategy, pace) =
             (strategy(&mut random, program.len()), Pace::Drawn { steps: 0, work: 0 });
         let scheduler = Scheduler::made_up(program.len(), (random, &strategy, given), pace, budget);
-let (words, rounds, steps, trials) = Default::default();
+        let (words, rounds, steps, trials) = Default::default();
         let (next, trust) = (vec![(0, 0); program.len()], Trust::Untried);
         Self { program, scheduler, clock: Clock::START, words, next, rounds, steps, trust, trials }
     }
@@ -178,7 +185,7 @@ let (words, rounds, steps, trials) = Default::default();
     fn step(&mut self, thread: ThreadId) -> Option<End> {
         let (index, op) = (thread.index(), self.op(thread.index()));
         let (at, value) = (self.next[index].0, self.word(op.object / 8));
-        
+
         self.clock.spend(COST);
         self.steps += 1;
         let mut rules = self.scheduler.rules();
@@ -221,11 +228,12 @@ let (words, rounds, steps, trials) = Default::default();
     fn finish(&mut self) -> End {
         let mut running = None;
         loop {
-            let ops = (0..self.program.len()).map(|index| self.can_run(index).then(|| self.op(index)));
-let ops = Vec::from_iter(ops);
-self.scheduler.stand_before(ops.into_iter());
-let (able, now) = (self.scheduler.able.to_vec(), self.clock.now());
-let left = self.next.iter().filter(|next| next.1 > now).map(|next| next.1 - now).min();
+            let ops =
+                (0..self.program.len()).map(|index| self.can_run(index).then(|| self.op(index)));
+            let ops = Vec::from_iter(ops);
+            self.scheduler.stand_before(ops.into_iter());
+            let (able, now) = (self.scheduler.able.to_vec(), self.clock.now());
+            let left = self.next.iter().filter(|next| next.1 > now).map(|next| next.1 - now).min();
             let (deadline, mut rules) =
                 (left.map(|left| (left, self.trust)), self.scheduler.rules());
             match (
@@ -247,7 +255,7 @@ let left = self.next.iter().filter(|next| next.1 > now).map(|next| next.1 - now)
                 (Next::Step, _) => {}
             }
             let thread = self.scheduler.take_turn(running).unwrap();
-running = Some(thread);
+            running = Some(thread);
             if let Some(end) = self.step(thread) {
                 return end;
             }

@@ -68,7 +68,7 @@ pub struct Thread {
     pub(super) ahead: Option<Entry>,
     /// That entry was a pthread call, whose futex calls are its own business.
     pub(super) in_pthread: bool,
-pub(super) is_at_rare_place: bool,
+    pub(super) is_at_rare_place: bool,
     /// The call that it has come to, and has not finished.
     pub(super) call: Option<Call>,
     /// Its arrivals at probes that count work.
@@ -84,7 +84,8 @@ pub(super) is_at_rare_place: bool,
 impl Thread {
     fn new(id: ThreadId, place: u64) -> Self {
         let (identity, wait, account, memo, gate, next_gate, ahead, call) = Default::default();
-        let (in_pthread, is_at_rare_place, work, delay, early_wakes, stood, splits_for) = Default::default();
+        let (in_pthread, is_at_rare_place, work, delay, early_wakes, stood, splits_for) =
+            Default::default();
         let pending = Op::plain(Kind::Resume, place);
         Self {
             id,
@@ -95,7 +96,10 @@ impl Thread {
             pending,
             gate,
             next_gate,
-            ahead, in_pthread, is_at_rare_place, call,
+            ahead,
+            in_pthread,
+            is_at_rare_place,
+            call,
             work,
             delay,
             early_wakes,

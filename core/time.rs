@@ -31,8 +31,8 @@ pub struct Clock {
     skipped: u64,
     /// What each [`Base`] reads, less logical time.
     offsets: [i128; 2],
-/// The busy time after the last look at it, and what that has taken besides its call.
-last_look: (u64, u64),
+    /// The busy time after the last look at it, and what that has taken besides its call.
+    last_look: (u64, u64),
 }
 
 impl Clock {
@@ -57,6 +57,11 @@ impl Clock {
         let cost = if since <= CALL_COST + BETWEEN_READINGS { last + READING_COST } else { 0 };
         self.spend(cost);
         self.last_look = (self.busy(), cost);
+    }
+
+    /// True at every so many looks in a row that have had next to no work between them.
+    pub fn is_watched(&self) -> bool {
+        (self.last_look.1 / READING_COST + 1).is_multiple_of(WATCHING.into())
     }
 
     /// The most that the next one may take, with its call.

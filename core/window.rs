@@ -117,14 +117,19 @@ impl Scheduler {
         if self.run.phase == Phase::Before { &mut self.run.lead } else { &mut self.run.random }
     }
 
+    #[inline]
+    pub(super) fn is_opening(&self) -> bool {
+        self.is_early()
+            && self.run.liveness.spent.work.saturating_add(GLANCE) >= self.run.window.from
+    }
+
     /// Opens or closes the window, if that is due.
     #[inline]
     pub(super) fn move_window(&mut self) {
-        let (work, run) = (self.run.liveness.spent.work, &mut self.run);
+        let (work, is_opening, run) =
+            (self.run.liveness.spent.work, self.is_opening(), &mut self.run);
         match run.phase {
-            Phase::Before if work.saturating_add(GLANCE) >= run.window.from => {
-                run.phase = Phase::Open(work)
-            }
+            Phase::Before if is_opening => run.phase = Phase::Open(work),
             Phase::Open(since) if run.window.asks == 0 => {
                 // What has gone wrong in the window gets some time to show.
                 let end =

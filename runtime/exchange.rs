@@ -206,8 +206,7 @@ pub struct Header {
     pub permit: Permit,
     pub process: Process,
     pub clock: Clock,
-    /// The calls in a row that have read the clock, and the busy time at which the running thread's turn began.
-    pub clock_streak: u32,
+    /// The busy time at which the running thread's turn began.
     pub turn_began: u64,
     /// The budgets of work and of steps as they were last set, and the core's allowance then.
     pub granted: (u64, u64),
@@ -239,8 +238,7 @@ impl Exchange {
     /// Makes one without threads in this memory.
     #[allow(unsafe_code)]
     pub fn place(memory: &mut MaybeUninit<Self>) -> &mut Self {
-        let (open, resume, low_vectors, running, permit, process, clock_streak) =
-            Default::default();
+        let (open, resume, low_vectors, running, permit, process) = Default::default();
         let (turn_began, granted, allowed, passed) = Default::default();
         let (seal, clock) = (SEAL, Clock::START);
         let header = Header {
@@ -252,7 +250,6 @@ impl Exchange {
             permit,
             process,
             clock,
-            clock_streak,
             turn_began,
             granted,
             allowed,

@@ -4,7 +4,7 @@
 use crate::core::futex::{ANY_WAITER, FutexKey, Waiter};
 use crate::core::log::{Entry, WOKE};
 use crate::core::threads::{Deadline, Wait};
-use crate::core::time::{Base, CALL_COST, LONGEST_WAIT, SECOND, WATCHING};
+use crate::core::time::{Base, CALL_COST, LONGEST_WAIT, SECOND};
 use crate::core::{Call, Decision, Leaving, Point};
 use crate::exchange::{Blocked, FLAGS, PC, RESULT, Standing, number};
 use crate::memory::{Program, read, write};
@@ -112,7 +112,6 @@ impl Inside<'_> {
     /// What it is to the core, and the most time that it takes.
     #[inline]
     fn kind(&self, request: Request) -> (Call, u64) {
-        let streak = self.exchange.header.clock_streak.saturating_add(1);
         match request {
             Request::Wake { address, .. }
                 if !self.exchange.queues.is_awaited(self.key(address)) =>
@@ -121,9 +120,7 @@ impl Inside<'_> {
             }
             Request::Wake { address, .. } => (Call::Futex(address), 0),
             Request::Wait { address, .. } => (Call::Futex(address), CALL_COST),
-            Request::Read { .. } => {
-                (Call::Clock(streak % WATCHING == 0), self.exchange.header.clock.longest_look())
-            }
+            Request::Read { .. } => (Call::Clock(false), self.exchange.header.clock.longest_look()),
             Request::Return(call, _) => (call, CALL_COST),
             Request::Sleep(_) | Request::Mask => (Call::Other, CALL_COST),
         }
@@ -171,20 +168,16 @@ impl Inside<'_> {
 
     pub fn make_call(&mut self) -> Next {
         let Some(request) = self.request() else { return self.decline() };
-        let ((call, cost), number) = (self.kind(request), self.own().registers[RESULT]);
+        let ((mut call, cost), number) = (self.kind(request), self.own().registers[RESULT]);
         if self.must_stop(cost + 1) {
             return self.decline();
         }
-        let header = &mut self.exchange.header;
-        header.clock.spend(cost.min(CALL_COST));
-if let Request::Read { .. } = request {
-    header.clock.look();
-}
-        header.clock_streak = match request {
-            Request::Read { .. } => header.clock_streak.saturating_add(1),
-            Request::Wake { .. } => header.clock_streak,
-            _ => 0,
-        };
+        let clock = &mut self.exchange.header.clock;
+        clock.spend(cost.min(CALL_COST));
+        if let Call::Clock(is_watching) = &mut call {
+            clock.look();
+            *is_watching = clock.is_watched();
+        }
         self.tell_time();
         let result = match request {
             Request::Wait { address, value, .. } if read::<u32>(address) != value => -EAGAIN,

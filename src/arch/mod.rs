@@ -41,9 +41,9 @@ pub use self::layout::{
 };
 pub use self::registers::Registers;
 pub use self::round::{Round, trace_step};
-pub use self::trampoline::{SHORT_JUMP_LENGTH, SHORT_REACH, short_jump, 
+pub use self::trampoline::{
     Assembler, Budget, CELL_COUNTDOWN, CELL_HITS, CELL_SIZE, CELLS, JUMP_LENGTH, JUMP_REACH,
-    Logged, PROBE_DATA, jump,
+    Logged, PROBE_DATA, SHORT_JUMP_LENGTH, SHORT_REACH, jump, short_jump,
 };
 pub use self::unwinding::{FrameRegisters, Link, UnwindRule, place_of};
 pub use crate::core::gates::{CONTROL_BLOCK_SIZE, MUTEX_OWNER};

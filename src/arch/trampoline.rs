@@ -258,7 +258,8 @@ impl Assembler {
     pub fn probe(
         &mut self,
         before: &Instruction,
-        cell: u64, (budget, is_eager): (Budget, bool),
+        cell: u64,
+        (budget, is_eager): (Budget, bool),
         records: &[(u32, Logged)],
     ) -> Option<()> {
         self.at(STORE_RAX, SAVED_RAX);

@@ -45,7 +45,6 @@ pub(super) fn real_clock(cx: &CallContext, clock: i32) -> u64 {
     i64::from(if clock < 0 { translated } else { clock }) as u64
 }
 
-
 pub(super) fn virtual_reading(cx: &mut CallContext, base: Option<Base>) -> i128 {
     cx.machine.world.time.look();
     cx.time().reading(base)

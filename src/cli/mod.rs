@@ -63,7 +63,11 @@ fn dispatch(arguments: &[OsString]) -> Result<u8> {
     };
     if cli.verbose > 0 {
         let logger = tracing_subscriber::fmt()
-            .with_max_level(if cli.verbose > 1 { tracing::Level::TRACE } else { tracing::Level::DEBUG })
+            .with_max_level(if cli.verbose > 1 {
+                tracing::Level::TRACE
+            } else {
+                tracing::Level::DEBUG
+            })
             .with_writer(std::io::stderr);
         let _ = logger
             .without_time()

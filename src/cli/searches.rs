@@ -42,7 +42,7 @@ pub fn criteria(flags: &FailureArgs, stored: Option<&Criteria>) -> Criteria {
 }
 
 fn plan(args: &ExploreArgs) -> Result<Search> {
-    let launch = runs::launch(&args.invocation, &args.run)?;
+    let launch = runs::launch(&args.invocation, &args.run)?.without_backtraces();
     runs::check_outputs(
         [&args.output].into_iter().chain(&args.run.report).chain(&args.html),
         &launch.file,

@@ -81,9 +81,9 @@ impl Executor<'_> {
         // Some wakes never stop a thread, so none may show in its time.
         if !is_futex_wake(&call) {
             self.machine.world.time.spend(CALL_COST);
-            let streak = &mut self.machine.state.inputs.clock_streak;
-            *streak = if reads_clock(call.number) { streak.saturating_add(1) } else { 0 };
         }
+        let streak = &mut self.machine.state.inputs.clock_streak;
+        *streak = if reads_clock(call.number) { streak.saturating_add(1) } else { 0 };
         if reads_clock(call.number) {
             self.machine.learn(Fact::ReadsClock);
         }

@@ -73,23 +73,21 @@ impl Executor<'_> {
         let (clock, slice) = (self.own().clock, &mut *self.slice);
         (slice.start, slice.anchor.0, slice.tape.progressed) = (clock, clock, true);
         slice.tape.first_call = clock.calls;
-(slice.probing.work, slice.probing.steps, slice.probing.has_left) =
+        (slice.probing.work, slice.probing.steps, slice.probing.has_left) =
             (Some(allowed.work), Some(allowed.steps), has_left);
         self.begin_epoch(None);
     }
 
     /// What the policy hears of a probe's trap.
     pub fn point_at_probe(&mut self, pc: u64) -> Point {
-        let is_step = self
-            .machine
-            .patcher()
-            .probe(pc)
-            .is_some_and(|(probe, _)| probe.budget == Budget::Steps);
+        let probe = self.machine.patcher().probe(pc).map(|(probe, _)| probe);
+        let (is_step, is_eager) =
+            probe.map_or((false, false), |probe| (probe.budget == Budget::Steps, probe.is_eager));
         let probing = &mut self.slice.probing;
         // A probe also traps when the log is full, which must not look like a choice of the policy's.
         match is_step {
             true if probing.steps.take_if(|left| *left == 0).is_some()
-                || self.machine.countdown(pc) == Some(0) =>
+                || (is_eager || self.machine.countdown(pc) == Some(0)) =>
             {
                 Point::Step(pc)
             }

@@ -7,7 +7,7 @@ use super::slice::{Executor, OpenSlice};
 use super::view::View;
 use crate::arch::exchange::Permit;
 use crate::core::log::Entry;
-use crate::core::time::WATCHING;
+
 use crate::error::Result;
 use crate::machine::Arrivals;
 use crate::model::Owners;
@@ -61,12 +61,6 @@ impl SliceView<'_> {
     /// Whether it has entered a call that is still to be handled.
     pub fn is_in_call(&self) -> bool {
         self.thread(self.running()).entering().is_some()
-    }
-
-    /// Whether its last many calls have all been reads of a clock. True at every so many of them.
-    pub fn is_watching_the_clock(&self) -> bool {
-        let streak = self.view.machine.state.inputs.clock_streak;
-        streak > 0 && streak.is_multiple_of(WATCHING)
     }
 
     pub fn processor_time(&self) -> Option<Duration> {

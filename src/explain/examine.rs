@@ -78,13 +78,21 @@ impl<'a> Examiner<'a> {
         // Each run that still hangs takes seconds.
         allow(runner, if *failure == Failure::Timeout { PART_TIME } else { EXPLAIN_TIME });
         if let Some(history) = &history {
-            let mut reverser =
-                Reverser { runner, schedule, knowledge, history, failure, allowance: EXPLAIN_TIME, work: 0 };
+            let mut reverser = Reverser {
+                runner,
+                schedule,
+                knowledge,
+                history,
+                failure,
+                allowance: EXPLAIN_TIME,
+                work: 0,
+            };
             if reverser.has_control()? {
                 if let Some(thread) =
                     history.last_held_up().map(|turn| history.segments[turn].thread)
                 {
-                    let (runner, allowance, work) = (&mut *reverser.runner, reverser.allowance, reverser.work);
+                    let (runner, allowance, work) =
+                        (&mut *reverser.runner, reverser.allowance, reverser.work);
                     let history =
                         &history.with_sequel(thread, sequel_of(runner, knowledge, bug, thread)?);
                     found.premature =
@@ -105,10 +113,10 @@ impl<'a> Examiner<'a> {
         watcher: &mut dyn Watcher,
     ) -> Result<()> {
         // That has been done on one task, where each edit costs far less.
-if bug.provenance.shrunk && bug.schedule.tally.switches > FEW_STOPS {
-    return Ok(());
-}
-let Some(segments) = segments_of(runner, &bug.schedule)? else {
+        if bug.provenance.shrunk && bug.schedule.tally.switches > FEW_STOPS {
+            return Ok(());
+        }
+        let Some(segments) = segments_of(runner, &bug.schedule)? else {
             return Ok(());
         };
         let (known, bound) = (Arc::clone(&self.knowledge), self.search.max_delay);
@@ -171,7 +179,8 @@ let Some(segments) = segments_of(runner, &bug.schedule)? else {
     fn with_fewer_preemptions(&self, size: Size, threads: u32) -> Option<Search> {
         let bound = size.preemptions.checked_sub(1)?.min(2) as u32;
         // A long run has too many schedules to list, so this is worth its time only if editing did badly.
-        (!self.knowledge.has_long_runs() || (bound > 0 && !is_long(&self.knowledge))).then_some(())?;
+        (!self.knowledge.has_long_runs() || (bound > 0 && !is_long(&self.knowledge)))
+            .then_some(())?;
         Some(Search { strategy: "exhaustive".to_owned(), bound, ..self.narrower(size, threads) })
     }
 

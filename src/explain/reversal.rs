@@ -83,8 +83,8 @@ pub struct Reverser<'a> {
     pub failure: &'a Failure,
     /// For one test. Holding a thread back can leave others in a loop that does not end, and there are more orders to try.
     pub allowance: Duration,
-/// The work of the failing run.
-pub work: u64,
+    /// The work of the failing run.
+    pub work: u64,
 }
 
 impl Reverser<'_> {
@@ -95,7 +95,7 @@ impl Reverser<'_> {
             Guided::start(self.runner, self.knowledge, &self.history.segments, None, &[])?;
         let verdict = self.runner.finish(&mut engine, &mut guided)?;
         self.allowance = LEAST_ALLOWANCE + began.elapsed() * SLOWDOWN;
-self.work = guided.pacer.core.spent().work;
+        self.work = guided.pacer.core.spent().work;
         Ok(verdict == Verdict::Failed(self.failure.clone()))
     }
 
@@ -139,8 +139,9 @@ self.work = guided.pacer.core.spent().work;
         let [Some(first), Some(second)] = pair.map(|event| self.history.in_edits(event.at)) else {
             return Ok(Reversed::Impossible);
         };
-        let (mut guided, mut engine) = Guided::start(self.runner, self.knowledge, segments, None, &[first, second])?;
-guided.cut_after(self.knowledge, self.work);
+        let (mut guided, mut engine) =
+            Guided::start(self.runner, self.knowledge, segments, None, &[first, second])?;
+        guided.cut_after(self.knowledge, self.work);
         let mut check = OrderCheck { guided, pair, is_reversed: None };
         let own_end = Instant::now() + self.allowance;
         let has_own_end = self.runner.limits.deadline.is_none_or(|deadline| own_end < deadline);
@@ -149,7 +150,9 @@ guided.cut_after(self.knowledge, self.work);
         }
         Ok(match (self.runner.finish(&mut engine, &mut check)?, check.is_reversed) {
             (_, Some(false)) => Reversed::Impossible,
-(_, is_reversed) if check.guided.is_cut() => is_reversed.map_or(Reversed::Impossible, |_| Reversed::Passes),
+            (_, is_reversed) if check.guided.is_cut() => {
+                is_reversed.map_or(Reversed::Impossible, |_| Reversed::Passes)
+            }
             (Verdict::Interrupted, _) if has_own_end && Instant::now() >= own_end => {
                 Reversed::Impossible
             }

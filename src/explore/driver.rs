@@ -3,7 +3,6 @@
 //! On real threads it gets every decision. Where threads share a task, the scheduler inside the program takes nearly
 //! all of them in just the same way, and this gets the rest.
 
-
 use std::sync::Arc;
 
 use super::guide::Guide;
@@ -43,7 +42,6 @@ pub struct Steering {
     has_spun: bool,
     /// The last slice has ended in a way that may have let another thread's call finish unseen.
     may_have_closed: bool,
-    was_proving: bool,
 }
 
 impl Steering {
@@ -54,19 +52,21 @@ impl Steering {
         let (mut pacer, knowledge) =
             (Pacer::new(core, &plan.knowledge, mode), Arc::clone(&plan.knowledge));
         pacer.catch_up(view);
-        let (passed, has_begun, has_spun, may_have_closed, was_proving) = Default::default();
+        let (passed, has_begun, has_spun, may_have_closed) = Default::default();
         let (stream, printed_before) =
             (Stream::new(probes, Arc::clone(&knowledge)), view.output_bytes());
         let (born, interruptions) = (view.threads().len(), view.interruptions);
         Ok(Self {
             pacer,
             stream,
-            knowledge, passed, has_begun, born,
+            knowledge,
+            passed,
+            has_begun,
+            born,
             interruptions,
             printed_before,
             has_spun,
             may_have_closed,
-            was_proving,
         })
     }
 
@@ -136,7 +136,7 @@ impl<'a> Driver<'a> {
     pub fn begin(&mut self, view: &mut SliceView, is_new: bool) -> Result<()> {
         if is_new {
             (self.passed, self.has_begun) = (view.arrivals(), true);
-let thread = view.running();
+            let thread = view.running();
             self.with_core(view, None, |core, host| core.begin(host, thread))?;
         }
         self.grant(view);
@@ -167,7 +167,7 @@ let thread = view.running();
             ops: core.trace.to_vec(),
             choices: core.log().to_vec(),
             switches: core.taken.to_vec(),
-marks: if self.role == Role::Trunk { core.marks.to_vec() } else { Vec::new() },
+            marks: if self.role == Role::Trunk { core.marks.to_vec() } else { Vec::new() },
             ..self.trace
         };
         Ok((trace, found))
@@ -192,12 +192,15 @@ marks: if self.role == Role::Trunk { core.marks.to_vec() } else { Vec::new() },
     fn take_log(&mut self, view: &mut SliceView, stop: Option<Entry>) -> Result<()> {
         let (passed, mut entries) = (view.take_passed(), std::mem::take(&mut self.entries));
         entries.clear();
-        entries.extend(view.drain_log().chain(stop));
+        entries.extend(view.drain_log());
+        entries.extend(stop);
         let (now, before) = (view.arrivals(), std::mem::replace(&mut self.passed, view.arrivals()));
         let arrivals =
             (now.work - before.work, now.steps - before.steps + u64::from(stop.is_some()));
         self.pacer.catch_up(view);
-        if !view.has_left() && (arrivals != (0, 0) || entries.len() > passed) { self.with_core(view, None, |core, host| { core.passed(host, arrivals, &entries[passed..])
+        if !view.has_left() && (arrivals != (0, 0) || entries.len() > passed) {
+            self.with_core(view, None, |core, host| {
+                core.passed(host, arrivals, &entries[passed..])
             })?;
         }
         self.profile_entries(view, &entries)?;
@@ -264,6 +267,9 @@ marks: if self.role == Role::Trunk { core.marks.to_vec() } else { Vec::new() },
             let (rules, able) = self.pacer.core.rules_for_able();
             let all_loop = rules.all_loop(able) && !rules.reads_clock(able);
             self.steering.pacer.core.looked(has_skipped, all_loop && !self.is_systematic);
+            if !self.pacer.core.is_proving() && !self.is_systematic {
+                self.pacer.repeats.clear();
+            }
             if view.outcome().is_none() && self.is_over(view) {
                 self.is_cut = true;
                 view.conclude(Outcome::Stopped);
@@ -297,18 +303,15 @@ marks: if self.role == Role::Trunk { core.marks.to_vec() } else { Vec::new() },
         let running =
             Some((thread, view.registers(thread)?, view.is_in_call() || view.has_position()?));
         let teaches_place = view.sharing().is_some() && self.pacer.core.may_need_place(point);
-let reach = |core: &mut Scheduler, host: &mut Stopped| {
-    // The scheduler inside the program may have stopped only because it cannot work this out yet.
-    teaches_place.then(|| host.place());
-    core.reach(host, point)
-};
-if !self.with_core(view, running, reach)? {
+        let reach = |core: &mut Scheduler, host: &mut Stopped| {
+            // The scheduler inside the program may have stopped only because it cannot work this out yet.
+            teaches_place.then(|| host.place());
+            core.reach(host, point)
+        };
+        if !self.with_core(view, running, reach)? {
             return Ok(Decision::Go);
         }
         let (is_proving, (op, value)) = (self.pacer.core.is_proving(), self.pacer.core.standing());
-        if is_proving && !std::mem::replace(&mut self.was_proving, true) {
-            self.pacer.repeats.clear();
-        }
         let is_same = if is_proving || self.is_systematic {
             self.pacer.compare(view, &op, value)?
         } else {
@@ -331,7 +334,7 @@ if !self.with_core(view, running, reach)? {
         }
         self.pacer.core.weigh(is_same == Some(true));
         self.survey(view, looks)?;
-        self.was_proving = self.pacer.core.is_proving();
+
         let decision = self.with_core(view, running, |core, host| core.decide(host))?;
         self.obey(view, decision)
     }
@@ -393,7 +396,7 @@ if !self.with_core(view, running, reach)? {
 impl Policy for Driver<'_> {
     fn choose(&mut self, view: &mut View) -> Result<Choice> {
         self.has_begun = false;
-if self.pacer.core.run.next.is_none() {
+        if self.pacer.core.run.next.is_none() {
             self.survey(view, self.pacer.core.is_look_due(0))?;
             if let Some(picked) = self.with_core(view, None, |core, host| core.pick(host, false))? {
                 self.note_pick(view, picked)?;
@@ -403,13 +406,21 @@ if self.pacer.core.run.next.is_none() {
     }
 
     fn review(&mut self, view: &mut SliceView, point: Point) -> Result<Decision> {
-        tracing::trace!(steps = self.pacer.core.run.steps, now = view.now(), "thread {}: {point:x?}", view.running());
-let Steering { stream, knowledge, .. } = &mut self.steering; let site = stream.probes.review(view, knowledge, point)?;
+        tracing::trace!(
+            steps = self.pacer.core.run.steps,
+            now = view.now(),
+            "thread {}: {point:x?}",
+            view.running()
+        );
+        let Steering { stream, knowledge, .. } = &mut self.steering;
+        let site = stream.probes.review(view, knowledge, point)?;
         let mut stop = None;
         match point {
             Point::Begun => (self.passed, self.has_begun) = (view.arrivals(), true),
-            Point::Watch(_) => stop = site.map(|site| self.stream.entry_at(view, site)).transpose()?,
-_ => {}
+            Point::Watch(_) => {
+                stop = site.map(|site| self.stream.entry_at(view, site)).transpose()?
+            }
+            _ => {}
         }
         self.take_log(view, stop)?;
         self.pacer.watch_processor(view)?;
@@ -426,12 +437,12 @@ _ => {}
             return Ok(());
         }
         if !view.has_left() && !self.has_begun {
-    self.passed = view.arrivals();
-    self.with_core(view, None, |core, host| core.begin(host, slice.thread))?;
-}
-self.take_log(view, None)?;
-self.has_begun = false;
-self.pacer.note_end(view, slice);
+            self.passed = view.arrivals();
+            self.with_core(view, None, |core, host| core.begin(host, slice.thread))?;
+        }
+        self.take_log(view, None)?;
+        self.has_begun = false;
+        self.pacer.note_end(view, slice);
         if !view.has_left() {
             self.note_others(view)?;
             let is_split = matches!(slice.end, End::Split { .. });

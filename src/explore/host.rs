@@ -31,7 +31,7 @@ pub fn kind_of(view: &SliceView, call: &Call) -> core::Call {
         libc::SYS_sched_yield => core::Call::Yield,
         libc::SYS_exit => core::Call::ExitThread,
         libc::SYS_exit_group => core::Call::ExitProcess,
-        number if reads_clock(number) => core::Call::Clock(view.is_watching_the_clock()),
+        number if reads_clock(number) => core::Call::Clock(view.time.is_watched()),
         _ if view.creates_thread(call) => core::Call::Create,
         _ if view.begins_concurrency(call) => core::Call::SetTimer,
         number if is_polling_call(number) => core::Call::Poll,

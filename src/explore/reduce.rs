@@ -75,22 +75,28 @@ impl Reducer<'_> {
     }
 
     /// Tries some of the preemptions alone, each in its first round: the last ones, whose failure is likely to show at
-/// once, and then those at the rarest places.
-fn try_first_rounds(&mut self, all: &[Switch]) -> bool {
-    let mut places = FxHashMap::<u64, Switch>::default();
-    places.extend(all.iter().filter(|switch| switch.is_preemption()).map(|&switch| (switch.at.place, switch)));
-    let mut each = Vec::from_iter(places.into_values());
-    each.sort_by_key(|switch| Reverse(switch.at.step));
-    let last = &each[..each.len().min(LAST_SWITCHES)];
-    if (1..=2).any(|nth| last.iter().any(|&switch| self.attempt(vec![in_round(switch, nth)], FIRST_ROUNDS))) {
-        return true;
+    /// once, and then those at the rarest places.
+    fn try_first_rounds(&mut self, all: &[Switch]) -> bool {
+        let mut places = FxHashMap::<u64, Switch>::default();
+        places.extend(
+            all.iter()
+                .filter(|switch| switch.is_preemption())
+                .map(|&switch| (switch.at.place, switch)),
+        );
+        let mut each = Vec::from_iter(places.into_values());
+        each.sort_by_key(|switch| Reverse(switch.at.step));
+        let last = &each[..each.len().min(LAST_SWITCHES)];
+        if (1..=2).any(|nth| {
+            last.iter().any(|&switch| self.attempt(vec![in_round(switch, nth)], FIRST_ROUNDS))
+        }) {
+            return true;
+        }
+        each.sort_by_key(|switch| switch.at.nth);
+        let mut rare = each.iter().take(LAST_SWITCHES).take_while(|switch| switch.at.nth < RARE);
+        rare.any(|&switch| self.attempt_edit(vec![in_round(switch, 1)]))
     }
-    each.sort_by_key(|switch| switch.at.nth);
-    let mut rare = each.iter().take(LAST_SWITCHES).take_while(|switch| switch.at.nth < RARE);
-    rare.any(|&switch| self.attempt_edit(vec![in_round(switch, 1)]))
-}
 
-/// Takes out runs of switches, from half of them down to one at a time.
+    /// Takes out runs of switches, from half of them down to one at a time.
     fn drop_chunks(&mut self) {
         let mut length = self.best.as_ref().map_or(0, Vec::len);
         while length > 0 && !self.is_out_of_time() {
@@ -124,7 +130,7 @@ fn try_first_rounds(&mut self, all: &[Switch]) -> bool {
     /// A plan for the same failure in which real threads stop only where they switch.
     fn reduce(&mut self, all: &[Switch]) -> Option<RunPlan> {
         if !self.try_first_rounds(all) {
-(all.len() as u64 > FEW_STOPS).then_some(())?;
+            (all.len() as u64 > FEW_STOPS).then_some(())?;
             let lengths = std::iter::successors(Some(1), |&length| {
                 (length < all.len()).then_some(8 * length)
             });
@@ -181,12 +187,12 @@ impl Runner {
             };
             if let Some(smaller) = reducer.reduce(&all) {
                 let is_done = !reducer.is_out_of_time();
-let mut real = self.run(RunPlan { may_cut: false, ..smaller }, None)?;
-if let Some(bug) = &mut real.bug {
-    bug.provenance.shrunk = is_done && bug.schedule.tally.switches > FEW_STOPS;
-    bug.found_with.switches = run.switches;
-}
-return Ok(real);
+                let mut real = self.run(RunPlan { may_cut: false, ..smaller }, None)?;
+                if let Some(bug) = &mut real.bug {
+                    bug.provenance.shrunk = is_done && bug.schedule.tally.switches > FEW_STOPS;
+                    bug.found_with.switches = run.switches;
+                }
+                return Ok(real);
             }
         }
         self.run(plan, None)

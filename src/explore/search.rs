@@ -346,7 +346,10 @@ impl Searching<'_> {
         let is_single = self.planned < FIRST_PROFILES || self.is_late();
         let size = if is_single { 1 } else { (self.found.progress.runs / 2).clamp(2, MAX_BATCH) };
         let (limits, mut batch) = (self.limits(), Vec::new());
-        while (batch.len() as u64) < size && (batch.len() < 2 || !self.tree.is_batch_full()) && search.runs.is_none_or(|runs| self.planned < runs) {
+        while (batch.len() as u64) < size
+            && (batch.len() < 2 || !self.tree.is_batch_full())
+            && search.runs.is_none_or(|runs| self.planned < runs)
+        {
             let number = self.planned + 1;
             if number <= FIRST_PROFILES || number % parts == part || search.is_systematic() {
                 let role = self.role(number, batch.len() as u64);
@@ -445,20 +448,21 @@ impl Searching<'_> {
     /// Even the first run preempts a long loop, and so may fail where a native run passes.
     fn try_without_preemption(&mut self) -> Result<()> {
         let limits = Limits { deadline: None, ..self.search.limits(&self.found.knowledge) };
-let plan = RunPlan {
-    role: Role::Trunk,
-    coasting: Coasting::default(),
-    max_delay: Some(Duration::ZERO),
-    reference: self.found.reference,
-    ..RunPlan::new(&self.found.knowledge, limits, UNPREEMPTED, Window::NONE)
-};
-let run = self.runner(limits)?.run_quickly(plan)?;
-self.found.fails_unpreempted = matches!(run.verdict, Verdict::Failed(_));
-self.learn(run)
-}
+        let plan = RunPlan {
+            role: Role::Trunk,
+            coasting: Coasting::default(),
+            max_delay: Some(Duration::ZERO),
+            reference: self.found.reference,
+            ..RunPlan::new(&self.found.knowledge, limits, UNPREEMPTED, Window::NONE)
+        };
+        let run = self.runner(limits)?.run_quickly(plan)?;
+        self.found.fails_unpreempted = matches!(run.verdict, Verdict::Failed(_));
+        self.learn(run)
+    }
 
-fn learn(&mut self, mut run: Finished) -> Result<()> {
+    fn learn(&mut self, mut run: Finished) -> Result<()> {
         if run.bug.is_none() && self.is_wanted(&run) && self.found.failure.is_none() {
+            tracing::info!(role = ?run.plan.role, "run {} has failed on one task", run.plan.number);
             run = self.on_real_threads(run)?;
         }
         if run.verdict == Verdict::Interrupted {

@@ -14,7 +14,6 @@ const MAX_OUTPUT: usize = 1 << 20;
 
 /// Windows that open at its anchor or later can be reached from it.
 pub struct Snapshot {
-    
     engine: FrozenEngine,
     contexts: Contexts,
     steering: Steering,
@@ -40,13 +39,17 @@ impl Branches {
         if anchor != u64::MAX {
             self.0.retain(|&(own, _), _| own >= trunk);
         }
-        self.0.range_mut((trunk, 0)..=(trunk, anchor)).next_back().map(|(&(_, anchor), snapshot)| (anchor, snapshot))
+        self.0
+            .range_mut((trunk, 0)..=(trunk, anchor))
+            .next_back()
+            .map(|(&(_, anchor), snapshot)| (anchor, snapshot))
     }
 
     /// Keeps a copy of a run, if that can be done.
     pub fn keep(
         &mut self,
-        branch: (u64, u64), engine: &mut Engine,
+        branch: (u64, u64),
+        engine: &mut Engine,
         steering: &Steering,
         output: Vec<u8>,
     ) -> Result<()> {
@@ -56,13 +59,14 @@ impl Branches {
         if let Some(frozen) =
             (has_room && !engine.has_effects()).then(|| engine.freeze()).transpose()?.flatten()
         {
-            let snapshot = Snapshot { engine: frozen,
+            let snapshot = Snapshot {
+                engine: frozen,
                 contexts: engine.contexts(),
                 steering: steering.clone(),
                 output,
             };
             self.0.insert(branch, snapshot);
-}
+        }
         Ok(())
     }
 }

@@ -34,6 +34,7 @@ const SHARES: [(Role, u64); 8] = [
     (Role::Last, 3),
     (Role::Middle, 2),
 ];
+const URGENT: u64 = 10;
 /// The tariff by which they share it, in nanoseconds, besides a run's work: for a run, a thread, an ask and a call. That of a
 /// call replaces what it takes in virtual time.
 const RUN_COST: u64 = 500_000;
@@ -60,6 +61,8 @@ struct Share {
     spent: u64,
     /// By its runs that are under way.
     promised: u64,
+    /// The steps that its last run has known of.
+    points: usize,
 }
 
 #[derive(Default)]
@@ -111,22 +114,22 @@ impl Tree {
         }
     }
 
-    /// The kind of run that is furthest behind its share. A trunk that lacks some of the steps that are known by now has none.
+    /// The kind of run that is furthest behind its share. One that has had no run with all the steps that are known by now has more to tell.
     pub fn next_role(&mut self, knowledge: &Knowledge) -> Role {
-        let is_stale = self
-            .trunk
-            .as_ref()
-            .is_some_and(|trunk| trunk.plan.knowledge.points() != knowledge.points());
         let due = |(&(role, weight), share): (&(Role, u64), &Share)| {
-            // The first whole profile has the most to tell, and so does a trunk that is needed.
-let is_urgent = (role == Role::Trunk && is_stale) || (role == Role::WholeProfile && share.runs == 0);
-let weight = if is_urgent { 4 * weight } else { weight };
-self.is_possible(role, share)
+            let is_urgent = match role {
+                Role::Trunk | Role::Sweep => share.runs > 0 && share.points != knowledge.points(),
+                Role::WholeProfile => share.runs == 0,
+                _ => false,
+            };
+            let weight = if is_urgent { URGENT * weight } else { weight };
+            self.is_possible(role, share)
                 .then(|| (share.spent + share.promised + self.estimate(role, share) / 8) / weight)
         };
         let dues = SHARES.iter().zip(&self.shares).map(due).enumerate();
         let index =
             dues.filter_map(|(index, due)| Some((due?, index))).min().map_or(0, |(_, index)| index);
+        self.shares[index].points = knowledge.points();
         self.shares[index].promised += self.estimate(SHARES[index].0, &self.shares[index]);
         SHARES[index].0
     }
@@ -141,7 +144,7 @@ self.is_possible(role, share)
                 plan.coasting.gap = if is_calm { 0 } else { most / 4 * rng.any_size(8) };
                 plan.pace = Pace::Fixed { patience: 16, quantum: Pace::QUANTUM.0 << rng.below(2) };
                 (plan.window, plan.may_cut) = (Window::NONE, false);
-plan.branch = (plan.role == Role::Trunk).then_some((plan.number, u64::MAX));
+                plan.branch = (plan.role == Role::Trunk).then_some((plan.number, u64::MAX));
                 return;
             }
             (Role::Sweep, _) => {
@@ -157,16 +160,16 @@ plan.branch = (plan.role == Role::Trunk).then_some((plan.number, u64::MAX));
             }
             (Role::Middle, Some(trunk)) => {
                 let near = rng.below(trunk.work);
-let anchor = anchors().take_while(|&anchor| anchor <= near).last().unwrap_or(near);
+                let anchor = anchors().take_while(|&anchor| anchor <= near).last().unwrap_or(near);
                 (trunk, anchor, Window { from: anchor + rng.below(4 * GRAIN), ..stretch })
             }
             (Role::Rare, Some(trunk)) => {
                 let (mark, lead) = (rng.pick(&trunk.marks).unwrap_or(0), rng.any_size(LEAD / 2));
-let (from, asks) = (mark.saturating_sub(lead), stretch.asks + lead / STEP_COST);
-(trunk, mark.saturating_sub(LEAD), Window { from, asks, ..stretch })
-}
-(Role::Last, Some(trunk)) => {
-                let lead = LEAD << rng.below(6);
+                let (from, asks) = (mark.saturating_sub(lead), stretch.asks + lead / STEP_COST);
+                (trunk, mark.saturating_sub(LEAD), Window { from, asks, ..stretch })
+            }
+            (Role::Last, Some(trunk)) => {
+                let lead = LEAD << rng.below(5);
                 let from = trunk.work.saturating_sub(lead / 2 + rng.below(lead / 2));
                 (trunk, trunk.work.saturating_sub(lead), Window { from, ..Window::whole(4 * most) })
             }
@@ -185,18 +188,21 @@ let (from, asks) = (mark.saturating_sub(lead), stretch.asks + lead / STEP_COST);
             work.saturating_sub(run.calls * CALL_COST) * if plan.role.is_profile() { 4 } else { 1 };
         let whole =
             computing + run.calls * INSIDE_CALL_COST + u64::from(run.tally.threads) * THREAD_COST;
-        let shared = plan.branch.filter(|_| plan.role != Role::Trunk).map_or(0, |(_, anchor)| anchor.min(work));
+        let shared = plan
+            .branch
+            .filter(|_| plan.role != Role::Trunk)
+            .map_or(0, |(_, anchor)| anchor.min(work));
         let cost = RUN_COST
             + run.asks * ASK_COST
             + (whole as f64 * (work - shared) as f64 / work.max(1) as f64) as u64;
         let Some(index) = SHARES.iter().position(|&(role, _)| role == plan.role) else { return };
         let share = &mut self.shares[index];
         (share.spent, share.runs) = (share.spent + cost, share.runs + 1);
-if plan.role == Role::Trunk && run.verdict == Verdict::Passed {
+        if plan.role == Role::Trunk && run.verdict == Verdict::Passed {
             let mut marks = run.trace.marks.clone();
             marks.dedup_by(|later, earlier| *later - *earlier < LEAD / 4);
             let marks = marks.iter().copied().step_by(marks.len().div_ceil(MARKS).max(1)).collect();
-(self.trunk, self.whole) =
+            (self.trunk, self.whole) =
                 (Some(Trunk { plan: plan.clone(), work, marks }), Some(cost));
         }
     }

@@ -70,7 +70,9 @@ pub fn serve(
             Err(error) => Err(error.clone()),
             Ok(_) if plan.number > limit.load(Ordering::Relaxed) => Ok(None),
             Ok(runner) => catch_unwind(AssertUnwindSafe(|| runner.run_quickly(plan).map(Some)))
-.unwrap_or_else(|_| Err(Error::new("a thread of the search has ended unexpectedly"))),
+                .unwrap_or_else(|_| {
+                    Err(Error::new("a thread of the search has ended unexpectedly"))
+                }),
         };
         if results.send(result).is_err() {
             return;
@@ -91,10 +93,8 @@ impl Runner {
             return self.run(plan, None);
         }
         // The program can write over the memory that we share with it.
-        let attempt =
-            AssertUnwindSafe(|| self.run_on(Threads::OneTask, plan.clone(), None));
-        match catch_unwind(attempt)
-            .unwrap_or_else(|_| Err(Error::new("it writes over our memory")))
+        let attempt = AssertUnwindSafe(|| self.run_on(Threads::OneTask, plan.clone(), None));
+        match catch_unwind(attempt).unwrap_or_else(|_| Err(Error::new("it writes over our memory")))
         {
             Err(error) if !self.setup.peers.has_been_heard() => {
                 self.branches = Default::default();
@@ -104,24 +104,36 @@ impl Runner {
                     (!matches!(run.verdict, Verdict::Failed(_))).then(|| error.to_string());
                 Ok(Finished { needs_tasks, ..run })
             }
-            Ok(run) if std::env::var_os("PREP_GDB_BOTH_WAYS").is_some() => self.compare_on_real_threads(run),
-result => result,
-}
-}
-
-/// For tests of prep-gdb: the same run on real threads must take the same steps.
-fn compare_on_real_threads(&mut self, run: Finished) -> Result<Finished> {
-    let real = self.run(RunPlan { branch: None, ..run.plan.clone() }, None)?;
-    let course = |Finished { trace, verdict, found, switches, virtual_time, .. }: &Finished| {
-        let steps = trace.ops.iter().enumerate().map(|step| format!("{step:x?}"));
-        Vec::from_iter(steps.chain([format!("{verdict:?}, {} steps, {switches} switches, {virtual_time:?}", found.steps)]))
-    };
-    let is_whole = ![&run, &real].iter().any(|run| run.verdict == Verdict::Interrupted);
-    match course(&run).into_iter().zip(course(&real)).find(|(own, real)| own != real && is_whole) {
-        Some((own, real)) => Err(Error::new(format!("run {} ({:?}) has {own} on one task, and {real} on real threads", run.plan.number, run.plan.role))),
-        None => Ok(run),
+            Ok(run) if std::env::var_os("PREP_GDB_BOTH_WAYS").is_some() => {
+                self.compare_on_real_threads(run)
+            }
+            result => result,
+        }
     }
-}
+
+    /// For tests of prep-gdb: the same run on real threads must take the same steps.
+    fn compare_on_real_threads(&mut self, run: Finished) -> Result<Finished> {
+        let real = self.run(RunPlan { branch: None, ..run.plan.clone() }, None)?;
+        let course = |Finished { trace, verdict, found, switches, virtual_time, .. }: &Finished| {
+            let steps = trace.ops.iter().enumerate().map(|step| format!("{step:x?}"));
+            Vec::from_iter(steps.chain([format!(
+                "{verdict:?}, {} steps, {switches} switches, {virtual_time:?}",
+                found.steps
+            )]))
+        };
+        let is_whole = ![&run, &real].iter().any(|run| run.verdict == Verdict::Interrupted);
+        match course(&run)
+            .into_iter()
+            .zip(course(&real))
+            .find(|(own, real)| own != real && is_whole)
+        {
+            Some((own, real)) => Err(Error::new(format!(
+                "run {} ({:?}) has {own} on one task, and {real} on real threads",
+                run.plan.number, run.plan.role
+            ))),
+            None => Ok(run),
+        }
+    }
 
     /// On real threads.
     pub fn run(&mut self, plan: RunPlan, guide: Option<&mut dyn Guide>) -> Result<Finished> {
@@ -201,23 +213,26 @@ fn compare_on_real_threads(&mut self, run: Finished) -> Result<Finished> {
         (engine.options_mut().ignores_ticks, engine.options_mut().follows_exec) = (true, false);
         let mut driver = Driver::new(steering, plan, guide, reached.is_none());
         // A trunk stops at each anchor, and a branch at those on the way to its own.
-let (trunk, own) = plan.branch.unwrap_or_default();
-let wanted = anchors().take_while(|&anchor| anchor < own).chain([own]);
-let mut wanted = wanted.filter(|&anchor| Some(anchor) > reached && anchor > APPROACH.0).peekable();
-driver.pause = wanted.peek().map_or(u64::MAX, |anchor| anchor - APPROACH.0);
-engine.slice().map_or(Ok(()), |mut slice| driver.begin(&mut slice, reached.is_none()))?;
-while let Some(anchor) = wanted.next().filter(|_| engine.outcome().is_none()) {
-    while driver.pacer.core.spent().work < driver.pause && !matches!(engine.step(&mut driver)?, Advance::Ended(_)) {}
-    if driver.pacer.core.spent().work < anchor - APPROACH.1 && engine.outcome().is_none() {
-        let output = self.output();
-        self.branches.keep((trunk, anchor), &mut engine, &driver.steering, output)?;
+        let (trunk, own) = plan.branch.unwrap_or_default();
+        let wanted = anchors().take_while(|&anchor| anchor < own).chain([own]);
+        let mut wanted =
+            wanted.filter(|&anchor| Some(anchor) > reached && anchor > APPROACH.0).peekable();
+        driver.pause = wanted.peek().map_or(u64::MAX, |anchor| anchor - APPROACH.0);
+        engine.slice().map_or(Ok(()), |mut slice| driver.begin(&mut slice, reached.is_none()))?;
+        while let Some(anchor) = wanted.next().filter(|_| engine.outcome().is_none()) {
+            while driver.pacer.core.spent().work < driver.pause
+                && !matches!(engine.step(&mut driver)?, Advance::Ended(_))
+            {}
+            if driver.pacer.core.spent().work < anchor - APPROACH.1 && engine.outcome().is_none() {
+                let output = self.output();
+                self.branches.keep((trunk, anchor), &mut engine, &driver.steering, output)?;
+            }
+            driver.pause = wanted.peek().map_or(u64::MAX, |anchor| anchor - APPROACH.0);
+        }
+        Ok((engine, driver))
     }
-    driver.pause = wanted.peek().map_or(u64::MAX, |anchor| anchor - APPROACH.0);
-}
-Ok((engine, driver))
-}
 
-fn run_once(
+    fn run_once(
         &mut self,
         threads: Threads,
         plan: RunPlan,

@@ -47,8 +47,8 @@ impl Machine {
     /// that found other bytes than they expected: that code has been changed or unloaded.
     pub(super) fn edit_code(&self, edits: &[Edit]) -> Vec<u64> {
         let (mut refused, mut edits) = (Vec::new(), edits.to_vec());
-edits.sort_by_key(|edit| edit.address);
-for page in edits.chunk_by(|a, b| a.address >> 12 == b.address >> 12) {
+        edits.sort_by_key(|edit| edit.address);
+        for page in edits.chunk_by(|a, b| a.address >> 12 == b.address >> 12) {
             let (start, last) = (page[0].address, page[page.len() - 1]);
             let mut code = vec![0; (last.address - start) as usize + last.bytes()[0].len()];
             let is_mapped = self.procfs().read_into(start, &mut code).is_some();

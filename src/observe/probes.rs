@@ -173,17 +173,22 @@ impl Probes {
             .flat_map(|places| Knowledge::watched(places, space));
         let steps = Watched::standard(space).into_iter().chain(points);
         let steps = steps.map(|(address, watched)| (address, Some(watched))).collect();
-self.add_steps(view, steps)?;
-let mut eager = Vec::new();
-for (address, _) in Knowledge::watched(&knowledge.rare, view.space()) {
-    let number = self.number_of(view, address).filter(|_| view.has_step_probe(address));
-    if let Some(site) = number.map(|number| &mut Rc::make_mut(&mut self.sites)[number as usize]) {
-        site.meaning.is_rare = true;
-        eager.push((address, Probe { is_eager: true, ..Probe::new(Budget::Steps, Vec::new()) }));
+        self.add_steps(view, steps)?;
+        let mut eager = Vec::new();
+        for (address, _) in Knowledge::watched(&knowledge.rare, view.space()) {
+            let number = self.number_of(view, address).filter(|_| view.has_step_probe(address));
+            if let Some(site) =
+                number.map(|number| &mut Rc::make_mut(&mut self.sites)[number as usize])
+            {
+                site.meaning.is_rare = true;
+                eager.push((
+                    address,
+                    Probe { is_eager: true, ..Probe::new(Budget::Steps, Vec::new()) },
+                ));
+            }
+        }
+        view.plant_probes(eager, true)
     }
-}
-view.plant_probes(eager, true)
-}
 
     /// Makes steps of these instructions, if they are none yet.
     pub(super) fn add_steps(

@@ -311,17 +311,33 @@ impl Profiler {
             }
         }
         let counted = || sites.iter().zip(counts.iter().copied());
+        let with_races = BTreeSet::from_iter(
+            sites
+                .iter()
+                .filter(|site| found.racing.contains(&site.place))
+                .map(|site| site.function),
+        );
         let mut hottest = FxHashMap::<u64, u64>::default();
-for (site, count) in counted() {
-    hottest.entry(site.function).and_modify(|most| *most = count.max(*most)).or_insert(count);
-}
-for (site, count) in counted().filter(|&(_, count)| count > 0) {
-    let (most, is_call) = (hottest[&site.function], matches!(site.watched, Some(Watched::Landmark)));
-    let stands_out = most >= HOT && count <= RARE.max(most / SELDOM) && (is_call || found.shared.contains_key(&site.place));
-    if stands_out || (count <= found.logged / SELDOM / HOT && found.racing.contains(&site.place)) {
-        found.rare.push(site.place);
-    }
-}
-found.escaping = self.escaping;
+        for (site, count) in counted() {
+            hottest
+                .entry(site.function)
+                .and_modify(|most| *most = count.max(*most))
+                .or_insert(count);
+        }
+        for (site, count) in counted().filter(|&(_, count)| count > 0) {
+            let (most, is_call) =
+                (hottest[&site.function], matches!(site.watched, Some(Watched::Landmark)));
+            let stands_out = most >= HOT
+                && count <= RARE.max(most / SELDOM)
+                && (is_call
+                    || found.shared.contains_key(&site.place)
+                    || (site.operand.is_some() && with_races.contains(&site.function)));
+            if stands_out
+                || (count <= found.logged / SELDOM / HOT && found.racing.contains(&site.place))
+            {
+                found.rare.push(site.place);
+            }
+        }
+        found.escaping = self.escaping;
     }
 }

@@ -7,7 +7,8 @@ use std::rc::Rc;
 use super::stretch::{Stretch, stretches_around};
 use crate::arch::abi::MAX_RECORDS;
 use crate::arch::{
-    Assembler, Budget, CELL_SIZE, CELLS, Instruction, JUMP_LENGTH, Logged, SHORT_JUMP_LENGTH, SHORT_REACH, TRAP, jump, short_jump,
+    Assembler, Budget, CELL_SIZE, CELLS, Instruction, JUMP_LENGTH, Logged, SHORT_JUMP_LENGTH,
+    SHORT_REACH, TRAP, jump, short_jump,
 };
 use crate::mapping::Loaded;
 use crate::schedule::Offset;
@@ -17,8 +18,8 @@ pub struct Probe {
     pub budget: Budget,
     /// What each arrival logs, with the tag for it. At most [`MAX_RECORDS`].
     pub records: Vec<(u32, Logged)>,
-/// Each arrival is reported, whatever is left of the budget.
-pub is_eager: bool,
+    /// Each arrival is reported, whatever is left of the budget.
+    pub is_eager: bool,
 }
 
 impl Probe {
@@ -26,11 +27,14 @@ impl Probe {
 
     pub const CALL: Self = Self::new(Budget::Call, Vec::new());
 
-pub const fn new(budget: Budget, records: Vec<(u32, Logged)>) -> Self { Self { budget, records, is_eager: false } }
+    pub const fn new(budget: Budget, records: Vec<(u32, Logged)>) -> Self {
+        Self { budget, records, is_eager: false }
+    }
 
     /// One that does what both do. Results are logged first, since they belong to an earlier call.
     fn merge(&mut self, other: &Self) {
-        (self.budget, self.is_eager) = (self.budget.max(other.budget), self.is_eager || other.is_eager);
+        (self.budget, self.is_eager) =
+            (self.budget.max(other.budget), self.is_eager || other.is_eager);
         for record in &other.records {
             if !self.records.contains(record) && self.records.len() < MAX_RECORDS {
                 self.records.push(*record);
@@ -65,7 +69,9 @@ struct Window {
 }
 
 impl Window {
- fn edits(&self) -> impl Iterator<Item = Edit> + use<> { [self.entry].into_iter().chain(self.relay) }
+    fn edits(&self) -> impl Iterator<Item = Edit> + use<> {
+        [self.entry].into_iter().chain(self.relay)
+    }
 
     fn end(&self) -> u64 {
         self.moved[self.moved.len() - 1].original
@@ -190,8 +196,11 @@ impl Patcher {
 
     /// The same for a thread that has stopped at a relay.
     pub fn behind_relay(&self, pc: u64) -> Option<u64> {
-        let mut near = self.windows.range(pc.saturating_sub(2 * SHORT_REACH)..pc.saturating_add(2 * SHORT_REACH));
-        near.find(|(_, window)| window.relay.is_some_and(|relay| relay.address == pc)).map(|(_, window)| window.moved[0].probe)
+        let mut near = self
+            .windows
+            .range(pc.saturating_sub(2 * SHORT_REACH)..pc.saturating_add(2 * SHORT_REACH));
+        near.find(|(_, window)| window.relay.is_some_and(|relay| relay.address == pc))
+            .map(|(_, window)| window.moved[0].probe)
     }
 
     /// The probe at an address and its cell, if it is in place.
@@ -225,19 +234,29 @@ impl Patcher {
             let (own, later) =
                 rest.split_at(rest.partition_point(|address| function.contains(address)).max(1));
             let is_changed = |stretch: &&Stretch| {
-    let addresses = stretch.addresses();
-    own.get(own.partition_point(|&address| address < addresses.start)).is_some_and(|&address| {
-        address < addresses.end || (address == addresses.end && self.offers_call(address))
-    })
-};
-let (roomy, short): (Vec<&Stretch>, Vec<&Stretch>) = stretches.iter().filter(is_changed).partition(|stretch| stretch.has_room_at(stretch.addresses().start));
-let mut lenders: Vec<&Stretch> = short.iter().filter_map(|short| may_trap.then(|| self.borrow_room(short, &stretches))?).chain(roomy).collect();
-lenders.sort_by_key(|stretch| stretch.addresses().start);
-lenders.dedup_by_key(|stretch| stretch.addresses().start);
-for stretch in lenders.into_iter().chain(short) {
-    self.plan_stretch(module, stretch, may_trap, &mut assembler, &mut patch);
-}
-rest = later;
+                let addresses = stretch.addresses();
+                own.get(own.partition_point(|&address| address < addresses.start)).is_some_and(
+                    |&address| {
+                        address < addresses.end
+                            || (address == addresses.end && self.offers_call(address))
+                    },
+                )
+            };
+            let (roomy, short): (Vec<&Stretch>, Vec<&Stretch>) = stretches
+                .iter()
+                .filter(is_changed)
+                .partition(|stretch| stretch.has_room_at(stretch.addresses().start));
+            let mut lenders: Vec<&Stretch> = short
+                .iter()
+                .filter_map(|short| may_trap.then(|| self.borrow_room(short, &stretches))?)
+                .chain(roomy)
+                .collect();
+            lenders.sort_by_key(|stretch| stretch.addresses().start);
+            lenders.dedup_by_key(|stretch| stretch.addresses().start);
+            for stretch in lenders.into_iter().chain(short) {
+                self.plan_stretch(module, stretch, may_trap, &mut assembler, &mut patch);
+            }
+            rest = later;
         }
         patch.trampolines = assembler.code;
         patch
@@ -248,9 +267,14 @@ rest = later;
         let own = short.addresses();
         let near = own.start.saturating_sub(SHORT_REACH)..own.start + SHORT_REACH;
         if !self.lent.contains_key(&own.start) && own.end - own.start >= SHORT_JUMP_LENGTH {
-            let others = self.lent.range(near.start.saturating_sub(2 * SHORT_REACH)..near.end + 2 * SHORT_REACH);
-            let is_free = |code: &Range<u64>| others.clone().all(|(_, other)| other.end <= code.start || code.end <= other.start);
-            let mut rooms = all.iter().flat_map(|stretch| stretch.runs_within(near.clone(), 2 * JUMP_LENGTH));
+            let others = self
+                .lent
+                .range(near.start.saturating_sub(2 * SHORT_REACH)..near.end + 2 * SHORT_REACH);
+            let is_free = |code: &Range<u64>| {
+                others.clone().all(|(_, other)| other.end <= code.start || code.end <= other.start)
+            };
+            let mut rooms =
+                all.iter().flat_map(|stretch| stretch.runs_within(near.clone(), 2 * JUMP_LENGTH));
             self.lent.insert(own.start, rooms.find(is_free)?);
         }
         let lent = self.lent.get(&own.start)?;
@@ -293,20 +317,33 @@ rest = later;
         let before_call =
             self.offers_call(stretch.addresses().end).then(|| stretch.instructions.len() - 1);
         let Range { start, end } = stretch.addresses();
-let lent = self.lent.range(start.saturating_sub(SHORT_REACH)..end + SHORT_REACH).map(|(_, code)| code);
-let lent = lent.filter(|code| (start..end).contains(&code.start)).flat_map(|code| {
-    [code.start, code.end - 1].map(|at| stretch.instructions.partition_point(|instruction| instruction.end() <= at))
-});
-let sites: Vec<usize> = sites.chain(before_call).chain(lent).collect();
-let Some((&first, &last)) = sites.iter().min().zip(sites.iter().max()) else { return };
-let has_moved = |code: &&Range<u64>| patch.windows.iter().any(|window| window.entry.address <= code.start && code.end <= window.end());
-let (instructions, way) = match (stretch.window(first, last), self.lent.get(&start).filter(has_moved)) {
-    (Some(window), _) => (window, Way::Jump),
-    (None, Some(code)) => (&stretch.instructions[..], Way::Relay(code.end - JUMP_LENGTH)),
-    (None, None) if may_trap => (&stretch.instructions[first..=last], Way::Trap),
-    (None, None) => return,
-};
-let length = assembler.code.len();
+        let lent = self
+            .lent
+            .range(start.saturating_sub(SHORT_REACH)..end + SHORT_REACH)
+            .map(|(_, code)| code);
+        let lent = lent.filter(|code| (start..end).contains(&code.start)).flat_map(|code| {
+            [code.start, code.end - 1].map(|at| {
+                stretch.instructions.partition_point(|instruction| instruction.end() <= at)
+            })
+        });
+        let sites: Vec<usize> = sites.chain(before_call).chain(lent).collect();
+        let Some((&first, &last)) = sites.iter().min().zip(sites.iter().max()) else { return };
+        let has_moved = |code: &&Range<u64>| {
+            patch
+                .windows
+                .iter()
+                .any(|window| window.entry.address <= code.start && code.end <= window.end())
+        };
+        let (instructions, way) =
+            match (stretch.window(first, last), self.lent.get(&start).filter(has_moved)) {
+                (Some(window), _) => (window, Way::Jump),
+                (None, Some(code)) => {
+                    (&stretch.instructions[..], Way::Relay(code.end - JUMP_LENGTH))
+                }
+                (None, None) if may_trap => (&stretch.instructions[first..=last], Way::Trap),
+                (None, None) => return,
+            };
+        let length = assembler.code.len();
         match self.assemble(module, instructions, way, assembler) {
             Some(window) => {
                 patch
@@ -346,21 +383,23 @@ let length = assembler.code.len();
         moved.push(Moved { original: end, probe, copy: assembler.here() });
         assembler.jump(end);
         let edit = |address: u64, new: &[u8]| {
-    let (mut bytes, length) = ([[0; _]; 2], new.len());
-    bytes[0][..length].copy_from_slice(module.image.code(Offset::of(address, module.bias))?.get(..length)?);
-    bytes[1][..length].copy_from_slice(new);
-    Some(Edit { address, length, bytes })
-};
-let jump_from = |address: u64| edit(address, &jump(address, moved[0].probe));
-let (entry, relay) = match way {
-    Way::Jump => (jump_from(start)?, None),
-    Way::Relay(relay) => (edit(start, &short_jump(start, relay))?, Some(jump_from(relay)?)),
-    Way::Trap => (edit(start, &[TRAP])?, None),
-};
-Some(Window { moved: moved.into(), entry, relay })
-}
+            let (mut bytes, length) = ([[0; _]; 2], new.len());
+            bytes[0][..length].copy_from_slice(
+                module.image.code(Offset::of(address, module.bias))?.get(..length)?,
+            );
+            bytes[1][..length].copy_from_slice(new);
+            Some(Edit { address, length, bytes })
+        };
+        let jump_from = |address: u64| edit(address, &jump(address, moved[0].probe));
+        let (entry, relay) = match way {
+            Way::Jump => (jump_from(start)?, None),
+            Way::Relay(relay) => (edit(start, &short_jump(start, relay))?, Some(jump_from(relay)?)),
+            Way::Trap => (edit(start, &[TRAP])?, None),
+        };
+        Some(Window { moved: moved.into(), entry, relay })
+    }
 
-/// The instructions of the windows that a patch replaces.
+    /// The instructions of the windows that a patch replaces.
     pub fn replaced_addresses(&self, patch: &Patch) -> impl Iterator<Item = u64> {
         let windows = patch.replaced.iter().filter_map(|start| self.windows.get(start));
         windows
@@ -404,13 +443,15 @@ Some(Window { moved: moved.into(), entry, relay })
     }
 
     fn remove_windows(&mut self, code: Range<u64>) -> Vec<Edit> {
-        let borrowers = self.lent.extract_if(.., |start, lent| code.contains(start) || code.contains(&lent.start));
-let mut starts: Vec<u64> = borrowers.map(|(start, _)| start).collect();
-starts.extend(self.windows.range(code).map(|(&start, _)| start));
-starts.into_iter().filter_map(|start| self.remove_window(start)).flatten().collect()
-}
+        let borrowers = self
+            .lent
+            .extract_if(.., |start, lent| code.contains(start) || code.contains(&lent.start));
+        let mut starts: Vec<u64> = borrowers.map(|(start, _)| start).collect();
+        starts.extend(self.windows.range(code).map(|(&start, _)| start));
+        starts.into_iter().filter_map(|start| self.remove_window(start)).flatten().collect()
+    }
 
-/// The code of the window that an instruction has moved with.
+    /// The code of the window that an instruction has moved with.
     pub fn window_of(&self, address: u64) -> Option<Range<u64>> {
         let (&start, window) = self.windows.range(..=address).next_back()?;
         Some(start..window.end()).filter(|code| code.contains(&address))

@@ -43,10 +43,15 @@ impl Stretch {
     /// From each instruction on, the fewest that have this many bytes, lie within `code` and are no calls.
     pub fn runs_within(&self, code: Range<u64>, length: u64) -> impl Iterator<Item = Range<u64>> {
         let (all, Range { start: from, end: to }) = (&self.instructions, code);
-        (0..all.len()).filter(move |&first| (from..to).contains(&all[first].address())).filter_map(move |first| {
-            let (start, rest) = (all[first].address(), all[first..].iter().take_while(|next| !next.is_call()));
-            rest.map(|last| start..last.end()).find(|run| run.end - start >= length).filter(|run| run.end <= to)
-        })
+        (0..all.len()).filter(move |&first| (from..to).contains(&all[first].address())).filter_map(
+            move |first| {
+                let (start, rest) =
+                    (all[first].address(), all[first..].iter().take_while(|next| !next.is_call()));
+                rest.map(|last| start..last.end())
+                    .find(|run| run.end - start >= length)
+                    .filter(|run| run.end <= to)
+            },
+        )
     }
 
     pub fn index_of(&self, address: u64) -> Option<usize> {

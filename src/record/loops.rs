@@ -63,9 +63,6 @@ fn add_every_probe(module: &Loaded, probes: &mut Vec<(u64, Probe)>) {
             Some(access) if !access.is_thread_local() => Logged::Operand,
             _ => continue,
         };
-        probes.push((
-            instruction.address(),
-            Probe::new(Budget::Work, vec![(0, logged)]),
-        ));
+        probes.push((instruction.address(), Probe::new(Budget::Work, vec![(0, logged)])));
     }
 }

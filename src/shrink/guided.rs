@@ -50,8 +50,8 @@ pub struct Guided {
     is_usual: bool,
     /// The run is given up once it has these preemptions and switches, or far more switches.
     pub limit: Option<(u64, u64)>,
-/// A long run is cut short once it has done this much work.
-most_work: u64,
+    /// A long run is cut short once it has done this much work.
+    most_work: u64,
 }
 
 impl Guided {
@@ -93,7 +93,9 @@ impl Guided {
                 decisions: Vec::new(),
                 chosen_preemptions: Vec::new(),
                 is_usual: true,
-                limit: None, most_work: u64::MAX, },
+                limit: None,
+                most_work: u64::MAX,
+            },
             engine,
         ))
     }
@@ -186,8 +188,10 @@ impl Policy for Guided {
     fn review(&mut self, view: &mut SliceView, point: Point) -> Result<Decision> {
         let Some(Segment { thread, stop, .. }) = self.current else { return Ok(Decision::Go) };
         let here = self.counts.review(view, point)?;
-if self.is_cut() { view.conclude(Outcome::Stopped);
- return Ok(Decision::Go); }
+        if self.is_cut() {
+            view.conclude(Outcome::Stopped);
+            return Ok(Decision::Go);
+        }
         let yields =
             matches!(point, Point::AfterCall(call) if call.number == libc::SYS_sched_yield);
         if yields {

@@ -53,7 +53,8 @@ impl Best {
         singles: Vec::new(),
         size: Size::LARGEST,
         preemptions: 0,
-        work: u64::MAX, bug: None,
+        work: u64::MAX,
+        bug: None,
     };
 }
 
@@ -114,7 +115,7 @@ impl<'a> Shrinker<'a> {
         guided.limit =
             (delay.is_zero() && self.knowledge.has_long_runs()).then_some((preemptions, switches));
         guided.cut_after(self.knowledge, self.best.work);
-let verdict = self.runner.finish(&mut engine, &mut guided)?;
+        let verdict = self.runner.finish(&mut engine, &mut guided)?;
         let delay = guided.pacer.delays.longest(&engine);
         let size = Size::new(delay.as_ref(), engine.tally());
         self.watcher.shrinking(self.tried.len(), self.best.bug.as_ref().map_or(size, Size::of));

@@ -176,9 +176,10 @@ impl TestTrial<'_> {
 
     fn search(&self) -> Search {
         let (test, options) = (self.test, self.options);
+        let launch = test.launch.clone().without_backtraces();
         let mut setup = Setup {
-            launch: test.launch.clone(),
-            environment: test.launch.environment.clone(),
+            environment: launch.environment.clone(),
+            launch,
             seed: Some(options.seed),
             supply: InputSource::with_stdin(SharedStdin::default()),
             ..Setup::default()

@@ -52,6 +52,33 @@ impl Launch {
         command
     }
 
+    /// A Rust test that panics on purpose would spend most of a search on the names in its backtrace. So an inherited
+    /// wish for those is kept only for the backtraces that the program takes itself.
+    #[must_use]
+    pub fn without_backtraces(mut self) -> Self {
+        let is_given = |name: &str| {
+            self.environment
+                .iter()
+                .any(|given| given.split(|&byte| byte == b'=').next() == Some(name.as_bytes()))
+        };
+        let inherited = std::env::var("RUST_BACKTRACE")
+            .ok()
+            .filter(|value| value != "0" && !is_given("RUST_BACKTRACE"));
+        let keeps_own =
+            is_given("RUST_LIB_BACKTRACE") || std::env::var_os("RUST_LIB_BACKTRACE").is_some();
+        let reads_it = |image: &Image| {
+            image
+                .data_segments()
+                .any(|data| memchr::memmem::find(data, b"RUST_BACKTRACE").is_some())
+        };
+        if let Some(value) = inherited.filter(|_| Image::open(&self.file).is_ok_and(reads_it)) {
+            self.environment.push(b"RUST_BACKTRACE=0".into());
+            self.environment
+                .extend((!keeps_own).then(|| format!("RUST_LIB_BACKTRACE={value}").into()));
+        }
+        self
+    }
+
     /// The folder that it starts in, as the kernel names it.
     pub fn working_folder(&self) -> PathBuf {
         self.folder

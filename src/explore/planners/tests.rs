@@ -30,18 +30,19 @@ fn run(program: &[Vec<Op>], course: Course, number: u64) -> Trace {
     let choices = (Random::new(2, number), &*course.strategy, &course.given[..]);
     let pace = Pace::Fixed { patience: 1, quantum: 1 };
     let mut scheduler = Scheduler::made_up(program.len(), choices, pace, Spent::default());
-let (mut done, mut trace, mut last) = (vec![0_usize; program.len()], Trace::default(), None);
+    let (mut done, mut trace, mut last) = (vec![0_usize; program.len()], Trace::default(), None);
     loop {
-        scheduler.stand_before(program.iter().zip(&done).map(|(ops, &done)| ops.get(done).copied()));
-let threads = scheduler.able.to_vec();
-if threads.len() > 1 {
-    trace.options.push((last.filter(|last| threads.contains(last)), threads));
-}
-let Some(thread) = scheduler.take_turn(last) else {
-    return Trace { choices: scheduler.log().to_vec(), ..trace };
-};
-let op = program[thread.index()][done[thread.index()]];
-        
+        scheduler
+            .stand_before(program.iter().zip(&done).map(|(ops, &done)| ops.get(done).copied()));
+        let threads = scheduler.able.to_vec();
+        if threads.len() > 1 {
+            trace.options.push((last.filter(|last| threads.contains(last)), threads));
+        }
+        let Some(thread) = scheduler.take_turn(last) else {
+            return Trace { choices: scheduler.log().to_vec(), ..trace };
+        };
+        let op = program[thread.index()][done[thread.index()]];
+
         trace.ops.push((thread, op));
         (done[thread.index()], last) = (done[thread.index()] + 1, Some(thread));
     }

@@ -43,11 +43,7 @@ impl Probes<'_> {
         let real = self.running_address(address);
         self.target().lift_now(real)?;
         if is_temporary {
-            self.plant_probes(
-                host,
-                vec![(address, Probe::new(Budget::Steps, Vec::new()))],
-                false,
-            )?;
+            self.plant_probes(host, vec![(address, Probe::new(Budget::Steps, Vec::new()))], false)?;
         }
         let countdown = self.countdown(address).filter(|&left| left > 0);
         let arrivals = arrivals.min(countdown.unwrap_or(arrivals));

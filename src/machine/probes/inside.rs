@@ -156,7 +156,7 @@ impl Probes<'_> {
         (header.permit, header.clock, header.turn_began) =
             (Permit { may_idle, ..permit }, *world.time, world.began_at());
         (header.granted, header.allowed, header.passed) = ((budgets.work, budgets.steps), None, 0);
-        header.clock_streak = self.state.inputs.clock_streak;
+
         Ok(())
     }
 
@@ -167,7 +167,7 @@ impl Probes<'_> {
         let mut exchange = sharing.exchange.borrow_mut();
         exchange.header.open = 0;
         let (allowed, header) = (exchange.header.allowed.take()?, exchange.header);
-        (*self.world.time, self.state.inputs.clock_streak) = (header.clock, header.clock_streak);
+        *self.world.time = header.clock;
         self.world.futexes.0.set_waiters(exchange.queues.waiters());
         self.world.take_over(thread, header.turn_began);
         self.log.passed = header.passed;

@@ -31,6 +31,7 @@ impl Log {
         (self.filled, self.passed) = (0, 0);
     }
 
+    #[inline]
     pub fn drain(&mut self) -> impl Iterator<Item = Entry> {
         let entry = |bytes: &[u8; ENTRY_SIZE]| {
             let both = u128::from_le_bytes(*bytes);

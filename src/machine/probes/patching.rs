@@ -64,8 +64,8 @@ impl Probes<'_> {
             return Ok(());
         }
         self.patcher_mut().arenas[arena].start += size;
-// A thread that has been put aside may stand in code that moves.
-self.state.exported = 0;
+        // A thread that has been put aside may stand in code that moves.
+        self.state.exported = 0;
 
         let mut watched: Vec<u64> =
             patch.addresses().chain(self.patcher().replaced_addresses(&patch)).collect();

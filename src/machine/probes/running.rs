@@ -91,10 +91,12 @@ impl Probes<'_> {
         loop {
             let event = self.resume_past_probe_faults(running, how)?;
             let (thread, registers) = (*running, self.registers(*running)?);
-            if !matches!(event, Event::Trap | Event::Left) && let Some(probe) = self.patcher().behind_relay(registers.pc()) {
-    return self.set_registers(thread, registers.at(probe)).map(|()| event);
-}
-let trap = registers.pc().wrapping_sub(1);
+            if !matches!(event, Event::Trap | Event::Left)
+                && let Some(probe) = self.patcher().behind_relay(registers.pc())
+            {
+                return self.set_registers(thread, registers.at(probe)).map(|()| event);
+            }
+            let trap = registers.pc().wrapping_sub(1);
             let Some(probe) = self.patcher().behind_trap(trap).filter(|_| event == Event::Trap)
             else {
                 return Ok(event);
