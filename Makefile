@@ -24,6 +24,7 @@ lint:
 # SECTIONS="loops goto" chooses among the sections of benches/speed/main.rs.
 bench:
 	scripts/install-deps bench
+	cargo build --locked --release --example tokio_stress
 	cargo bench --locked --bench speed -- $(SECTIONS)
 
 # Other projects' test suites. SUITES="parking_lot races" chooses among those of benches/field/main.rs.
@@ -38,7 +39,7 @@ soak:
 	scripts/install-deps test
 	PREP_GDB_FUZZ_CASES=3000000 cargo test --locked --lib fuzzed
 	PREP_GDB_SOAK_PROGRAMS=500 PREP_GDB_SOAK_KILLS=300 cargo test --locked --test soak
-	PREP_GDB_LONG=1 cargo test --locked --test suite -- interruptions:: bugs:: probes:: loops_that_compute a_place_is_the_same
+	PREP_GDB_LONG=1 cargo test --locked --test suite -- interruptions:: bugs:: stress:: probes:: loops_that_compute a_place_is_the_same
 	scripts/test-other-gdbs
 	PREP_GDB_DIFFERENTIAL_SEEDS=5000 cargo test --locked --test suite made_up_calls
 	cargo test --locked --test releases

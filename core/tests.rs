@@ -6,6 +6,7 @@ use super::choice::{Choice, Draw, Random};
 use super::liveness::{Next, Outlook, Spent, Trust};
 use super::log::Site;
 use super::strategies::Strategy;
+use super::strategies::ambush::Ambush;
 use super::strategies::pct::{Change, Pct};
 use super::strategies::reads_from::{Constraint, ReadsFrom};
 use super::strategies::surw::{Surw, User};
@@ -130,7 +131,8 @@ fn strategy(random: &mut Random, threads: usize) -> Strategy {
     let user = |index| User { thread: ThreadId::from_index(index), accesses: 50, likeness: 0 };
     let (read, write, sees) = (place(random), place(random), random.one_in(2));
     let constraint = Constraint { read, write, sees, skip: 0, writer: None };
-    match random.below(7) {
+    match random.below(8) {
+        7 => Strategy::Ambush(Ambush::new(random.any_size(100))),
         0 => Strategy::Unpreempted,
         1 => Strategy::InOrder,
         2 => Strategy::Walk { stickiness: random.any_size(1000) },
@@ -386,7 +388,7 @@ fn two_threads_that_wake_each_other_starve_no_third() {
 fn a_hang_is_a_budget_that_passing_runs_raise() {
     let spend = |program: &[Vec<Do>], budget| {
         let mut run = Run::new(program, 1, budget, &[]);
-        (run.finish(), run.scheduler.rules().spent())
+        (run.finish(), run.scheduler.spent())
     };
     let naps = [vec![Sleep(30 * SECOND), Repeat(400, 0), Exit]];
     let (end, usual) = spend(&naps, Spent::budget(None, None));

@@ -46,6 +46,11 @@ impl Window {
     /// One that never opens.
     pub const NONE: Self = Self { from: u64::MAX, ..Self::whole(0) };
 
+    /// One that only ends the run, at about this much work.
+    pub const fn ending(work: u64) -> Self {
+        Self { from: work, steering: Steering::Gap(0), asks: 0, is_last: true }
+    }
+
     pub const fn whole(asks: u64) -> Self {
         Self { from: 0, steering: Steering::Strategy, asks, is_last: false }
     }

@@ -156,7 +156,5 @@ fn main() {
     if is_chosen("races") {
         races::compare_with_fixes(&folder.join("races/bin"));
     }
-    if is_chosen("whole") {
-        whole::test_all(&folder);
-    }
+    whole::test_all(&folder, is_chosen);
 }

@@ -7,13 +7,14 @@ mod replaying;
 mod reversing;
 mod searching;
 mod sized;
+mod stress;
 mod suites;
 #[path = "../../tests/support/mod.rs"]
 mod support;
 
 type Section = (&'static str, fn(&support::Dir));
 
-const SECTIONS: [Section; 17] = [
+const SECTIONS: [Section; 19] = [
     ("programs", recording::programs),
     ("loops", recording::loops),
     ("switch-rate", recording::switch_rate),
@@ -29,6 +30,8 @@ const SECTIONS: [Section; 17] = [
     ("small", sized::small),
     ("growth", sized::growth),
     ("deep-bugs", sized::deep_bugs),
+    ("hand-overs", stress::switches),
+    ("stress", stress::bugs),
     ("explanations", explaining::accuracy),
     ("strategies", searching::strategies),
 ];

@@ -52,3 +52,8 @@ pub fn figure(what: &str, value: f64, most: Option<f64>) {
 pub fn ratio(what: &str, value: f64, baseline: f64, most: Option<f64>) {
     figure(&format!("{what} ({value:.3} / {baseline:.3})"), value / baseline, most);
 }
+
+/// A dash for a failure that has not come.
+pub fn seconds(value: Option<f64>) -> String {
+    value.map_or("-".to_owned(), |value| format!("{value:.2}"))
+}

@@ -13,22 +13,34 @@ const MOST_RUNS: u64 = 2000;
 /// It is also given up after this long.
 const MOST_SECONDS: u64 = 8;
 
-/// Runs the program natively until it fails or hangs. Returns the runs and the seconds.
+/// Whether a native run fails or hangs.
+fn fails(words: &[&str]) -> bool {
+    let mut command = Command::new(words[0]);
+    command.args(&words[1..]);
+    let mut child =
+        command.stdout(Stdio::null()).stderr(Stdio::null()).spawn().expect("the program");
+    let deadline = Instant::now() + Duration::from_secs(2);
+    while child.try_wait().expect("a child").is_none() && Instant::now() < deadline {
+        // A loop that yielded would take one of the program's processors.
+        std::thread::sleep(Duration::from_micros(100));
+    }
+    let _ = child.kill();
+    !child.wait().expect("a child").success()
+}
+
+/// Runs the program natively until it fails. Returns the runs and the seconds.
 pub fn in_a_loop(words: &[&str], most: u64) -> (f64, f64) {
     let began = Instant::now();
-    let fails = |_: &u64| {
-        let mut command = Command::new(words[0]);
-        command.args(&words[1..]);
-        let mut child =
-            command.stdout(Stdio::null()).stderr(Stdio::null()).spawn().expect("the program");
-        let deadline = Instant::now() + Duration::from_secs(2);
-        while child.try_wait().expect("a child").is_none() && Instant::now() < deadline {
-            std::thread::yield_now();
-        }
-        let _ = child.kill();
-        !child.wait().expect("a child").success()
-    };
-    ((1..=most).find(fails).unwrap_or(most) as f64, began.elapsed().as_secs_f64())
+    ((1..=most).find(|_| fails(words)).unwrap_or(most) as f64, began.elapsed().as_secs_f64())
+}
+
+/// The seconds that a loop of native runs takes to fail, if that is within so many.
+pub fn in_a_loop_for(words: &[&str], most: f64) -> Option<f64> {
+    let began = Instant::now();
+    let mut rounds = std::iter::repeat_with(|| fails(words));
+    rounds
+        .find(|&has_failed| has_failed || began.elapsed().as_secs_f64() > most)?
+        .then(|| began.elapsed().as_secs_f64())
 }
 
 pub fn runs(dir: &Dir) {

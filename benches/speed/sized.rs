@@ -13,15 +13,15 @@ fn programs() -> impl Iterator<Item = (String, &'static str, &'static str, &'sta
     })
 }
 
-/// The milliseconds of each run that `explore -v` lists, with whether it was a profile.
-fn run_times(log: &str) -> Vec<(bool, f64)> {
-    let line = regex::Regex::new(r"profile=(\w+) .*took=([0-9.]+)(\S+)").expect("a pattern");
+/// The milliseconds of each run that `explore -v` lists, with its role.
+pub fn run_times(log: &str) -> Vec<(String, f64)> {
+    let line = regex::Regex::new(r"role=(\w+) .*took=([0-9.]+)(\S+)").expect("a pattern");
     let time = |found: regex::Captures| {
         let unit = [("s", 1e3), ("ms", 1.0)]
             .iter()
             .find(|(name, _)| *name == &found[3])
             .map_or(1e-3, |unit| unit.1);
-        (&found[1] == "true", found[2].parse::<f64>().expect("a time") * unit)
+        (found[1].to_owned(), found[2].parse::<f64>().expect("a time") * unit)
     };
     line.captures_iter(log).map(time).collect()
 }
@@ -34,7 +34,8 @@ fn cost_of(dir: &Dir, command: &str) -> [f64; 3] {
     let log = dir.run(&format!("explore -v --jobs 1 --runs {RUNS} -- {command}")).expect(0).err;
     let (native, times) = ((before + once(dir, &ten)) * 1000.0 / 20.0, run_times(&log));
     let [search, profiling] = [false, true].map(|is_profile| {
-        let own = times.iter().filter(|run| run.0 == is_profile).map(|run| run.1);
+        let own =
+            times.iter().filter(|run| run.0.ends_with("Profile") == is_profile).map(|run| run.1);
         own.clone().sum::<f64>() / own.count() as f64 / native
     });
     [native, search, profiling]
@@ -49,8 +50,8 @@ pub fn costs(dir: &Dir) {
         let rounds = Vec::from_iter(rounds.map(|_| cost_of(dir, &command)));
         let [native, search, profiling] =
             [0, 1, 2].map(|index| median(rounds.iter().map(|round| round[index])));
-        figure(&format!("{name}: a search run / native ({native:.1} ms)"), search, Some(10.0));
-        figure(&format!("{name}: a profiling run / native"), profiling, Some(30.0));
+        figure(&format!("{name}: a search run / native ({native:.1} ms)"), search, Some(3.0));
+        figure(&format!("{name}: a profiling run / native"), profiling, Some(10.0));
     }
 }
 

@@ -3,11 +3,13 @@
 //! Threads that stand at the same place are alike as far as a strategy can tell. Most runs treat them
 //! as one, so that a hundred workers weigh no more than the one thread that checks on them.
 
+pub mod ambush;
 pub mod pct;
 mod pos;
 pub mod reads_from;
 pub mod surw;
 
+use self::ambush::Ambush;
 use self::pct::Pct;
 use self::reads_from::ReadsFrom;
 use self::surw::Surw;
@@ -63,6 +65,7 @@ pub enum Strategy {
     },
     Surw(Surw),
     ReadsFrom(ReadsFrom),
+    Ambush(Ambush),
 }
 
 /// What a strategy keeps for each thread.
@@ -93,6 +96,7 @@ impl Strategy {
             Self::Pos { by_place } => pos::pick(point, *by_place, threads, random),
             Self::Surw(surw) => surw.pick(point, threads, random),
             Self::ReadsFrom(steering) => steering.pick(point, threads, random),
+            Self::Ambush(ambush) => ambush.pick(point, random),
         };
         picked.unwrap_or(point.candidates[0].thread)
     }
@@ -103,6 +107,7 @@ impl Strategy {
             Self::Pos { by_place } => pos::ran(thread, op, *by_place, threads),
             Self::Surw(surw) => surw.ran(thread, op),
             Self::ReadsFrom(steering) => steering.ran(thread, op),
+            Self::Ambush(ambush) => ambush.ran(thread, op),
             _ => {}
         }
     }

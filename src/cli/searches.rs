@@ -186,8 +186,18 @@ fn search_json(found: &Found, conclusion: &SearchResult, output: &Path) -> Value
         ("runs", json!(progress.runs)),
         ("judged", json!(if conclusion.error.is_some() { 0 } else { progress.judged })),
         ("passes", json!(progress.passes)),
+        ("cut", json!(progress.cut)),
         ("total_switches", json!(progress.switches)),
         ("first_failure", json!(conclusion.saved.as_ref().map(|(number, _)| number))),
+        (
+            "first_failure_seconds",
+            json!(
+                progress
+                    .failed_after
+                    .filter(|_| conclusion.saved.is_some())
+                    .map(|time| time.as_secs_f64())
+            ),
+        ),
         ("seconds", json!(progress.elapsed.as_secs_f64())),
         ("interleavings", json!(progress.interleavings())),
         ("exhausted", json!(summary::is_complete(found, &unwatched))),

@@ -18,6 +18,8 @@ const SKETCH: usize = 4096;
 pub struct Progress {
     pub runs: u64,
     pub elapsed: Duration,
+    /// When the failure had been seen, before it was made again on real threads.
+    pub failed_after: Option<Duration>,
     /// The most threads, and the most processes, of any run.
     pub size: Tally,
     pub passes: u64,

@@ -14,7 +14,7 @@ use super::runner::{Runner, Threads};
 use super::worker::Finished;
 use crate::core::Pace;
 use crate::core::script::{Moment, Naming, Switch};
-use crate::core::window::{Coasting, Steering, Window};
+use crate::core::window::{Coasting, Window};
 use crate::error::Result;
 use crate::sys::requests;
 
@@ -46,7 +46,7 @@ fn in_round(switch: Switch, nth: u64) -> Switch {
 impl Reducer<'_> {
     /// The run, if it fails in the same way within this much work.
     fn run(&mut self, script: Script, work: u64) -> Option<Finished> {
-        let window = Window { from: work, steering: Steering::Gap(0), asks: 0, is_last: true };
+        let window = Window::ending(work);
         let plan = RunPlan { script, window, ..self.plan.clone() };
         self.runner
             .run_on(Threads::OneTask, plan, None)
@@ -129,8 +129,10 @@ impl Reducer<'_> {
 
     /// A plan for the same failure in which real threads stop only where they switch.
     fn reduce(&mut self, all: &[Switch]) -> Option<RunPlan> {
-        if !self.try_first_rounds(all) {
-            (all.len() as u64 > FEW_STOPS).then_some(())?;
+        // Real threads can shrink a few switches as well, but must not be steered on the way there.
+        if !self.try_first_rounds(all)
+            && (all.len() as u64 > FEW_STOPS || !self.attempt_edit(all.to_vec()))
+        {
             let lengths = std::iter::successors(Some(1), |&length| {
                 (length < all.len()).then_some(8 * length)
             });

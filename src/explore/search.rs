@@ -305,9 +305,7 @@ impl Searching<'_> {
         let course = match role {
             _ if number == 1 => Strategy::InOrder.into(),
             Role::FirstProfile if is_far_ahead => Strategy::Pct(Pct::CREATOR_LAST).into(),
-            Role::FirstProfile | Role::WholeProfile | Role::Trunk | Role::Sweep => {
-                planners::walk(rng).into()
-            }
+            Role::FirstProfile | Role::WholeProfile | Role::Trunk => planners::walk(rng).into(),
             _ => self.planner.plan(number, rng)?,
         };
         let whole = Window::whole(WHOLE_WINDOW.min(4 * tree::most_asks(knowledge)));
@@ -322,7 +320,8 @@ impl Searching<'_> {
             _ => (Pace::Drawn { steps, work }, whole, !number),
         };
         let mut rng = Random::new(!search.seed, stream);
-        let is_only = search.runs.is_some_and(|runs| number + search.shard.1 > runs)
+        let is_only = (search.runs.is_some_and(|runs| number + search.shard.1 > runs)
+            || self.is_late())
             && self.found.progress.judged == 0;
         let mut plan = RunPlan {
             number,
@@ -330,7 +329,10 @@ impl Searching<'_> {
             random: Random::new(search.seed, stream),
             course,
             coasting: tree::coasting(&mut rng),
-            may_cut: !is_only && !search.is_systematic(),
+            // A long run of a short program may have hung.
+            may_cut: !is_only
+                && !search.is_systematic()
+                && (knowledge.spent.is_none() || tree::is_long(knowledge)),
             reference: self.found.reference,
             max_delay: if number == 1 { Some(Duration::ZERO) } else { search.max_delay },
             ..RunPlan::new(knowledge, limits, pace, window)
@@ -461,7 +463,11 @@ impl Searching<'_> {
     }
 
     fn learn(&mut self, mut run: Finished) -> Result<()> {
-        if run.bug.is_none() && self.is_wanted(&run) && self.found.failure.is_none() {
+        let is_first = self.is_wanted(&run) && self.found.failure.is_none();
+        if is_first {
+            self.found.progress.failed_after = Some(self.began.elapsed());
+        }
+        if is_first && run.bug.is_none() {
             tracing::info!(role = ?run.plan.role, "run {} has failed on one task", run.plan.number);
             run = self.on_real_threads(run)?;
         }
@@ -510,7 +516,11 @@ impl Searching<'_> {
         }
         let has_passed = run.verdict == Verdict::Passed;
         let knowledge = Arc::make_mut(&mut found.knowledge);
-        knowledge.has_cut_runs |= run.verdict == Verdict::Cut;
+        knowledge.has_only_cut_runs = (knowledge.has_only_cut_runs || run.verdict == Verdict::Cut)
+            && knowledge.spent.is_none()
+            && !has_passed;
+        // A failure could not be made again from the same start.
+        run.needs_tasks = run.needs_tasks.or(run.has_effects.then(String::new));
         if knowledge.needs_tasks.is_none() && run.needs_tasks.is_some() {
             (knowledge.needs_tasks, self.tree) = (run.needs_tasks.take(), Tree::default());
         }

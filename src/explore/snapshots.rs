@@ -12,6 +12,13 @@ const MAX_SNAPSHOTS: usize = 128;
 const MAX_BYTES: u64 = 1 << 30;
 const MAX_OUTPUT: usize = 1 << 20;
 
+const FIRST_ANCHOR: u64 = 1 << 22;
+
+/// The work at which a trunk is copied, whatever its length turns out to be. A branch runs under a fifth of its way itself.
+pub fn anchors() -> impl Iterator<Item = u64> {
+    std::iter::successors(Some(FIRST_ANCHOR), |anchor| anchor.checked_add(anchor / 4))
+}
+
 /// Windows that open at its anchor or later can be reached from it.
 pub struct Snapshot {
     engine: FrozenEngine,

@@ -13,9 +13,12 @@
 //! | `WholeProfile` | none: it finds the races and the rare places of the later code |
 
 use super::plan::{Role, RunPlan};
+use super::snapshots::anchors;
 use super::worker::Finished;
 use crate::core::Pace;
 use crate::core::choice::{Draw, Random};
+use crate::core::strategies::Strategy;
+use crate::core::strategies::ambush::Ambush;
 use crate::core::time::{CALL_COST, STEP_COST};
 use crate::core::window::{Coasting, GRAIN, Steering, Window};
 use crate::explore::failure::Verdict;
@@ -41,10 +44,13 @@ const RUN_COST: u64 = 500_000;
 const THREAD_COST: u64 = 40_000;
 const ASK_COST: u64 = 60;
 const INSIDE_CALL_COST: u64 = 200;
-/// What a whole run is taken to cost until there has been one. The first rounds get a part of that before it.
-const FIRST_GUESS: u64 = 100_000_000;
-/// A trunk's first anchor, and how many of its arrivals at rare places have one each.
-const FIRST_ANCHOR: u64 = 1 << 22;
+/// The first trunk ends after this much work, so that the first rounds of a very long program do not wait for it.
+const FIRST_TRUNK: u64 = 1 << 26;
+/// A run is cut short only if a whole one costs more than this.
+const WORTH_CUTTING: u64 = 32 * RUN_COST;
+/// A sweep that a strategy steers is asked up to this many times as often as another window.
+const STEERED_SWEEP: u64 = 1 << 7;
+/// So many of a trunk's arrivals at rare places have an anchor each.
 const MARKS: usize = 24;
 /// A window opens up to this much work before its rare place.
 const LEAD: u64 = 1 << 15;
@@ -73,23 +79,20 @@ pub struct Tree {
     whole: Option<u64>,
 }
 
-/// The work at which a trunk is copied, whatever its length turns out to be. A branch runs under a fifth of its way itself.
-pub fn anchors() -> impl Iterator<Item = u64> {
-    std::iter::successors(Some(FIRST_ANCHOR), |anchor| anchor.checked_add(anchor / 4))
-}
-
 /// The most asks of a window that steers each step.
 pub fn most_asks(knowledge: &Knowledge) -> u64 {
     if knowledge.needs_tasks.is_some() { LONG.1 } else { LONG.0 }
 }
 
 pub fn is_long(knowledge: &Knowledge) -> bool {
-    knowledge.has_cut_runs || knowledge.steps() > most_asks(knowledge)
+    knowledge.has_only_cut_runs
+        || knowledge.steps() > most_asks(knowledge)
+        || knowledge.work() > FIRST_TRUNK
 }
 
 impl Tree {
     fn estimate(&self, role: Role, share: &Share) -> u64 {
-        let whole = self.whole.unwrap_or(FIRST_GUESS);
+        let whole = self.whole.unwrap_or(0);
         share.spent.checked_div(share.runs).unwrap_or(match role {
             Role::Trunk | Role::Sweep => whole,
             Role::WholeProfile => 2 * whole,
@@ -103,12 +106,16 @@ impl Tree {
         sum(|share| share.promised) > sum(|share| share.spent) / 2
     }
 
+    fn runs_of(&self, role: Role) -> u64 {
+        SHARES.iter().position(|&(own, _)| own == role).map_or(0, |index| self.shares[index].runs)
+    }
+
     fn is_possible(&self, role: Role, share: &Share) -> bool {
         match role {
             Role::Search | Role::Profile => true,
             Role::Trunk => share.promised == 0,
             Role::WholeProfile => share.promised == 0 && self.whole.is_some(),
-            Role::Sweep => self.whole.is_some(),
+            Role::Sweep => self.runs_of(Role::WholeProfile) > 0,
             Role::Rare => self.trunk.as_ref().is_some_and(|trunk| !trunk.marks.is_empty()),
             _ => self.trunk.is_some(),
         }
@@ -118,6 +125,7 @@ impl Tree {
     pub fn next_role(&mut self, knowledge: &Knowledge) -> Role {
         let due = |(&(role, weight), share): (&(Role, u64), &Share)| {
             let is_urgent = match role {
+                Role::Trunk if self.whole.is_none() => true,
                 Role::Trunk | Role::Sweep => share.runs > 0 && share.points != knowledge.points(),
                 Role::WholeProfile => share.runs == 0,
                 _ => false,
@@ -137,15 +145,26 @@ impl Tree {
     /// Gives a plan the window, and the way there, that its role calls for.
     pub fn shape(&self, plan: &mut RunPlan, rng: &mut Random) {
         let (most, work) = (most_asks(&plan.knowledge), plan.knowledge.work());
-        let stretch = Window { is_last: true, ..Window::whole(32 * rng.any_size(most / 64)) };
+        let is_last = self.whole.is_none_or(|whole| whole > WORTH_CUTTING);
+        let stretch = Window { is_last, ..Window::whole(32 * rng.any_size(most / 64)) };
         let anchored = match (plan.role, &self.trunk) {
             (Role::Trunk | Role::WholeProfile, _) => {
                 let is_calm = self.whole.is_some() && plan.role == Role::Trunk && rng.one_in(2);
                 plan.coasting.gap = if is_calm { 0 } else { most / 4 * rng.any_size(8) };
                 plan.pace = Pace::Fixed { patience: 16, quantum: Pace::QUANTUM.0 << rng.below(2) };
-                (plan.window, plan.may_cut) = (Window::NONE, false);
+                plan.may_cut &= self.runs_of(Role::Trunk) == 0;
+                plan.window = if plan.may_cut { Window::ending(FIRST_TRUNK) } else { Window::NONE };
                 plan.branch = (plan.role == Role::Trunk).then_some((plan.number, u64::MAX));
                 return;
+            }
+            (Role::Sweep, _)
+                if plan.knowledge.steps() < most * STEERED_SWEEP / 2 && rng.one_in(2) =>
+            {
+                if rng.one_in(2) {
+                    plan.course = Strategy::Ambush(Ambush::new(rng.any_size(most))).into();
+                    plan.pace = Pace::patient(plan.knowledge.steps(), work);
+                }
+                return plan.window = Window::whole(most * STEERED_SWEEP);
             }
             (Role::Sweep, _) => {
                 // Its switches may make it take a few times as long.

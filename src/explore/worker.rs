@@ -13,8 +13,8 @@ use super::failure::{Judge, Verdict};
 use super::guide::Guide;
 use super::plan::{Course, Role, RunPlan};
 use super::runner::{Runner, Threads, schedule_of};
+use super::snapshots::anchors;
 use super::trace::Trace;
-use super::tree::anchors;
 use super::trials::TrialMode;
 use crate::core::liveness::{Spent, Trust};
 use crate::core::window::{GRAIN, Window};
@@ -89,7 +89,8 @@ const APPROACH: (u64, u64) = (5 * GRAIN, 2 * GRAIN);
 impl Runner {
     /// On one task if the program allows that, and otherwise on real threads.
     pub(super) fn run_quickly(&mut self, plan: RunPlan) -> Result<Finished> {
-        if plan.knowledge.needs_tasks.is_some() {
+        let may_have_effects = plan.number == 1 && !self.setup.files.is_private();
+        if plan.knowledge.needs_tasks.is_some() || may_have_effects {
             return self.run(plan, None);
         }
         // The program can write over the memory that we share with it.

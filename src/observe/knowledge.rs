@@ -38,8 +38,8 @@ pub struct Knowledge {
     pub escaping: BTreeSet<Place>,
     /// The fewest steps of a run that passed, since the last instruction was found to race. A spin adds to that without end.
     steps: Option<u64>,
-    /// A run has been too long to be followed to its end.
-    pub has_cut_runs: bool,
+    /// Runs have been cut short, and none has passed yet.
+    pub has_only_cut_runs: bool,
     /// The most that a run has printed in its window, and passed all the same.
     pub printed: u64,
     /// Why its threads cannot take turns on one kernel task.
@@ -77,7 +77,7 @@ impl Knowledge {
     }
 
     pub fn has_long_runs(&self) -> bool {
-        self.has_cut_runs || self.steps() > SHORT_RUN_STEPS
+        self.has_only_cut_runs || self.steps() > SHORT_RUN_STEPS
     }
 
     /// How many sites are steps, besides the synchronisation calls.

@@ -93,7 +93,7 @@ int main(int argc, char **argv) {
     } else if (IS("child")) {
         run_threads(add, 1);
         return system("true");
-    } else if (IS("sampled")) {
+    } else if (IS("long")) {
         run_threads(lock_often, 2);
     } else if (IS("undumpable")) {
         char line[64];

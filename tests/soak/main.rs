@@ -43,6 +43,29 @@ fn soak_program(seed: u64) {
     }
 }
 
+/// Each run of these searches is made on one task and on real threads, and any step that differs is an error.
+#[test]
+fn made_up_programs_take_the_same_steps_on_one_task() {
+    let first = setting("PREP_GDB_SOAK_SEED", 1);
+    for seed in first..first + 2 * setting("PREP_GDB_SOAK_PROGRAMS", 6) {
+        let (dir, mut dice) = (Dir::new(), Seeded(seed));
+        // A signal for one thread needs a task for each.
+        dir.write(
+            "made.c",
+            generator::program(&mut dice).replace("pthread_kill(main_thread,", "raise("),
+        );
+        let how = dice.pick(&["-O0", "-O2", "clock -O2", "-O1 -static"]);
+        compile(
+            &dir.path("made.c"),
+            &format!("{how} -iquote{}", project("testprogs").display()),
+            &dir.path("made"),
+        );
+        let search =
+            format!("PREP_GDB_BOTH_WAYS=1 prep-gdb explore --seed {seed} --runs 25 -- ./made");
+        dir.shell(&search).expect(0).never_says("real threads");
+    }
+}
+
 #[test]
 fn made_up_programs_replay_on_a_busy_machine() {
     let first = setting("PREP_GDB_SOAK_SEED", 1);

@@ -69,7 +69,7 @@ fn is_found_and_kept(source: &str) {
         let twin = build(source, &format!("{level} -DFIXED"));
         let (ran, report) = dir.explore(&format!("--runs {TWIN_RUNS} -o twin.bin -- {twin}"), 0);
         ran.says(&["no failure found"]);
-        assert_eq!(report["passes"], TWIN_RUNS, "{level}: {report:#}");
+        assert_eq!(clean_runs(&report), TWIN_RUNS, "{level}: {report:#}");
     }
 
     if !is_large || is_long_form() {

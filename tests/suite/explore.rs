@@ -12,7 +12,7 @@ fn report(dir: &Dir, options: &str, status: i32) -> serde_json::Value {
 fn every_run_passes(dir: &Dir, options: &str) {
     let (ran, report) = dir.explore(options, 0);
     ran.never_says("warning");
-    assert_eq!(report["passes"], report["runs"], "{options}");
+    assert_eq!(report["runs"], clean_runs(&report), "{options}");
 }
 
 #[test]
@@ -265,7 +265,7 @@ fn the_behaviour_programs_pass_under_every_schedule() {
         programs_in("behaviour").iter().filter(|source| directive(source, "expect").is_none())
     {
         let report = report(&dir, &format!("--runs 12 -- {}", build(source, "-O1")), 0);
-        assert_eq!(report["passes"], 12, "{source}: {report}");
+        assert_eq!(clean_runs(&report), 12, "{source}: {report}");
     }
 }
 

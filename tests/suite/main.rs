@@ -49,6 +49,7 @@ mod reverse;
 mod runners;
 mod stepping_over;
 mod steps;
+mod stress;
 mod suites;
 mod terminal;
 mod verdicts;

@@ -103,7 +103,7 @@ fn programs_of_a_unit_tests_size_pass_and_their_deep_bugs_are_found() {
         let program = build(source, "-O2");
         let (passed, report) = dir.explore(&format!("--runs 8 -- {program} {mode}"), 0);
         passed.says(&["of conflicting operations came in both orders"]);
-        assert_eq!(report["passes"], 8, "{mode}");
+        assert_eq!(clean_runs(&report), 8, "{mode}");
         let found =
             dir.run(&format!("explore --runs 3000 --no-shrink -- {program} {mode} careless"));
         found.expect(1).says(&["confirmed by replay"]);

@@ -36,7 +36,7 @@ fn what_ran_unsearched_is_listed_and_no_such_search_is_complete() {
     for (command, what) in [
         (format!("{} generated", program()), "generated code"),
         (format!("--live-children {} child", program()), "child processes"),
-        (format!("{} sampled", program()), "sampled site"),
+        (format!("{} long", program()), "each run searches another stretch"),
         (bare, "without unwind tables"),
         (build("behaviour/openmp.c", "-O1"), "libgomp"),
     ] {
@@ -62,10 +62,10 @@ fn go_is_named_as_unwatched() {
 }
 
 #[test]
-fn a_run_that_is_slow_to_search_is_finished_at_full_speed() {
+fn an_only_run_goes_to_the_end_however_long_it_is() {
     let dir = Dir::new();
     let (ran, report) = dir.explore(&format!("--timeout 4 --runs 1 -- {} slow", program()), 0);
-    ran.says(&["let finish at full speed"]).never_says("livelock");
+    ran.says(&["each run searches another stretch"]).never_says("livelock");
     assert_eq!(report["passes"], 1);
     let (ran, _) =
         dir.explore(&format!("--timeout 4 --runs 1 --no-shrink -- {} slow-abort", program()), 1);
@@ -75,9 +75,7 @@ fn a_run_that_is_slow_to_search_is_finished_at_full_speed() {
 #[test]
 fn a_slow_run_has_not_hung_while_it_loops_until_a_long_sleep_ends() {
     let options = format!("--timeout 6 --runs 2 --live-files -- {} slow-then-waits", program());
-    let (ran, report) = Dir::new().explore(&options, 0);
-    ran.says(&["let finish at full speed"]);
-    assert_eq!(report["passes"], 2);
+    assert_eq!(Dir::new().explore(&options, 0).1["passes"], 2);
 }
 
 #[test]
@@ -256,7 +254,7 @@ fn a_loop_that_polls_under_a_lock_starves_nobody() {
 fn threads_that_hand_over_in_loops_set_no_watchdog_off() {
     for mode in ["spins", "allocates"] {
         let command = format!("--runs 12 -- {} {mode}", build("core/polling.c", ""));
-        assert_eq!(Dir::new().explore(&command, 0).1["passes"], 12, "{mode}");
+        assert_eq!(clean_runs(&Dir::new().explore(&command, 0).1), 12, "{mode}");
     }
 }
 

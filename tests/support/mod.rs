@@ -463,6 +463,14 @@ pub const SIZED: [(&str, &str); 8] = [
     ("sized/library.rs", "market"),
 ];
 
+/// The stress tests, each by its source and its binary.
+pub fn stress_tests() -> Vec<(String, String)> {
+    let built =
+        programs_in("stress").into_iter().map(|source| (source.clone(), build(&source, "-O2")));
+    let tokio = prep_gdb().with_file_name("examples/tokio_stress").display().to_string();
+    built.chain([("tokio_stress.rs".to_owned(), tokio)]).collect()
+}
+
 /// Whether a line of a file beside `source` has the comment `racing`.
 pub fn is_racing_line(source: &str, file: &str, line: u64) -> bool {
     let file = project("testprogs").join(source).with_file_name(file.rsplit('/').next().unwrap());
@@ -481,4 +489,10 @@ pub fn names_racing_lines(source: &str, report: &serde_json::Value) -> bool {
         )
     };
     report["deciding"].as_array().is_some_and(|all| !all.is_empty() && all.iter().all(is_racing))
+}
+
+/// The runs of a search that have passed, or had not failed when they were cut short.
+pub fn clean_runs(report: &serde_json::Value) -> u64 {
+    assert!(report["passes"].as_u64() > Some(0), "{report}");
+    ["passes", "cut"].iter().filter_map(|key| report[key].as_u64()).sum()
 }

@@ -6,7 +6,7 @@ use super::{ALL, Course, Draw, Planner, Random, Settings, Strategy, Trace, named
 use crate::core::liveness::Spent;
 
 use crate::core::strategies::pct::{Change, Pct};
-use crate::core::{Kind, Op, Pace, Scheduler, ThreadId};
+use crate::core::{Kind, Op, Pace, Scheduler};
 
 const SHARED: u64 = 0x1000;
 const RUNS: u64 = 6000;
