@@ -11,9 +11,8 @@ const MOST_PROVED: usize = 16;
 
 #[derive(Clone, Copy)]
 pub(super) struct Looks {
-    /// The work at which the next is due, at which time last skipped, and at which the run is to be cut short.
-    pub next: u64,
-    skipped_at: u64,
+    /// The work at which the next is due, and at which the run is to be cut short.
+pub next: u64,
     pub end: u64,
     /// The stops that are left for a proof. Meanwhile every probe is one.
     pub proofs: u32,
@@ -25,7 +24,7 @@ pub(super) struct Looks {
 impl Looks {
     pub const START: Self = Self {
         next: 0,
-        skipped_at: 0,
+        
         end: u64::MAX,
         proofs: 0,
         suspicion: SUSPICION,
@@ -94,9 +93,9 @@ impl Scheduler {
             if core::mem::take(&mut looks.proofs) > 0 {
                 (looks.suspicion, looks.proof_due) = (SUSPICION, work);
             }
-            (looks.skipped_at, self.run.liveness.idle_rounds) = (work, 0);
+            self.run.liveness.idle_rounds = 0;
         }
-        looks.next = work + ((work - looks.skipped_at) / 8).max(Pace::QUANTUM.0.into());
+        looks.next = work + ((work - self.run.liveness.skipped_at) / 8).max(Pace::QUANTUM.0.into());
         if all_loop && !has_skipped && looks.proofs == 0 && work >= looks.proof_due {
             self.begin_proof();
         }

@@ -27,7 +27,7 @@ pub enum Steering {
     Strategy,
     /// The same, and at those of a thread that is alone.
     Everywhere,
-    /// A thread is preempted at random, after about this many steps.
+    /// A thread is preempted at random, after up to a few times this many steps. Short gaps are as common as long ones.
     Gap(u64),
 }
 
@@ -59,7 +59,7 @@ impl Window {
 /// How a run goes outside its window.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Coasting {
-    /// The mean number of steps between preemptions. With 0 there are none, and the threads go in order.
+    /// As for [`Steering::Gap`]. With 0 there is no preemption, and the threads go in order.
     pub gap: u64,
     pub seed: u64,
 }
@@ -177,7 +177,7 @@ impl Scheduler {
             }
         } else if self.run.ask.steps <= steps {
             let gap = self.gap();
-            let next = if gap == 0 { u64::MAX } else { steps + 1 + self.source().below(2 * gap) };
+            let next = if gap == 0 { u64::MAX } else { steps + self.source().any_size(2 * gap) };
             self.run.ask = Due { steps: next, work: u64::MAX };
         }
         let (spent, running) = (self.run.liveness.spent.work, self.run.running);

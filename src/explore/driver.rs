@@ -147,7 +147,8 @@ impl<'a> Driver<'a> {
     pub fn finish(mut self, view: &mut View) -> Result<(Trace, Discoveries)> {
         let Steering { pacer, stream, has_spun, .. } = &mut self.steering;
         let core = &pacer.core;
-        let mut found = Discoveries {
+pacer.trials.settle(view, core.spent());
+let mut found = Discoveries {
             has_spun: *has_spun,
             has_guessed: self.has_guessed,
             spent: core.spent(),

@@ -280,8 +280,7 @@ impl Searching<'_> {
         // Later profiles find what only other schedules reach. An exhaustive search needs runs that are all alike.
         let is_due = (self.found.progress.runs + in_batch).is_multiple_of(RUNS_BETWEEN_PROFILES);
         match number {
-            _ if self.lacks_whole_run()
-                && (is_last || self.is_late())
+            _ if self.lacks_whole_run() && (is_last || self.is_late())
                 && !search.is_systematic() =>
             {
                 Role::Trunk
@@ -337,7 +336,8 @@ impl Searching<'_> {
             max_delay: if number == 1 { Some(Duration::ZERO) } else { search.max_delay },
             ..RunPlan::new(knowledge, limits, pace, window)
         };
-        if role != Role::FirstProfile && tree::is_long(knowledge) && !search.is_systematic() {
+        plan.coasting.gap *= u64::from(!is_far_ahead);
+if role != Role::FirstProfile && tree::is_long(knowledge) && !search.is_systematic() {
             self.tree.shape(&mut plan, &mut rng);
         }
         Some(plan)

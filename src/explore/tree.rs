@@ -35,7 +35,7 @@ const SHARES: [(Role, u64); 8] = [
     (Role::Sweep, 10),
     (Role::Rare, 3),
     (Role::Last, 3),
-    (Role::Middle, 2),
+    (Role::Middle, 5),
 ];
 const URGENT: u64 = 10;
 /// The tariff by which they share it, in nanoseconds, besides a run's work: for a run, a thread, an ask and a call. That of a
@@ -44,7 +44,7 @@ const RUN_COST: u64 = 500_000;
 const THREAD_COST: u64 = 40_000;
 const ASK_COST: u64 = 60;
 const INSIDE_CALL_COST: u64 = 200;
-/// The first trunk ends after this much work, so that the first rounds of a very long program do not wait for it.
+/// The first trunk grows in steps, from this much work by half each time, so that its branches need not wait for its end.
 const FIRST_TRUNK: u64 = 1 << 26;
 /// A run is cut short only if a whole one costs more than this.
 const WORTH_CUTTING: u64 = 32 * RUN_COST;
@@ -93,8 +93,11 @@ pub fn is_long(knowledge: &Knowledge) -> bool {
 impl Tree {
     fn estimate(&self, role: Role, share: &Share) -> u64 {
         let whole = self.whole.unwrap_or(0);
+        if role == Role::Trunk {
+            return self.whole.unwrap_or(RUN_COST + share.spent / 2);
+        }
         share.spent.checked_div(share.runs).unwrap_or(match role {
-            Role::Trunk | Role::Sweep => whole,
+            Role::Sweep => whole,
             Role::WholeProfile => 2 * whole,
             _ => RUN_COST,
         })
@@ -117,7 +120,8 @@ impl Tree {
             Role::WholeProfile => share.promised == 0 && self.whole.is_some(),
             Role::Sweep => self.runs_of(Role::WholeProfile) > 0,
             Role::Rare => self.trunk.as_ref().is_some_and(|trunk| !trunk.marks.is_empty()),
-            _ => self.trunk.is_some(),
+            Role::Last => self.whole.is_some(),
+_ => self.trunk.is_some(),
         }
     }
 
@@ -148,16 +152,19 @@ impl Tree {
         let is_last = self.whole.is_none_or(|whole| whole > WORTH_CUTTING);
         let stretch = Window { is_last, ..Window::whole(32 * rng.any_size(most / 64)) };
         let anchored = match (plan.role, &self.trunk) {
-            (Role::Trunk | Role::WholeProfile, _) => {
-                let is_calm = self.whole.is_some() && plan.role == Role::Trunk && rng.one_in(2);
-                plan.coasting.gap = if is_calm { 0 } else { most / 4 * rng.any_size(8) };
-                plan.pace = Pace::Fixed { patience: 16, quantum: Pace::QUANTUM.0 << rng.below(2) };
-                plan.may_cut &= self.runs_of(Role::Trunk) == 0;
-                plan.window = if plan.may_cut { Window::ending(FIRST_TRUNK) } else { Window::NONE };
-                plan.branch = (plan.role == Role::Trunk).then_some((plan.number, u64::MAX));
-                return;
-            }
-            (Role::Sweep, _)
+            (Role::Trunk, Some(trunk)) if self.whole.is_none() => {
+    let end = if plan.may_cut { trunk.work + trunk.work / 2 } else { u64::MAX };
+    (trunk, end, Window::ending(end))
+}
+(Role::Trunk | Role::WholeProfile, _) => {
+    let is_calm = self.whole.is_some() && plan.role == Role::Trunk && rng.one_in(2);
+    plan.coasting.gap = if is_calm { 0 } else { most / 4 * rng.any_size(8) };
+    plan.pace = Pace::Fixed { patience: 16, quantum: Pace::QUANTUM.0 << rng.below(2) };
+    let end = if plan.may_cut && self.whole.is_none() { FIRST_TRUNK } else { u64::MAX };
+    plan.window = Window::ending(end);
+    return plan.branch = (plan.role == Role::Trunk).then_some((plan.number, end));
+}
+(Role::Sweep, _)
                 if plan.knowledge.steps() < most * STEERED_SWEEP / 2 && rng.one_in(2) =>
             {
                 if rng.one_in(2) {
@@ -170,7 +177,7 @@ impl Tree {
                 // Its switches may make it take a few times as long.
                 let asks = (work / CALL_COST * most / LONG.0).max(most) * most / LONG.0;
                 let gap = rng.any_size((plan.knowledge.steps() / most).max(16));
-                let covered = (asks * gap).min(plan.knowledge.steps()) as f64
+                let covered = (asks * gap / 2).min(plan.knowledge.steps()) as f64
                     / plan.knowledge.steps().max(1) as f64;
                 let from = rng.below(work).saturating_sub((covered * work as f64) as u64);
                 plan.window = Window { from, steering: Steering::Gap(gap), asks, is_last: false };
@@ -180,7 +187,8 @@ impl Tree {
             (Role::Middle, Some(trunk)) => {
                 let near = rng.below(trunk.work);
                 let anchor = anchors().take_while(|&anchor| anchor <= near).last().unwrap_or(near);
-                (trunk, anchor, Window { from: anchor + rng.below(4 * GRAIN), ..stretch })
+                let steering = if rng.one_in(2) { Steering::Strategy } else { Steering::Gap(rng.any_size(most / 2)) };
+(trunk, anchor, Window { from: anchor + rng.below(4 * GRAIN), steering, ..stretch })
             }
             (Role::Rare, Some(trunk)) => {
                 let (mark, lead) = (rng.pick(&trunk.marks).unwrap_or(0), rng.any_size(LEAD / 2));
@@ -198,7 +206,7 @@ impl Tree {
         (plan.pace, plan.coasting, plan.knowledge) =
             (trunk.pace, trunk.coasting, trunk.knowledge.clone());
         (plan.limits.budget, plan.window) = (trunk.limits.budget, window);
-        plan.branch = Some((trunk.number, anchor));
+        plan.branch = trunk.branch.map(|(number, _)| (number, anchor));
     }
 
     pub fn learn(&mut self, run: &Finished) {
@@ -207,26 +215,24 @@ impl Tree {
             work.saturating_sub(run.calls * CALL_COST) * if plan.role.is_profile() { 4 } else { 1 };
         let whole =
             computing + run.calls * INSIDE_CALL_COST + u64::from(run.tally.threads) * THREAD_COST;
-        let shared = plan
-            .branch
-            .filter(|_| plan.role != Role::Trunk)
-            .map_or(0, |(_, anchor)| anchor.min(work));
-        let cost = RUN_COST
+        let grown = self.trunk.as_ref().filter(|_| self.whole.is_none()).map_or(0, |trunk| trunk.work);
+let shared = plan.branch.map_or(0, |(_, anchor)| if plan.role == Role::Trunk { grown } else { anchor }).min(work);
+let cost = RUN_COST
             + run.asks * ASK_COST
             + (whole as f64 * (work - shared) as f64 / work.max(1) as f64) as u64;
         let Some(index) = SHARES.iter().position(|&(role, _)| role == plan.role) else { return };
         let share = &mut self.shares[index];
         (share.spent, share.runs) = (share.spent + cost, share.runs + 1);
-        if plan.role == Role::Trunk && run.verdict == Verdict::Passed {
+        if plan.role == Role::Trunk && matches!(run.verdict, Verdict::Passed | Verdict::Cut) {
             let mut marks = run.trace.marks.clone();
             marks.dedup_by(|later, earlier| *later - *earlier < LEAD / 4);
             let marks = marks.iter().copied().step_by(marks.len().div_ceil(MARKS).max(1)).collect();
-            (self.trunk, self.whole) =
-                (Some(Trunk { plan: plan.clone(), work, marks }), Some(cost));
-        }
-    }
+            self.trunk = Some(Trunk { plan: plan.clone(), work: work.min(plan.window.from), marks });
+self.whole = (run.verdict == Verdict::Passed).then_some(RUN_COST + whole);
+}
+}
 
-    /// No run is under way any more.
+/// No run is under way any more.
     pub fn end_batch(&mut self) {
         self.shares.iter_mut().for_each(|share| share.promised = 0);
     }

@@ -170,7 +170,8 @@ impl Runner {
                     .waits
                     .settled;
             }
-            let is_awaited = |kind| awaited.contains(&(kind, Trust::Awaited));
+            tracing::info!(?tried, ?awaited, "run {} has failed after a trial", plan.number);
+let is_awaited = |kind| awaited.contains(&(kind, Trust::Awaited));
             settled.extend(
                 tried.iter().map(|&kind| {
                     (kind, if is_awaited(kind) { Trust::Awaited } else { Trust::Firm })
