@@ -85,9 +85,9 @@ pub struct Outlook {
     /// The time until the next deadline.
     pub deadline: Option<(u64, Trust)>,
     /// That is the end of a sleep, and any other is far beyond it.
-pub is_lone_sleep: bool,
-/// For loops that read the clock.
-pub clock: Trust,
+    pub is_lone_sleep: bool,
+    /// For loops that read the clock.
+    pub clock: Trust,
     /// Something outside the program may answer.
     pub has_peers: bool,
 }
@@ -164,9 +164,9 @@ pub struct Liveness {
     in_calls: u64,
     /// The run's work when a thread last blocked or time skipped, and how much time has been skipped under loops that read the clock.
     quiet_since: u64,
-clock_skipped: u64,
-/// Its work when time last skipped.
-pub(super) skipped_at: u64,
+    clock_skipped: u64,
+    /// Its work when time last skipped.
+    pub(super) skipped_at: u64,
 }
 
 impl Liveness {
@@ -456,14 +456,16 @@ impl Rules<'_> {
             };
         }
         let is_overdue = self.is_overdue(1);
-        let have_looped = spent.work >= quiet_since + LOOP * able.len() as u64 && (self.all_loop(able) || is_overdue);
-// Threads that keep waking each other may be waiting for it too. Each such skip takes twice the work of the last.
-let have_worked = outlook.is_lone_sleep && spent.work >= WORK_BEFORE_TRIAL.max(2 * skipped_at);
-if able.is_empty() || !(have_looped || have_worked) {
-    return Next::Step;
-}
+        let have_looped = spent.work >= quiet_since + LOOP * able.len() as u64
+            && (self.all_loop(able) || is_overdue);
+        // Threads that keep waking each other may be waiting for it too. Each such skip takes twice the work of the last.
+        let have_worked =
+            outlook.is_lone_sleep && spent.work >= WORK_BEFORE_TRIAL.max(2 * skipped_at);
+        if able.is_empty() || !(have_looped || have_worked) {
+            return Next::Step;
+        }
         let reads_clock = have_looped && self.reads_clock(able);
-let step = (clock_skipped / 8).clamp(CLOCK_STEP.0, CLOCK_STEP.1);
+        let step = (clock_skipped / 8).clamp(CLOCK_STEP.0, CLOCK_STEP.1);
         let (length, trust, is_small) = match outlook.deadline {
             Some((left, trust)) if !reads_clock || left <= step || trust == Trust::Awaited => {
                 (left, trust, false)
@@ -481,7 +483,8 @@ let step = (clock_skipped / 8).clamp(CLOCK_STEP.0, CLOCK_STEP.1);
 
     /// Whoever wakes goes before those that have looped.
     fn skip(&mut self, able: &[ThreadId], length: u64, is_trial: bool) -> Next {
-        (self.run.quiet_since, self.run.skipped_at, self.run.has_skipped) = (self.run.spent.work, self.run.spent.work, true);
+        (self.run.quiet_since, self.run.skipped_at, self.run.has_skipped) =
+            (self.run.spent.work, self.run.spent.work, true);
         for &thread in able {
             let account = self.account(thread);
             (account.gives_way, account.reads_clock) = (true, false);

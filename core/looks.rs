@@ -12,7 +12,7 @@ const MOST_PROVED: usize = 16;
 #[derive(Clone, Copy)]
 pub(super) struct Looks {
     /// The work at which the next is due, and at which the run is to be cut short.
-pub next: u64,
+    pub next: u64,
     pub end: u64,
     /// The stops that are left for a proof. Meanwhile every probe is one.
     pub proofs: u32,
@@ -22,14 +22,8 @@ pub next: u64,
 }
 
 impl Looks {
-    pub const START: Self = Self {
-        next: 0,
-        
-        end: u64::MAX,
-        proofs: 0,
-        suspicion: SUSPICION,
-        proof_due: 0,
-    };
+    pub const START: Self =
+        Self { next: 0, end: u64::MAX, proofs: 0, suspicion: SUSPICION, proof_due: 0 };
 }
 
 impl Scheduler {

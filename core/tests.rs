@@ -239,7 +239,10 @@ impl<'a> Run<'a> {
             let (deadline, mut rules) =
                 (left.map(|left| (left, self.trust)), self.scheduler.rules());
             match (
-                rules.next(&able, Outlook { deadline, is_lone_sleep: false, clock: self.trust, has_peers: false }),
+                rules.next(
+                    &able,
+                    Outlook { deadline, is_lone_sleep: false, clock: self.trust, has_peers: false },
+                ),
                 left,
             ) {
                 (Next::Hang | Next::Livelock | Next::TooSlow, _) => return End::Hung,

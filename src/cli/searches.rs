@@ -93,7 +93,7 @@ fn conclude_failure(
     mut bug: Bug,
 ) -> Result<SearchResult> {
     let progress = &found.progress;
-    let native = (progress.passes == 0 && requests::pending().is_none())
+    let native = (progress.survivors == 0 && requests::pending().is_none())
         .then(|| native::compare(search, found, &bug.failure))
         .transpose()?;
     let is_ours =

@@ -9,6 +9,7 @@ use super::diagnosis::{TestedOrders, diagnose};
 use super::history_writer::{history_of, sequel_of};
 use super::occurrences::Occurrences;
 use super::reversal::Reverser;
+use crate::engine::VIRTUAL_PID;
 use crate::error::Result;
 use crate::explore::{Bug, FEW_STOPS, Failure, Found, Runner, Search, Size, Watcher, is_long};
 use crate::observe::Knowledge;
@@ -137,7 +138,12 @@ impl<'a> Examiner<'a> {
         let shrunk = !shrinker.is_out_of_time();
         let best = shrinker.best;
         runner.limits.deadline = None;
-        if let Some(mut smaller) = best.bug {
+        // A recording has no measure of its delays.
+        let is_measured =
+            bug.schedule.header.as_ref().is_some_and(|header| header.start.pid == VIRTUAL_PID);
+        if let Some(mut smaller) =
+            best.bug.filter(|_| !is_measured || best.size.delay <= Size::of(bug).delay)
+        {
             (smaller.provenance.shrunk, smaller.found_with) = (shrunk, bug.found_with);
             // The first interrupt has ended the shrinking. It takes a second to end this replay too.
             if let Ok(confirmed) = requests::set_aside(|| smaller.confirm(runner))? {

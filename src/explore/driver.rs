@@ -118,7 +118,8 @@ impl<'a> Driver<'a> {
         Self {
             steering,
             guide: guide.map(|guide| (guide, Sites::default())),
-            profile: plan.role.is_profile().then(|| Profile::new(ThreadId::MAIN)),
+            profile: (plan.role.is_profile() && !plan.script.is_used())
+                .then(|| Profile::new(ThreadId::MAIN)),
             role: plan.role,
             is_systematic: plan.is_systematic(),
             may_cut: plan.may_cut,
@@ -147,8 +148,8 @@ impl<'a> Driver<'a> {
     pub fn finish(mut self, view: &mut View) -> Result<(Trace, Discoveries)> {
         let Steering { pacer, stream, has_spun, .. } = &mut self.steering;
         let core = &pacer.core;
-pacer.trials.settle(view, core.spent());
-let mut found = Discoveries {
+        pacer.trials.settle(view, core.spent());
+        let mut found = Discoveries {
             has_spun: *has_spun,
             has_guessed: self.has_guessed,
             spent: core.spent(),

@@ -13,8 +13,8 @@ use rustc_hash::FxHashMap;
 use super::delays::Delays;
 use super::host::{Stopped, kind_of};
 use super::trials::{TrialMode, Trials};
-use crate::core::liveness::{Next, Rules, Spent};
-use crate::core::threads::{Cause, Identity, Wait};
+use crate::core::liveness::{Next, Rules, Spent, Trust};
+use crate::core::threads::{Cause, Deadline, Identity, Wait};
 use crate::core::time::SECOND;
 use crate::core::window::Coasting;
 use crate::core::{Kind, Op, Pace, Scheduler};
@@ -325,6 +325,11 @@ impl Pacer {
     /// The thread takes the next step.
     pub fn chosen(&mut self, view: &mut View, thread: ThreadId) -> Result<()> {
         self.core.chosen(thread);
+        // Threads that work until a wait ends lose nothing if it ends sooner.
+        let kind = view.thread(thread).wait().and_then(|wait| wait.timing()).map(Deadline::kind);
+        if kind.is_some_and(|kind| self.knowledge.waits.get(&kind) == Some(&Trust::Awaited)) {
+            return Ok(());
+        }
         self.delays.note(view, thread, &self.core.at_work)
     }
 

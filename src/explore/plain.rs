@@ -121,7 +121,7 @@ impl Search {
         let progress = &mut found.progress;
         (progress.runs, progress.elapsed, progress.size) = (1, *took, engine.tally());
         match &*verdict {
-            Verdict::Passed => (progress.judged, progress.passes) = (1, 1),
+            Verdict::Passed => (progress.judged, progress.passes, progress.survivors) = (1, 1, 1),
             Verdict::Failed(failure) => {
                 progress.judged = 1;
                 let bug = Bug::of_run(runner, engine, failure, Provenance::default())?;

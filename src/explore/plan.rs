@@ -8,6 +8,7 @@ use crate::core::Pace;
 use crate::core::choice::{Choice, Random};
 use crate::core::script::{Naming, Switch};
 use crate::core::strategies::Strategy;
+use crate::core::threads::WaitKind;
 use crate::core::window::{Coasting, Window};
 use crate::observe::Knowledge;
 use crate::schedule::Outcome;
@@ -42,6 +43,12 @@ pub struct Script {
     pub records: bool,
 }
 
+impl Script {
+    pub fn is_used(&self) -> bool {
+        self.records || !self.switches.is_empty()
+    }
+}
+
 /// How a run picks its threads: as it is `given` while that lasts, and then by its strategy.
 #[derive(Clone)]
 pub struct Course {
@@ -70,6 +77,8 @@ pub struct RunPlan {
     /// It may end before the program does.
     pub may_cut: bool,
     pub knowledge: Arc<Knowledge>,
+    /// The waits that an earlier run of this plan has had sat through, and found to be awaited.
+    pub awaited: Vec<WaitKind>,
     pub reference: Option<(Outcome, u64)>,
     pub limits: Limits,
     pub max_delay: Option<Duration>,
@@ -81,7 +90,7 @@ pub const USUAL_GAP: u64 = 1 << 9;
 impl RunPlan {
     /// One in which the threads go in order, and that is followed to its end.
     pub fn new(knowledge: &Arc<Knowledge>, limits: Limits, pace: Pace, window: Window) -> Self {
-        let (number, script, branch, may_cut, reference, max_delay) = Default::default();
+        let (awaited, number, script, branch, may_cut, reference, max_delay) = Default::default();
         let (random, course, knowledge) =
             (Random::new(0, 0), Strategy::InOrder.into(), Arc::clone(knowledge));
         let (role, coasting) = (Role::Search, Coasting { gap: USUAL_GAP, seed: 0 });
@@ -97,6 +106,7 @@ impl RunPlan {
             branch,
             may_cut,
             knowledge,
+            awaited,
             reference,
             limits,
             max_delay,

@@ -17,6 +17,8 @@ const SKETCH: usize = 4096;
 #[derive(Clone, Default)]
 pub struct Progress {
     pub runs: u64,
+    /// The runs that have passed, or have got far beyond the point at which another has failed.
+    pub survivors: u64,
     pub elapsed: Duration,
     /// When the failure had been seen, before it was made again on real threads.
     pub failed_after: Option<Duration>,

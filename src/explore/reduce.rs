@@ -129,10 +129,7 @@ impl Reducer<'_> {
 
     /// A plan for the same failure in which real threads stop only where they switch.
     fn reduce(&mut self, all: &[Switch]) -> Option<RunPlan> {
-        // Real threads can shrink a few switches as well, but must not be steered on the way there.
-        if !self.try_first_rounds(all)
-            && (all.len() as u64 > FEW_STOPS || !self.attempt_edit(all.to_vec()))
-        {
+        if !self.try_first_rounds(all) {
             let lengths = std::iter::successors(Some(1), |&length| {
                 (length < all.len()).then_some(8 * length)
             });
@@ -142,10 +139,13 @@ impl Reducer<'_> {
             self.drop_chunks();
             self.move_earlier();
         }
-        // Each quantum that runs out is a preemption too.
+        // Each time that a thread is made to yield is a preemption too.
         let (best, pace) = (
             self.best.clone()?,
-            std::mem::replace(&mut self.plan.pace, Pace::Fixed { patience: 16, quantum: u32::MAX }),
+            std::mem::replace(
+                &mut self.plan.pace,
+                Pace::Fixed { patience: 1 << 12, quantum: u32::MAX },
+            ),
         );
         if !self.attempt_edit(best.clone()) {
             self.plan.pace = pace;

@@ -235,7 +235,7 @@ impl Searching<'_> {
         is_hopeless
             || failure.as_ref().is_some_and(|failure| {
                 !self.search.wants_a_pass
-                    || progress.passes > 0
+                    || progress.survivors > 0
                     || progress.runs >= patience(failure)
             })
     }
@@ -280,7 +280,8 @@ impl Searching<'_> {
         // Later profiles find what only other schedules reach. An exhaustive search needs runs that are all alike.
         let is_due = (self.found.progress.runs + in_batch).is_multiple_of(RUNS_BETWEEN_PROFILES);
         match number {
-            _ if self.lacks_whole_run() && (is_last || self.is_late())
+            _ if self.lacks_whole_run()
+                && (is_last || self.is_late())
                 && !search.is_systematic() =>
             {
                 Role::Trunk
@@ -337,7 +338,7 @@ impl Searching<'_> {
             ..RunPlan::new(knowledge, limits, pace, window)
         };
         plan.coasting.gap *= u64::from(!is_far_ahead);
-if role != Role::FirstProfile && tree::is_long(knowledge) && !search.is_systematic() {
+        if role != Role::FirstProfile && tree::is_long(knowledge) && !search.is_systematic() {
             self.tree.shape(&mut plan, &mut rng);
         }
         Some(plan)
@@ -392,7 +393,7 @@ if role != Role::FirstProfile && tree::is_long(knowledge) && !search.is_systemat
                 Err(RecvTimeoutError::Timeout) => {}
                 Err(RecvTimeoutError::Disconnected) => return Err(lost()),
             }
-            let conclusive = (self.found.progress.passes > 0 || !self.search.wants_a_pass)
+            let conclusive = (self.found.progress.survivors > 0 || !self.search.wants_a_pass)
                 && self.found.unconfirmed.is_none();
             if let Some(failed) = finished.last().filter(|run| conclusive && self.is_wanted(run)) {
                 pool.limit.fetch_min(failed.plan.number, Ordering::Relaxed);
@@ -427,7 +428,7 @@ if role != Role::FirstProfile && tree::is_long(knowledge) && !search.is_systemat
     }
 
     /// Tells of a failure at once, and then replays it. One that does not repeat ends nothing.
-    fn examine(&mut self, run: FailedRun, limits: Limits) -> Result<()> {
+    fn examine(&mut self, run: FailedRun, limits: Limits, work: u64) -> Result<()> {
         if self.found.unconfirmed.is_none() {
             self.watcher.found(run.number, &run.bug)?;
         }
@@ -435,8 +436,8 @@ if role != Role::FirstProfile && tree::is_long(knowledge) && !search.is_systemat
             Ok(bug) => {
                 self.watcher.improved(&bug)?;
                 self.found.failure = Some(FailedRun { bug, ..run });
-                if self.search.wants_a_pass && self.found.progress.passes == 0 {
-                    self.try_without_preemption()?;
+                if self.search.wants_a_pass && self.found.progress.survivors == 0 {
+                    self.try_without_preemption(work)?;
                 }
             }
             Err(why) => {
@@ -448,17 +449,25 @@ if role != Role::FirstProfile && tree::is_long(knowledge) && !search.is_systemat
     }
 
     /// Even the first run preempts a long loop, and so may fail where a native run passes.
-    fn try_without_preemption(&mut self) -> Result<()> {
+    fn try_without_preemption(&mut self, failed_at: u64) -> Result<()> {
         let limits = Limits { deadline: None, ..self.search.limits(&self.found.knowledge) };
+        // A long program's loops may wait for each other thousands of times.
+        let is_long = tree::is_long(&self.found.knowledge);
+        let pace =
+            if is_long { Pace::Fixed { patience: 16, quantum: u32::MAX } } else { UNPREEMPTED };
+        let window =
+            if is_long { Window::ending(4 * failed_at + tree::FIRST_TRUNK) } else { Window::NONE };
         let plan = RunPlan {
             role: Role::Trunk,
+            may_cut: is_long,
             coasting: Coasting::default(),
             max_delay: Some(Duration::ZERO),
             reference: self.found.reference,
-            ..RunPlan::new(&self.found.knowledge, limits, UNPREEMPTED, Window::NONE)
+            ..RunPlan::new(&self.found.knowledge, limits, pace, window)
         };
         let run = self.runner(limits)?.run_quickly(plan)?;
         self.found.fails_unpreempted = matches!(run.verdict, Verdict::Failed(_));
+        self.found.progress.survivors += u64::from(run.verdict == Verdict::Cut);
         self.learn(run)
     }
 
@@ -548,7 +557,7 @@ if role != Role::FirstProfile && tree::is_long(knowledge) && !search.is_systemat
         progress.searched +=
             u64::from(has_searched && !matches!(run.plan.role, Role::FirstProfile | Role::Trunk));
         if run.verdict == Verdict::Passed {
-            progress.passes += 1;
+            (progress.passes, progress.survivors) = (progress.passes + 1, progress.survivors + 1);
             found.reference.get_or_insert(run.result);
             found.first_pass.get_or_insert(Pass {
                 outcome: run.result.0,
@@ -562,6 +571,7 @@ if role != Role::FirstProfile && tree::is_long(knowledge) && !search.is_systemat
                 self.examine(
                     FailedRun { number: run.plan.number, bug, took: run.took },
                     run.plan.limits,
+                    run.found.spent.work,
                 )?;
             }
         }

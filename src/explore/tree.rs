@@ -45,7 +45,7 @@ const THREAD_COST: u64 = 40_000;
 const ASK_COST: u64 = 60;
 const INSIDE_CALL_COST: u64 = 200;
 /// The first trunk grows in steps, from this much work by half each time, so that its branches need not wait for its end.
-const FIRST_TRUNK: u64 = 1 << 26;
+pub const FIRST_TRUNK: u64 = 1 << 26;
 /// A run is cut short only if a whole one costs more than this.
 const WORTH_CUTTING: u64 = 32 * RUN_COST;
 /// A sweep that a strategy steers is asked up to this many times as often as another window.
@@ -121,7 +121,7 @@ impl Tree {
             Role::Sweep => self.runs_of(Role::WholeProfile) > 0,
             Role::Rare => self.trunk.as_ref().is_some_and(|trunk| !trunk.marks.is_empty()),
             Role::Last => self.whole.is_some(),
-_ => self.trunk.is_some(),
+            _ => self.trunk.is_some(),
         }
     }
 
@@ -153,18 +153,18 @@ _ => self.trunk.is_some(),
         let stretch = Window { is_last, ..Window::whole(32 * rng.any_size(most / 64)) };
         let anchored = match (plan.role, &self.trunk) {
             (Role::Trunk, Some(trunk)) if self.whole.is_none() => {
-    let end = if plan.may_cut { trunk.work + trunk.work / 2 } else { u64::MAX };
-    (trunk, end, Window::ending(end))
-}
-(Role::Trunk | Role::WholeProfile, _) => {
-    let is_calm = self.whole.is_some() && plan.role == Role::Trunk && rng.one_in(2);
-    plan.coasting.gap = if is_calm { 0 } else { most / 4 * rng.any_size(8) };
-    plan.pace = Pace::Fixed { patience: 16, quantum: Pace::QUANTUM.0 << rng.below(2) };
-    let end = if plan.may_cut && self.whole.is_none() { FIRST_TRUNK } else { u64::MAX };
-    plan.window = Window::ending(end);
-    return plan.branch = (plan.role == Role::Trunk).then_some((plan.number, end));
-}
-(Role::Sweep, _)
+                let end = if plan.may_cut { trunk.work + trunk.work / 2 } else { u64::MAX };
+                (trunk, end, Window::ending(end))
+            }
+            (Role::Trunk | Role::WholeProfile, _) => {
+                let is_calm = self.whole.is_some() && plan.role == Role::Trunk && rng.one_in(2);
+                plan.coasting.gap = if is_calm { 0 } else { most / 4 * rng.any_size(8) };
+                plan.pace = Pace::Fixed { patience: 16, quantum: Pace::QUANTUM.0 << rng.below(2) };
+                let end = if plan.may_cut && self.whole.is_none() { FIRST_TRUNK } else { u64::MAX };
+                plan.window = Window::ending(end);
+                return plan.branch = (plan.role == Role::Trunk).then_some((plan.number, end));
+            }
+            (Role::Sweep, _)
                 if plan.knowledge.steps() < most * STEERED_SWEEP / 2 && rng.one_in(2) =>
             {
                 if rng.one_in(2) {
@@ -187,8 +187,12 @@ _ => self.trunk.is_some(),
             (Role::Middle, Some(trunk)) => {
                 let near = rng.below(trunk.work);
                 let anchor = anchors().take_while(|&anchor| anchor <= near).last().unwrap_or(near);
-                let steering = if rng.one_in(2) { Steering::Strategy } else { Steering::Gap(rng.any_size(most / 2)) };
-(trunk, anchor, Window { from: anchor + rng.below(4 * GRAIN), steering, ..stretch })
+                let steering = if rng.one_in(2) {
+                    Steering::Strategy
+                } else {
+                    Steering::Gap(rng.any_size(most / 2))
+                };
+                (trunk, anchor, Window { from: anchor + rng.below(4 * GRAIN), steering, ..stretch })
             }
             (Role::Rare, Some(trunk)) => {
                 let (mark, lead) = (rng.pick(&trunk.marks).unwrap_or(0), rng.any_size(LEAD / 2));
@@ -215,9 +219,13 @@ _ => self.trunk.is_some(),
             work.saturating_sub(run.calls * CALL_COST) * if plan.role.is_profile() { 4 } else { 1 };
         let whole =
             computing + run.calls * INSIDE_CALL_COST + u64::from(run.tally.threads) * THREAD_COST;
-        let grown = self.trunk.as_ref().filter(|_| self.whole.is_none()).map_or(0, |trunk| trunk.work);
-let shared = plan.branch.map_or(0, |(_, anchor)| if plan.role == Role::Trunk { grown } else { anchor }).min(work);
-let cost = RUN_COST
+        let grown =
+            self.trunk.as_ref().filter(|_| self.whole.is_none()).map_or(0, |trunk| trunk.work);
+        let shared = plan
+            .branch
+            .map_or(0, |(_, anchor)| if plan.role == Role::Trunk { grown } else { anchor })
+            .min(work);
+        let cost = RUN_COST
             + run.asks * ASK_COST
             + (whole as f64 * (work - shared) as f64 / work.max(1) as f64) as u64;
         let Some(index) = SHARES.iter().position(|&(role, _)| role == plan.role) else { return };
@@ -227,12 +235,13 @@ let cost = RUN_COST
             let mut marks = run.trace.marks.clone();
             marks.dedup_by(|later, earlier| *later - *earlier < LEAD / 4);
             let marks = marks.iter().copied().step_by(marks.len().div_ceil(MARKS).max(1)).collect();
-            self.trunk = Some(Trunk { plan: plan.clone(), work: work.min(plan.window.from), marks });
-self.whole = (run.verdict == Verdict::Passed).then_some(RUN_COST + whole);
-}
-}
+            self.trunk =
+                Some(Trunk { plan: plan.clone(), work: work.min(plan.window.from), marks });
+            self.whole = (run.verdict == Verdict::Passed).then_some(RUN_COST + whole);
+        }
+    }
 
-/// No run is under way any more.
+    /// No run is under way any more.
     pub fn end_batch(&mut self) {
         self.shares.iter_mut().for_each(|share| share.promised = 0);
     }

@@ -44,11 +44,18 @@ fn next_kind(view: &View) -> WaitKind {
 /// See [`Outlook::is_lone_sleep`]. Skips to such sleeps never use up another wait.
 fn is_lone_sleep(view: &View) -> bool {
     const FAR: u64 = 4;
-    let Some((sleeper, Some(Deadline { at, is_sleep: true, .. }))) = view.first_sleeper().map(|(thread, wait)| (thread, wait.timing())) else {
+    let Some((sleeper, Some(Deadline { at, is_sleep: true, .. }))) =
+        view.first_sleeper().map(|(thread, wait)| (thread, wait.timing()))
+    else {
         return false;
     };
-    let others = view.sleepers().filter(|&(thread, ..)| thread != sleeper).map(|(_, _, deadline)| deadline.at);
-    others.chain(view.next_timer()).all(|other| other.saturating_sub(view.now()) / FAR > at.saturating_sub(view.now()))
+    let others = view
+        .sleepers()
+        .filter(|&(thread, ..)| thread != sleeper)
+        .map(|(_, _, deadline)| deadline.at);
+    others
+        .chain(view.next_timer())
+        .all(|other| other.saturating_sub(view.now()) / FAR > at.saturating_sub(view.now()))
 }
 
 impl Trials {
@@ -68,21 +75,32 @@ impl Trials {
     }
 
     /// Ends the sitting, if its wait has lasted long enough.
-pub fn settle(&mut self, view: &View, spent: Spent) {
-    let is_over = |sitting: &mut Sitting| view.now() >= sitting.deadline || spent.processor >= sitting.enough.processor;
-    if let Some(Sitting { kind, deadline, enough }) = self.sitting.take_if(is_over) {
-        let is_awaited = spent.work >= enough.work || view.now() < deadline;
-        self.found.settled.extend(is_awaited.then_some((kind, Trust::Awaited)));
+    pub fn settle(&mut self, view: &View, spent: Spent) {
+        let is_over = |sitting: &mut Sitting| {
+            view.now() >= sitting.deadline || spent.processor >= sitting.enough.processor
+        };
+        if let Some(Sitting { kind, deadline, enough }) = self.sitting.take_if(is_over) {
+            let is_awaited = spent.work >= enough.work || view.now() < deadline;
+            self.found.settled.extend(is_awaited.then_some((kind, Trust::Awaited)));
+        }
     }
-}
 
-pub fn outlook(&mut self, view: &View, knowledge: &Knowledge, all_loop: bool, spent: Spent) -> Outlook {
-self.settle(view, spent);
-let is_lone_sleep = is_lone_sleep(view);
-let deadline = view.next_deadline().map(|next| {
+    pub fn outlook(
+        &mut self,
+        view: &View,
+        knowledge: &Knowledge,
+        all_loop: bool,
+        spent: Spent,
+    ) -> Outlook {
+        self.settle(view, spent);
+        let is_lone_sleep = is_lone_sleep(view);
+        let deadline = view.next_deadline().map(|next| {
             let (kind, left) = (next_kind(view), next.at.saturating_sub(view.now()));
             let trust = self.trust(knowledge, kind);
-            if self.mode == TrialMode::SitThrough && (all_loop || is_lone_sleep) && trust == Trust::Firm {
+            if self.mode == TrialMode::SitThrough
+                && (all_loop || is_lone_sleep)
+                && trust == Trust::Firm
+            {
                 let (work, processor) = (spent.work + left / 2, spent.processor + left + left / 2);
                 let enough = Spent { work, processor, ..spent };
                 let first = self.sitting.take().filter(|sitting| sitting.deadline <= next.at);
@@ -90,7 +108,12 @@ let deadline = view.next_deadline().map(|next| {
             }
             (left, trust)
         });
-        Outlook { deadline, is_lone_sleep, clock: self.trust(knowledge, CLOCK), has_peers: view.awaits_peers() }
+        Outlook {
+            deadline,
+            is_lone_sleep,
+            clock: self.trust(knowledge, CLOCK),
+            has_peers: view.awaits_peers(),
+        }
     }
 
     pub fn note_skip(&mut self, view: &View, length: u64, is_trial: bool) {

@@ -153,8 +153,9 @@ impl Runner {
         let mut settled = Vec::new();
         while matches!(run.verdict, Verdict::Failed(_)) && !run.found.waits.tried.is_empty() {
             let (mut plan, tried) = (run.plan.clone(), std::mem::take(&mut run.found.waits.tried));
-            let mut awaited = Vec::new();
-            if tried.iter().any(|&kind| kind != CLOCK) {
+            let mut awaited =
+                Vec::from_iter(plan.awaited.iter().map(|&kind| (kind, Trust::Awaited)));
+            if tried.iter().any(|kind| *kind != CLOCK && !plan.awaited.contains(kind)) {
                 let mut sitting = RunPlan::new(
                     &plan.knowledge,
                     plan.limits,
@@ -171,7 +172,7 @@ impl Runner {
                     .settled;
             }
             tracing::info!(?tried, ?awaited, "run {} has failed after a trial", plan.number);
-let is_awaited = |kind| awaited.contains(&(kind, Trust::Awaited));
+            let is_awaited = |kind| awaited.contains(&(kind, Trust::Awaited));
             settled.extend(
                 tried.iter().map(|&kind| {
                     (kind, if is_awaited(kind) { Trust::Awaited } else { Trust::Firm })
@@ -184,6 +185,9 @@ let is_awaited = |kind| awaited.contains(&(kind, Trust::Awaited));
                 run = self.run_once(threads, plan, None, TrialMode::Any)?;
             }
         }
+        run.plan.awaited.extend(
+            settled.iter().filter(|(_, trust)| *trust == Trust::Awaited).map(|&(kind, _)| kind),
+        );
         run.found.waits.settled = settled;
         Ok(run)
     }

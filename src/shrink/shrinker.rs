@@ -12,21 +12,25 @@ use rustc_hash::FxHashSet;
 use super::guided::Guided;
 use super::segments::{Preemption, Segment};
 use crate::error::Result;
-use crate::explore::{Bug, Failure, Runner, Size, Verdict, Watcher};
+use crate::explore::{Bug, Failure, Runner, Size, Verdict, Watcher, is_long};
 use crate::observe::Knowledge;
 use crate::schedule::{Provenance, ThreadId};
 use crate::sys::requests;
 
 /// How many later places a preempted segment is tried in. Each is a run, and the nearest mostly do.
 const MOVES: usize = 8;
-/// How many rare places are tried. Each is a run too.
+/// How many rare places are tried, and for how long. Each is a run too.
 const RARE_PLACES: usize = 64;
+const RARE_TIME: Duration = Duration::from_secs(2);
 
 /// Taking out a switch that the program forces costs a run and seldom helps, so it is tried only in a
 /// schedule of up to this many segments. Nobody would read more.
 const READABLE: usize = 64;
 /// In a longer one that has few preemptions left, runs of segments are taken out down to this part of all.
 const SMALLEST_PART: usize = 16;
+
+/// An edit of a long run is given up once it has taken this many times as long as the best.
+const SLOWDOWN: u32 = 4;
 
 /// The smallest failing run so far.
 pub struct Best {
@@ -38,6 +42,7 @@ pub struct Best {
     /// Its preemptions, but in a long schedule not those of threads that wait in a loop.
     preemptions: u64,
     work: u64,
+    took: Duration,
     pub bug: Option<Bug>,
 }
 
@@ -54,6 +59,7 @@ impl Best {
         size: Size::LARGEST,
         preemptions: 0,
         work: u64::MAX,
+        took: Duration::ZERO,
         bug: None,
     };
 }
@@ -115,6 +121,14 @@ impl<'a> Shrinker<'a> {
         guided.limit =
             (delay.is_zero() && self.knowledge.has_long_runs()).then_some((preemptions, switches));
         guided.cut_after(self.knowledge, self.best.work);
+        // Work in code without probes is not counted.
+        let began = Instant::now();
+        if self.best.bug.is_some() && is_long(self.knowledge) {
+            let end = began + SLOWDOWN * self.best.took;
+            engine.set_cutoff(Some(
+                self.runner.limits.deadline.map_or(end, |deadline| deadline.min(end)),
+            ));
+        }
         let verdict = self.runner.finish(&mut engine, &mut guided)?;
         let delay = guided.pacer.delays.longest(&engine);
         let size = Size::new(delay.as_ref(), engine.tally());
@@ -143,8 +157,16 @@ impl<'a> Shrinker<'a> {
                 let singles = decisions.iter().copied().filter(is_worth_it).collect();
                 (decisions, singles, chosen.len() as u64)
             };
-            self.best =
-                Best { segments, editable, singles, size, preemptions, work, bug: Some(bug) };
+            self.best = Best {
+                segments,
+                editable,
+                singles,
+                size,
+                preemptions,
+                work,
+                took: began.elapsed(),
+                bug: Some(bug),
+            };
         }
         Ok(better)
     }
@@ -225,7 +247,10 @@ impl<'a> Shrinker<'a> {
     fn stop_at_rare_places(&mut self) -> Result<()> {
         let threads: BTreeSet<ThreadId> =
             self.best.segments.iter().map(|segment| segment.thread).collect();
-        for &place in self.knowledge.rare.iter().take(RARE_PLACES) {
+        let until = Instant::now() + RARE_TIME;
+        for &place in
+            self.knowledge.rare.iter().take(RARE_PLACES).take_while(|_| Instant::now() < until)
+        {
             let stop = Some(Preemption { place, nth: 1, split: false });
             let segments = Vec::from_iter(threads.iter().map(|&thread| Segment {
                 thread,

@@ -276,7 +276,7 @@ impl TestTrial<'_> {
             self.take_note(&found);
             ended?;
             let failed = found.failure.as_ref().or(found.unconfirmed.as_ref().map(|(run, _)| run));
-            let Some(run) = failed.filter(|_| found.progress.passes > 0) else {
+            let Some(run) = failed.filter(|_| found.progress.survivors > 0) else {
                 return match timing {
                     Some(failure) if failed.is_none() => self.failure(failure),
                     _ => self.without_race(&search, &found),
@@ -312,7 +312,7 @@ impl TestTrial<'_> {
         let progress =
             Search { runs: Some(RUNS_FOR_A_PASS), ..search.clone() }.run(&mut ())?.progress;
         self.runs += progress.runs;
-        Ok(progress.judged > 0 && progress.passes == 0)
+        Ok(progress.judged > 0 && progress.survivors == 0)
     }
 
     fn failure(&self, TestFailure { bug, origin }: TestFailure) -> Result<TestResult> {
