@@ -57,9 +57,12 @@ impl Scheduler {
     /// Begins a proof early, if all threads seem to wait for time to pass.
     #[inline]
     pub(super) fn suspect_spins(&mut self) {
-        let has_deadline = !self.sleepers.is_empty() || self.run.next_timer != u64::MAX;
+        let has_deadline = || {
+            self.sleepers.iter().any(|&thread| !self.is_harness(thread))
+                || self.run.next_timer != u64::MAX
+        };
         if self.run.liveness.idle_rounds >= self.run.looks.suspicion
-            && (has_deadline && !self.is_proving())
+            && (has_deadline() && !self.is_proving())
             && self.ready.iter().all(|&thread| self.threads.get(thread).account.seems_to_wait())
         {
             self.begin_proof();

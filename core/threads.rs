@@ -203,6 +203,11 @@ impl Scheduler {
         self.set_wait(thread, wait.map(|wait| Wait { ended_by: Some(Cause::Thread), ..wait }));
     }
 
+    /// Whether it only starts the test's own thread, and waits for that.
+    pub(super) fn is_harness(&self, thread: ThreadId) -> bool {
+        self.run.has_harness && thread == ThreadId::MAIN
+    }
+
     /// The earliest deadline of a wait.
     pub fn next_deadline(&self) -> Option<u64> {
         self.deadlines().map(|(_, deadline)| deadline.at).min()

@@ -88,7 +88,7 @@ impl Scheduler {
                     self.run.expired |= 1 << deadline.kind();
                 }
                 (Some(Cause::Thread), deadline) => {
-                    self.run.beats_time_out |= deadline.is_some();
+                    self.run.beats_time_out |= deadline.is_some() && !self.is_harness(thread);
                     self.rules().note_event();
                 }
                 _ => {}
@@ -155,12 +155,7 @@ impl Scheduler {
         });
         let thread = match (wanted, &self.free[..]) {
             (Some(wanted), _) => wanted,
-            // A harness only starts the test's own thread, and waits for it.
-            (_, [ThreadId::MAIN, ..])
-                if self.run.has_harness && self.ready[0] == ThreadId::MAIN =>
-            {
-                ThreadId::MAIN
-            }
+            (_, [ThreadId::MAIN, ..]) if self.is_harness(self.ready[0]) => ThreadId::MAIN,
             (_, &[only]) => only,
             _ if is_steered => self.ask_strategy(host, running),
             _ => self.coast(running),
