@@ -60,6 +60,11 @@ impl Spent {
         self.with(other, u64::max)
     }
 
+    #[must_use]
+    pub fn times(self, factor: u64) -> Self {
+        self.with(self, |own, _| own.saturating_mul(factor))
+    }
+
     /// What a run may spend, from the most that passing runs have, and the user's limit on its length.
     pub fn budget(usual: Option<Self>, timeout: Option<u64>) -> Self {
         let far_more = |usual: u64, least: u64| usual.saturating_mul(MARGIN).max(least);
@@ -266,6 +271,10 @@ impl Rules<'_> {
         self.run.idle_rounds += CALLS_PER_POLL;
         self.count_poll();
     }
+
+    pub(super) fn hold(&mut self, thread: ThreadId, length: u64) {
+ self.account(thread).waits_until = self.run.spent.work + length;
+ }
 
     pub fn read_clock(&mut self, thread: ThreadId) {
         self.account(thread).reads_clock = true;

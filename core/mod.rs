@@ -5,6 +5,7 @@
 //! thread is stopped, and the runtime inside the program. Each is a [`Host`], which tells it what the threads do and
 //! carries out what it decides. All times are logical nanoseconds.
 
+mod buffering;
 pub mod choice;
 mod delays;
 pub mod futex;
@@ -26,6 +27,7 @@ mod turns;
 pub mod window;
 mod words;
 
+pub use self::buffering::Buffering;
 pub use self::points::{Call, Host, Point};
 pub use self::scheduler::{Pace, Scheduler};
 pub use self::step::{Kind, Op, Step, SyncKind, ThreadId, shadowed_by};

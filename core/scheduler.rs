@@ -10,7 +10,7 @@ use super::script::{self, Counts, MAX_SWITCHES, Moment, Switch};
 use super::strategies::{Candidate, Strategy};
 use super::threads::{Thread, Threads};
 use super::window::{Coasting, Due, Glance, Phase, Window};
-use super::{MAX_THREADS, Op, ThreadId};
+use super::{Buffering, MAX_THREADS, Op, ThreadId};
 
 /// Only this many operations of a run are kept for the planners to learn from.
 const MAX_TRACE: usize = 1 << 13;
@@ -29,6 +29,8 @@ pub enum Pace {
 impl Pace {
     /// From a quarter of a millisecond to a time slice of the kernel's.
     pub const QUANTUM: (u32, u32) = (1 << 18, 1 << 23);
+    /// A thread is taken to wait for another only after about a second of calls that yield, or of work.
+    pub const UNPREEMPTED: Self = Self::Fixed { patience: 100_000, quantum: 1 << 30 };
     /// The most patience of a run that yields soon.
     pub(super) const SHORT_PATIENCE: u32 = 32;
 
@@ -68,6 +70,7 @@ pub struct Run {
     pub has_harness: bool,
     /// The most that any thread may be delayed.
     pub max_delay: u64,
+    pub buffering: Buffering,
     /// The time at which the engine has a timer to set off.
     pub next_timer: u64,
     pub switches: u64,
@@ -102,6 +105,8 @@ pub struct Run {
     pub(super) steps_alone: u32,
     /// A gap is over, so another thread is to go next.
     pub(super) preempts: bool,
+/// The next preemption keeps its thread out for this much work, if others can run.
+pub(super) holds: u64,
     pub(super) looks: Looks,
     pub(super) script: script::Progress,
 
@@ -175,7 +180,7 @@ impl Scheduler {
             Default::default();
         let (process, turn_began, left_at, between_halves, ask, glance, steps_alone) =
             Default::default();
-        let (preempts, script, chosen, picks, next, busy, calls) = Default::default();
+        let (preempts, holds, script, chosen, picks, next, busy, calls) = Default::default();
         let run = Run {
             expiring,
             expired,
@@ -191,9 +196,7 @@ impl Scheduler {
             between_halves,
             ask,
             glance,
-            steps_alone,
-            preempts,
-            script,
+            steps_alone, preempts, holds, script,
             chosen,
             picks,
             next,
@@ -202,6 +205,7 @@ impl Scheduler {
             coasting,
             lead,
             max_delay: never,
+            buffering: Buffering::default(),
             next_timer: never,
             soonest: never,
             running: ThreadId::MAIN,

@@ -38,6 +38,11 @@ pub struct Clock {
 impl Clock {
     pub const START: Self = Self { now: 0, skipped: 0, offsets: VIRTUAL_START, last_look: (0, 0) };
 
+    /// Has both clocks begin this far into a second.
+    pub fn begin_at(&mut self, phase: u64) {
+        self.offsets = VIRTUAL_START.map(|start| start + i128::from(phase % SECOND));
+    }
+
     pub fn now(&self) -> u64 {
         self.now
     }

@@ -17,6 +17,8 @@ pub enum Decision {
     Switch(ThreadId),
     /// The same, between the load and the store of the running thread's next instruction.
     Split(ThreadId),
+    /// The same, once so many of its loads have passed the store that it stands before. Only the engine can do that.
+    Buffer(ThreadId, u8),
 }
 
 /// Why a thread stops running, if it has not been switched out.
@@ -119,7 +121,9 @@ impl Scheduler {
             return self.in_order(running);
         }
         self.run.preempts = false;
-        let others = self.free.len() - usize::from(running.is_some());
+let length = core::mem::take(&mut self.run.holds);
+running.into_iter().for_each(|running| self.rules().hold(running, length));
+let others = self.free.len() - usize::from(running.is_some());
         let index = self.source().below(others as u64) as usize;
         self.free[index + usize::from(running.is_some_and(|running| self.free[index] >= running))]
     }
@@ -198,6 +202,11 @@ impl Scheduler {
     /// Decides at a point that the running thread has [reached](Self::reach), among the [able](Self::find_able) threads.
     #[inline]
     pub fn decide(&mut self, host: &mut impl Host) -> Decision {
+        if let Some(decision) =
+            self.may_buffer_at(self.standing().0.place).then(|| self.buffer(host)).flatten()
+        {
+            return decision;
+        }
         match self.pick(host, true).filter(|&picked| picked != self.run.running) {
             Some(next) => Decision::Switch(next),
             None => self.go_on(host),

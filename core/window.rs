@@ -18,8 +18,9 @@ const GLANCE: u64 = 64 * STEP_COST;
 const STRETCH: (u64, u64) = (1 << 15, 1 << 25);
 /// A thread that has no rival is steered for this many steps, since the strategies learn from those too.
 const STEPS_ALONE: u32 = 64;
-/// A preemption near a rare place comes within about this many steps.
-const AFTER_RARE_PLACE: u64 = 8;
+/// A preemption near a rare place comes within about this many steps, and keeps its thread out for at least this much work.
+const AFTER_RARE_PLACE: u64 = 4;
+const HOLD: u64 = 1 << 16;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Steering {
@@ -153,6 +154,7 @@ impl Scheduler {
         if !self.is_steered() && self.gap() > 0 && self.source().one_in(2) {
             let soon = self.run.steps + self.source().any_size(AFTER_RARE_PLACE) - 1;
             self.run.ask.steps = self.run.ask.steps.min(soon);
+self.run.holds = HOLD * self.source().any_size(u64::from(Pace::QUANTUM.1) / HOLD);
         }
     }
 

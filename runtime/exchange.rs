@@ -178,6 +178,8 @@ pub struct Permit {
     pub may_idle: bool,
     /// The engine wants the whole log, with marks for what happens between its entries.
     pub keeps_log: bool,
+    /// This thread's waits are for the engine, which may end one at once.
+    pub wakes_spuriously: Option<ThreadId>,
 }
 
 /// The current process.

@@ -19,7 +19,8 @@ const SUITES: [&str; 8] = [
     "futures-channel",
     "concurrency-kit",
 ];
-const VERDICTS: [&str; 6] = ["passes", "fails", "timing", "always-fails", "unjudged", "skipped"];
+const VERDICTS: [&str; 7] =
+    ["passes", "fails", "timing", "fragile", "always-fails", "unjudged", "skipped"];
 
 /// The tests of one command's report. It may take longer than a test's command is given.
 fn results(folder: &Path, arguments: &[OsString]) -> Vec<Value> {
@@ -85,7 +86,9 @@ pub fn test_all(field: &Path, is_chosen: impl Fn(&str) -> bool) {
             began.elapsed().as_secs_f64()
         );
         for test in tests.iter().filter(|test| {
-            ["fails", "always-fails", "unjudged"].iter().any(|verdict| test["verdict"] == *verdict)
+            ["fails", "fragile", "always-fails", "unjudged"]
+                .iter()
+                .any(|verdict| test["verdict"] == *verdict)
         }) {
             println!(
                 "  {} {}: {}, {}",

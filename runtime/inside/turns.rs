@@ -170,8 +170,9 @@ impl Inside<'_> {
             place =
                 place_of(frame, |frame| self.exchange.link(frame), |address| Some(read(address)))?;
         }
-        let (core, mut host) = self.parts();
-        host.place = place;
+        if self.core.may_buffer_at(place) { return None; }
+let (core, mut host) = self.parts();
+host.place = place;
         if !core.reach(&mut host, point) {
             return Some(Decision::Go);
         }
@@ -194,7 +195,7 @@ impl Inside<'_> {
         let next = match (decision, standing) {
             (Decision::Go, Standing::At(address, _)) => return Next::Run(address),
             (Decision::Go, _) => return Next::Call,
-            (Decision::Switch(next) | Decision::Split(next), _) => next,
+            (Decision::Switch(next) | Decision::Split(next) | Decision::Buffer(next, _), _) => next,
         };
         let (op, is_split) = (self.core.standing().0, matches!(decision, Decision::Split(_)));
         let (address, size) =

@@ -66,6 +66,14 @@ impl Access {
         Self::all(instruction).into_iter().next().filter(|access| !is_clock(access))
     }
 
+    /// Those that an instruction makes without an operand for them: its pushes, above all.
+    pub fn implicit(instruction: &Instruction) -> Vec<Self> {
+        let own = Self::explicit(instruction).map(|access| access.memory);
+        Vec::from_iter(
+            Self::all(&instruction.0).into_iter().filter(|access| Some(access.memory) != own),
+        )
+    }
+
     pub fn size(&self) -> usize {
         self.memory.memory_size().size().max(1)
     }

@@ -94,6 +94,10 @@ impl Instruction {
         self.0.mnemonic() == Mnemonic::Syscall
     }
 
+    pub fn is_fence(&self) -> bool {
+        matches!(self.0.mnemonic(), Mnemonic::Mfence | Mnemonic::Serialize)
+    }
+
     pub fn is_trap(&self) -> bool {
         self.0.mnemonic() == Mnemonic::Int3
     }

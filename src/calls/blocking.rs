@@ -4,8 +4,8 @@ use std::time::{Duration, Instant};
 
 use super::clocks::report_time_left;
 use super::context::CallContext;
-use super::futex::wake_spuriously;
 use super::messages::messages_so_far;
+use super::spurious::wake_spuriously;
 use super::table::call_name;
 use super::{Action, Request, ask_handler};
 use crate::arch::Call;

@@ -190,7 +190,10 @@ pub(super) fn use_channel(
             move_part(cx, transfer, before, transfer.total - before).map(|_| result)?
         }
         Some(would_block) => would_block,
-        None => move_live(cx, transfer, meta, before)?,
+        None => match super::short_transfers::shortened(cx, transfer, meta)? {
+            Some(length) => move_part(cx, transfer, before, length.min(transfer.total - before))?,
+            None => move_live(cx, transfer, meta, before)?,
+        },
     };
     cx.log(Answer::Live(result));
     incoming.filter(|_| result >= 0).into_iter().for_each(|message| message.disguise(cx));

@@ -120,7 +120,9 @@ pub(super) fn read_disguised(
 ) -> Result<Option<i64>> {
     let process = cx.procfs();
     let position = offset.unwrap_or_else(|| process.descriptor_position(transfer.file));
-    let Some(text) = disguised(cx, &process.descriptor_name(transfer.file)) else {
+    let path = process.descriptor_name(transfer.file);
+    let Some(text) = super::processors::with_processors(cx, &path).or_else(|| disguised(cx, &path))
+    else {
         return Ok(None);
     };
     // Like the kernel, use one text for each pass through the file.

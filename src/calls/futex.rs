@@ -11,13 +11,14 @@ use libc::{
 use syscalls::Sysno;
 
 use super::context::CallContext;
+use super::spurious;
 use super::table::{Handled, handled};
 use super::{Action, Request, unsupported};
-use crate::arch::{Call, Registers, abi};
+use crate::arch::{Call, abi};
 use crate::error::Result;
-use crate::model::{ANY_WAITER, Awaited, Base, Deadline, FutexKey, Owners, Restart, Wait};
+use crate::model::{ANY_WAITER, Awaited, Base, Deadline, FutexKey, Restart, Wait};
 use crate::schedule::{Feature, ThreadId};
-use crate::tracee::Breakpoint;
+
 
 pub(super) const CALLS: &[Handled] = &[
     handled(Sysno::futex, futex),
@@ -39,6 +40,15 @@ pub fn is_futex_wake(call: &Call) -> bool {
 
 fn futex(cx: &mut CallContext, request: &Request) -> Result<Action> {
     let action = perform(cx, request).unwrap_or_else(|errno| Action::Return(-i64::from(errno)));
+    let is_plain_wait = [libc::FUTEX_WAIT, libc::FUTEX_WAIT_BITSET]
+        .contains(&(request.int(1) & libc::FUTEX_CMD_MASK));
+    if is_plain_wait
+        && matches!(action, Action::Block(_))
+        && spurious::ends_at_once(cx, &request.registers)
+    {
+        cx.machine.world.dequeue(cx.thread);
+        return spurious::wake_spuriously(cx, &request.registers).map(Action::Return);
+    }
     let Action::Return(result) = action else { return Ok(action) };
     cx.mix(&result.to_le_bytes());
     let wakes = [libc::FUTEX_WAKE, libc::FUTEX_WAKE_BITSET].contains(&request.int(1));
@@ -346,32 +356,4 @@ fn robust_locks(cx: &CallContext, thread: ThreadId) -> Vec<(u64, bool)> {
         .filter(|&entry| entry != 0)
         .map(|entry| ((entry & !1).wrapping_add(offset), entry & 1 == 1))
         .collect()
-}
-
-/// Ends a condition wait that nothing has signalled. glibc goes back to sleep after any wake but a
-/// time-out, so it gets a time-out, and its own result is corrected when it returns.
-pub(super) fn wake_spuriously(cx: &mut CallContext, registers: &Registers) -> Result<i64> {
-    // Whoever makes the call itself, as Rust's locks do, accepts no time-out that it did not ask for.
-    let is_direct =
-        cx.space().function_at(registers.pc()).is_some_and(|symbol| symbol.name() == "syscall");
-    if is_direct && cx.has(Feature::DirectSpuriousWakes) {
-        return Ok(0);
-    }
-    let thread = cx.thread;
-    let is_wait = |name: String| ["pthread_cond_wait", "cnd_wait"].contains(&name.as_str());
-    let frames = cx.machine.backtrace(thread)?;
-    let Some(caller) = frames
-        .iter()
-        .find(|frame| frame.called && cx.space().callee_name(frame.pc).is_some_and(is_wait))
-        .or_else(|| {
-            // The function that called it has jumped to it, as libstdc++ does.
-            let module_of = |pc: u64| cx.space().locate(pc).map(|(module, _)| module.index);
-            frames.iter().find(|frame| module_of(frame.pc) != module_of(registers.pc()))
-        })
-    else {
-        return Ok(0);
-    };
-    cx.machine.world.thread_mut(thread).spurious_return = Some((caller.pc, caller.sp));
-    cx.machine.plant(Breakpoint::at(caller.pc), Owners::RETURN)?;
-    Ok(-i64::from(libc::ETIMEDOUT))
 }

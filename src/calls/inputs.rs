@@ -66,7 +66,7 @@ impl CallContext<'_> {
     }
 
     /// Writes down an answer to the present call.
-    pub(super) fn log(&mut self, answer: Answer) {
+    pub fn log(&mut self, answer: Answer) {
         let size = match &answer {
             Answer::Stream(bytes) | Answer::Random(bytes) => bytes.len(),
             Answer::Fed { data, .. } => data.iter().map(Vec::len).sum(),
@@ -142,7 +142,10 @@ impl CallContext<'_> {
         let bytes = recorded.unwrap_or_else(|| {
             let mut bytes = vec![0; length];
             if self.is_virtual() {
-                self.machine.state.inputs.peek_random(&mut bytes);
+                self.machine
+                    .state
+                    .inputs
+                    .peek_random(self.machine.state.choices.variation.random_seed(), &mut bytes);
             } else {
                 let _ = std::fs::File::open("/dev/urandom")
                     .and_then(|mut file| file.read_exact(&mut bytes));

@@ -1,6 +1,5 @@
-//! What a program learns about the machine: randomness, processors, limits and usage.
+//! What a program learns about the machine: randomness, limits and usage.
 
-use nix::sched::CpuSet;
 use syscalls::Sysno;
 
 use super::clocks::virtual_reading;
@@ -12,7 +11,6 @@ use crate::files::not_private;
 use crate::machine::is;
 use crate::model::{Base, Process, SECOND};
 use crate::schedule::{ProcessId, Version};
-use crate::tracee::{original_cpus, permitted_cpus};
 
 /// Stand-ins for call numbers, for the instructions that are emulated. Stored checks include them.
 pub const TIME_STAMP: i64 = -100;
@@ -27,9 +25,6 @@ const CAP_SYS_ADMIN: u32 = 21;
 
 pub(super) const CALLS: &[Handled] = &[
     handled(Sysno::getrandom, random),
-    handled(Sysno::sched_getaffinity, get_affinity),
-    handled(Sysno::sched_setaffinity, set_affinity),
-    handled(Sysno::getcpu, current_cpu),
     handled(Sysno::getrusage, usage),
     handled(Sysno::sysinfo, system_information),
     handled(Sysno::times, times),
@@ -176,19 +171,6 @@ fn limits(cx: &mut CallContext, request: &Request) -> Result<Action> {
     cx.input(&[(request[3], 16)], |_| Ok(result)).map(Action::Return)
 }
 
-/// The processors that a thread believes it may run on. In truth it stays on one.
-fn affinity_of(cx: &CallContext, seen_tid: i32) -> Vec<u8> {
-    let thread = cx.machine.world.thread_with_tid(seen_tid).unwrap_or(cx.thread);
-    cx.machine.world.thread(thread).affinity.clone().unwrap_or_else(|| mask_of(original_cpus()))
-}
-
-fn mask_of(cpus: CpuSet) -> Vec<u8> {
-    let byte = |index: usize| {
-        (0..8).map(|bit| u8::from(cpus.is_set(8 * index + bit) == Ok(true)) << bit).sum()
-    };
-    (0..CpuSet::count() / 8).map(byte).collect()
-}
-
 /// What the time-stamp counter reads, as an input.
 pub fn time_stamp(cx: &mut CallContext) -> Result<u64> {
     let live = |cx: &mut CallContext| match cx.is_virtual() {
@@ -196,50 +178,4 @@ pub fn time_stamp(cx: &mut CallContext) -> Result<u64> {
         false => Ok(crate::sys::time_stamps::read() as i64),
     };
     cx.input(&[], live).map(|stamp| stamp as u64)
-}
-
-fn get_affinity(cx: &mut CallContext, request: &Request) -> Result<Action> {
-    let (size, address) = (request[1].min(CpuSet::count() as u64 / 8), request[2]);
-    let result = cx.input(&[(address, size)], |cx| {
-        let length = cx.call(&cx.ids().translate(request, 0b1))?;
-        let mask = affinity_of(cx, request.int(0));
-        cx.procfs().write(address, &mask[..mask.len().min(length.max(0) as usize)]);
-        Ok(length)
-    });
-    result.map(Action::Return)
-}
-
-fn set_affinity(cx: &mut CallContext, request: &Request) -> Result<Action> {
-    let thread = cx.machine.world.thread_with_tid(request.int(0)).or(cx
-        .machine
-        .world
-        .current()
-        .filter(|_| request.int(0) == 0));
-    let Some(thread) = thread else {
-        return cx.call(&cx.ids().translate(request, 0b1)).map(Action::Return);
-    };
-    let mut mask = mask_of(permitted_cpus());
-    let wanted = cx.procfs().read_some(request[2], mask.len().min(request[1] as usize));
-    mask.iter_mut()
-        .zip(wanted.into_iter().chain(std::iter::repeat(0)))
-        .for_each(|(allowed, wanted)| *allowed &= wanted);
-    let possible = mask.iter().any(|&byte| byte != 0);
-    if possible {
-        cx.machine.world.thread_mut(thread).affinity = Some(mask);
-    }
-    Ok(Action::Return(cx.agree(if possible { 0 } else { -i64::from(libc::EINVAL) })))
-}
-
-/// A thread is on the first processor that it is allowed.
-fn current_cpu(cx: &mut CallContext, request: &Request) -> Result<Action> {
-    let mask = affinity_of(cx, 0);
-    let first = mask
-        .iter()
-        .enumerate()
-        .find(|(_, byte)| **byte != 0)
-        .map_or(0, |(index, byte)| 8 * index as u32 + byte.trailing_zeros());
-    let cpu = cx.agree(first.into());
-    cx.procfs().write_int(request[0], cpu as u32);
-    cx.procfs().write_int(request[1], 0);
-    Ok(Action::Return(0))
 }

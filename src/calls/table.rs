@@ -83,6 +83,7 @@ fn all() -> impl Iterator<Item = &'static Handled> {
         super::system_v::CALLS,
         super::asynchronous::CALLS,
         system::CALLS,
+        super::processors::CALLS,
         modules::CALLS,
         poll::CALLS,
         signal::CALLS,

@@ -30,7 +30,7 @@ use super::timers::take_expirations;
 use super::{Action, Request};
 use crate::arch::{Call, abi};
 use crate::error::{Error, Result};
-use crate::machine::{Fact, HEARTBEAT, is};
+use crate::machine::{HEARTBEAT, is};
 use crate::model::{Awaited, Restart, Wait};
 use crate::schedule::{Answer, Feature, Version};
 
@@ -162,23 +162,9 @@ impl Transfer {
     }
 }
 
-/// No probe sees what the kernel writes into a buffer.
-fn note_buffers(cx: &mut CallContext, request: &Request, transfer: &Transfer) {
-    /// A buffer this far above the stack pointer counts as on the stack.
-    const STACK_REACH: u64 = 1 << 20;
-    let is_elsewhere =
-        |buffer: &Buffer| buffer.0.wrapping_sub(request.registers.sp()) > STACK_REACH;
-    if !transfer.writes
-        && transfer.buffers.iter().any(is_elsewhere)
-        && cx.machine.world.is_concurrent()
-    {
-        cx.learn(Fact::SharesBuffer);
-    }
-}
-
 fn read_at(cx: &mut CallContext, request: &Request) -> Result<Action> {
     let Some(transfer) = Transfer::of(cx, request) else { return Ok(Action::Pass) };
-    note_buffers(cx, request, &transfer);
+
     if let Some(result) = cx.feed(&transfer.part(0, transfer.total)) {
         return Ok(Action::Return(result));
     }
@@ -248,7 +234,7 @@ fn transfer(cx: &mut CallContext, request: &Request) -> Result<Action> {
 pub(super) fn transfer_as(cx: &mut CallContext, request: &Request, named: i64) -> Result<Action> {
     let Some(transfer) = Transfer::of(cx, request) else { return Ok(Action::Pass) };
     let transfer = Transfer { named, ..transfer };
-    note_buffers(cx, request, &transfer);
+
     // A call that only a socket can take must fail in the kernel.
     let may_be_own = transfer.writes && transfer.flags_at.is_none() && !cx.machine.options.isolated;
     let tid = cx.machine.tid(cx.thread);

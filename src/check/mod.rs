@@ -13,12 +13,12 @@ use std::time::Duration;
 use crate::engine::{Live, Setup};
 use crate::error::Result;
 use crate::explain::Examiner;
-use crate::explore::{Bug, Judge, Rerun, Search};
+use crate::explore::{Bug, Freedoms, Judge, Rerun, Search};
 use crate::files::SharedOverlay;
 use crate::machine::InputSource;
 use crate::peers::PeerPlan;
 use crate::replay::{Match, Subject};
-use crate::schedule::{Delay, Schedule};
+use crate::schedule::{Delay, Schedule, Variation};
 
 pub enum Conclusion {
     /// With the run that was forced, if the schedule was carried over.
@@ -43,6 +43,8 @@ pub struct Check<'a> {
     pub jobs: usize,
     pub timeout: Option<Duration>,
     pub max_delay: Option<Duration>,
+    /// What may vary. Of that, only what the schedule needs does.
+    pub vary: Freedoms,
     pub live: Live,
     /// What its runs share with the others of this command.
     pub peers: PeerPlan,
@@ -60,8 +62,15 @@ impl Check<'_> {
             ..setup.isolated(self.live)
         };
         setup.files.start.clone_from(&self.start);
+        let known = schedule.provenance().cloned().unwrap_or_default();
+        let vary = self.vary.retain(|kind| known.needs(kind));
+        setup.variation = known
+            .variation
+            .kinds()
+            .filter(|&kind| vary.has(kind))
+            .fold(Variation::default(), |kept, kind| kept.with(kind, known.variation[kind]));
         let search = Search::new(setup, self.judge.clone(), self.timeout);
-        Ok(Search { max_delay: self.max_delay, jobs: self.jobs, ..search })
+        Ok(Search { max_delay: self.max_delay, jobs: self.jobs, vary, ..search })
     }
 
     pub fn run(&self, schedule: Schedule) -> Result<Checked> {

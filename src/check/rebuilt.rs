@@ -18,7 +18,7 @@ use crate::core::choice::Random;
 use crate::core::window::{Steering, Window};
 use crate::error::Result;
 use crate::explain::{Examiner, SHRINK_TIME};
-use crate::explore::{Found, RunPlan, Search, Verdict};
+use crate::explore::{Found, Freedoms, RunPlan, Search, Verdict};
 use crate::schedule::{Delay, Finding, Place, Schedule, Site};
 use crate::sys::requests;
 
@@ -59,6 +59,7 @@ pub(super) fn check(
     excluded: Option<&Delay>,
     searches_everywhere: bool,
 ) -> Result<Judged> {
+    let has_needs = search.vary != Freedoms::default();
     let first = search.survey(SURVEYS)?;
     search.judge.reference = first.reference;
     let examiner = Examiner::new(&search, &first)?;
@@ -79,7 +80,7 @@ pub(super) fn check(
     };
 
     let (runs, time, knowledge) = (
-        Some(if searches_everywhere { GENERAL_RUNS } else { 1 }),
+        Some(if searches_everywhere || has_needs { GENERAL_RUNS } else { 1 }),
         Some(SEARCH_TIME),
         Arc::clone(&first.knowledge),
     );
@@ -120,6 +121,13 @@ pub(super) fn check(
     if let Some((anchor, _)) = unreached.first().filter(|_| needs_all || reached.is_empty()) {
         let place = anchor.new.as_ref().unwrap_or(&anchor.old.source);
         return unexercised(&format!("no thread reaches {place} any more"));
+    }
+    if forced.is_none() && has_needs {
+        let reason = format!(
+            "{} with what it needs found nothing",
+            crate::report::count(judged + general.progress.judged, "run")
+        );
+        return Ok((Conclusion::Passes(None), reason));
     }
     if forced.is_none() && has_quiet_place {
         let reason = format!(

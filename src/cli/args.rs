@@ -10,6 +10,7 @@ use clap::{ArgAction, ArgGroup, Args, Parser, Subcommand, ValueHint};
 
 use crate::engine::Live;
 use crate::error::Result;
+use crate::explore::Freedoms;
 use crate::record::Scheduler;
 use crate::replay::{AtEnd, TargetKind};
 use crate::schedule::Format;
@@ -311,6 +312,9 @@ pub struct FailureArgs {
     /// Hold no thread that could run back for longer than this, in the program's time [default: no bound]
     #[arg(long, value_name = "SECS", value_parser = seconds_from_zero)]
     pub max_delay: Option<Duration>,
+    /// What varies besides the order of threads: all, none, or some of memory, random, addresses, clock, cpus, signals, wakeups and transfers [default: all]
+    #[arg(long, value_name = "LIST")]
+    pub vary: Option<Freedoms>,
     #[command(flatten)]
     pub live: Live,
 }
@@ -430,6 +434,9 @@ pub struct TestArgs {
     /// Hold no thread that could run back for longer than this, in the program's time [default: no bound]
     #[arg(long, value_name = "SECS", value_parser = seconds_from_zero)]
     pub max_delay: Option<Duration>,
+    /// What varies besides the order of threads: all, none, or some of memory, random, addresses, clock, cpus, signals, wakeups and transfers [default: all]
+    #[arg(long, value_name = "LIST")]
+    pub vary: Option<Freedoms>,
     #[command(flatten)]
     pub live: Live,
     /// Where failures are saved, and where earlier ones are looked for

@@ -70,6 +70,7 @@ fn check_one(
         jobs,
         timeout: args.run.timeout,
         max_delay: args.failure.max_delay,
+        vary: searches::freedoms(&args.failure),
         live: args.failure.live,
         peers: peers.clone(),
         start: None,

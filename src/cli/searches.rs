@@ -16,11 +16,11 @@ use crate::engine::Setup;
 use crate::error::{Error, Result};
 use crate::explain::{Examiner, SHRINK_TIME};
 use crate::explore::native;
-use crate::explore::{Bug, Found, Judge, Rerun, Search, Size, Watcher, summary};
+use crate::explore::{Bug, Found, Freedoms, Judge, Rerun, Search, Size, Watcher, summary};
 use crate::machine::{InputSource, SharedStdin};
 use crate::replay::Subject;
 use crate::report::{self, console, count, phrases};
-use crate::schedule::Criteria;
+use crate::schedule::{Criteria, Freedom};
 use crate::sys::requests;
 use crate::tracee::{cpu_count, pin_to_cpu};
 
@@ -39,6 +39,13 @@ pub fn criteria(flags: &FailureArgs, stored: Option<&Criteria>) -> Criteria {
         fail_on_output: flags.fail_on_output.clone().or(stored.fail_on_output),
         expect_same_output: flags.expect_same_output || stored.expect_same_output,
     }
+}
+
+/// A program whose output must not differ keeps the machine that it may print, unless the user says otherwise.
+pub fn freedoms(flags: &FailureArgs) -> Freedoms {
+    flags.vary.unwrap_or_else(|| {
+        Freedoms::ALL.retain(|kind| !flags.expect_same_output || !Freedom::AT_START.contains(&kind))
+    })
 }
 
 fn plan(args: &ExploreArgs) -> Result<Search> {
@@ -70,6 +77,7 @@ fn plan(args: &ExploreArgs) -> Result<Search> {
         runs: args.runs,
         time: args.time.or(args.runs.is_none().then_some(USUAL_TIME)),
         max_delay: args.failure.max_delay,
+        vary: freedoms(&args.failure),
         wants_a_pass: true,
         ..Search::new(setup, Judge::new(criteria(&args.failure, None))?, args.run.timeout)
     })
@@ -203,6 +211,7 @@ fn search_json(found: &Found, conclusion: &SearchResult, output: &Path) -> Value
         ("exhausted", json!(summary::is_complete(found, &unwatched))),
         ("unwatched", json!(unwatched)),
         ("deciding", result.get("deciding").cloned().unwrap_or(json!([]))),
+        ("needs", result.get("needs").cloned().unwrap_or(json!([]))),
         ("delay", result.get("delay").cloned().unwrap_or(json!(0))),
     ] {
         result[key] = value;
@@ -256,8 +265,13 @@ pub fn shrink(args: &ShrinkArgs) -> Result<u8> {
         schedule.finding.as_ref().map(|finding| &finding.criteria),
     ))?;
     let max_delay = args.failure.max_delay;
-    let mut search =
-        Search { jobs: cpu_count(), max_delay, ..Search::new(setup, judge, args.run.timeout) };
+    let mut search = Search {
+        jobs: cpu_count(),
+        max_delay,
+        vary: freedoms(&args.failure)
+            .retain(|kind| schedule.provenance().is_some_and(|known| known.needs(kind))),
+        ..Search::new(setup, judge, args.run.timeout)
+    };
     pin_to_cpu();
     let replayed = match search.rerun(&schedule)? {
         Rerun::Failed(bug) => *bug,

@@ -134,6 +134,9 @@ impl Engine {
         let (thread, end) = (open.running(), ending.end);
         open.executor().context().close_batch();
         open.executor().cancel_spin_check()?;
+        if matches!(end, End::Reached { .. }) {
+            open.executor().withhold_as_recorded();
+        }
         open.slice.goal.map_or(Ok(()), |goal| open.view.machine.lift(goal, Owners::SLICE))?;
         let (slice, address) = open.so_far(journal, end)?;
         let (is_empty, entering) = (open.is_empty(&slice, address), open.thread(thread).entering());

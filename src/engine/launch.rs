@@ -13,11 +13,12 @@ use super::slice_view::SliceView;
 use super::view::View;
 use super::{Advance, Engine, Phase};
 use crate::calls::{call_filter, inherited_descriptors};
+use crate::core::choice::{Draw, Random};
 use crate::error::{Error, Result};
 use crate::files::Files;
-use crate::machine::{Evidence, InputCursor, Machine, Numbering, RunOptions, RunState};
+use crate::machine::{Choices, Evidence, InputCursor, Machine, Numbering, RunOptions, RunState};
 use crate::model::{Descriptors, Ids, Memory, Process, Time, TimeMode, World};
-use crate::schedule::{Entry, Feature, Start, ThreadId, Version};
+use crate::schedule::{Entry, Feature, Freedom, Start, ThreadId, Variation, Version};
 use crate::tracee::ptrace::Ptrace;
 use crate::tracee::{self, Alarm, Launch, Started, Target};
 
@@ -87,16 +88,20 @@ impl Launched {
     /// Sets up the program's stack and the engine's page, and decides what the program is to see of the
     /// values that differ from run to run.
     fn prepare(&mut self, setup: &Setup) -> Result<Started> {
-        let invented = |observed: Start| Start {
-            pid: VIRTUAL_PID,
-            parent: VIRTUAL_PID - 1,
-            random: [0x5a; 16],
-            ..observed
+        let invented =
+            |observed: Start| Start { pid: VIRTUAL_PID, parent: VIRTUAL_PID - 1, ..observed };
+        let varied = |mut start: Start| {
+            let seed = setup.variation.at_start().random_seed();
+            if seed != 0 || start.pid == VIRTUAL_PID {
+                let mut random = Random::new(seed.into(), 0);
+                start.random.fill_with(|| if seed == 0 { 0x5a } else { random.word() as u8 });
+            }
+            Start { addresses: setup.variation[Freedom::Addresses], ..start }
         };
         let choose = |observed: Start| match &setup.launch.recorded {
             Some(recorded) if setup.exact => recorded.clone(),
-            Some(recorded) => Start { variables: observed.variables, ..recorded.clone() },
-            None if setup.time == TimeMode::Virtual => invented(observed),
+            Some(recorded) => varied(Start { variables: observed.variables, ..recorded.clone() }),
+            None if setup.time == TimeMode::Virtual => varied(invented(observed)),
             None => observed,
         };
         let mut started =
@@ -117,6 +122,8 @@ impl Launched {
         let (descriptors, changed_stdin) =
             inherited_descriptors(procfs, &mut started.start, is_replay);
         let mut world = first_world(&started, descriptors, procfs.pid, setup.time);
+        let choices = if setup.exact { Variation::default() } else { setup.variation.at_start() };
+        world.time.begin_at(choices[Freedom::Clock]);
         world.ids.distrusts_unknown =
             setup.exact && setup.version().has(Feature::Processes) && !started.start.live_children;
         let mut machine = Machine::new(
@@ -127,6 +134,7 @@ impl Launched {
             self.alarm,
             self.files,
         );
+        machine.state.choices.variation = choices;
         changed_stdin.into_iter().for_each(|name| machine.note_changed_file(name));
         if started.randomised {
             machine.note("address randomisation cannot be turned off here, so addresses will differ between runs (in Docker, use --security-opt seccomp=unconfined)");
@@ -156,6 +164,7 @@ fn first_world(
     let memory = Memory {
         has_clock_slot: *has_clock_slot,
         preload_slot: *preload_slot,
+        gap: started.gap,
         ..Memory::default()
     };
     let process = Process { descriptors, ..Process::new(start.pid, start.parent, ThreadId::MAIN) };
@@ -175,6 +184,7 @@ fn first_state(setup: &Setup, started: &Started) -> RunState {
         recorded_modules: Rc::new(setup.expected.clone()),
         replaying: false,
         inputs: InputCursor::new(setup.supply.clone()),
+        choices: Choices::default(),
         written: 0,
         evidence: Evidence::new(started.start.variables.clone(), inherited.cloned().collect()),
         facts: BTreeSet::new(),

@@ -18,6 +18,7 @@ mod probes;
 mod setup;
 mod slice;
 mod slice_view;
+mod store_buffer;
 mod view;
 
 pub use self::debugging::FrozenEngine;
@@ -97,8 +98,12 @@ impl Engine {
         let happened = match self.slice() {
             None => self.begin_next(policy)?,
             Some(slice) if slice.outcome().is_some() => Happened::Nothing,
-            Some(mut slice) => slice.executor().advance()?,
+            Some(mut slice) => match slice.slice.buffers_for.take() {
+                Some(loads) => slice.run_buffered(loads)?,
+                None => slice.executor().advance()?,
+            },
         };
+        self.place_need()?;
         self.write_news()?;
         if happened == Happened::At(Point::Halted) {
             self.journal.flush_if_stale(self.view.machine.roughly_now())?;
@@ -120,6 +125,21 @@ impl Engine {
         };
         self.close(policy, ending)?;
         Ok(Advance::Closed(ending.end))
+    }
+
+    /// Says where the running thread is, if one of the run's choices has just had an effect on it.
+    fn place_need(&mut self) -> Result<()> {
+        if let Some((mut need, thread)) =
+            self.view.machine.state.choices.unplaced.take().zip(self.current())
+        {
+            need.text +=
+                &format!(" in thread {thread} at {}", self.described_site(thread)?.whereabouts());
+            let needs = &mut self.view.machine.state.choices.needs;
+            // The last signal is the likeliest to matter.
+            needs.retain(|earlier| earlier.kind != need.kind);
+            needs.push(need);
+        }
+        Ok(())
     }
 
     fn stop_if_due(&mut self) -> Result<()> {

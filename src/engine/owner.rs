@@ -9,8 +9,8 @@ use super::journal::Journal;
 use super::view::View;
 use crate::error::Result;
 use crate::files::{Files, Overlay};
-use crate::machine::{Contexts, Debuggee, Fact, RunOptions, can_duplicate, duplicate};
-use crate::schedule::{Module, Outcome, Place, ThreadId};
+use crate::machine::{Choices, Contexts, Debuggee, Fact, RunOptions, can_duplicate, duplicate};
+use crate::schedule::{Module, Outcome, Place, ThreadId, Variation};
 use crate::tracee::Debugging;
 use crate::tracee::gdb::SharedSession;
 
@@ -122,6 +122,15 @@ impl Engine {
     pub fn share_tasks(&mut self) -> Result<()> {
         self.journal = Journal::default();
         self.view.machine.share_tasks()
+    }
+
+    /// Gives it the choices that hold from its first thread on.
+    pub fn vary(&mut self, variation: Variation) {
+        self.view.machine.state.choices.variation = variation;
+    }
+
+    pub fn choices(&self) -> &Choices {
+        &self.view.machine.state.choices
     }
 
     pub fn contexts(&self) -> Contexts {

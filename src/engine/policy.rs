@@ -45,6 +45,8 @@ pub enum Decision {
     Cut,
     /// End the slice between the load and the store of the next instruction.
     Split,
+    /// Switch once the thread has gone on until so many loads have passed its stores, which stay in its buffer.
+    Buffer(u8),
 }
 
 /// Decides who runs next, and until where.

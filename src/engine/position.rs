@@ -74,6 +74,12 @@ impl Executor<'_> {
         {
             return Ok(Some(End::Split { hits }.into()));
         }
+        if let Decision::Buffer(loads) = decision
+            && let Some(hits) = self.position()?
+        {
+            self.own_mut().buffers_for = Some(loads);
+            return Ok(Some(SliceEnd { end: End::Reached { hits }, goes_on: true }));
+        }
         if let Point::BeforeCall(_) = point {
             return Ok((decision != Decision::Go).then_some(End::BeforeCall.into()));
         }

@@ -7,7 +7,9 @@ use crate::machine::{InputSource, RunOptions, module_entry};
 use crate::mapping::SyscallMap;
 use crate::model::TimeMode;
 use crate::peers::PeerPlan;
-use crate::schedule::{Feature, Header, Invocation, Module, Refusal, Start, Version, Wrapper};
+use crate::schedule::{
+    Feature, Header, Invocation, Module, Refusal, Start, Variation, Version, Wrapper,
+};
 use crate::tracee::{self, Launch, Started};
 
 /// The pid of a run in virtual time that has no recording. It is above every real one.
@@ -37,6 +39,8 @@ pub struct Setup {
     pub peers: PeerPlan,
     /// The user wants child processes outside the schedule.
     pub live_children: bool,
+    /// For a run in virtual time that is not exact.
+    pub variation: Variation,
 }
 
 /// What the user lets every run use for real.

@@ -12,7 +12,10 @@ use crate::error::Result;
 use crate::machine::{Log, Machine, Polls, Probes, Signals, Wakeups};
 use crate::mapping::AddressSpace;
 use crate::model::{Awaited, Effect, State, Thread, Wait, signal_effect};
-use crate::schedule::{Clock, End, Entry, Outcome, ProcessChange, SignalInfo, Slice, ThreadId};
+use crate::schedule::{
+    Clock, End, Entry, Freedom, Need, Outcome, ProcessChange, SignalInfo, Slice, ThreadId,
+    signal_name,
+};
 
 /// What the running thread did when it was last let go.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -62,6 +65,8 @@ pub struct OpenSlice {
     pub counted: bool,
     /// What the policy calls the place at which the slice ends.
     pub label: Option<&'static str>,
+    /// See [`Decision::Buffer`](super::Decision::Buffer).
+    pub buffers_for: Option<u8>,
 }
 
 impl OpenSlice {
@@ -103,6 +108,7 @@ impl OpenSlice {
             hits: None,
             counted: false,
             label: None,
+            buffers_for: None,
         }))
     }
 }
@@ -187,6 +193,12 @@ impl<'a> Executor<'a> {
         self.log.clear();
         self.own_mut().armed = None;
         self.begin_epoch(Some(self.slice.anchor.1));
+        self.slice.buffers_for = self.own_mut().buffers_for.take();
+        if self.slice.buffers_for.is_some() {
+            return Ok(Happened::Nothing);
+        }
+        self.slice.tape.progressed |= !self.own().buffered.is_empty();
+        self.machine.drain_stores(thread);
         // The instruction is run again on the value that it had loaded, which loses any store since.
         if let Some((address, bytes)) = self.own_mut().loaded.take() {
             self.machine.procfs().write(address, &bytes);
@@ -196,6 +208,20 @@ impl<'a> Executor<'a> {
         let signal =
             forced.map_or_else(|| self.signals().take_signal(thread), |(signal, _)| signal);
         self.slice.signal = signal;
+        let pc = self.slice.anchor.1;
+        if let Some(info) = signal.filter(|_| {
+            self.own().probed_at == Some(pc)
+                && self
+                    .space()
+                    .locate(pc)
+                    .is_some_and(|(module, _)| module.image.name().starts_with("libc."))
+        }) {
+            let text = format!(
+                "{} to arrive while libc holds a lock of its own,",
+                signal_name(info.number)
+            );
+            self.machine.state.choices.unplaced = Some(Need { kind: Freedom::Signals, text });
+        }
         if let Some((Some(info), _)) = forced {
             let (timers, time) = self.machine.world.timers_mut(self.own().process);
             timers.expire_all(time, |timer| timer.signal == Some(info.number));

@@ -75,6 +75,10 @@ impl View {
         self.machine.procfs_of(thread).word(address)
     }
 
+    pub fn string(&self, address: u64) -> Vec<u8> {
+        self.machine.procfs().string(address)
+    }
+
     pub fn int(&self, address: u64) -> Option<u32> {
         self.machine.procfs().int(address)
     }

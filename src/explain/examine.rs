@@ -9,12 +9,14 @@ use super::diagnosis::{TestedOrders, diagnose};
 use super::history_writer::{history_of, sequel_of};
 use super::occurrences::Occurrences;
 use super::reversal::Reverser;
-use crate::engine::VIRTUAL_PID;
+use crate::engine::{Setup, VIRTUAL_PID};
 use crate::error::Result;
-use crate::explore::{Bug, FEW_STOPS, Failure, Found, Runner, Search, Size, Watcher, is_long};
+use crate::explore::{
+    Bug, FEW_STOPS, Failure, Found, Freedoms, Runner, Search, Size, Watcher, is_long,
+};
 use crate::observe::Knowledge;
 use crate::replay::Follow;
-use crate::schedule::{Finding, Schedule};
+use crate::schedule::{Finding, Freedom, Schedule};
 use crate::shrink::{Segment, Shrinker, segments_of};
 use crate::sys::requests;
 
@@ -22,6 +24,8 @@ use crate::sys::requests;
 pub const SHRINK_TIME: Duration = Duration::from_secs(30);
 /// For each search within shrinking, so that no one of them uses up the time of the rest.
 const PART_TIME: Duration = Duration::from_secs(5);
+/// For each search that tries to do without a choice.
+const NEED_TIME: Duration = Duration::from_secs(1);
 /// For the runs that find the deciding operations. A bug is worth reporting without them.
 const EXPLAIN_TIME: Duration = Duration::from_secs(20);
 /// A search for a smaller schedule than editing has found makes this many runs, of at most this many
@@ -56,14 +60,63 @@ impl<'a> Examiner<'a> {
         shrink_time: Option<Duration>,
         watcher: &mut dyn Watcher,
     ) -> Result<Bug> {
+        if shrink_time.is_some() {
+            bug = self.with_fewer_needs(bug, watcher)?;
+        }
+        self.runner.vary(bug.provenance.variation);
         let own = &self.runner;
         let mut runner = Runner::new(&own.setup, own.judge.clone(), own.limits)?;
         if let Some(time) = shrink_time.filter(|_| requests::pending().is_none()) {
             runner.limits.deadline = Some(Instant::now() + time);
             self.shrink(&mut runner, &mut bug, watcher)?;
         }
-        let finding = self.explain(&mut runner, &bug)?;
+        // No order of steps decides it then: the need says what does.
+        let is_ordered = !bug.provenance.needs(Freedom::Memory)
+            && (bug.schedule.tally.preemptions > 0 || bug.provenance.needs.is_empty());
+        let finding = if is_ordered {
+            self.explain(&mut runner, &bug)?
+        } else {
+            diagnose(&runner, &bug, None, &TestedOrders::default())?
+        };
         self.with_occurrences(&runner, &bug)?.unwrap_or(bug).explained_by(finding)
+    }
+
+    /// Searches for the same failure without each of the choices that it has, and with fewer processors.
+    fn with_fewer_needs(&mut self, mut bug: Bug, watcher: &mut dyn Watcher) -> Result<Bug> {
+        let mut kinds = Vec::from_iter(bug.provenance.variation.kinds().map(|kind| (kind, 0)));
+        let cpus = bug.provenance.variation[Freedom::Cpus];
+        kinds.splice(
+            0..0,
+            [3, 4, 8, 16]
+                .into_iter()
+                .rev()
+                .filter(|&fewer| fewer < cpus)
+                .map(|fewer| (Freedom::Cpus, fewer)),
+        );
+        for (kind, value) in kinds.into_iter().rev() {
+            let (variation, tally) = (bug.provenance.variation, bug.schedule.tally);
+            if variation[kind] <= value
+                || bug.failure == Failure::Timeout
+                || requests::pending().is_some()
+            {
+                continue;
+            }
+            self.runner.vary(variation.with(kind, value));
+            let mut search = self.narrower(Size::of(&bug), tally.threads);
+            search.vary = self
+                .search
+                .vary
+                .retain(|kind| kind == Freedom::Memory && bug.provenance.needs(kind));
+            let runs = search.runs.filter(|_| tally.threads > 1).or(Some(1));
+            let found =
+                Search { runs, time: Some(NEED_TIME), wanted: Some(bug.failure.clone()), ..search }
+                    .run(&mut ())?;
+            if let Some(simpler) = found.failure {
+                bug = Bug { found_with: bug.found_with, ..simpler.bug };
+                watcher.improved(&bug)?;
+            }
+        }
+        Ok(bug)
     }
 
     /// Writing the history, testing its orders and describing them each have their own limit in time.
@@ -158,6 +211,8 @@ impl<'a> Examiner<'a> {
         let least = if self.knowledge.has_long_runs() { LONG_RUN_COST } else { 1 };
         let steps = least.max(10 * size.switches.max(threads.into()) + 1);
         Search {
+            setup: Setup { variation: self.runner.setup.variation, ..self.search.setup.clone() },
+            vary: Freedoms::default(),
             judge: self.runner.judge.clone(),
             strategy: "portfolio".to_owned(),
             shard: (0, 1),

@@ -153,7 +153,7 @@ impl History {
     /// How to preempt a thread just before an event.
     pub fn stop_before(&self, event: &Event) -> Option<Preemption> {
         let Arrival { place, nth, .. } = self.in_edits(event.at)?;
-        Some(Preemption { place, nth, split: event.is_second_half })
+        Some(Preemption { place, nth, split: event.is_second_half, passes: 0 })
     }
 
     pub fn of_turn(&self, turn: usize) -> Range<usize> {

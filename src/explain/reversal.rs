@@ -184,7 +184,7 @@ impl Reverser<'_> {
             gates().rfind(|gate| gate.function.is_some()).into_iter().chain(gates().take(1));
         let before_gates = common.chain(others).filter_map(|gate| {
             let Arrival { place, nth, .. } = history.in_edits(gate.at)?;
-            Some((gate.turn, Preemption { place, nth, split: false }))
+            Some((gate.turn, Preemption { place, nth, split: false, passes: 0 }))
         });
         let direct =
             history.stop_before(earlier).filter(|_| !is_excluded).map(|stop| (earlier.turn, stop));

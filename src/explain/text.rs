@@ -102,7 +102,7 @@ pub fn bug_on_one_screen(bug: &Bug, images: &[Option<&'static Image>]) -> String
     let pair = bug.deciding();
     if !pair.is_empty() {
         text += "The order that decides it:\n";
-    } else if schedule.tally.preemptions > 0 {
+    } else if schedule.tally.preemptions > 0 && bug.provenance.needs.is_empty() {
         text += "No one order of two operations could be shown to decide it.\n";
     }
     let mut quoted = Vec::new();
@@ -117,6 +117,9 @@ pub fn bug_on_one_screen(bug: &Bug, images: &[Option<&'static Image>]) -> String
     let sentences =
         schedule.finding.iter().flat_map(|finding| phrases::diagnosis(&finding.diagnosis));
     text.extend(sentences.map(|sentence| format!("{sentence}\n")));
+    text.extend(
+        phrases::needs(&bug.provenance, schedule.tally).map(|needs| format!("It {needs}.\n")),
+    );
     if let Some(delay) = &bug.provenance.delay {
         let _ = writeln!(
             text,

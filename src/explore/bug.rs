@@ -5,11 +5,14 @@ use std::time::Duration;
 
 use super::failure::{Failure, Verdict};
 use super::runner::{Runner, schedule_of};
+use crate::core::time::SECOND;
 use crate::engine::{Engine, Policy, RunReport};
 use crate::error::{Error, Result};
+use crate::machine::Choices;
 use crate::replay::Follow;
 use crate::report::complaint::complaint;
-use crate::schedule::{Delay, Finding, Provenance, Schedule, Tally, Witness};
+use crate::report::count;
+use crate::schedule::{Delay, Finding, Freedom, Need, Provenance, Schedule, Tally, Witness};
 
 const LONGEST_HEADLINE: usize = 200;
 
@@ -23,6 +26,32 @@ pub struct Bug {
     pub output: Vec<u8>,
     /// Before shrinking.
     pub found_with: Tally,
+}
+
+/// For a run that has just failed, with this delay.
+pub fn provenance_of(engine: &Engine, delay: Option<Delay>) -> Provenance {
+    let Choices { variation, needs, .. } = engine.choices();
+    let at_start = variation.kinds().filter_map(|kind| {
+        let text = match (kind, variation[kind]) {
+            (Freedom::Random, _) => "the random bytes that its schedule has".to_owned(),
+            (Freedom::Addresses, _) => {
+                "its heap, stacks or mappings at the addresses that its schedule has".to_owned()
+            }
+            (Freedom::Clock, phase) => format!(
+                "a second of the clock to end {:.3} ms after its start",
+                (SECOND - phase % SECOND) as f64 / 1e6
+            ),
+            (Freedom::Cpus, cpus) => count(cpus, "processor"),
+            _ => return None,
+        };
+        Some(Need { kind, text })
+    });
+    Provenance {
+        delay,
+        variation: *variation,
+        needs: at_start.chain(needs.iter().cloned()).collect(),
+        ..Provenance::default()
+    }
 }
 
 impl Bug {
@@ -69,6 +98,11 @@ impl Bug {
             || self.failure.to_string(),
             |line| line.chars().take(LONGEST_HEADLINE).collect(),
         )
+    }
+
+    /// It needs something that a specification allows, and Linux seldom does.
+    pub fn is_fragile(&self) -> bool {
+        self.provenance.needs.iter().any(|need| need.kind.is_rare())
     }
 
     /// The operations whose order decides it, if those are known.

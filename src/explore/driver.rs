@@ -109,6 +109,7 @@ impl<'a> Driver<'a> {
     ) -> Self {
         let (pacer, course) = (&mut steering.pacer, &plan.course);
         pacer.bound_delay(plan.max_delay);
+        pacer.core.run.buffering = plan.buffering;
         pacer.core.aim(plan.window, (plan.random, &course.strategy, &course.given));
         pacer.core.follow(&plan.script.switches, plan.script.naming, plan.script.records);
         if is_new {
@@ -296,6 +297,9 @@ impl<'a> Driver<'a> {
         match decision {
             core::Decision::Go => Ok(Decision::Go),
             core::Decision::Switch(next) => self.note_pick(view, next).map(|()| Decision::Switch),
+            core::Decision::Buffer(next, loads) => {
+                self.note_pick(view, next).map(|()| Decision::Buffer(loads))
+            }
             core::Decision::Split(next) => self.note_pick(view, next).map(|()| Decision::Split),
         }
     }
@@ -361,7 +365,12 @@ impl<'a> Driver<'a> {
             self.sites_known = sites.len();
         }
         let until = if self.is_systematic { 0 } else { self.pause };
-        view.let_inside(Permit { until, may_idle: true, keeps_log: self.profile.is_some() });
+        view.let_inside(Permit {
+            until,
+            may_idle: true,
+            keeps_log: self.profile.is_some(),
+            wakes_spuriously: None,
+        });
     }
 
     fn decide(&mut self, view: &mut SliceView, point: Point, is_step: bool) -> Result<Decision> {
@@ -439,7 +448,7 @@ impl Policy for Driver<'_> {
             return Ok(());
         }
         if !view.has_left() && !self.has_begun {
-            self.passed = view.arrivals();
+            self.passed = Arrivals::default();
             self.with_core(view, None, |core, host| core.begin(host, slice.thread))?;
         }
         self.take_log(view, None)?;

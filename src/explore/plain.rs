@@ -11,17 +11,16 @@ use super::failure::{Failure, Judge, Verdict};
 use super::found::{FailedRun, Found, Pass};
 use super::native::Printed;
 use super::pacer::Pacer;
+use super::questions::Questions;
 use super::runner::{Runner, memory_file, read_output};
 use super::search::Search;
+use super::variation::Freedoms;
 use crate::core::Pace;
 use crate::engine::{Engine, Observed, Point, Setup, SliceView, View};
 use crate::error::{Context, Result};
 use crate::files::Overlay;
 use crate::observe::{Knowledge, Probes, Purpose, Stream};
 use crate::schedule::{Outcome, Provenance};
-
-/// A thread is taken to wait for another only after about a second of calls that yield, or of work.
-pub const UNPREEMPTED: Pace = Pace::Fixed { patience: 100_000, quantum: 1 << 30 };
 
 pub struct PlainRun {
     runner: Runner,
@@ -54,7 +53,9 @@ impl PlainRun {
 pub fn output_of(mut setup: Setup, limit: Duration) -> Result<Printed> {
     let errors = Arc::new(memory_file("prep-gdb-errors").context("cannot make a file in memory")?);
     setup.launch.errors = Some(Arc::clone(&errors));
-    let run = Search::new(setup, Judge::default(), None).run_without_probes(None, Some(limit))?.0;
+    let run = Search::new(setup, Judge::default(), None)
+        .run_without_probes(None, Some(limit), &mut Questions::default())?
+        .0;
     let outcome =
         run.engine.outcome().filter(|end| matches!(end, Outcome::Exit(_) | Outcome::Signal(_)));
     Ok(Printed { outcome, output: run.runner.output(), errors: read_output(&errors) })
@@ -66,16 +67,18 @@ impl Search {
         &self,
         most_threads: Option<usize>,
         time: Option<Duration>,
+        questions: &mut Questions,
     ) -> Result<(PlainRun, bool)> {
         let (began, mut limits) = (Instant::now(), self.limits(&self.knowledge));
         limits.backstop = time.unwrap_or(limits.backstop);
         let mut runner = Runner::new(&self.setup, self.judge.clone(), limits)?;
-        let mut engine = runner.fresh()?;
+        let mut engine = runner.fresh_asking(questions)?;
         let has_concurrency = |view: &View| {
             most_threads.is_some_and(|most| view.threads().len() > most || view.has_async_signals())
         };
         let mut is_concurrent = false;
-        let give_up = |view: &mut SliceView, _: Point| {
+        let give_up = |view: &mut SliceView, point: Point| {
+            questions.hear(view, point)?;
             is_concurrent |= has_concurrency(view);
             // A peer that has heard the start of a run must hear its end.
             if is_concurrent && view.heard_by().is_none() {
@@ -96,16 +99,18 @@ impl Search {
         engine.reserve_numbers(&knowledge.modules);
         let mut stream = Stream::new(Probes::new(Purpose::Follow), Arc::clone(knowledge));
         engine.slice().map_or(Ok(()), |mut slice| stream.plant(&mut slice))?;
-        let pacer = Pacer::plain(UNPREEMPTED, knowledge, limits.budget, None);
+        let pacer = Pacer::plain(Pace::UNPREEMPTED, knowledge, limits.budget, None);
         let probe_loops = |view: &mut SliceView, point: Point| stream.review(view, point).map(drop);
         let verdict = runner.finish(&mut engine, &mut Observed(pacer, probe_loops))?;
         Ok(PlainRun { runner, engine, verdict, took: began.elapsed() })
     }
 
-    /// The result of a whole search, or `None` if the program has threads, children or signals to search.
-    pub fn run_if_sequential(&self) -> Result<Option<Found>> {
+    /// The result of one run, and what the program has asked for that could vary. `None` if it has threads, children or signals to search.
+    pub fn run_if_sequential(&self) -> Result<Option<(Found, Freedoms)>> {
         let most_threads = 1 + usize::from(self.knowledge.has_harness);
-        let (mut run, false) = self.run_without_probes(Some(most_threads), None)? else {
+        let mut questions = Questions::of(self.vary, self.knowledge.has_harness);
+        let (mut run, false) = self.run_without_probes(Some(most_threads), None, &mut questions)?
+        else {
             return Ok(None);
         };
         let (first_pass, PlainRun { runner, engine, verdict, took }) = (run.as_pass(), &mut run);
@@ -131,6 +136,6 @@ impl Search {
             Verdict::Interrupted | Verdict::Cut => (progress.runs, progress.cut_short) = (0, true),
             Verdict::TooSlow | Verdict::Starved(_) => progress.too_slow = 1,
         }
-        Ok(Some(found))
+        Ok(Some((found, questions.asked())))
     }
 }

@@ -4,14 +4,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::limits::Limits;
-use crate::core::Pace;
 use crate::core::choice::{Choice, Random};
 use crate::core::script::{Naming, Switch};
 use crate::core::strategies::Strategy;
 use crate::core::threads::WaitKind;
 use crate::core::window::{Coasting, Window};
+use crate::core::{Buffering, Pace};
 use crate::observe::Knowledge;
-use crate::schedule::Outcome;
+use crate::schedule::{Outcome, Variation};
 
 /// What a run is for. The last six are for long programs, as [`tree`](super::tree) describes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -72,6 +72,9 @@ pub struct RunPlan {
     pub window: Window,
     pub coasting: Coasting,
     pub script: Script,
+    /// With `None`, it has the choices of its runner.
+    pub variation: Option<Variation>,
+    pub buffering: Buffering,
     /// The number of the run that it is a branch of, and the work up to which it may begin as a copy of that.
     pub branch: Option<(u64, u64)>,
     /// It may end before the program does.
@@ -90,6 +93,7 @@ pub const USUAL_GAP: u64 = 1 << 9;
 impl RunPlan {
     /// One in which the threads go in order, and that is followed to its end.
     pub fn new(knowledge: &Arc<Knowledge>, limits: Limits, pace: Pace, window: Window) -> Self {
+        let (variation, buffering) = Default::default();
         let (awaited, number, script, branch, may_cut, reference, max_delay) = Default::default();
         let (random, course, knowledge) =
             (Random::new(0, 0), Strategy::InOrder.into(), Arc::clone(knowledge));
@@ -103,6 +107,8 @@ impl RunPlan {
             window,
             coasting,
             script,
+            variation,
+            buffering,
             branch,
             may_cut,
             knowledge,

@@ -12,10 +12,11 @@ use super::failure::Verdict;
 use super::plan::{Role, RunPlan, Script};
 use super::runner::{Runner, Threads};
 use super::worker::Finished;
-use crate::core::Pace;
 use crate::core::script::{Moment, Naming, Switch};
 use crate::core::window::{Coasting, Window};
+use crate::core::{Buffering, Pace};
 use crate::error::Result;
+use crate::schedule::Variation;
 use crate::sys::requests;
 
 /// A run with no more stops than this takes real threads under 0.1 s as it is.
@@ -107,8 +108,11 @@ impl Reducer<'_> {
                 let rest = [&best[..start], &best[(start + length).min(best.len())..]].concat();
                 start += if self.attempt_edit(rest) { 0 } else { length };
             }
-            length = length.min(self.best.as_ref().map_or(0, Vec::len)).div_ceil(2)
-                - usize::from(length == 1);
+            length = if length == 1 {
+                0
+            } else {
+                length.min(self.best.as_ref().map_or(0, Vec::len)).div_ceil(2)
+            };
         }
     }
 
@@ -160,6 +164,41 @@ impl Reducer<'_> {
 }
 
 impl Runner {
+    /// The same failure, with as many of its run's choices as can be back at their `usual` values.
+    pub(super) fn with_usual_choices(
+        &mut self,
+        mut run: Finished,
+        usual: Variation,
+    ) -> Result<Finished> {
+        let own = run.plan.variation.unwrap_or(usual);
+        let kinds = own.kinds().filter(|&kind| own[kind] != usual[kind]).map(Some);
+        for kind in [None].into_iter().chain(kinds) {
+            let Some(before) =
+                run.plan.variation.filter(|&before| before != usual && !run.has_effects)
+            else {
+                break;
+            };
+            let variation = Some(kind.map_or(usual, |kind| before.with(kind, usual[kind])));
+            let mut plan = RunPlan { variation, branch: None, ..run.plan.clone() };
+            plan.course.given.clone_from(&run.trace.choices);
+            plan.limits.follow_up = None;
+            // Without the choice, a long program may run to its end.
+            plan.limits.deadline = Some(Instant::now() + TIME / 8 + 4 * run.took);
+            let other = self.run_quickly(plan)?;
+            if other.verdict == run.verdict {
+                let plan = RunPlan { limits: run.plan.limits, ..other.plan.clone() };
+                run = Finished {
+                    verdict: other.verdict,
+                    bug: other.bug,
+                    trace: other.trace,
+                    plan,
+                    ..run
+                };
+            }
+        }
+        Ok(run)
+    }
+
     /// Makes a run that has failed on one task again on real threads, or else a smaller one with the same failure.
     pub(super) fn on_real_threads(&mut self, run: &Finished) -> Result<Finished> {
         let mut plan = RunPlan { branch: None, may_cut: false, ..run.plan.clone() };
@@ -167,6 +206,7 @@ impl Runner {
         let is_hang = run.verdict == Verdict::Failed(super::failure::Failure::Timeout);
         if (run.asks + run.switches > FEW_STOPS || run.found.spent.work > 4 * FIRST_ROUNDS)
             && !is_hang
+            && plan.buffering == Buffering::default()
             && !run.has_effects
             && !plan.is_systematic()
         {

@@ -18,6 +18,7 @@ use nix::sys::memfd::{MFdFlags, memfd_create};
 use super::failure::{Judge, Verdict};
 use super::limits::Limits;
 use super::pacer::Pacer;
+use super::questions::Questions;
 use super::snapshots::Branches;
 use crate::arch::Call;
 use crate::core::Pace;
@@ -29,7 +30,7 @@ use crate::machine::{Contexts, EndReason, InputSource, RunOptions};
 use crate::observe::{Knowledge, Probes, Purpose};
 use crate::peers::heard_by;
 use crate::probe::Probe;
-use crate::schedule::{Outcome, Place, SEARCH, Schedule, Turn};
+use crate::schedule::{Outcome, Place, SEARCH, Schedule, Turn, Variation};
 use crate::sys::requests;
 use crate::tracee::{Alarm, identify};
 
@@ -71,7 +72,9 @@ pub enum Threads {
     OneTask,
 }
 
+#[derive(Default)]
 enum Snapshot {
+    #[default]
     Untried,
     /// The run that others are copied from. The flag says that it stands at the creation of the first
     /// thread, and not just after the loader.
@@ -82,19 +85,27 @@ enum Snapshot {
     Unsafe,
 }
 
+/// Where runs begin.
+#[derive(Default)]
+struct Start {
+    snapshot: Snapshot,
+    /// The output of the program up to the snapshot, with which each copy's output begins.
+    prefix: Vec<u8>,
+    /// Copies of the snapshot that have the probes for each purpose, so that their own copies need none planted.
+    probed: BTreeMap<(Purpose, Threads), (Engine, Probes, Contexts)>,
+}
+
 pub struct Runner {
     pub setup: Setup,
     pub judge: Judge,
     pub limits: Limits,
     alarm: Rc<Alarm>,
     output: File,
-    snapshot: Snapshot,
+    start: Start,
+    /// That for the first choices that it has had, while it has others.
+    first_start: Option<(Variation, Start)>,
     /// Runs change what they share, so what the program does before its first thread must be done anew in each.
     files_change: bool,
-    /// The output of the program up to the snapshot, with which each copy's output begins.
-    prefix: Vec<u8>,
-    /// Copies of the snapshot that have the probes for each purpose, so that their own copies need none planted.
-    probed: BTreeMap<(Purpose, Threads), (Engine, Probes, Contexts)>,
     /// The calls that the scheduler inside the program is to be offered.
     pub(super) offered: BTreeSet<Place>,
     pub(super) branches: Branches,
@@ -111,13 +122,30 @@ impl Runner {
             limits,
             alarm: Rc::new(Alarm::new()?),
             output,
-            snapshot: Snapshot::Untried,
+            start: Start::default(),
+            first_start: None,
             files_change: false,
-            prefix: Vec::new(),
-            probed: BTreeMap::new(),
             offered: BTreeSet::new(),
             branches: Branches::default(),
         })
+    }
+
+    /// Gives its next runs these choices.
+    pub fn vary(&mut self, variation: Variation) {
+        let (before, after) = (
+            std::mem::replace(&mut self.setup.variation, variation).at_start(),
+            variation.at_start(),
+        );
+        if let Some((_, start)) = self.first_start.take_if(|(first, _)| *first == after) {
+            self.start = start;
+        } else if before != after {
+            let earlier = std::mem::take(&mut self.start);
+            // A program that could not be copied is not tried again.
+            if matches!(earlier.snapshot, Snapshot::Unsafe | Snapshot::Taken(_, false)) {
+                self.start.snapshot = Snapshot::Unsafe;
+            }
+            self.first_start.get_or_insert((before, earlier));
+        }
     }
 
     fn launch(&self, setup: &Setup) -> Result<Launched> {
@@ -142,12 +170,17 @@ impl Runner {
 
     /// Goes on until the end, or with `to_threads` until the program is about to create its second thread or to set
     /// a timer, and without until its first call. `None` if it turns out to be a wrapper.
-    fn run_prelude(&self, engine: &mut Engine, to_threads: bool) -> Result<Option<()>> {
+    fn run_prelude(
+        &self,
+        engine: &mut Engine,
+        to_threads: bool,
+        questions: &mut Questions,
+    ) -> Result<Option<()>> {
         let is_over = Cell::new(false);
         let mut prelude = Observed(self.pacer(), |view: &mut SliceView, point: Point| {
             let ends = |call: &Call| !to_threads || view.begins_concurrency(call);
             is_over.set(matches!(point, Point::BeforeCall(call) if ends(&call)));
-            Ok(())
+            questions.hear(view, point)
         });
         self.set_limits(engine);
         loop {
@@ -162,10 +195,14 @@ impl Runner {
 
     /// A run from the very start.
     pub(super) fn fresh(&mut self) -> Result<Engine> {
+        self.fresh_asking(&mut Questions::default())
+    }
+
+    pub(super) fn fresh_asking(&mut self, questions: &mut Questions) -> Result<Engine> {
         let mut launched = self.launch(&self.setup)?;
         loop {
             let mut engine = launched.start(&self.setup, Journal::in_memory())?;
-            if self.run_prelude(&mut engine, true)?.is_some() {
+            if self.run_prelude(&mut engine, true, questions)?.is_some() {
                 self.setup.execs = engine.execs();
                 return Ok(engine);
             }
@@ -205,11 +242,11 @@ impl Runner {
             None => {
                 let mut engine =
                     self.launch(&self.setup)?.start(&self.setup, Journal::in_memory())?;
-                self.run_prelude(&mut engine, false)?;
+                self.run_prelude(&mut engine, false, &mut Questions::default())?;
                 (engine, false)
             }
         };
-        self.prefix = self.output();
+        self.start.prefix = self.output();
         Ok(if engine.can_duplicate() {
             Snapshot::Taken(Box::new(engine), at_first_thread)
         } else {
@@ -225,11 +262,11 @@ impl Runner {
         knowledge: &Knowledge,
     ) -> Result<(Engine, Probes)> {
         // Probes are never taken out, so a run on older knowledge cannot begin as a copy.
-        let kept = self.probed.get_mut(&(purpose, threads));
+        let kept = self.start.probed.get_mut(&(purpose, threads));
         let is_ahead = kept
             .is_some_and(|(engine, probes, _)| probes.version(engine) > Some(knowledge.version));
         let (mut engine, mut probes) =
-            match (!is_ahead).then(|| self.probed.remove(&(purpose, threads))).flatten() {
+            match (!is_ahead).then(|| self.start.probed.remove(&(purpose, threads))).flatten() {
                 Some((engine, probes, contexts)) => {
                     contexts.restore();
                     (engine, probes)
@@ -255,20 +292,20 @@ impl Runner {
             let new = new.map(|address| (address, Probe::CALL)).collect();
             slice.plant_probes(new, false)?;
         }
-        if is_ahead || !matches!(self.snapshot, Snapshot::Taken(_, true)) {
+        if is_ahead || !matches!(self.start.snapshot, Snapshot::Taken(_, true)) {
+            engine.vary(self.setup.variation);
             return Ok((engine, probes));
         }
         let (contexts, mut copy) = (engine.contexts(), engine.duplicate()?);
-        self.probed.insert((purpose, threads), (engine, probes.clone(), contexts));
-        self.begin_copy(&mut copy, &self.prefix)?;
+        self.start.probed.insert((purpose, threads), (engine, probes.clone(), contexts));
+        self.begin_copy(&mut copy, &self.start.prefix)?;
+        copy.vary(self.setup.variation);
         Ok((copy, probes))
     }
 
     fn learn_effects(&mut self, engine: &Engine) {
         if engine.has_effects() && !std::mem::replace(&mut self.files_change, true) {
-            self.probed.clear();
-            self.branches = Branches::default();
-            self.snapshot = Snapshot::Untried;
+            (self.start, self.first_start, self.branches) = Default::default();
         }
     }
 
@@ -285,20 +322,20 @@ impl Runner {
 
     /// A new run, as quickly as can be.
     pub fn quick(&mut self) -> Result<Engine> {
-        if let Snapshot::Untried = self.snapshot {
-            self.snapshot = self.take_snapshot()?;
+        if let Snapshot::Untried = self.start.snapshot {
+            self.start.snapshot = self.take_snapshot()?;
         }
-        match std::mem::replace(&mut self.snapshot, Snapshot::Untried) {
+        match std::mem::replace(&mut self.start.snapshot, Snapshot::Untried) {
             Snapshot::Spent(engine) => return Ok(*engine),
-            other => self.snapshot = other,
+            other => self.start.snapshot = other,
         }
-        let Snapshot::Taken(original, at_first_thread) = &mut self.snapshot else {
+        let Snapshot::Taken(original, at_first_thread) = &mut self.start.snapshot else {
             return self.fresh();
         };
         let (mut engine, at_first_thread) = (original.duplicate()?, *at_first_thread);
-        self.begin_copy(&mut engine, &self.prefix)?;
+        self.begin_copy(&mut engine, &self.start.prefix)?;
         if !at_first_thread {
-            self.run_prelude(&mut engine, true)?;
+            self.run_prelude(&mut engine, true, &mut Questions::default())?;
         }
         Ok(engine)
     }

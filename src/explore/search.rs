@@ -11,22 +11,24 @@ use std::time::{Duration, Instant};
 use super::failure::{Failure, Judge, Verdict};
 use super::found::{FailedRun, Found, Pass};
 use super::limits::Limits;
-use super::plain::UNPREEMPTED;
+
 use super::plan::{Role, RunPlan};
 use super::planners::{self, Planner};
 use super::progress::Progress;
 use super::runner::Runner;
 use super::tree::{self, Tree};
+use super::variation::{Freedoms, Varier};
 use super::watcher::Watcher;
 use super::worker::{self, Finished};
-use crate::core::Pace;
 use crate::core::choice::Random;
 use crate::core::strategies::Strategy;
 use crate::core::strategies::pct::Pct;
 use crate::core::window::{Coasting, Steering, Window};
+use crate::core::{Buffering, Pace};
 use crate::engine::Setup;
 use crate::error::{Error, Result};
 use crate::observe::Knowledge;
+use crate::schedule::Freedom;
 use crate::sys::{requests, time_stamps};
 use crate::tracee::pin_to_cpu;
 
@@ -71,6 +73,8 @@ pub struct Search {
     pub time: Option<Duration>,
     pub timeout: Option<Duration>,
     pub max_delay: Option<Duration>,
+    /// What it varies, on top of the choices in its setup.
+    pub vary: Freedoms,
     /// Only this failure counts.
     pub wanted: Option<Failure>,
     /// What is known beforehand.
@@ -94,6 +98,7 @@ struct Searching<'a> {
     watcher: &'a mut dyn Watcher,
     planner: Box<dyn Planner>,
     tree: Tree,
+    varier: Varier,
     found: Found,
     began: Instant,
     /// The number of the last run that was planned, by any shard.
@@ -120,6 +125,7 @@ impl Search {
             time: None,
             timeout,
             max_delay: None,
+            vary: Freedoms::default(),
             wanted: None,
             knowledge: Arc::default(),
             wants_a_pass: false,
@@ -134,7 +140,13 @@ impl Search {
 
     /// A few runs to learn what the program does. Crashes and deadlocks do not cut them short.
     pub fn survey(&self, runs: u64) -> Result<Found> {
-        Self { runs: Some(runs), wanted: Some(Failure::Output), ..self.clone() }.run(&mut ())
+        Self {
+            runs: Some(runs),
+            wanted: Some(Failure::Output),
+            vary: Freedoms::default(),
+            ..self.clone()
+        }
+        .run(&mut ())
     }
 
     pub fn is_systematic(&self) -> bool {
@@ -162,6 +174,11 @@ impl Search {
             watcher,
             planner,
             tree: Tree::default(),
+            varier: Varier::new(
+                self.setup.variation,
+                if self.is_systematic() { Freedoms::default() } else { self.vary },
+                self.seed,
+            ),
             found,
             began: Instant::now(),
             planned: 0,
@@ -337,6 +354,21 @@ impl Searching<'_> {
             max_delay: if number == 1 { Some(Duration::ZERO) } else { search.max_delay },
             ..RunPlan::new(knowledge, limits, pace, window)
         };
+        (plan.variation, plan.buffering) = match role {
+            _ if number == 1 => (Some(search.setup.variation), Buffering::default()),
+            Role::FirstProfile if self.found.has_concurrency() => {
+                (Some(search.setup.variation), Buffering::default())
+            }
+            Role::FirstProfile | Role::Profile | Role::Search => {
+                let (variation, buffering) = self.varier.next(&self.found, &mut rng);
+                (Some(variation), buffering)
+            }
+            _ => (Some(self.varier.for_trunk(&mut rng)), Buffering::default()),
+        };
+        // A program may have a thread for each processor, and the same work for each.
+        let more_work = plan.variation.map_or(0, |variation| variation[Freedom::Cpus] / 2).max(1);
+        plan.limits.budget =
+            plan.limits.budget.times(if search.timeout.is_none() { more_work } else { 1 });
         plan.coasting.gap *= u64::from(!is_far_ahead);
         if role != Role::FirstProfile && tree::is_long(knowledge) && !search.is_systematic() {
             self.tree.shape(&mut plan, &mut rng);
@@ -453,8 +485,11 @@ impl Searching<'_> {
         let limits = Limits { deadline: None, ..self.search.limits(&self.found.knowledge) };
         // A long program's loops may wait for each other thousands of times.
         let is_long = tree::is_long(&self.found.knowledge);
-        let pace =
-            if is_long { Pace::Fixed { patience: 16, quantum: u32::MAX } } else { UNPREEMPTED };
+        let pace = if is_long {
+            Pace::Fixed { patience: 16, quantum: u32::MAX }
+        } else {
+            Pace::UNPREEMPTED
+        };
         let window =
             if is_long { Window::ending(4 * failed_at + tree::FIRST_TRUNK) } else { Window::NONE };
         let plan = RunPlan {
@@ -462,6 +497,7 @@ impl Searching<'_> {
             may_cut: is_long,
             coasting: Coasting::default(),
             max_delay: Some(Duration::ZERO),
+            variation: Some(self.search.setup.variation),
             reference: self.found.reference,
             ..RunPlan::new(&self.found.knowledge, limits, pace, window)
         };
@@ -475,6 +511,12 @@ impl Searching<'_> {
         let is_first = self.is_wanted(&run) && self.found.failure.is_none();
         if is_first {
             self.found.progress.failed_after = Some(self.began.elapsed());
+            if run.plan.variation.is_some_and(|variation| variation != self.search.setup.variation)
+            {
+                run = self
+                    .runner(run.plan.limits)?
+                    .with_usual_choices(run, self.search.setup.variation)?;
+            }
         }
         if is_first && run.bug.is_none() {
             tracing::info!(role = ?run.plan.role, "run {} has failed on one task", run.plan.number);
@@ -487,9 +529,11 @@ impl Searching<'_> {
         let Finished { plan, verdict, took, asks, switches, found, .. } = &run;
         tracing::info!(role = ?plan.role, steps = found.steps, work = found.spent.work, from = plan.window.from, asks, ?took, ?verdict, switches, "run {}:", plan.number);
         self.tree.learn(&run);
+        self.varier.learn(&run.trace);
         let (is_wanted, found) = (self.is_wanted(&run), &mut self.found);
         found.progress.runs += 1;
         let size = &mut found.progress.size;
+        self.profile_wanted |= run.tally.threads > size.threads && !run.plan.role.is_profile();
         (size.threads, size.processes) =
             (size.threads.max(run.tally.threads), size.processes.max(run.tally.processes));
         found.progress.count(&run.trace);
@@ -537,6 +581,9 @@ impl Searching<'_> {
             && run.found.entered.iter().any(|place| !knowledge.entered.contains(place));
         self.profile_wanted |= has_new_code || !run.found.escaping.is_subset(&knowledge.escaping);
         knowledge.absorb(&run.found, has_passed);
+        if self.search.vary.has(Freedom::Signals) {
+            knowledge.add_steps_in_libc(&run.in_libc);
+        }
         self.longest_pass =
             self.longest_pass.max(if has_passed { run.took } else { Duration::ZERO });
         let progress = &mut found.progress;

@@ -146,7 +146,10 @@ pub fn no_failure(
     );
     lines.extend((!unwatched.is_empty()).then(|| "these ran without being searched:".to_owned()));
     lines.extend(unwatched.iter().map(|what| format!("  - {what}")));
-    lines.push("other schedules, other inputs or weak memory may still fail".to_owned());
+    lines.push(
+        "other schedules, other inputs or a processor with weaker ordering may still fail"
+            .to_owned(),
+    );
     lines.join("\n  ")
 }
 
@@ -218,16 +221,12 @@ pub fn unwatched(found: &Found) -> Vec<String> {
         Fact::LeavesChildOutside => Some("child processes: they run outside the schedule"),
         Fact::ReplacesItself => Some("the program that it replaced itself with, by a late exec"),
         Fact::GeneratesCode => Some("generated code: its memory accesses are not watched"),
-        Fact::SharesBuffer => Some("what the kernel writes into buffers, as in `read`"),
         Fact::BeatsTimeOut => {
             Some("whether work is done before its time-out: computing takes almost no time here")
         }
         _ => None,
     };
     let mut all: Vec<String> = found.facts.iter().filter_map(of_fact).map(str::to_owned).collect();
-    all.extend(
-        found.has_async_signals.then(|| "a signal's arrival inside a system library".to_owned()),
-    );
     if found.has_concurrency() {
         all.extend(found.unwatched_code.iter().cloned());
         all.extend(found.has_coasted.then(|| {

@@ -209,7 +209,8 @@ impl Tree {
         let (Trunk { plan: trunk, .. }, anchor, window) = anchored;
         (plan.pace, plan.coasting, plan.knowledge) =
             (trunk.pace, trunk.coasting, trunk.knowledge.clone());
-        (plan.limits.budget, plan.window) = (trunk.limits.budget, window);
+        (plan.limits.budget, plan.window, plan.variation) =
+            (trunk.limits.budget, window, trunk.variation);
         plan.branch = trunk.branch.map(|(number, _)| (number, anchor));
     }
 

@@ -4,42 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use crate::mapping::Loaded;
 use crate::model::World;
+use crate::observe::is_watched;
 use crate::report::count;
 use crate::schedule::{Offset, ThreadId};
-
-/// Every program has these. The manual says which of their functions count as accesses.
-const RUNTIMES: [&str; 18] = [
-    "libc.",
-    "libm.",
-    "libmvec.",
-    "libdl.",
-    "librt.",
-    "libpthread.",
-    "libutil.",
-    "libatomic.",
-    "libgcc_s.",
-    "libstdc++.",
-    "libc++",
-    "libunwind.",
-    "libstd-",
-    "libnss_",
-    "libasan.",
-    "libtsan.",
-    "libubsan.",
-    "liblsan.",
-];
-
-/// How the symbols of `std::ostringstream` and its kin begin: their functions, and their virtual tables.
-const STREAMS: [&str; 8] = [
-    "_ZNSt7__cxx1119basic_ostringstream",
-    "_ZTVNSt7__cxx1119basic_ostringstream",
-    "_ZNSt7__cxx1118basic_stringstream",
-    "_ZTVNSt7__cxx1118basic_stringstream",
-    "_ZNSt14basic_ofstream",
-    "_ZTVSt14basic_ofstream",
-    "_ZNSt13basic_fstream",
-    "_ZTVSt13basic_fstream",
-];
 
 /// Functions are found by their unwind tables, so these have no scheduling points.
 fn functions_without_tables(module: &Loaded) -> usize {
@@ -61,8 +28,7 @@ pub fn code(world: &World) -> Vec<String> {
             (lacking > 0)
                 .then(|| format!("{} in {name} without unwind tables", count(lacking, "function")))
         } else {
-            let is_runtime = RUNTIMES.iter().any(|start| name.starts_with(start));
-            (!is_runtime && !module.is_loader() && !module.is_preload())
+            (is_watched(module) == Some(false))
                 .then(|| format!("memory accesses inside the system library {name}"))
         }
     };
@@ -74,12 +40,5 @@ pub fn code(world: &World) -> Vec<String> {
         .flat_map(|thread| world.space_of(thread).modules())
         .map(|module| (module.index, module))
         .collect();
-    let uses_streams = |module: &&Loaded| {
-        module.is_own() && STREAMS.iter().any(|name| module.image.dynamic_name(name).is_some())
-    };
-    let streams = modules
-        .values()
-        .any(uses_streams)
-        .then(|| "memory accesses inside libstdc++'s string and file streams".to_owned());
-    modules.into_values().filter_map(describe).chain(streams).collect()
+    modules.into_values().filter_map(describe).collect()
 }

@@ -7,7 +7,7 @@ use std::sync::mpsc::{Receiver, Sender};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
-use super::bug::Bug;
+use super::bug::{Bug, provenance_of};
 use super::driver::{Driver, Steering};
 use super::failure::{Judge, Verdict};
 use super::guide::Guide;
@@ -16,13 +16,14 @@ use super::runner::{Runner, Threads, schedule_of};
 use super::snapshots::anchors;
 use super::trace::Trace;
 use super::trials::TrialMode;
+use crate::core::Op;
 use crate::core::liveness::{Spent, Trust};
 use crate::core::window::{GRAIN, Window};
 use crate::engine::{Advance, Engine};
 use crate::error::{Error, Result};
 use crate::machine::Fact;
-use crate::observe::{CLOCK, Discoveries, Purpose};
-use crate::schedule::{Outcome, Provenance, Schedule, Tally};
+use crate::observe::{CLOCK, Discoveries, Purpose, libc_locks};
+use crate::schedule::{Outcome, Place, Schedule, Tally};
 
 pub struct Finished {
     pub plan: RunPlan,
@@ -41,6 +42,8 @@ pub struct Finished {
     pub copied_fifo: Option<std::path::PathBuf>,
     pub has_effects: bool,
     pub has_async_signals: bool,
+    /// Where such a signal could find libc holding a lock, if that is not known yet.
+    pub in_libc: Vec<Place>,
     /// The loaded code whose accesses are not watched. Only a profiling run lists it.
     pub unwatched_code: Vec<String>,
     /// Why it has been made on real threads, if that is news.
@@ -116,7 +119,11 @@ impl Runner {
     fn compare_on_real_threads(&mut self, run: Finished) -> Result<Finished> {
         let real = self.run(RunPlan { branch: None, ..run.plan.clone() }, None)?;
         let course = |Finished { trace, verdict, found, switches, virtual_time, .. }: &Finished| {
-            let steps = trace.ops.iter().enumerate().map(|step| format!("{step:x?}"));
+            // The high bits of shared memory's objects differ from run to run.
+            let steps = trace.ops.iter().map(|&(thread, op)| {
+                (thread, Op { object: op.object & u64::from(u32::MAX), ..op })
+            });
+            let steps = steps.enumerate().map(|step| format!("{step:x?}"));
             Vec::from_iter(steps.chain([format!(
                 "{verdict:?}, {} steps, {switches} switches, {virtual_time:?}",
                 found.steps
@@ -163,6 +170,7 @@ impl Runner {
                     Window::whole(SITTING_STEERED),
                 );
                 (sitting.max_delay, sitting.limits.deadline) = (Some(Duration::ZERO), None);
+                sitting.variation = plan.variation;
                 (sitting.limits.budget, sitting.reference) =
                     (Spent::budget(None, None), plan.reference);
                 awaited = self
@@ -247,6 +255,7 @@ impl Runner {
     ) -> Result<Finished> {
         let (is_guided, began) = (guide.is_some(), Instant::now());
         (self.limits, self.judge.reference) = (plan.limits, plan.reference);
+        plan.variation.into_iter().for_each(|variation| self.vary(variation));
         let (mut engine, mut driver) = self.start(threads, &plan, guide, mode)?;
         let shared_switches = driver.pacer.core.run.switches;
         let verdict = self.finish(&mut engine, &mut driver)?;
@@ -255,10 +264,7 @@ impl Runner {
         let (mut bug, mut schedule) = (None, None);
         match &verdict {
             Verdict::Failed(failure) if engine.sharing().is_none() => {
-                let provenance = Provenance {
-                    delay: driver.pacer.delays.longest(&engine),
-                    ..Provenance::default()
-                };
+                let provenance = provenance_of(&engine, driver.pacer.delays.longest(&engine));
                 bug = Some(Bug::of_run(self, &mut engine, failure, provenance)?);
             }
             Verdict::Passed if is_guided => schedule = Some(schedule_of(&mut engine)?),
@@ -273,7 +279,13 @@ impl Runner {
         let (switches, calls, asks) =
             (core.run.switches, core.run.calls, plan.window.asks - core.asks_left());
         let beats_time_out = core.run.beats_time_out.then_some(Fact::BeatsTimeOut);
+        let has_signals = engine.interruptions > 0;
         let (trace, found) = driver.finish(&mut engine)?;
+        let in_libc = if has_signals && !plan.knowledge.has_steps_in_libc() {
+            libc_locks(engine.space())
+        } else {
+            Vec::new()
+        };
         let found = Discoveries { modules: engine.numbered_modules().to_vec(), ..found };
         let is_first = matches!(plan.role, Role::FirstProfile | Role::WholeProfile);
         Ok(Finished {
@@ -293,7 +305,8 @@ impl Runner {
             result: Judge::result_of(engine.outcome().unwrap_or(Outcome::Stopped), &output),
             output,
             tally: engine.tally(),
-            has_async_signals: engine.interruptions > 0,
+            has_async_signals: has_signals,
+            in_libc,
             copied_fifo: engine.files().copied_fifo.clone(),
             has_effects: engine.has_effects(),
             notes: engine.take_notes(),

@@ -17,8 +17,6 @@ pub enum Fact {
     ReplacesItself,
     /// It made memory executable that is no ELF file's.
     GeneratesCode,
-    /// While it had several threads, the kernel filled a buffer that was not on the caller's stack.
-    SharesBuffer,
     /// A wait with a time-out was ended by another thread.
     BeatsTimeOut,
     ChangesFiles,

@@ -6,6 +6,7 @@
 
 mod breakpoints;
 mod checkpoint;
+mod choices;
 mod clock;
 mod delivery;
 mod dispositions;
@@ -36,6 +37,7 @@ use std::time::Instant;
 use rustc_hash::FxHashMap;
 
 pub use self::checkpoint::{FrozenMachine, can_duplicate, duplicate};
+pub use self::choices::Choices;
 pub use self::delivery::Signals;
 pub use self::ending::EndReason;
 pub use self::evidence::{Evidence, VariableChange};
@@ -78,6 +80,7 @@ pub struct RunState {
     /// The latest slice came from a recording.
     pub replaying: bool,
     pub inputs: InputCursor,
+    pub choices: Choices,
     /// Bytes that the program has written to its inherited streams.
     pub written: u64,
     pub evidence: Evidence,

@@ -67,12 +67,15 @@ impl InputSource {
     /// The standard input and random bytes of a recording, for a run that may leave it.
     pub fn of(schedule: &Schedule) -> Self {
         let (mut stdin, mut random) = (Vec::new(), Vec::new());
+        // A search's random bytes follow from its choices.
+        let is_searched =
+            schedule.provenance().is_some_and(|known| known.variation.random_seed() != 0);
         for turn in schedule.turns() {
             let Turn::Slice(slice) = turn else { continue };
             for input in slice.inputs {
                 match input.answer {
                     Answer::Stream(bytes) => stdin.extend(bytes),
-                    Answer::Random(bytes) => random.extend(bytes),
+                    Answer::Random(bytes) if !is_searched => random.extend(bytes),
                     _ => {}
                 }
             }
@@ -105,10 +108,11 @@ impl InputCursor {
         Some(self.source.stdin.as_ref()?.read(self.stdin_used, length))
     }
 
-    /// The next random bytes, which are the same in every run.
-    pub fn peek_random(&self, bytes: &mut [u8]) {
-        ChaCha8Rng::seed_from_u64(self.random_used as u64).fill_bytes(bytes);
-        let supplied = self.source.random.iter().skip(self.random_used);
+    /// The next random bytes, which are the same in every run with this seed.
+    pub fn peek_random(&self, seed: u32, bytes: &mut [u8]) {
+        ChaCha8Rng::seed_from_u64(u64::from(seed) << 32 ^ self.random_used as u64)
+            .fill_bytes(bytes);
+        let supplied = self.source.random.iter().skip(self.random_used).filter(|_| seed == 0);
         bytes.iter_mut().zip(supplied).for_each(|(byte, supplied)| *byte = *supplied);
     }
 }

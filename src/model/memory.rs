@@ -31,6 +31,8 @@ pub struct Memory {
     pub mailbox: Option<Rc<RefCell<MmapMut>>>,
     /// It has the scheduler that runs inside the program.
     pub has_scheduler: bool,
+    /// The start of the addresses that are kept unused to move the libraries down, until their probes go there.
+    pub gap: Option<u64>,
     /// The memory that a fork has copied it from.
     pub copied_from: Option<MemoryId>,
     /// Its mappings that another process, or another mapping, may see too. Some may have been unmapped.

@@ -151,6 +151,10 @@ pub struct Thread {
     pub told_of_call: bool,
     /// What a split instruction has loaded, and from where.
     pub loaded: Option<(u64, Vec<u8>)>,
+    /// The stores in its buffer, which are made when it next runs.
+    pub buffered: Vec<(u64, Vec<u8>)>,
+    /// Its next slice runs with its stores held back, until so many loads have passed them.
+    pub buffers_for: Option<u8>,
     /// The return address and stack pointer of a condition wait that was woken for no reason.
     pub spurious_return: Option<(u64, u64)>,
     /// For each [`Base`]: its last reading of that clock, less logical time then.

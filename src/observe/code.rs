@@ -15,10 +15,47 @@ const PROLOGUE: usize = 8;
 const BACKTRACES: [&str; 5] =
     ["12backtrace_rs", "5gimli", "9addr2line", "11miniz_oxide", "6adler2"];
 
-/// The entries of the functions in the user's modules, and of libstdc++'s part of its containers.
+/// Every program has these. The manual says which of their functions count as accesses.
+const RUNTIMES: [&str; 19] = [
+    "libc.",
+    "libresolv.",
+    "libm.",
+    "libmvec.",
+    "libdl.",
+    "librt.",
+    "libpthread.",
+    "libutil.",
+    "libatomic.",
+    "libgcc_s.",
+    "libstdc++.",
+    "libc++",
+    "libunwind.",
+    "libstd-",
+    "libnss_",
+    "libasan.",
+    "libtsan.",
+    "libubsan.",
+    "liblsan.",
+];
+
+/// The runtimes of OpenMP wait in loops, and are left to do so at full speed.
+const OPENMP: [&str; 3] = ["libgomp.", "libomp.", "libiomp"];
+
+/// Whether a module's accesses are watched. `None` for a part of the language or of ours, which needs no mention.
+pub fn is_watched(module: &Loaded) -> Option<bool> {
+    let is_among =
+        |names: &[&str]| names.iter().any(|start| module.image.name().starts_with(start));
+    let is_runtime = module.is_loader() || module.is_preload() || is_among(&RUNTIMES);
+    (module.is_own() || !is_runtime).then(|| module.is_own() || !is_among(&OPENMP))
+}
+
+/// The entries of the functions in those modules, and of libstdc++'s part of its containers and streams.
 pub fn functions(space: &AddressSpace) -> impl Iterator<Item = u64> {
     let is_container = |name: &str| {
-        name.starts_with("_ZSt") && name.contains("_Rb_tree_") || name.contains("_List_node_base")
+        name.starts_with("_ZSt") && name.contains("_Rb_tree_")
+            || ["_List_node_base", "15basic_streambuf", "15basic_stringbuf", "13basic_filebuf"]
+                .iter()
+                .any(|part| name.contains(part))
     };
     let libraries =
         space.modules().iter().filter(|module| module.image.name().starts_with("libstdc++"));
@@ -31,12 +68,15 @@ pub fn functions(space: &AddressSpace) -> impl Iterator<Item = u64> {
     own_functions(space).chain(containers)
 }
 
-/// The functions of the program's own modules, less those of a static libc, a sanitizer or an allocator.
+/// The functions of the watched modules, less those of a static libc, a sanitizer or an allocator.
 fn own_functions(space: &AddressSpace) -> impl Iterator<Item = u64> {
     let is_allocator = |module: &Loaded| {
         !module.is_program() && module.image.symbols().function_named("malloc").is_some()
     };
-    let own = space.modules().iter().filter(move |module| module.is_own() && !is_allocator(module));
+    let own = space
+        .modules()
+        .iter()
+        .filter(move |module| is_watched(module) == Some(true) && !is_allocator(module));
     own.flat_map(move |module| {
         let image = module.image;
         // In a static program, nothing but its lack of lines tells `strcpy` from the user's code.

@@ -32,6 +32,8 @@ pub struct Knowledge {
     /// The seldom taken paths of hot functions. In long runs they are steps, even under a lock: their few
     /// synchronisation calls would be lost among the thousands of the others.
     pub rare: BTreeSet<Place>,
+    /// See [`libc_locks`](super::libc_locks). Each is a step.
+    pub in_libc: BTreeSet<Place>,
     /// Functions that have been seen to run while there were threads.
     pub entered: BTreeSet<Place>,
     /// Functions whose local variables another thread uses.
@@ -82,7 +84,18 @@ impl Knowledge {
 
     /// How many sites are steps, besides the synchronisation calls.
     pub fn points(&self) -> usize {
-        self.racing.len() + self.rare.len()
+        self.racing.len() + self.rare.len() + self.in_libc.len()
+    }
+
+    pub fn has_steps_in_libc(&self) -> bool {
+        !self.in_libc.is_empty()
+    }
+
+    pub fn add_steps_in_libc(&mut self, places: &[Place]) {
+        if !self.has_steps_in_libc() && !places.is_empty() {
+            self.in_libc.extend(places);
+            self.version += 1;
+        }
     }
 
     pub fn absorb(&mut self, found: &Discoveries, has_passed: bool) {
@@ -123,8 +136,11 @@ impl Knowledge {
         let instructions =
             places.iter().filter_map(|&place| space.instruction(space.address_of(place)?));
         instructions
-            .filter_map(|instruction| {
-                Some((instruction.address(), Watched::of(space, &instruction)?))
+            .map(|instruction| {
+                (
+                    instruction.address(),
+                    Watched::of(space, &instruction).unwrap_or(Watched::Landmark),
+                )
             })
             .collect()
     }

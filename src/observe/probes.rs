@@ -168,7 +168,7 @@ impl Probes {
             return Ok(());
         }
         let space = view.space();
-        let points = [&knowledge.racing, &knowledge.rare]
+        let points = [&knowledge.racing, &knowledge.rare, &knowledge.in_libc]
             .into_iter()
             .flat_map(|places| Knowledge::watched(places, space));
         let steps = Watched::standard(space).into_iter().chain(points);

@@ -9,6 +9,7 @@ use super::probes::ProbeSite;
 use super::races::{Detector, Sharing};
 use super::stream::{Step, Stream};
 use super::watched::Watched;
+use crate::arch::Instruction;
 use crate::arch::{FrameRegisters, RED_ZONE, shadowed_by};
 use crate::core::log::{ALLOCATED, BEGUN, CREATED, Entry, INTERRUPTED, MAX_BLOCK, WOKE};
 use crate::core::{Kind, Op, SyncKind};
@@ -307,6 +308,13 @@ impl Profiler {
             if sharing.is_shared {
                 found.shared.insert(site.place, count);
                 found.racing.extend(sharing.races.then_some(site.place));
+                // What such a call returns is libc's own, and is used by code that has no step.
+                let call = view.space().instruction(site.address).filter(|_| {
+                    sharing.races && matches!(site.watched, Some(Watched::Stateful(_)))
+                });
+                found.racing.extend(
+                    call.filter(Instruction::is_call).map(|call| view.space().place(call.end())),
+                );
                 found.steps += if sharing.races && !site.is_step { count } else { 0 };
             }
         }

@@ -32,11 +32,28 @@ const STRING_WRITERS: [&str; 14] = [
     "~basic_string",
 ];
 /// Functions of libc that keep their state to themselves. Those of a family share it.
-const STATEFUL: [&[&str]; 3] = [
+const STATEFUL: [&[&str]; 17] = [
     &["strtok"],
-    &["rand", "srand", "drand48", "lrand48"],
-    &["getenv", "setenv", "unsetenv", "putenv"],
+    &["drand48", "lrand48", "mrand48", "srand48"],
+    &["rand", "srand"],
+    &["getenv", "setenv", "unsetenv", "putenv", "clearenv"],
+    &["gmtime", "localtime", "ctime", "asctime"],
+    &["strerror", "strsignal"],
+    &["getpwnam", "getpwuid", "getpwent"],
+    &["getgrnam", "getgrgid", "getgrent"],
+    &["gethostbyname", "gethostbyname2", "gethostbyaddr", "gethostent"],
+    &["getservbyname", "getservbyport", "getprotobyname", "getprotobynumber", "getnetbyname"],
+    &["setlocale", "localeconv"],
+    &["getopt", "getopt_long", "getopt_long_only"],
+    &["ecvt", "fcvt", "l64a"],
+    &["ttyname", "ptsname", "getlogin", "tmpnam", "ctermid", "cuserid"],
+    &["hsearch", "hcreate", "hdestroy"],
+    &["crypt", "getpass", "getmntent", "getdate", "ether_ntoa", "ether_aton"],
+    &["mblen", "mbtowc", "wctomb"],
 ];
+/// These have the kernel or a stream fill, or read, as many bytes at their second argument as their third says.
+const FILLERS: [&str; 5] = ["read", "pread", "pread64", "recv", "recvfrom"];
+const SENDERS: [&str; 5] = ["write", "pwrite", "pwrite64", "send", "sendto"];
 
 /// What an operation finds in memory, up to a word.
 pub fn value_of(view: &View, thread: ThreadId, object: u64, size: u64) -> Option<u64> {
@@ -91,6 +108,10 @@ pub enum Watched {
         reads_second: bool,
         has_length: bool,
     },
+    /// A call that fills or sends a buffer.
+    Transfer {
+        writes: bool,
+    },
     /// A call that changes this family's state inside libc.
     Stateful(usize),
     /// A call of an allocator.
@@ -139,6 +160,8 @@ impl Watched {
         } else if writes || READERS.contains(&name) {
             let reads_second = ["cpy", "move", "cat", "cmp"].iter().any(|end| name.ends_with(end));
             Some(Self::Passed { writes, reads_second, has_length: name.starts_with("mem") })
+        } else if FILLERS.contains(&name) || SENDERS.contains(&name) {
+            Some(Self::Transfer { writes: FILLERS.contains(&name) })
         } else if DEALLOCATORS.contains(&name) {
             Some(Self::Free)
         } else if DESCRIPTOR_CALLS.contains(&name) {
@@ -160,7 +183,14 @@ impl Watched {
     }
 
     pub fn is_access(self) -> bool {
-        matches!(self, Self::Memory(_) | Self::Passed { .. } | Self::Stateful(_) | Self::Free)
+        matches!(
+            self,
+            Self::Memory(_)
+                | Self::Passed { .. }
+                | Self::Transfer { .. }
+                | Self::Stateful(_)
+                | Self::Free
+        )
     }
 
     /// What must be known of an arrival. A synchronisation call has its object, its caller and, for a
@@ -172,6 +202,7 @@ impl Watched {
             Self::Sync((_, SyncKind::ConditionWait)) => &[Argument(0), ReturnAddress, Argument(1)],
             Self::Sync(_) => &[Argument(0), ReturnAddress],
             Self::Passed { .. } => &[Argument(0), Argument(1), Argument(2)],
+            Self::Transfer { .. } => &[Argument(1), Argument(0), Argument(2)],
             Self::Allocate(size) => size,
             _ => &[Argument(0)],
         }
@@ -201,6 +232,9 @@ impl Watched {
                 if writes { Kind::Write } else { Kind::Read },
                 if has_length { Object::Buffer } else { Object::Logged(8) },
             ),
+            Self::Transfer { writes } => {
+                (if writes { Kind::Write } else { Kind::Read }, Object::Buffer)
+            }
             // Any address will do that nothing else uses.
             Self::Stateful(family) => (Kind::Write, Object::Hidden(8 * (family as u16 + 1))),
             Self::Free => (Kind::Free, Object::Block),
@@ -227,6 +261,9 @@ impl Watched {
                 let source =
                     reads_second.then_some(Op { kind: Kind::Read, object: second, ..main });
                 [Some(main), source].map(|op| Some(Op { size, ..op? }).filter(|_| size > 0))
+            }
+            (Self::Transfer { .. }, Some(main)) => {
+                [Some(Op { size: third.min(MAX_BLOCK), ..main }).filter(|op| op.size > 0), None]
             }
             (_, main) => [main, None],
         }

@@ -240,6 +240,7 @@ impl Subject {
                 ..RunOptions::default()
             },
             supply: InputSource::default(),
+            variation: schedule.provenance().map(|known| known.variation).unwrap_or_default(),
             expected: schedule.modules.clone(),
             files: FilePlan::hiding(Arc::clone(&schedule.created)),
             exact: schedule.turns().any(|turn| matches!(turn, Turn::Slice(_))),

@@ -32,6 +32,10 @@ pub fn add_provenance(value: &mut Value, provenance: &Provenance) {
     (value["confirmed"], value["shrunk"]) = (json!(provenance.confirmed), json!(provenance.shrunk));
     value["delay"] =
         provenance.delay.as_ref().map_or(json!(0), |delay| json!(delay.nanoseconds as f64 / 1e9));
+    let choices =
+        provenance.needs.iter().map(|need| json!({"kind": need.kind.name(), "text": need.text}));
+    let delay = provenance.delay.iter().map(|delay| json!({"kind": "delay", "text": super::phrases::delay(delay).trim_start_matches("needs ")}));
+    value["needs"] = choices.chain(delay).collect();
 }
 
 /// Adds what decides a failure, and what kind of bug that is.

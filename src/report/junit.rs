@@ -41,7 +41,7 @@ pub fn save(title: &str, cases: &[Case], path: &Path) -> Result<()> {
     for case @ Case { program, .. } in cases {
         let suite = suites.entry(program).or_insert_with(|| TestSuite::new(xml_text(program)));
         let mut status = match case.verdict {
-            "passes" | "timing" => TestCaseStatus::success(),
+            "passes" | "timing" | "fragile" => TestCaseStatus::success(),
             "skipped" => TestCaseStatus::skipped(),
             "unjudged" => TestCaseStatus::non_success(NonSuccessKind::Error),
             _ => TestCaseStatus::non_success(NonSuccessKind::Failure),

@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::{count, seconds, timeline};
 use crate::mapping::{AddressSpace, Frame, Image};
 use crate::schedule::{
-    Delay, Diagnosis, ProcessId, Provenance, Schedule, Site, Tally, ThreadId, Witness,
+    Delay, Diagnosis, Freedom, ProcessId, Provenance, Schedule, Site, Tally, ThreadId, Witness,
 };
 
 /// The source file of a site, from the debug information of its module.
@@ -137,6 +137,15 @@ pub fn delay(delay: &Delay) -> String {
     let is_outside = source.file.starts_with("/rustc/") || source.function.starts_with("libc.so");
     let place = if is_outside { "as it starts or ends".to_owned() } else { format!("at {source}") };
     format!("needs thread {} to be held up for {length} {place}", delay.thread)
+}
+
+/// `needs 8 processors`, if a failure needs any choice besides its order of threads.
+pub fn needs(provenance: &Provenance, tally: Tally) -> Option<String> {
+    let texts = Vec::from_iter(provenance.needs.iter().map(|need| need.text.as_str()));
+    let is_unordered = tally.preemptions == 0
+        && provenance.needs.iter().all(|need| Freedom::AT_START.contains(&need.kind));
+    let rest = if is_unordered { "; no thread has to be preempted" } else { "" };
+    (!texts.is_empty()).then(|| format!("needs {}{rest}", texts.join(", and ")))
 }
 
 /// What a saved failure is: how far it was shrunk, and whether it has been replayed.

@@ -36,6 +36,9 @@ const CREATED: u8 = 0x8a;
 const SITE_2: u8 = 0x8b;
 /// A finding with a diagnosis, or with the circumstances of its operations.
 const EXPLAINED: u8 = 0x8c;
+/// What format 3 has added to a header, and to a provenance. Each is followed by the entry as format 2 has it.
+const HEADER_3: u8 = 0x8d;
+const VARIED: u8 = 0x8e;
 
 const WOKEN: u8 = 0x08;
 const HAS_INPUTS: u8 = 0x10;
@@ -64,9 +67,12 @@ impl<W: Write> Encoder<W> {
             Entry::Header(header) => {
                 let start = &header.start;
                 self.unsigned = self.unsigned.map(|_| start.version);
+                if start.version == Version::V3 {
+                    put(out, &(HEADER_3, start.addresses))?;
+                }
                 match start.version {
                     Version::V1 => put(out, &(HEADER, header)),
-                    Version::V2 => put(
+                    Version::V2 | Version::V3 => put(
                         out,
                         &(HEADER_2, header, &start.variables, &start.refused, start.live_children),
                     ),
@@ -137,6 +143,12 @@ fn put_finding(out: &mut Vec<u8>, finding: &Finding) -> io::Result<()> {
     let circumstances = Vec::from_iter(pair.iter().map(|witness| &witness.circumstances));
     let is_explained = *diagnosis != Diagnosis::default()
         || circumstances.iter().any(|&known| *known != Circumstances::default());
+    if let Some(known) = provenance
+        .as_ref()
+        .filter(|known| !known.needs.is_empty() || known.variation != Default::default())
+    {
+        put(out, &(VARIED, known.variation, &known.needs))?;
+    }
     match provenance {
         _ if is_explained => {
             put(out, &(EXPLAINED, finding, provenance, within, circumstances, diagnosis))
@@ -223,6 +235,23 @@ pub fn take_entry(input: &mut &[u8]) -> Option<Entry> {
             (header.start.variables, header.start.refused, header.start.live_children) =
                 take(input)?;
             Entry::Header(header)
+        }
+        HEADER_3 => {
+            let addresses = take(input)?;
+            let Entry::Header(mut header) =
+                (input.first() == Some(&HEADER_2)).then(|| take_entry(input))??
+            else {
+                return None;
+            };
+            (header.start.version, header.start.addresses) = (Version::V3, addresses);
+            Entry::Header(header)
+        }
+        VARIED => {
+            let (added, tag @ (FINDING_2 | EXPLAINED)) = take(input)? else { return None };
+            let mut finding = take_finding(tag, input)?;
+            let known = finding.provenance.as_mut()?;
+            (known.variation, known.needs) = added;
+            Entry::Finding(finding.into())
         }
         tag @ (FINDING_2 | EXPLAINED) => Entry::Finding(take_finding(tag, input)?.into()),
         _ => return None,

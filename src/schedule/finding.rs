@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::model::{Site, Source, ThreadId};
+use super::variation::{Freedom, Need, Variation};
 
 /// What makes a run a failure, beyond a signal, a deadlock or a time-out.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -77,6 +78,17 @@ pub struct Provenance {
     /// Shrinking ran to its end.
     pub shrunk: bool,
     pub delay: Option<Delay>,
+    /// The choices of the run, and those among them that have had an effect.
+    #[serde(skip)]
+    pub variation: Variation,
+    #[serde(skip)]
+    pub needs: Vec<Need>,
+}
+
+impl Provenance {
+    pub fn needs(&self, kind: Freedom) -> bool {
+        self.needs.iter().any(|need| need.kind == kind)
+    }
 }
 
 /// The program's time passed while a thread that could have run did not.

@@ -17,12 +17,13 @@ mod suffix;
 mod tests;
 mod text;
 mod variables;
+mod variation;
 mod version;
 mod xml;
 
 pub use self::files::Format;
 pub use self::finding::{Circumstances, Criteria, Delay, Diagnosis, Finding, Provenance, Witness};
-pub use self::model::{
+pub use self::model::{Withheld, 
     Answer, Birth, BuildId, Clock, Directive, End, Entry, Header, Input, Invocation, Module, Place,
     Refusal, SignalInfo, Site, Slice, Source, Start, Tally, ThreadId, Turn, Until, Wrapper,
 };
@@ -35,4 +36,5 @@ pub use self::steps::AFTER_CREATE;
 pub use self::stored::{SEARCH, Schedule, Turns};
 pub use self::text::describe_until;
 pub use self::variables::{VariableDigest, variable_name};
+pub use self::variation::{Freedom, Need, Variation};
 pub use self::version::{Feature, Version};

@@ -1,5 +1,5 @@
 //! What a schedule says. The binary format stores most of these types with postcard, so fields and
-//! variants keep their order, and new variants go last. The fields that format 2 added are skipped
+//! variants keep their order, and new variants go last. The fields that later formats have added are skipped
 //! by serde, and stored after the rest.
 
 use std::fmt;
@@ -124,6 +124,9 @@ pub struct Start {
     /// Child processes run outside the schedule, as they always do in format 1.
     #[serde(skip)]
     pub live_children: bool,
+    /// The seed by which its heap, stack and mappings are moved, or 0.
+    #[serde(skip)]
+    pub addresses: u64,
 }
 
 /// A system call that a sandbox, such as a container's, answers with an error.
@@ -242,6 +245,20 @@ pub enum Answer {
     Batch(Vec<(i64, i64)>),
     /// A hash of the call's number and of the output or the paths that it was given.
     Digest(u32),
+    /// The wait ended at once, for no reason.
+    Spurious,
+    /// For no call: the slice ends with stores in its thread's buffer.
+    Withheld(Withheld),
+}
+
+/// Stores that the other threads do not see until their own thread runs again.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Withheld {
+    /// Each address with the bytes that were there before, in order.
+    pub stores: Vec<(u64, Vec<u8>)>,
+    /// How many loads have passed them, and the last of those in words.
+    pub loads: u8,
+    pub text: String,
 }
 
 /// Why a slice ended, which also says how to find the place.
@@ -302,6 +319,14 @@ pub struct Slice {
 }
 
 impl Slice {
+    pub fn withheld(&self) -> Option<&Withheld> {
+        if let Answer::Withheld(withheld) = &self.inputs.last()?.answer {
+            Some(withheld)
+        } else {
+            None
+        }
+    }
+
     /// How many bytes of standard input it holds.
     pub fn input_bytes(&self) -> u64 {
         let length =

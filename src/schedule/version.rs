@@ -9,11 +9,12 @@ pub enum Version {
     #[default]
     V1 = 1,
     V2 = 2,
+    V3 = 3,
 }
 
 impl Version {
-    pub const LATEST: Self = Self::V2;
-    pub const ALL: [Self; 2] = [Self::V1, Self::V2];
+    pub const LATEST: Self = Self::V3;
+    pub const ALL: [Self; 3] = [Self::V1, Self::V2, Self::V3];
 
     pub fn numbered(number: u64) -> Option<Self> {
         Self::ALL.into_iter().find(|version| *version as u64 == number)
@@ -88,5 +89,9 @@ features! {
         SharedFutexes,
         /// A futex wait that the program makes itself wakes spuriously with 0, and not with a time-out.
         DirectSpuriousWakes,
+    }
+    V3 {
+        /// A run may have other addresses, stores that wait in a buffer and waits that end at once, and a finding says what it needs.
+        Variation,
     }
 }

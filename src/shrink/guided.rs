@@ -133,7 +133,11 @@ impl Guided {
 
     fn stop_here(&mut self, stop: Preemption) -> Decision {
         self.ending = Some(Some(stop));
-        if stop.split { Decision::Split } else { Decision::Switch }
+        match stop {
+            Preemption { split: true, .. } => Decision::Split,
+            Preemption { passes: 0, .. } => Decision::Switch,
+            _ => Decision::Buffer(stop.passes),
+        }
     }
 
     /// Whether the thread was preempted before an instruction, and is now to be preempted inside it.

@@ -19,6 +19,8 @@ pub struct Preemption {
     pub place: Place,
     pub nth: u64,
     pub split: bool,
+    /// Unless it is 0, the thread goes on from there until so many loads have passed its stores.
+    pub passes: u8,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -81,11 +83,15 @@ impl Policy for Converter {
             let is_counted =
                 slice.end == End::BeforeCall || self.counts.stream.present(view, address).1;
             let nth = self.counts.stream.count(slice.thread, place) + u64::from(!is_counted);
-            let stop = Preemption { place, nth, split: matches!(slice.end, End::Split { .. }) };
+            let stop =
+                Preemption { place, nth, split: matches!(slice.end, End::Split { .. }), passes: 0 };
             // A slice that was only cut in two is one segment.
             let cut = self.segments.pop_if(|last| {
                 last.thread == slice.thread && last.stop.is_some_and(|stop| !stop.split)
             });
+            let buffered = cut
+                .and_then(|cut| Some(Preemption { passes: slice.withheld()?.loads, ..cut.stop? }));
+            let stop = buffered.unwrap_or(stop);
             let timed_out = cut.map_or(slice.timed_out, |cut| cut.timed_out);
             self.segments.push(Segment {
                 thread: slice.thread,

@@ -12,9 +12,9 @@ use rustc_hash::FxHashSet;
 use super::guided::Guided;
 use super::segments::{Preemption, Segment};
 use crate::error::Result;
-use crate::explore::{Bug, Failure, Runner, Size, Verdict, Watcher, is_long};
+use crate::explore::{Bug, Failure, Runner, Size, Verdict, Watcher, is_long, provenance_of};
 use crate::observe::Knowledge;
-use crate::schedule::{Provenance, ThreadId};
+use crate::schedule::ThreadId;
 use crate::sys::requests;
 
 /// How many later places a preempted segment is tried in. Each is a run, and the nearest mostly do.
@@ -139,11 +139,20 @@ impl<'a> Shrinker<'a> {
         let is_sound = self.best.bug.is_none() || guided.pacer.trials.found.tried.is_empty();
         // Of two schedules of one size, the better has no thread go round and round before it is preempted.
         let work = guided.pacer.core.spent().work;
+        let passes = |all: &[Segment]| {
+            all.iter().filter_map(|segment| Some(u64::from(segment.stop?.passes))).sum::<u64>()
+        };
         let better = is_sound
             && matches!(&verdict, Verdict::Failed(failure) if failure == self.failure)
-            && (size, 2 * work) < (self.best.size, self.best.work);
+            && (passes(&guided.ran) > 0, size, passes(&guided.ran), 2 * work)
+                < (
+                    self.best.bug.is_none() || passes(&self.best.segments) > 0,
+                    self.best.size,
+                    passes(&self.best.segments),
+                    self.best.work,
+                );
         if better {
-            let provenance = Provenance { delay, ..Provenance::default() };
+            let provenance = provenance_of(&engine, delay);
             let bug = Bug::of_run(self.runner, &mut engine, self.failure, provenance)?;
             let Guided { ran: segments, decisions, chosen_preemptions: chosen, .. } = guided;
             let (editable, singles, preemptions) = if segments.len() <= READABLE {
@@ -230,6 +239,12 @@ impl<'a> Shrinker<'a> {
         edits.extend(
             segment.timed_out.then(|| self.edited(|segments| segments[index].timed_out = false)),
         );
+        let passes = segment.stop.map_or(0, |stop| stop.passes);
+        edits.extend((0..passes).map(|passes| {
+            self.edited(|segments| {
+                segments[index].stop = segment.stop.map(|stop| Preemption { passes, ..stop })
+            })
+        }));
         // Somewhat later, or just after a later one, it may block where it had to be preempted.
         let later = (index + 1..next.unwrap_or(self.best.segments.len()))
             .take(if segment.stop.is_some() { MOVES } else { 0 });
@@ -251,7 +266,7 @@ impl<'a> Shrinker<'a> {
         for &place in
             self.knowledge.rare.iter().take(RARE_PLACES).take_while(|_| Instant::now() < until)
         {
-            let stop = Some(Preemption { place, nth: 1, split: false });
+            let stop = Some(Preemption { place, nth: 1, split: false, passes: 0 });
             let segments = Vec::from_iter(threads.iter().map(|&thread| Segment {
                 thread,
                 stop,

@@ -13,20 +13,30 @@ pub enum TestVerdict {
     Fails,
     /// It fails only if a thread is held up for long.
     Timing,
+    /// It fails only on what a specification allows and Linux seldom does.
+    Fragile,
     AlwaysFails,
     Unjudged,
     Skipped,
 }
 
 impl TestVerdict {
-    pub const ALL: [Self; 6] =
-        [Self::Passes, Self::Fails, Self::Timing, Self::AlwaysFails, Self::Unjudged, Self::Skipped];
+    pub const ALL: [Self; 7] = [
+        Self::Passes,
+        Self::Fails,
+        Self::Timing,
+        Self::Fragile,
+        Self::AlwaysFails,
+        Self::Unjudged,
+        Self::Skipped,
+    ];
 
     pub fn word(self) -> &'static str {
         match self {
             Self::Passes => "passes",
             Self::Fails => "fails",
             Self::Timing => "timing",
+            Self::Fragile => "fragile",
             Self::AlwaysFails => "always-fails",
             Self::Unjudged => "unjudged",
             Self::Skipped => "skipped",

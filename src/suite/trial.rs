@@ -13,7 +13,7 @@ use crate::engine::{Live, Setup};
 use crate::error::Result;
 use crate::explain::{Examiner, SHRINK_TIME, bug_on_one_screen, failure_on_one_screen};
 use crate::explore::native;
-use crate::explore::{Bug, Failure, Found, Search, Size, summary};
+use crate::explore::{Bug, Failure, Found, Freedoms, Search, Size, summary};
 use crate::files::{SharedOverlay, dropped_change};
 use crate::machine::{InputSource, SharedStdin};
 use crate::observe::Knowledge;
@@ -27,6 +27,8 @@ use crate::sys::requests;
 const USUAL_DELAY: Duration = Duration::from_millis(100);
 /// If none of this many runs passes, the test fails whatever the schedule.
 const RUNS_FOR_A_PASS: u64 = 20;
+/// A test without threads gets this many runs, if it asks for something that varies.
+const RUNS_WITHOUT_THREADS: u64 = 100;
 /// A test that is slower than its budget gets one run of up to this long. On real threads, a stress test that only passes
 /// control between them takes twenty times its native time, so this is enough for one of a few seconds.
 const LONGEST_RUN: Duration = Duration::from_secs(90);
@@ -38,6 +40,7 @@ pub struct SuiteOptions {
     pub time: Duration,
     pub seed: u64,
     pub max_delay: Option<Duration>,
+    pub vary: Freedoms,
     /// For one run of a test that has no time-out of its own.
     pub timeout: Option<Duration>,
     pub live: Live,
@@ -77,6 +80,11 @@ struct TestTrial<'a> {
     switches: u64,
     notes: Vec<String>,
     unwatched: Vec<String>,
+}
+
+/// Such a failure does not change the status.
+fn is_mild(bug: &Bug) -> bool {
+    needs_long_delay(bug) || bug.is_fragile()
 }
 
 fn needs_long_delay(bug: &Bug) -> bool {
@@ -191,6 +199,7 @@ impl TestTrial<'_> {
             jobs: self.around.jobs,
             time: Some(options.time),
             max_delay: options.max_delay,
+            vary: options.vary,
             wants_a_pass: true,
             knowledge: Arc::new(Knowledge::new(test.has_harness)),
             ends_when_dull: true,
@@ -215,6 +224,7 @@ impl TestTrial<'_> {
             jobs: self.around.jobs,
             timeout: self.timeout(),
             max_delay: self.options.max_delay,
+            vary: self.options.vary,
             live: self.options.live,
             peers: self.peers.clone(),
             start: self.around.files.clone(),
@@ -240,16 +250,19 @@ impl TestTrial<'_> {
 
     fn run(&mut self) -> Result<TestResult> {
         let mut search = self.search();
-        if let Some(found) = search.run_if_sequential()? {
-            self.take_note(&found);
-            return self.without_race(&search, &found);
+        let sequential = search.run_if_sequential()?;
+        if let Some((found, _)) =
+            sequential.as_ref().filter(|(_, asked)| *asked == Freedoms::default())
+        {
+            self.take_note(found);
+            return self.without_race(&search, found);
+        } else if let Some((_, asked)) = sequential {
+            (search.vary, search.runs) = (asked, Some(RUNS_WITHOUT_THREADS));
         }
-        let mut timing = None;
+        let mut mild = None;
         for path in self.options.races.of(self.test) {
             match self.check(&path) {
-                Ok(Some(failure)) if needs_long_delay(&failure.bug) => {
-                    timing = timing.or(Some(failure))
-                }
+                Ok(Some(failure)) if is_mild(&failure.bug) => mild = mild.or(Some(failure)),
                 // A saved race is no news if the test has come to fail whatever the schedule.
                 Ok(Some(failure))
                     if failure.origin != Origin::CarriedOver || !self.never_passes(&search)? =>
@@ -265,9 +278,13 @@ impl TestTrial<'_> {
         }
         let began = Instant::now();
         loop {
-            // One failure that needs a long delay is enough, and must not hide a worse one.
-            if timing.is_some() {
-                search.max_delay = Some(USUAL_DELAY - Size::RESOLUTION);
+            // One mild failure is enough, and must not hide a worse one.
+            if mild.is_some() {
+                let most = USUAL_DELAY - Size::RESOLUTION;
+                (search.max_delay, search.vary) = (
+                    Some(search.max_delay.map_or(most, |own| own.min(most))),
+                    search.vary.retain(|kind| !kind.is_rare()),
+                );
                 search.time = Some(
                     self.options.time.saturating_sub(began.elapsed()).max(self.options.time / 2),
                 );
@@ -277,23 +294,22 @@ impl TestTrial<'_> {
             ended?;
             let failed = found.failure.as_ref().or(found.unconfirmed.as_ref().map(|(run, _)| run));
             let Some(run) = failed.filter(|_| found.progress.survivors > 0) else {
-                return match timing {
+                return match mild {
                     Some(failure) if failed.is_none() => self.failure(failure),
                     _ => self.without_race(&search, &found),
                 };
             };
             let mut bug = run.bug.clone();
             if found.failure.is_some() && requests::pending().is_none() {
-                let time = if needs_long_delay(&bug) { self.options.time / 2 } else { SHRINK_TIME };
+                let time = if is_mild(&bug) { self.options.time / 2 } else { SHRINK_TIME };
                 bug = Examiner::new(&search, &found)?.examine(bug, Some(time), &mut ())?;
             }
             let failure = TestFailure { bug: Box::new(bug), origin: Origin::Search };
-            if !needs_long_delay(&failure.bug) || timing.is_some() || requests::pending().is_some()
-            {
+            if !is_mild(&failure.bug) || mild.is_some() || requests::pending().is_some() {
                 return self.failure(failure);
             }
             search.knowledge = Arc::clone(&found.knowledge);
-            timing = Some(failure);
+            mild = Some(failure);
         }
     }
 
@@ -316,10 +332,15 @@ impl TestTrial<'_> {
     }
 
     fn failure(&self, TestFailure { bug, origin }: TestFailure) -> Result<TestResult> {
+        let needs = phrases::needs(&bug.provenance, bug.schedule.tally);
         let (verdict, mut reason) =
             match bug.provenance.delay.as_ref().filter(|_| needs_long_delay(&bug)) {
                 Some(delay) => (TestVerdict::Timing, phrases::delay(delay)),
-                None => (TestVerdict::Fails, bug.headline()),
+                None if bug.is_fragile() => (TestVerdict::Fragile, needs.unwrap_or_default()),
+                None => (
+                    TestVerdict::Fails,
+                    Vec::from_iter([bug.headline()].into_iter().chain(needs)).join("; "),
+                ),
             };
         reason += match origin {
             _ if !bug.provenance.confirmed => "; it did not repeat in a replay",

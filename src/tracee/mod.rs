@@ -3,6 +3,7 @@
 //! Every program is launched under ptrace, so both targets see the same address space. The GDB
 //! target takes a stopped process over from there.
 
+pub mod addresses;
 mod alarm;
 mod capabilities;
 mod filter;

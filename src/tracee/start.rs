@@ -12,6 +12,7 @@ use std::io::Read;
 use std::path::Path;
 
 use super::Target;
+use super::addresses;
 use super::capabilities::Filtering;
 use super::inject::Returned;
 
@@ -38,6 +39,8 @@ pub struct Started {
     /// Its threads have glibc's control block, where the clock lives.
     pub has_clock_slot: bool,
     pub randomised: bool,
+    /// See [`addresses::shift`].
+    pub gap: Option<u64>,
 }
 
 /// The vectors that the kernel left on the stack.
@@ -116,7 +119,8 @@ pub fn prepare(
     let mut start = choose(Start { variables, ..observe(process, &vectors) });
     let needed = (4 * stack.len() as u64 + 4096).next_power_of_two();
     start.stack_room = start.stack_room.min(64 << 20).max(needed) & !0xfff;
-    let new_sp = top - start.stack_room;
+    let new_sp =
+        top - start.stack_room - addresses::stack_shift(start.addresses).min(start.stack_room);
     let strings_at = new_sp + start.stack_room / 4;
     let mut strings = start.random.to_vec();
     let mut place = |text: &[u8]| {
@@ -160,8 +164,10 @@ pub fn prepare(
     let written =
         process.write(strings_at, &strings).and(process.write_words(new_sp, &words.concat()));
     written.ok_or_else(|| Error::new("cannot lay out the program's stack"))?;
+    let gap = addresses::shift(target, start.addresses)?;
     target.set_registers(thread, registers.at(registers.pc()).with_sp(new_sp))?;
     Ok(Started {
+        gap,
         start,
         arguments,
         environment,

@@ -28,9 +28,9 @@ static void release(struct string *string) {
     pthread_mutex_lock(&table_lock); /* racing */
     if (careless || atomic_fetch_sub(&string->holders, 1) == 1) {
         CHECK(string->holders == 0); /* racing */
-        string->is_alive = 0;
-        table = NULL;
-        free(string);
+        string->is_alive = 0; /* racing */
+        table = NULL; /* racing */
+        free(string); /* racing */
     }
     pthread_mutex_unlock(&table_lock);
 }

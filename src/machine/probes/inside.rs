@@ -11,7 +11,7 @@ use crate::arch::{
 use crate::error::{Error, Result};
 use crate::model::{Awaited, CallState, Deadline, Life, Restart, State, TRAP_SIGNALS, Wait};
 use crate::probe::Probe;
-use crate::schedule::ThreadId;
+use crate::schedule::{Freedom, ThreadId};
 
 impl Probes<'_> {
     /// Puts it into the current process, if the run has one.
@@ -98,6 +98,7 @@ impl Probes<'_> {
                 _ if own.loaded.as_ref().is_some_and(|(_, bytes)| bytes.len() > 8) => {
                     Standing::Outside
                 }
+                _ if !own.buffered.is_empty() => Standing::Outside,
                 _ if own.told_of_watch && !memory.watches.owners(pc).is_empty() => {
                     Standing::Outside
                 }
@@ -153,8 +154,15 @@ impl Probes<'_> {
         let header = &mut exchange.header;
         let (pid, program) = (world.process_of(thread).pid, world.space().program().index);
         header.process = Process { pid, memory: world.current_memory().0, program, tag };
-        (header.permit, header.clock, header.turn_began) =
-            (Permit { may_idle, ..permit }, *world.time, world.began_at());
+        (header.permit, header.clock, header.turn_began) = (
+            Permit {
+                may_idle,
+                wakes_spuriously: self.state.choices.awaited(Freedom::Wakeups),
+                ..permit
+            },
+            *world.time,
+            world.began_at(),
+        );
         (header.granted, header.allowed, header.passed) = ((budgets.work, budgets.steps), None, 0);
 
         Ok(())

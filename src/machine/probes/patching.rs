@@ -13,7 +13,7 @@ use crate::probe::Probe;
 use crate::schedule::ThreadId;
 
 /// Address space for the trampolines near one group of modules: enough for every cell that there is.
-const ARENA_SIZE: u64 = 64 << 20;
+const ARENA_SIZE: u64 = crate::tracee::addresses::LEAST_GAP;
 
 impl Probes<'_> {
     /// Adds probes, in any order, through a stopped thread. One that cannot be planted is left out:
@@ -144,7 +144,17 @@ impl Probes<'_> {
             self.share_mailbox(host)?;
             self.install_scheduler(host)?;
         }
-        for arena in self.arena_sites().map(|start| start..start + ARENA_SIZE).filter(reaches) {
+        let gap =
+            self.world.memory_mut().gap.take_if(|&mut start| reaches(&(start..start + ARENA_SIZE)));
+        if let Some(start) = gap {
+            self.call(host, &Call::new(libc::SYS_munmap, &[start, ARENA_SIZE]))?;
+        }
+        for arena in gap
+            .into_iter()
+            .chain(self.arena_sites())
+            .map(|start| start..start + ARENA_SIZE)
+            .filter(reaches)
+        {
             if has_data && self.map_unused(host, arena.clone(), libc::PROT_EXEC)? {
                 self.patcher_mut().arenas.push(arena);
                 return Ok(Some(self.patcher().arenas.len() - 1));

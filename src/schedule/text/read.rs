@@ -21,6 +21,7 @@ use crate::schedule::signals::signal_number;
 use crate::schedule::stored::MAX_THREADS;
 use crate::schedule::variables::VariableDigest;
 use crate::schedule::version::{Feature, Version};
+use crate::schedule::{Freedom, Need, Withheld};
 
 type Read<T> = Result<T, Mistake>;
 
@@ -145,6 +146,13 @@ impl TextReader<'_> {
                     keyword.span.quoted()
                 )));
             }
+            "needs" if !self.version.has(Feature::Variation) => {
+                return Err(keyword.span.mistake(format!(
+                    "{} needs the first line `prep-gdb schedule 3`",
+                    keyword.span.quoted()
+                )));
+            }
+            "needs" => self.need(&keyword, s).map(|()| None)?,
             "scheduler" | "program" | "wrapper" | "env" | "start" | "refused" | "variables" => {
                 self.header(&keyword, s).map(|()| None)?
             }
@@ -229,6 +237,9 @@ impl TextReader<'_> {
             (start.ignored_signals, start.stdin_file) =
                 (s.or_zero("ignored-signals")?, s.number("stdin-file")?);
             start.live_children = s.or_zero::<u8>("live-children")? != 0;
+            if self.version.has(Feature::Variation) {
+                start.addresses = s.or_zero("addresses")?;
+            }
             start.descriptors =
                 std::iter::from_fn(|| s.number("descriptor").transpose()).collect::<Read<_>>()?;
             if let Some(word) = s.value("random") {
@@ -354,12 +365,24 @@ impl TextReader<'_> {
     fn provenance(&mut self, keyword: &Word, s: &mut Statement) -> Read<()> {
         let confirmed = !s.skip("unconfirmed") && s.skip("confirmed");
         let shrunk = !s.skip("unshrunk") && s.skip("shrunk");
-        let mut provenance = Provenance { confirmed, shrunk, delay: None };
+        let mut provenance = Provenance { confirmed, shrunk, ..Provenance::default() };
+        for kind in Freedom::ALL {
+            provenance.variation[kind] = s.or_zero(kind.name())?;
+        }
         if let Some(nanoseconds) = s.number("delay")? {
             let thread = thread_value(s, "thread")?.unwrap_or(ThreadId::MAIN);
             provenance.delay = Some(Delay { thread, nanoseconds, source: self.site(s)?.source });
         }
         self.finding(keyword)?.provenance = Some(provenance);
+        Ok(())
+    }
+
+    fn need(&mut self, keyword: &Word, s: &mut Statement) -> Read<()> {
+        let name = s.next("a kind")?;
+        let kind = Freedom::named(&name.text())
+            .ok_or_else(|| name.unexpected("a kind that `--vary` takes"))?;
+        let need = Need { kind, text: s.next("a phrase, in quotes")?.text() };
+        self.finding(keyword)?.provenance.get_or_insert_default().needs.push(need);
         Ok(())
     }
 
@@ -460,6 +483,14 @@ fn input(s: &mut Statement) -> Read<Input> {
         "random" => Answer::Random(data(s)?.concat()),
         "live" => Answer::Live(s.next("a result")?.number()?),
         "blocked" => Answer::Blocked,
+        "spurious" => Answer::Spurious,
+        "withheld" => {
+            let loads = s.next("a number of loads")?.number()?;
+            let addresses =
+                std::iter::from_fn(|| s.number("at").transpose()).collect::<Read<Vec<u64>>>()?;
+            let stores = addresses.into_iter().zip(data(s)?).collect();
+            Answer::Withheld(Withheld { stores, loads, text: s.text("text") })
+        }
         "digest" => Answer::Digest(s.next("a hash")?.number()?),
         "file" => Answer::File(s.next("a fingerprint")?.number()?),
         "clocks" => {
@@ -470,9 +501,9 @@ fn input(s: &mut Statement) -> Read<Input> {
             Answer::Batch(differences)
         }
         _ => {
-            return Err(
-                kind.unexpected("fed, stdin, random, live, blocked, file, clocks or digest")
-            );
+            return Err(kind.unexpected(
+                "fed, stdin, random, live, blocked, file, clocks, digest, spurious or withheld",
+            ));
         }
     };
     Ok(Input { call, answer })

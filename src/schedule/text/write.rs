@@ -160,6 +160,7 @@ impl Writer {
             .for_each(|descriptor| self.optional("descriptor", Some(descriptor)));
         self.hex("stdin-file", start.stdin_file);
         self.number("live-children", u8::from(start.live_children));
+        self.number("addresses", start.addresses);
         for refusal in &start.refused {
             self.word(format_args!("\nrefused {} errno={}", refusal.call, refusal.errno));
         }
@@ -236,6 +237,14 @@ impl Writer {
             }
             Answer::Live(value) => self.word(format_args!("live {value}")),
             Answer::Blocked => self.word("blocked"),
+            Answer::Spurious => self.word("spurious"),
+            Answer::Withheld(withheld) => {
+                self.word(format_args!("withheld {}", withheld.loads));
+                for (address, bytes) in &withheld.stores {
+                    self.word(format_args!(" at={address:#x} data={}", BuildId(bytes.clone())));
+                }
+                self.string("text", &withheld.text);
+            }
             Answer::Digest(digest) => self.word(format_args!("digest {digest:#x}")),
             Answer::File(fingerprint) => self.word(format_args!("file {fingerprint:#x}")),
             Answer::Batch(differences) => {
@@ -262,6 +271,17 @@ impl Writer {
             if let Some(delay) = &provenance.delay {
                 self.word(format_args!(" delay={} thread={}", delay.nanoseconds, delay.thread));
                 self.site(&Site { source: delay.source.clone(), ..Site::default() });
+            }
+            provenance
+                .variation
+                .kinds()
+                .for_each(|kind| self.number(kind.name(), provenance.variation[kind]));
+            for need in &provenance.needs {
+                self.word(format_args!(
+                    "\n  needs {} {}",
+                    need.kind.name(),
+                    quote(need.text.as_bytes())
+                ));
             }
         }
         let diagnosis = &finding.diagnosis;

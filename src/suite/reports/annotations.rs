@@ -32,7 +32,7 @@ pub fn annotations(all: &[JudgedTest]) -> String {
     for JudgedTest { test, result, .. } in all {
         let level = match result.verdict {
             TestVerdict::Fails | TestVerdict::AlwaysFails => "error",
-            TestVerdict::Timing => "warning",
+            TestVerdict::Timing | TestVerdict::Fragile => "warning",
             _ => continue,
         };
         let title = property(&format!("{}: {}", test.title(), result.verdict.word()));

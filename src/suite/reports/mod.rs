@@ -79,7 +79,7 @@ pub fn suite_json(all: &[JudgedTest]) -> Value {
         let JudgedTest { test, result, command } = judged;
         let mut value = json!({
             "name": test.name, "binary": test.binary, "verdict": result.verdict.word(), "reason": result.reason,
-            "runs": result.runs, "total_switches": result.switches, "seconds": result.took.as_secs_f64(), "notes": result.notes, "unwatched": result.unwatched, "command": command, "delay": 0,
+            "runs": result.runs, "total_switches": result.switches, "seconds": result.took.as_secs_f64(), "notes": result.notes, "unwatched": result.unwatched, "command": command, "delay": 0, "needs": [],
             "schedule": result.saved.as_ref().map(|(_, path)| path.to_string_lossy()),
 
             "cause": groups.iter().position(|group| group.iter().any(|other| std::ptr::eq(*other, judged))).map(|index| index + 1),

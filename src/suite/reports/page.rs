@@ -47,9 +47,14 @@ fn timeline(judged: &JudgedTest, page: &Path, nth: usize) -> Result<String> {
 }
 
 pub fn save_page(all: &[JudgedTest], path: &Path) -> Result<()> {
-    let alone = [TestVerdict::AlwaysFails, TestVerdict::Unjudged, TestVerdict::Timing]
-        .into_iter()
-        .flat_map(|verdict| with_verdict(all, verdict));
+    let alone = [
+        TestVerdict::AlwaysFails,
+        TestVerdict::Unjudged,
+        TestVerdict::Timing,
+        TestVerdict::Fragile,
+    ]
+    .into_iter()
+    .flat_map(|verdict| with_verdict(all, verdict));
     let (mut body, mut nth) =
         (format!("<p>{}</p>\n", tally(all.iter().map(|judged| judged.result.verdict))), 0);
     for group in by_cause(all).into_iter().chain(alone.map(|judged| vec![judged])) {
