@@ -105,8 +105,9 @@ pub struct Run {
     pub(super) steps_alone: u32,
     /// A gap is over, so another thread is to go next.
     pub(super) preempts: bool,
-/// The next preemption keeps its thread out for this much work, if others can run.
+/// The next preemption keeps its thread out for this much work, if others can run; and the sum of those so far.
 pub(super) holds: u64,
+pub(super) held: u64,
     pub(super) looks: Looks,
     pub(super) script: script::Progress,
 
@@ -180,7 +181,7 @@ impl Scheduler {
             Default::default();
         let (process, turn_began, left_at, between_halves, ask, glance, steps_alone) =
             Default::default();
-        let (preempts, holds, script, chosen, picks, next, busy, calls) = Default::default();
+        let (preempts, holds, held, script, chosen, picks, next, busy, calls) = Default::default();
         let run = Run {
             expiring,
             expired,
@@ -196,7 +197,7 @@ impl Scheduler {
             between_halves,
             ask,
             glance,
-            steps_alone, preempts, holds, script,
+            steps_alone, preempts, holds, held, script,
             chosen,
             picks,
             next,

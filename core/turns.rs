@@ -122,6 +122,7 @@ impl Scheduler {
         }
         self.run.preempts = false;
 let length = core::mem::take(&mut self.run.holds);
+self.run.held += length / 4;
 running.into_iter().for_each(|running| self.rules().hold(running, length));
 let others = self.free.len() - usize::from(running.is_some());
         let index = self.source().below(others as u64) as usize;

@@ -18,9 +18,10 @@ const GLANCE: u64 = 64 * STEP_COST;
 const STRETCH: (u64, u64) = (1 << 15, 1 << 25);
 /// A thread that has no rival is steered for this many steps, since the strategies learn from those too.
 const STEPS_ALONE: u32 = 64;
-/// A preemption near a rare place comes within about this many steps, and keeps its thread out for at least this much work.
+/// A preemption near a rare place comes within about this many steps. It keeps its thread out for a while, but all those
+/// of a run for no more than four times this much work, since others may be looping for it.
 const AFTER_RARE_PLACE: u64 = 4;
-const HOLD: u64 = 1 << 16;
+const HOLDS: u64 = 1 << 26;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Steering {
@@ -154,7 +155,8 @@ impl Scheduler {
         if !self.is_steered() && self.gap() > 0 && self.source().one_in(2) {
             let soon = self.run.steps + self.source().any_size(AFTER_RARE_PLACE) - 1;
             self.run.ask.steps = self.run.ask.steps.min(soon);
-self.run.holds = HOLD * self.source().any_size(u64::from(Pace::QUANTUM.1) / HOLD);
+let left = HOLDS.saturating_sub(self.run.held) / 2;
+self.run.holds = if self.source().one_in(2) { left } else { self.source().any_size(left) };
         }
     }
 

@@ -98,15 +98,9 @@ impl SliceView<'_> {
         let pc = self.pc(thread)?;
         self.executor().own_mut().told_of_watch = false;
         if let Some(load) = load {
-            withheld.text = format!(
-                "thread {thread}'s load{} to pass its own store{}",
-                words(&load, "of"),
-                words(&store, "to")
-            );
-            let text = format!(
-                "{}, which is still in its processor's buffer: a sequentially consistent fence between the two would prevent that",
-                withheld.text
-            );
+            let (load, store) = (words(&load, "of"), words(&store, "to"));
+withheld.text = format!("thread {thread}'s store{store} is still in its buffer, and its load{load} has passed it");
+            let text = format!("thread {thread}'s load{load} to pass its own store{store}, which is still in its processor's buffer: a sequentially consistent fence between the two would prevent that");
             self.view.machine.state.choices.needs.push(Need { kind: Freedom::Memory, text });
             self.executor().withhold(withheld);
         }
@@ -151,7 +145,7 @@ impl Executor<'_> {
             self.slice.tape.recorded.pop_back_if(is_withheld).map(|input| input.answer)
         {
             self.machine.note(format!(
-                "the schedule has {}: the others see the old value until that thread runs again",
+                "{}: the others see the old value until that thread runs again",
                 withheld.text
             ));
             self.withhold(withheld);

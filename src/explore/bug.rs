@@ -28,30 +28,23 @@ pub struct Bug {
     pub found_with: Tally,
 }
 
+/// `None` for a choice that comes later.
+pub fn need_at_start(kind: Freedom, value: u64) -> Option<Need> {
+    let text = match kind {
+        Freedom::Random => "the random bytes that its schedule has".to_owned(),
+        Freedom::Addresses => "its heap, stacks or mappings at the addresses that its schedule has".to_owned(),
+        Freedom::Clock => format!("a second of the clock to end {:.3} ms after its start", (SECOND - value % SECOND) as f64 / 1e6),
+        Freedom::Cpus => count(value, "processor"),
+        _ => return None,
+    };
+    Some(Need { kind, text })
+}
+
 /// For a run that has just failed, with this delay.
 pub fn provenance_of(engine: &Engine, delay: Option<Delay>) -> Provenance {
     let Choices { variation, needs, .. } = engine.choices();
-    let at_start = variation.kinds().filter_map(|kind| {
-        let text = match (kind, variation[kind]) {
-            (Freedom::Random, _) => "the random bytes that its schedule has".to_owned(),
-            (Freedom::Addresses, _) => {
-                "its heap, stacks or mappings at the addresses that its schedule has".to_owned()
-            }
-            (Freedom::Clock, phase) => format!(
-                "a second of the clock to end {:.3} ms after its start",
-                (SECOND - phase % SECOND) as f64 / 1e6
-            ),
-            (Freedom::Cpus, cpus) => count(cpus, "processor"),
-            _ => return None,
-        };
-        Some(Need { kind, text })
-    });
-    Provenance {
-        delay,
-        variation: *variation,
-        needs: at_start.chain(needs.iter().cloned()).collect(),
-        ..Provenance::default()
-    }
+    let at_start = variation.kinds().filter_map(|kind| need_at_start(kind, variation[kind]));
+    Provenance { delay, variation: *variation, needs: at_start.chain(needs.iter().cloned()).collect(), ..Provenance::default() }
 }
 
 impl Bug {
@@ -78,8 +71,8 @@ impl Bug {
 
     /// The same, with the deciding operations and the diagnosis of this finding.
     pub fn explained_by(self, Finding { pair, diagnosis, .. }: Finding) -> Result<Self> {
-        let finding =
-            Finding { pair, diagnosis, ..self.schedule.finding.clone().unwrap_or_default() };
+        let provenance = Some(self.provenance.clone());
+let finding = Finding { pair, diagnosis, provenance, ..self.schedule.finding.clone().unwrap_or_default() };
         Ok(Self { schedule: self.schedule.with_finding(finding).map_err(Error::new)?, ..self })
     }
 

@@ -31,7 +31,7 @@ mod variation;
 mod watcher;
 mod worker;
 
-pub use self::bug::{Bug, Size, provenance_of};
+pub use self::bug::{Bug, Size, need_at_start, provenance_of};
 pub use self::failure::{Expectations, Failure, Judge, Verdict};
 pub use self::found::Found;
 pub use self::guide::Guide;

@@ -91,8 +91,8 @@ struct Start {
     snapshot: Snapshot,
     /// The output of the program up to the snapshot, with which each copy's output begins.
     prefix: Vec<u8>,
-    /// Copies of the snapshot that have the probes for each purpose, so that their own copies need none planted.
-    probed: BTreeMap<(Purpose, Threads), (Engine, Probes, Contexts)>,
+    /// Copies of the snapshot that have the probes for each purpose, so that their own copies need none planted. The flag marks one for older knowledge.
+probed: BTreeMap<(Purpose, Threads, bool), (Engine, Probes, Contexts)>,
 }
 
 pub struct Runner {
@@ -261,13 +261,14 @@ impl Runner {
         threads: Threads,
         knowledge: &Knowledge,
     ) -> Result<(Engine, Probes)> {
-        // Probes are never taken out, so a run on older knowledge cannot begin as a copy.
-        let kept = self.start.probed.get_mut(&(purpose, threads));
-        let is_ahead = kept
-            .is_some_and(|(engine, probes, _)| probes.version(engine) > Some(knowledge.version));
-        let (mut engine, mut probes) =
-            match (!is_ahead).then(|| self.start.probed.remove(&(purpose, threads))).flatten() {
-                Some((engine, probes, contexts)) => {
+        // Probes are never taken out, so a run on older knowledge needs another copy.
+let mut is_ahead = |is_old: bool| {
+    let kept = self.start.probed.get_mut(&(purpose, threads, is_old));
+    kept.is_some_and(|(engine, probes, _)| probes.version(engine) > Some(knowledge.version))
+};
+let (key, is_spent) = ((purpose, threads, is_ahead(false)), is_ahead(false) && is_ahead(true));
+let (mut engine, mut probes) = match self.start.probed.remove(&key).filter(|_| !is_spent) {
+Some((engine, probes, contexts)) => {
                     contexts.restore();
                     (engine, probes)
                 }
@@ -292,12 +293,12 @@ impl Runner {
             let new = new.map(|address| (address, Probe::CALL)).collect();
             slice.plant_probes(new, false)?;
         }
-        if is_ahead || !matches!(self.start.snapshot, Snapshot::Taken(_, true)) {
+        if !matches!(self.start.snapshot, Snapshot::Taken(_, true)) {
             engine.vary(self.setup.variation);
             return Ok((engine, probes));
         }
         let (contexts, mut copy) = (engine.contexts(), engine.duplicate()?);
-        self.start.probed.insert((purpose, threads), (engine, probes.clone(), contexts));
+        self.start.probed.insert(key, (engine, probes.clone(), contexts));
         self.begin_copy(&mut copy, &self.start.prefix)?;
         copy.vary(self.setup.variation);
         Ok((copy, probes))

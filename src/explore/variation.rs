@@ -17,9 +17,11 @@ use crate::core::{Buffering, Kind, Op, ThreadId};
 use crate::schedule::{Freedom, Variation};
 
 const CPUS: [u64; 8] = [1, 2, 3, 4, 8, 8, 16, 32];
-/// A spell has this many runs, and one more for so many functions that need probes. Planting those then takes under a third of it.
+/// A spell has this many runs, and one more for so many probes. One with the usual choices has some times as many, so that
+/// planting the probes takes about a third of a search.
 const LEAST_SPELL: u64 = 4;
-const FUNCTIONS_PER_RUN: u64 = 12;
+const PROBES_PER_RUN: u64 = 100;
+const USUAL_SPELL: u64 = 5;
 /// One run in so many has each of the choices that come later.
 const NOW_AND_THEN: u64 = 4;
 /// A load counts as passing a store if it is within so many steps after it.
@@ -131,12 +133,9 @@ impl Varier {
                 found.first_pass.as_ref().map_or(Duration::MAX, |pass| pass.length),
             );
             self.spells += 1;
-            self.left = if is_concurrent {
-                LEAST_SPELL + found.knowledge.entered.len() as u64 / FUNCTIONS_PER_RUN
-            } else {
-                1
-            };
-            self.start = match is_concurrent && self.spells.is_multiple_of(2) {
+            let is_usual = is_concurrent && self.spells.is_multiple_of(2);
+self.left = if is_concurrent { (LEAST_SPELL + found.knowledge.sites / PROBES_PER_RUN) * if is_usual { USUAL_SPELL } else { 1 } } else { 1 };
+self.start = match is_usual {
                 true => self.usual,
                 false => at_start(
                     self.usual,

@@ -34,6 +34,7 @@ pub struct Discoveries {
     pub escaping: BTreeSet<Place>,
     /// The accesses that a profiling run has logged.
     pub logged: u64,
+pub sites: u64,
     /// Its steps, and the arrivals at instructions that it has found to race.
     pub steps: u64,
     /// Some of its steps were not put to the strategy, or not profiled.

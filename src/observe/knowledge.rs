@@ -46,7 +46,9 @@ pub struct Knowledge {
     pub printed: u64,
     /// Why its threads cannot take turns on one kernel task.
     pub needs_tasks: Option<String>,
-    /// The accesses in the first profile.
+    /// The most probes that a profile has had.
+pub sites: u64,
+/// The accesses in the first profile.
     logged: Option<u64>,
     /// The most that passing runs have spent.
     pub spent: Option<Spent>,
@@ -112,6 +114,7 @@ impl Knowledge {
         self.escaping.extend(&found.escaping);
 
         self.spins |= found.has_spun;
+self.sites = self.sites.max(found.sites);
         self.logged.get_or_insert(found.logged);
         self.waits.extend(found.waits.settled.iter().copied());
         if has_passed {

@@ -294,7 +294,7 @@ impl Profiler {
     ) {
         self.detector.sharing.resize(sites.len(), Sharing::default());
         counts.resize(sites.len(), 0);
-        found.logged = counts.iter().sum();
+        (found.logged, found.sites) = (counts.iter().sum(), sites.len() as u64);
         for (site, count) in sites.iter().zip(&mut counts) {
             if matches!(site.watched, Some(Watched::Landmark)) && !site.is_step {
                 *count = if view.space().place(site.address) == site.place {
