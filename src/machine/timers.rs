@@ -86,7 +86,7 @@ impl Wakeups<'_> {
         &Timer { key, signal, .. }: &Timer,
     ) -> Result<()> {
         let signal = signal.unwrap_or(libc::SIGALRM);
-        let is_pending = matches!(key, TimerKey::Posix(_)) && self.is_pending(host, signal);
+        let is_pending = !matches!(key, TimerKey::File(_)) && self.is_pending(host, signal);
         let (timers, time) = self.world.timers_mut(process);
         let timer = timers.get(key);
         let is_overrun = is_pending && timer.expirations > 0;

@@ -39,7 +39,8 @@ fn is_stuck(machine: &Machine, process: ProcessId) -> bool {
     else {
         return true;
     };
-    let caught = machine.signal_sets(first).caught;
+    let taken = world.live_in(process).fold(0, |set, thread| set | !machine.signal_sets(thread).blocked);
+    let caught = machine.signal_sets(first).caught & taken;
     // Posting a semaphore and writing to a descriptor are the ways for a handler to wake a thread.
     let has_handlers =
         SELF_INFLICTED.into_iter().fold(caught, |set, signal| set & !bit(signal)) != 0;
@@ -62,7 +63,7 @@ fn is_stuck(machine: &Machine, process: ProcessId) -> bool {
         Awaited::Sleep | Awaited::Signals(_) | Awaited::Memory(_) => false,
     };
     // A timer that kills the first process is a watchdog. One that kills a child lets its parent go on.
-    let awaited = if process == ProcessId::FIRST { caught } else { u64::MAX };
+    let awaited = if process == ProcessId::FIRST { caught } else { taken };
     !world.process(process).timers.will_raise(&world.time, awaited)
         && world
             .live_in(process)
