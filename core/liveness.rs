@@ -273,8 +273,8 @@ impl Rules<'_> {
     }
 
     pub(super) fn hold(&mut self, thread: ThreadId, length: u64) {
- self.account(thread).waits_until = self.run.spent.work + length;
- }
+        self.account(thread).waits_until = self.run.spent.work + length;
+    }
 
     pub fn read_clock(&mut self, thread: ThreadId) {
         self.account(thread).reads_clock = true;

@@ -105,9 +105,11 @@ pub struct Run {
     pub(super) steps_alone: u32,
     /// A gap is over, so another thread is to go next.
     pub(super) preempts: bool,
-/// The next preemption keeps its thread out for this much work, if others can run; and the sum of those so far.
-pub(super) holds: u64,
-pub(super) held: u64,
+    /// The next preemption keeps its thread out for this much work, if others can run; and the sum of those so far.
+    pub(super) holds: u64,
+    pub(super) held: u64,
+    /// The work at which the last hold began, and at which all have ended.
+    pub(super) last_hold: (u64, u64),
     pub(super) looks: Looks,
     pub(super) script: script::Progress,
 
@@ -197,7 +199,12 @@ impl Scheduler {
             between_halves,
             ask,
             glance,
-            steps_alone, preempts, holds, held, script,
+            steps_alone,
+            preempts,
+            holds,
+            held,
+            last_hold: (0, 0),
+            script,
             chosen,
             picks,
             next,

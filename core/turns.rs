@@ -121,10 +121,8 @@ impl Scheduler {
             return self.in_order(running);
         }
         self.run.preempts = false;
-let length = core::mem::take(&mut self.run.holds);
-self.run.held += length / 4;
-running.into_iter().for_each(|running| self.rules().hold(running, length));
-let others = self.free.len() - usize::from(running.is_some());
+
+        let others = self.free.len() - usize::from(running.is_some());
         let index = self.source().below(others as u64) as usize;
         self.free[index + usize::from(running.is_some_and(|running| self.free[index] >= running))]
     }
@@ -150,6 +148,10 @@ let others = self.free.len() - usize::from(running.is_some());
     pub fn pick(&mut self, host: &mut impl Host, is_running: bool) -> Option<ThreadId> {
         let (last, is_steered) = (self.run.running, self.is_steered());
         let is_open = matches!(self.run.phase, Phase::Open(_));
+        if is_running && self.run.preempts && self.run.holds > 0 {
+            let length = core::mem::take(&mut self.run.holds);
+            self.rules().hold(last, length);
+        }
         if self.find_free(is_steered || (is_open && self.run.preempts)).is_empty() {
             return None;
         }

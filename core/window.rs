@@ -18,8 +18,8 @@ const GLANCE: u64 = 64 * STEP_COST;
 const STRETCH: (u64, u64) = (1 << 15, 1 << 25);
 /// A thread that has no rival is steered for this many steps, since the strategies learn from those too.
 const STEPS_ALONE: u32 = 64;
-/// A preemption near a rare place comes within about this many steps. It keeps its thread out for a while, but all those
-/// of a run for no more than four times this much work, since others may be looping for it.
+/// A preemption near a rare place comes within about this many steps. It keeps its thread out for a while. Others may be
+/// looping for that thread, so threads are held for no more than half of a run's work and this much.
 const AFTER_RARE_PLACE: u64 = 4;
 const HOLDS: u64 = 1 << 26;
 
@@ -155,8 +155,12 @@ impl Scheduler {
         if !self.is_steered() && self.gap() > 0 && self.source().one_in(2) {
             let soon = self.run.steps + self.source().any_size(AFTER_RARE_PLACE) - 1;
             self.run.ask.steps = self.run.ask.steps.min(soon);
-let left = HOLDS.saturating_sub(self.run.held) / 2;
-self.run.holds = if self.source().one_in(2) { left } else { self.source().any_size(left) };
+            let (work, (since, until)) = (self.run.liveness.spent.work, self.run.last_hold);
+            self.run.held += work.min(until) - since;
+            let left = (HOLDS + work / 2).saturating_sub(self.run.held) / 2;
+            self.run.holds =
+                if self.source().one_in(2) { left } else { self.source().any_size(left) };
+            self.run.last_hold = (work, until.max(work + self.run.holds));
         }
     }
 

@@ -19,7 +19,6 @@ use crate::error::Result;
 use crate::model::{ANY_WAITER, Awaited, Base, Deadline, FutexKey, Restart, Wait};
 use crate::schedule::{Feature, ThreadId};
 
-
 pub(super) const CALLS: &[Handled] = &[
     handled(Sysno::futex, futex),
     // Their users fall back on futex(2), as they must on older kernels.

@@ -61,7 +61,8 @@ pub(super) fn check(
 ) -> Result<Judged> {
     let has_needs = search.vary != Freedoms::default();
     // A failure that some other choice decides alone has no places that could be missed.
-    let needs_order = !has_needs || schedule.finding.as_ref().is_some_and(|finding| !finding.pair.is_empty());
+    let needs_order =
+        !has_needs || schedule.finding.as_ref().is_some_and(|finding| !finding.pair.is_empty());
     let first = search.survey(SURVEYS)?;
     search.judge.reference = first.reference;
     let examiner = Examiner::new(&search, &first)?;
@@ -73,7 +74,9 @@ pub(super) fn check(
         &still_run[first_essential..],
         &route.anchors,
         needs_all,
-    ).filter(|_| needs_order) {
+    )
+    .filter(|_| needs_order)
+    {
         return Ok((Conclusion::Stale, why));
     }
     let Followed { forced, visited, judged } = match trial.follow(&route)? {
@@ -120,7 +123,9 @@ pub(super) fn check(
         );
         return Ok((Conclusion::Passes(None), reason));
     }
-    if let Some((anchor, _)) = unreached.first().filter(|_| needs_order && (needs_all || reached.is_empty())) {
+    if let Some((anchor, _)) =
+        unreached.first().filter(|_| needs_order && (needs_all || reached.is_empty()))
+    {
         let place = anchor.new.as_ref().unwrap_or(&anchor.old.source);
         return unexercised(&format!("no thread reaches {place} any more"));
     }

@@ -99,8 +99,12 @@ impl SliceView<'_> {
         self.executor().own_mut().told_of_watch = false;
         if let Some(load) = load {
             let (load, store) = (words(&load, "of"), words(&store, "to"));
-withheld.text = format!("thread {thread}'s store{store} is still in its buffer, and its load{load} has passed it");
-            let text = format!("thread {thread}'s load{load} to pass its own store{store}, which is still in its processor's buffer: a sequentially consistent fence between the two would prevent that");
+            withheld.text = format!(
+                "thread {thread}'s store{store} is still in its buffer, and its load{load} has passed it"
+            );
+            let text = format!(
+                "thread {thread}'s load{load} to pass its own store{store}, which is still in its processor's buffer: a sequentially consistent fence between the two would prevent that"
+            );
             self.view.machine.state.choices.needs.push(Need { kind: Freedom::Memory, text });
             self.executor().withhold(withheld);
         }

@@ -12,7 +12,8 @@ use super::reversal::Reverser;
 use crate::engine::{Setup, VIRTUAL_PID};
 use crate::error::Result;
 use crate::explore::{
-    Bug, FEW_STOPS, Failure, Found, Freedoms, Runner, Search, Size, Verdict, Watcher, is_long, need_at_start,
+    Bug, FEW_STOPS, Failure, Found, Freedoms, Runner, Search, Size, Verdict, Watcher, is_long,
+    need_at_start,
 };
 use crate::observe::Knowledge;
 use crate::replay::Follow;
@@ -71,8 +72,14 @@ impl<'a> Examiner<'a> {
             runner.limits.deadline = Some(Instant::now() + time);
             self.shrink(&mut runner, &mut bug, watcher)?;
         }
-        if shrink_time.is_some() && bug.schedule.tally.preemptions == 0 && bug.provenance.needs.is_empty() && bug.provenance.delay.is_none() { self.blame_usual_choices(&mut runner, &mut bug)?; }
-// No order of steps decides it then: the need says what does.
+        if shrink_time.is_some()
+            && bug.schedule.tally.preemptions == 0
+            && bug.provenance.needs.is_empty()
+            && bug.provenance.delay.is_none()
+        {
+            self.blame_usual_choices(&mut runner, &mut bug)?;
+        }
+        // No order of steps decides it then: the need says what does.
         let is_ordered = !bug.provenance.needs(Freedom::Memory)
             && (bug.schedule.tally.preemptions > 0 || bug.provenance.needs.is_empty());
         let finding = if is_ordered {
@@ -123,21 +130,32 @@ impl<'a> Examiner<'a> {
 
     /// The usual choices are choices too. A failure needs one of them if its schedule passes when only that is another.
     fn blame_usual_choices(&self, runner: &mut Runner, bug: &mut Bug) -> Result<()> {
-        let kinds = self.search.vary.retain(|kind| [Freedom::Random, Freedom::Addresses].contains(&kind));
+        let kinds =
+            self.search.vary.retain(|kind| [Freedom::Random, Freedom::Addresses].contains(&kind));
         let is_worth_it = kinds != Freedoms::default() && bug.failure != Failure::Timeout;
-        let Some(segments) = is_worth_it.then(|| segments_of(runner, &bug.schedule)).transpose()?.flatten() else { return Ok(()) };
+        let Some(segments) =
+            is_worth_it.then(|| segments_of(runner, &bug.schedule)).transpose()?.flatten()
+        else {
+            return Ok(());
+        };
         let (usual, until) = (bug.provenance.variation, Instant::now() + NEED_TIME);
         let mut passes = |variation: Variation| {
             runner.vary(variation);
             runner.limits.deadline = Some(until);
-            let (mut guided, mut engine) = Guided::start(runner, &self.knowledge, &segments, None, &[])?;
+            let (mut guided, mut engine) =
+                Guided::start(runner, &self.knowledge, &segments, None, &[])?;
             runner.finish(&mut engine, &mut guided).map(|verdict| verdict == Verdict::Passed)
         };
         for seed in (1..=OTHER_SEEDS).take_while(|_| Instant::now() < until) {
-            let both = [Freedom::Random, Freedom::Addresses].into_iter().filter(|&kind| kinds.has(kind));
+            let both =
+                [Freedom::Random, Freedom::Addresses].into_iter().filter(|&kind| kinds.has(kind));
             if passes(both.clone().fold(usual, |variation, kind| variation.with(kind, seed)))? {
-                let is_random = kinds.has(Freedom::Random) && passes(usual.with(Freedom::Random, seed))?;
-                bug.provenance.needs.extend(need_at_start(if is_random { Freedom::Random } else { Freedom::Addresses }, 0));
+                let is_random =
+                    kinds.has(Freedom::Random) && passes(usual.with(Freedom::Random, seed))?;
+                bug.provenance.needs.extend(need_at_start(
+                    if is_random { Freedom::Random } else { Freedom::Addresses },
+                    0,
+                ));
                 break;
             }
         }

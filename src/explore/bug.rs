@@ -32,8 +32,13 @@ pub struct Bug {
 pub fn need_at_start(kind: Freedom, value: u64) -> Option<Need> {
     let text = match kind {
         Freedom::Random => "the random bytes that its schedule has".to_owned(),
-        Freedom::Addresses => "its heap, stacks or mappings at the addresses that its schedule has".to_owned(),
-        Freedom::Clock => format!("a second of the clock to end {:.3} ms after its start", (SECOND - value % SECOND) as f64 / 1e6),
+        Freedom::Addresses => {
+            "its heap, stacks or mappings at the addresses that its schedule has".to_owned()
+        }
+        Freedom::Clock => format!(
+            "a second of the clock to end {:.3} ms after its start",
+            (SECOND - value % SECOND) as f64 / 1e6
+        ),
         Freedom::Cpus => count(value, "processor"),
         _ => return None,
     };
@@ -44,7 +49,12 @@ pub fn need_at_start(kind: Freedom, value: u64) -> Option<Need> {
 pub fn provenance_of(engine: &Engine, delay: Option<Delay>) -> Provenance {
     let Choices { variation, needs, .. } = engine.choices();
     let at_start = variation.kinds().filter_map(|kind| need_at_start(kind, variation[kind]));
-    Provenance { delay, variation: *variation, needs: at_start.chain(needs.iter().cloned()).collect(), ..Provenance::default() }
+    Provenance {
+        delay,
+        variation: *variation,
+        needs: at_start.chain(needs.iter().cloned()).collect(),
+        ..Provenance::default()
+    }
 }
 
 impl Bug {
@@ -72,7 +82,12 @@ impl Bug {
     /// The same, with the deciding operations and the diagnosis of this finding.
     pub fn explained_by(self, Finding { pair, diagnosis, .. }: Finding) -> Result<Self> {
         let provenance = Some(self.provenance.clone());
-let finding = Finding { pair, diagnosis, provenance, ..self.schedule.finding.clone().unwrap_or_default() };
+        let finding = Finding {
+            pair,
+            diagnosis,
+            provenance,
+            ..self.schedule.finding.clone().unwrap_or_default()
+        };
         Ok(Self { schedule: self.schedule.with_finding(finding).map_err(Error::new)?, ..self })
     }
 

@@ -92,7 +92,7 @@ struct Start {
     /// The output of the program up to the snapshot, with which each copy's output begins.
     prefix: Vec<u8>,
     /// Copies of the snapshot that have the probes for each purpose, so that their own copies need none planted. The flag marks one for older knowledge.
-probed: BTreeMap<(Purpose, Threads, bool), (Engine, Probes, Contexts)>,
+    probed: BTreeMap<(Purpose, Threads, bool), (Engine, Probes, Contexts)>,
 }
 
 pub struct Runner {
@@ -262,28 +262,29 @@ impl Runner {
         knowledge: &Knowledge,
     ) -> Result<(Engine, Probes)> {
         // Probes are never taken out, so a run on older knowledge needs another copy.
-let mut is_ahead = |is_old: bool| {
-    let kept = self.start.probed.get_mut(&(purpose, threads, is_old));
-    kept.is_some_and(|(engine, probes, _)| probes.version(engine) > Some(knowledge.version))
-};
-let (key, is_spent) = ((purpose, threads, is_ahead(false)), is_ahead(false) && is_ahead(true));
-let (mut engine, mut probes) = match self.start.probed.remove(&key).filter(|_| !is_spent) {
-Some((engine, probes, contexts)) => {
-                    contexts.restore();
-                    (engine, probes)
+        let mut is_ahead = |is_old: bool| {
+            let kept = self.start.probed.get_mut(&(purpose, threads, is_old));
+            kept.is_some_and(|(engine, probes, _)| probes.version(engine) > Some(knowledge.version))
+        };
+        let (key, is_spent) =
+            ((purpose, threads, is_ahead(false)), is_ahead(false) && is_ahead(true));
+        let (mut engine, mut probes) = match self.start.probed.remove(&key).filter(|_| !is_spent) {
+            Some((engine, probes, contexts)) => {
+                contexts.restore();
+                (engine, probes)
+            }
+            None => {
+                let mut engine = self.quick()?;
+                // A run that has done something for real must not be given up and made again.
+                if threads == Threads::OneTask
+                    && engine.outcome().is_none()
+                    && engine.heard_by().is_none()
+                {
+                    engine.share_tasks()?;
                 }
-                None => {
-                    let mut engine = self.quick()?;
-                    // A run that has done something for real must not be given up and made again.
-                    if threads == Threads::OneTask
-                        && engine.outcome().is_none()
-                        && engine.heard_by().is_none()
-                    {
-                        engine.share_tasks()?;
-                    }
-                    (engine, Probes::new(purpose))
-                }
-            };
+                (engine, Probes::new(purpose))
+            }
+        };
         engine.reserve_numbers(&knowledge.modules);
         if let Some(mut slice) = engine.slice() {
             probes.update(&mut slice, knowledge)?;

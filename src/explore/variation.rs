@@ -134,8 +134,13 @@ impl Varier {
             );
             self.spells += 1;
             let is_usual = is_concurrent && self.spells.is_multiple_of(2);
-self.left = if is_concurrent { (LEAST_SPELL + found.knowledge.sites / PROBES_PER_RUN) * if is_usual { USUAL_SPELL } else { 1 } } else { 1 };
-self.start = match is_usual {
+            self.left = if is_concurrent {
+                (LEAST_SPELL + found.knowledge.sites / PROBES_PER_RUN)
+                    * if is_usual { USUAL_SPELL } else { 1 }
+            } else {
+                1
+            };
+            self.start = match is_usual {
                 true => self.usual,
                 false => at_start(
                     self.usual,

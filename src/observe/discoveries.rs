@@ -30,11 +30,13 @@ pub struct Discoveries {
     pub shared: BTreeMap<Place, u64>,
     /// The seldom taken paths of hot functions, and places at which a long run has come to new code.
     pub rare: Vec<Place>,
+    /// What it has come to too often for that.
+    pub frequent: Vec<Place>,
     pub entered: Vec<Place>,
     pub escaping: BTreeSet<Place>,
     /// The accesses that a profiling run has logged.
     pub logged: u64,
-pub sites: u64,
+    pub sites: u64,
     /// Its steps, and the arrivals at instructions that it has found to race.
     pub steps: u64,
     /// Some of its steps were not put to the strategy, or not profiled.

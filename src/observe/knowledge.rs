@@ -32,6 +32,8 @@ pub struct Knowledge {
     /// The seldom taken paths of hot functions. In long runs they are steps, even under a lock: their few
     /// synchronisation calls would be lost among the thousands of the others.
     pub rare: BTreeSet<Place>,
+    /// What is rare in a short stretch may not be in the whole run. It stays a step, since no probe is taken out.
+    pub frequent: BTreeSet<Place>,
     /// See [`libc_locks`](super::libc_locks). Each is a step.
     pub in_libc: BTreeSet<Place>,
     /// Functions that have been seen to run while there were threads.
@@ -47,8 +49,8 @@ pub struct Knowledge {
     /// Why its threads cannot take turns on one kernel task.
     pub needs_tasks: Option<String>,
     /// The most probes that a profile has had.
-pub sites: u64,
-/// The accesses in the first profile.
+    pub sites: u64,
+    /// The accesses in the first profile.
     logged: Option<u64>,
     /// The most that passing runs have spent.
     pub spent: Option<Spent>,
@@ -106,7 +108,12 @@ impl Knowledge {
             return;
         }
         self.modules.extend_from_slice(found.modules.get(self.modules.len()..).unwrap_or_default());
-        let size = |known: &Self| known.points() + known.entered.len() + known.escaping.len();
+        let size = |known: &Self| {
+            known.points()
+                + known.entered.len()
+                + known.escaping.len()
+                + known.rare.intersection(&known.frequent).count()
+        };
         let (before, racing) = (size(self), self.racing.len());
         self.racing.extend(&found.racing);
         self.shared.extend(found.shared.keys());
@@ -114,7 +121,7 @@ impl Knowledge {
         self.escaping.extend(&found.escaping);
 
         self.spins |= found.has_spun;
-self.sites = self.sites.max(found.sites);
+        self.sites = self.sites.max(found.sites);
         self.logged.get_or_insert(found.logged);
         self.waits.extend(found.waits.settled.iter().copied());
         if has_passed {
@@ -131,6 +138,7 @@ self.sites = self.sites.max(found.sites);
         }
         if self.has_long_runs() {
             self.rare.extend(&found.rare);
+            self.frequent.extend(&found.frequent);
         }
         self.version += u64::from(size(self) != before);
     }

@@ -180,11 +180,9 @@ impl Probes {
             if let Some(site) =
                 number.map(|number| &mut Rc::make_mut(&mut self.sites)[number as usize])
             {
-                site.meaning.is_rare = true;
-                eager.push((
-                    address,
-                    Probe { is_eager: true, ..Probe::new(Budget::Steps, Vec::new()) },
-                ));
+                site.meaning.is_rare = !knowledge.frequent.contains(&site.place);
+                let probe = Probe { is_eager: true, ..Probe::new(Budget::Steps, Vec::new()) };
+                eager.extend(site.meaning.is_rare.then_some((address, probe)));
             }
         }
         view.plant_probes(eager, true)

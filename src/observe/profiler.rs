@@ -344,6 +344,8 @@ impl Profiler {
                 || (count <= found.logged / SELDOM / HOT && found.racing.contains(&site.place))
             {
                 found.rare.push(site.place);
+            } else if count > HOT {
+                found.frequent.push(site.place);
             }
         }
         found.escaping = self.escaping;

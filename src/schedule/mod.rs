@@ -23,9 +23,10 @@ mod xml;
 
 pub use self::files::Format;
 pub use self::finding::{Circumstances, Criteria, Delay, Diagnosis, Finding, Provenance, Witness};
-pub use self::model::{Withheld, 
+pub use self::model::{
     Answer, Birth, BuildId, Clock, Directive, End, Entry, Header, Input, Invocation, Module, Place,
-    Refusal, SignalInfo, Site, Slice, Source, Start, Tally, ThreadId, Turn, Until, Wrapper,
+    Refusal, SignalInfo, Site, Slice, Source, Start, Tally, ThreadId, Turn, Until, Withheld,
+    Wrapper,
 };
 pub use self::offset::Offset;
 pub use self::outcome::{Ending, Outcome};

@@ -39,7 +39,8 @@ fn is_stuck(machine: &Machine, process: ProcessId) -> bool {
     else {
         return true;
     };
-    let taken = world.live_in(process).fold(0, |set, thread| set | !machine.signal_sets(thread).blocked);
+    let taken =
+        world.live_in(process).fold(0, |set, thread| set | !machine.signal_sets(thread).blocked);
     let caught = machine.signal_sets(first).caught & taken;
     // Posting a semaphore and writing to a descriptor are the ways for a handler to wake a thread.
     let has_handlers =

@@ -67,13 +67,23 @@ pub fn closing_text(all: &[JudgedTest], took: Duration) -> String {
         with_verdict(all, TestVerdict::AlwaysFails).chain(with_verdict(all, TestVerdict::Unjudged));
     text.extend(others.filter(|judged| !judged.result.details.is_empty()).map(section));
     let mild = [
-    (TestVerdict::Timing, "\nThese tests trust a sleep, and fail only on a machine that is slow enough:\n"),
-    (TestVerdict::Fragile, "\nThese tests fail only on what a specification allows, and Linux seldom does:\n"),
-];
-let each = |(verdict, heading)| with_verdict(all, verdict).enumerate().map(move |(index, judged)| ((index == 0).then_some(heading), judged));
-for (heading, judged) in mild.into_iter().flat_map(each) {
-    text.extend(heading);
-let command = printable(judged.command.as_deref().unwrap_or_default());
+        (
+            TestVerdict::Timing,
+            "\nThese tests trust a sleep, and fail only on a machine that is slow enough:\n",
+        ),
+        (
+            TestVerdict::Fragile,
+            "\nThese tests fail only on what a specification allows, and Linux seldom does:\n",
+        ),
+    ];
+    let each = |(verdict, heading)| {
+        with_verdict(all, verdict)
+            .enumerate()
+            .map(move |(index, judged)| ((index == 0).then_some(heading), judged))
+    };
+    for (heading, judged) in mild.into_iter().flat_map(each) {
+        text.extend(heading);
+        let command = printable(judged.command.as_deref().unwrap_or_default());
         let _ = writeln!(
             text,
             "  {} {}\n    {command}",
