@@ -70,7 +70,10 @@ impl Scheduler {
         let (work, steps) = self.allowance();
         match point {
             _ if !self.uses_places() && !self.is_opening() => false,
-            Point::Step => steps == 0 || self.threads.get(self.run.running).is_at_rare_place,
+            Point::Step => {
+                steps == 0
+                    || (self.threads.get(self.run.running).is_at_rare_place && !self.is_steered())
+            }
             Point::Work => work == 0,
             Point::BeforeCall(Call::Futex(_)) => {
                 steps <= 1 && !self.threads.get(self.run.running).in_pthread

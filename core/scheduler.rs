@@ -92,6 +92,8 @@ pub struct Run {
     pub(super) running: ThreadId,
     pub(super) process: usize,
     pub(super) turn_began: u64,
+    /// The steps up to the last time that two threads could run.
+    pub contested: u64,
     /// Where the last thread to block has done so.
     pub(super) left_at: Moment,
     /// The load of an instruction has been picked, and its store has not.
@@ -195,6 +197,7 @@ impl Scheduler {
             now,
             process,
             turn_began,
+            contested: 0,
             left_at,
             between_halves,
             ask,

@@ -173,6 +173,9 @@ impl Scheduler {
     pub(super) fn plan(&mut self) {
         let (is_steered, is_alone) = (self.is_steered(), self.is_alone());
         let (steps, work) = (self.run.steps, self.run.work);
+        if !is_alone || self.run.liveness.spent.work == self.run.turn_began {
+            self.run.contested = steps;
+        }
         if is_steered {
             let is_quiet = is_alone && self.run.window.steering == Steering::Strategy;
             self.run.steps_alone =

@@ -82,8 +82,10 @@ impl Inside<'_> {
             _ => None,
         };
         Some(match number {
-            number::FUTEX if self.exchange.header.permit.wakes_spuriously == Some(self.running) => return None,
-number::FUTEX => futex(arguments)?,
+            number::FUTEX if self.exchange.header.permit.wakes_spuriously == Some(self.running) => {
+                return None;
+            }
+            number::FUTEX => futex(arguments)?,
             number::SCHED_YIELD => Request::Return(Call::Yield, 0),
             number::GETPID => Request::Return(Call::Other, self.exchange.header.process.pid.into()),
             number::GETTID => Request::Return(

@@ -170,9 +170,11 @@ impl Inside<'_> {
             place =
                 place_of(frame, |frame| self.exchange.link(frame), |address| Some(read(address)))?;
         }
-        if self.core.may_buffer_at(place) { return None; }
-let (core, mut host) = self.parts();
-host.place = place;
+        if self.core.may_buffer_at(place) {
+            return None;
+        }
+        let (core, mut host) = self.parts();
+        host.place = place;
         if !core.reach(&mut host, point) {
             return Some(Decision::Go);
         }
@@ -183,7 +185,11 @@ host.place = place;
 
     /// `trap` is the address of the probe's.
     fn at_probe(&mut self, point: Point, trap: u64) -> Next {
-        match if self.must_stop(0) { None } else { self.decide(point) } {
+        // A rare place reports each arrival, which in a steered window changes nothing unless it is due.
+        let is_idle =
+            matches!(point, Point::Step) && self.core.is_steered() && self.core.allowance().1 > 0;
+        let stops = if is_idle { self.room() < LEAST_ROOM } else { self.must_stop(0) };
+        match if stops { None } else { self.decide(point) } {
             Some(decision) => self.obey(decision, Standing::At(trap + 1, true)),
             None => Next::Run(trap),
         }

@@ -21,6 +21,8 @@ use crate::machine::Arrivals;
 use crate::observe::{Discoveries, Knowledge, Probes, Profile, Stream};
 use crate::schedule::{Birth, End, Outcome, Slice, ThreadId};
 
+/// Of the steps that a run ends with while one thread is alone, so many count towards its length.
+const LONE_TAIL: u64 = 256;
 /// A run that profiles only the start of a program ends after this much work, however few accesses it has logged.
 const FIRST_STRETCH: u64 = 1 << 26;
 
@@ -154,7 +156,7 @@ impl<'a> Driver<'a> {
             has_spun: *has_spun,
             has_guessed: self.has_guessed,
             spent: core.spent(),
-            steps: core.run.steps,
+            steps: core.run.steps.min(core.run.contested + LONE_TAIL),
             has_coasted: core.has_coasted() || view.retired_probes().next().is_some(),
             printed: self.printed,
             waits: std::mem::take(&mut pacer.trials.found),
