@@ -1,5 +1,6 @@
 //! `make bench`: each figure beside its baseline, from one run. Arguments choose sections.
 
+mod choices;
 mod explaining;
 mod measure;
 mod recording;
@@ -14,7 +15,7 @@ mod support;
 
 type Section = (&'static str, fn(&support::Dir));
 
-const SECTIONS: [Section; 19] = [
+const SECTIONS: [Section; 20] = [
     ("programs", recording::programs),
     ("loops", recording::loops),
     ("switch-rate", recording::switch_rate),
@@ -32,6 +33,7 @@ const SECTIONS: [Section; 19] = [
     ("deep-bugs", sized::deep_bugs),
     ("hand-overs", stress::switches),
     ("stress", stress::bugs),
+    ("flaky", choices::flaky),
     ("explanations", explaining::accuracy),
     ("strategies", searching::strategies),
 ];

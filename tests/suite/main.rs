@@ -24,6 +24,7 @@ mod blame;
 mod bugs;
 mod check;
 mod checkpoints;
+mod choices;
 mod clock;
 mod command_line;
 mod divergence;

@@ -463,6 +463,32 @@ pub const SIZED: [(&str, &str); 8] = [
     ("sized/library.rs", "market"),
 ];
 
+/// Flaky programs: the source, the argument, and what the failure needs besides an order of threads.
+pub const FLAKY: [(&str, &str, &str); 22] = [
+    ("choices/memory.c", "hazard", "memory"),
+    ("choices/memory.c", "dekker", "memory"),
+    ("choices/memory.c", "uneven", "memory"),
+    ("choices/memory.c", "deque", "memory"),
+    ("choices/start.c", "kernel_bytes", "random"),
+    ("choices/start.c", "device", "random"),
+    ("choices/start.c", "instruction", "random"),
+    ("choices/start.c", "auxiliary", "random"),
+    ("choices/hashes.rs", "hash_order", "random"),
+    ("choices/start.c", "heap", "addresses"),
+    ("choices/start.c", "stack", "addresses"),
+    ("choices/start.c", "mapping", "addresses"),
+    ("choices/start.c", "second", "clock"),
+    ("choices/start.c", "millisecond", "clock"),
+    ("choices/start.c", "pool", "cpus"),
+    ("choices/start.c", "pinning", "cpus"),
+    ("choices/libc.c", "handler_converts", "signals"),
+    ("choices/libc.c", "handler_allocates", "signals"),
+    ("choices/libc.c", "condition", "wakeups"),
+    ("choices/libc.c", "short_read", "transfers"),
+    ("choices/libc.c", "static_result", ""),
+    ("choices/libc.c", "filled_buffer", ""),
+];
+
 /// The stress tests, each by its source and its binary.
 pub fn stress_tests() -> Vec<(String, String)> {
     let built =
