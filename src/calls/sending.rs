@@ -61,6 +61,11 @@ fn send(cx: &mut CallContext, request: &Request) -> Result<Action> {
     let process = cx.machine.world.thread(thread).process;
     if to_thread && signal != 0 && thread != cx.thread {
         cx.machine.needs_tasks("sends a signal to another thread")?;
+    } else if to_thread
+        && (1..=64).contains(&signal)
+        && cx.machine.signal_sets(thread).blocked & bit(signal) != 0
+    {
+        cx.machine.needs_tasks("leaves a signal pending for one thread")?;
     }
     let signals = &mut cx.machine.world.process_mut(process).signals;
     signals.suspects.extend(to_thread.then_some(thread));

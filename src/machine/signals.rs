@@ -26,7 +26,10 @@ impl Machine {
     pub fn signal_sets(&self, thread: ThreadId) -> SignalSets {
         let sets = self.as_chosen(thread, self.procfs_of(thread).signals(self.tid(thread)));
         let mask = self.world.thread(thread).wait().and_then(|wait| wait.mask);
-        SignalSets { blocked: mask.unwrap_or(sets.blocked), ..sets }
+        // On one task, only the running thread can have sent itself a signal that the kernel still holds.
+        let is_aside = self.shares_tasks() && self.world.current() != Some(thread);
+        let pending = if is_aside { sets.shared } else { sets.pending };
+        SignalSets { pending, blocked: mask.unwrap_or(sets.blocked), ..sets }
     }
 
     pub(super) fn accepts(&self, thread: ThreadId, signal: i32) -> bool {

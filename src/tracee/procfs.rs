@@ -26,6 +26,8 @@ pub struct Procfs {
 pub struct SignalSets {
     /// Those sent to this thread, and those sent to its process.
     pub pending: u64,
+    /// The latter alone.
+    pub shared: u64,
     pub blocked: u64,
     pub ignored: u64,
     pub caught: u64,
@@ -200,6 +202,7 @@ impl Procfs {
         let set = |name: &str| field(&status, name, 16);
         SignalSets {
             pending: set("SigPnd:") | set("ShdPnd:"),
+            shared: set("ShdPnd:"),
             blocked: set("SigBlk:"),
             ignored: set("SigIgn:"),
             caught: set("SigCgt:"),

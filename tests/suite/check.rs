@@ -75,7 +75,7 @@ fn replay_offers_to_carry_over_and_update_rewrites() {
     dir.run("convert races/bug.bin --to text -o races/as-text").expect(0);
     dir.run(&format!("check {rebuilt} races --update")).expect(1).says(&["2 failed"]);
     dir.run(&format!("replay {rebuilt} races/as-text --engine ptrace")).expect(134);
-    assert!(dir.text("races/as-text").starts_with("prep-gdb schedule 2\n"));
+    assert!(dir.text("races/as-text").starts_with("prep-gdb schedule 3\n"));
     // After an update on the fixed build, the bug is still caught when it comes back.
     let fixed = build("bugs/overdraft.c", "-DFIXED");
     dir.run(&format!("check {fixed} races --update")).expect(0);

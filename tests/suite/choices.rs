@@ -26,7 +26,8 @@ fn are_found(kind: &str) {
                 assert_eq!(dir.json("again.json")["outcome"], report["outcome"], "{name}");
             }
             dir.run(&format!("check {} bug.bin", build(source, "-O1"))).expect(1);
-            if kind != "signals" {
+            // The other corrections remove the line that the schedule names.
+            if !["signals", ""].contains(&kind) {
                 dir.run(&format!("check {twin} bug.bin")).expect(0);
             }
         }
@@ -102,7 +103,7 @@ fn only_the_kinds_that_are_named_vary() {
 #[test]
 fn what_linux_seldom_does_makes_a_test_fragile_and_not_red() {
     let (dir, program) = (Dir::new(), build("choices/libc.c", "-O2"));
-    let ran = dir.run(&format!("test --runs 300 --report tests.json -- {program} condition"));
+    let ran = dir.run(&format!("test --time 30 --report tests.json -- {program} condition"));
     ran.expect(0).says(&["FRAGILE", "without a signal"]);
     let test = &dir.json("tests.json")["tests"][0];
     assert!(test["verdict"] == "fragile" && test["needs"][0]["kind"] == "wakeups", "{test:#}");
@@ -115,7 +116,7 @@ fn a_test_without_threads_gets_more_than_one_run_only_if_it_asks_by_chance() {
         #[test] fn hashes() { assert_eq!(std::collections::HashSet::from([0, 1]).iter().next(), Some(&0)) }";
     dir.write("tests.rs", tests);
     compile(&dir.path("tests.rs"), "--test", &dir.path("tests"));
-    dir.run("test --runs 100 --report tests.json -- ./tests").expect(1);
+    dir.run("test --time 30 --report tests.json -- ./tests").expect(1);
     let report = dir.json("tests.json");
     let named = |name: &str| {
         report["tests"].as_array().unwrap().iter().find(|test| test["name"] == name).unwrap()

@@ -26,6 +26,7 @@ fn a_schedule_of_each_released_version_opens_whole() {
         ("2", "core/bank.c"),
         ("2-666f338", "core/bank.c"),
         ("2-processes", "core/tree.c"),
+        ("3", "choices/memory.c"),
     ] {
         let [bin, txt, xml] =
             ["bin", "txt", "xml"].map(|end| fixture(&format!("version-{version}.{end}")));
@@ -37,7 +38,8 @@ fn a_schedule_of_each_released_version_opens_whole() {
             );
         }
         dir.shell(&format!("cp {} .", build(source, ""))).expect(0);
-        dir.run(&format!("check {} {bin}", &source[5..9])).expect(1).says(&["... fails"]);
+        let name = source.rsplit('/').next().unwrap().trim_end_matches(".c");
+        dir.run(&format!("check {name} {bin}")).expect(1).says(&["... fails"]);
     }
 }
 
