@@ -77,6 +77,14 @@ impl Scheduler {
         }
     }
 
+    /// Whether the step at which the running thread stands cannot come to a decision, and is only counted.
+    #[inline]
+    pub fn is_idle_step(&self) -> bool {
+        let run = &self.run;
+        let is_heeded = self.threads.get(run.running).is_at_rare_place && !self.is_steered();
+        run.steps < run.ask.steps.min(run.glance.due.steps) && run.script.left == 0 && !is_heeded
+    }
+
     fn counts_places(&self) -> bool {
         let Progress { naming, left, records, .. } = self.run.script;
         records || (left > 0 && naming == Naming::ByPlace)

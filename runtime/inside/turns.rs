@@ -185,9 +185,7 @@ impl Inside<'_> {
 
     /// `trap` is the address of the probe's.
     fn at_probe(&mut self, point: Point, trap: u64) -> Next {
-        // A rare place reports each arrival, which in a steered window changes nothing unless it is due.
-        let is_idle =
-            matches!(point, Point::Step) && self.core.is_steered() && self.core.allowance().1 > 0;
+        let is_idle = matches!(point, Point::Step) && self.core.is_idle_step();
         let stops = if is_idle { self.room() < LEAST_ROOM } else { self.must_stop(0) };
         match if stops { None } else { self.decide(point) } {
             Some(decision) => self.obey(decision, Standing::At(trap + 1, true)),

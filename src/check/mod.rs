@@ -13,12 +13,12 @@ use std::time::Duration;
 use crate::engine::{Live, Setup};
 use crate::error::Result;
 use crate::explain::Examiner;
-use crate::explore::{Bug, Freedoms, Judge, Rerun, Search};
+use crate::explore::{Bug, Judge, Rerun, Search};
 use crate::files::SharedOverlay;
 use crate::machine::InputSource;
 use crate::peers::PeerPlan;
 use crate::replay::{Match, Subject};
-use crate::schedule::{Delay, Schedule, Variation};
+use crate::schedule::{Delay, Freedoms, Schedule, Variation};
 
 pub enum Conclusion {
     /// With the run that was forced, if the schedule was carried over.

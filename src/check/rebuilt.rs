@@ -18,8 +18,8 @@ use crate::core::choice::Random;
 use crate::core::window::{Steering, Window};
 use crate::error::Result;
 use crate::explain::{Examiner, SHRINK_TIME};
-use crate::explore::{Found, Freedoms, RunPlan, Search, Verdict};
-use crate::schedule::{Delay, Finding, Place, Schedule, Site};
+use crate::explore::{Found, RunPlan, Search, Verdict};
+use crate::schedule::{Delay, Finding, Freedoms, Place, Schedule, Site};
 use crate::sys::requests;
 
 /// How many runs show what a build does, search around the schedule, and search everywhere. The last

@@ -10,10 +10,9 @@ use clap::{ArgAction, ArgGroup, Args, Parser, Subcommand, ValueHint};
 
 use crate::engine::Live;
 use crate::error::Result;
-use crate::explore::Freedoms;
 use crate::record::Scheduler;
 use crate::replay::{AtEnd, TargetKind};
-use crate::schedule::Format;
+use crate::schedule::{Format, Freedoms};
 
 /// Makes thread bugs repeatable: finds, records and replays schedules, under stock GDB
 #[derive(Parser)]

@@ -33,7 +33,7 @@ pub fn carry_over(
         jobs: crate::tracee::cpu_count(),
         timeout,
         max_delay: None,
-        vary: crate::explore::Freedoms::ALL,
+        vary: crate::schedule::Freedoms::ALL,
         live,
         peers: PeerPlan::once_unless(live.network),
         start: None,

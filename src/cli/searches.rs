@@ -16,11 +16,11 @@ use crate::engine::Setup;
 use crate::error::{Error, Result};
 use crate::explain::{Examiner, SHRINK_TIME};
 use crate::explore::native;
-use crate::explore::{Bug, Found, Freedoms, Judge, Rerun, Search, Size, Watcher, summary};
+use crate::explore::{Bug, Found, Judge, Rerun, Search, Size, Watcher, summary};
 use crate::machine::{InputSource, SharedStdin};
 use crate::replay::Subject;
 use crate::report::{self, console, count, phrases};
-use crate::schedule::{Criteria, Freedom};
+use crate::schedule::{Criteria, Freedom, Freedoms};
 use crate::sys::requests;
 use crate::tracee::{cpu_count, pin_to_cpu};
 

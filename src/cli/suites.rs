@@ -103,7 +103,7 @@ pub fn test(args: &TestArgs) -> Result<u8> {
         time: args.time,
         seed: args.seed,
         max_delay: args.max_delay,
-        vary: args.vary.unwrap_or(crate::explore::Freedoms::ALL),
+        vary: args.vary.unwrap_or(crate::schedule::Freedoms::ALL),
         timeout: args.run.timeout,
         live: args.live,
         races,

@@ -12,12 +12,11 @@ use super::reversal::Reverser;
 use crate::engine::{Setup, VIRTUAL_PID};
 use crate::error::Result;
 use crate::explore::{
-    Bug, FEW_STOPS, Failure, Found, Freedoms, Runner, Search, Size, Verdict, Watcher, is_long,
-    need_at_start,
+    Bug, FEW_STOPS, Failure, Found, Runner, Search, Size, Verdict, Watcher, is_long, need_at_start,
 };
 use crate::observe::Knowledge;
 use crate::replay::Follow;
-use crate::schedule::{Finding, Freedom, Schedule, Variation};
+use crate::schedule::{Finding, Freedom, Freedoms, Schedule, Variation};
 use crate::shrink::{Guided, Segment, Shrinker, segments_of};
 use crate::sys::requests;
 

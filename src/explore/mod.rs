@@ -44,5 +44,4 @@ pub use self::rerun::Rerun;
 pub use self::runner::{Runner, Threads};
 pub use self::search::Search;
 pub use self::tree::is_long;
-pub use self::variation::Freedoms;
 pub use self::watcher::Watcher;

@@ -14,13 +14,12 @@ use super::pacer::Pacer;
 use super::questions::Questions;
 use super::runner::{Runner, memory_file, read_output};
 use super::search::Search;
-use super::variation::Freedoms;
 use crate::core::Pace;
 use crate::engine::{Engine, Observed, Point, Setup, SliceView, View};
 use crate::error::{Context, Result};
 use crate::files::Overlay;
 use crate::observe::{Knowledge, Probes, Purpose, Stream};
-use crate::schedule::{Outcome, Provenance};
+use crate::schedule::{Freedoms, Outcome, Provenance};
 
 pub struct PlainRun {
     runner: Runner,

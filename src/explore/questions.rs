@@ -4,12 +4,11 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-use super::variation::Freedoms;
 use crate::arch::Call;
 use crate::calls::{HARDWARE_RANDOM, counts_processors};
 use crate::engine::{Point, SliceView};
 use crate::error::Result;
-use crate::schedule::{Freedom, ThreadId};
+use crate::schedule::{Freedom, Freedoms, ThreadId};
 
 /// How the symbols of the frameworks' functions begin, and those of the languages' libraries.
 const FRAMEWORKS: [&str; 6] =

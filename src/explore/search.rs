@@ -17,7 +17,7 @@ use super::planners::{self, Planner};
 use super::progress::Progress;
 use super::runner::Runner;
 use super::tree::{self, Tree};
-use super::variation::{Freedoms, Varier};
+use super::variation::Varier;
 use super::watcher::Watcher;
 use super::worker::{self, Finished};
 use crate::core::choice::Random;
@@ -28,7 +28,7 @@ use crate::core::{Buffering, Pace};
 use crate::engine::Setup;
 use crate::error::{Error, Result};
 use crate::observe::Knowledge;
-use crate::schedule::Freedom;
+use crate::schedule::{Freedom, Freedoms};
 use crate::sys::{requests, time_stamps};
 use crate::tracee::pin_to_cpu;
 

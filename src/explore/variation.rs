@@ -4,7 +4,6 @@
 //! choices, and every other spell has the usual ones.
 
 use std::collections::BTreeMap;
-use std::str::FromStr;
 use std::time::Duration;
 
 use rustc_hash::FxHashMap;
@@ -14,7 +13,7 @@ use super::trace::Trace;
 use crate::core::choice::{Draw, Random};
 use crate::core::time::SECOND;
 use crate::core::{Buffering, Kind, Op, ThreadId};
-use crate::schedule::{Freedom, Variation};
+use crate::schedule::{Freedom, Freedoms, Variation};
 
 const CPUS: [u64; 8] = [1, 2, 3, 4, 8, 8, 16, 32];
 /// A spell has this many runs, and one more for so many probes. One with the usual choices has some times as many, so that
@@ -27,46 +26,6 @@ const NOW_AND_THEN: u64 = 4;
 /// A load counts as passing a store if it is within so many steps after it.
 const REACH: usize = 4;
 const MAX_STORES: usize = 256;
-
-/// What `--vary` allows.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Freedoms(u8);
-
-impl Freedoms {
-    pub const ALL: Self = Self(u8::MAX);
-
-    pub fn has(self, kind: Freedom) -> bool {
-        self.0 >> kind as u8 & 1 == 1
-    }
-
-    #[must_use]
-    pub fn retain(self, keeps: impl Fn(Freedom) -> bool) -> Self {
-        Freedom::ALL.into_iter().filter(|&kind| self.has(kind) && keeps(kind)).collect()
-    }
-}
-
-impl FromIterator<Freedom> for Freedoms {
-    fn from_iter<T: IntoIterator<Item = Freedom>>(kinds: T) -> Self {
-        Self(kinds.into_iter().fold(0, |bits, kind| bits | 1 << kind as u8))
-    }
-}
-
-impl FromStr for Freedoms {
-    type Err = String;
-
-    fn from_str(list: &str) -> Result<Self, String> {
-        let kind = |name: &str| {
-            let names = Freedom::ALL.map(Freedom::name).join(", ");
-            Freedom::named(name.trim())
-                .ok_or_else(|| format!("`{name}` is no kind; give all, none, or some of {names}"))
-        };
-        match list {
-            "all" => Ok(Self::ALL),
-            "none" => Ok(Self::default()),
-            _ => list.split(',').map(kind).collect(),
-        }
-    }
-}
 
 /// New choices for the start of a run that lasts about this long, on top of `usual`.
 pub fn at_start(

@@ -16,7 +16,6 @@ use super::runner::{Runner, Threads, schedule_of};
 use super::snapshots::anchors;
 use super::trace::Trace;
 use super::trials::TrialMode;
-use crate::core::Op;
 use crate::core::liveness::{Spent, Trust};
 use crate::core::window::{GRAIN, Window};
 use crate::engine::{Advance, Engine};
@@ -119,11 +118,7 @@ impl Runner {
     fn compare_on_real_threads(&mut self, run: Finished) -> Result<Finished> {
         let real = self.run(RunPlan { branch: None, ..run.plan.clone() }, None)?;
         let course = |Finished { trace, verdict, found, switches, virtual_time, .. }: &Finished| {
-            // The high bits of shared memory's objects differ from run to run.
-            let steps = trace.ops.iter().map(|&(thread, op)| {
-                (thread, Op { object: op.object & u64::from(u32::MAX), ..op })
-            });
-            let steps = steps.enumerate().map(|step| format!("{step:x?}"));
+            let steps = trace.ops.iter().enumerate().map(|step| format!("{step:x?}"));
             Vec::from_iter(steps.chain([format!(
                 "{verdict:?}, {} steps, {switches} switches, {virtual_time:?}",
                 found.steps

@@ -256,6 +256,6 @@ impl Machine {
     pub fn find_shared_memory(&mut self) {
         let mut mappings = self.procfs().mappings();
         mappings.retain(|mapping| mapping.shared);
-        self.world.memory_mut().shared = mappings;
+        self.world.set_shared_memory(mappings);
     }
 }

@@ -98,9 +98,22 @@ impl World {
     #[inline]
     pub fn object(&self, address: u64) -> u64 {
         match self.memory().backing(address) {
-            Some((inode, offset)) => SHARED_OBJECT | tag(inode) | offset,
+            Some((inode, offset)) => self.shared_tag(inode) | offset,
             None => address ^ tag(self.current_memory().0 as u64),
         }
+    }
+
+    fn shared_tag(&self, inode: u64) -> u64 {
+        SHARED_OBJECT | tag(self.shared_inodes.get(&inode).copied().unwrap_or(inode))
+    }
+
+    /// These are the shared mappings of the current process from now on.
+    pub fn set_shared_memory(&mut self, mappings: Vec<Mapping>) {
+        for mapping in &mappings {
+            let next = self.shared_inodes.len() as u64;
+            self.shared_inodes.entry(mapping.inode).or_insert(next);
+        }
+        self.memory_mut().shared = mappings;
     }
 
     /// If the current process shares no memory: the bits in which its addresses differ from their
@@ -116,7 +129,7 @@ impl World {
             .memory_of(thread)
             .shared
             .iter()
-            .filter(|mapping| object == SHARED_OBJECT | tag(mapping.inode) | offset);
+            .filter(|mapping| object == self.shared_tag(mapping.inode) | offset);
         let within = |mapping: &Mapping| {
             Some(mapping.addresses.start + offset.checked_sub(mapping.offset)?)
                 .filter(|address| mapping.addresses.contains(address))

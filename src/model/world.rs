@@ -19,6 +19,8 @@ pub struct World {
     pub(super) processes: Vec<Process>,
     pub(super) live_processes: Vec<ProcessId>,
     pub(super) memories: Vec<Memory>,
+    /// The inodes of shared memory differ from run to run, so they are numbered in the order in which they appear.
+    pub(super) shared_inodes: FxHashMap<u64, u64>,
     threads: Vec<Thread>,
     /// The threads that have not exited, in order.
     live: Vec<ThreadId>,
@@ -63,6 +65,7 @@ impl World {
             processes: vec![process],
             live_processes: vec![ProcessId::FIRST],
             memories: vec![Memory { planted_in: Some(ProcessId::FIRST), ..memory }],
+            shared_inodes: FxHashMap::default(),
             network: Network::default(),
             may_be_ready: false,
             threads: vec![main],

@@ -37,5 +37,5 @@ pub use self::steps::AFTER_CREATE;
 pub use self::stored::{SEARCH, Schedule, Turns};
 pub use self::text::describe_until;
 pub use self::variables::{VariableDigest, variable_name};
-pub use self::variation::{Freedom, Need, Variation};
+pub use self::variation::{Freedom, Freedoms, Need, Variation};
 pub use self::version::{Feature, Version};

@@ -1,6 +1,7 @@
 //! What a real machine varies besides the order of threads.
 
 use std::ops::{Index, IndexMut};
+use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
@@ -45,6 +46,46 @@ impl Freedom {
     /// A specification allows it, and Linux seldom does it.
     pub fn is_rare(self) -> bool {
         matches!(self, Self::Wakeups | Self::Transfers)
+    }
+}
+
+/// What `--vary` allows.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Freedoms(u8);
+
+impl Freedoms {
+    pub const ALL: Self = Self(u8::MAX);
+
+    pub fn has(self, kind: Freedom) -> bool {
+        self.0 >> kind as u8 & 1 == 1
+    }
+
+    #[must_use]
+    pub fn retain(self, keeps: impl Fn(Freedom) -> bool) -> Self {
+        Freedom::ALL.into_iter().filter(|&kind| self.has(kind) && keeps(kind)).collect()
+    }
+}
+
+impl FromIterator<Freedom> for Freedoms {
+    fn from_iter<T: IntoIterator<Item = Freedom>>(kinds: T) -> Self {
+        Self(kinds.into_iter().fold(0, |bits, kind| bits | 1 << kind as u8))
+    }
+}
+
+impl FromStr for Freedoms {
+    type Err = String;
+
+    fn from_str(list: &str) -> Result<Self, String> {
+        let kind = |name: &str| {
+            let names = Freedom::ALL.map(Freedom::name).join(", ");
+            Freedom::named(name.trim())
+                .ok_or_else(|| format!("`{name}` is no kind; give all, none, or some of {names}"))
+        };
+        match list {
+            "all" => Ok(Self::ALL),
+            "none" => Ok(Self::default()),
+            _ => list.split(',').map(kind).collect(),
+        }
     }
 }
 

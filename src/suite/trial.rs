@@ -13,14 +13,14 @@ use crate::engine::{Live, Setup};
 use crate::error::Result;
 use crate::explain::{Examiner, SHRINK_TIME, bug_on_one_screen, failure_on_one_screen};
 use crate::explore::native;
-use crate::explore::{Bug, Failure, Found, Freedoms, Search, Size, summary};
+use crate::explore::{Bug, Failure, Found, Search, Size, summary};
 use crate::files::{SharedOverlay, dropped_change};
 use crate::machine::{InputSource, SharedStdin};
 use crate::observe::Knowledge;
 use crate::peers::PeerPlan;
 use crate::replay::{Subject, find_images};
 use crate::report::{count, phrases, seconds};
-use crate::schedule::{Outcome, Schedule};
+use crate::schedule::{Freedoms, Outcome, Schedule};
 use crate::sys::requests;
 
 /// A busy machine holds a thread up for this long every day. A test that needs this much to fail only trusts a sleep.

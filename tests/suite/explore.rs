@@ -264,7 +264,8 @@ fn the_behaviour_programs_pass_under_every_schedule() {
     for source in
         programs_in("behaviour").iter().filter(|source| directive(source, "expect").is_none())
     {
-        let report = report(&dir, &format!("--runs 12 -- {}", build(source, "-O1")), 0);
+        let report =
+            report(&dir, &format!("--runs 12 {AS_LINUX_DOES} -- {}", build(source, "-O1")), 0);
         assert_eq!(clean_runs(&report), 12, "{source}: {report}");
     }
 }

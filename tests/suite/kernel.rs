@@ -53,7 +53,7 @@ fn made_up_calls_give_their_native_results() {
         // The program compares its own output with that of the native run.
         dir.write("native", &native.bytes);
         assert_eq!(
-            clean_runs(&dir.explore(&format!("--runs 6 -- {command} native"), 0).1),
+            clean_runs(&dir.explore(&format!("--runs 6 {AS_LINUX_DOES} -- {command} native"), 0).1),
             6,
             "seed {seed}"
         );

@@ -118,7 +118,7 @@ fn a_fixtures_server_is_none_either() {
             program()
         ),
     );
-    dir.run("test --time 5 --filter pays --ctest .").expect(0).says(&["3 passed"]);
+    dir.run("test --time 5 --vary none --filter pays --ctest .").expect(0).says(&["3 passed"]);
 }
 
 #[test]

@@ -463,6 +463,9 @@ pub const SIZED: [(&str, &str); 8] = [
     ("sized/library.rs", "market"),
 ];
 
+/// For programs that check what Linux does, and not only what the specifications promise.
+pub const AS_LINUX_DOES: &str = "--vary memory,random,addresses,clock,cpus,signals";
+
 /// Flaky programs: the source, the argument, and what the failure needs besides an order of threads.
 pub const FLAKY: [(&str, &str, &str); 22] = [
     ("choices/memory.c", "hazard", "memory"),
