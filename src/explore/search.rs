@@ -502,8 +502,13 @@ impl Searching<'_> {
             ..RunPlan::new(&self.found.knowledge, limits, pace, window)
         };
         let run = self.runner(limits)?.run_quickly(plan)?;
-        self.found.fails_unpreempted = matches!(run.verdict, Verdict::Failed(_));
-        self.found.progress.survivors += u64::from(run.verdict == Verdict::Cut);
+        let has_failed = matches!(run.verdict, Verdict::Failed(_));
+        // A signal preempts a thread too, but at no racing instruction in a run without steps.
+        let passes_plainly = has_failed
+            && run.has_async_signals
+            && self.search.run_plainly(&self.found.knowledge)?.verdict == Verdict::Passed;
+        self.found.fails_unpreempted = has_failed && !passes_plainly;
+        self.found.progress.survivors += u64::from(run.verdict == Verdict::Cut || passes_plainly);
         self.learn(run)
     }
 
