@@ -30,6 +30,8 @@ pub struct Switch {
     /// It comes between the load and the store of that instruction.
     pub splits: bool,
     pub to: ThreadId,
+    /// The work for which it keeps its thread out.
+    pub holds: u64,
 }
 
 impl Switch {
@@ -62,6 +64,7 @@ pub(super) struct Progress {
     pub records: bool,
     /// The thread that the script has go next.
     pub wants: Option<ThreadId>,
+    pub holds: u64,
 }
 
 pub(super) type Counts = List<(ThreadId, u64, u64), COUNTS>;
@@ -71,7 +74,8 @@ impl Scheduler {
     pub fn follow(&mut self, switches: &[Switch], naming: Naming, records: bool) {
         self.script.set(switches);
         self.script.sort_unstable_by_key(|switch| naming.key(switch.at));
-        self.run.script = Progress { naming, left: self.script.len(), records, wants: None };
+        self.run.script =
+            Progress { naming, left: self.script.len(), records, wants: None, holds: 0 };
         while self.counts_places() && !self.counts.is_full() {
             self.counts.push(Default::default());
         }
@@ -126,7 +130,7 @@ impl Scheduler {
         (own.stood, own.splits_for) = (here, None);
         for switch in found {
             *if switch.splits { &mut own.splits_for } else { &mut script.wants } = Some(switch.to);
-            count += 1;
+            (script.holds, count) = (switch.holds, count + 1);
         }
         script.left = match naming {
             Naming::ByStep => self.script.len() - first - count,

@@ -148,9 +148,11 @@ impl Scheduler {
     pub fn pick(&mut self, host: &mut impl Host, is_running: bool) -> Option<ThreadId> {
         let (last, is_steered) = (self.run.running, self.is_steered());
         let is_open = matches!(self.run.phase, Phase::Open(_));
-        if is_running && self.run.preempts && self.run.holds > 0 {
-            let length = core::mem::take(&mut self.run.holds);
-            self.rules().hold(last, length);
+        let drawn =
+            if is_running && self.run.preempts { core::mem::take(&mut self.run.holds) } else { 0 };
+        let holds = drawn.max(core::mem::take(&mut self.run.script.holds));
+        if is_running && holds > 0 {
+            self.rules().hold(last, holds);
         }
         if self.find_free(is_steered || (is_open && self.run.preempts)).is_empty() {
             return None;
@@ -167,13 +169,14 @@ impl Scheduler {
             _ if is_steered => self.ask_strategy(host, running),
             _ => self.coast(running),
         };
-        let is_preemption = is_running && thread != last && (is_steered || wanted.is_some());
+        let is_preemption =
+            is_running && thread != last && (is_steered || wanted.is_some() || holds > 0);
         if self.run.script.records && (is_preemption || thread != self.in_order(running)) {
             let (at, splits) = (
                 if is_running { self.own().stood } else { self.run.left_at },
                 self.run.between_halves,
             );
-            self.taken.push_or_drop(Switch { at, splits: splits && is_running, to: thread });
+            self.taken.push_or_drop(Switch { at, splits: splits && is_running, to: thread, holds });
         }
         self.run.switches += u64::from(thread != last);
         self.chosen(thread);

@@ -149,6 +149,10 @@ impl<'a> Examiner<'a> {
             let both =
                 [Freedom::Random, Freedom::Addresses].into_iter().filter(|&kind| kinds.has(kind));
             if passes(both.clone().fold(usual, |variation, kind| variation.with(kind, seed)))? {
+                // Segments do not hold where each signal came, so they may pass with any choices.
+                if passes(usual)? {
+                    break;
+                }
                 let is_random =
                     kinds.has(Freedom::Random) && passes(usual.with(Freedom::Random, seed))?;
                 bug.provenance.needs.extend(need_at_start(
