@@ -3,10 +3,9 @@
 //! Real threads stop at each step that is steered and at each switch. So a long run is first reduced, on one task, to the
 //! few switches that its failure needs, and those are moved to the earliest round that shows it.
 
-use std::cmp::Reverse;
 use std::time::{Duration, Instant};
 
-use rustc_hash::FxHashMap;
+use rustc_hash::FxHashSet;
 
 use super::failure::Verdict;
 use super::plan::{Role, RunPlan, Script};
@@ -22,12 +21,10 @@ use crate::sys::requests;
 /// A run with no more stops than this takes real threads under 0.1 s as it is.
 pub const FEW_STOPS: u64 = 1 << 13;
 /// Reducing ends after this long, with the best that it has.
-const TIME: Duration = Duration::from_secs(4);
+const TIME: Duration = Duration::from_secs(10);
 /// How many of the last switches are each tried alone in the first rounds, and how much work those rounds are.
 const LAST_SWITCHES: usize = 8;
 const FIRST_ROUNDS: u64 = 1 << 21;
-/// A thread comes to a rare place less often than this.
-const RARE: u64 = 256;
 
 struct Reducer<'a> {
     runner: &'a mut Runner,
@@ -75,26 +72,43 @@ impl Reducer<'_> {
         self.attempt(switches, 2 * self.work + FIRST_ROUNDS)
     }
 
-    /// Tries some of the preemptions alone, each in its first round: the last ones, whose failure is likely to show at
-    /// once, and then those at the rarest places.
+    /// Tries the last preemptions alone, each in its first rounds.
     fn try_first_rounds(&mut self, all: &[Switch]) -> bool {
-        let mut places = FxHashMap::<u64, Switch>::default();
-        places.extend(
-            all.iter()
-                .filter(|switch| switch.is_preemption())
-                .map(|&switch| (switch.at.place, switch)),
-        );
-        let mut each = Vec::from_iter(places.into_values());
-        each.sort_by_key(|switch| Reverse(switch.at.step));
-        let last = &each[..each.len().min(LAST_SWITCHES)];
-        if (1..=2).any(|nth| {
-            last.iter().any(|&switch| self.attempt(vec![in_round(switch, nth)], FIRST_ROUNDS))
-        }) {
-            return true;
+        let mut places = FxHashSet::default();
+        let last = all
+            .iter()
+            .rev()
+            .filter(|switch| switch.is_preemption() && places.insert(switch.at.place));
+        let last = Vec::from_iter(last.take(LAST_SWITCHES));
+        (1..=2).any(|nth| {
+            last.iter().any(|&&switch| self.attempt(vec![in_round(switch, nth)], FIRST_ROUNDS))
+        })
+    }
+
+    /// Tries the preemptions at the rarest places, each alone.
+    fn try_rarest(&mut self, all: &[Switch]) -> bool {
+        let mut held = Vec::from_iter(all.iter().copied().filter(|switch| switch.holds > 0));
+        held.sort_by_key(|switch| switch.at.nth);
+        held.into_iter().take(LAST_SWITCHES).any(|switch| self.attempt_edit(vec![switch]))
+    }
+
+    /// Tries the last switch, the last eight, and so on, up to `most` of them.
+    fn try_last(&mut self, all: &[Switch], most: usize) -> bool {
+        std::iter::successors(Some(1), |&length| {
+            (length < most.min(all.len())).then_some(8 * length)
+        })
+        .any(|length| self.attempt_edit(all[all.len().saturating_sub(length)..].to_vec()))
+    }
+
+    /// The switches up to the one that settles the failure, which may show only long after that.
+    fn up_to_the_harm<'a>(&mut self, all: &'a [Switch]) -> &'a [Switch] {
+        let (mut passing, mut failing) = (0, all.len());
+        while failing - passing > 1 {
+            let middle = passing.midpoint(failing);
+            *if self.attempt_edit(all[..middle].to_vec()) { &mut failing } else { &mut passing } =
+                middle;
         }
-        each.sort_by_key(|switch| switch.at.nth);
-        let mut rare = each.iter().take(LAST_SWITCHES).take_while(|switch| switch.at.nth < RARE);
-        rare.any(|&switch| self.attempt_edit(vec![in_round(switch, 1)]))
+        &all[..failing]
     }
 
     /// Takes out runs of switches, from half of them down to one at a time.
@@ -134,12 +148,10 @@ impl Reducer<'_> {
     /// A plan for the same failure in which real threads stop only where they switch.
     fn reduce(&mut self, all: &[Switch]) -> Option<RunPlan> {
         if !self.try_first_rounds(all) {
-            let lengths = std::iter::successors(Some(1), |&length| {
-                (length < all.len()).then_some(8 * length)
-            });
-            { lengths }.find(|length| {
-                self.attempt_edit(all[all.len().saturating_sub(*length)..].to_vec())
-            })?;
+            if !self.try_rarest(all) && !self.try_last(all, LAST_SWITCHES) {
+                let first = self.up_to_the_harm(all);
+                _ = self.try_first_rounds(first) || self.try_last(first, usize::MAX);
+            }
             self.drop_chunks();
             self.move_earlier();
         }
@@ -151,10 +163,13 @@ impl Reducer<'_> {
                 Pace::Fixed { patience: 1 << 12, quantum: u32::MAX },
             ),
         );
-        if !self.attempt_edit(best.clone()) {
+        let work = 2 * self.work + FIRST_ROUNDS;
+        if self
+            .run(Script { switches: best.clone(), naming: Naming::ByPlace, records: false }, work)
+            .is_none()
+        {
             self.plan.pace = pace;
         }
-        let work = 2 * self.work + FIRST_ROUNDS;
         let switches = self
             .run(Script { switches: best, naming: Naming::ByPlace, records: true }, work)?
             .trace
@@ -183,7 +198,7 @@ impl Runner {
             plan.course.given.clone_from(&run.trace.choices);
             plan.limits.follow_up = None;
             // Without the choice, a long program may run to its end.
-            plan.limits.deadline = Some(Instant::now() + TIME / 8 + 4 * run.took);
+            plan.limits.deadline = Some(Instant::now() + TIME / 20 + 4 * run.took);
             let other = self.run_quickly(plan)?;
             if other.verdict == run.verdict {
                 let plan = RunPlan { limits: run.plan.limits, ..other.plan.clone() };
