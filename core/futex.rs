@@ -30,7 +30,6 @@ pub struct Waiter {
 }
 
 /// Every queue of a run, in one list that is in order of waking. A thread is in it once at most.
-
 pub struct Queues(List<Waiter, MAX_THREADS>);
 
 impl Queues {

@@ -143,11 +143,10 @@ impl Executor<'_> {
 
     /// At the end of a replayed slice, does as its recording did.
     pub(super) fn withhold_as_recorded(&mut self) {
-        let is_withheld =
-            |input: &mut crate::schedule::Input| matches!(input.answer, Answer::Withheld(_));
-        if let Some(Answer::Withheld(withheld)) =
-            self.slice.tape.recorded.pop_back_if(is_withheld).map(|input| input.answer)
+        let recorded = &mut self.slice.tape.recorded;
+        if let Some(Answer::Withheld(withheld)) = recorded.back().map(|input| input.answer.clone())
         {
+            recorded.pop_back();
             self.machine.note(format!(
                 "{}: the others see the old value until that thread runs again",
                 withheld.text

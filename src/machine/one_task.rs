@@ -24,8 +24,10 @@ pub struct Sharing {
     pub robust_offset: Option<u64>,
 }
 
+type Saved = Vec<(ThreadId, Context)>;
+
 /// The threads of such a run that stands still while a copy of it runs.
-pub struct Contexts(Option<(Rc<Sharing>, Vec<(ThreadId, Context)>)>);
+pub struct Contexts(Option<(Rc<Sharing>, Saved)>);
 
 impl Contexts {
     /// Must come before each copy is made.

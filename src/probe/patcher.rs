@@ -443,10 +443,12 @@ impl Patcher {
     }
 
     fn remove_windows(&mut self, code: Range<u64>) -> Vec<Edit> {
-        let borrowers = self
-            .lent
-            .extract_if(.., |start, lent| code.contains(start) || code.contains(&lent.start));
-        let mut starts: Vec<u64> = borrowers.map(|(start, _)| start).collect();
+        let mut starts = Vec::new();
+        self.lent.retain(|&start, lent| {
+            let goes = code.contains(&start) || code.contains(&lent.start);
+            starts.extend(goes.then_some(start));
+            !goes
+        });
         starts.extend(self.windows.range(code).map(|(&start, _)| start));
         starts.into_iter().filter_map(|start| self.remove_window(start)).flatten().collect()
     }
