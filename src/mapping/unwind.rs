@@ -1,5 +1,6 @@
 //! Stacks from call frame information.
 
+use super::Loaded;
 use std::ops::Range;
 use std::sync::{Mutex, PoisonError};
 
@@ -128,7 +129,12 @@ impl AddressSpace {
     /// What a frame means for the place of a step.
     pub fn link(&self, frame: &FrameRegisters) -> Link {
         let inside = self.locate(frame.inside()).filter(|_| !self.is_users_code(frame.inside()));
-        let onward = inside.and_then(|(module, at)| module.image.frames().rule(at));
+        // The pthread stubs of our own library have no unwind tables, and their steps are at their entries.
+        let at_entry = |module: &Loaded| {
+            (module.is_preload() && !frame.called).then(|| UnwindRule::guess(frame))
+        };
+        let onward = inside
+            .and_then(|(module, at)| module.image.frames().rule(at).or_else(|| at_entry(module)));
         Link { offset: self.place(frame.pc).offset.0, onward }
     }
 

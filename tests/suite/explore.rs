@@ -271,6 +271,14 @@ fn the_behaviour_programs_pass_under_every_schedule() {
 }
 
 #[test]
+fn the_callers_of_one_lock_are_told_apart() {
+    let (dir, program) = (Dir::new(), build("bugs/two_stage_100.c", "-O2"));
+    for seed in 1..=4 {
+        dir.run(&format!("explore --seed {seed} --runs 60 --no-shrink -- {program}")).expect(1);
+    }
+}
+
+#[test]
 fn a_long_recording_shrinks_to_its_one_preemption() {
     let (dir, program) = (Dir::new(), build("bugs/hot_counter.c", "clock"));
     dir.record_where(&format!("-- {program}"), |ran| ran.status == 1);
