@@ -60,8 +60,9 @@ fn made_up_programs_take_the_same_steps_on_one_task() {
             &format!("{how} -iquote{}", project("testprogs").display()),
             &dir.path("made"),
         );
-        let search =
-            format!("PREP_GDB_BOTH_WAYS=1 prep-gdb explore --seed {seed} --runs 25 -- ./made");
+        let search = format!(
+            "PREP_GDB_BOTH_WAYS=1 prep-gdb explore --seed {seed} --runs 25 {AS_LINUX_DOES} -- ./made"
+        );
         dir.shell(&search).expect(0).never_says("real threads");
     }
 }
