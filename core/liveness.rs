@@ -201,6 +201,11 @@ impl Rules<'_> {
     /// Time has passed while this thread ran or, without one, while all waited for the outside.
     pub fn worked(&mut self, thread: Option<ThreadId>, length: u64) {
         self.run.spent.work = self.run.spent.work.saturating_add(length);
+        // Great patience is wasted at each real wait, so it lasts for two quanta. Otherwise it could make a hang.
+        if self.run.spent.work / 2 > self.run.quantum {
+            self.run.patience = self.run.patience.min(Pace::SHORT_PATIENCE);
+            self.run.quantum = self.run.quantum.min(Pace::QUANTUM.1.into());
+        }
         if let Some(account) = thread.map(|thread| self.account(thread)) {
             account.quantum_used += length;
             account.looped += length;
@@ -246,11 +251,6 @@ impl Rules<'_> {
         if found.has_changed && !matches!(step.op.kind, Kind::Sync(_)) {
             self.note_event();
         }
-        if found.is_polled && found.has_changed {
-            // The wait was real. Great patience would be wasted again at each of the next.
-            self.run.patience =
-                self.run.patience.min((self.run.patience / 2).max(Pace::SHORT_PATIENCE));
-        }
         if found.is_polled && (found.has_changed || may_change) {
             for account in self.threads.accounts().filter(|account| account.has_waited) {
                 account.waits_until = 0;
@@ -264,10 +264,10 @@ impl Rules<'_> {
     /// The thread has made a call that only lets others run. Its first few are often there to provoke a
     /// race, and must not hide one.
     pub fn offered(&mut self, thread: ThreadId) {
-        let patience = self.run.patience;
+        let patience = u64::from(self.run.patience).min(self.run.budget.polls / 4);
         let account = self.account(thread);
         (account.offers, account.has_polled) = (account.offers.saturating_add(1), true);
-        account.gives_way |= account.offers > patience;
+        account.gives_way |= u64::from(account.offers) > patience;
         self.run.idle_rounds += CALLS_PER_POLL;
         self.count_poll();
     }
@@ -341,8 +341,6 @@ impl Rules<'_> {
             if !core::mem::take(&mut account.has_polled) {
                 self.run.polls = 0;
             }
-            // A loop that waits would waste a very long quantum at each of its turns.
-            self.run.quantum = quantum.min((quantum / 2).max(Pace::QUANTUM.1.into()));
         }
         account.gives_way || account.waits_until > spent.work
     }

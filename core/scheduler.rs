@@ -9,7 +9,7 @@ use super::looks::Looks;
 use super::script::{self, Counts, MAX_SWITCHES, Moment, Switch};
 use super::strategies::{Candidate, Strategy};
 use super::threads::{Thread, Threads};
-use super::window::{Coasting, Due, Glance, Phase, Window};
+use super::window::{Coasting, Due, Glance, Mark, Phase, Window};
 use super::{Buffering, MAX_THREADS, Op, ThreadId};
 
 /// Only this many operations of a run are kept for the planners to learn from.
@@ -170,8 +170,7 @@ scheduler! {
     log: List<Choice, MAX_CHOICES>,
     /// The operations in its window, as they were carried out.
     pub trace: List<(ThreadId, Op), MAX_TRACE>,
-    /// Its work at each arrival at a rare place.
-    pub marks: List<u64, MAX_TRACE>,
+    pub marks: List<Mark, MAX_TRACE>,
     pub(super) script: List<Switch, MAX_SWITCHES>,
     pub taken: List<Switch, MAX_SWITCHES>,
     pub(super) counts: Counts,

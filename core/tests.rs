@@ -306,6 +306,18 @@ fn threads_that_hand_over_by_spinning_set_no_watchdog_off() {
 }
 
 #[test]
+fn great_patience_makes_no_hang_of_many_real_waits() {
+    let player =
+        |own| vec![UnlessTurn(1, 2, own, 3), Add(1), Jump(5), Yield, Jump(0), Repeat(3000, 0)];
+    let program = [player(0), [player(1), vec![Exit]].concat()];
+    for seed in 0..8 {
+        let mut run = Run::new(&program, seed, usual_budget(), &[]);
+        run.scheduler.set_pace(Pace::patient(1 << 20, SECOND / 40));
+        assert_eq!(run.finish(), End::Exited, "seed {seed}");
+    }
+}
+
+#[test]
 fn a_thread_gives_way_to_one_that_it_wakes_but_not_at_each_later_wake() {
     let mut run = Run::new(&[], 0, usual_budget(), &[]);
     let both @ [producer, consumer] = [ThreadId(1), ThreadId(2)];

@@ -20,7 +20,7 @@ const STRETCH: (u64, u64) = (1 << 15, 1 << 25);
 const STEPS_ALONE: u32 = 64;
 /// A preemption near a rare place comes within about this many steps. It keeps its thread out for a while. Others may be
 /// looping for that thread, so threads are held for no more than half of a run's work and this much.
-const AFTER_RARE_PLACE: u64 = 4;
+pub const AFTER_RARE_PLACE: u64 = 4;
 const HOLDS: u64 = 1 << 26;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -72,6 +72,14 @@ pub(super) enum Phase {
     /// Since this much work.
     Open(u64),
     After,
+}
+
+/// An arrival at a rare place, with the run's steps and work by then.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Mark {
+    pub work: u64,
+    pub step: u64,
+    pub site: u32,
 }
 
 /// Counts of steps and of work.
@@ -151,7 +159,12 @@ impl Scheduler {
 
     /// A run that is preempted at random would seldom be so near a rare place. So there it is, every other time.
     pub(super) fn heed_rare_place(&mut self) {
-        self.marks.push_or_drop(self.run.liveness.spent.work);
+        let site = self.own().ahead.map_or(0, |entry| entry.tag);
+        self.marks.push_or_drop(Mark {
+            site,
+            step: self.run.steps,
+            work: self.run.liveness.spent.work,
+        });
         if !self.is_steered() && self.gap() > 0 && self.source().one_in(2) {
             let soon = self.run.steps + self.source().any_size(AFTER_RARE_PLACE) - 1;
             self.run.ask.steps = self.run.ask.steps.min(soon);

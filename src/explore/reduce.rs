@@ -226,7 +226,7 @@ impl Runner {
             && !plan.is_systematic()
         {
             let recording =
-                RunPlan { script: Script { records: true, ..Script::default() }, ..plan.clone() };
+                RunPlan { script: Script { records: true, ..plan.script.clone() }, ..plan.clone() };
             let all = self
                 .run_on(Threads::OneTask, recording, None)
                 .map_or(Vec::new(), |run| run.trace.switches);

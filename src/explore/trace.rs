@@ -2,6 +2,7 @@
 
 use crate::core::choice::Choice;
 use crate::core::script::Switch;
+use crate::core::window::Mark;
 use crate::core::{Op, ThreadId};
 
 /// At one choice: the running thread if it could go on, and all who could.
@@ -17,6 +18,6 @@ pub struct Trace {
     pub options: Vec<Options>,
     /// Only if its script records them.
     pub switches: Vec<Switch>,
-    /// Only of a trunk: its work at each first arrival at a rare place.
-    pub marks: Vec<u64>,
+    /// Only of a trunk.
+    pub marks: Vec<Mark>,
 }

@@ -12,14 +12,19 @@
 //! | `Sweep` | a long stretch with a preemption every so many steps; it goes on to the final assertions |
 //! | `WholeProfile` | none: it finds the races and the rare places of the later code |
 
+use std::collections::{BTreeMap, BTreeSet};
+
 use super::plan::{Role, RunPlan};
 use super::snapshots::anchors;
 use super::worker::Finished;
 use crate::core::Pace;
+use crate::core::ThreadId;
 use crate::core::choice::{Draw, Random};
+use crate::core::script::{Moment, Switch};
 use crate::core::strategies::Strategy;
 use crate::core::strategies::ambush::Ambush;
 use crate::core::time::{CALL_COST, STEP_COST};
+use crate::core::window::{AFTER_RARE_PLACE, Mark};
 use crate::core::window::{Coasting, GRAIN, Steering, Window};
 use crate::explore::failure::Verdict;
 use crate::observe::Knowledge;
@@ -33,32 +38,34 @@ const SHARES: [(Role, u64); 8] = [
     (Role::WholeProfile, 2),
     (Role::Profile, 1),
     (Role::Sweep, 10),
-    (Role::Rare, 3),
-    (Role::Last, 3),
-    (Role::Middle, 5),
+    (Role::Rare, 5),
+    (Role::Last, 2),
+    (Role::Middle, 3),
 ];
 const URGENT: u64 = 10;
 /// The tariff by which they share it, in nanoseconds, besides a run's work: for a run, a thread, an ask and a call. That of a
 /// call replaces what it takes in virtual time.
-const RUN_COST: u64 = 500_000;
+const RUN_COST: u64 = 2_000_000;
 const THREAD_COST: u64 = 40_000;
 const ASK_COST: u64 = 60;
 const INSIDE_CALL_COST: u64 = 200;
 /// The first trunk grows in steps, from this much work by half each time, so that its branches need not wait for its end.
 pub const FIRST_TRUNK: u64 = 1 << 26;
 /// A run is cut short only if a whole one costs more than this.
-const WORTH_CUTTING: u64 = 32 * RUN_COST;
+const WORTH_CUTTING: u64 = 8 * RUN_COST;
 /// A sweep that a strategy steers is asked up to this many times as often as another window.
 const STEERED_SWEEP: u64 = 1 << 7;
-/// So many of a trunk's arrivals at rare places have an anchor each.
-const MARKS: usize = 24;
+/// In a short window, an ambush is laid at up to one pick in so many.
+const AMBUSH_RARITY: u64 = 16;
+/// So many of a trunk's arrivals at rare places get runs of their own.
+const MARKS: usize = 32;
 /// A window opens up to this much work before its rare place.
 const LEAD: u64 = 1 << 15;
 
 struct Trunk {
     plan: RunPlan,
     work: u64,
-    marks: Vec<u64>,
+    marks: Vec<Mark>,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -77,6 +84,7 @@ pub struct Tree {
     trunk: Option<Trunk>,
     /// The cost of the last whole run that was no profile.
     whole: Option<u64>,
+    marks_tried: usize,
 }
 
 /// The most asks of a window that steers each step.
@@ -88,6 +96,16 @@ pub fn is_long(knowledge: &Knowledge) -> bool {
     knowledge.has_only_cut_runs
         || knowledge.steps() > most_asks(knowledge)
         || knowledge.work() > FIRST_TRUNK
+}
+
+/// Some of these, the most telling first: each site's first before any second one, and those of the rarest sites.
+fn rarest(marks: &[Mark]) -> Vec<Mark> {
+    let mut by_site = BTreeMap::<u32, Vec<Mark>>::new();
+    marks.iter().for_each(|&mark| by_site.entry(mark.site).or_default().push(mark));
+    let rank = |all: Vec<Mark>| (0..all.len()).map(move |nth| (nth, all.len(), all[nth]));
+    // The runs of the first rounds cover those that come there.
+    let ranked = by_site.into_values().flat_map(rank).filter(|(.., mark)| mark.work > 4 * LEAD);
+    BTreeSet::from_iter(ranked).into_iter().map(|(.., mark)| mark).take(MARKS).collect()
 }
 
 impl Tree {
@@ -147,10 +165,14 @@ impl Tree {
     }
 
     /// Gives a plan the window, and the way there, that its role calls for.
-    pub fn shape(&self, plan: &mut RunPlan, rng: &mut Random) {
+    pub fn shape(&mut self, plan: &mut RunPlan, rng: &mut Random) {
         let (most, work) = (most_asks(&plan.knowledge), plan.knowledge.work());
         let is_last = self.whole.is_none_or(|whole| whole > WORTH_CUTTING);
         let stretch = Window { is_last, ..Window::whole(32 * rng.any_size(most / 64)) };
+        // The planners count arrivals from the start of a run, so they aim poorly at a later window.
+        if matches!(plan.role, Role::Middle | Role::Rare | Role::Last) && rng.one_in(2) {
+            plan.course = Strategy::Ambush(Ambush::new(rng.any_size(AMBUSH_RARITY))).into();
+        }
         let anchored = match (plan.role, &self.trunk) {
             (Role::Trunk, Some(trunk)) if self.whole.is_none() => {
                 let end = if plan.may_cut { trunk.work + trunk.work / 2 } else { u64::MAX };
@@ -195,9 +217,25 @@ impl Tree {
                 (trunk, anchor, Window { from: anchor + rng.below(4 * GRAIN), steering, ..stretch })
             }
             (Role::Rare, Some(trunk)) => {
-                let (mark, lead) = (rng.pick(&trunk.marks).unwrap_or(0), rng.any_size(LEAD / 2));
-                let (from, asks) = (mark.saturating_sub(lead), stretch.asks + lead / STEP_COST);
-                (trunk, mark.saturating_sub(LEAD), Window { from, asks, ..stretch })
+                // Each mark first gets one run that holds its thread right there, until the others are done.
+                let untried = trunk.marks.get(self.marks_tried).copied();
+                self.marks_tried += 1;
+                let Mark { work: at, step, .. } =
+                    untried.or_else(|| rng.pick(&trunk.marks)).unwrap_or(trunk.marks[0]);
+                let (lead, rest) = (rng.any_size(LEAD / 2), trunk.work.saturating_sub(at));
+                let mut window =
+                    Window { from: at - lead, asks: stretch.asks + lead / STEP_COST, ..stretch };
+                if untried.is_some() || rng.one_in(2) {
+                    let (later, holds) = untried.map_or_else(
+                        || (rng.below(AFTER_RARE_PLACE), rng.any_size(rest)),
+                        |_| (0, rest),
+                    );
+                    let at_step = Moment { step: step + later, ..Moment::default() };
+                    plan.script.switches =
+                        vec![Switch { at: at_step, splits: false, to: ThreadId::default(), holds }];
+                    window = Window { is_last, ..Window::ending(at + holds) };
+                }
+                (trunk, (at / LEAD - 1) * LEAD, window)
             }
             (Role::Last, Some(trunk)) => {
                 let lead = LEAD << rng.below(5);
@@ -233,9 +271,7 @@ impl Tree {
         let share = &mut self.shares[index];
         (share.spent, share.runs) = (share.spent + cost, share.runs + 1);
         if plan.role == Role::Trunk && matches!(run.verdict, Verdict::Passed | Verdict::Cut) {
-            let mut marks = run.trace.marks.clone();
-            marks.dedup_by(|later, earlier| *later - *earlier < LEAD / 4);
-            let marks = marks.iter().copied().step_by(marks.len().div_ceil(MARKS).max(1)).collect();
+            let marks = rarest(&run.trace.marks);
             self.trunk =
                 Some(Trunk { plan: plan.clone(), work: work.min(plan.window.from), marks });
             self.whole = (run.verdict == Verdict::Passed).then_some(RUN_COST + whole);
