@@ -272,8 +272,11 @@ impl Rules<'_> {
         self.count_poll();
     }
 
+    /// Keeps it out for so much work, whatever the others write meanwhile.
     pub(super) fn hold(&mut self, thread: ThreadId, length: u64) {
-        self.account(thread).waits_until = self.run.spent.work + length;
+        let until = self.run.spent.work + length;
+        let account = self.account(thread);
+        (account.waits_until, account.has_waited) = (until, false);
     }
 
     pub fn read_clock(&mut self, thread: ThreadId) {
@@ -379,8 +382,12 @@ impl Rules<'_> {
         able.iter().any(|&other| other != thread && self.is_awake(&self.threads.get(other).account))
     }
 
+    /// One that is [held](Self::hold) comes last, since the others may only seem to wait.
     pub fn longest_out(&self, able: &[ThreadId]) -> Option<ThreadId> {
-        able.iter().copied().min_by_key(|&thread| self.threads.get(thread).account.last_step)
+        able.iter().copied().min_by_key(|&thread| {
+            let account = &self.threads.get(thread).account;
+            (!account.has_waited && !self.is_awake(account), account.last_step)
+        })
     }
 
     /// The thread takes the next step. If it has nobody to give way to, it does so to the next thread that can

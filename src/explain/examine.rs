@@ -12,7 +12,7 @@ use super::reversal::Reverser;
 use crate::engine::{Setup, VIRTUAL_PID};
 use crate::error::Result;
 use crate::explore::{
-    Bug, FEW_STOPS, Failure, Found, Runner, Search, Size, Verdict, Watcher, is_long, need_at_start,
+    Bug, Failure, Found, Runner, Search, Size, Verdict, Watcher, is_long, need_at_start,
 };
 use crate::observe::Knowledge;
 use crate::replay::Follow;
@@ -215,7 +215,7 @@ impl<'a> Examiner<'a> {
         watcher: &mut dyn Watcher,
     ) -> Result<()> {
         // That has been done on one task, where each edit costs far less.
-        if bug.provenance.shrunk && bug.schedule.tally.switches > FEW_STOPS {
+        if bug.provenance.shrunk && is_long(&self.knowledge) {
             return Ok(());
         }
         let Some(segments) = segments_of(runner, &bug.schedule)? else {

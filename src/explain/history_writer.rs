@@ -26,6 +26,8 @@ use crate::shrink::{Segment, preempted_places};
 
 /// About 60 MB. Later events are not kept.
 const MAX_EVENTS: usize = 500_000;
+/// Of a long turn, at least this many events are kept from each end.
+const TURN_END: usize = 1 << 12;
 /// Of a long run, this many of the last turns are kept, and those around as many of the last preemptions.
 pub const LAST_TURNS: usize = 16;
 
@@ -59,6 +61,9 @@ struct HistoryWriter<'a> {
     allocated_at: u64,
     early: Option<FxHashMap<Place, u64>>,
     turn: usize,
+    /// The index of its first event.
+    turn_began: usize,
+    has_gaps: bool,
     switch: u64,
     last: Option<(ThreadId, End)>,
 }
@@ -197,6 +202,11 @@ impl HistoryWriter<'_> {
         if !competes || !is_wanted || self.events.len() >= MAX_EVENTS {
             return;
         }
+        if self.events.len() == self.turn_began + 3 * TURN_END {
+            self.events.drain(self.turn_began + TURN_END..self.turn_began + 2 * TURN_END);
+            self.repeated.clear();
+            self.has_gaps = true;
+        }
         let (next, gates, mut replaced) =
             (self.events.len(), &self.threads[at.thread.index()].gates, None);
         match self.repeated.entry((index, op.object, is_second_half)) {
@@ -249,7 +259,7 @@ impl HistoryWriter<'_> {
             self.switch += u64::from(last != thread);
             let is_cut = last == thread && end.is_preemption() && !matches!(end, End::Split { .. });
             if self.early.is_some() && !is_cut {
-                self.turn += 1;
+                (self.turn, self.turn_began) = (self.turn + 1, self.events.len());
                 self.repeated.clear();
             }
         }
@@ -322,6 +332,8 @@ impl<'a> HistoryWriter<'a> {
             allocated_at: 0,
             early: None,
             turn: 0,
+            turn_began: 0,
+            has_gaps: false,
             switch: 0,
             last: None,
         }
@@ -365,8 +377,9 @@ pub fn history_of(
             return Ok(None);
         }
     };
-    let HistoryWriter { mut events, early, is_wanted, .. } = writer;
+    let HistoryWriter { mut events, early, is_wanted, has_gaps, .. } = writer;
     let is_whole = events.len() < MAX_EVENTS
+        && !has_gaps
         && !is_wanted.contains(&false)
         && engine.retired_probes().next().is_none();
     events.sort_unstable_by_key(|event| event.number);

@@ -11,6 +11,7 @@ use super::pacer::{Core, Pacer};
 use super::plan::{Role, RunPlan};
 use super::sites::Sites;
 use super::trace::Trace;
+use super::tree::rarest;
 use super::trials::TrialMode;
 use crate::arch::exchange::{Permit, number};
 use crate::core::log::{BEGUN, CREATED, Entry, INTERRUPTED, LEFT, WOKE};
@@ -172,7 +173,11 @@ impl<'a> Driver<'a> {
             ops: core.trace.to_vec(),
             choices: core.log().to_vec(),
             switches: core.taken.to_vec(),
-            marks: if self.role == Role::Trunk { core.marks.to_vec() } else { Vec::new() },
+            marks: if self.role == Role::Trunk {
+                rarest(&core.marks, stream.sites(), view.space())
+            } else {
+                Vec::new()
+            },
             ..self.trace
         };
         Ok((trace, found))

@@ -39,7 +39,6 @@ pub use self::pacer::Pacer;
 pub use self::plain::output_of;
 pub use self::plan::RunPlan;
 pub use self::progress::Progress;
-pub use self::reduce::FEW_STOPS;
 pub use self::rerun::Rerun;
 pub use self::runner::{Runner, Threads};
 pub use self::search::Search;

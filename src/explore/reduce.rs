@@ -10,6 +10,7 @@ use rustc_hash::FxHashSet;
 use super::failure::Verdict;
 use super::plan::{Role, RunPlan, Script};
 use super::runner::{Runner, Threads};
+use super::tree::holding;
 use super::worker::Finished;
 use crate::core::script::{Moment, Naming, Switch};
 use crate::core::window::{Coasting, Window};
@@ -19,9 +20,11 @@ use crate::schedule::Variation;
 use crate::sys::requests;
 
 /// A run with no more stops than this takes real threads under 0.1 s as it is.
-pub const FEW_STOPS: u64 = 1 << 13;
+const FEW_STOPS: u64 = 1 << 13;
 /// Reducing ends after this long, with the best that it has.
 const TIME: Duration = Duration::from_secs(10);
+/// It ends sooner if real threads would not stop often anyway.
+const WORTH_PER_STOP: Duration = Duration::from_micros(200);
 /// How many of the last switches are each tried alone in the first rounds, and how much work those rounds are.
 const LAST_SWITCHES: usize = 8;
 const FIRST_ROUNDS: u64 = 1 << 21;
@@ -85,11 +88,29 @@ impl Reducer<'_> {
         })
     }
 
-    /// Tries the preemptions at the rarest places, each alone.
-    fn try_rarest(&mut self, all: &[Switch]) -> bool {
-        let mut held = Vec::from_iter(all.iter().copied().filter(|switch| switch.holds > 0));
-        held.sort_by_key(|switch| switch.at.nth);
-        held.into_iter().take(LAST_SWITCHES).any(|switch| self.attempt_edit(vec![switch]))
+    /// Tries runs whose only preemption holds a thread at a rare place. Those need no names for their switches, which is
+    /// what fails where work moves between threads.
+    fn try_rare_places(&mut self) -> Option<RunPlan> {
+        let (pace, work) =
+            (Pace::Fixed { patience: 16, quantum: u32::MAX }, 2 * self.work + FIRST_ROUNDS);
+        let calm = RunPlan {
+            role: Role::Trunk,
+            pace,
+            window: Window::ending(work),
+            script: Script::default(),
+            ..self.plan.clone()
+        };
+        let marks = self.runner.run_on(Threads::OneTask, calm.clone(), None).ok()?.trace.marks;
+        for mark in marks.iter().take(LAST_SWITCHES) {
+            let plan = RunPlan { script: holding(mark.step, work), ..calm.clone() };
+            let run = (!self.is_out_of_time())
+                .then(|| self.runner.run_on(Threads::OneTask, plan, None))?
+                .ok()?;
+            if run.verdict == *self.verdict {
+                return Some(run.plan);
+            }
+        }
+        None
     }
 
     /// Tries the last switch, the last eight, and so on, up to `most` of them.
@@ -148,7 +169,10 @@ impl Reducer<'_> {
     /// A plan for the same failure in which real threads stop only where they switch.
     fn reduce(&mut self, all: &[Switch]) -> Option<RunPlan> {
         if !self.try_first_rounds(all) {
-            if !self.try_rarest(all) && !self.try_last(all, LAST_SWITCHES) {
+            if let Some(plan) = self.try_rare_places() {
+                return Some(plan);
+            }
+            if !self.try_last(all, LAST_SWITCHES) {
                 let first = self.up_to_the_harm(all);
                 _ = self.try_first_rounds(first) || self.try_last(first, usize::MAX);
             }
@@ -233,7 +257,9 @@ impl Runner {
             let role = if plan.role.is_profile() { Role::WholeProfile } else { Role::Search };
             let calm =
                 RunPlan { role, coasting: Coasting::default(), may_cut: true, ..plan.clone() };
-            let (until, work) = (Instant::now() + TIME, run.found.spent.work);
+            let time =
+                TIME.min(TIME / 4 + WORTH_PER_STOP * (run.asks + run.switches).min(1 << 20) as u32);
+            let (until, work) = (Instant::now() + time, run.found.spent.work);
             let mut reducer = Reducer {
                 runner: self,
                 plan: calm,
@@ -246,7 +272,9 @@ impl Runner {
                 let is_done = !reducer.is_out_of_time();
                 let mut real = self.run(RunPlan { may_cut: false, ..smaller }, None)?;
                 if let Some(bug) = &mut real.bug {
-                    bug.provenance.shrunk = is_done && bug.schedule.tally.switches > FEW_STOPS;
+                    // Further edits on real threads would cost far more than they could gain.
+                    bug.provenance.shrunk = is_done
+                        && (bug.schedule.tally.switches > FEW_STOPS || real.took > TIME / 10);
                     bug.found_with.switches = run.switches;
                 }
                 return Ok(real);

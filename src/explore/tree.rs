@@ -14,7 +14,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::plan::{Role, RunPlan};
+use super::plan::{Role, RunPlan, Script};
 use super::snapshots::anchors;
 use super::worker::Finished;
 use crate::core::Pace;
@@ -27,7 +27,8 @@ use crate::core::time::{CALL_COST, STEP_COST};
 use crate::core::window::{AFTER_RARE_PLACE, Mark};
 use crate::core::window::{Coasting, GRAIN, Steering, Window};
 use crate::explore::failure::Verdict;
-use crate::observe::Knowledge;
+use crate::mapping::AddressSpace;
+use crate::observe::{Knowledge, ProbeSite};
 
 /// A program is long if it has more steps than a window can cheaply steer: on one task, and on real threads.
 const LONG: (u64, u64) = (1 << 12, 1 << 10);
@@ -84,7 +85,8 @@ pub struct Tree {
     trunk: Option<Trunk>,
     /// The cost of the last whole run that was no profile.
     whole: Option<u64>,
-    marks_tried: usize,
+    /// The rare places at which a thread has been held.
+    held_at: BTreeSet<u32>,
 }
 
 /// The most asks of a window that steers each step.
@@ -98,14 +100,26 @@ pub fn is_long(knowledge: &Knowledge) -> bool {
         || knowledge.work() > FIRST_TRUNK
 }
 
-/// Some of these, the most telling first: each site's first before any second one, and those of the rarest sites.
-fn rarest(marks: &[Mark]) -> Vec<Mark> {
+/// Some of these, the most telling first: those in the user's own code, each site's first before any second one, and
+/// those of the rarest sites. Their sites get numbers that are the same in every run.
+pub fn rarest(marks: &[Mark], sites: &[ProbeSite], space: &AddressSpace) -> Vec<Mark> {
     let mut by_site = BTreeMap::<u32, Vec<Mark>>::new();
     marks.iter().for_each(|&mark| by_site.entry(mark.site).or_default().push(mark));
-    let rank = |all: Vec<Mark>| (0..all.len()).map(move |nth| (nth, all.len(), all[nth]));
+    let rank = |(site, all): (u32, Vec<Mark>)| {
+        let ProbeSite { address, place, .. } = sites[site as usize];
+        let (is_foreign, site) = (!space.is_users_code(address), place.offset.0 as u32);
+        (0..all.len())
+            .map(move |nth| (nth > 0, is_foreign, nth, all.len(), Mark { site, ..all[nth] }))
+    };
     // The runs of the first rounds cover those that come there.
-    let ranked = by_site.into_values().flat_map(rank).filter(|(.., mark)| mark.work > 4 * LEAD);
+    let ranked = by_site.into_iter().flat_map(rank).filter(|(.., mark)| mark.work > 4 * LEAD);
     BTreeSet::from_iter(ranked).into_iter().map(|(.., mark)| mark).take(MARKS).collect()
+}
+
+/// A script that keeps the thread out for this much work that is running at this step.
+pub fn holding(step: u64, holds: u64) -> Script {
+    let (at, to) = (Moment { step, ..Moment::default() }, ThreadId::default());
+    Script { switches: vec![Switch { at, splits: false, to, holds }], ..Script::default() }
 }
 
 impl Tree {
@@ -217,9 +231,9 @@ impl Tree {
                 (trunk, anchor, Window { from: anchor + rng.below(4 * GRAIN), steering, ..stretch })
             }
             (Role::Rare, Some(trunk)) => {
-                // Each mark first gets one run that holds its thread right there, until the others are done.
-                let untried = trunk.marks.get(self.marks_tried).copied();
-                self.marks_tried += 1;
+                // Each place first gets one run that holds its thread right there, until the others are done.
+                let untried =
+                    trunk.marks.iter().copied().find(|mark| self.held_at.insert(mark.site));
                 let Mark { work: at, step, .. } =
                     untried.or_else(|| rng.pick(&trunk.marks)).unwrap_or(trunk.marks[0]);
                 let (lead, rest) = (rng.any_size(LEAD / 2), trunk.work.saturating_sub(at));
@@ -230,9 +244,7 @@ impl Tree {
                         || (rng.below(AFTER_RARE_PLACE), rng.any_size(rest)),
                         |_| (0, rest),
                     );
-                    let at_step = Moment { step: step + later, ..Moment::default() };
-                    plan.script.switches =
-                        vec![Switch { at: at_step, splits: false, to: ThreadId::default(), holds }];
+                    plan.script = holding(step + later, holds);
                     window = Window { is_last, ..Window::ending(at + holds) };
                 }
                 (trunk, (at / LEAD - 1) * LEAD, window)
@@ -271,7 +283,7 @@ impl Tree {
         let share = &mut self.shares[index];
         (share.spent, share.runs) = (share.spent + cost, share.runs + 1);
         if plan.role == Role::Trunk && matches!(run.verdict, Verdict::Passed | Verdict::Cut) {
-            let marks = rarest(&run.trace.marks);
+            let marks = run.trace.marks.clone();
             self.trunk =
                 Some(Trunk { plan: plan.clone(), work: work.min(plan.window.from), marks });
             self.whole = (run.verdict == Verdict::Passed).then_some(RUN_COST + whole);

@@ -340,9 +340,11 @@ impl Profiler {
                 && (is_call
                     || found.shared.contains_key(&site.place)
                     || (site.operand.is_some() && with_races.contains(&site.function)));
-            if stands_out
-                || (count <= found.logged / SELDOM / HOT && found.racing.contains(&site.place))
-            {
+            // The order that a racing load gives hides the race of a store that follows it.
+            let is_contended = found.shared.contains_key(&site.place)
+                || matches!(site.operand, Some((Kind::Atomic, _)));
+            let may_race = is_contended && with_races.contains(&site.function);
+            if stands_out || (count <= found.logged / SELDOM / HOT && may_race) {
                 found.rare.push(site.place);
             } else if count > HOT {
                 found.frequent.push(site.place);

@@ -105,7 +105,7 @@ fn programs_of_a_unit_tests_size_pass_and_their_deep_bugs_are_found() {
         passed.says(&["of conflicting operations came in both orders"]);
         assert_eq!(clean_runs(&report), 8, "{mode}");
         let found =
-            dir.run(&format!("explore --runs 8000 --no-shrink -- {program} {mode} careless"));
+            dir.run(&format!("explore --runs 3000 --no-shrink -- {program} {mode} careless"));
         found.expect(1).says(&["confirmed by replay"]);
     }
 }
