@@ -22,6 +22,8 @@ const CLOCK_STEP: (u64, u64) = (SECOND / 1000, SECOND);
 const LONGEST_IDLE: u64 = 6 * SECOND;
 /// A round of a loop that polls makes at most about this many calls.
 const CALLS_PER_POLL: u64 = 8;
+/// After so many polls in a row, the threads really wait.
+const POLLS_THAT_TELL: u64 = 16;
 /// A run may spend this many times as much as any that passed. Schedules differ far less than that.
 const MARGIN: u64 = 20;
 
@@ -384,9 +386,11 @@ impl Rules<'_> {
 
     /// One that is [held](Self::hold) comes last, since the others may only seem to wait.
     pub fn longest_out(&self, able: &[ThreadId]) -> Option<ThreadId> {
+        let may_only_seem =
+            self.run.polls < POLLS_THAT_TELL && !able.iter().any(|&thread| self.spins(thread));
         able.iter().copied().min_by_key(|&thread| {
             let account = &self.threads.get(thread).account;
-            (!account.has_waited && !self.is_awake(account), account.last_step)
+            (may_only_seem && !account.has_waited && !self.is_awake(account), account.last_step)
         })
     }
 

@@ -24,6 +24,16 @@ pub const MAX_SITES: usize = 1 << 19;
 /// cost of a large buffer.
 pub const MAX_BLOCK: u64 = 256;
 
+/// That much of a block, by the word before it. glibc keeps its size there. Under another allocator, this is a guess.
+#[inline]
+pub fn block_size(header: u32) -> u64 {
+    if header >= 32 && header & 8 == 0 {
+        u64::from((header & !7) - 8).min(MAX_BLOCK)
+    } else {
+        MAX_BLOCK / 4
+    }
+}
+
 #[derive(Clone, Copy, Debug)]
 #[repr(C)]
 pub struct Entry {

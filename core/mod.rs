@@ -14,6 +14,7 @@ pub mod list;
 pub mod liveness;
 pub mod log;
 mod looks;
+pub mod meetings;
 mod points;
 mod scheduler;
 pub mod script;
@@ -30,7 +31,7 @@ mod words;
 pub use self::buffering::Buffering;
 pub use self::points::{Call, Host, Point};
 pub use self::scheduler::{Pace, Scheduler};
-pub use self::step::{Kind, Op, Step, SyncKind, ThreadId, shadowed_by};
+pub use self::step::{Kind, Op, RETURNING_FRAME, Step, SyncKind, ThreadId, shadow_of, shadowed_by};
 pub use self::turns::{Decision, Leaving};
 
 /// The most threads that can be alive at once.

@@ -1,7 +1,7 @@
 //! From the points that the running thread comes to, to those at which there is something to decide.
 
 use super::gates::{Barrier, Gate};
-use super::log::{MAX_BLOCK, Object, Site};
+use super::log::{MAX_BLOCK, Object, Site, block_size};
 use super::scheduler::Run;
 use super::strategies::ChoicePoint;
 use super::window::{Due, Phase};
@@ -210,12 +210,11 @@ impl Scheduler {
         let Some(mut op) = site.op(entry.value) else { return plain(Kind::Resume, place) };
         op.size = match site.object {
             Object::Buffer => host.argument(2).min(MAX_BLOCK),
-            // glibc keeps the size of a block just before it. Under another allocator, this is a guess.
-            Object::Block if op.object % 4096 != 0 => {
-                u64::from(host.int(op.object.wrapping_sub(8)) & !7)
-                    .saturating_sub(8)
-                    .clamp(8, MAX_BLOCK)
-            }
+            Object::Block => block_size(if op.object % 4096 == 0 {
+                0
+            } else {
+                host.int(op.object.wrapping_sub(8))
+            }),
             _ => op.size,
         };
         let gate = site.barrier.map(|barrier| (barrier, op.object));
@@ -238,6 +237,8 @@ impl Scheduler {
         } else if point == Point::Step && stand.0.kind == Kind::Call {
             // It changes descriptors without a stop, which may end another thread's wait.
             self.run.looks.next = self.run.looks.next.min(self.run.liveness.spent.work + 1);
+        } else if point == Point::Step {
+            self.note_meetings(host);
         }
         // One that cannot go on blocks for real, so that the schedule does not call it preempted.
         let may_switch = host.arrived(&stand.0) && !self.is_held_up(host, running);

@@ -6,6 +6,7 @@ use super::choice::{Choice, Draw, Random};
 use super::list::List;
 use super::liveness::{Liveness, Rules, Spent};
 use super::looks::Looks;
+use super::meetings::{MAX_MEETINGS, Meeting};
 use super::script::{self, Counts, MAX_SWITCHES, Moment, Switch};
 use super::strategies::{Candidate, Strategy};
 use super::threads::{Thread, Threads};
@@ -171,6 +172,7 @@ scheduler! {
     /// The operations in its window, as they were carried out.
     pub trace: List<(ThreadId, Op), MAX_TRACE>,
     pub marks: List<Mark, MAX_TRACE>,
+    pub meetings: List<Meeting, MAX_MEETINGS>,
     pub(super) script: List<Switch, MAX_SWITCHES>,
     pub taken: List<Switch, MAX_SWITCHES>,
     pub(super) counts: Counts,

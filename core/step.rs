@@ -50,6 +50,8 @@ pub enum Kind {
     Atomic,
     Sync(SyncKind),
     Free,
+    /// A return from a function whose frame other threads use.
+    Return,
     Call,
     /// The end of the process.
     Exit,
@@ -85,15 +87,18 @@ impl Op {
             && !matches!(self.kind, Kind::Resume | Kind::Sync(SyncKind::Unlock | SyncKind::Join))
     }
 
+    pub fn overlaps(&self, other: &Self) -> bool {
+        self.object < other.object.saturating_add(other.size)
+            && other.object < self.object.saturating_add(self.size)
+    }
+
     /// Whether their order can matter.
     pub fn conflicts_with(&self, other: &Self) -> bool {
-        let overlap = self.object < other.object.saturating_add(other.size)
-            && other.object < self.object.saturating_add(self.size);
         let both_calls = self.kind == Kind::Call && other.kind == Kind::Call;
         both_calls
             || self.kind == Kind::Exit
             || other.kind == Kind::Exit
-            || (overlap && (self.writes() || other.writes()))
+            || (self.overlaps(other) && (self.writes() || other.writes()))
     }
 }
 
@@ -106,9 +111,17 @@ pub struct Step {
     pub value: u32,
 }
 
+/// So many bytes below the stack pointer count as the frame of a function that returns.
+pub const RETURNING_FRAME: u16 = 512;
+const SHADOW: core::ops::Range<u64> = 0x7fff_8000..0x1000_7fff_8000;
+
+/// The byte of AddressSanitizer's shadow memory that stands for an address.
+pub fn shadow_of(address: u64) -> u64 {
+    SHADOW.start + (address >> 3)
+}
+
 /// The address that a byte of AddressSanitizer's shadow memory stands for, with the seven after it.
 #[inline]
 pub fn shadowed_by(address: u64) -> Option<u64> {
-    const SHADOW: core::ops::Range<u64> = 0x7fff_8000..0x1000_7fff_8000;
     SHADOW.contains(&address).then(|| (address - SHADOW.start) << 3)
 }

@@ -90,6 +90,10 @@ impl Instruction {
         self.0.is_ip_rel_memory_operand().then(|| self.0.ip_rel_memory_address())
     }
 
+    pub fn is_return(&self) -> bool {
+        self.0.mnemonic() == Mnemonic::Ret
+    }
+
     pub fn is_system_call(&self) -> bool {
         self.0.mnemonic() == Mnemonic::Syscall
     }

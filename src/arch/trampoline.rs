@@ -12,6 +12,7 @@ use super::abi::{
 };
 use super::instruction::{Flow, Instruction, TRAP};
 use super::registers::Registers;
+use crate::core::RETURNING_FRAME;
 
 /// The memory that probes share.
 pub const PROBE_DATA: Range<u64> = CONTROL..abi::PRELOAD_ADDRESS;
@@ -28,7 +29,7 @@ pub const JUMP_LENGTH: u64 = 5;
 /// How far that jump, or an operand relative to the program counter, reaches.
 pub const JUMP_REACH: u64 = 1 << 31;
 
-/// The load of what an operand holds. It is the one instruction of a probe that can fault.
+/// The loads of what an operand holds and of a block's header. No other instruction of a probe can fault.
 const OPERAND_LOAD_LENGTH: u64 = 3;
 
 /// What a probe can put in the log.
@@ -42,6 +43,10 @@ pub enum Logged {
     Result,
     /// At the entry of a function.
     ReturnAddress,
+    /// At the entry of `free`: the four bytes that lie eight before its block, unless that is null.
+    BlockHeader,
+    /// At a return: the lowest address of the frame.
+    Frame,
     /// Nothing. The probe's countdown goes down instead, which tells how often it has run.
     Total,
 }
@@ -205,6 +210,16 @@ impl Assembler {
                 self.code.extend([0x48, 0x89, [0xf8, 0xf0, 0xd0, 0xc8][index]])
             }
             (Logged::Result | Logged::Total, _) => {}
+            (Logged::BlockHeader, _) => {
+                self.code.extend([0x48, 0x89, 0xf9]); // mov rcx, rdi
+                let null = self.leap(JUMP_IF_RCX_ZERO);
+                self.code.extend([0x8b, 0x41, 0xf8]); // mov eax, [rcx - 8]
+                self.land(null);
+            }
+            // lea rax, [rsp - ..]
+            (Logged::Frame, _) => {
+                self.at(&[0x48, 0x8d, 0x84, 0x24], u64::from(RETURNING_FRAME).wrapping_neg())
+            }
             (Logged::ReturnAddress, _) => self.code.extend([0x48, 0x8b, 0x04, 0x24]), // mov rax, [rsp]
         }
         Some(())

@@ -18,7 +18,9 @@ use crate::core::choice::Random;
 use crate::core::window::{Steering, Window};
 use crate::error::Result;
 use crate::explain::{Examiner, SHRINK_TIME};
+use crate::explore::Role;
 use crate::explore::{Found, RunPlan, Search, Verdict};
+use crate::schedule::Outcome;
 use crate::schedule::{Delay, Finding, Freedoms, Place, Schedule, Site};
 use crate::sys::requests;
 
@@ -41,6 +43,7 @@ struct Trial<'a> {
     /// What the first few runs of this build have shown.
     first: &'a Found,
     survey: Survey,
+    role: Role,
 }
 
 /// The runs that followed the route, none of which failed.
@@ -66,7 +69,13 @@ pub(super) fn check(
     let first = search.survey(SURVEYS)?;
     search.judge.reference = first.reference;
     let examiner = Examiner::new(&search, &first)?;
-    let mut trial = Trial { examiner, first: &first, survey: Survey::default() };
+    // Only a profile sees a use of dead memory.
+    let role = if matches!(schedule.outcome(), Some(Outcome::Misuse(_))) {
+        Role::WholeProfile
+    } else {
+        Role::Search
+    };
+    let mut trial = Trial { examiner, first: &first, survey: Survey::default(), role };
     let (route, still_run) = trial.find_route(schedule)?;
     let (first_essential, needs_all) = (schedule.sites.len(), schedule.finding.is_some());
     if let Some(why) = unfound(
@@ -162,6 +171,7 @@ impl Trial<'_> {
         let window = Window { steering: Steering::Everywhere, ..Window::whole(asks) };
         RunPlan {
             number,
+            role: self.role,
             random: Random::new(0, !number),
             reference: self.first.reference,
             max_delay: self.examiner.search.max_delay,

@@ -349,6 +349,9 @@ pub struct ExploreArgs {
     /// Let child processes run outside the schedule, unsearched. Implies --live-files
     #[arg(long)]
     pub live_children: bool,
+    /// Exit with 1 for a finding too: a data race, or a panic that nobody collects
+    #[arg(long)]
+    pub strict: bool,
     /// Save the failing schedule as it was found
     #[arg(long)]
     pub no_shrink: bool,
@@ -438,6 +441,12 @@ pub struct TestArgs {
     pub vary: Option<Freedoms>,
     #[command(flatten)]
     pub live: Live,
+    /// Exit with 1 for a finding, `timing` or `fragile` too
+    #[arg(long)]
+    pub strict: bool,
+    /// Count a run as a failure if its output matches
+    #[arg(long, value_name = "REGEX", allow_hyphen_values = true)]
+    pub fail_on_output: Option<String>,
     /// Where failures are saved, and where earlier ones are looked for
     #[arg(long, default_value = "races", value_name = "DIR")]
     pub races: PathBuf,

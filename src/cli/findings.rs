@@ -9,6 +9,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 use super::suggestions::debug_command;
 use crate::error::Result;
 use crate::explain::bug_on_one_screen;
+use crate::explain::{SilentBug, finding_on_one_screen};
 use crate::explore::{Bug, Progress, Size, Watcher, summary};
 use crate::replay::find_images;
 use crate::report::{self, console, count, seconds};
@@ -64,6 +65,26 @@ impl<'a> Findings<'a> {
             seconds(time)
         ));
         self.shown = Instant::now();
+    }
+
+    /// Saves a finding beside the output, and tells of it. Returns it as JSON.
+    pub fn present_silent(&self, bug: &SilentBug, nth: u32) -> Result<serde_json::Value> {
+        let mut name = self.output.file_stem().unwrap_or_default().to_owned();
+        name.push(format!("-finding-{nth}.bin"));
+        let path = if self.output.exists() && !self.output.is_file() {
+            name.into()
+        } else {
+            self.output.with_file_name(name)
+        };
+        bug.schedule.save(&path, Format::Bin)?;
+        console::say(format!(
+            "finding: {}\n{}Saved {}. To open it in GDB:\n  {}",
+            report::phrases::finding(bug.kind(), &bug.places()),
+            finding_on_one_screen(bug, &find_images(&bug.schedule, Some(self.file), &path)),
+            path.display(),
+            debug_command(self.program, &path, bug.schedule.header.as_ref(), self.live_files)
+        ));
+        Ok(report::json::finding(bug.kind(), &bug.places(), Some(&path)))
     }
 
     /// Saves a bug, and explains it.

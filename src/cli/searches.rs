@@ -14,6 +14,7 @@ use super::suggestions::program_for_replay;
 use super::{runs, schedules};
 use crate::engine::Setup;
 use crate::error::{Error, Result};
+use crate::explain::silent_bugs;
 use crate::explain::{Examiner, SHRINK_TIME};
 use crate::explore::native;
 use crate::explore::{Bug, Found, Judge, Rerun, Search, Size, Watcher, summary};
@@ -230,14 +231,26 @@ pub fn explore(args: &ExploreArgs) -> Result<u8> {
     );
     let (found, ended) = search.run_until_error(&mut findings)?;
     findings.suspend(|| found.notes.iter().for_each(console::note));
+    let silent = if ended.is_ok() { silent_bugs(&search, &found)? } else { Vec::new() };
     let conclusion = match ended {
         Ok(()) => conclude(args, &search, &found, &mut findings)?,
         Err(error) => SearchResult { saved: None, error: Some(error) },
     };
+    // The explanation of a failure has said more of its own lines.
+    let deciding = conclusion.saved.iter().flat_map(|(_, bug)| bug.deciding());
+    let told = Vec::from_iter(deciding.map(|witness| witness.site.innermost()));
+    let news = (1..)
+        .zip(silent.iter().filter(|bug| !bug.places().iter().any(|place| told.contains(place))));
+    let news =
+        news.map(|(nth, bug)| findings.present_silent(bug, nth)).collect::<Result<Vec<_>>>()?;
     if let Some(path) = &args.run.report {
-        report::json::save(path, &search_json(&found, &conclusion, &args.output))?;
+        let mut result = search_json(&found, &conclusion, &args.output);
+        result["findings"] = json!(news);
+        report::json::save(path, &result)?;
     }
-    conclusion.error.map_or(Ok(u8::from(conclusion.saved.is_some())), Err)
+    conclusion
+        .error
+        .map_or(Ok(u8::from(conclusion.saved.is_some() || (args.strict && !news.is_empty()))), Err)
 }
 
 pub fn shrink(args: &ShrinkArgs) -> Result<u8> {

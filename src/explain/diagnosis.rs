@@ -15,7 +15,7 @@ use crate::error::Result;
 use crate::explore::{Bug, Failure, Runner};
 use crate::observe::Arrival;
 use crate::report::run::deadlock_cycle;
-use crate::schedule::{Circumstances, Diagnosis, Finding, Site, ThreadId, Witness};
+use crate::schedule::{Circumstances, Diagnosis, Finding, ThreadId, Witness};
 
 /// What tests have shown.
 #[derive(Default)]
@@ -144,13 +144,7 @@ impl Diagnoser<'_> {
     }
 
     fn witness(&self, event: &Event, fellows: &[&Event]) -> Option<Witness> {
-        let observation = self.observations.get(&event.at)?;
-        let operation = match observation.as_written(event.op.kind) {
-            Kind::Load | Kind::Read => "read",
-            Kind::Write => "write",
-            Kind::Free => "free",
-            _ => &observation.site.operation,
-        };
+        let witness = self.observations.get(&event.at)?.witness(event.thread(), event.op.kind);
         let (locks, is_all) = self.locks(event);
         let same = fellows
             .iter()
@@ -167,10 +161,9 @@ impl Diagnoser<'_> {
                 .to_owned(),
             locks: (is_all || !locks.is_empty())
                 .then(|| locks.into_iter().map(|lock| lock.words).collect()),
-            stack: observation.frames(),
+            ..witness.circumstances
         };
-        let site = Site { operation: operation.to_owned(), ..observation.site.clone() };
-        Some(Witness { thread: event.thread(), site, holder: None, circumstances })
+        Some(Witness { circumstances, ..witness })
     }
 
     fn pair(&self, order: Order) -> [&Event; 2] {

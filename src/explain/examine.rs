@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use super::diagnosis::{TestedOrders, diagnose};
 use super::history_writer::{history_of, sequel_of};
+use super::misuse::explain_misuse;
 use super::occurrences::Occurrences;
 use super::reversal::Reverser;
 use crate::engine::{Setup, VIRTUAL_PID};
@@ -15,6 +16,7 @@ use crate::explore::{
     Bug, Failure, Found, Runner, Search, Size, Verdict, Watcher, is_long, need_at_start,
 };
 use crate::observe::Knowledge;
+use crate::observe::Purpose;
 use crate::replay::Follow;
 use crate::schedule::{Finding, Freedom, Freedoms, Schedule, Variation};
 use crate::shrink::{Guided, Segment, Shrinker, segments_of};
@@ -67,6 +69,8 @@ impl<'a> Examiner<'a> {
         self.runner.vary(bug.provenance.variation);
         let own = &self.runner;
         let mut runner = Runner::new(&own.setup, own.judge.clone(), own.limits)?;
+        let is_misuse = matches!(bug.failure, Failure::Misuse(_));
+        runner.following = if is_misuse { Purpose::Profile } else { Purpose::Follow };
         if let Some(time) = shrink_time.filter(|_| requests::pending().is_none()) {
             runner.limits.deadline = Some(Instant::now() + time);
             self.shrink(&mut runner, &mut bug, watcher)?;
@@ -78,10 +82,19 @@ impl<'a> Examiner<'a> {
         {
             self.blame_usual_choices(&mut runner, &mut bug)?;
         }
+        runner.limits.deadline = Some(Instant::now() + EXPLAIN_TIME);
+        let may_misuse = is_misuse
+            || matches!(bug.failure, Failure::Signal(number, _) if i32::from(number) != libc::SIGABRT);
+        let misuse = may_misuse
+            .then(|| explain_misuse(&runner, &self.knowledge, &mut bug))
+            .transpose()?
+            .flatten();
         // No order of steps decides it then: the need says what does.
         let is_ordered = !bug.provenance.needs(Freedom::Memory)
             && (bug.schedule.tally.preemptions > 0 || bug.provenance.needs.is_empty());
-        let finding = if is_ordered {
+        let finding = if let Some(finding) = misuse {
+            finding
+        } else if is_ordered {
             self.explain(&mut runner, &bug)?
         } else {
             diagnose(&runner, &bug, None, &TestedOrders::default())?

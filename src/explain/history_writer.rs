@@ -13,12 +13,15 @@ use super::gates::{Gate, Gates};
 use super::history::{Block, Event, History};
 use crate::core::Kind;
 use crate::core::Op;
+use crate::engine::Advance;
 use crate::engine::{Choice, Decision, Point, Policy, SliceView, View};
 use crate::error::Result;
 use crate::explore::{Bug, Runner};
 use crate::model::Awaited;
 use crate::observe::Arrival;
+use crate::observe::BadUse;
 use crate::observe::Watched;
+use crate::observe::size_asked;
 use crate::observe::{Knowledge, Probes, Purpose, Step, Stream};
 use crate::policy::PerMemory;
 use crate::schedule::{End, Place, Slice, ThreadId};
@@ -147,11 +150,12 @@ impl HistoryWriter<'_> {
         self.rounds[index] = (self.switch, if switch == self.switch { round + 1 } else { 1 });
         let Some(watched) = site.watched.filter(|_| halves != [false; 2]) else { return };
         if let Watched::Allocate(factors) = watched {
-            let size =
-                values[..factors.len()].iter().fold(1, |size, &factor| factor.saturating_mul(size));
-            // That is `calloc`.
-            own.allocating =
-                Some(Block { objects: 0..size, allocated: at, is_zeroed: factors.len() > 1 });
+            // Only `calloc` has two factors.
+            own.allocating = size_asked(factors, values).map(|size| Block {
+                objects: 0..size,
+                allocated: at,
+                is_zeroed: factors.len() > 1,
+            });
         }
         for op in watched
             .accesses(values)
@@ -197,7 +201,7 @@ impl HistoryWriter<'_> {
         is_second_half: bool,
     ) {
         self.count += 1;
-        let competes = op.contends() || op.kind == Kind::Read;
+        let competes = (op.contends() || op.kind == Kind::Read) && op.kind != Kind::Return;
         let is_wanted = self.is_wanted.get(self.turn) == Some(&true) || self.excerpt.has_left();
         if !competes || !is_wanted || self.events.len() >= MAX_EVENTS {
             return;
@@ -390,4 +394,24 @@ pub fn history_of(
         _ => None,
     }));
     Ok(Some(history))
+}
+
+/// The first use of dead memory in a run, and where that block was allocated.
+pub fn bad_use_of(
+    runner: &Runner,
+    knowledge: &Arc<Knowledge>,
+    bug: &Bug,
+) -> Result<Option<(BadUse, Option<Arrival>)>> {
+    let (mut writer, mut engine) =
+        (HistoryWriter::new(knowledge, bug, Vec::new(), None), runner.for_replay(&bug.schedule)?);
+    engine.options_mut().follows_exec = false;
+    while writer.stream.bad_use.is_none() && !matches!(engine.step(&mut writer)?, Advance::Ended(_))
+    {
+    }
+    let allocated = |bad_use: BadUse| {
+        let object = engine.object(bad_use.address);
+        let (_, block) = writer.blocks.range(..=object).next_back()?;
+        block.objects.contains(&object).then_some(block.allocated)
+    };
+    Ok(writer.stream.bad_use.map(|bad_use| (bad_use, allocated(bad_use))))
 }

@@ -12,11 +12,14 @@ mod excerpt;
 mod gates;
 mod history;
 mod history_writer;
+mod misuse;
 mod observation;
 mod occurrences;
 mod reversal;
+mod silent;
 mod text;
 mod visit;
 
 pub use self::examine::{Examiner, SHRINK_TIME};
-pub use self::text::{bug_on_one_screen, failure_on_one_screen};
+pub use self::silent::{SilentBug, silent_bugs};
+pub use self::text::{bug_on_one_screen, failure_on_one_screen, finding_on_one_screen};

@@ -5,11 +5,12 @@ use std::ops::Range;
 use super::gates::Gate;
 use super::history::Event;
 use crate::core::Kind;
-use crate::engine::SliceView;
+use crate::engine::View;
 use crate::error::Result;
-use crate::mapping::{Author, Frame, MemoryQuery, Named, source_line, without_arguments};
+use crate::mapping::{Author, Frame, MemoryQuery, Named, shows_plain_use, without_arguments};
 use crate::observe::Arrival;
 use crate::observe::value_of;
+use crate::schedule::{Circumstances, ThreadId, Witness};
 use crate::schedule::{Site, Source};
 
 /// Pieces of the names of the functions that make up locks and waits, in C++ and in Rust.
@@ -65,13 +66,15 @@ pub struct Observation {
     /// What it finds in memory, up to a word.
     pub value: Option<u64>,
     pub name: Named,
+    /// See [`AddressSpace::plain_line`](crate::mapping::AddressSpace::plain_line).
+    plain_line: Option<String>,
     /// Those of the query's locks that are mutexes which it holds.
     pub held: Vec<u64>,
 }
 
 impl Observation {
-    pub fn of(view: &mut SliceView, query: &Query, wants_name: bool) -> Result<Self> {
-        let thread = view.running();
+    pub fn of(view: &mut View, query: &Query, wants_name: bool) -> Result<Self> {
+        let thread = query.at.thread;
         let address = |object: u64| view.address_of(thread, object);
         let block = query
             .block
@@ -92,7 +95,9 @@ impl Observation {
         } else {
             None
         };
+        let pc = view.pc(thread)?;
         Ok(Self {
+            plain_line: wants_name.then(|| view.space_of(thread).plain_line(pc)).flatten(),
             site: view.described_site(thread)?,
             stack: view.stack(thread)?,
             context: view.context(thread)?.0,
@@ -100,6 +105,28 @@ impl Observation {
             name: name.unwrap_or_default(),
             held,
         })
+    }
+
+    /// With nothing said of its locks or its round.
+    pub fn witness(&self, thread: ThreadId, kind: Kind) -> Witness {
+        let operation = match self.as_written(kind) {
+            Kind::Load | Kind::Read => "read",
+            Kind::Write => "write",
+            Kind::Free => "free",
+            Kind::Return => "return",
+            _ => &self.site.operation,
+        };
+        let circumstances = Circumstances {
+            name: self.name.text.clone(),
+            stack: self.frames(),
+            ..Circumstances::default()
+        };
+        Witness {
+            thread,
+            site: Site { operation: operation.to_owned(), ..self.site.clone() },
+            holder: None,
+            circumstances,
+        }
     }
 
     /// The functions that the user's code has called to get here, innermost first.
@@ -146,17 +173,15 @@ impl Observation {
         (!gives_up && has(&["lock", "read", "write"])).then(|| has(&["read", "lock_shared"]))
     }
 
-    /// The text of the innermost line, if that is not a library's.
-    fn line(&self) -> Option<String> {
-        let frame = self.stack.first().filter(|frame| !frame.is_library())?;
-        Some(
-            source_line(&frame.file, frame.line)?
-                .split("//")
-                .next()?
-                .split("/*")
-                .next()?
-                .to_lowercase(),
-        )
+    /// Whether the code on its line leaves no doubt that the access is plain. Rust has no way to hide another kind.
+    pub fn is_shown_plain(&self) -> bool {
+        let is_rust = self
+            .stack
+            .first()
+            .is_some_and(|frame| frame.file.extension().is_some_and(|end| end == "rs"));
+        self.plain_line
+            .as_ref()
+            .is_some_and(|line| is_rust || shows_plain_use(line, &self.name.text))
     }
 
     /// The processor loads and stores atomic variables like any others, so only the source can tell.
@@ -173,22 +198,18 @@ impl Observation {
         if kind == Kind::Atomic && self.callees().any(stores) { Kind::Write } else { kind }
     }
 
-    /// Whether it is certain to be a store that is not atomic. A macro could hide anything, so a line must show its assignment.
+    /// Whether it is certain to be a store that is not atomic.
     pub fn is_plain_store(&self, kind: Kind) -> bool {
-        let is_assignment = |line: String| {
-            !line.contains("atomic")
-                && !line.contains("__sync")
-                && ["=", "++", "--"].iter().any(|sign| line.contains(sign))
-        };
         let is_inside_library =
             self.stack.first().is_some_and(|frame| frame.is_library() && frame.line > 0);
+
         match kind {
             Kind::Free => true,
             Kind::Write => {
                 !self.is_atomic(kind)
                     && (is_inside_library
                         || self.site.operation.is_empty()
-                        || self.line().is_some_and(is_assignment))
+                        || self.is_shown_plain())
             }
             _ => false,
         }

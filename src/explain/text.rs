@@ -2,12 +2,14 @@
 
 use std::fmt::Write;
 
+use super::silent::SilentBug;
 use crate::explore::Bug;
 use crate::mapping::{Image, source_line};
 use crate::report::complaint::complaint;
 use crate::report::phrases::{self, telling_line, thread_name};
 use crate::report::timeline::{self, Row, RowEnd};
 use crate::report::{count, run, show};
+use crate::schedule::Witness;
 use crate::schedule::{Schedule, Site, ThreadId};
 
 /// Together these keep the explanation to about one screen.
@@ -90,7 +92,33 @@ pub fn failure_on_one_screen(Bug { report, output, .. }: &Bug) -> String {
     text
 }
 
-/// The same, with the story and the deciding pair.
+/// Each with the word that leads it in, its line, and the callers that tell it from the others.
+fn operations<'a>(
+    all: impl Iterator<Item = (&'static str, &'a Witness)>,
+    images: &[Option<&'static Image>],
+) -> String {
+    let (all, mut text, mut quoted) = (Vec::from_iter(all), String::new(), Vec::new());
+    let witnesses = Vec::from_iter(all.iter().map(|(_, witness)| *witness));
+    for (lead, witness) in all {
+        let _ = writeln!(text, "  {lead:<6} {}", phrases::deciding_operation(witness));
+        let callers = phrases::callers(witness, &witnesses)
+            .iter()
+            .map(|caller| format!("           called from {caller}\n"));
+        let lines = quoted_line(&witness.site, images) + &callers.collect::<String>();
+        if !quoted.contains(&lines) {
+            text += &lines;
+            quoted.push(lines);
+        }
+    }
+    text
+}
+
+pub fn finding_on_one_screen(bug: &SilentBug, images: &[Option<&'static Image>]) -> String {
+    let all = ["", "while"].into_iter().zip(&bug.finding.pair);
+    format!("{}{}\n", operations(all, images), bug.finding.diagnosis.summary)
+}
+
+/// The failure, with its story and the deciding operations.
 pub fn bug_on_one_screen(bug: &Bug, images: &[Option<&'static Image>]) -> String {
     let (mut text, schedule) = (failure_on_one_screen(bug), &bug.schedule);
     let _ = write!(
@@ -105,15 +133,7 @@ pub fn bug_on_one_screen(bug: &Bug, images: &[Option<&'static Image>]) -> String
     } else if schedule.tally.preemptions > 0 && bug.provenance.needs.is_empty() {
         text += "No one order of two operations could be shown to decide it.\n";
     }
-    let mut quoted = Vec::new();
-    for (lead, witness) in phrases::in_order(pair) {
-        let _ = writeln!(text, "  {lead:<6} {}", phrases::deciding_operation(witness));
-        let line = quoted_line(&witness.site, images);
-        if !quoted.contains(&line) {
-            text += &line;
-            quoted.push(line);
-        }
-    }
+    text += &operations(phrases::in_order(pair), images);
     let sentences =
         schedule.finding.iter().flat_map(|finding| phrases::diagnosis(&finding.diagnosis));
     text.extend(sentences.map(|sentence| format!("{sentence}\n")));

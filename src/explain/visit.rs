@@ -7,6 +7,7 @@ use rustc_hash::FxHashMap;
 use super::entry_point::EntryPoint;
 use super::excerpt::Excerpt;
 use super::observation::{Observation, Query};
+use crate::engine::Engine;
 use crate::engine::{Advance, Choice, Decision, Point, Policy, SliceView, View};
 use crate::error::Result;
 use crate::explore::Runner;
@@ -107,12 +108,24 @@ pub fn visit(
     runner: &Runner,
     schedule: &Schedule,
     goes_on: Option<ThreadId>,
-    mut queries: Vec<Query>,
+    queries: Vec<Query>,
     wants_names: bool,
 ) -> Result<FxHashMap<Arrival, Observation>> {
     if queries.is_empty() {
         return Ok(FxHashMap::default());
     }
+    Ok(visit_until(runner, schedule, goes_on, queries, wants_names, None)?.0)
+}
+
+/// The same, with the run as it stands afterwards. That is as soon as all have been seen, and the `last` thread runs.
+pub fn visit_until(
+    runner: &Runner,
+    schedule: &Schedule,
+    goes_on: Option<ThreadId>,
+    mut queries: Vec<Query>,
+    wants_names: bool,
+    last: Option<ThreadId>,
+) -> Result<(FxHashMap<Arrival, Observation>, Engine)> {
     queries.sort_by_key(|query| (std::cmp::Reverse(query.at.nth), query.at.thread, query.at.place));
     queries.dedup_by_key(|query| query.at);
     let places = queries.iter().map(|query| query.at.place).chain(preempted_places(schedule));
@@ -128,8 +141,12 @@ pub fn visit(
     };
     let mut engine = runner.for_replay(schedule)?;
     engine.options_mut().follows_exec = false;
-    while (!visit.left.is_empty() || !visit.standing.is_empty())
+    let is_done = |visit: &Visit, running: Option<ThreadId>| {
+        visit.left.is_empty()
+            && last.map_or(visit.standing.is_empty(), |last| running == Some(last))
+    };
+    while !is_done(&visit, engine.current())
         && !matches!(engine.step(&mut visit)?, Advance::Ended(_))
     {}
-    Ok(visit.seen)
+    Ok((visit.seen, engine))
 }

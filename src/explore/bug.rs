@@ -95,7 +95,10 @@ impl Bug {
     pub fn headline(&self) -> String {
         let output = String::from_utf8_lossy(&self.output);
         let said = complaint(&output).filter(|_| {
-            !matches!(self.failure, Failure::Deadlock | Failure::Timeout | Failure::UnexpectedPass)
+            !matches!(
+                self.failure,
+                Failure::Deadlock | Failure::Timeout | Failure::UnexpectedPass | Failure::Misuse(_)
+            )
         });
         let line = said.map(|lines| {
             let words = lines.iter().flat_map(|line| line.split_whitespace());

@@ -10,17 +10,23 @@ use super::host::{Stopped, kind_of};
 use super::pacer::{Core, Pacer};
 use super::plan::{Role, RunPlan};
 use super::sites::Sites;
+use super::suspects::Suspect;
 use super::trace::Trace;
 use super::tree::rarest;
 use super::trials::TrialMode;
+use crate::arch::Call;
 use crate::arch::exchange::{Permit, number};
 use crate::core::log::{BEGUN, CREATED, Entry, INTERRUPTED, LEFT, WOKE};
+use crate::core::meetings::Meeting;
 use crate::core::{self, Host, Kind, Leaving, Scheduler};
 use crate::engine::{Choice, Decision, Point, Policy, SliceView, View};
 use crate::error::Result;
 use crate::machine::Arrivals;
 use crate::observe::{Discoveries, Knowledge, Probes, Profile, Stream};
+use crate::observe::{Panics, ProbeSite};
+use crate::schedule::Place;
 use crate::schedule::{Birth, End, Outcome, Slice, ThreadId};
+use rustc_hash::FxHashMap;
 
 /// Of the steps that a run ends with while one thread is alone, so many count towards its length.
 const LONE_TAIL: u64 = 256;
@@ -32,6 +38,7 @@ const FIRST_STRETCH: u64 = 1 << 26;
 pub struct Steering {
     pub pacer: Pacer,
     stream: Stream,
+    pub panics: Panics,
     knowledge: Arc<Knowledge>,
     /// The arrivals of the running slice that the core has had.
     passed: Arrivals,
@@ -62,6 +69,7 @@ impl Steering {
         Ok(Self {
             pacer,
             stream,
+            panics: Panics::default(),
             knowledge,
             passed,
             has_begun,
@@ -93,6 +101,8 @@ pub struct Driver<'a> {
     printed: u64,
     /// The run's work at which the scheduler inside the program is to hand back.
     pub pause: u64,
+    /// It ends as its running thread comes to this step.
+    pub last_step: Option<u64>,
     /// The sites that that scheduler knows.
     sites_known: usize,
     entries: Vec<Entry>,
@@ -128,6 +138,7 @@ impl<'a> Driver<'a> {
             is_systematic: plan.is_systematic(),
             may_cut: plan.may_cut,
             pause: u64::MAX,
+            last_step: None,
             is_cut,
             printed,
             sites_known,
@@ -140,6 +151,8 @@ impl<'a> Driver<'a> {
     /// Must come before the engine's first step under it.
     pub fn begin(&mut self, view: &mut SliceView, is_new: bool) -> Result<()> {
         if is_new {
+            let entries = self.stream.probes.panic_entries(view);
+            self.panics = Panics::watch(view, entries)?;
             (self.passed, self.has_begun) = (view.arrivals(), true);
             let thread = view.running();
             self.with_core(view, None, |core, host| core.begin(host, thread))?;
@@ -148,9 +161,13 @@ impl<'a> Driver<'a> {
         Ok(())
     }
 
-    /// What the run did, and what it has shown.
-    pub fn finish(mut self, view: &mut View) -> Result<(Trace, Discoveries)> {
-        let Steering { pacer, stream, has_spun, .. } = &mut self.steering;
+    /// What the run did, and what it has shown. `is_plain` remembers which accesses may be part of a data race.
+    pub fn finish(
+        mut self,
+        view: &mut View,
+        is_plain: &mut FxHashMap<Place, bool>,
+    ) -> Result<(Trace, Discoveries)> {
+        let Steering { pacer, stream, has_spun, panics, .. } = &mut self.steering;
         let core = &pacer.core;
         pacer.trials.settle(view, core.spent());
         let mut found = Discoveries {
@@ -169,7 +186,20 @@ impl<'a> Driver<'a> {
             profile.report(view, stream.sites(), &mut found);
         }
         found.entered = std::mem::take(&mut stream.probes.newly_entered);
+        let race = |&Meeting { parties, step }: &Meeting| {
+            let [first, second] = parties.map(|(thread, site)| {
+                let ProbeSite { address, place, operand, .. } = stream.sites()[site as usize];
+                let is_plain = *is_plain.entry(place).or_insert_with(|| {
+                    operand.is_some() && view.space().plain_line(address).is_some()
+                });
+                is_plain.then_some((thread, place))
+            });
+            Some(Suspect::Race { parties: [first?, second?], step })
+        };
+        let panic =
+            panics.uncollected().filter(|_| !self.is_cut).map(|panic| Suspect::Panic(panic.into()));
         let trace = Trace {
+            suspects: core.meetings.iter().filter_map(race).chain(panic).collect(),
             ops: core.trace.to_vec(),
             choices: core.log().to_vec(),
             switches: core.taken.to_vec(),
@@ -324,6 +354,10 @@ impl<'a> Driver<'a> {
         if !self.with_core(view, running, reach)? {
             return Ok(Decision::Go);
         }
+        if self.last_step == Some(self.pacer.core.run.steps) {
+            view.conclude(Outcome::Stopped);
+            return Ok(Decision::Go);
+        }
         let (is_proving, (op, value)) = (self.pacer.core.is_proving(), self.pacer.core.standing());
         let is_same = if is_proving || self.is_systematic {
             self.pacer.compare(view, &op, value)?
@@ -441,9 +475,19 @@ impl Policy for Driver<'_> {
             _ => {}
         }
         self.take_log(view, stop)?;
+        self.panics.review(view, point)?;
         self.pacer.watch_processor(view)?;
         if self.pacer.core.is_early() {
             self.printed_before = view.output_bytes();
+        }
+        if let (Point::BeforeCall(Call { number: libc::SYS_exit_group, .. }), Some(profile)) =
+            (point, &mut self.profile)
+        {
+            profile.flush(view, &mut self.steering.stream)?;
+        }
+        self.stream.end_if_misused(view, point);
+        if view.outcome().is_some() {
+            return Ok(Decision::Go);
         }
         let decision = self.decide(view, point, site.is_some())?;
         self.grant(view);

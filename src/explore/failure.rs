@@ -7,11 +7,13 @@ use regex::bytes::{Regex, RegexBuilder};
 use crate::engine::View;
 use crate::error::{Context, Result};
 use crate::machine::EndReason;
+use crate::schedule::Misuse;
 use crate::schedule::{Criteria, Outcome, Source};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Failure {
     Signal(u8, Source),
+    Misuse(Misuse),
     Deadlock,
     Timeout,
     Exit(u8),
@@ -26,6 +28,7 @@ impl fmt::Display for Failure {
         match self {
             Self::Signal(number, at) if *at == Source::default() => Outcome::Signal(*number).fmt(f),
             Self::Signal(number, at) => write!(f, "{} at {at}", Outcome::Signal(*number)),
+            Self::Misuse(misuse) => Outcome::Misuse(*misuse).fmt(f),
             Self::Deadlock => f.write_str("a deadlock"),
             Self::Timeout => f.write_str("a livelock or time-out"),
             Self::Exit(status) => write!(f, "exit status {status}"),
@@ -133,6 +136,7 @@ impl Judge {
             Outcome::Signal(number) if outcome.exit_status() != self.criteria.expected_exit => {
                 return Ok(Some(Failure::Signal(number, place()?)));
             }
+            Outcome::Misuse(misuse) => return Ok(Some(Failure::Misuse(misuse))),
             Outcome::Deadlock => return Ok(Some(Failure::Deadlock)),
             Outcome::Timeout => return Ok(Some(Failure::Timeout)),
             _ if self.expectations.is_skip(outcome, output) => return Ok(None),

@@ -7,6 +7,7 @@ use std::time::Duration;
 use super::bug::Bug;
 use super::planners::Coverage;
 use super::progress::Progress;
+use super::suspects::Suspects;
 use crate::machine::Fact;
 use crate::observe::{Knowledge, Orders};
 use crate::schedule::{Outcome, Source};
@@ -50,6 +51,7 @@ pub struct Found {
     pub facts: BTreeSet<Fact>,
     pub unwatched_code: BTreeSet<String>,
     pub orders: Orders,
+    pub suspects: Suspects,
     /// Some run has had steps that were not put to its strategy.
     pub has_coasted: bool,
     /// A run of an exhaustive search has made a thread yield that may have been at work.

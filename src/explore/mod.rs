@@ -1,5 +1,6 @@
 //! Finding a schedule that fails.
 
+mod aims;
 mod bug;
 mod delays;
 mod driver;
@@ -23,6 +24,7 @@ mod search;
 pub mod sites;
 mod snapshots;
 pub mod summary;
+mod suspects;
 mod trace;
 mod tree;
 mod trials;
@@ -37,10 +39,11 @@ pub use self::found::Found;
 pub use self::guide::Guide;
 pub use self::pacer::Pacer;
 pub use self::plain::output_of;
-pub use self::plan::RunPlan;
+pub use self::plan::{Role, RunPlan};
 pub use self::progress::Progress;
 pub use self::rerun::Rerun;
 pub use self::runner::{Runner, Threads};
 pub use self::search::Search;
+pub use self::suspects::Suspect;
 pub use self::tree::is_long;
 pub use self::watcher::Watcher;

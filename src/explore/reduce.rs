@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use rustc_hash::FxHashSet;
 
+use super::failure::Failure;
 use super::failure::Verdict;
 use super::plan::{Role, RunPlan, Script};
 use super::runner::{Runner, Threads};
@@ -242,9 +243,11 @@ impl Runner {
     pub(super) fn on_real_threads(&mut self, run: &Finished) -> Result<Finished> {
         let mut plan = RunPlan { branch: None, may_cut: false, ..run.plan.clone() };
         (plan.limits.deadline, plan.limits.follow_up) = (None, None);
-        let is_hang = run.verdict == Verdict::Failed(super::failure::Failure::Timeout);
+        // A run under a script has no profile, which alone sees dead memory.
+        let is_reducible =
+            !matches!(run.verdict, Verdict::Failed(Failure::Timeout | Failure::Misuse(_)));
         if (run.asks + run.switches > FEW_STOPS || run.found.spent.work > 4 * FIRST_ROUNDS)
-            && !is_hang
+            && is_reducible
             && plan.buffering == Buffering::default()
             && !run.has_effects
             && !plan.is_systematic()

@@ -33,6 +33,7 @@ use crate::probe::Probe;
 use crate::schedule::{Outcome, Place, SEARCH, Schedule, Turn, Variation};
 use crate::sys::requests;
 use crate::tracee::{Alarm, identify};
+use rustc_hash::FxHashMap;
 
 /// Only the end of a longer output is looked at, which bounds our memory.
 const MAX_OUTPUT: u64 = 64 << 20;
@@ -99,6 +100,8 @@ pub struct Runner {
     pub setup: Setup,
     pub judge: Judge,
     pub limits: Limits,
+    /// The probes of the runs that follow segments.
+    pub following: Purpose,
     alarm: Rc<Alarm>,
     output: File,
     start: Start,
@@ -109,6 +112,7 @@ pub struct Runner {
     /// The calls that the scheduler inside the program is to be offered.
     pub(super) offered: BTreeSet<Place>,
     pub(super) branches: Branches,
+    pub(super) is_plain: FxHashMap<Place, bool>,
 }
 
 impl Runner {
@@ -120,6 +124,7 @@ impl Runner {
             setup,
             judge,
             limits,
+            following: Purpose::Follow,
             alarm: Rc::new(Alarm::new()?),
             output,
             start: Start::default(),
@@ -127,6 +132,7 @@ impl Runner {
             files_change: false,
             offered: BTreeSet::new(),
             branches: Branches::default(),
+            is_plain: FxHashMap::default(),
         })
     }
 

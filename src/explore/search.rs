@@ -12,6 +12,7 @@ use super::failure::{Failure, Judge, Verdict};
 use super::found::{FailedRun, Found, Pass};
 use super::limits::Limits;
 
+use super::aims::Aims;
 use super::plan::{Role, RunPlan};
 use super::planners::{self, Planner};
 use super::progress::Progress;
@@ -99,6 +100,7 @@ struct Searching<'a> {
     planner: Box<dyn Planner>,
     tree: Tree,
     varier: Varier,
+    aims: Aims,
     found: Found,
     began: Instant,
     /// The number of the last run that was planned, by any shard.
@@ -174,6 +176,7 @@ impl Search {
             watcher,
             planner,
             tree: Tree::default(),
+            aims: Aims::default(),
             varier: Varier::new(
                 self.setup.variation,
                 if self.is_systematic() { Freedoms::default() } else { self.vary },
@@ -305,7 +308,10 @@ impl Searching<'_> {
             }
             ..=FIRST_PROFILES => Role::FirstProfile,
             ..=LIGHT_PROFILES if knowledge.is_light() && !tree::is_long(knowledge) => Role::Profile,
+            // No other run can see such a failure.
+            _ if matches!(search.wanted, Some(Failure::Misuse(_))) => Role::Profile,
             _ if search.is_systematic() => Role::Search,
+            _ if self.aims.has_untried() && number.is_multiple_of(2) => Role::Profile,
             _ if tree::is_long(knowledge) => self.tree.next_role(knowledge),
             _ if is_due || std::mem::take(&mut self.profile_wanted) => Role::Profile,
             _ => Role::Search,
@@ -323,7 +329,11 @@ impl Searching<'_> {
             _ if number == 1 => Strategy::InOrder.into(),
             Role::FirstProfile if is_far_ahead => Strategy::Pct(Pct::CREATOR_LAST).into(),
             Role::FirstProfile | Role::WholeProfile | Role::Trunk => planners::walk(rng).into(),
-            _ => self.planner.plan(number, rng)?,
+            _ => {
+                let aimed =
+                    (role == Role::Profile && !search.is_systematic()).then(|| self.aims.next(rng));
+                aimed.flatten().map(Into::into).or_else(|| self.planner.plan(number, rng))?
+            }
         };
         let whole = Window::whole(WHOLE_WINDOW.min(4 * tree::most_asks(knowledge)));
         let (pace, window, stream) = match role {
@@ -535,6 +545,7 @@ impl Searching<'_> {
         tracing::info!(role = ?plan.role, steps = found.steps, work = found.spent.work, from = plan.window.from, asks, ?took, ?verdict, switches, "run {}:", plan.number);
         self.tree.learn(&run);
         self.varier.learn(&run.trace);
+        self.aims.learn(&run.trace);
         let (is_wanted, found) = (self.is_wanted(&run), &mut self.found);
         found.progress.runs += 1;
         let size = &mut found.progress.size;
@@ -545,6 +556,9 @@ impl Searching<'_> {
 
         found.progress.switches += run.own_switches;
         found.orders.add(&run.trace.ops);
+        if matches!(run.verdict, Verdict::Passed | Verdict::Cut) {
+            found.suspects.add(&run.trace.suspects, &run.plan);
+        }
         found.has_coasted |= run.found.has_coasted;
         found.cut_loops |= run.found.has_guessed && run.plan.is_systematic();
         found.has_async_signals |= run.has_async_signals;

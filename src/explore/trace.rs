@@ -1,5 +1,6 @@
 //! The record of one run that planners learn from.
 
+use super::suspects::Suspect;
 use crate::core::choice::Choice;
 use crate::core::script::Switch;
 use crate::core::window::Mark;
@@ -20,4 +21,5 @@ pub struct Trace {
     pub switches: Vec<Switch>,
     /// Only of a trunk.
     pub marks: Vec<Mark>,
+    pub suspects: Vec<Suspect>,
 }

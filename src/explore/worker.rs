@@ -22,6 +22,7 @@ use crate::engine::{Advance, Engine};
 use crate::error::{Error, Result};
 use crate::machine::Fact;
 use crate::observe::{CLOCK, Discoveries, Purpose, libc_locks};
+use crate::schedule::Witness;
 use crate::schedule::{Outcome, Place, Schedule, Tally};
 
 pub struct Finished {
@@ -143,6 +144,21 @@ impl Runner {
         self.run_on(Threads::Real, plan, guide)
     }
 
+    /// The run of a plan on real threads, as it stands at a step or else at its end, and any panic that is not collected by then.
+    pub fn run_until(
+        &mut self,
+        plan: &RunPlan,
+        step: Option<u64>,
+        deadline: Instant,
+    ) -> Result<(Engine, Option<Witness>)> {
+        let mut plan = RunPlan { branch: None, may_cut: false, ..plan.clone() };
+        (plan.limits.deadline, plan.limits.follow_up) = (Some(deadline), None);
+        let (mut engine, mut driver) = self.start(Threads::Real, &plan, None, TrialMode::Any)?;
+        driver.last_step = step;
+        let has_passed = self.finish(&mut engine, &mut driver)? == Verdict::Passed;
+        Ok((engine, driver.panics.uncollected().filter(|_| has_passed)))
+    }
+
     /// A failure after a trial stands only if another run, which sits through that wait, shows the threads to
     /// loop until it ends. Otherwise the run is made again without the trial.
     pub(super) fn run_on(
@@ -203,6 +219,8 @@ impl Runner {
         guide: Option<&'a mut dyn Guide>,
         mode: TrialMode,
     ) -> Result<(Engine, Driver<'a>)> {
+        (self.limits, self.judge.reference) = (plan.limits, plan.reference);
+        plan.variation.into_iter().for_each(|variation| self.vary(variation));
         let snapshot = plan.branch.and_then(|branch| self.branches.before(branch));
         let reached = snapshot.as_ref().map(|&(anchor, _)| anchor);
         let (mut engine, steering) = match snapshot {
@@ -249,8 +267,7 @@ impl Runner {
         mode: TrialMode,
     ) -> Result<Finished> {
         let (is_guided, began) = (guide.is_some(), Instant::now());
-        (self.limits, self.judge.reference) = (plan.limits, plan.reference);
-        plan.variation.into_iter().for_each(|variation| self.vary(variation));
+
         let (mut engine, mut driver) = self.start(threads, &plan, guide, mode)?;
         let shared_switches = driver.pacer.core.run.switches;
         let verdict = self.finish(&mut engine, &mut driver)?;
@@ -275,7 +292,7 @@ impl Runner {
             (core.run.switches, core.run.calls, plan.window.asks - core.asks_left());
         let beats_time_out = core.run.beats_time_out.then_some(Fact::BeatsTimeOut);
         let has_signals = engine.interruptions > 0;
-        let (trace, found) = driver.finish(&mut engine)?;
+        let (trace, found) = driver.finish(&mut engine, &mut self.is_plain)?;
         let in_libc = if has_signals && !plan.knowledge.has_steps_in_libc() {
             libc_locks(engine.space())
         } else {

@@ -163,7 +163,7 @@ impl AddressSpace {
         let path = debug_info.and_then(|info| info.member_path(symbol.offset.0, within));
         // Without a type, an offset into something the size of one lock would only be noise.
         let offset = (within > 0 && symbol.size > 56).then(|| format!("+{within}"));
-        let path = path.unwrap_or(Named { text: offset.unwrap_or_default(), is_atomic: false });
+        let path = path.unwrap_or(Named { text: offset.unwrap_or_default(), ..Named::default() });
         Some(Named { text: symbol.name() + &path.text, ..path })
     }
 }

@@ -20,6 +20,7 @@ pub struct Named {
     pub text: String,
     /// Its type says so.
     pub is_atomic: bool,
+    pub is_volatile: bool,
 }
 
 /// The types of one unit.
@@ -193,6 +194,8 @@ impl<'a> Types<'a> {
         for _ in 0..MAX_DEPTH {
             path.is_atomic |=
                 self.aliases(&entry).any(|alias| alias.tag() == gimli::DW_TAG_atomic_type);
+            path.is_volatile |=
+                self.aliases(&entry).any(|alias| alias.tag() == gimli::DW_TAG_volatile_type);
             let mut step = String::new();
             let inner = self.type_of(&entry).and_then(|kind| match kind.tag() {
                 gimli::DW_TAG_array_type => self.element(kind, &mut within, &mut step),

@@ -139,7 +139,9 @@ pub fn candidates(
     let has_frame = instructions.iter().take(PROLOGUE).any(Instruction::sets_frame_pointer);
     let escapes = escaping.contains(&space.place(function));
     let is_private = |instruction: &Instruction, watched: &Watched| {
-        let Watched::Memory(access) = watched else { return false };
+        let Watched::Memory(access) = watched else {
+            return matches!(watched, Watched::Return) && !escapes;
+        };
         let is_constant = |address: u64| {
             instruction.flow() != Flow::Next
                 || !module.image.is_variable(Offset::of(address, module.bias))

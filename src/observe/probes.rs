@@ -7,8 +7,10 @@ use std::rc::Rc;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use super::allocators::{allocator_entries, returns_of};
 use super::code::{candidates, extent_of, functions};
 use super::knowledge::Knowledge;
+use super::panics::panic_entries;
 use super::watched::Watched;
 use crate::arch::{Budget, Logged};
 use crate::core::log::{ALLOCATED, EXTRA, Site};
@@ -69,6 +71,7 @@ struct ProbeTables {
     unentered: FxHashSet<u64>,
     /// Steps where no probe could be planted, which are watched instead.
     unprobed: FxHashSet<u64>,
+    panic_entries: Option<[u64; 3]>,
     modules: usize,
     version: Option<u64>,
 }
@@ -102,6 +105,11 @@ impl Probes {
     /// The version of the knowledge that the current process has its probes for.
     pub fn version(&mut self, world: &World) -> Option<u64> {
         self.tables(world).version
+    }
+
+    /// See [`panic_entries`].
+    pub fn panic_entries(&mut self, world: &World) -> Option<[u64; 3]> {
+        self.tables(world).panic_entries
     }
 
     pub(super) fn counter_of(&self, place: Place) -> Option<usize> {
@@ -151,6 +159,9 @@ impl Probes {
         let mut entries: Vec<u64> =
             if modules > known { functions(space).filter(is_new).collect() } else { Vec::new() };
         entries.sort_unstable();
+        if known == 0 {
+            tables.panic_entries = panic_entries(space);
+        }
         let on_stack = frames.iter().filter_map(|frame| space.function_entry(frame.inside()));
         let on_stack = on_stack.filter(|entry| entries.binary_search(entry).is_ok());
         let entered = knowledge
@@ -166,6 +177,20 @@ impl Probes {
         self.enter(view, knowledge, &entered)?;
         if self.purpose == Purpose::Follow {
             return Ok(());
+        }
+        if purpose == Purpose::Profile && modules > known {
+            let mut probes = Vec::new();
+            for (entry, watched) in allocator_entries(view.space()) {
+                probes.push((entry, self.probe_for(view, entry, Some(watched), Budget::Work)));
+                let returns = returns_of(view.space(), entry)
+                    .filter(|_| matches!(watched, Watched::Allocate([_, ..])));
+                probes.extend(
+                    returns.map(|at| {
+                        (at, Probe::new(Budget::Work, vec![(ALLOCATED, Logged::Result)]))
+                    }),
+                );
+            }
+            view.plant_probes(probes, true)?;
         }
         let space = view.space();
         let points = [&knowledge.racing, &knowledge.rare, &knowledge.in_libc]
@@ -288,12 +313,6 @@ impl Probes {
                         address,
                         self.probe_for(view, address, Some(watched), Budget::Work),
                     )),
-                }
-                if let (Watched::Allocate(_), Some(call)) = (watched, space.instruction(address)) {
-                    probes.push((
-                        call.end(),
-                        Probe::new(Budget::Work, vec![(ALLOCATED, Logged::Result)]),
-                    ));
                 }
             }
         }

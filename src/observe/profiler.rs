@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use super::allocators::size_asked;
 use super::discoveries::Discoveries;
 use super::probes::ProbeSite;
 use super::races::{Detector, Sharing};
@@ -11,7 +12,7 @@ use super::stream::{Step, Stream};
 use super::watched::Watched;
 use crate::arch::Instruction;
 use crate::arch::{FrameRegisters, RED_ZONE, shadowed_by};
-use crate::core::log::{ALLOCATED, BEGUN, CREATED, Entry, INTERRUPTED, MAX_BLOCK, WOKE};
+use crate::core::log::{ALLOCATED, BEGUN, CREATED, Entry, INTERRUPTED, WOKE};
 use crate::core::{Kind, Op, SyncKind};
 use crate::engine::View;
 use crate::error::Result;
@@ -56,8 +57,6 @@ pub struct Profiler {
     woken: FxHashSet<ThreadId>,
     /// The rwlocks that each thread has last taken for reading.
     reading: FxHashSet<(ThreadId, u64)>,
-    /// The sizes of the blocks that are allocated.
-    blocks: FxHashMap<u64, u64>,
     /// As of the last stop: the threads by their stack pointers, and the frames of those that were needed.
     stacks: Option<Vec<(u64, ThreadId)>>,
     frames: FxHashMap<ThreadId, Vec<FrameRegisters>>,
@@ -83,7 +82,7 @@ impl Profiler {
     /// Goes on with this thread, after a part of the run that has been left out.
     pub fn restart(&mut self, thread: ThreadId) {
         self.detector.forget();
-        (self.unfinished, self.woken, self.blocks) = Default::default();
+        (self.unfinished, self.woken) = Default::default();
         self.switch_to(thread);
     }
 
@@ -118,7 +117,12 @@ impl Profiler {
         let is_mark = |entry: &Entry| !entry.is_arrival() && entry.tag < ALLOCATED;
         for part in entries.split_inclusive(is_mark) {
             let end = part.last().filter(|last| is_mark(last));
-            stream.read_part(self.running, &part[..part.len() - usize::from(end.is_some())], end);
+            stream.read_part(
+                view,
+                self.running,
+                &part[..part.len() - usize::from(end.is_some())],
+                end,
+            );
             self.add(view, stream)?;
             end.into_iter().for_each(|mark| self.note(mark));
         }
@@ -161,7 +165,7 @@ impl Profiler {
         &mut self,
         view: &mut View,
         (number, site): (u32, &ProbeSite),
-        values @ [first, second, _]: [u64; 3],
+        values @ [first, ..]: [u64; 3],
         is_sanitized: bool,
     ) -> Result<()> {
         let thread = self.running;
@@ -170,27 +174,22 @@ impl Profiler {
                 self.synchronise(thread, name, kind, values.map(|address| view.object(address)))
             }
             Some(Watched::Allocate(factors)) => {
-                let size = if factors.len() == 2 { first.saturating_mul(second) } else { first };
-                self.unfinished[thread.index()] = Unfinished::Allocation(size);
+                self.unfinished[thread.index()] =
+                    size_asked(factors, values).map_or(Unfinished::Nothing, Unfinished::Allocation);
             }
             Some(Watched::Landmark | Watched::Descriptors | Watched::Exit) | None => {}
             Some(watched) => {
                 self.detector.sharing[number as usize].races |= site.is_step && watched.is_access();
                 for local in watched.accesses(values).into_iter().flatten() {
-                    let Op { kind, object, mut size, .. } = local.across_processes(view);
-                    if kind == Kind::Free {
-                        size = self.blocks.remove(&object).map_or(size, |size| size.min(MAX_BLOCK));
-                    }
+                    let Op { kind, object, size, .. } = local.across_processes(view);
                     // AddressSanitizer sees a use after free only if the switch comes before its check.
-                    // So a free conflicts with checks alone, at addresses that nothing else has.
+                    // So a free conflicts with checks too, at addresses that nothing else has.
                     let is_check =
                         shadowed_by(first).is_some() || !matches!(watched, Watched::Memory(_));
                     if is_sanitized && is_check {
                         self.detector.access(number, kind, object | CHECKED, size);
                     }
-                    if !(is_sanitized && kind == Kind::Free)
-                        && self.detector.access(number, kind, object, size)
-                    {
+                    if self.detector.access(number, kind, object, size) {
                         self.look_for_owner(view, local.object)?;
                     }
                 }
@@ -219,7 +218,6 @@ impl Profiler {
                 if *self.is_sanitized.current(view) == Some(true) {
                     self.detector.renew(block | CHECKED, size);
                 }
-                self.blocks.insert(block, size);
             }
             _ => {}
         }

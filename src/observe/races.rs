@@ -167,7 +167,9 @@ impl Detector {
         }
         let clocks = &mut self.threads[self.running];
         let (is_first, seen_write) = compare(slots, new, clocks, &mut self.sharing);
-        if let Some(write) = seen_write.filter(|_| !matches!(kind, Kind::Write | Kind::Free)) {
+        if let Some(write) =
+            seen_write.filter(|_| !matches!(kind, Kind::Write | Kind::Free | Kind::Return))
+        {
             clocks.all.raise(write.how.thread(), write.time);
             self.acquire(word << 3);
         }

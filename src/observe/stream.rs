@@ -8,11 +8,16 @@ use std::sync::Arc;
 use rustc_hash::FxHashMap;
 
 use super::knowledge::Knowledge;
+use super::lifetimes::{BadUse, Lifetimes};
+use super::probes::Purpose;
 use super::probes::{ProbeSite, Probes};
 use super::watched::Watched;
-use crate::core::log::{ALLOCATED, EXTRA, Entry, LEFT};
+use crate::core::log::{ALLOCATED, BEGUN, EXTRA, Entry, LEFT};
+use crate::engine::View;
 use crate::engine::{Point, SliceView};
 use crate::error::Result;
+use crate::policy::PerMemory;
+use crate::schedule::Outcome;
 
 use crate::schedule::{End, Place, ThreadId};
 
@@ -54,6 +59,9 @@ pub struct Stream {
     extras: ([u64; 2], usize),
     /// The last thread to exit, whose counts are kept until the next does.
     exited: Option<ThreadId>,
+    lifetimes: PerMemory<Lifetimes>,
+    /// The first, if the probes are those of a profile.
+    pub bad_use: Option<BadUse>,
 }
 
 /// Whether the running thread stands at this address, and its arrival there has been counted.
@@ -81,8 +89,21 @@ pub fn stands_before(
 
 impl Stream {
     pub fn new(probes: Probes, knowledge: Arc<Knowledge>) -> Self {
-        let (steps, old, done, ahead, by_thread, extras, exited) = Default::default();
-        Self { probes, knowledge, steps, old, done, ahead, by_thread, extras, exited }
+        let (steps, old, done, ahead, by_thread, extras, exited, lifetimes, bad_use) =
+            Default::default();
+        Self {
+            probes,
+            knowledge,
+            steps,
+            old,
+            done,
+            ahead,
+            by_thread,
+            extras,
+            exited,
+            lifetimes,
+            bad_use,
+        }
     }
 
     pub fn sites(&self) -> &[ProbeSite] {
@@ -155,11 +176,50 @@ impl Stream {
         }
     }
 
+    /// Looks for a use of dead memory among the steps that have just been read.
+    fn check_lifetimes(&mut self, view: &View, thread: ThreadId) {
+        // Steps in libc let a thread be switched out inside the allocator.
+        if self.probes.purpose != Purpose::Profile
+            || self.bad_use.is_some()
+            || self.knowledge.has_steps_in_libc()
+        {
+            return;
+        }
+        let (lifetimes, sites) = (self.lifetimes.current(view), self.probes.sites());
+        lifetimes.switch_to(thread, sites, &self.ahead);
+        let (old, new) = self.steps.split_at(self.old);
+        self.bad_use =
+            (old.iter().find_map(|step| lifetimes.check(&sites[step.site? as usize], step)))
+                .or_else(|| new.iter().find_map(|step| lifetimes.arrive(view, sites, step)));
+    }
+
+    /// Ends the run if it has used dead memory. A slice that has only begun would be left out of its schedule.
+    pub fn end_if_misused(&self, view: &mut View, point: Point) {
+        if let Some(bad_use) =
+            self.bad_use.filter(|_| view.outcome().is_none() && point != Point::Begun)
+        {
+            view.conclude(Outcome::Misuse(bad_use.misuse));
+        }
+    }
+
+    /// A part of the run has been left out.
+    pub(super) fn skip(&mut self) {
+        (self.lifetimes, self.ahead) = Default::default();
+    }
+
     /// Takes in a part of one thread's turn from a log that has marks. `end` is the mark after it, if that has come.
-    pub(super) fn read_part(&mut self, thread: ThreadId, entries: &[Entry], end: Option<&Entry>) {
+    pub(super) fn read_part(
+        &mut self,
+        view: &View,
+        thread: ThreadId,
+        entries: &[Entry],
+        end: Option<&Entry>,
+    ) {
         self.read(thread, entries.iter().copied());
-        let stands_at =
-            |last: &ProbeSite| end.is_none_or(|end| end.tag == LEFT && end.value == last.address);
+        self.check_lifetimes(view, thread);
+        let stands_at = |last: &ProbeSite| {
+            end.is_none_or(|end| end.tag == BEGUN || (end.tag == LEFT && end.value == last.address))
+        };
         self.hold_back(thread, self.last_site().is_some_and(stands_at));
         if end.is_some_and(|end| end.tag == LEFT && end.held != 0) {
             self.split(thread);
@@ -204,6 +264,7 @@ impl Stream {
             let values = self.values_at(view, number)?;
             self.add(thread, site, values);
         }
+        self.check_lifetimes(view, thread);
         let (pc, is_at_call) =
             (view.pc(thread)?, matches!(point, Point::BeforeCall(_) | Point::AfterCall(_)));
         let is_ahead = self.last_site().filter(|_| !is_at_call).is_some_and(|last| {
@@ -218,6 +279,7 @@ impl Stream {
     pub fn closed(&mut self, view: &mut SliceView, end: End, address: u64) {
         self.read(view.running(), view.drain_log());
         let thread = view.running();
+        self.check_lifetimes(view, thread);
         let is_before =
             |last: &ProbeSite| stands_before(view, end, address, last.place, last.is_sync());
         self.hold_back(thread, self.last_site().is_some_and(is_before));

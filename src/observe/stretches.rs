@@ -102,6 +102,7 @@ impl Profile {
         } else {
             if let Some(Piece(entries, thread)) = self.skipped.take() {
                 self.profiler.restart(thread);
+                stream.skip();
                 self.profiler.read(view, stream, &entries)?;
             }
             self.profiler.read(view, stream, &self.filling.0)?;

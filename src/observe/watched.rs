@@ -1,7 +1,10 @@
 //! What a watched address means: from the instruction or function there to an operation.
 
+use super::allocators::Extent;
 use crate::arch::{Access, AccessKind, Instruction, Logged, Registers};
+use crate::core::RETURNING_FRAME;
 use crate::core::gates::Barrier;
+use crate::core::log::block_size;
 use crate::core::log::{MAX_BLOCK, Object, Site};
 use crate::core::{Kind, Op, SyncKind};
 use crate::engine::View;
@@ -79,19 +82,6 @@ impl Op {
     }
 }
 
-/// Allocators, with the arguments whose product is the size. Rust's names may have a prefix.
-const ALLOCATORS: [(&str, &[Logged]); 10] = [
-    ("malloc", &[Logged::Argument(0)]),
-    ("calloc", &[Logged::Argument(0), Logged::Argument(1)]),
-    ("realloc", &[Logged::Argument(1)]),
-    ("aligned_alloc", &[Logged::Argument(1)]),
-    ("memalign", &[Logged::Argument(1)]),
-    ("operator new", &[Logged::Argument(0)]),
-    ("operator new[]", &[Logged::Argument(0)]),
-    ("rust_alloc", &[Logged::Argument(0)]),
-    ("rust_alloc_zeroed", &[Logged::Argument(0)]),
-    ("rust_realloc", &[Logged::Argument(3)]),
-];
 const DEALLOCATORS: [&str; 4] = ["free", "operator delete", "operator delete[]", "rust_dealloc"];
 /// These change the table of descriptors with system calls that stop no thread.
 const DESCRIPTOR_CALLS: [&str; 7] = ["close", "dup", "dup2", "dup3", "pipe", "pipe2", "socket"];
@@ -114,9 +104,13 @@ pub enum Watched {
     },
     /// A call that changes this family's state inside libc.
     Stateful(usize),
-    /// A call of an allocator.
-    Allocate(&'static [Logged]),
+    /// A call that frees.
     Free,
+    /// The entries of the allocator's own functions. An allocation has the arguments whose product is its size.
+    Allocate(&'static [Logged]),
+    Release(Extent),
+    /// A return from a function whose frame other threads use.
+    Return,
     Descriptors,
     /// Any other call. It matters only where it is rare, as the mark of a path that is seldom taken.
     Landmark,
@@ -127,12 +121,10 @@ impl Watched {
     /// `None` if the instruction neither uses memory nor calls a function that matters.
     pub fn of(space: &AddressSpace, instruction: &Instruction) -> Option<Self> {
         let called = space.target_name(instruction).and_then(|name| Self::of_call(&name));
-        // The result of a tail call comes back somewhere else.
-        let called =
-            called.filter(|called| instruction.is_call() || !matches!(called, Self::Allocate(_)));
         called
             .or_else(|| Access::explicit(instruction).map(Self::Memory))
             .or(instruction.is_call().then_some(Self::Landmark))
+            .or(instruction.is_return().then_some(Self::Return))
     }
 
     /// What the instruction at an address is, or the synchronisation function that begins there.
@@ -164,13 +156,8 @@ impl Watched {
             Some(Self::Transfer { writes: FILLERS.contains(&name) })
         } else if DEALLOCATORS.contains(&name) {
             Some(Self::Free)
-        } else if DESCRIPTOR_CALLS.contains(&name) {
-            Some(Self::Descriptors)
         } else {
-            ALLOCATORS
-                .iter()
-                .find(|(known, _)| *known == name)
-                .map(|(_, size)| Self::Allocate(size))
+            DESCRIPTOR_CALLS.contains(&name).then_some(Self::Descriptors)
         }
     }
 
@@ -203,7 +190,10 @@ impl Watched {
             Self::Sync(_) => &[Argument(0), ReturnAddress],
             Self::Passed { .. } => &[Argument(0), Argument(1), Argument(2)],
             Self::Transfer { .. } => &[Argument(1), Argument(0), Argument(2)],
-            Self::Allocate(size) => size,
+            Self::Allocate(size @ [_, ..]) => size,
+            Self::Free | Self::Release(Extent::Header) => &[Argument(0), Logged::BlockHeader],
+            Self::Release(Extent::Argument) => &[Argument(0), Argument(1)],
+            Self::Return => &[Logged::Frame],
             _ => &[Argument(0)],
         }
     }
@@ -215,6 +205,10 @@ impl Watched {
             *value = match (*wanted, self) {
                 (Logged::Operand, Self::Memory(access)) => access.address(registers)?,
                 (Logged::Argument(index), _) => *registers.arguments().get(index)?,
+                (Logged::BlockHeader, _) => {
+                    view.int(registers.arguments()[0].wrapping_sub(8)).unwrap_or(0).into()
+                }
+                (Logged::Frame, _) => registers.sp() - u64::from(RETURNING_FRAME),
                 _ => view.word(registers.return_slot())?,
             };
         }
@@ -240,7 +234,8 @@ impl Watched {
             Self::Free => (Kind::Free, Object::Block),
             Self::Descriptors => (Kind::Call, Object::None),
             Self::Exit => (Kind::Exit, Object::None),
-            Self::Landmark | Self::Allocate(_) => (Kind::Resume, Object::None),
+            Self::Return => (Kind::Return, Object::Logged(RETURNING_FRAME)),
+            Self::Landmark | Self::Allocate(_) | Self::Release(_) => (Kind::Resume, Object::None),
         };
         // A call with a time limit is never held up for good.
         let barrier = match self {
@@ -255,7 +250,7 @@ impl Watched {
     /// What an arrival with these values does, without its place. The first is the main thing.
     pub fn accesses(self, [first, second, third]: [u64; 3]) -> [Option<Op>; 2] {
         match (self, self.site().op(first)) {
-            (Self::Allocate(_), _) => [None, None],
+            (Self::Allocate(_) | Self::Release(_), _) => [None, None],
             (Self::Passed { reads_second, has_length, .. }, Some(main)) => {
                 let size = if has_length { third.min(MAX_BLOCK) } else { main.size };
                 let source =
@@ -265,6 +260,9 @@ impl Watched {
             (Self::Transfer { .. }, Some(main)) => {
                 [Some(Op { size: third.min(MAX_BLOCK), ..main }).filter(|op| op.size > 0), None]
             }
+            (Self::Free, Some(main)) => {
+                [Some(Op { size: block_size(second as u32), ..main }), None]
+            }
             (_, main) => [main, None],
         }
     }
@@ -272,18 +270,10 @@ impl Watched {
     /// What a thread that has stopped there is about to do. `None` if this time it is of no interest.
     pub fn op(self, view: &mut View, thread: ThreadId) -> Result<Option<Op>> {
         let registers = view.registers(thread)?;
-        let Some(mut op) =
-            self.values_in(view, &registers).and_then(|values| self.accesses(values)[0])
+        let Some(op) = self.values_in(view, &registers).and_then(|values| self.accesses(values)[0])
         else {
             return Ok(None);
         };
-        if op.kind == Kind::Free {
-            // glibc keeps the size of a block just before it. Under another allocator, this is a guess.
-            let size = view
-                .word(op.object.wrapping_sub(8))
-                .map_or(0, |header| (header & !7).saturating_sub(8));
-            op.size = size.clamp(8, MAX_BLOCK);
-        }
         Ok(Some(Op { place: view.context(thread)?.0, ..op.across_processes(view) }))
     }
 }

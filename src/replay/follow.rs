@@ -274,8 +274,8 @@ impl Follow {
             }
             // The processes that had outlived the first were ended.
             Some(outcome) if view.first_outcome() == Some(outcome) => Choice::End(outcome),
-            // Nothing in the program causes these two.
-            Some(outcome @ Outcome::Signal(9)) => Choice::End(outcome),
+            // Nothing in the program causes these.
+            Some(outcome @ (Outcome::Signal(9) | Outcome::Misuse(_))) => Choice::End(outcome),
             Some(Outcome::Timeout) if !self.outlasts_timeout => Choice::End(Outcome::Timeout),
             Some(outcome @ (Outcome::Deadlock | Outcome::Exit(_) | Outcome::Signal(_))) => {
                 let message =

@@ -71,8 +71,10 @@ impl Replay {
     /// Whether the schedule can end before the program does.
     pub fn is_open_ended(&self) -> bool {
         let ended = |outcome| {
-            matches!(outcome, Outcome::Exit(_) | Outcome::Signal(_) | Outcome::Deadlock)
-                || (outcome == Outcome::Timeout && self.at_end.is_none())
+            matches!(
+                outcome,
+                Outcome::Exit(_) | Outcome::Signal(_) | Outcome::Deadlock | Outcome::Misuse(_)
+            ) || (outcome == Outcome::Timeout && self.at_end.is_none())
         };
         self.schedule.has_directives || !self.schedule.outcome().is_some_and(ended)
     }

@@ -8,6 +8,7 @@ use serde_json::{Value, json};
 use super::timeline::{self, RowEnd};
 use crate::engine::RunReport;
 use crate::error::Result;
+use crate::schedule::Source;
 use crate::schedule::{
     Finding, Outcome, OutputFile, ProcessId, Provenance, Schedule, Tally, Until, Witness,
     describe_until, signal_name,
@@ -51,6 +52,11 @@ pub fn add_explanation(value: &mut Value, finding: Option<&Finding>) {
     value["deciding"] = finding.iter().flat_map(|finding| &finding.pair).map(operation).collect();
     value["bug_kind"] = json!(diagnosis.map(|known| &known.kind).filter(|kind| !kind.is_empty()));
     value["data_race"] = json!(diagnosis.and_then(|known| known.is_data_race));
+}
+
+pub fn finding(kind: &str, places: &[&Source], schedule: Option<&Path>) -> Value {
+    let place = |place: &&Source| json!({"file": place.file, "line": place.line, "function": place.function});
+    json!({"kind": kind, "places": Vec::from_iter(places.iter().map(place)), "schedule": schedule.map(Path::to_string_lossy)})
 }
 
 pub fn run(report: &RunReport) -> Value {

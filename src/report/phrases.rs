@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use super::{count, seconds, timeline};
 use crate::mapping::{AddressSpace, Frame, Image};
+use crate::schedule::Source;
 use crate::schedule::{
     Delay, Diagnosis, Freedom, ProcessId, Provenance, Schedule, Site, Tally, ThreadId, Witness,
 };
@@ -90,6 +91,8 @@ pub fn access(witness: &Witness) -> String {
         "write" => format!("writes {variable}"),
         "update" => format!("updates {variable}"),
         "atomic" => format!("atomically updates {variable}"),
+        "return" => "returns".to_owned(),
+        "panic" => "panics".to_owned(),
         "free" if witness.variable().is_empty() => "frees the memory".to_owned(),
         "free" => format!("frees {variable}"),
         _ => {
@@ -112,6 +115,29 @@ pub fn deciding_operation(witness: &Witness) -> String {
         witness.site.whereabouts(),
         locks.unwrap_or_default()
     )
+}
+
+/// The callers that a reader needs, since a place may be a mere wrapper: up to the first function that another of
+/// the operations is in too, at another line.
+pub fn callers<'a>(witness: &'a Witness, all: &[&Witness]) -> &'a [Source] {
+    const MOST: usize = 3;
+    let (stack, own) = (&witness.circumstances.stack, &witness.site.source);
+    let first = stack.iter().position(|frame| (&frame.file, frame.line) == (&own.file, own.line));
+    let outer = &stack[first.unwrap_or(stack.len())..];
+    let parts = |frame: &Source| {
+        let mut others = all.iter().flat_map(|other| &other.circumstances.stack);
+        others.any(|other| {
+            other.function == frame.function && other.line != frame.line && !stack.contains(other)
+        })
+    };
+    let last = outer.iter().position(parts).unwrap_or(MOST).min(2 * MOST);
+    outer.get(1..outer.len().min(last + 1)).unwrap_or_default()
+}
+
+/// `a data race at bank.c:9 (deposit)`
+pub fn finding(kind: &str, places: &[&Source]) -> String {
+    let what = if kind == "data-race" { "a data race" } else { "a panic that nobody collects," };
+    format!("{what} at {}", Vec::from_iter(places.iter().map(ToString::to_string)).join(" and "))
 }
 
 /// Each deciding operation with the word that leads it in.

@@ -159,6 +159,17 @@ pub fn last_moment(report: &RunReport) -> Option<String> {
         (Outcome::Timeout, _) => {
             format!("time-out: the run did not end in time\n{}", threads(&report.threads))
         }
+        (Outcome::Misuse(_), _) => {
+            let last = report.last.and_then(of)?;
+            format!(
+                "thread {}{} has come to {} at {}\n{}",
+                last.thread,
+                process_of(last),
+                report.outcome,
+                last.site.source,
+                stack(&last.stack, "      ")
+            )
+        }
         (Outcome::Signal(_), _) => match report.last.and_then(of) {
             Some(last) => killed(last, report.outcome),
             None => format!("the program was killed by {}, from outside\n", report.outcome),

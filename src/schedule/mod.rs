@@ -29,7 +29,7 @@ pub use self::model::{
     Wrapper,
 };
 pub use self::offset::Offset;
-pub use self::outcome::{Ending, Outcome};
+pub use self::outcome::{Ending, Misuse, Outcome};
 pub use self::output::OutputFile;
 pub use self::processes::{ProcessChange, ProcessId};
 pub use self::signals::{signal_name, signal_number};

@@ -19,6 +19,20 @@ pub enum Outcome {
     Stopped,
     /// It left its schedule.
     Diverged,
+    /// A search has ended it, just before a thread would have used dead memory.
+    Misuse(Misuse),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Misuse {
+    UseAfterFree,
+    DoubleFree,
+    /// Of another thread's stack frame.
+    UseAfterReturn,
+}
+
+impl Misuse {
+    pub const ALL: [Self; 3] = [Self::UseAfterFree, Self::DoubleFree, Self::UseAfterReturn];
 }
 
 impl Outcome {
@@ -29,6 +43,7 @@ impl Outcome {
             Self::Signal(number) => 128_u8.wrapping_add(number),
             Self::Deadlock | Self::Timeout => 124,
             Self::Diverged => 123,
+            Self::Misuse(_) => Self::Signal(libc::SIGABRT as u8).exit_status(),
             Self::Stopped => 0,
         }
     }
@@ -49,6 +64,9 @@ impl Outcome {
             Self::Timeout => "timeout",
             Self::Stopped => "stopped",
             Self::Diverged => "diverged",
+            Self::Misuse(Misuse::UseAfterFree) => "use-after-free",
+            Self::Misuse(Misuse::DoubleFree) => "double-free",
+            Self::Misuse(Misuse::UseAfterReturn) => "use-after-return",
         }
     }
 }
@@ -62,6 +80,7 @@ impl fmt::Display for Outcome {
             Self::Timeout => f.write_str("a time-out"),
             Self::Stopped => f.write_str("an early stop"),
             Self::Diverged => f.write_str("a divergence"),
+            Self::Misuse(_) => write!(f, "a {}", self.kind().replace('-', " ")),
         }
     }
 }

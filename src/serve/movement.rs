@@ -86,7 +86,7 @@ impl Server<'_> {
                 "The schedule ends here, before the program does. `switch T` lets it go on."
                     .to_owned()
             }
-            (None, Outcome::Deadlock | Outcome::Timeout) => {
+            (None, Outcome::Deadlock | Outcome::Timeout | Outcome::Misuse(_)) => {
                 report::run::ending(&run.engine.summary()).unwrap_or_default()
             }
             (None, _) => format!("The program is about to end with {outcome}."),

@@ -10,7 +10,7 @@ use crate::core::time::STEP_COST;
 use crate::engine::{Choice, Decision, Engine, Point, Policy, SliceView, View};
 use crate::error::Result;
 use crate::explore::{Pacer, Runner, Threads};
-use crate::observe::{Arrival, Counts, Knowledge, Purpose};
+use crate::observe::{Arrival, Counts, Knowledge};
 use crate::schedule::{End, Outcome, Slice, Tally, ThreadId};
 
 /// Bounds on a thread's quantum, which is twice the work of a whole passing run. Any preemption that fairness adds
@@ -63,7 +63,7 @@ impl Guided {
         max_delay: Option<Duration>,
         noted: &[Arrival],
     ) -> Result<(Self, Engine)> {
-        let (mut engine, probes) = runner.probed(Purpose::Follow, Threads::Real, knowledge)?;
+        let (mut engine, probes) = runner.probed(runner.following, Threads::Real, knowledge)?;
         let places = segments.iter().filter_map(|segment| Some(segment.stop?.place));
         let mut counts = Counts::new(Arc::clone(knowledge), probes, places, noted);
         engine.slice().map_or(Ok(()), |mut slice| counts.plant(&mut slice).map(drop))?;
@@ -192,8 +192,10 @@ impl Policy for Guided {
     fn review(&mut self, view: &mut SliceView, point: Point) -> Result<Decision> {
         let Some(Segment { thread, stop, .. }) = self.current else { return Ok(Decision::Go) };
         let here = self.counts.review(view, point)?;
-        if self.is_cut() {
-            view.conclude(Outcome::Stopped);
+        self.counts.stream.end_if_misused(view, point);
+        if self.is_cut() || view.outcome().is_some() {
+            let outcome = view.outcome().unwrap_or(Outcome::Stopped);
+            view.conclude(outcome);
             return Ok(Decision::Go);
         }
         let yields =

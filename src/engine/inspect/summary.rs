@@ -37,7 +37,7 @@ impl View {
         let concerned = match outcome {
             _ if self.was_killed() => Vec::new(),
             Outcome::Deadlock | Outcome::Timeout | Outcome::Stopped => self.live().to_vec(),
-            Outcome::Signal(_) => {
+            Outcome::Signal(_) | Outcome::Misuse(_) => {
                 last.into_iter().filter(|last| self.live().contains(last)).collect()
             }
             Outcome::Exit(_) | Outcome::Diverged => Vec::new(),

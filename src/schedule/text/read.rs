@@ -8,6 +8,7 @@ use rustc_hash::FxHashMap;
 use super::directive;
 use super::tokens::{self, Statement, Word, parse_number};
 use crate::error::Result;
+use crate::schedule::Misuse;
 use crate::schedule::finding::{Circumstances, Delay, Diagnosis, Finding, Provenance, Witness};
 use crate::schedule::model::{
     Answer, Birth, BuildId, Clock, Directive, End, Entry, Header, Input, Invocation, Module, Place,
@@ -512,10 +513,10 @@ fn input(s: &mut Statement) -> Read<Input> {
 fn outcome(s: &mut Statement) -> Read<Outcome> {
     let kind = s.next("a kind of outcome")?;
     let plain = [Outcome::Deadlock, Outcome::Timeout, Outcome::Stopped, Outcome::Diverged];
-    match plain.into_iter().find(|outcome| kind.is(outcome.kind())) {
+    match plain.into_iter().chain(Misuse::ALL.map(Outcome::Misuse)).find(|outcome| kind.is(outcome.kind())) {
         Some(outcome) => Ok(outcome),
         None if kind.is("exit") => Ok(Outcome::Exit(s.next("a status")?.number()?)),
         None if kind.is("signal") => Ok(Outcome::Signal(s.next("a signal's number")?.number()?)),
-        None => Err(kind.unexpected("exit, signal, deadlock, timeout, stopped or diverged")),
+        None => Err(kind.unexpected("exit, signal, deadlock, timeout, stopped, diverged, use-after-free, double-free or use-after-return")),
     }
 }

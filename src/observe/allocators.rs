@@ -1,0 +1,90 @@
+//! The allocator's own functions: glibc's, AddressSanitizer's, and those of jemalloc, mimalloc and tcmalloc.
+//!
+//! `new` and Rust's allocator end in these, as do libc's own allocations.
+
+use std::collections::BTreeMap;
+
+use super::code::extent_of;
+use super::watched::Watched;
+use crate::arch::Logged::{self, Argument};
+use crate::mapping::{AddressSpace, Loaded};
+
+/// What the other allocators put before the standard names.
+const PREFIXES: [&str; 6] = ["", "je_", "_rjem_", "_rjem_je_", "tc_", "mi_"];
+
+/// Where the size of a block that is being freed is to be found.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Extent {
+    /// In the word before it, as in glibc.
+    Header,
+    Argument,
+    Shadow,
+    /// Only its allocation tells.
+    Unknown,
+}
+
+/// The product of the `factors`, which have these values. Without any, the size is not known.
+pub fn size_asked(factors: &[Logged], values: [u64; 3]) -> Option<u64> {
+    values[..factors.len()].iter().copied().reduce(u64::saturating_mul)
+}
+
+fn entries_in(module: &Loaded) -> BTreeMap<u64, Watched> {
+    let symbols = module.image.symbols();
+    let has = |name: &str| symbols.function_named(name).is_some();
+    let extent = match () {
+        () if has("__asan_init") => Extent::Shadow,
+        () if has("gnu_get_libc_version") || has("_int_malloc") => Extent::Header,
+        () => Extent::Unknown,
+    };
+    let is_library = !module.is_program() && has("malloc");
+    let meaning = |name: &str, is_prefixed: bool| {
+        let is_new = is_library && (name.starts_with("_Znw") || name.starts_with("_Zna"));
+        Some(match name {
+            "free" => Watched::Release(if is_prefixed { Extent::Unknown } else { extent }),
+            "sdallocx" | "free_size" | "free_sized" => Watched::Release(Extent::Argument),
+            "_ZdlPvm" | "_ZdaPvm" if is_library => Watched::Release(Extent::Argument),
+            "_ZdlPv" | "_ZdaPv" if is_library => Watched::Release(extent),
+            "malloc" | "valloc" | "mallocx" | "zalloc" | "malloc_aligned" | "zalloc_aligned" => {
+                Watched::Allocate(&[Argument(0)])
+            }
+            "calloc" => Watched::Allocate(&[Argument(0), Argument(1)]),
+            "realloc" | "memalign" | "aligned_alloc" | "rallocx" | "realloc_aligned" => {
+                Watched::Allocate(&[Argument(1)])
+            }
+            _ if is_new => Watched::Allocate(&[Argument(0)]),
+            "posix_memalign" | "pvalloc" | "xallocx" => Watched::Allocate(&[]),
+            _ if is_prefixed && ["alloc", "dup", "new"].iter().any(|part| name.contains(part)) => {
+                Watched::Allocate(&[])
+            }
+            _ => return None,
+        })
+    };
+    let entries = symbols.functions().iter().filter_map(|symbol| {
+        let mut names =
+            PREFIXES.iter().filter_map(|start| Some((symbol.raw_name.strip_prefix(start)?, start)));
+        Some((
+            module.address(symbol.offset),
+            names.find_map(|(name, start)| meaning(name, !start.is_empty()))?,
+        ))
+    });
+    entries.collect()
+}
+
+/// Their entries. Frees are left out where the allocator's own accesses would pass for the program's.
+pub fn allocator_entries(space: &AddressSpace) -> Vec<(u64, Watched)> {
+    let program = space.program();
+    let is_opaque = program.image.interpreter.is_none() && program.image.debug_info().is_none();
+    let is_own = space.function_named("__asan_init").is_none()
+        && space.function_named("free").is_some_and(|free| space.is_users_code(free));
+    let has_frees = !is_opaque && !is_own && space.function_named("__tsan_init").is_none();
+    let all = space.modules().iter().filter(|module| !module.is_loader()).flat_map(entries_in);
+    all.filter(|(_, watched)| has_frees || matches!(watched, Watched::Allocate(_))).collect()
+}
+
+/// The instructions at which a function returns.
+pub fn returns_of(space: &AddressSpace, entry: u64) -> impl Iterator<Item = u64> {
+    let code = extent_of(space, entry)
+        .into_iter()
+        .flat_map(|(module, code)| module.image.instructions(code, module.bias));
+    code.filter(|instruction| instruction.is_return()).map(|instruction| instruction.address())
+}
