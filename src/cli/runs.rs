@@ -68,7 +68,10 @@ fn conclude(report: &RunReport, run: &RunArgs, told: bool) -> Result<u8> {
             let cause = requests::pending()
                 .map(|signal| format!(" by {}", signal_name(signal)))
                 .unwrap_or_default();
-            console::say(format!("stopped{cause}\n{}", report::run::threads(&report.threads)));
+            console::say(format!(
+                "stopped{cause}\n{}",
+                report::run::threads(&report.threads, usize::MAX)
+            ));
         }
         (None, _) => report::run::ending(report).into_iter().for_each(console::say),
     }

@@ -146,6 +146,10 @@ impl Engine {
         if !is_empty || open.view.machine.state.replaying {
             open.write_down(journal, policy, slice, address)?;
         }
+        if end == End::Exited && journal.is_kept() && open.options().isolated {
+            let name = open.given_name(thread);
+            open.view.names.insert(thread, name);
+        }
         let ends_process = open.slice.ends_process;
         if let Some(outcome) = ends_process
             .filter(|outcome| outcome.is_crash() && open.view.crashes.len() < MAX_CRASHES)

@@ -110,15 +110,6 @@ impl Engine {
         self.view.machine.procfs_of(thread)
     }
 
-    /// What the thread has named itself, or has inherited.
-    pub fn thread_name(&self, thread: ThreadId) -> String {
-        let name = std::fs::read(
-            self.procfs_of(thread)
-                .path(format_args!("task/{}/comm", self.view.machine.tid(thread))),
-        );
-        String::from_utf8_lossy(&name.unwrap_or_default()).trim_end_matches('\n').to_owned()
-    }
-
     /// As many of these bytes as are mapped. Code comes from its file, and so has no probe or breakpoint.
     pub fn original_memory(&self, thread: ThreadId, bytes: Range<u64>) -> Vec<u8> {
         let mut memory =

@@ -177,6 +177,7 @@ impl Engine {
                 return Ok(Happened::Nothing);
             }
         };
+        self.view.note_stall(thread)?;
         let machine = &mut self.view.machine;
         let mut slice = OpenSlice::begin(machine, thread, recorded, self.journal.is_kept())?;
         let happened = Executor::new(&mut self.view, &mut slice).enter();

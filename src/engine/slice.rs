@@ -215,6 +215,12 @@ impl<'a> Executor<'a> {
                     .space()
                     .locate(pc)
                     .is_some_and(|(module, _)| module.image.name().starts_with("libc."))
+                && self
+                    .space()
+                    .instruction(pc)
+                    .as_ref()
+                    .and_then(crate::arch::Access::explicit)
+                    .is_some_and(|access| access.kind == crate::arch::AccessKind::Atomic)
         }) {
             let text = format!(
                 "{} to arrive while libc holds a lock of its own,",

@@ -22,6 +22,7 @@ use crate::model::{Owners, World};
 use crate::peers::Endpoint;
 use crate::schedule::{Outcome, Place, Site, Tally, ThreadId};
 use crate::tracee::{Breakpoint, Guarding};
+use std::collections::BTreeMap;
 
 /// A run between slices, or within one. It dereferences to the [`World`], for reading only.
 pub struct View {
@@ -32,6 +33,10 @@ pub struct View {
     pub(super) sites: Rc<RefCell<FxHashMap<SiteKey, Site>>>,
     /// The child processes that have died of their own fault.
     pub(super) crashes: Vec<(Outcome, ThreadReport)>,
+    /// What the threads that have exited were called.
+    pub(super) names: BTreeMap<ThreadId, String>,
+    /// The threads as they were when only a signal has let one of them run, if no other has run since.
+    pub(super) stalled: Option<(ThreadId, Vec<ThreadReport>)>,
 }
 
 impl Deref for View {
@@ -44,7 +49,8 @@ impl Deref for View {
 
 impl View {
     pub(super) fn new(machine: Machine, sites: Rc<RefCell<FxHashMap<SiteKey, Site>>>) -> Self {
-        Self { machine, log: Log::default(), polls: Polls::default(), sites, crashes: Vec::new() }
+        let (log, polls, crashes, names, stalled) = Default::default();
+        Self { machine, log, polls, sites, crashes, names, stalled }
     }
 
     pub(super) fn probes(&mut self) -> Probes<'_> {

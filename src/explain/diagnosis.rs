@@ -8,9 +8,8 @@ use super::gates::Gate;
 use super::history::{Event, History};
 use super::observation::{Observation, Query};
 use super::visit::visit;
-use crate::arch::CONDITION_SIZE;
+use super::wake_ups::missed_signals;
 use crate::core::Kind;
-use crate::core::SyncKind;
 use crate::error::Result;
 use crate::explore::{Bug, Failure, Runner};
 use crate::observe::Arrival;
@@ -39,27 +38,6 @@ struct Diagnoser<'a> {
     deciding: Option<&'a Deciding>,
     premature: Option<&'a EarlyRead>,
     observations: FxHashMap<Arrival, Observation>,
-}
-
-/// For each thread that waits for ever on a condition variable: the last signal of that, if it came before the thread's last step.
-fn missed_signals<'a>(bug: &Bug, history: &'a History) -> Vec<(ThreadId, &'a Event)> {
-    let missed = |&(thread, futex): &(ThreadId, u64)| {
-        let report = bug.report.threads.iter().find(|report| report.thread == thread)?;
-        report.blockage.as_ref().filter(|blockage| {
-            let is_hang = matches!(bug.failure, Failure::Deadlock | Failure::Timeout);
-            blockage.what.contains("condition variable") && !blockage.has_deadline && is_hang
-        })?;
-        let signals = |event: &Event| match event.op.kind {
-            Kind::Sync(SyncKind::Notify) => futex.wrapping_sub(event.operand) < CONDITION_SIZE,
-            kind => kind == Kind::Atomic && event.operand == futex,
-        };
-        let signal = history.events.iter().rposition(signals)?;
-        history.events[signal + 1..]
-            .iter()
-            .any(|later| later.thread() == thread)
-            .then(|| (thread, &history.events[signal]))
-    };
-    history.awaited.iter().filter_map(missed).take(4).collect()
 }
 
 impl Diagnoser<'_> {
@@ -281,13 +259,10 @@ impl Diagnoser<'_> {
     }
 
     fn lost_wake_up(&self) -> BugKind {
-        let pair = self.pair(self.deciding?.order);
-        let (threads, since) = (pair.map(Event::thread), pair[0].turn);
-        let is_concerned = |(waiter, signal): &(ThreadId, &Event)| {
-            threads.contains(waiter) && threads.contains(&signal.thread()) && signal.turn >= since
-        };
-        let (waiter, signal) =
-            missed_signals(self.bug, self.history).into_iter().find(is_concerned)?;
+        let missed = missed_signals(self.bug, self.history).into_iter().find(|missed| {
+            self.deciding.is_some_and(|deciding| missed.is_lost(self.history, deciding.order))
+        })?;
+        let (waiter, signal) = (missed.waiter, &self.history.events[missed.signal]);
         let condition = self
             .name(signal)
             .map_or_else(|| "the condition variable".to_owned(), |name| format!("`{name}`"));
@@ -297,6 +272,25 @@ impl Diagnoser<'_> {
                 "This is a lost wake-up: thread {} signals {condition} at {} before thread {waiter} waits for it.",
                 signal.thread(),
                 self.place(signal.at)?
+            ),
+        ))
+    }
+
+    fn stolen_wake_up(&self) -> BugKind {
+        let all = missed_signals(self.bug, self.history).into_iter();
+        let (missed, write) =
+            { all }.find_map(|missed| Some((missed, missed.thief(self.history)?)))?;
+        let [signal, write] = [missed.signal, write].map(|index| &self.history.events[index]);
+        Some((
+            "stolen-wake-up",
+            format!(
+                "This is a stolen wake-up: after thread {}'s signal at {}, thread {} writes {} at {}. Thread {} sees only that, and waits.",
+                signal.thread(),
+                self.place(signal.at)?,
+                write.thread(),
+                self.memory(&[write]),
+                self.place(write.at)?,
+                missed.waiter
             ),
         ))
     }
@@ -405,7 +399,8 @@ fn queries(
     let last_write = rivals.map(|index| &history.events[index]).rfind(|event| event.op.writes());
     let others = missed_signals(bug, history)
         .into_iter()
-        .map(|(_, signal)| signal)
+        .flat_map(|missed| [missed.signal].into_iter().chain(missed.thief(history)))
+        .map(|index| &history.events[index])
         .chain(premature.iter().map(|premature| &premature.read));
     let all = events.iter().copied().chain(others).chain(last_write).map(Query::of_event);
     let gates = events.iter().flat_map(|event| &event.gates.all).map(Query::of_gate);
@@ -450,6 +445,7 @@ pub fn diagnose(
                 Diagnoser::use_after_free,
                 Diagnoser::lost_wake_up,
                 Diagnoser::atomicity,
+                Diagnoser::stolen_wake_up,
                 Diagnoser::too_early,
             ];
             kind = kind.or_else(|| kinds.iter().find_map(|kind| kind(&diagnoser)));

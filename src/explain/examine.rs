@@ -5,6 +5,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::calls::{Calls, explain_calls};
 use super::diagnosis::{TestedOrders, diagnose};
 use super::history_writer::{history_of, sequel_of};
 use super::misuse::explain_misuse;
@@ -92,13 +93,20 @@ impl<'a> Examiner<'a> {
         // No order of steps decides it then: the need says what does.
         let is_ordered = !bug.provenance.needs(Freedom::Memory)
             && (bug.schedule.tally.preemptions > 0 || bug.provenance.needs.is_empty());
-        let finding = if let Some(finding) = misuse {
-            finding
-        } else if is_ordered {
-            self.explain(&mut runner, &bug)?
+        let calls = if is_long(&self.knowledge) {
+            Calls::default()
         } else {
-            diagnose(&runner, &bug, None, &TestedOrders::default())?
+            explain_calls(&runner, &bug, self.knowledge.has_harness)?
         };
+        // Any reversal changes what the clock reads, and so may pass whatever its order means.
+        let is_ordered = is_ordered && !(calls.reads_clock && bug.provenance.delay.is_some());
+        let mut finding = match misuse.or(calls.finding) {
+            Some(finding) => finding,
+            None if is_ordered => self.explain(&mut runner, &bug)?,
+            None => diagnose(&runner, &bug, None, &TestedOrders::default())?,
+        };
+        let summary = &mut finding.diagnosis.summary;
+        *summary = format!("{summary} {}", calls.remark.unwrap_or_default()).trim().to_owned();
         self.with_occurrences(&runner, &bug)?.unwrap_or(bug).explained_by(finding)
     }
 

@@ -11,6 +11,7 @@ use crate::core::{Kind, Op};
 use crate::observe::Arrival;
 use crate::schedule::{Place, ThreadId};
 use crate::shrink::{Preemption, Segment};
+use std::collections::BTreeSet;
 
 /// The search for an event's partners gives up after this many others on its word.
 const LOOK_BACK: usize = 4096;
@@ -41,6 +42,8 @@ pub struct Event {
     pub round: u64,
     /// How many threads there had been by then.
     pub threads: usize,
+    /// Those that its thread has joined.
+    pub joined: Rc<BTreeSet<ThreadId>>,
     /// Its thread's, just before it.
     pub gates: Rc<Gates>,
     pub block: Option<Rc<Block>>,
@@ -69,6 +72,7 @@ impl Event {
     pub fn competes_with(&self, later: &Self) -> bool {
         self.thread() != later.thread()
             && later.thread().index() < self.threads
+            && !later.joined.contains(&self.thread())
             && self.overlaps(later)
             && (self.op.writes() || later.op.writes())
     }

@@ -26,6 +26,7 @@ use crate::observe::{Knowledge, Probes, Purpose, Step, Stream};
 use crate::policy::PerMemory;
 use crate::schedule::{End, Place, Slice, ThreadId};
 use crate::shrink::{Segment, preempted_places};
+use std::collections::BTreeSet;
 
 /// About 60 MB. Later events are not kept.
 const MAX_EVENTS: usize = 500_000;
@@ -38,6 +39,7 @@ pub const LAST_TURNS: usize = 16;
 #[derive(Clone, Default)]
 struct ThreadState {
     gates: Rc<Gates>,
+    joined: Rc<BTreeSet<ThreadId>>,
     /// What it has asked an allocator for, as if that began at 0.
     allocating: Option<Block>,
 }
@@ -149,7 +151,10 @@ impl HistoryWriter<'_> {
         let (switch, round) = self.rounds[index];
         self.rounds[index] = (self.switch, if switch == self.switch { round + 1 } else { 1 });
         let Some(watched) = site.watched.filter(|_| halves != [false; 2]) else { return };
-        if let Watched::Allocate(factors) = watched {
+        if let Watched::Sync(("pthread_join" | "thrd_join", _)) = watched {
+            let joined = view.threads().iter().rposition(|other| other.has_handle(values[0]));
+            Rc::make_mut(&mut own.joined).extend(joined.map(ThreadId::from_index));
+        } else if let Watched::Allocate(factors) = watched {
             // Only `calloc` has two factors.
             own.allocating = size_asked(factors, values).map(|size| Block {
                 objects: 0..size,
@@ -248,6 +253,7 @@ impl HistoryWriter<'_> {
             switch: self.switch,
             round: self.rounds[index].1,
             threads: view.threads().len(),
+            joined: Rc::clone(&self.threads[at.thread.index()].joined),
             gates: Rc::clone(gates),
             block: block.cloned(),
         };

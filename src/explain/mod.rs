@@ -3,6 +3,7 @@
 //! One replay writes the run's *history*. That gives the candidates, a second replay *visits* them to see
 //! their stacks, and each is then tested by a run in which its order is reversed.
 
+mod calls;
 mod candidates;
 mod deciding;
 mod diagnosis;
@@ -19,6 +20,7 @@ mod reversal;
 mod silent;
 mod text;
 mod visit;
+mod wake_ups;
 
 pub use self::examine::{Examiner, SHRINK_TIME};
 pub use self::silent::{SilentBug, silent_bugs};

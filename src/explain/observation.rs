@@ -147,11 +147,13 @@ impl Observation {
         self.callees().any(|name| pieces.iter().any(|piece| name.contains(piece)))
     }
 
-    /// An access says more than the lock around it, and a lock more than what a library does when a thread starts or ends.
+    /// An access says more than the lock around it, and a lock more than what a dependency does by itself, as an async runtime's timer.
+    /// Least says what the standard library does when a thread starts or ends.
     pub fn dullness(&self, kind: Kind) -> u8 {
         let is_locking = matches!(kind, Kind::Sync(_))
             || self.callees().any(|name| LOCKING.iter().any(|piece| name.contains(piece)));
-        if self.is_outside_user_code() { 2 } else { is_locking.into() }
+        let has_users_frame = self.stack.iter().any(|frame| frame.author <= Author::Presumed);
+        if has_users_frame { is_locking.into() } else { 2 + u8::from(self.is_outside_user_code()) }
     }
 
     /// Whether the standard library or a test harness does this on its own, and not in a call of the user's.

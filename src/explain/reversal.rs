@@ -36,6 +36,8 @@ pub enum HoldUntil {
     Turn,
     /// Until its own thread's next turn.
     OwnTurn,
+    /// Until just before the second. That changes all that a reversal does, but for the order itself.
+    Almost,
 }
 
 /// Follows segments, and sees which of two operations happens first.
@@ -43,11 +45,13 @@ struct OrderCheck<'a> {
     guided: Guided,
     pair: [&'a Event; 2],
     is_reversed: Option<bool>,
+    /// It goes on even if they come in their old order.
+    is_control: bool,
 }
 
 impl Policy for OrderCheck<'_> {
     fn choose(&mut self, view: &mut View) -> Result<Choice> {
-        if self.is_reversed == Some(false) {
+        if self.is_reversed == Some(false) && !self.is_control {
             Ok(Choice::End(Outcome::Stopped))
         } else {
             self.guided.choose(view)
@@ -120,7 +124,10 @@ impl Reverser<'_> {
             .take_while(|next| next.turn == later.turn && patience == HoldUntil::Operation);
         let is_apart =
             |next: &&Event| (next.at, next.is_second_half) != (later.at, later.is_second_half);
-        let next = next.filter(is_apart).find_map(|next| self.history.stop_before(next));
+        let mut next = next.filter(is_apart).find_map(|next| self.history.stop_before(next));
+        if patience == HoldUntil::Almost {
+            next = Some(self.history.stop_before(later)?);
+        }
         let (mut segments, held) = (all[..turn].to_vec(), *between.first()?);
         segments.push(Segment { stop: Some(stop), ..held });
         // A preempted thread can go on at once. Another may need those that have run meanwhile.
@@ -135,21 +142,28 @@ impl Reverser<'_> {
         Some([&segments, &all[later.turn + 1..]].concat())
     }
 
-    fn run(&mut self, segments: &[Segment], pair: [&Event; 2]) -> Result<Reversed> {
+    /// For a control, `Passes` means that it passes in the old order.
+    fn run(
+        &mut self,
+        segments: &[Segment],
+        pair: [&Event; 2],
+        is_control: bool,
+    ) -> Result<Reversed> {
         let [Some(first), Some(second)] = pair.map(|event| self.history.in_edits(event.at)) else {
             return Ok(Reversed::Impossible);
         };
         let (mut guided, mut engine) =
             Guided::start(self.runner, self.knowledge, segments, None, &[first, second])?;
         guided.cut_after(self.knowledge, self.work);
-        let mut check = OrderCheck { guided, pair, is_reversed: None };
+        let mut check = OrderCheck { guided, pair, is_reversed: None, is_control };
         let own_end = Instant::now() + self.allowance;
         let has_own_end = self.runner.limits.deadline.is_none_or(|deadline| own_end < deadline);
         if has_own_end {
             engine.set_cutoff(Some(own_end));
         }
         Ok(match (self.runner.finish(&mut engine, &mut check)?, check.is_reversed) {
-            (_, Some(false)) => Reversed::Impossible,
+            (Verdict::Passed, Some(false)) if is_control => Reversed::Passes,
+            (_, order) if is_control || order == Some(false) => Reversed::Impossible,
             (_, is_reversed) if check.guided.is_cut() => {
                 is_reversed.map_or(Reversed::Impossible, |_| Reversed::Passes)
             }
@@ -196,7 +210,15 @@ impl Reverser<'_> {
                 continue;
             };
             tried.push(hold);
-            let reversed = self.run(&segments, pair)?;
+            let mut reversed = self.run(&segments, pair, false)?;
+            // Holding a thread back changes more than this order, and time above all.
+            if reversed == Reversed::Passes
+                && patience != HoldUntil::OwnTurn
+                && let Some(control) = self.with_held(turn, stop, second, HoldUntil::Almost)
+                && self.run(&control, pair, true)? == Reversed::Passes
+            {
+                reversed = Reversed::StillFails;
+            }
             tracing::info!(
                 ?reversed,
                 ?patience,

@@ -9,6 +9,7 @@ use crate::report::complaint::complaint;
 use crate::report::phrases::{self, telling_line, thread_name};
 use crate::report::timeline::{self, Row, RowEnd};
 use crate::report::{count, run, show};
+use crate::schedule::Outcome;
 use crate::schedule::Witness;
 use crate::schedule::{Schedule, Site, ThreadId};
 
@@ -73,14 +74,20 @@ fn story(schedule: &Schedule, images: &[Option<&'static Image>]) -> String {
 
 /// The failure with its stack, and what the program has said.
 pub fn failure_on_one_screen(Bug { report, output, .. }: &Bug) -> String {
-    let ending = run::ending(report).unwrap_or_default();
-    let mut text: String =
-        ending.lines().take(FAILURE_LINES).map(|line| format!("  {line}\n")).collect();
-    text.extend(
-        ending.lines().skip(FAILURE_LINES).last().map(|last| format!("    ...\n  {last}\n")),
+    let ending = run::with_names(
+        &run::ending_within(report, FAILURE_LINES).unwrap_or_default(),
+        &report.names,
     );
+    let mut text: String = ending.lines().map(|line| format!("  {line}\n")).collect();
     let output = String::from_utf8_lossy(output);
     let said = complaint(&output);
+    // A check that aborts without a word is named by its line.
+    if let ([only], None) = (&report.threads[..], &said)
+        && let Some(line) =
+            run::line_text(&only.stack).filter(|_| matches!(report.outcome, Outcome::Signal(_)))
+    {
+        let _ = writeln!(text, "      {:>4} | {}", only.site.source.line, clipped(&line));
+    }
     let last = said.clone().unwrap_or_else(|| {
         let lines: Vec<&str> = output.lines().filter(|line| !line.trim().is_empty()).collect();
         lines[lines.len().saturating_sub(OUTPUT_LINES)..].to_vec()
@@ -125,15 +132,19 @@ pub fn bug_on_one_screen(bug: &Bug, images: &[Option<&'static Image>]) -> String
         text,
         "The schedule ({}):\n{}",
         show::counts(schedule.tally),
-        story(schedule, images)
+        run::with_names(&story(schedule, images), &bug.report.names)
     );
     let pair = bug.deciding();
     if !pair.is_empty() {
         text += "The order that decides it:\n";
-    } else if schedule.tally.preemptions > 0 && bug.provenance.needs.is_empty() {
+    } else if schedule.tally.preemptions > 0
+        && bug.provenance.needs.is_empty()
+        && bug.provenance.delay.is_none()
+        && schedule.finding.iter().all(|finding| finding.diagnosis.summary.is_empty())
+    {
         text += "No one order of two operations could be shown to decide it.\n";
     }
-    text += &operations(phrases::in_order(pair), images);
+    text += &run::with_names(&operations(phrases::in_order(pair), images), &bug.report.names);
     let sentences =
         schedule.finding.iter().flat_map(|finding| phrases::diagnosis(&finding.diagnosis));
     text.extend(sentences.map(|sentence| format!("{sentence}\n")));

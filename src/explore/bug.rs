@@ -12,6 +12,7 @@ use crate::machine::Choices;
 use crate::replay::Follow;
 use crate::report::complaint::complaint;
 use crate::report::count;
+use crate::schedule::ThreadId;
 use crate::schedule::{Delay, Finding, Freedom, Need, Provenance, Schedule, Tally, Witness};
 
 const LONGEST_HEADLINE: usize = 200;
@@ -69,12 +70,20 @@ impl Bug {
         let finding =
             Finding { criteria, provenance: Some(provenance.clone()), ..Finding::default() };
         let schedule = schedule_of(engine)?.with_finding(finding).map_err(Error::new)?;
+        let mut report = engine.summary();
+        let inherited = |thread: &ThreadId| {
+            schedule.births.get(thread.index().checked_sub(1)?).map(|birth| birth.parent)
+        };
+        let all = report.names.clone();
+        report.names.retain(|thread, name| {
+            inherited(thread).is_some_and(|parent| all.get(&parent) != Some(name))
+        });
         Ok(Self {
             found_with: schedule.tally,
             schedule,
             failure: failure.clone(),
             provenance,
-            report: engine.summary(),
+            report,
             output: runner.output(),
         })
     }

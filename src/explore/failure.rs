@@ -7,6 +7,8 @@ use regex::bytes::{Regex, RegexBuilder};
 use crate::engine::View;
 use crate::error::{Context, Result};
 use crate::machine::EndReason;
+use crate::mapping::AddressSpace;
+use crate::report::complaint::has_sanitizer_report;
 use crate::schedule::Misuse;
 use crate::schedule::{Criteria, Outcome, Source};
 
@@ -14,6 +16,8 @@ use crate::schedule::{Criteria, Outcome, Source};
 pub enum Failure {
     Signal(u8, Source),
     Misuse(Misuse),
+    /// Its report has not changed the exit status.
+    Sanitizer,
     Deadlock,
     Timeout,
     Exit(u8),
@@ -29,6 +33,7 @@ impl fmt::Display for Failure {
             Self::Signal(number, at) if *at == Source::default() => Outcome::Signal(*number).fmt(f),
             Self::Signal(number, at) => write!(f, "{} at {at}", Outcome::Signal(*number)),
             Self::Misuse(misuse) => Outcome::Misuse(*misuse).fmt(f),
+            Self::Sanitizer => f.write_str("a sanitizer's report"),
             Self::Deadlock => f.write_str("a deadlock"),
             Self::Timeout => f.write_str("a livelock or time-out"),
             Self::Exit(status) => write!(f, "exit status {status}"),
@@ -82,6 +87,10 @@ pub struct Judge {
     pub reference: Option<(Outcome, u64)>,
 }
 
+fn is_sanitized(space: &AddressSpace) -> bool {
+    space.modules().iter().any(|module| module.image.has_sanitizer())
+}
+
 impl Judge {
     pub fn new(criteria: Criteria) -> Result<Self> {
         let compile = |pattern: &String| RegexBuilder::new(pattern).multi_line(true).build();
@@ -94,10 +103,11 @@ impl Judge {
         Ok(Self { criteria, expectations: Expectations::default(), pattern, reference: None })
     }
 
-    pub fn reads_output(&self) -> bool {
+    pub fn reads_output(&self, space: &AddressSpace) -> bool {
         let Expectations { must_print, skip_output, .. } = &self.expectations;
         [&self.pattern, must_print, skip_output].iter().any(|pattern| pattern.is_some())
             || self.criteria.expect_same_output
+            || is_sanitized(space)
     }
 
     pub fn result_of(outcome: Outcome, output: &[u8]) -> (Outcome, u64) {
@@ -116,9 +126,13 @@ impl Judge {
             (_, Some(EndReason::Starving(_))) => Verdict::Starved(place(view)?),
             (Some(Outcome::Stopped | Outcome::Diverged) | None, _) => Verdict::Interrupted,
             (_, Some(EndReason::OutOfTime)) => Verdict::TooSlow,
-            (Some(outcome), _) => self
-                .failure(outcome, output, || place(view))?
-                .map_or(Verdict::Passed, Verdict::Failed),
+            (Some(outcome), _) => match self.failure(outcome, output, || place(view))? {
+                Some(_) if view.has_stalled_until_signal() => Verdict::Failed(Failure::Deadlock),
+                None if is_sanitized(view.space()) && has_sanitizer_report(output) => {
+                    Verdict::Failed(Failure::Sanitizer)
+                }
+                failure => failure.map_or(Verdict::Passed, Verdict::Failed),
+            },
         })
     }
 

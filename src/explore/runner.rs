@@ -393,7 +393,8 @@ impl Runner {
                 Err(error)
             };
         }
-        let output = if self.judge.reads_output() { self.output() } else { Vec::new() };
+        let output =
+            if self.judge.reads_output(engine.space()) { self.output() } else { Vec::new() };
         let verdict = self.judge.verdict(engine, &output)?;
         if verdict != Verdict::Passed {
             engine.files().require_room(0)?;

@@ -41,6 +41,7 @@ pub struct Image {
     data: &'static [u8],
     pub(super) elf: Elf,
     symbols: OnceLock<Symbols>,
+    has_sanitizer: OnceLock<bool>,
     frames: OnceLock<FrameTable>,
     debug_info: OnceLock<Option<DebugInfo>>,
     random_instructions: OnceLock<Vec<Offset>>,
@@ -125,6 +126,7 @@ impl Image {
             data,
             elf,
             symbols: OnceLock::new(),
+            has_sanitizer: OnceLock::new(),
             frames: OnceLock::new(),
             debug_info: OnceLock::new(),
             random_instructions: OnceLock::new(),
@@ -228,6 +230,15 @@ impl Image {
     pub fn checks_leaks(&self) -> bool {
         let names = ["__asan_init", "__lsan_", "libasan.", "liblsan."];
         names.iter().any(|name| self.dynamic_name(name).is_some())
+    }
+
+    pub fn has_sanitizer(&self) -> bool {
+        *self.has_sanitizer.get_or_init(|| {
+            ["__asan_", "__tsan_", "__ubsan_", "__msan_"]
+                .iter()
+                .any(|name| self.dynamic_name(name).is_some())
+                && !self.is_system_library()
+        })
     }
 
     pub fn symbols(&self) -> &Symbols {

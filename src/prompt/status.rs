@@ -241,7 +241,7 @@ impl Debugger<'_> {
         self.told_of_end = true;
         let summary = self.engine.summary();
         report::run::crashes(&summary).try_for_each(say)?;
-        let Some(text) = report::run::last_moment(&summary) else {
+        let Some(text) = report::run::last_moment(&summary, usize::MAX) else {
             say(format!("[The program has ended with {outcome}]"))?;
             // A sanitizer ends the program from inside the access that it objects to.
             let last = summary.last.filter(|&last| {

@@ -124,6 +124,7 @@ pub fn callers<'a>(witness: &'a Witness, all: &[&Witness]) -> &'a [Source] {
     let (stack, own) = (&witness.circumstances.stack, &witness.site.source);
     let first = stack.iter().position(|frame| (&frame.file, frame.line) == (&own.file, own.line));
     let outer = &stack[first.unwrap_or(stack.len())..];
+    let outer = &outer[..outer.iter().position(|frame| frame.line == 0).unwrap_or(outer.len())];
     let parts = |frame: &Source| {
         let mut others = all.iter().flat_map(|other| &other.circumstances.stack);
         others.any(|other| {

@@ -7,6 +7,9 @@ use crate::engine::{RunReport, ThreadReport};
 use crate::machine::EndReason;
 use crate::mapping::{Frame, portable_path, source_line, without_arguments};
 use crate::schedule::{Outcome, ThreadId};
+use regex::{Captures, Regex};
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::LazyLock;
 
 /// A stack is cut after this many frames, and a report after this many groups of threads.
 const MAX_FRAMES: usize = 12;
@@ -62,10 +65,39 @@ pub fn thread_list(threads: &[ThreadId]) -> String {
     format!("thread{} {}", if threads.len() == 1 { "" } else { "s" }, numbers.join(", "))
 }
 
-/// Each thread with what it waits for. Many threads that are alike are listed together.
-pub fn threads(reports: &[ThreadReport]) -> String {
-    let mut groups: Vec<(Vec<ThreadId>, String)> = Vec::new();
-    for report in reports {
+/// `thread 3 reads` as `thread 3 "worker" reads`, for the first thread in each line that has a name.
+pub fn with_names(text: &str, names: &BTreeMap<ThreadId, String>) -> String {
+    static THREAD: LazyLock<Regex> = LazyLock::new(|| {
+        Regex::new(r"(?m)^( *(?:\d+\. |[a-z]+ +)?thread )(\d+)\b").expect("a valid pattern")
+    });
+    let named = THREAD.replace_all(text, |found: &Captures| {
+        let name = found[2].parse().ok().and_then(|number| names.get(&ThreadId(number)));
+        name.map_or_else(|| found[0].to_owned(), |name| format!("{} {name:?}", &found[0]))
+    });
+    named.into_owned()
+}
+
+/// Each thread with what it waits for, and those that are alike together. First come a deadlock's cycle and the threads that
+/// others wait for. Of the rest, there are as many as fit into so many lines.
+pub fn threads(reports: &[ThreadReport], most_lines: usize) -> String {
+    let (cycle, holder) =
+        (deadlock_cycle(reports), |report: &ThreadReport| report.blockage.as_ref()?.holder);
+    let awaited = BTreeSet::from_iter(reports.iter().filter_map(holder));
+    let rank = |report: &ThreadReport| match () {
+        () if cycle.contains(&report.thread) => 0,
+        () if awaited.contains(&report.thread) => 1,
+        () if holder(report).is_some() => 2,
+        () if report.stack.iter().any(|frame| frame.function.starts_with("test::"))
+            && report.thread == ThreadId::MAIN =>
+        {
+            4
+        }
+        () => 3,
+    };
+    let (mut sorted, mut groups) =
+        (Vec::from_iter(reports), Vec::<(Vec<ThreadId>, String, u8)>::new());
+    sorted.sort_by_key(|report| rank(report));
+    for report in sorted {
         let state = report
             .blockage
             .as_ref()
@@ -73,18 +105,23 @@ pub fn threads(reports: &[ThreadReport]) -> String {
         let text = format!("{} {state}\n{}", process_of(report), stack(&report.stack, "      "));
         match groups.iter_mut().find(|group| group.1 == text).filter(|_| reports.len() > 12) {
             Some(group) => group.0.push(report.thread),
-            None => groups.push((vec![report.thread], text)),
+            None => groups.push((vec![report.thread], text, rank(report))),
         }
     }
-    let mut text: String = groups
-        .iter()
-        .take(MAX_THREADS)
-        .map(|(threads, rest)| format!("  {}{rest}", thread_list(threads)))
-        .collect();
-    if groups.len() > MAX_THREADS {
-        let _ =
-            writeln!(text, "  and {} more; --report lists them all", groups.len() - MAX_THREADS);
+    let (mut text, mut left_out) = (String::new(), 0);
+    for (index, (threads, rest, rank)) in groups.iter().enumerate() {
+        let fits = left_out == 0
+            && index < MAX_THREADS
+            && (*rank == 1 || text.lines().count() + rest.lines().count() <= most_lines);
+        if *rank == 0 || index == 0 || fits {
+            let _ = write!(text, "  {}{rest}", thread_list(threads));
+        } else {
+            left_out += threads.len();
+        }
     }
+    text.extend((left_out > 0).then(|| {
+        format!("  and {}; `replay` lists them all\n", super::count(left_out as u64, "more thread"))
+    }));
     text
 }
 
@@ -114,7 +151,12 @@ pub fn deadlock_cycle(reports: &[ThreadReport]) -> Vec<ThreadId> {
 
 /// What there is to say about how a run has ended, and about the children that crashed on the way.
 pub fn ending(report: &RunReport) -> Option<String> {
-    crashes(report).chain(last_moment(report)).reduce(|text, more| text + &more)
+    ending_within(report, usize::MAX)
+}
+
+/// The same, with a list of threads cut to about so many lines.
+pub fn ending_within(report: &RunReport, most_lines: usize) -> Option<String> {
+    crashes(report).chain(last_moment(report, most_lines)).reduce(|text, more| text + &more)
 }
 
 pub fn crashes(report: &RunReport) -> impl Iterator<Item = String> {
@@ -123,10 +165,10 @@ pub fn crashes(report: &RunReport) -> impl Iterator<Item = String> {
 }
 
 /// For an end other than an exit, a divergence or a stop.
-pub fn last_moment(report: &RunReport) -> Option<String> {
+pub fn last_moment(report: &RunReport, most_lines: usize) -> Option<String> {
     let of = |thread: ThreadId| report.threads.iter().find(|candidate| candidate.thread == thread);
     Some(match (report.outcome, &report.end_reason) {
-        (Outcome::Deadlock, _) => {
+        _ if report.outcome == Outcome::Deadlock || report.has_stalled => {
             let cycle = deadlock_cycle(&report.threads);
             let names: Vec<String> = cycle
                 .iter()
@@ -140,24 +182,30 @@ pub fn last_moment(report: &RunReport) -> Option<String> {
             };
             let mut blockages = report.threads.iter().filter_map(|thread| thread.blockage.as_ref());
             let headline = match blockages.any(|blockage| blockage.has_deadline) {
+                _ if report.has_stalled => {
+                    "no thread could run until a signal came, whose handler has ended the program"
+                }
                 true => "some threads wait for each other, and the rest only wake to wait again",
                 false => "no thread can ever run again",
             };
-            format!("deadlock: {headline}\n{}{cycle}", threads(&report.threads))
+            format!("deadlock: {headline}\n{}{cycle}", threads(&report.threads, most_lines))
         }
         (Outcome::Timeout, Some(EndReason::Starving(thread))) => {
             let at = of(*thread).map(|starver| starver.site.source.to_string()).unwrap_or_default();
             format!(
                 "thread {thread} starves the others: it is in a loop at {at} that has no clock, so no position can name a place to preempt it\n{}  help: rebuild with `prep-gdb cc`, `prep-gdb c++` or `prep-gdb cargo`; if the loop does end, give it time with --timeout\n",
-                threads(&report.threads)
+                threads(&report.threads, most_lines)
             )
         }
         (Outcome::Timeout, Some(EndReason::Livelock)) => format!(
             "livelock: the threads spin or wait, and none gets anywhere\n{}",
-            threads(&report.threads)
+            threads(&report.threads, most_lines)
         ),
         (Outcome::Timeout, _) => {
-            format!("time-out: the run did not end in time\n{}", threads(&report.threads))
+            format!(
+                "time-out: the run did not end in time\n{}",
+                threads(&report.threads, most_lines)
+            )
         }
         (Outcome::Misuse(_), _) => {
             let last = report.last.and_then(of)?;

@@ -149,7 +149,7 @@ impl<'a> Server<'a> {
     pub(super) fn describe_thread(&self, thread: ThreadId) -> String {
         let Some((run, _)) = self.process() else { return String::new() };
         match run.engine.threads().get(thread.index()) {
-            _ if run.has_thread(thread) => run.engine.thread_name(thread),
+            _ if run.has_thread(thread) => run.engine.given_name(thread),
             None => "not yet started".to_owned(),
             Some(state) if state.has_exited() => "finished".to_owned(),
             Some(_) => "in another process".to_owned(),

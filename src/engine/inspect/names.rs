@@ -3,6 +3,7 @@
 use crate::engine::view::View;
 use crate::error::Result;
 use crate::mapping::{MemoryQuery, NameQuery, Named, source_line};
+use crate::schedule::ProcessId;
 use crate::schedule::ThreadId;
 
 impl View {
@@ -38,5 +39,31 @@ impl View {
             })
         };
         Ok(space.static_variable(address).or_else(by_locals))
+    }
+}
+
+impl View {
+    pub fn is_open(&self, thread: ThreadId, descriptor: i32) -> bool {
+        self.machine.procfs_of(thread).descriptor_metadata(descriptor).is_some()
+    }
+
+    /// Whether a process has a file of this name open for writing.
+    pub fn writes_to(&self, process: ProcessId, name: &std::ffi::OsStr) -> bool {
+        self.live_in(process).take(1).map(|thread| self.machine.procfs_of(thread)).any(|procfs| {
+            procfs.descriptors().into_iter().any(|file| {
+                procfs.descriptor_name(file).file_name() == Some(name)
+                    && procfs.descriptor_flags(file) & libc::O_ACCMODE != libc::O_RDONLY
+            })
+        })
+    }
+
+    /// What the kernel calls a thread. It has that from its creator, unless the program has given it another.
+    pub fn given_name(&self, thread: ThreadId) -> String {
+        let path = self
+            .machine
+            .procfs_of(thread)
+            .path(format_args!("task/{}/comm", self.machine.tid(thread)));
+        String::from_utf8_lossy(std::fs::read(path).unwrap_or_default().trim_ascii_end())
+            .into_owned()
     }
 }

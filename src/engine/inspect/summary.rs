@@ -4,8 +4,11 @@ use super::sites::ThreadReport;
 use crate::engine::Engine;
 use crate::engine::view::View;
 use crate::error::Message;
+use crate::error::Result;
 use crate::machine::EndReason;
+use crate::model::Awaited;
 use crate::schedule::{Outcome, Tally, ThreadId};
+use std::collections::BTreeMap;
 
 #[derive(Clone, Debug)]
 pub struct RunReport {
@@ -21,6 +24,10 @@ pub struct RunReport {
     pub threads: Vec<ThreadReport>,
     /// The child processes that have died of their own fault.
     pub crashes: Vec<(Outcome, ThreadReport)>,
+    /// See [`View::has_stalled_until_signal`]. Its threads are as they were then.
+    pub has_stalled: bool,
+    /// Only in a search.
+    pub names: BTreeMap<ThreadId, String>,
     /// What the policy has to say about the end.
     pub message: Option<Message>,
     /// How much of standard input its schedule holds.
@@ -28,6 +35,34 @@ pub struct RunReport {
 }
 
 impl View {
+    /// To be called before a thread runs.
+    pub(in crate::engine) fn note_stall(&mut self, thread: ThreadId) -> Result<()> {
+        self.stalled.take_if(|(running, _)| *running != thread);
+        let is_stuck = |&thread: &ThreadId| {
+            self.thread(thread).wait().is_some_and(|wait| {
+                !wait.ready
+                    && wait.deadline.is_none()
+                    && matches!(wait.what, Awaited::Futex { shared: None, .. })
+            })
+        };
+        if self.options().isolated && is_stuck(&thread) && self.live().iter().all(is_stuck) {
+            // A handler may end a wait on a semaphore, or on a futex of the program's own.
+            let may_end = |report: &ThreadReport| {
+                report.blockage.iter().any(|blockage| {
+                    ["semaphore", "futex"].iter().any(|kind| blockage.what.contains(kind))
+                })
+            };
+            self.stalled =
+                Some((thread, self.reports()?)).filter(|(_, reports)| !reports.iter().any(may_end));
+        }
+        Ok(())
+    }
+
+    /// Whether it was in a deadlock when a signal came, as from the program's own alarm, and only the handler has run since.
+    pub fn has_stalled_until_signal(&self) -> bool {
+        self.stalled.is_some()
+    }
+
     /// How the run stands.
     pub fn summary(&mut self) -> RunReport {
         let (outcome, last) = (
@@ -43,7 +78,18 @@ impl View {
             Outcome::Exit(_) | Outcome::Diverged => Vec::new(),
         };
         let threads = concerned.into_iter().filter_map(|thread| self.report(thread).ok()).collect();
+        let has_stalled = self.stalled.is_some() && outcome != Outcome::Exit(0);
+        let threads =
+            self.stalled.clone().filter(|_| has_stalled).map_or(threads, |(_, reports)| reports);
+        let named =
+            self.live().iter().filter(|_| self.options().isolated && self.sharing().is_none());
+        let names = named
+            .map(|&thread| (thread, self.given_name(thread)))
+            .chain(self.names.clone())
+            .collect();
         RunReport {
+            has_stalled,
+            names,
             outcome,
             tally: self.tally(),
             notes: Vec::new(),
