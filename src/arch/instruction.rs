@@ -90,6 +90,12 @@ impl Instruction {
         self.0.is_ip_rel_memory_operand().then(|| self.0.ip_rel_memory_address())
     }
 
+    /// What it is, without the values of its operands.
+    pub fn form(&self) -> [u8; 3] {
+        let [low, high] = (self.0.code() as u16).to_le_bytes();
+        [low, high, self.0.len() as u8]
+    }
+
     pub fn is_return(&self) -> bool {
         self.0.mnemonic() == Mnemonic::Ret
     }

@@ -20,6 +20,9 @@ use crate::peers::PeerPlan;
 use crate::replay::{Match, Subject};
 use crate::schedule::{Delay, Freedoms, Schedule, Variation};
 
+/// For a slow program, each search of a check ends after this long.
+pub const SEARCH_TIME: Duration = Duration::from_secs(10);
+
 pub enum Conclusion {
     /// With the run that was forced, if the schedule was carried over.
     Passes(Option<Box<Schedule>>),
@@ -39,6 +42,8 @@ pub struct Check<'a> {
     pub judge: Judge,
     /// On another build, a general search follows the one around the schedule.
     pub searches_everywhere: bool,
+    /// For each of the two.
+    pub search_time: Duration,
     /// How many runs of a search it may make at once.
     pub jobs: usize,
     pub timeout: Option<Duration>,
@@ -70,7 +75,13 @@ impl Check<'_> {
             .filter(|&kind| vary.has(kind))
             .fold(Variation::default(), |kept, kind| kept.with(kind, known.variation[kind]));
         let search = Search::new(setup, self.judge.clone(), self.timeout);
-        Ok(Search { max_delay: self.max_delay, jobs: self.jobs, vary, ..search })
+        Ok(Search {
+            time: Some(self.search_time),
+            max_delay: self.max_delay,
+            jobs: self.jobs,
+            vary,
+            ..search
+        })
     }
 
     pub fn run(&self, schedule: Schedule) -> Result<Checked> {

@@ -31,8 +31,6 @@ const NEARBY_RUNS: u64 = 100;
 const GENERAL_RUNS: u64 = 600;
 /// A survey sees this many steps of a long run, and a sample of the rest.
 const STEPS_SURVEYED: u64 = 2_000;
-/// For a slow program, each of the two searches ends after this long.
-const SEARCH_TIME: Duration = Duration::from_secs(10);
 /// A saved order may need many rounds in a row of a loop that seems to wait.
 const PACE: Pace = Pace::Fixed { patience: 1000, quantum: Pace::QUANTUM.1 };
 
@@ -93,12 +91,11 @@ pub(super) fn check(
         ControlFlow::Continue(followed) => followed,
     };
 
-    let (runs, time, knowledge) = (
+    let (runs, knowledge) = (
         Some(if searches_everywhere || has_needs { GENERAL_RUNS } else { 1 }),
-        Some(SEARCH_TIME),
         Arc::clone(&first.knowledge),
     );
-    let general = Search { runs, time, knowledge, ..search.clone() }.run(&mut ())?;
+    let general = Search { runs, knowledge, ..search.clone() }.run(&mut ())?;
     if let Some(run) = general.failure.as_ref().or(general.unconfirmed.as_ref().map(|(run, _)| run))
     {
         let bug = Examiner::new(&search, &general)?.examine(
@@ -223,7 +220,8 @@ impl Trial<'_> {
         let mut loose: Vec<bool> = route.anchors.iter().map(is_loose).collect();
         let visited = route.anchors.iter().map(|anchor| on_line(anchor).next().is_some()).collect();
         let (mut followed, began) = (Followed { forced: None, visited, judged: 0 }, Instant::now());
-        for number in (0..=NEARBY_RUNS).take_while(|_| began.elapsed() < SEARCH_TIME) {
+        let time = self.examiner.search.time.unwrap_or(Duration::MAX);
+        for number in (0..=NEARBY_RUNS).take_while(|_| began.elapsed() < time) {
             if number == NEARBY_RUNS / 2 {
                 loose.fill(true);
             }

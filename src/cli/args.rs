@@ -418,9 +418,24 @@ pub struct TestArgs {
     /// The configuration of a multi-configuration build, as for `ctest -C`
     #[arg(long, value_name = "NAME", requires = "ctest")]
     pub build_config: Option<String>,
-    /// Search each test for up to this long
-    #[arg(long, default_value = "2", value_name = "SECS", value_parser = seconds)]
-    pub time: Duration,
+    /// Test what this Meson build folder lists
+    #[arg(long, value_name = "DIR", conflicts_with_all = ["words", "ctest", "cargo"])]
+    pub meson: Option<PathBuf>,
+    /// Search each test for up to this long [default: 2]
+    #[arg(long, value_name = "SECS", value_parser = seconds)]
+    pub time: Option<Duration>,
+    /// Spend this long on the whole suite, builds aside, and most of it where runs still show new orders
+    #[arg(long, value_name = "SECS", value_parser = seconds)]
+    pub total: Option<Duration>,
+    /// Where searches keep what they have learned, for the next to go on from
+    #[arg(long, default_value = ".prep-gdb", value_name = "DIR")]
+    pub cache: PathBuf,
+    /// Ignore what earlier searches have learned
+    #[arg(long)]
+    pub fresh: bool,
+    /// List the present failures and findings in prep-gdb.toml as known, and exit with 0
+    #[arg(long)]
+    pub accept: bool,
     /// Only the tests whose names match
     #[arg(long, value_name = "REGEX", allow_hyphen_values = true)]
     pub filter: Option<String>,

@@ -30,6 +30,7 @@ pub fn carry_over(
         subject,
         judge: Judge::new(criteria)?,
         searches_everywhere: true,
+        search_time: crate::check::SEARCH_TIME,
         jobs: crate::tracee::cpu_count(),
         timeout,
         max_delay: None,

@@ -67,6 +67,7 @@ fn check_one(
         subject,
         judge: Judge::new(criteria)?,
         searches_everywhere: true,
+        search_time: crate::check::SEARCH_TIME,
         jobs,
         timeout: args.run.timeout,
         max_delay: args.failure.max_delay,

@@ -11,13 +11,16 @@ use crate::policy::RoundRobin;
 use crate::report::{console, printable};
 use crate::schedule::Outcome;
 use crate::tracee::gdb::Session;
-use crate::tracee::{Alarm, Launch, find_program};
+use crate::tracee::{Alarm, Launch};
 
 /// The first with `MAP_FIXED_NOREPLACE` and a filter that leaves speculation alone; with today's condition variables and
 /// rwlocks; and with version 3 of GDB/MI.
 const OLDEST_LINUX: (u32, u32) = (4, 17);
 const OLDEST_GLIBC: (u32, u32) = (2, 25);
 const OLDEST_GDB: (u32, u32) = (9, 1);
+
+/// With this argument, prep-gdb only exits.
+pub const DO_NOTHING: &str = "--do-nothing";
 
 /// Passes on a text whose last word begins with a version, unless that is too old.
 fn at_least(oldest: (u32, u32), text: String) -> Result<String> {
@@ -36,9 +39,14 @@ fn at_least(oldest: (u32, u32), text: String) -> Result<String> {
     }
 }
 
-fn start_true(for_gdb: bool) -> Result<Engine> {
-    let file = find_program(Path::new("/bin/true"))?;
-    let launch = Launch { file, arguments: vec![b"true".to_vec()], ..Launch::default() };
+fn start_trial(for_gdb: bool) -> Result<Engine> {
+    // Not every system has /bin/true, and this one surely has prep-gdb.
+    let file = std::env::current_exe().context("cannot find prep-gdb's own file")?;
+    let launch = Launch {
+        file,
+        arguments: vec![b"prep-gdb".to_vec(), DO_NOTHING.into()],
+        ..Launch::default()
+    };
     let setup = Setup {
         launch,
         options: RunOptions { for_gdb, ..RunOptions::default() },
@@ -53,7 +61,7 @@ fn run_to_success(mut engine: Engine) -> Result<Engine> {
     match engine.outcome() {
         Some(Outcome::Exit(0)) => Ok(engine),
         other => {
-            Err(Error::new(format!("/bin/true ended with {}", other.unwrap_or(Outcome::Stopped))))
+            Err(Error::new(format!("a trial run ended with {}", other.unwrap_or(Outcome::Stopped))))
         }
     }
 }
@@ -65,7 +73,7 @@ fn try_gdb(gdb: Option<&Path>) -> Result<String> {
     }
     let mut session = Session::start(gdb, false)?;
     let version = session.capture("show version")?.unwrap_or_default();
-    let mut engine = start_true(true)?;
+    let mut engine = start_trial(true)?;
     engine.hand_over(Rc::new(session.into()), Debuggee::default())?;
     run_to_success(engine)?;
     Ok(version.lines().next().unwrap_or_default().to_owned())
@@ -92,7 +100,7 @@ fn version_of(tool: &str, help: &str) -> Result<String> {
 }
 
 pub fn run(gdb: Option<&Path>) -> Result<u8> {
-    let mut traced = start_true(false).and_then(run_to_success);
+    let mut traced = start_trial(false).and_then(run_to_success);
     let mut checks = vec![(
         true,
         "ptrace",
@@ -114,9 +122,9 @@ pub fn run(gdb: Option<&Path>) -> Result<u8> {
                 false,
                 "addresses",
                 verdict(
-                    engine.take_notes().is_empty(),
+                    !engine.options().is_randomised,
                     "randomisation can be turned off",
-                    "randomisation stays on, so addresses differ between runs",
+                    "randomisation stays on: searches work, but a replay stops if the program depends on its addresses",
                     docker,
                 ),
             ),

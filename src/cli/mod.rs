@@ -44,6 +44,7 @@ pub fn run(arguments: Vec<OsString>) -> u8 {
 fn dispatch(arguments: &[OsString]) -> Result<u8> {
     // A compiler's arguments are its own, `-v` and `--version` included.
     match arguments.split_first() {
+        Some((word, [])) if word == doctor::DO_NOTHING => return Ok(0),
         Some(_) if cargo::is_rustc_call(arguments) => return cargo::rustc(arguments),
         Some((word, words)) if word == suite::DESCRIBE_TEST => {
             return console::print(&suite::describe_test(words)?).map(|()| 0);

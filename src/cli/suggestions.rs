@@ -2,8 +2,10 @@
 
 use std::path::{Path, PathBuf};
 
+use crate::replay::Surroundings;
 use crate::replay::loads_code;
 use crate::report::{shell_path, shell_word};
+use crate::schedule::variable_name;
 use crate::schedule::{Feature, Header};
 use crate::tracee::find_program;
 
@@ -54,10 +56,16 @@ fn command_with(
         header.start.live_children && header.start.version.has(Feature::Processes)
     });
     words.extend((live_files || has_live_children).then(|| "--live-files".to_owned()));
+    let surroundings = header.and_then(|header| Surroundings::of(program, header));
+    let is_derived = |given: &[u8]| {
+        surroundings.iter().any(|around| {
+            around.own_value(&String::from_utf8_lossy(variable_name(given))).is_some()
+        })
+    };
     let assignments = header.into_iter().flat_map(|header| &header.environment);
     words.extend(
         assignments
-            .filter(|given| loads_code(given))
+            .filter(|given| loads_code(given) && !is_derived(given))
             .map(|given| format!("--env {}", shell_word(given))),
     );
     let stdin = header
@@ -78,7 +86,10 @@ pub fn debug_command_in(
     live_files: bool,
 ) -> String {
     let here = std::env::current_dir().unwrap_or_default();
-    let Some(folder) = folder.filter(|&folder| folder != here) else {
+    let derived = header.and_then(|header| Surroundings::of(program, header)?.folder());
+    let Some(folder) =
+        folder.filter(|&folder| folder != here && Some(folder) != derived.as_deref())
+    else {
         return debug_command(
             program
                 .strip_prefix(&here)

@@ -136,6 +136,7 @@ impl Launched {
         );
         machine.state.choices.variation = choices;
         changed_stdin.into_iter().for_each(|name| machine.note_changed_file(name));
+        machine.options.is_randomised = started.randomised;
         if started.randomised {
             machine.note("address randomisation cannot be turned off here, so addresses will differ between runs (in Docker, use --security-opt seccomp=unconfined)");
         }

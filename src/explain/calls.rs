@@ -52,7 +52,8 @@ struct CallWatcher {
 fn witness(view: &mut View, thread: ThreadId, operation: &str) -> Result<Witness> {
     let query = Query::plain(Arrival { thread, place: Place::default(), nth: 0 });
     let mut witness = Observation::of(view, &query, false)?.witness(thread, Kind::Call);
-    operation.clone_into(&mut witness.site.operation);
+    // The word "write" alone stands for an access to memory.
+    (witness.site.operation, witness.site.variable) = (format!("{operation}()"), String::new());
     Ok(witness)
 }
 

@@ -44,6 +44,8 @@ pub struct Examiner<'a> {
     pub search: &'a Search,
     pub runner: Runner,
     pub knowledge: Arc<Knowledge>,
+    /// For each stage of an explanation.
+    pub explain_time: Duration,
 }
 
 impl<'a> Examiner<'a> {
@@ -54,6 +56,7 @@ impl<'a> Examiner<'a> {
             search,
             runner: Runner::new(&search.setup, judge, search.limits(&found.knowledge))?,
             knowledge: Arc::clone(&found.knowledge),
+            explain_time: EXPLAIN_TIME,
         })
     }
 
@@ -83,7 +86,7 @@ impl<'a> Examiner<'a> {
         {
             self.blame_usual_choices(&mut runner, &mut bug)?;
         }
-        runner.limits.deadline = Some(Instant::now() + EXPLAIN_TIME);
+        runner.limits.deadline = Some(Instant::now() + self.explain_time);
         let may_misuse = is_misuse
             || matches!(bug.failure, Failure::Signal(number, _) if i32::from(number) != libc::SIGABRT);
         let misuse = may_misuse
@@ -137,9 +140,13 @@ impl<'a> Examiner<'a> {
                 .vary
                 .retain(|kind| kind == Freedom::Memory && bug.provenance.needs(kind));
             let runs = search.runs.filter(|_| tally.threads > 1).or(Some(1));
-            let found =
-                Search { runs, time: Some(NEED_TIME), wanted: Some(bug.failure.clone()), ..search }
-                    .run(&mut ())?;
+            let found = Search {
+                runs,
+                time: Some(NEED_TIME.min(self.explain_time / 4)),
+                wanted: Some(bug.failure.clone()),
+                ..search
+            }
+            .run(&mut ())?;
             if let Some(simpler) = found.failure {
                 bug = Bug { found_with: bug.found_with, ..simpler.bug };
                 watcher.improved(&bug)?;
@@ -194,12 +201,19 @@ impl<'a> Examiner<'a> {
         let allow = |runner: &mut Runner, time: Duration| {
             runner.limits.deadline = Some(Instant::now() + time)
         };
-        allow(runner, EXPLAIN_TIME);
+        allow(runner, self.explain_time);
         let history = segments_of(runner, schedule)?
             .map(|segments| history_of(runner, knowledge, bug, segments));
         let (history, mut found) = (history.transpose()?.flatten(), TestedOrders::default());
         // Each run that still hangs takes seconds.
-        allow(runner, if *failure == Failure::Timeout { PART_TIME } else { EXPLAIN_TIME });
+        allow(
+            runner,
+            if *failure == Failure::Timeout {
+                PART_TIME.min(self.explain_time)
+            } else {
+                self.explain_time
+            },
+        );
         if let Some(history) = &history {
             let mut reverser = Reverser {
                 runner,
@@ -207,7 +221,7 @@ impl<'a> Examiner<'a> {
                 knowledge,
                 history,
                 failure,
-                allowance: EXPLAIN_TIME,
+                allowance: self.explain_time,
                 work: 0,
             };
             if reverser.has_control()? {
@@ -225,7 +239,7 @@ impl<'a> Examiner<'a> {
                 found.deciding = reverser.deciding(found.premature.is_some())?;
             }
         }
-        allow(runner, EXPLAIN_TIME);
+        allow(runner, self.explain_time);
         diagnose(runner, bug, history.as_ref(), &found)
     }
 

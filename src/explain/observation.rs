@@ -9,6 +9,7 @@ use crate::engine::View;
 use crate::error::Result;
 use crate::mapping::{Author, Frame, MemoryQuery, Named, shows_plain_use, without_arguments};
 use crate::observe::Arrival;
+use crate::observe::Watched;
 use crate::observe::value_of;
 use crate::schedule::{Circumstances, ThreadId, Witness};
 use crate::schedule::{Site, Source};
@@ -68,6 +69,8 @@ pub struct Observation {
     pub name: Named,
     /// See [`AddressSpace::plain_line`](crate::mapping::AddressSpace::plain_line).
     plain_line: Option<String>,
+    /// The function that it is about to call, if that keeps its state to itself, as `getenv` does.
+    stateful: String,
     /// Those of the query's locks that are mutexes which it holds.
     pub held: Vec<u64>,
 }
@@ -86,7 +89,16 @@ impl Observation {
             .copied()
             .filter(|&lock| view.mutex_holder(thread, address(lock)) == Some(thread))
             .collect();
-        let address = address(query.object);
+        let mut address = address(query.object);
+        // The history is of another run, which may have had other addresses.
+        if view.options().is_randomised && address != 0 {
+            let pc = view.pc(thread)?;
+            let op = Watched::at(view.space_of(thread), pc)
+                .map(|watched| watched.op(view, thread))
+                .transpose()?
+                .flatten();
+            address = op.map_or(0, |op| view.address_of(thread, op.object));
+        }
         let name = if wants_name && address != 0 {
             view.name_of(
                 thread,
@@ -96,12 +108,17 @@ impl Observation {
             None
         };
         let pc = view.pc(thread)?;
+        let space = view.space_of(thread);
+        let call = space
+            .instruction(pc)
+            .filter(|call| matches!(Watched::of(space, call), Some(Watched::Stateful(_))));
         Ok(Self {
+            stateful: call.and_then(|call| space.target_name(&call)).unwrap_or_default(),
             plain_line: wants_name.then(|| view.space_of(thread).plain_line(pc)).flatten(),
             site: view.described_site(thread)?,
             stack: view.stack(thread)?,
             context: view.context(thread)?.0,
-            value: value_of(view, thread, query.object, query.size),
+            value: value_of(view, thread, view.object(address), query.size),
             name: name.unwrap_or_default(),
             held,
         })
@@ -110,6 +127,7 @@ impl Observation {
     /// With nothing said of its locks or its round.
     pub fn witness(&self, thread: ThreadId, kind: Kind) -> Witness {
         let operation = match self.as_written(kind) {
+            _ if !self.stateful.is_empty() => &self.stateful,
             Kind::Load | Kind::Read => "read",
             Kind::Write => "write",
             Kind::Free => "free",

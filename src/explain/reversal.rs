@@ -72,7 +72,9 @@ impl Policy for OrderCheck<'_> {
                 && stands_before(view, slice.end, address, at.place, event.is_sync());
             if at.thread == slice.thread && operand.is_some() && !waits {
                 // On another path, the same arrival can be another operation.
-                self.is_reversed.get_or_insert(index == 1 && operand == Some(event.operand));
+                self.is_reversed.get_or_insert(
+                    index == 1 && (operand == Some(event.operand) || view.options().is_randomised),
+                );
             }
         }
         Ok(())

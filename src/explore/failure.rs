@@ -103,6 +103,17 @@ impl Judge {
         Ok(Self { criteria, expectations: Expectations::default(), pattern, reference: None })
     }
 
+    pub fn also_fail_on(&mut self, pattern: &str) -> Result<()> {
+        let both = self
+            .criteria
+            .fail_on_output
+            .as_ref()
+            .map_or(pattern.to_owned(), |own| format!("(?:{own})|(?:{pattern})"));
+        Self { criteria: self.criteria, pattern: self.pattern, .. } =
+            Self::new(Criteria { fail_on_output: Some(both), ..self.criteria.clone() })?;
+        Ok(())
+    }
+
     pub fn reads_output(&self, space: &AddressSpace) -> bool {
         let Expectations { must_print, skip_output, .. } = &self.expectations;
         [&self.pattern, must_print, skip_output].iter().any(|pattern| pattern.is_some())

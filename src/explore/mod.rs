@@ -2,6 +2,7 @@
 
 mod aims;
 mod bug;
+mod cause;
 mod delays;
 mod driver;
 mod failure;

@@ -18,8 +18,11 @@ use crate::core::Pace;
 use crate::engine::{Engine, Observed, Point, Setup, SliceView, View};
 use crate::error::{Context, Result};
 use crate::files::Overlay;
+use crate::observe::{Footprint, Tracker};
 use crate::observe::{Knowledge, Probes, Purpose, Stream};
 use crate::schedule::{Freedoms, Outcome, Provenance};
+
+const POINTS_TRACKED: i32 = 200;
 
 pub struct PlainRun {
     runner: Runner,
@@ -75,12 +78,15 @@ impl Search {
         let has_concurrency = |view: &View| {
             most_threads.is_some_and(|most| view.threads().len() > most || view.has_async_signals())
         };
-        let mut is_concurrent = false;
+        // What a test shares with others is mostly touched soon after its first thread.
+        let (mut is_concurrent, mut points_left) =
+            (false, if questions.tracker.is_some() { POINTS_TRACKED } else { 0 });
         let give_up = |view: &mut SliceView, point: Point| {
             questions.hear(view, point)?;
             is_concurrent |= has_concurrency(view);
             // A peer that has heard the start of a run must hear its end.
-            if is_concurrent && view.heard_by().is_none() {
+            points_left -= i32::from(is_concurrent);
+            if points_left < 0 && view.heard_by().is_none() {
                 view.conclude(Outcome::Stopped);
             }
             Ok(())
@@ -105,11 +111,19 @@ impl Search {
     }
 
     /// The result of one run, and what the program has asked for that could vary. `None` if it has threads, children or signals to search.
-    pub fn run_if_sequential(&self) -> Result<Option<(Found, Freedoms)>> {
+    pub fn run_if_sequential(
+        &self,
+        footprint: Option<&mut Footprint>,
+    ) -> Result<Option<(Found, Freedoms)>> {
         let most_threads = 1 + usize::from(self.knowledge.has_harness);
         let mut questions = Questions::of(self.vary, self.knowledge.has_harness);
-        let (mut run, false) = self.run_without_probes(Some(most_threads), None, &mut questions)?
-        else {
+        questions.tracker = footprint.is_some().then(Tracker::default);
+        let ran = self.run_without_probes(Some(most_threads), None, &mut questions)?;
+        footprint
+            .into_iter()
+            .zip(questions.tracker.take())
+            .for_each(|(footprint, tracker)| *footprint = tracker.footprint);
+        let (mut run, false) = ran else {
             return Ok(None);
         };
         let (first_pass, PlainRun { runner, engine, verdict, took }) = (run.as_pass(), &mut run);

@@ -8,11 +8,10 @@ use crate::arch::Call;
 use crate::calls::{HARDWARE_RANDOM, counts_processors};
 use crate::engine::{Point, SliceView};
 use crate::error::Result;
+use crate::observe::{FRAMEWORKS, Tracker};
 use crate::schedule::{Freedom, Freedoms, ThreadId};
 
-/// How the symbols of the frameworks' functions begin, and those of the languages' libraries.
-const FRAMEWORKS: [&str; 6] =
-    ["testing::", "Catch::", "doctest::", "test::", "boost::unit_test::", "boost::timer::"];
+/// How the symbols of the languages' libraries begin.
 const LIBRARIES: [&str; 6] = ["std::", "<std::", "core::", "<core::", "alloc::", "<alloc::"];
 /// Each question costs a look at the stack, so a framework is heard for only so long.
 const MOST_HEARD: u32 = 256;
@@ -23,6 +22,8 @@ pub struct Questions {
     asked: Vec<Freedom>,
     has_harness: bool,
     heard: u32,
+    /// It is shown each point too.
+    pub tracker: Option<Tracker>,
 }
 
 fn kind_of(view: &SliceView, call: &Call) -> Option<Freedom> {
@@ -69,6 +70,7 @@ impl Questions {
     }
 
     pub fn hear(&mut self, view: &mut SliceView, point: Point) -> Result<()> {
+        self.tracker.as_mut().map_or(Ok(()), |tracker| tracker.review(view, point))?;
         let (Point::BeforeCall(call)
         | Point::AfterCall(call @ Call { number: HARDWARE_RANDOM, .. })) = point
         else {

@@ -78,6 +78,8 @@ pub struct Search {
     pub vary: Freedoms,
     /// Only this failure counts.
     pub wanted: Option<Failure>,
+    /// Failures with these [causes](Failure::cause) do not.
+    pub ignored: Vec<String>,
     /// What is known beforehand.
     pub knowledge: Arc<Knowledge>,
     /// Whether it matters if any run passes.
@@ -129,6 +131,7 @@ impl Search {
             max_delay: None,
             vary: Freedoms::default(),
             wanted: None,
+            ignored: Vec::new(),
             knowledge: Arc::default(),
             wants_a_pass: false,
             ends_when_dull: false,
@@ -144,6 +147,7 @@ impl Search {
     pub fn survey(&self, runs: u64) -> Result<Found> {
         Self {
             runs: Some(runs),
+            time: None,
             wanted: Some(Failure::Output),
             vary: Freedoms::default(),
             ..self.clone()
@@ -410,7 +414,14 @@ impl Searching<'_> {
     }
 
     fn is_wanted(&self, run: &Finished) -> bool {
-        matches!(&run.verdict, Verdict::Failed(failure) if self.search.wanted.as_ref().is_none_or(|wanted| wanted == failure))
+        let (Verdict::Failed(failure), Search { wanted, ignored, setup, .. }) =
+            (&run.verdict, self.search)
+        else {
+            return false;
+        };
+        let is_ignored = !ignored.is_empty()
+            && ignored.contains(&failure.cause(&run.output, setup.launch.folder.as_deref()));
+        wanted.as_ref().is_none_or(|wanted| wanted == failure) && !is_ignored
     }
 
     fn make_runs(&mut self, batch: Vec<RunPlan>, pool: &Pool) -> Result<Vec<Finished>> {

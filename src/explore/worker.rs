@@ -31,7 +31,7 @@ pub struct Finished {
     pub trace: Trace,
     pub found: Discoveries,
     pub result: (Outcome, u64),
-    /// Kept only until a run has passed.
+    /// Kept only of a failure, and until a run has passed.
     pub output: Vec<u8>,
     pub tally: Tally,
     /// Set if the run failed on real threads.
@@ -282,7 +282,9 @@ impl Runner {
             Verdict::Passed if is_guided => schedule = Some(schedule_of(&mut engine)?),
             _ => {}
         }
-        let output = if plan.reference.is_none() && verdict != Verdict::Cut {
+        let output = if (plan.reference.is_none() && verdict != Verdict::Cut)
+            || matches!(verdict, Verdict::Failed(_))
+        {
             self.output()
         } else {
             Vec::new()

@@ -19,6 +19,8 @@ pub struct RunOptions {
     pub muted: u64,
     /// How long the recording took, which bounds how long replay waits for the outside.
     pub recorded_seconds: u64,
+    /// The kernel moves its addresses from run to run, as in a default Docker container.
+    pub is_randomised: bool,
     /// Tells the user at once of something that makes a replay doubtful.
     pub warn: Option<fn(&str)>,
 }

@@ -25,6 +25,10 @@ impl Orders {
         }
     }
 
+    pub fn hashes(&self) -> impl Iterator<Item = u64> {
+        self.0.iter().map(|(first, second)| first ^ second.rotate_left(1))
+    }
+
     /// How many pairs there are, and how many of them have come in both orders.
     pub fn coverage(&self) -> (usize, usize) {
         let is_mirrored = |&&(first, second): &&(u64, u64)| self.0.contains(&(second, first));

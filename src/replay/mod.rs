@@ -6,6 +6,7 @@ mod exact;
 mod follow;
 mod plan;
 mod script;
+mod surroundings;
 
 use std::cell::RefCell;
 use std::fs::File;
@@ -18,6 +19,7 @@ pub use self::debuggee::choose_debuggee;
 pub use self::divergence::expectation;
 pub use self::follow::Follow;
 pub use self::plan::{Match, Subject, find_images, loads_code};
+pub use self::surroundings::Surroundings;
 use crate::engine::{Engine, Journal, Launched, RunReport, Setup, View};
 use crate::error::{Context, Error, Message, Result};
 use crate::machine::{Debuggee, InputSource};

@@ -7,6 +7,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use super::Surroundings;
 use crate::engine::Setup;
 use crate::error::{Error, Result};
 use crate::files::FilePlan;
@@ -162,7 +163,8 @@ impl Subject {
         if let Some(given) = &self.arguments {
             arguments.splice(1.., given.iter().cloned());
         }
-        let mut environment = Vec::new();
+        let (mut environment, file) = (Vec::new(), self.file()?);
+        let surroundings = recorded.and_then(|(_, header)| Surroundings::of(&file, header));
         for assignment in recorded.iter().flat_map(|(_, header)| &header.environment) {
             let text = String::from_utf8_lossy(assignment);
             let (name, value) = text.split_once('=').unwrap_or((&text, ""));
@@ -172,7 +174,12 @@ impl Subject {
             }
             let already = std::env::var_os(name)
                 .is_some_and(|ours| assignment.get(name.len() + 1..) == Some(ours.as_bytes()));
-            if loads_code(assignment) && !already {
+            if let Some(own) =
+                surroundings.as_ref().filter(|_| !already).and_then(|around| around.own_value(name))
+            {
+                environment.push([name.as_bytes(), &own].join(&b'='));
+                continue;
+            } else if loads_code(assignment) && !already {
                 return Err(Error::new(format!(
                     "the schedule sets {name}, which can make a program load or run other code"
                 ))
@@ -186,11 +193,12 @@ impl Subject {
         }
         environment.extend(self.environment.iter().cloned());
         let start = recorded.map(|(_, header)| header.start.clone()).filter(|start| start.pid > 0);
+        let folder = self.folder.clone().or_else(|| surroundings?.folder());
         Ok(Launch {
-            file: self.file()?,
+            file: if folder.is_some() { std::path::absolute(&file).unwrap_or(file) } else { file },
             arguments,
             environment,
-            folder: self.folder.clone(),
+            folder,
             errors: None,
             recorded: start,
         })

@@ -19,6 +19,7 @@ pub struct Case {
     pub verdict: &'static str,
     pub reason: String,
     pub details: String,
+    pub findings: String,
     pub saved: Option<std::path::PathBuf>,
     pub took: Duration,
     pub finding: Option<Finding>,
@@ -41,7 +42,7 @@ pub fn save(title: &str, cases: &[Case], path: &Path) -> Result<()> {
     for case @ Case { program, .. } in cases {
         let suite = suites.entry(program).or_insert_with(|| TestSuite::new(xml_text(program)));
         let mut status = match case.verdict {
-            "passes" | "timing" | "fragile" => TestCaseStatus::success(),
+            "passes" | "timing" | "fragile" | "known" => TestCaseStatus::success(),
             "skipped" => TestCaseStatus::skipped(),
             "unjudged" => TestCaseStatus::non_success(NonSuccessKind::Error),
             _ => TestCaseStatus::non_success(NonSuccessKind::Failure),
@@ -53,7 +54,7 @@ pub fn save(title: &str, cases: &[Case], path: &Path) -> Result<()> {
         let mut test = TestCase::new(xml_text(&case.name), status);
         test.set_classname(xml_text(program))
             .set_time(case.took)
-            .set_system_out(xml_text(&case.reason));
+            .set_system_out(xml_text(&format!("{}{}", case.reason, case.findings)));
         suite.add_test_case(test);
     }
     let mut report = Report::new(title);

@@ -124,7 +124,12 @@ pub fn callers<'a>(witness: &'a Witness, all: &[&Witness]) -> &'a [Source] {
     let (stack, own) = (&witness.circumstances.stack, &witness.site.source);
     let first = stack.iter().position(|frame| (&frame.file, frame.line) == (&own.file, own.line));
     let outer = &stack[first.unwrap_or(stack.len())..];
-    let outer = &outer[..outer.iter().position(|frame| frame.line == 0).unwrap_or(outer.len())];
+    // Rust's harness calls each test from a closure of its own.
+    let is_root = |pair: &[Source]| {
+        pair[1].line == 0
+            || pair[1].function.strip_suffix("::{{closure}}") == Some(&pair[0].function)
+    };
+    let outer = &outer[..outer.windows(2).position(is_root).map_or(outer.len(), |last| last + 1)];
     let parts = |frame: &Source| {
         let mut others = all.iter().flat_map(|other| &other.circumstances.stack);
         others.any(|other| {

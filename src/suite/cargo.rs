@@ -80,12 +80,12 @@ fn binary_name(artifact: &Value) -> Option<String> {
     })
 }
 
-/// Builds the tests that `cargo test` would with these arguments. Doc tests have no program to search.
+/// Builds the tests that `cargo test` would with these arguments. Doc tests have no program to search, and are only counted.
 pub fn cargo_tests(
     arguments: &[OsString],
     environment: &[Vec<u8>],
     live: Live,
-) -> Result<Vec<Test>> {
+) -> Result<(Vec<Test>, usize)> {
     let own =
         || arguments.iter().take_while(|word| *word != "--").map(|word| word.to_string_lossy());
     let has_any = |flags: &[&str]| {
@@ -104,12 +104,22 @@ pub fn cargo_tests(
     };
     let unbuilt = || Error::new("cargo could not build the tests");
     let mut command = cargo_test(&["--message-format=json-render-diagnostics"]);
+    let mut doc_tests = 0;
     // `--tests` leaves the doc tests out, and also the examples, which tests may run.
     if !has_any(&TARGET_FLAGS) {
         let built =
             cargo_test(&["--no-run"]).args(arguments).status().context("cannot run cargo")?;
         built.success().then_some(()).ok_or_else(unbuilt)?;
         command.arg("--tests");
+        let mut listing = cargo_test(&["--doc"]);
+        listing
+            .args(arguments)
+            .args((own().count() == arguments.len()).then_some("--"))
+            .arg("--list")
+            .stderr(Stdio::null());
+        let listing = listing.output().context("cannot run cargo")?.stdout;
+        doc_tests =
+            listing.split(|&byte| byte == b'\n').filter(|line| line.ends_with(b": test")).count();
     }
     // Cargo splits a runner at spaces, which this path never has.
     let runner = format!("/proc/{}/exe {DESCRIBE_TEST}", std::process::id());
@@ -152,5 +162,5 @@ pub fn cargo_tests(
             );
         }
     }
-    Ok(tests)
+    Ok((tests, doc_tests))
 }

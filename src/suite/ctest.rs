@@ -167,6 +167,7 @@ impl CtestEntry {
             environment: self
                 .environment()
                 .into_iter()
+                .chain([format!("PWD={}", folder.display())])
                 .map(String::into_bytes)
                 .chain(environment.iter().cloned())
                 .collect(),

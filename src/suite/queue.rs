@@ -9,11 +9,12 @@ use super::test::Test;
 use super::trial::{self, SuiteContext, SuiteOptions};
 use crate::files::SharedOverlay;
 use crate::tracee::pin_to_cpu;
+use std::time::{Duration, Instant};
 
 /// Each has the test's index.
 pub enum TestEvent {
     Began(usize),
-    Ended(usize, TestResult),
+    Ended(usize, Box<TestResult>),
 }
 
 struct Queue<'a> {
@@ -53,13 +54,16 @@ impl Queue<'_> {
         Some(test)
     }
 
-    fn surroundings(&self, test: usize, jobs: usize) -> SuiteContext {
+    fn surroundings(&self, test: usize, jobs: usize, time: Option<Duration>) -> SuiteContext {
         let has_failed = |setup: &&usize| {
             self.verdicts[**setup].is_some_and(|verdict| {
                 !matches!(verdict, TestVerdict::Passes | TestVerdict::Skipped)
             })
         };
+        let weights: u32 =
+            self.waiting.iter().chain([&test]).map(|&other| self.tests[other].weight).sum();
         SuiteContext {
+            share: time.map(|time| time * self.tests[test].weight / weights),
             jobs,
             files: self.files[self.chains[test]].clone(),
             leaves_files: self.waiting.iter().any(|&other| self.chains[other] == self.chains[test]),
@@ -71,11 +75,11 @@ impl Queue<'_> {
     }
 }
 
-/// Every test gets its [`TestEvent::Ended`], even after an interrupt.
+/// Every test gets its [`TestEvent::Ended`], even after an interrupt. Their searches share the time `until` then.
 pub fn run_all(
     tests: &[Test],
     options: &SuiteOptions,
-    jobs: usize,
+    (jobs, until): (usize, Option<Instant>),
     tell: &mut dyn FnMut(TestEvent),
 ) {
     let mut queue = Queue {
@@ -96,7 +100,10 @@ pub fn run_all(
                 && let Some(index) = queue.next()
             {
                 let share = if queue.runs_alone(index) { jobs } else { jobs / at_once };
-                let (ended, mut around) = (ended.clone(), queue.surroundings(index, share));
+                let lanes = at_once.min(queue.waiting.len() + 1) as u32;
+                let time =
+                    until.map(|until| until.saturating_duration_since(Instant::now()) * lanes);
+                let (ended, mut around) = (ended.clone(), queue.surroundings(index, share, time));
                 tell(TestEvent::Began(index));
                 let judge = move || {
                     pin_to_cpu();
@@ -127,7 +134,7 @@ pub fn run_all(
             queue.running.retain(|&test| test != index);
             (queue.verdicts[index], queue.files[queue.chains[index]]) =
                 (Some(result.verdict), files);
-            tell(TestEvent::Ended(index, result));
+            tell(TestEvent::Ended(index, result.into()));
         }
     });
 }

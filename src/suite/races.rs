@@ -98,13 +98,17 @@ impl Races {
 
     /// Where a new failure of a test goes. The earlier ones stay, and go on guarding their fixes.
     pub fn next_path(&self, test: &Test) -> PathBuf {
-        self.path(test, self.numbers(test).last().map_or(1, |last| last.saturating_add(1)))
+        let first = self.numbers(test).last().map_or(1, |last| last.saturating_add(1));
+        (first..u32::MAX)
+            .map(|number| self.path(test, number))
+            .find(|path| !path.exists())
+            .unwrap_or_else(|| self.path(test, first))
     }
 
     /// Where a failure goes that is no new race: a saved one in another build, or one that needs no race. That
     /// folder is beside the races, and each run writes over what the last has left there.
-    pub fn latest_path(&self, test: &Test) -> PathBuf {
-        let own = self.path(test, 1);
+    pub fn latest_path(&self, test: &Test, number: u32) -> PathBuf {
+        let own = self.path(test, number);
         latest_folder(&self.folder).join(own.strip_prefix(&self.folder).unwrap_or(&own))
     }
 

@@ -4,11 +4,14 @@ use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use crate::explain::SilentBug;
 use crate::explore::Bug;
+use crate::observe::Footprint;
 use crate::schedule::{Source, Witness};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum TestVerdict {
+    #[default]
     Passes,
     Fails,
     /// It fails only if a thread is held up for long.
@@ -31,6 +34,11 @@ impl TestVerdict {
         Self::Skipped,
     ];
 
+    /// A failure that changes the exit status only under `--strict`.
+    pub fn is_mild(self) -> bool {
+        matches!(self, Self::Timing | Self::Fragile)
+    }
+
     pub fn word(self) -> &'static str {
         match self {
             Self::Passes => "passes",
@@ -44,6 +52,7 @@ impl TestVerdict {
     }
 }
 
+#[derive(Clone, Default)]
 pub struct TestResult {
     pub verdict: TestVerdict,
     /// One line.
@@ -59,20 +68,62 @@ pub struct TestResult {
     pub notes: Vec<String>,
     /// What ran without being searched.
     pub unwatched: Vec<String>,
+    /// Of a failure: see [`Failure::cause`](crate::explore::Failure::cause). Whether the settings list it, and the other tests that it needs in its process.
+    pub cause: Option<String>,
+    pub is_known: bool,
+    pub with: Vec<String>,
+    /// Its further failures, each with another cause.
+    pub others: Vec<Self>,
+    pub findings: Vec<SilentBug>,
+    /// On this build, earlier searches included.
+    pub total_runs: u64,
+    pub footprint: Footprint,
+    /// More time would tell more, and the code that it runs is not as it was in the last search.
+    pub shows_new_orders: bool,
+    pub has_changed: bool,
 }
 
 impl TestResult {
     pub fn new(verdict: TestVerdict, reason: impl Into<String>) -> Self {
-        Self {
+        Self { verdict, reason: reason.into(), ..Self::default() }
+    }
+
+    /// Itself and the others, if it has failed.
+    pub fn failures(&self) -> impl Iterator<Item = &Self> {
+        [self].into_iter().chain(&self.others).filter(|result| result.cause.is_some())
+    }
+
+    /// Takes in the failures of a further search. The gravest becomes its verdict, and of those a new one.
+    pub fn add_failures(&mut self, mut more: Self) {
+        let mut all =
+            Vec::from_iter(self.failures().map(|own| Self { others: Vec::new(), ..own.clone() }));
+        all.append(&mut more.others);
+        all.push(more);
+        all.sort_by_key(|failure| (failure.verdict.is_mild(), failure.is_known));
+        let Self { verdict, reason, details, saved, cause, is_known, with, .. } = all.remove(0);
+        *self = Self {
             verdict,
-            reason: reason.into(),
-            details: String::new(),
-            runs: 0,
-            switches: 0,
-            took: Duration::ZERO,
-            saved: None,
-            notes: Vec::new(),
-            unwatched: Vec::new(),
+            reason,
+            details,
+            saved,
+            cause,
+            is_known,
+            with,
+            others: all,
+            ..std::mem::take(self)
+        };
+    }
+
+    pub fn add_cost(&mut self, more: &Self) {
+        (self.runs, self.total_runs) = (self.runs + more.runs, self.total_runs + more.runs);
+        (self.switches, self.took) = (self.switches + more.switches, self.took + more.took);
+    }
+
+    pub fn add_findings(&mut self, more: &[SilentBug]) {
+        for finding in more {
+            if !self.findings.iter().any(|known| known.is_same(finding)) {
+                self.findings.push(finding.clone());
+            }
         }
     }
 
@@ -94,7 +145,7 @@ impl TestResult {
     }
 
     /// Their lines. Two tests with the same ones have one cause.
-    pub fn cause(&self) -> BTreeSet<(&str, u32)> {
+    pub fn lines(&self) -> BTreeSet<(&str, u32)> {
         let places = self.culprits().into_iter().map(|witness| witness.site.innermost());
         places
             .filter(|place| place.line > 0)

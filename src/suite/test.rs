@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::together::Together;
 use crate::explore::Judge;
 use crate::tracee::Launch;
 
@@ -74,6 +75,12 @@ pub struct Test {
     pub read_word: ReadWord,
     /// One more argument, with which the framework says what it has run although the program has silenced it.
     pub insisting: Option<&'static str>,
+    /// How its framework runs it in one process with others, and whether it is itself several tests that are run so.
+    pub together: Option<Together>,
+    pub is_group: bool,
+    /// Its part of a suite's time, and what its earlier searches in this command have taken.
+    pub weight: u32,
+    pub spent: Option<Duration>,
 }
 
 impl Test {
@@ -91,6 +98,10 @@ impl Test {
             has_harness: false,
             read_word: Arc::new(|_| Word::Ran),
             insisting: None,
+            together: None,
+            is_group: false,
+            weight: 1,
+            spent: None,
         }
     }
 

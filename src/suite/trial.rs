@@ -4,27 +4,30 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
-use super::frameworks::without_colours;
+use super::cache::{Cache, Memory};
 use super::races::Races;
 use super::result::{TestResult, TestVerdict};
-use super::test::{Test, TestRole, Word};
+use super::settings::{FILE, Settings};
+use super::test::{Test, TestRole};
 use crate::check::{Check, Conclusion};
 use crate::engine::{Live, Setup};
 use crate::error::Result;
-use crate::explain::{Examiner, SHRINK_TIME, bug_on_one_screen, failure_on_one_screen};
+use crate::explain::silent_bugs;
+use crate::explain::{Examiner, SHRINK_TIME};
 use crate::explore::native;
-use crate::explore::{Bug, Failure, Found, Search, Size, summary};
+use crate::explore::{Bug, Found, Search, Size, summary};
 use crate::files::{SharedOverlay, dropped_change};
 use crate::machine::{InputSource, SharedStdin};
 use crate::observe::Knowledge;
 use crate::peers::PeerPlan;
-use crate::replay::{Subject, find_images};
-use crate::report::{count, phrases, seconds};
+use crate::replay::Subject;
 use crate::schedule::{Freedoms, Outcome, Schedule};
 use crate::sys::requests;
 
 /// A busy machine holds a thread up for this long every day. A test that needs this much to fail only trusts a sleep.
 const USUAL_DELAY: Duration = Duration::from_millis(100);
+/// A test with so many causes of failure has had enough said of it.
+const MOST_FAILURES: usize = 4;
 /// If none of this many runs passes, the test fails whatever the schedule.
 const RUNS_FOR_A_PASS: u64 = 20;
 /// A test without threads gets this many runs, if it asks for something that varies.
@@ -35,9 +38,14 @@ const LONGEST_RUN: Duration = Duration::from_secs(90);
 /// For a test that prepares or clears up, and has no time-out of its own.
 const LONGEST_FIXTURE: Duration = Duration::from_secs(1500);
 
+pub const USUAL_TIME: Duration = Duration::from_secs(2);
+/// No share of `--total` is less.
+pub const LEAST_SEARCH: Duration = Duration::from_millis(300);
+
 pub struct SuiteOptions {
-    /// For the search of each test.
-    pub time: Duration,
+    /// For the search of each test, and for all.
+    pub time: Option<Duration>,
+    pub deadline: Option<Instant>,
     pub seed: u64,
     pub max_delay: Option<Duration>,
     pub vary: Freedoms,
@@ -45,10 +53,22 @@ pub struct SuiteOptions {
     pub timeout: Option<Duration>,
     pub live: Live,
     pub races: Races,
+    pub settings: Settings,
+    pub cache: Cache,
+}
+
+impl SuiteOptions {
+    /// What the user has allowed for its search, if anything.
+    pub fn time_of(&self, test: &Test) -> Option<Duration> {
+        self.settings.budget_of(test).time.or(self.time).or(self.settings.usual.time)
+    }
 }
 
 /// What the rest of the suite means for a test.
+#[derive(Default)]
 pub struct SuiteContext {
+    /// Its part of `--total`.
+    pub share: Option<Duration>,
     /// How many runs it may make at once.
     pub jobs: usize,
     /// What the tests before it have left, and afterwards what it has, if it `leaves_files` to a later one.
@@ -57,13 +77,13 @@ pub struct SuiteContext {
     pub failed_setup: Option<String>,
 }
 
-struct TestFailure {
-    bug: Box<Bug>,
-    origin: Origin,
+pub(super) struct TestFailure {
+    pub bug: Box<Bug>,
+    pub origin: Origin,
 }
 
 #[derive(PartialEq)]
-enum Origin {
+pub(super) enum Origin {
     Search,
     /// An exact replay of this file.
     Saved(PathBuf),
@@ -71,15 +91,14 @@ enum Origin {
     CarriedOver,
 }
 
-struct TestTrial<'a> {
-    test: &'a Test,
-    options: &'a SuiteOptions,
-    around: &'a SuiteContext,
+pub(super) struct TestTrial<'a> {
+    pub test: &'a Test,
+    pub options: &'a SuiteOptions,
+    pub around: &'a SuiteContext,
     peers: PeerPlan,
-    runs: u64,
-    switches: u64,
-    notes: Vec<String>,
-    unwatched: Vec<String>,
+    /// All but its verdict and its failures.
+    pub result: TestResult,
+    memory: Memory,
 }
 
 /// Such a failure does not change the status.
@@ -87,18 +106,26 @@ fn is_mild(bug: &Bug) -> bool {
     needs_long_delay(bug) || bug.is_fragile()
 }
 
-fn needs_long_delay(bug: &Bug) -> bool {
+pub(super) fn needs_long_delay(bug: &Bug) -> bool {
     Size::of(bug).delay >= USUAL_DELAY
 }
 
 pub fn judge(test: &Test, options: &SuiteOptions, around: &mut SuiteContext) -> TestResult {
     let (began, peers) = (Instant::now(), PeerPlan::once_unless(options.live.network));
-    let (notes, unwatched) = Default::default();
-    let mut trial =
-        TestTrial { test, options, around, peers, runs: 0, switches: 0, notes, unwatched };
+    let mut trial = TestTrial {
+        test,
+        options,
+        around,
+        peers,
+        result: TestResult::default(),
+        memory: Memory::default(),
+    };
     let mut left = None;
     let result = match (&test.role, trial.obstacle()) {
         (TestRole::Skipped(why), _) => Ok(TestResult::new(TestVerdict::Skipped, *why)),
+        _ if options.settings.budget_of(test).skip => {
+            Ok(TestResult::new(TestVerdict::Skipped, format!("left out by {FILE}")))
+        }
         (TestRole::Broken(why), _) => Ok(TestResult::new(TestVerdict::Unjudged, why)),
         (TestRole::Cleanup, None) => requests::set_aside(|| trial.run_fixture()),
         _ if requests::pending().is_some() => Ok(interrupted()),
@@ -114,19 +141,68 @@ pub fn judge(test: &Test, options: &SuiteOptions, around: &mut SuiteContext) -> 
     if let Some((first, rest)) = result.reason.clone().split_once('\n') {
         (result.reason, result.details) = (first.to_owned(), format!("{rest}\n{}", result.details));
     }
-    let TestTrial { runs, switches, notes, unwatched, peers, .. } = trial;
+    let TestTrial { result: gathered, peers, memory, .. } = trial;
     around.files = left.or(around.files.take());
-    let runs = runs.max(peers.has_been_heard().into());
-    TestResult { runs, switches, took: began.elapsed(), notes, unwatched, ..result }
+    let (runs, TestResult { verdict, reason, details, saved, cause, is_known, others, .. }) =
+        (gathered.runs.max(peers.has_been_heard().into()), result);
+    let (total_runs, shows_new_orders) =
+        (memory.runs.max(runs), gathered.shows_new_orders && cause.is_none());
+    TestResult {
+        verdict,
+        reason,
+        details,
+        saved,
+        cause,
+        is_known,
+        others,
+        runs,
+        total_runs,
+        shows_new_orders,
+        took: began.elapsed(),
+        ..gathered
+    }
 }
 
 pub fn interrupted() -> TestResult {
-    TestResult::new(TestVerdict::Unjudged, "interrupted")
+    TestResult::new(
+        TestVerdict::Unjudged,
+        if requests::pending() == Some(libc::SIGALRM) {
+            "the time of --total was up"
+        } else {
+            "interrupted"
+        },
+    )
 }
 
 impl TestTrial<'_> {
     fn timeout(&self) -> Option<Duration> {
         self.test.timeout.or(self.options.timeout)
+    }
+
+    /// For all its searches together.
+    fn time(&self) -> Duration {
+        let (given, share) = (
+            self.options.time_of(self.test),
+            self.around.share.map(|share| share.max(LEAST_SEARCH)),
+        );
+        let own = self
+            .test
+            .spent
+            .map_or(Some(given.unwrap_or(USUAL_TIME)), |spent| Some(given?.saturating_sub(spent)));
+        own.into_iter().chain(share).min().unwrap_or(USUAL_TIME)
+    }
+
+    fn max_delay(&self) -> Option<Duration> {
+        let SuiteOptions { settings, max_delay, .. } = self.options;
+        settings.budget_of(self.test).max_delay.or(*max_delay).or(settings.usual.max_delay)
+    }
+
+    pub fn known(&self) -> impl Iterator<Item = &String> {
+        self.options.settings.failures_of(self.test)
+    }
+
+    pub fn cause_of(&self, bug: &Bug) -> String {
+        bug.failure.cause(&bug.output, self.test.launch.folder.as_deref())
     }
 
     /// Why its runner would not start it.
@@ -152,14 +228,14 @@ impl TestTrial<'_> {
         if !self.around.leaves_files || self.options.live.files || requests::pending().is_some() {
             return Ok(None);
         }
-        self.runs += 1;
+        self.result.runs += 1;
         Ok(Some(Arc::new(Mutex::new(self.search().run_plainly(&Arc::default())?.into_files()))))
     }
 
     fn run_fixture(&mut self) -> Result<TestResult> {
         let run =
             native::run(&self.test.launch, &[], self.timeout().unwrap_or(LONGEST_FIXTURE), None)?;
-        self.runs = 1;
+        self.result.runs = 1;
         let (judge, outcome, output) =
             (&self.test.judge, run.outcome.unwrap_or(Outcome::Timeout), run.all_output());
         let follows_tests = !self.test.relations.after.is_empty();
@@ -175,10 +251,15 @@ impl TestTrial<'_> {
                     "a fixture, which ended with {failure}; it does not find the files that tests have made, unless --live-files is given"
                 ),
             ),
-            Some(failure) => TestResult::new(
-                TestVerdict::AlwaysFails,
-                format!("a fixture, which ended with {failure}"),
-            ),
+            Some(failure) => {
+                let (cause, reason) =
+                    (failure.to_string(), format!("a fixture, which ended with {failure}"));
+                TestResult {
+                    is_known: self.known().any(|known| *known == cause),
+                    cause: Some(cause),
+                    ..TestResult::new(TestVerdict::AlwaysFails, reason)
+                }
+            }
         })
     }
 
@@ -197,8 +278,8 @@ impl TestTrial<'_> {
         Search {
             seed: options.seed,
             jobs: self.around.jobs,
-            time: Some(options.time),
-            max_delay: options.max_delay,
+            time: Some(self.time()),
+            max_delay: self.max_delay(),
             vary: options.vary,
             wants_a_pass: true,
             knowledge: Arc::new(Knowledge::new(test.has_harness)),
@@ -223,7 +304,8 @@ impl TestTrial<'_> {
             searches_everywhere: false,
             jobs: self.around.jobs,
             timeout: self.timeout(),
-            max_delay: self.options.max_delay,
+            max_delay: self.max_delay(),
+            search_time: self.time() / 4,
             vary: self.options.vary,
             live: self.options.live,
             peers: self.peers.clone(),
@@ -231,7 +313,7 @@ impl TestTrial<'_> {
             stdin_file: None,
         };
         let checked = check.run(Schedule::open(path)?)?;
-        self.runs += 1;
+        self.result.runs += 1;
         let standing = match checked.conclusion {
             Conclusion::Fails(bug) => {
                 let origin = if checked.carried_over {
@@ -244,245 +326,166 @@ impl TestTrial<'_> {
             Conclusion::Passes(_) => "passes",
             Conclusion::Stale => "is stale",
         };
-        self.notes.push(format!("{} {standing}: {}", path.display(), checked.reason));
+        self.result.notes.push(format!("{} {standing}: {}", path.display(), checked.reason));
         Ok(None)
     }
 
     fn run(&mut self) -> Result<TestResult> {
         let mut search = self.search();
-        let sequential = search.run_if_sequential()?;
-        if let Some((found, _)) =
-            sequential.as_ref().filter(|(_, asked)| *asked == Freedoms::default())
+        (self.memory, self.result.has_changed) =
+            self.options.cache.recall(self.test, Arc::make_mut(&mut search.knowledge));
+        let footprint = self.test.together.map(|_| &mut self.result.footprint);
+        let sequential = self
+            .test
+            .spent
+            .is_none()
+            .then(|| search.run_if_sequential(footprint))
+            .transpose()?
+            .flatten();
+        if let Some((found, _)) = sequential
+            .as_ref()
+            .filter(|(_, asked)| *asked == Freedoms::default() || self.test.is_group)
         {
-            self.take_note(found);
+            self.take_note(&search, found)?;
             return self.without_race(&search, found);
         } else if let Some((_, asked)) = sequential {
             (search.vary, search.runs) = (asked, Some(RUNS_WITHOUT_THREADS));
         }
-        let mut mild = None;
-        for path in self.options.races.of(self.test) {
+        let (began, mut failures) = (Instant::now(), Vec::new());
+        for path in
+            self.options.races.of(self.test).into_iter().filter(|_| self.test.spent.is_none())
+        {
             match self.check(&path) {
-                Ok(Some(failure)) if is_mild(&failure.bug) => mild = mild.or(Some(failure)),
                 // A saved race is no news if the test has come to fail whatever the schedule.
                 Ok(Some(failure))
-                    if failure.origin != Origin::CarriedOver || !self.never_passes(&search)? =>
+                    if failure.origin != Origin::CarriedOver
+                        || is_mild(&failure.bug)
+                        || !self.never_passes(&search)? =>
                 {
-                    return self.failure(failure);
+                    let is_same = |known: &TestFailure| {
+                        self.cause_of(&known.bug) == self.cause_of(&failure.bug)
+                            && is_mild(&known.bug) == is_mild(&failure.bug)
+                    };
+                    if !failures.iter().any(is_same) {
+                        failures.push(failure);
+                    }
                 }
                 Ok(_) => {}
                 Err(error) if self.peers.has_been_heard() => return Err(error),
-                Err(error) => {
-                    self.notes.push(format!("{} could not be checked: {error}", path.display()))
-                }
+                Err(error) => self
+                    .result
+                    .notes
+                    .push(format!("{} could not be checked: {error}", path.display())),
             }
         }
-        let began = Instant::now();
+        let time = self.time().saturating_sub(began.elapsed()).max(self.time() / 2);
+        if let Some(verdict) = self.search_for_failures(search, time, &mut failures)? {
+            return Ok(verdict);
+        }
+        let mut result = TestResult::default();
+        for (nth, failure) in (1..).zip(failures) {
+            result.add_failures(self.failure(failure, nth)?);
+        }
+        Ok(result)
+    }
+
+    /// Goes on after a failure, so that none hides another. Returns the verdict if there is no race.
+    fn search_for_failures(
+        &mut self,
+        mut search: Search,
+        mut time: Duration,
+        failures: &mut Vec<TestFailure>,
+    ) -> Result<Option<TestResult>> {
         loop {
-            // One mild failure is enough, and must not hide a worse one.
-            if mild.is_some() {
+            let (mild, grave): (Vec<&Bug>, Vec<&Bug>) =
+                failures.iter().map(|failure| &*failure.bug).partition(|bug| is_mild(bug));
+            // One mild failure is enough, and a grave one with the same cause is news.
+            if !mild.is_empty() {
                 let most = USUAL_DELAY - Size::RESOLUTION;
                 (search.max_delay, search.vary) = (
                     Some(search.max_delay.map_or(most, |own| own.min(most))),
                     search.vary.retain(|kind| !kind.is_rare()),
                 );
-                search.time = Some(
-                    self.options.time.saturating_sub(began.elapsed()).max(self.options.time / 2),
-                );
             }
+            if !failures.is_empty() {
+                (search.wants_a_pass, search.extension) = (false, Duration::ZERO);
+            }
+            (search.ignored, search.time) =
+                (grave.into_iter().map(|bug| self.cause_of(bug)).collect(), Some(time));
+            search.seed = self.options.seed.wrapping_add(self.memory.searches << 32);
             let (found, ended) = search.run_until_error(&mut ())?;
-            self.take_note(&found);
-            ended?;
-            let failed = found.failure.as_ref().or(found.unconfirmed.as_ref().map(|(run, _)| run));
-            let Some(run) = failed.filter(|_| found.progress.survivors > 0) else {
-                return match mild {
-                    Some(failure) if failed.is_none() => self.failure(failure),
-                    _ => self.without_race(&search, &found),
-                };
-            };
-            let mut bug = run.bug.clone();
-            if found.failure.is_some() && requests::pending().is_none() {
-                let time = if is_mild(&bug) { self.options.time / 2 } else { SHRINK_TIME };
-                bug = Examiner::new(&search, &found)?.examine(bug, Some(time), &mut ())?;
+            self.take_note(&search, &found)?;
+            if failures.is_empty() {
+                ended?;
             }
-            let failure = TestFailure { bug: Box::new(bug), origin: Origin::Search };
-            if !is_mild(&failure.bug) || mild.is_some() || requests::pending().is_some() {
-                return self.failure(failure);
+            let failed = found.failure.as_ref().or(found
+                .unconfirmed
+                .as_ref()
+                .map(|(run, _)| run)
+                .filter(|_| failures.is_empty()));
+            let Some(run) = failed.filter(|_| found.progress.survivors > 0 || !failures.is_empty())
+            else {
+                return failures.is_empty().then(|| self.without_race(&search, &found)).transpose();
+            };
+            let bug = if found.failure.is_some() && requests::pending().is_none() {
+                self.examine(&search, &found, run.bug.clone())?
+            } else {
+                run.bug.clone()
+            };
+            failures.push(TestFailure { bug: Box::new(bug), origin: Origin::Search });
+            time = time.saturating_sub(found.progress.failed_after.unwrap_or(time));
+            if time.is_zero()
+                || failures.len() >= MOST_FAILURES
+                || found.failure.is_none()
+                || requests::pending().is_some()
+            {
+                return Ok(None);
             }
             search.knowledge = Arc::clone(&found.knowledge);
-            mild = Some(failure);
         }
     }
 
-    fn take_note(&mut self, found: &Found) {
-        (self.runs, self.switches) =
-            (self.runs + found.progress.runs, self.switches + found.progress.switches);
-        let is_clean = found.failure.is_none() && found.progress.judged > 0;
+    /// Only a grave failure is worth much more time than its search.
+    fn examine(&self, search: &Search, found: &Found, bug: Bug) -> Result<Bug> {
+        let left = self
+            .options
+            .deadline
+            .map(|deadline| deadline.saturating_duration_since(Instant::now()) / 4);
+        let time = if is_mild(&bug) { self.time() / 2 } else { SHRINK_TIME }
+            .min(left.unwrap_or(SHRINK_TIME));
+        let mut examiner = Examiner::new(search, found)?;
+        examiner.explain_time = examiner.explain_time.min(time);
+        examiner.examine(bug, Some(time), &mut ())
+    }
+
+    fn take_note(&mut self, search: &Search, found: &Found) -> Result<()> {
+        let (result, progress) = (&mut self.result, &found.progress);
+        (result.runs, result.switches) =
+            (result.runs + progress.runs, result.switches + progress.switches);
+        let is_clean = found.failure.is_none() && progress.judged > 0;
         let dropped = if is_clean { summary::unjudged(found) } else { Vec::new() };
         for note in found.notes.iter().cloned().chain(dropped) {
-            self.notes.extend(Some(note).filter(|note| !self.notes.contains(note)));
+            result.notes.extend(Some(note).filter(|note| !result.notes.contains(note)));
         }
-        self.unwatched = summary::unwatched(found);
+        result.unwatched = summary::unwatched(found);
+        result.add_findings(&silent_bugs(search, found)?);
+        (self.memory.searches, self.memory.runs) =
+            (self.memory.searches + 1, self.memory.runs + progress.runs);
+        let new = self.options.cache.keep(
+            self.test,
+            &mut self.memory,
+            &found.knowledge,
+            found.orders.hashes(),
+        );
+        result.shows_new_orders = found.has_concurrency()
+            && (progress.searched == 0 || (new > 0 && progress.last_new > progress.runs / 2));
+        Ok(())
     }
 
     fn never_passes(&mut self, search: &Search) -> Result<bool> {
         let progress =
             Search { runs: Some(RUNS_FOR_A_PASS), ..search.clone() }.run(&mut ())?.progress;
-        self.runs += progress.runs;
+        self.result.runs += progress.runs;
         Ok(progress.judged > 0 && progress.survivors == 0)
     }
-
-    fn failure(&self, TestFailure { bug, origin }: TestFailure) -> Result<TestResult> {
-        let needs = phrases::needs(&bug.provenance, bug.schedule.tally);
-        let (verdict, mut reason) =
-            match bug.provenance.delay.as_ref().filter(|_| needs_long_delay(&bug)) {
-                Some(delay) => (TestVerdict::Timing, phrases::delay(delay)),
-                None if bug.is_fragile() => (TestVerdict::Fragile, needs.unwrap_or_default()),
-                None => (
-                    TestVerdict::Fails,
-                    Vec::from_iter([bug.headline()].into_iter().chain(needs)).join("; "),
-                ),
-            };
-        reason += match origin {
-            _ if !bug.provenance.confirmed => "; it did not repeat in a replay",
-            Origin::Search => "",
-            _ => "; a saved race",
-        };
-        let path = match &origin {
-            Origin::Search => self.options.races.next_path(self.test),
-            Origin::Saved(path) => path.clone(),
-            Origin::CarriedOver => self.options.races.latest_path(self.test),
-        };
-        let images = find_images(&bug.schedule, Some(&self.test.launch.file), &path);
-        let result = TestResult {
-            details: bug_on_one_screen(&bug, &images),
-            ..TestResult::new(verdict, reason)
-        };
-        Ok(match origin {
-            Origin::Saved(_) => TestResult { saved: Some((bug, path)), ..result },
-            _ => self.with_schedule(result, bug, path),
-        })
-    }
-
-    /// A failure stays one even if it cannot be saved.
-    fn with_schedule(&self, mut result: TestResult, bug: Box<Bug>, path: PathBuf) -> TestResult {
-        if self.around.files.is_some() {
-            result.details += "It starts from the files that the tests before it leave. Run those before you open it.\n";
-        }
-        match Races::save(&bug.schedule, &path) {
-            Ok(()) => result.saved = Some((bug, path)),
-            Err(error) => result.details += &format!("It was not saved: {error}\n"),
-        }
-        result
-    }
-
-    /// What the framework says of the test in a run that has passed, or in one more where it has been silenced.
-    fn word(&mut self, search: &Search, output: &[u8]) -> Result<Word> {
-        let read = |output: &[u8]| (self.test.read_word)(&without_colours(output));
-        match (read(output), self.test.insisting) {
-            (Word::Nothing, Some(argument)) => {
-                let mut search = search.clone();
-                search.setup.launch.arguments.push(argument.into());
-                self.runs += 1;
-                Ok(search
-                    .run_plainly(&Arc::default())?
-                    .as_pass()
-                    .map_or(Word::Nothing, |pass| read(&pass.output)))
-            }
-            (word, _) => Ok(word),
-        }
-    }
-
-    /// The verdict on a test whose runs have all failed.
-    fn always_failing(&self, search: &Search, found: &Found, bug: &Bug) -> Result<TestResult> {
-        if let Word::RanOthers(ran) = (self.test.read_word)(&without_colours(&bug.output)) {
-            return Ok(not_alone(ran));
-        }
-        let native = native::compare(search, found, &bug.failure)?;
-        let is_ours = native.blames_us(search, found, &bug.failure);
-        let opinion = summary::second_opinion(&native, found, is_ours);
-        let result = match native {
-            _ if requests::pending().is_some() => return Ok(interrupted()),
-            _ if is_ours => TestResult::new(TestVerdict::Unjudged, opinion.to_string()),
-            // It is too slow for more than a few runs, so those may all have lost a race.
-            _ if !found.fails_unpreempted || matches!(native, native::Native::Passes(_)) => {
-                return self
-                    .failure(TestFailure { bug: Box::new(bug.clone()), origin: Origin::Search });
-            }
-            _ => TestResult::new(
-                TestVerdict::AlwaysFails,
-                format!("{}\n  {opinion}", bug.headline()),
-            ),
-        };
-        let result = TestResult { details: failure_on_one_screen(bug), ..result };
-        Ok(self.with_schedule(
-            result,
-            Box::new(bug.clone()),
-            self.options.races.latest_path(self.test),
-        ))
-    }
-
-    /// The verdict on a test whose runs have all passed, all failed, or not ended.
-    fn without_race(&mut self, search: &Search, found: &Found) -> Result<TestResult> {
-        let progress = &found.progress;
-        if requests::pending().is_some() && (!found.is_sequential || progress.passes == 0) {
-            return Ok(interrupted());
-        }
-        if let Some(run) = found.failure.as_ref().or(found.unconfirmed.as_ref().map(|(run, _)| run))
-        {
-            return self.always_failing(search, found, &run.bug);
-        }
-        let unsearched = summary::unsearched(search, found, false);
-        let Some(pass) = &found.first_pass else {
-            let details = unsearched.into_iter().flat_map(|why| why.details).map(|(_, line)| line);
-            return Ok(TestResult::new(TestVerdict::Unjudged, Vec::from_iter(details).join("\n")));
-        };
-        let skips = self.test.judge.expectations.is_skip(pass.outcome, &pass.output);
-        let word = if skips { Word::Skipped } else { self.word(search, &pass.output)? };
-        let (verdict, reason) = match (word, self.test.timeout, unsearched) {
-            (Word::RanOthers(ran), ..) => return Ok(not_alone(ran)),
-            (Word::Nothing, ..) => (
-                TestVerdict::Unjudged,
-                "the program ends well, but its framework does not say that it has run this test to its end"
-                    .to_owned(),
-            ),
-            (Word::Skipped, ..) => (TestVerdict::Skipped, "it skips itself".to_owned()),
-            (_, Some(limit), _) if pass.length > limit => {
-                let reason = format!(
-                    "it takes {}, and its time-out is {}",
-                    seconds(pass.length),
-                    seconds(limit)
-                );
-                let result = TestResult::new(TestVerdict::AlwaysFails, reason);
-                let bug = Box::new(search.run_plainly(&found.knowledge)?.into_bug(Failure::Timeout)?);
-                return Ok(self.with_schedule(
-                    result,
-                    bug,
-                    self.options.races.latest_path(self.test),
-                ));
-            }
-            (.., Some(why)) => (TestVerdict::Unjudged, why.to_string()),
-            _ if found.is_sequential => (TestVerdict::Passes, "no concurrency".to_owned()),
-            _ => (
-                TestVerdict::Passes,
-                format!(
-                    "{}, {}",
-                    count(progress.runs, "run"),
-                    count(progress.interleavings(), "interleaving")
-                ),
-            ),
-        };
-        Ok(TestResult::new(verdict, reason))
-    }
-}
-
-fn not_alone(ran: usize) -> TestResult {
-    let instead = match ran {
-        0 => "nothing".to_owned(),
-        1 => "another".to_owned(),
-        _ => count(ran as u64, "test"),
-    };
-    TestResult::new(
-        TestVerdict::Unjudged,
-        format!("its framework has listed it, but runs {instead} when it is asked for it"),
-    )
 }

@@ -52,6 +52,11 @@ pub fn pending() -> Option<i32> {
     Some(REQUEST.load(Ordering::SeqCst)).filter(|&signal| signal != 0)
 }
 
+/// Asks for a stop, as SIGALRM.
+pub fn time_is_up() {
+    let _ = REQUEST.compare_exchange(0, libc::SIGALRM, Ordering::SeqCst, Ordering::SeqCst);
+}
+
 /// Takes back a Ctrl-C that has been dealt with. The other signals stay.
 pub fn clear_interrupt() -> bool {
     REQUEST.compare_exchange(libc::SIGINT, 0, Ordering::SeqCst, Ordering::SeqCst).is_ok()

@@ -7,7 +7,9 @@ use quick_xml::escape::unescape;
 use super::wildcards::matches;
 use super::{Framework, TestEntry, TestProgram, has_text, number_after};
 use crate::error::Result;
+use crate::suite::test::Test;
 use crate::suite::test::Word;
+use crate::suite::together::Together;
 
 pub const FRAMEWORK: Framework = Framework {
     is_in: |image| {
@@ -19,7 +21,28 @@ pub const FRAMEWORK: Framework = Framework {
     // Under Bazel, version 3 takes a filter, a shard and a report's path from these.
     unset: &["TESTBRIDGE_TEST_ONLY", "TEST_SHARD_INDEX", "TEST_TOTAL_SHARDS", "XML_OUTPUT_FILE"],
     insisting: None,
+    together: Some(Together {
+        arguments: together,
+        is_at_once: false,
+        has_failed: |name, output| output.contains(&format!("-\n{name}\n")),
+    }),
 };
+
+fn together(tests: &[&Test], order: u32) -> Vec<Vec<u8>> {
+    let kept = tests[0]
+        .launch
+        .arguments
+        .iter()
+        .filter(|word| !word.first().is_some_and(|first| b"\"~[".contains(first)));
+    let names = Vec::from_iter(tests.iter().map(|test| format!("\"{}\"", escaped(&test.name))));
+    let shuffle =
+        ["--order".to_owned(), "rand".to_owned(), "--rng-seed".to_owned(), order.to_string()]
+            .into_iter()
+            .filter(|_| order > 0);
+    kept.cloned()
+        .chain([names.join(",")].into_iter().chain(shuffle).map(String::into_bytes))
+        .collect()
+}
 
 /// Version 3 also fails when all its tests have skipped themselves, unless it is told not to.
 const ALLOW_SKIPS: &str = "--allow-running-no-tests";

@@ -5,7 +5,9 @@ use std::sync::Arc;
 use super::wildcards::matches;
 use super::{Framework, TestEntry, TestProgram, has_text, number_after};
 use crate::error::Result;
+use crate::suite::test::Test;
 use crate::suite::test::Word;
+use crate::suite::together::Together;
 
 pub const FRAMEWORK: Framework = Framework {
     is_in: |image| {
@@ -16,7 +18,33 @@ pub const FRAMEWORK: Framework = Framework {
     has_harness: false,
     unset: &[],
     insisting: None,
+    together: Some(Together {
+        arguments: together,
+        is_at_once: false,
+        has_failed: |name, output| output.contains(&format!("TEST CASE:  {name}\n")),
+    }),
 };
+
+fn together(tests: &[&Test], order: u32) -> Vec<Vec<u8>> {
+    let is_kept = |word: &&Vec<u8>| {
+        !["--dt-test-case=", "--dt-first=", "--dt-last="]
+            .iter()
+            .any(|start| word.starts_with(start.as_bytes()))
+    };
+    let names = Vec::from_iter(tests.iter().map(|test| test.name.replace([',', '\\', '*'], "?")));
+    let shuffle = ["--dt-order-by=rand".to_owned(), format!("--dt-rand-seed={order}")]
+        .into_iter()
+        .filter(|_| order > 0);
+    let words = [format!("--dt-test-case={}", names.join(","))].into_iter().chain(shuffle);
+    tests[0]
+        .launch
+        .arguments
+        .iter()
+        .filter(is_kept)
+        .cloned()
+        .chain(words.map(String::into_bytes))
+        .collect()
+}
 
 /// The options that change what doctest says, and those that choose among the tests of a listing. Each has two names.
 const REPORTING: [&str; 12] = [

@@ -5,7 +5,9 @@ use std::sync::Arc;
 use super::wildcards::isolate;
 use super::{Framework, TestEntry, TestProgram, has_text, number_after};
 use crate::error::Result;
+use crate::suite::test::Test;
 use crate::suite::test::Word;
+use crate::suite::together::Together;
 
 const SHARD: [&str; 2] = ["GTEST_SHARD_INDEX", "GTEST_TOTAL_SHARDS"];
 
@@ -18,7 +20,21 @@ pub const FRAMEWORK: Framework = Framework {
     has_harness: false,
     unset: &SHARD,
     insisting: Some("--gtest_output=xml:/dev/stdout"),
+    together: Some(Together {
+        arguments: together,
+        is_at_once: false,
+        has_failed: |name, output| output.contains(&format!("[  FAILED  ] {name}\n")),
+    }),
 };
+
+fn together(tests: &[&Test], order: u32) -> Vec<Vec<u8>> {
+    let names = Vec::from_iter(tests.iter().map(|test| test.name.replace([':', '-'], "?")));
+    let shuffle = ["--gtest_shuffle".to_owned(), format!("--gtest_random_seed={order}")]
+        .into_iter()
+        .filter(|_| order > 0);
+    let words = [format!("--gtest_filter={}", names.join(":"))].into_iter().chain(shuffle);
+    tests[0].launch.arguments.iter().cloned().chain(words.map(String::into_bytes)).collect()
+}
 
 /// A suite's line ends in a dot, and its tests follow, indented. Either may have a comment.
 fn names(listing: &str) -> Vec<String> {

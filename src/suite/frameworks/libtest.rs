@@ -6,7 +6,9 @@ use rustc_hash::FxHashSet;
 
 use super::{Framework, TestEntry, TestProgram, has_text, number_after};
 use crate::error::Result;
+use crate::suite::test::Test;
 use crate::suite::test::Word;
+use crate::suite::together::Together;
 
 pub const FRAMEWORK: Framework = Framework {
     is_in: |image| {
@@ -18,7 +20,26 @@ pub const FRAMEWORK: Framework = Framework {
     has_harness: true,
     unset: &[],
     insisting: None,
+    together: Some(Together {
+        arguments: together,
+        is_at_once: true,
+        has_failed: |name, output| output.contains(&format!("test {name} ... FAILED")),
+    }),
 };
+
+fn together(tests: &[&Test], _: u32) -> Vec<Vec<u8>> {
+    let own = tests[0]
+        .launch
+        .arguments
+        .iter()
+        .filter(|word| !word.starts_with(b"--test-threads"))
+        .cloned();
+    let others = tests[1..]
+        .iter()
+        .map(|test| test.name.clone())
+        .chain([format!("--test-threads={}", tests.len())]);
+    own.chain(others.map(String::into_bytes)).collect()
+}
 
 fn names(listing: &str) -> impl Iterator<Item = &str> {
     listing

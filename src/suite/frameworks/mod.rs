@@ -1,7 +1,9 @@
 //! Recognising a program's test framework, and listing its tests. Each framework is one file.
 
+mod boost;
 mod catch2;
 mod doctest;
+mod glib;
 mod googletest;
 mod libtest;
 mod wildcards;
@@ -10,16 +12,24 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::test::{ReadWord, Test, TestRole, Word};
+use super::together::Together;
 use crate::engine::{Live, Setup};
 use crate::error::{Error, Result};
+use crate::explore::Expectations;
 use crate::explore::output_of;
 use crate::machine::{InputSource, SharedStdin};
 use crate::mapping::Image;
 use crate::schedule::Outcome;
 use crate::tracee::Launch;
 
-const ALL: [&Framework; 4] =
-    [&libtest::FRAMEWORK, &googletest::FRAMEWORK, &catch2::FRAMEWORK, &doctest::FRAMEWORK];
+const ALL: [&Framework; 6] = [
+    &libtest::FRAMEWORK,
+    &googletest::FRAMEWORK,
+    &catch2::FRAMEWORK,
+    &doctest::FRAMEWORK,
+    &boost::FRAMEWORK,
+    &glib::FRAMEWORK,
+];
 
 /// Listing takes milliseconds, unless the program ignores the request and does something else.
 const LISTING_TIME: Duration = Duration::from_secs(60);
@@ -34,6 +44,7 @@ struct Framework {
     unset: &'static [&'static str],
     /// See [`Test::insisting`].
     insisting: Option<&'static str>,
+    together: Option<Together>,
 }
 
 struct TestEntry {
@@ -158,7 +169,7 @@ pub fn tests_of(whole: Test, live: Live) -> Result<Vec<Test>> {
     let Some(entries) = (framework.list)(&program)? else {
         return Ok(vec![whole]);
     };
-    let mut names = rustc_hash::FxHashSet::default();
+    let (mut names, count) = (rustc_hash::FxHashSet::default(), entries.len());
     let single = |entry: TestEntry| Test {
         name: entry.name,
         launch: program.launch_with(entry.arguments.into_iter()),
@@ -166,8 +177,35 @@ pub fn tests_of(whole: Test, live: Live) -> Result<Vec<Test>> {
         has_harness: framework.has_harness,
         read_word: entry.read_word,
         insisting: framework.insisting,
+        together: framework.together.filter(|_| count > 1),
         ..whole.clone()
     };
     // Tests that have one name here can only be run together.
     Ok(entries.into_iter().filter(|entry| names.insert(entry.name.clone())).map(single).collect())
+}
+
+/// The tests of a build system, with each program that it runs just once in the place of its own tests. One stays whole
+/// if others depend on it, or if it is judged by all that it prints.
+pub fn tests_inside(all: &[Test], live: Live) -> Vec<Test> {
+    let split = |whole: &Test| {
+        let Expectations { must_print, is_inverted, .. } = &whole.judge.expectations;
+        let is_apart = |other: &Test| {
+            other.name == whole.name
+                || (other.launch.file != whole.launch.file
+                    && !other.relations.after.contains(&whole.name))
+        };
+        let may_split = whole.role == TestRole::Searched
+            && must_print.is_none()
+            && !is_inverted
+            && all.iter().all(is_apart);
+        let inner = may_split.then(|| {
+            tests_of(
+                Test { binary: whole.name.clone(), is_one_of_many: true, ..whole.clone() },
+                live,
+            )
+            .ok()
+        });
+        inner.flatten().filter(|inner| inner.len() > 1).unwrap_or_else(|| vec![whole.clone()])
+    };
+    all.iter().flat_map(split).collect()
 }

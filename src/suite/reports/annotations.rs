@@ -29,8 +29,23 @@ fn location(source: &Source) -> String {
 
 pub fn annotations(all: &[JudgedTest]) -> String {
     let mut text = String::new();
-    for JudgedTest { test, result, .. } in all {
+    for finding in
+        all.iter().flat_map(|judged| &judged.findings).filter(|finding| !finding.is_known)
+    {
+        let (title, what) = (property(finding.bug.kind()), message(&finding.headline));
+        text.extend(
+            finding
+                .bug
+                .places()
+                .into_iter()
+                .map(|place| format!("::warning {}title={title}::{what}\n", location(place))),
+        );
+    }
+    for (test, result) in
+        all.iter().flat_map(|judged| judged.result.failures().map(|failure| (judged.test, failure)))
+    {
         let level = match result.verdict {
+            _ if result.is_known => continue,
             TestVerdict::Fails | TestVerdict::AlwaysFails => "error",
             TestVerdict::Timing | TestVerdict::Fragile => "warning",
             _ => continue,

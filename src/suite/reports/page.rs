@@ -77,6 +77,17 @@ pub fn save_page(all: &[JudgedTest], path: &Path) -> Result<()> {
         }
         body += "</section>\n";
     }
+    for finding in all.iter().flat_map(|judged| &judged.findings) {
+        let (label, headline, account) = (
+            if finding.is_known { "known finding" } else { "finding" },
+            text(&finding.headline),
+            text(&finding.account),
+        );
+        let _ = writeln!(
+            body,
+            "<section class=\"timing\"><details><summary><b>{label}</b> {headline}</summary><pre>{account}</pre></details></section>"
+        );
+    }
     body += "<table>\n<tr><th>Verdict<th>Test<th>Runs<th>Seconds<th>\n";
     for JudgedTest { test, result, .. } in all {
         let (verdict, title, reason) =

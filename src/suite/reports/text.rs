@@ -7,6 +7,7 @@ use std::time::Duration;
 use super::{JudgedTest, by_cause, tally, with_verdict};
 use crate::report::{console, count, printable};
 use crate::suite::result::{TestResult, TestVerdict};
+use crate::suite::settings::{FILE, Known};
 use crate::suite::test::Test;
 
 /// A name may hold a new line, and must not begin a line of its own.
@@ -16,6 +17,7 @@ fn one_line(text: &str) -> String {
 
 pub fn result_line(test: &Test, result: &TestResult) -> String {
     let (label, colour) = match result.verdict {
+        _ if result.is_known => ("KNOWN", console::YELLOW),
         TestVerdict::Passes => ("PASS", console::GREEN),
         TestVerdict::Fails => ("FAIL", console::RED),
         TestVerdict::AlwaysFails => ("ALWAYS FAILS", console::RED),
@@ -47,7 +49,7 @@ fn section(judged: &JudgedTest) -> String {
 }
 
 /// Each failure in full, the tests that trust a sleep, and the counts.
-pub fn closing_text(all: &[JudgedTest], took: Duration) -> String {
+pub fn closing_text(all: &[JudgedTest], gone: &[&Known], took: Duration) -> String {
     let mut text = String::new();
     for group in by_cause(all) {
         text += &section(group[0]);
@@ -59,13 +61,17 @@ pub fn closing_text(all: &[JudgedTest], took: Duration) -> String {
                 text,
                 "  {}\n    {}",
                 one_line(&other.test.title()),
-                printable(other.command.as_deref().unwrap_or_default())
+                printable(other.command().unwrap_or_default())
             );
         }
     }
     let others =
         with_verdict(all, TestVerdict::AlwaysFails).chain(with_verdict(all, TestVerdict::Unjudged));
-    text.extend(others.filter(|judged| !judged.result.details.is_empty()).map(section));
+    text.extend(
+        others
+            .filter(|judged| !judged.result.details.is_empty() && !judged.result.is_known)
+            .map(section),
+    );
     let mild = [
         (
             TestVerdict::Timing,
@@ -83,7 +89,7 @@ pub fn closing_text(all: &[JudgedTest], took: Duration) -> String {
     };
     for (heading, judged) in mild.into_iter().flat_map(each) {
         text.extend(heading);
-        let command = printable(judged.command.as_deref().unwrap_or_default());
+        let command = printable(judged.command().unwrap_or_default());
         let _ = writeln!(
             text,
             "  {} {}\n    {command}",
@@ -91,13 +97,33 @@ pub fn closing_text(all: &[JudgedTest], took: Duration) -> String {
             one_line(&judged.result.reason)
         );
     }
+    let findings = Vec::from_iter(all.iter().flat_map(|judged| &judged.findings));
+    for finding in findings.iter().filter(|finding| !finding.is_known) {
+        let head = console::paint(
+            &format!("---- finding: {} ----", one_line(&finding.headline)),
+            console::BOLD,
+            &std::io::stdout(),
+        );
+        let _ = write!(text, "\n{head}\n{}", printable(&finding.account));
+    }
+    text.extend((!gone.is_empty()).then(|| format!("\n{FILE} lists these as known, and they were not seen. If they are mended, take them out:\n")));
+    text.extend(
+        gone.iter()
+            .map(|known| format!("  - {}: {}\n", one_line(&known.subject), one_line(&known.cause))),
+    );
     let unwatched = BTreeSet::from_iter(all.iter().flat_map(|judged| &judged.result.unwatched));
     text.extend((!unwatched.is_empty()).then_some("\nThese ran without being searched:\n"));
     for what in unwatched {
         let tests = all.iter().filter(|judged| judged.result.unwatched.contains(what)).count();
         let _ = writeln!(text, "  - {} (in {})", one_line(what), count(tests as u64, "test"));
     }
-    let counts = tally(all.iter().map(|judged| judged.result.verdict));
+    let mut counts = tally(all.iter().map(|judged| judged.result.verdict));
+    counts.extend(
+        (!findings.is_empty()).then(|| format!("; {}", count(findings.len() as u64, "finding"))),
+    );
+    let known = all.iter().filter(|judged| judged.result.is_known).count()
+        + findings.iter().filter(|finding| finding.is_known).count();
+    counts.extend((known > 0).then(|| format!(" ({known} known)")));
     let label = console::paint(&format!("{:>12}", "Summary"), console::BOLD, &std::io::stdout());
     let _ = writeln!(
         text,
