@@ -21,11 +21,15 @@
 #include <time.h>
 #include <unistd.h>
 
+#ifdef UNCHECKED
+#define CHECK(condition) ((void)(condition))
+#else
 #define CHECK(condition)                                                                           \
     ((condition) ? (void)0                                                                         \
                  : (fprintf(stderr, "%s:%d: failed: %s (errno %d)\n", __FILE__, __LINE__,          \
                             #condition, errno),                                                    \
                     abort()))
+#endif
 
 /* Defines a thread's start function, which gets a number. */
 #define THREAD(name)                                                                               \

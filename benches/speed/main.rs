@@ -6,6 +6,7 @@ mod measure;
 mod recording;
 mod replaying;
 mod reversing;
+mod sanitizers;
 mod searching;
 mod sized;
 mod stress;
@@ -15,7 +16,7 @@ mod support;
 
 type Section = (&'static str, fn(&support::Dir));
 
-const SECTIONS: [Section; 20] = [
+const SECTIONS: [Section; 21] = [
     ("programs", recording::programs),
     ("loops", recording::loops),
     ("switch-rate", recording::switch_rate),
@@ -34,6 +35,7 @@ const SECTIONS: [Section; 20] = [
     ("hand-overs", stress::switches),
     ("stress", stress::bugs),
     ("flaky", choices::flaky),
+    ("sanitizers", sanitizers::unchecked),
     ("explanations", explaining::accuracy),
     ("strategies", searching::strategies),
 ];

@@ -7,12 +7,12 @@ use std::sync::Arc;
 
 use super::guide::Guide;
 use super::host::{Stopped, kind_of};
+use super::marks::rarest;
 use super::pacer::{Core, Pacer};
 use super::plan::{Role, RunPlan};
 use super::sites::Sites;
 use super::suspects::Suspect;
 use super::trace::Trace;
-use super::tree::rarest;
 use super::trials::TrialMode;
 use crate::arch::Call;
 use crate::arch::exchange::{Permit, number};

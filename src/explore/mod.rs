@@ -10,6 +10,7 @@ mod found;
 mod guide;
 mod host;
 mod limits;
+mod marks;
 pub mod native;
 mod pacer;
 mod plain;

@@ -12,8 +12,9 @@
 //! | `Sweep` | a long stretch with a preemption every so many steps; it goes on to the final assertions |
 //! | `WholeProfile` | none: it finds the races and the rare places of the later code |
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
+use super::marks::LEAD;
 use super::plan::{Role, RunPlan, Script};
 use super::snapshots::anchors;
 use super::worker::Finished;
@@ -27,8 +28,7 @@ use crate::core::time::{CALL_COST, STEP_COST};
 use crate::core::window::{AFTER_RARE_PLACE, Mark};
 use crate::core::window::{Coasting, GRAIN, Steering, Window};
 use crate::explore::failure::Verdict;
-use crate::mapping::AddressSpace;
-use crate::observe::{Knowledge, ProbeSite};
+use crate::observe::Knowledge;
 
 /// A program is long if it has more steps than a window can cheaply steer: on one task, and on real threads.
 const LONG: (u64, u64) = (1 << 12, 1 << 10);
@@ -58,10 +58,6 @@ const WORTH_CUTTING: u64 = 8 * RUN_COST;
 const STEERED_SWEEP: u64 = 1 << 7;
 /// In a short window, an ambush is laid at up to one pick in so many.
 const AMBUSH_RARITY: u64 = 16;
-/// So many of a trunk's arrivals at rare places get runs of their own.
-const MARKS: usize = 32;
-/// A window opens up to this much work before its rare place.
-const LEAD: u64 = 1 << 15;
 
 struct Trunk {
     plan: RunPlan,
@@ -98,22 +94,6 @@ pub fn is_long(knowledge: &Knowledge) -> bool {
     knowledge.has_only_cut_runs
         || knowledge.steps() > most_asks(knowledge)
         || knowledge.work() > FIRST_TRUNK
-}
-
-/// Some of these, the most telling first: those in the user's own code, each site's first before any second one, and
-/// those of the rarest sites. Their sites get numbers that are the same in every run.
-pub fn rarest(marks: &[Mark], sites: &[ProbeSite], space: &AddressSpace) -> Vec<Mark> {
-    let mut by_site = BTreeMap::<u32, Vec<Mark>>::new();
-    marks.iter().for_each(|&mark| by_site.entry(mark.site).or_default().push(mark));
-    let rank = |(site, all): (u32, Vec<Mark>)| {
-        let ProbeSite { address, place, .. } = sites[site as usize];
-        let (is_foreign, site) = (!space.is_users_code(address), place.offset.0 as u32);
-        (0..all.len())
-            .map(move |nth| (nth > 0, is_foreign, nth, all.len(), Mark { site, ..all[nth] }))
-    };
-    // The runs of the first rounds cover those that come there.
-    let ranked = by_site.into_iter().flat_map(rank).filter(|(.., mark)| mark.work > 4 * LEAD);
-    BTreeSet::from_iter(ranked).into_iter().map(|(.., mark)| mark).take(MARKS).collect()
 }
 
 /// A script that keeps the thread out for this much work that is running at this step.

@@ -5,23 +5,12 @@
 use std::collections::BTreeMap;
 
 use super::code::extent_of;
-use super::watched::Watched;
+use super::watched::{Extent, Watched};
 use crate::arch::Logged::{self, Argument};
 use crate::mapping::{AddressSpace, Loaded};
 
 /// What the other allocators put before the standard names.
 const PREFIXES: [&str; 6] = ["", "je_", "_rjem_", "_rjem_je_", "tc_", "mi_"];
-
-/// Where the size of a block that is being freed is to be found.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Extent {
-    /// In the word before it, as in glibc.
-    Header,
-    Argument,
-    Shadow,
-    /// Only its allocation tells.
-    Unknown,
-}
 
 /// The product of the `factors`, which have these values. Without any, the size is not known.
 pub fn size_asked(factors: &[Logged], values: [u64; 3]) -> Option<u64> {

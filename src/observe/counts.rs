@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 use super::knowledge::Knowledge;
 use super::probes::Probes;
-use super::stream::{Arrival, Stream};
+use super::step::Arrival;
+use super::stream::Stream;
 use crate::arch::SYSTEM_CALL_LENGTH;
 use crate::engine::{Point, SliceView};
 use crate::error::Result;

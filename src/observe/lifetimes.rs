@@ -8,10 +8,10 @@ use std::ops::Range;
 
 use rustc_hash::FxHashMap;
 
-use super::allocators::{Extent, size_asked};
+use super::allocators::size_asked;
 use super::probes::ProbeSite;
-use super::stream::{Arrival, Step};
-use super::watched::Watched;
+use super::step::{Arrival, Step};
+use super::watched::{Extent, Watched};
 use crate::core::{Kind, RETURNING_FRAME, shadow_of, shadowed_by};
 use crate::engine::View;
 use crate::schedule::{Misuse, ThreadId};

@@ -9,39 +9,15 @@ use rustc_hash::FxHashMap;
 
 use super::knowledge::Knowledge;
 use super::lifetimes::{BadUse, Lifetimes};
-use super::probes::Purpose;
-use super::probes::{ProbeSite, Probes};
+use super::probes::{ProbeSite, Probes, Purpose};
+use super::step::{Arrival, Step};
 use super::watched::Watched;
 use crate::core::log::{ALLOCATED, BEGUN, EXTRA, Entry, LEFT};
 use crate::engine::View;
 use crate::engine::{Point, SliceView};
 use crate::error::Result;
 use crate::policy::PerMemory;
-use crate::schedule::Outcome;
-
-use crate::schedule::{End, Place, ThreadId};
-
-/// A thread's nth arrival at a place, counted from its start. It names the same step in an edited schedule.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Arrival {
-    pub thread: ThreadId,
-    pub place: Place,
-    pub nth: u64,
-}
-
-/// The running thread has come to a site, or has got memory from an allocator.
-#[derive(Clone, Copy)]
-pub struct Step {
-    /// `None` for the allocator's answer.
-    pub site: Option<u32>,
-    /// Which of its thread's arrivals there it is.
-    pub nth: u64,
-    /// What [`Watched::values`] asks for, in that order.
-    pub values: [u64; 3],
-
-    /// Whether it does its load now, and its store. An instruction that is split does them in two steps.
-    pub halves: [bool; 2],
-}
+use crate::schedule::{End, Outcome, Place, ThreadId};
 
 #[derive(Clone)]
 pub struct Stream {
@@ -191,6 +167,7 @@ impl Stream {
         self.bad_use =
             (old.iter().find_map(|step| lifetimes.check(&sites[step.site? as usize], step)))
                 .or_else(|| new.iter().find_map(|step| lifetimes.arrive(view, sites, step)));
+if std::env::var("DBG").is_ok() { for s in new { let w=s.site.map(|x| (sites[x as usize].place, sites[x as usize].watched)); if !matches!(w,Some((_,Some(Watched::Memory(_)|Watched::Landmark|Watched::Return)))) {eprintln!("DBG {thread} {:x?} {:x?}",w,s.values);} } if let Some(b)=self.bad_use {eprintln!("DBG BAD {b:x?}");} } //DBG
     }
 
     /// Ends the run if it has used dead memory. A slice that has only begun would be left out of its schedule.

@@ -1,6 +1,5 @@
 //! What a watched address means: from the instruction or function there to an operation.
 
-use super::allocators::Extent;
 use crate::arch::{Access, AccessKind, Instruction, Logged, Registers};
 use crate::core::RETURNING_FRAME;
 use crate::core::gates::Barrier;
@@ -12,6 +11,17 @@ use crate::error::Result;
 use crate::mapping::{AddressSpace, SyncFunction};
 use crate::model::World;
 use crate::schedule::ThreadId;
+
+/// Where the size of a block that is being freed is to be found.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Extent {
+    /// In the word before it, as in glibc.
+    Header,
+    Argument,
+    Shadow,
+    /// Only its allocation tells.
+    Unknown,
+}
 
 /// Library functions that count as an access to their first argument.
 const WRITERS: [&str; 9] =

@@ -158,3 +158,51 @@ fn a_race_late_in_a_long_run_is_explained_and_can_be_gone_to() {
     gdb.args(["-ex", "goto race", "-ex", "print index"]);
     finish(gdb, b"").expect(0).says(&["$1 = 70000"]);
 }
+
+const CAUSES: &str = "core/causes.c";
+
+#[test]
+fn a_wrapper_comes_with_its_callers_and_a_thread_with_its_name() {
+    let (ran, _) = Dir::new().explore(&format!("-- {} wrapped", build(CAUSES, "")), 1);
+    let [gets, puts] = ["gets", "puts"].map(|mark| format!("called from {}", marked(CAUSES, mark)));
+    ran.says(&[&gets, &puts, "\"first\" ", "\"second\" ", "failed: level == 2"]);
+}
+
+#[test]
+fn descriptors_forks_and_signals_are_named_where_they_decide() {
+    let (dir, program) = (Dir::new(), build(CAUSES, ""));
+    for (mode, kind, said) in [
+        ("descriptor", "closed-descriptor", marked(CAUSES, "again").as_str()),
+        ("interrupted", "delay", "SIGCHLD interrupts thread 1's poll"),
+        (
+            "handler",
+            "handler-deadlock",
+            "The handler of SIGCHLD runs while thread 1 holds mutex `lock`",
+        ),
+        ("busy", "inherited-descriptor", "Thread 2 forks while ./script is open for writing"),
+        ("stolen", "stolen-wake-up", marked(CAUSES, "shuts").as_str()),
+    ] {
+        let (ran, report) = dir.explore(&format!("{AS_LINUX_DOES} -- {program} {mode}"), 1);
+        assert_eq!(report["bug_kind"], kind, "{}", ran.err);
+        ran.says(&[said]);
+    }
+}
+
+#[test]
+fn a_deadlock_that_an_alarm_ends_is_one_and_its_cycle_comes_first() {
+    let (ran, report) = Dir::new().explore(&format!("-- {} alarmed", build(CAUSES, "")), 1);
+    assert_eq!([&report["failure"], &report["bug_kind"]], ["a deadlock", "lock-order-cycle"]);
+    let listed = Vec::from_iter(ran.err.lines().filter(|line| line.contains(" waits for ")));
+    assert!(listed[..2].iter().all(|line| line.contains("held by thread")), "{}", ran.err);
+}
+
+#[test]
+fn nothing_is_claimed_that_the_history_does_not_show() {
+    let (dir, program) = (Dir::new(), build(CAUSES, ""));
+    for mode in ["own_signal", "miscounted"] {
+        let (ran, _) = dir.explore(&format!("{AS_LINUX_DOES} -- {program} {mode}"), 1);
+        ran.says(&["deadlock"]).never_says("wake-up");
+    }
+    let (ran, report) = dir.explore(&format!("-- {program} measured"), 1);
+    assert!(report["bug_kind"] == "delay" && report["deciding"] == json!([]), "{}", ran.err);
+}

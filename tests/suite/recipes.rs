@@ -71,3 +71,13 @@ fn cargo_nextest_wrapper() {
     racy.expect(100).says(&["NEXT_TICKET", "Saved races/draws.bin"]);
     fixed.expect(0).says(&["races/draws.bin passes"]);
 }
+
+#[test]
+fn automake() {
+    let dir = with_recipe("Makefile.am");
+    dir.write("configure.ac", "AC_INIT([bank], [1])\nAM_INIT_AUTOMAKE([foreign])\nAC_PROG_CC\nAC_CONFIG_FILES([Makefile])\nAC_OUTPUT\n");
+    dir.shell("autoreconf --install && ./configure && make check").expect(0);
+    dir.shell("make check-races").expect(2).says(&["FAIL: bank"]);
+    assert!(dir.path("races/bank.bin").exists());
+    dir.shell(&format!("{FIX}; make clean && make check-races")).expect(0).says(&["PASS: bank"]);
+}
