@@ -92,12 +92,12 @@ pub fn backwards(dir: &Dir) {
         );
     }
 
-    let program = build("core/freed.c", "");
+    let program = build("core/cleared.c", "");
     dir.record_where(&format!("-- {program} 20000000"), |ran| ran.status == 0);
     let [_, _, next] = in_gdb(
         dir,
         &program,
-        [&format!("tbreak {}", marked("core/freed.c", "loop")), "continue", "next"],
+        [&format!("tbreak {}", marked("core/cleared.c", "loop")), "continue", "next"],
     );
     figure("seconds for `next` over a one-line loop of 20 million rounds", next, Some(1.0));
 }

@@ -480,8 +480,13 @@ impl Policy for Driver<'_> {
         if self.pacer.core.is_early() {
             self.printed_before = view.output_bytes();
         }
-        if let (Point::BeforeCall(Call { number: libc::SYS_exit_group, .. }), Some(profile)) =
-            (point, &mut self.profile)
+        if let (
+            Point::BeforeCall(Call {
+                number: libc::SYS_exit_group | libc::SYS_execve | libc::SYS_execveat,
+                ..
+            }),
+            Some(profile),
+        ) = (point, &mut self.profile)
         {
             profile.flush(view, &mut self.steering.stream)?;
         }

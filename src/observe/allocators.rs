@@ -2,11 +2,12 @@
 //!
 //! `new` and Rust's allocator end in these, as do libc's own allocations.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::code::extent_of;
 use super::watched::{Extent, Watched};
 use crate::arch::Logged::{self, Argument};
+use crate::arch::{Flow, Instruction};
 use crate::mapping::{AddressSpace, Loaded};
 
 /// What the other allocators put before the standard names.
@@ -70,10 +71,18 @@ pub fn allocator_entries(space: &AddressSpace) -> Vec<(u64, Watched)> {
     all.filter(|(_, watched)| has_frees || matches!(watched, Watched::Allocate(_))).collect()
 }
 
-/// The instructions at which a function returns.
-pub fn returns_of(space: &AddressSpace, entry: u64) -> impl Iterator<Item = u64> {
-    let code = extent_of(space, entry)
-        .into_iter()
-        .flat_map(|(module, code)| module.image.instructions(code, module.bias));
-    code.filter(|instruction| instruction.is_return()).map(|instruction| instruction.address())
+/// The instructions at which these functions return, or one that they end by jumping to.
+pub fn returns_of(space: &AddressSpace, entries: impl Iterator<Item = u64>) -> BTreeSet<u64> {
+    let code_of = |entry: u64| {
+        let extent = extent_of(space, entry).into_iter();
+        extent.flat_map(|(module, code)| module.image.instructions(code, module.bias))
+    };
+    let mut functions = BTreeSet::from_iter(entries);
+    let jumps = functions.iter().flat_map(|&entry| code_of(entry));
+    functions.extend(Vec::from_iter(jumps.filter_map(|instruction| match instruction.flow() {
+        Flow::Jump(target) | Flow::Branch(target) => space.function_entry(target),
+        _ => None,
+    })));
+    let returns = functions.into_iter().flat_map(code_of).filter(Instruction::is_return);
+    returns.map(|instruction| instruction.address()).collect()
 }

@@ -39,6 +39,8 @@ enum Call {
     None,
     /// An allocation, with its size if that is known.
     Allocating(Option<u64>),
+    /// One of its functions has returned, and the one that has called that may return another block.
+    Allocated(u64),
     /// A free of this block that watched code has asked for, and one that has reached the allocator.
     Asking(u64),
     Freeing(u64),
@@ -57,23 +59,22 @@ pub struct Lifetimes {
 }
 
 impl Lifetimes {
-    /// This thread runs, and the others stand before these steps.
-    pub fn switch_to(
+    /// This thread runs, and the others in its memory stand before these steps.
+    pub fn switch_to<'a>(
         &mut self,
         thread: ThreadId,
         sites: &[ProbeSite],
-        ahead: &FxHashMap<ThreadId, Step>,
+        ahead: impl Iterator<Item = (&'a ThreadId, &'a Step)> + Clone,
     ) {
         if thread == self.running {
             return;
         }
-        // A thread is switched out before the allocator's work or after it, and never in the middle.
-        let stands_at =
-            ahead.get(&self.running).and_then(|step| sites[step.site? as usize].watched);
+        // Unless the thread stands at the allocator's entry, that may have handed a block out.
+        let last = ahead.clone().find(|(other, _)| **other == self.running);
+        let stands_at = last.and_then(|(_, step)| sites[step.site? as usize].watched);
         if matches!(self.call, Call::Allocating(_))
             && !matches!(stands_at, Some(Watched::Allocate(_)))
         {
-            self.call = Call::None;
             self.forget();
         }
         self.calls.extend((self.call != Call::None).then_some((self.running, self.call)));
@@ -84,7 +85,7 @@ impl Lifetimes {
             (site.meaning.kind == Kind::Return && owner != thread)
                 .then(|| (step.values[0]..step.values[0] + u64::from(RETURNING_FRAME), at))
         };
-        self.returning = ahead.iter().filter_map(frame).collect();
+        self.returning = ahead.filter_map(frame).collect();
     }
 
     fn forget(&mut self) {
@@ -99,8 +100,19 @@ impl Lifetimes {
         let watched = site.and_then(|site| site.watched);
         let before = std::mem::take(&mut self.call);
         match (before, watched) {
-            (Call::Allocating(Some(size)), _) if site.is_none() => self.allocate(first, size),
+            (Call::Allocating(Some(size)) | Call::Allocated(size), _) if site.is_none() => {
+                self.call = Call::Allocated(size);
+                self.allocate(first, size);
+            }
             (Call::Allocating(_), Some(Watched::Allocate(_))) => {}
+            // The allocator may have locks of its own.
+            (Call::Allocating(size), Some(Watched::Sync(_))) => {
+                self.call = before;
+                if size.is_none() {
+                    self.forget();
+                }
+                return None;
+            }
             (Call::Allocating(_), _) => self.forget(),
             // One way of freeing may call another.
             (call @ Call::Freeing(block), Some(Watched::Release(_))) if block == first => {

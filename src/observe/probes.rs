@@ -179,16 +179,16 @@ impl Probes {
             return Ok(());
         }
         if purpose == Purpose::Profile && modules > known {
-            let mut probes = Vec::new();
-            for (entry, watched) in allocator_entries(view.space()) {
+            let entries = allocator_entries(view.space());
+            let sized =
+                entries.iter().filter(|(_, watched)| matches!(watched, Watched::Allocate([_, ..])));
+            let result =
+                |at: u64| (at, Probe::new(Budget::Work, vec![(ALLOCATED, Logged::Result)]));
+            let mut probes = Vec::from_iter(
+                returns_of(view.space(), sized.map(|(entry, _)| *entry)).into_iter().map(result),
+            );
+            for (entry, watched) in entries {
                 probes.push((entry, self.probe_for(view, entry, Some(watched), Budget::Work)));
-                let returns = returns_of(view.space(), entry)
-                    .filter(|_| matches!(watched, Watched::Allocate([_, ..])));
-                probes.extend(
-                    returns.map(|at| {
-                        (at, Probe::new(Budget::Work, vec![(ALLOCATED, Logged::Result)]))
-                    }),
-                );
             }
             view.plant_probes(probes, true)?;
         }

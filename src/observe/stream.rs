@@ -16,7 +16,7 @@ use crate::core::log::{ALLOCATED, BEGUN, EXTRA, Entry, LEFT};
 use crate::engine::View;
 use crate::engine::{Point, SliceView};
 use crate::error::Result;
-use crate::policy::PerMemory;
+use crate::model::MemoryId;
 use crate::schedule::{End, Outcome, Place, ThreadId};
 
 #[derive(Clone)]
@@ -35,7 +35,8 @@ pub struct Stream {
     extras: ([u64; 2], usize),
     /// The last thread to exit, whose counts are kept until the next does.
     exited: Option<ThreadId>,
-    lifetimes: PerMemory<Lifetimes>,
+    /// A child begins with none, since the log may be read later than the fork.
+    lifetimes: FxHashMap<MemoryId, Lifetimes>,
     /// The first, if the probes are those of a profile.
     pub bad_use: Option<BadUse>,
 }
@@ -161,13 +162,15 @@ impl Stream {
         {
             return;
         }
-        let (lifetimes, sites) = (self.lifetimes.current(view), self.probes.sites());
-        lifetimes.switch_to(thread, sites, &self.ahead);
+        let (memory, sites) = (view.process_of(thread).memory, self.probes.sites());
+        let lifetimes = self.lifetimes.entry(memory).or_default();
+        let neighbours =
+            self.ahead.iter().filter(|(other, _)| view.process_of(**other).memory == memory);
+        lifetimes.switch_to(thread, sites, neighbours);
         let (old, new) = self.steps.split_at(self.old);
         self.bad_use =
             (old.iter().find_map(|step| lifetimes.check(&sites[step.site? as usize], step)))
                 .or_else(|| new.iter().find_map(|step| lifetimes.arrive(view, sites, step)));
-if std::env::var("DBG").is_ok() { for s in new { let w=s.site.map(|x| (sites[x as usize].place, sites[x as usize].watched)); if !matches!(w,Some((_,Some(Watched::Memory(_)|Watched::Landmark|Watched::Return)))) {eprintln!("DBG {thread} {:x?} {:x?}",w,s.values);} } if let Some(b)=self.bad_use {eprintln!("DBG BAD {b:x?}");} } //DBG
     }
 
     /// Ends the run if it has used dead memory. A slice that has only begun would be left out of its schedule.

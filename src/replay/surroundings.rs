@@ -30,10 +30,10 @@ impl<'a> Surroundings<'a> {
             .ancestors()
             .enumerate()
             .find(|(_, folder)| MARKS.iter().any(|mark| folder.join(mark).exists()))?;
-        let recorded = Path::new(OsStr::from_bytes(&header.program.file.path))
-            .ancestors()
-            .nth(depth + 1)
-            .filter(|then| then.is_absolute());
+        let names = [&header.program.file.path].into_iter().chain(header.program.arguments.first());
+        let mut paths = names.map(|name| Path::new(OsStr::from_bytes(name)));
+        let recorded =
+            paths.find(|path| path.is_absolute()).and_then(|path| path.ancestors().nth(depth + 1));
         let project = [build.parent()?, recorded.or(build.parent())?].map(Path::to_owned);
         Some(Self { header, build: build.to_owned(), project, program })
     }

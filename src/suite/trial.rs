@@ -192,6 +192,12 @@ impl TestTrial<'_> {
         own.into_iter().chain(share).min().unwrap_or(USUAL_TIME)
     }
 
+    /// No test may take more than a quarter of what is left of `--total` beyond its share.
+    fn within_total(&self, time: Duration) -> Duration {
+        let left = |deadline: Instant| deadline.saturating_duration_since(Instant::now());
+        self.options.deadline.map_or(time, |deadline| time.min(left(deadline) / 4))
+    }
+
     fn max_delay(&self) -> Option<Duration> {
         let SuiteOptions { settings, max_delay, .. } = self.options;
         settings.budget_of(self.test).max_delay.or(*max_delay).or(settings.usual.max_delay)
@@ -284,7 +290,7 @@ impl TestTrial<'_> {
             wants_a_pass: true,
             knowledge: Arc::new(Knowledge::new(test.has_harness)),
             ends_when_dull: true,
-            extension: LONGEST_RUN + 2 * self.timeout().unwrap_or_default(),
+            extension: self.within_total(LONGEST_RUN + 2 * self.timeout().unwrap_or_default()),
             ..Search::new(setup, test.judge.clone(), self.timeout())
         }
     }
@@ -447,12 +453,7 @@ impl TestTrial<'_> {
 
     /// Only a grave failure is worth much more time than its search.
     fn examine(&self, search: &Search, found: &Found, bug: Bug) -> Result<Bug> {
-        let left = self
-            .options
-            .deadline
-            .map(|deadline| deadline.saturating_duration_since(Instant::now()) / 4);
-        let time = if is_mild(&bug) { self.time() / 2 } else { SHRINK_TIME }
-            .min(left.unwrap_or(SHRINK_TIME));
+        let time = self.within_total(if is_mild(&bug) { self.time() / 2 } else { SHRINK_TIME });
         let mut examiner = Examiner::new(search, found)?;
         examiner.explain_time = examiner.explain_time.min(time);
         examiner.examine(bug, Some(time), &mut ())

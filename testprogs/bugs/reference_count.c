@@ -11,7 +11,7 @@ THREAD(release) {
     int left = --shared->references; /* racing */
     BUG(left = shared->references); /* racing */
     if (left == 0)
-        CHECK(destroyed++ == 0), free(shared);
+        CHECK(destroyed++ == 0), free(shared); /* racing */
 }
 
 int main(void) {

@@ -16,7 +16,11 @@ THREAD(courier) {
     BUG(seen = parcel->weight); /* mark: late */
 }
 
+THREAD(idle) {}
+
 static void after_free(void) {
+    /* With jemalloc, only an allocation that is seen tells the size. */
+    join(spawn(idle, 0));
     struct parcel *parcel = malloc(sizeof *parcel); /* mark: born */
     parcel->holders = parcel->weight = 1;
     pthread_t thread = spawn(courier, (long)parcel);
@@ -57,14 +61,27 @@ THREAD(churn) {
     }
 }
 
+/* Each process has its own copy of the block. */
+static void forked(void) {
+    struct parcel *own = calloc(1, sizeof *own), *shared = shared_memory(sizeof *shared);
+    pid_t child = FORK(for (int round = 0; round < 5; round++) shared->holders += own->weight + 1);
+    free(own);
+    for (int round = 0; round < 5; round++)
+        seen = shared->holders;
+    CHECK(reap(child) == 0);
+}
+
 int main(int count, char **words) {
     CHECK(count == 2);
     if (!strcmp(words[1], "use-after-free"))
         after_free();
     else if (!strcmp(words[1], "use-after-return"))
         join(lend());
-    else if (!strcmp(words[1], "double-free"))
-        cached = malloc(2000), run_threads(evict, 2);
+    else if (!strcmp(words[1], "double-free")) {
+        cached = malloc(2000);
+        run_threads(evict, 2);
+    } else if (!strcmp(words[1], "forked"))
+        forked();
     else
         run_threads(churn, 3);
 }

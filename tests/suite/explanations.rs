@@ -87,20 +87,23 @@ fn the_kind_of_bug_is_named_with_its_locks_and_whether_it_is_a_data_race() {
         (
             "use_after_free.c",
             "use-after-free",
-            json!(true),
-            &["allocated by thread 1 at use_after_free.c:16", "frees `*request`"],
+            json!(null),
+            &[
+                "allocated by thread 1 at use_after_free.c:16",
+                "frees the memory at use_after_free.c:21",
+            ],
         ),
         (
             "early_publish.c",
             "use-before-initialisation",
-            json!(true),
+            json!(null),
             &["reads `posted->title`", "about to write at early_publish.c:12"],
         ),
         (
             "late_setup.c",
             "use-before-initialisation",
             json!(null),
-            &["No one order", "about to write at late_setup.c:14"],
+            &["about to write at late_setup.c:14"],
         ),
         ("two_stage.c", "order-violation", json!(false), &["reads `length`"]),
         ("lock_order.c", "lock-order-cycle", json!(null), &["holding `accounts["]),

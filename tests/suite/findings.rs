@@ -52,7 +52,7 @@ fn a_double_free_and_a_use_of_a_frame_that_has_returned_fail() {
 fn memory_that_is_alive_or_has_been_handed_out_again_is_not_blamed() {
     let dir = Dir::new();
     for how in ["-DFIXED", "-DFIXED -O2 -static", "-DFIXED -Wl,--no-as-needed -ljemalloc"] {
-        for mode in ["use-after-free", "use-after-return", "double-free", "churn"] {
+        for mode in ["use-after-free", "use-after-return", "double-free", "churn", "forked"] {
             dir.explore(&format!("--strict --runs 100 -- {} {mode}", build(MEMORY, how)), 0);
         }
     }

@@ -168,8 +168,11 @@ int main(int count, char **words) {
 #[test]
 fn a_race_that_cargo_has_saved_opens_without_flags_and_loads_nothing_foreign() {
     let dir = Dir::new();
-    dir.write("p/Cargo.toml", "[package]\nname = \"p\"\nedition = \"2021\"\n[workspace]\n");
-    dir.write("p/src/lib.rs", r#"//! ```
+    dir.write(
+        "p/Cargo.toml",
+        "[package]\nname = \"p\"\nedition = \"2021\"\n[lib]\npath = \"lib.rs\"\n[workspace]\n",
+    );
+    dir.write("p/lib.rs", r#"//! ```
 //! ```
 #[test]
 fn draws() {

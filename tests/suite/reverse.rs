@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use crate::support::remote::Remote;
 use crate::support::*;
 
-const SOURCE: &str = "core/freed.c";
+const SOURCE: &str = "core/cleared.c";
 
 /// A folder with the failure of that program in `bug.bin`.
 pub fn with_bug(how: &str) -> (Dir, String) {

@@ -1,14 +1,14 @@
 //! What is kept of a run once its process has gone.
 
+use std::collections::BTreeMap;
+
 use super::sites::ThreadReport;
 use crate::engine::Engine;
 use crate::engine::view::View;
-use crate::error::Message;
-use crate::error::Result;
+use crate::error::{Message, Result};
 use crate::machine::EndReason;
 use crate::model::Awaited;
 use crate::schedule::{Outcome, Tally, ThreadId};
-use std::collections::BTreeMap;
 
 #[derive(Clone, Debug)]
 pub struct RunReport {
@@ -40,7 +40,7 @@ impl View {
         self.stalled.take_if(|(running, _)| *running != thread);
         let is_stuck = |&thread: &ThreadId| {
             self.thread(thread).wait().is_some_and(|wait| {
-                !wait.ready
+                wait.result.is_none()
                     && wait.deadline.is_none()
                     && matches!(wait.what, Awaited::Futex { shared: None, .. })
             })

@@ -22,7 +22,7 @@ THREAD(cleaner) {
     own = 7;
     struct job *old = current;
     current = NULL; /* mark: clear */
-    free(old);
+    own += !old;
 }
 
 int main(int argc, char **argv) {
