@@ -140,13 +140,19 @@ impl Reverser<'_> {
         let mut rounds = FxHashMap::<_, FxHashSet<usize>>::default();
         contests.retain(|Candidate { firsts, second }| {
             let event = &events[*second];
-            observations.get(&event.at).is_some_and(|observation| {
-                let alike = rounds
-                    .entry((observation.context, event.is_second_half, events[firsts[0]].at.place))
-                    .or_default();
-                alike.insert(*second);
-                alike.len() <= ROUNDS_TRIED
-            })
+            observations.get(&event.at).filter(|seen| !seen.is_harness()).is_some_and(
+                |observation| {
+                    let alike = rounds
+                        .entry((
+                            observation.context,
+                            event.is_second_half,
+                            events[firsts[0]].at.place,
+                        ))
+                        .or_default();
+                    alike.insert(*second);
+                    alike.len() <= ROUNDS_TRIED
+                },
+            )
         });
         contests.sort_by_key(dullness);
         // Locks get their share, since in a deadlock nothing else matters.

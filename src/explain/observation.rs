@@ -174,6 +174,11 @@ impl Observation {
         if has_users_frame { is_locking.into() } else { 2 + u8::from(self.is_outside_user_code()) }
     }
 
+    /// Rust's test harness runs inside a `main` that has the crate's name. It only reports what the tests have done.
+    pub fn is_harness(&self) -> bool {
+        self.callees().any(|name| name.starts_with("test::test_main"))
+    }
+
     /// Whether the standard library or a test harness does this on its own, and not in a call of the user's.
     pub fn is_outside_user_code(&self) -> bool {
         self.stack.iter().all(Frame::is_library)

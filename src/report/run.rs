@@ -96,6 +96,7 @@ pub fn threads(reports: &[ThreadReport], most_lines: usize) -> String {
     };
     let (mut sorted, mut groups) =
         (Vec::from_iter(reports), Vec::<(Vec<ThreadId>, String, u8)>::new());
+    let is_crowded = reports.len() > 12.min(most_lines / 2);
     sorted.sort_by_key(|report| rank(report));
     for report in sorted {
         let state = report
@@ -103,7 +104,7 @@ pub fn threads(reports: &[ThreadReport], most_lines: usize) -> String {
             .as_ref()
             .map_or("is running".to_owned(), |blockage| format!("waits for {blockage}"));
         let text = format!("{} {state}\n{}", process_of(report), stack(&report.stack, "      "));
-        match groups.iter_mut().find(|group| group.1 == text).filter(|_| reports.len() > 12) {
+        match groups.iter_mut().find(|group| group.1 == text).filter(|_| is_crowded) {
             Some(group) => group.0.push(report.thread),
             None => groups.push((vec![report.thread], text, rank(report))),
         }
