@@ -7,7 +7,9 @@ use super::history::Event;
 use crate::core::Kind;
 use crate::engine::View;
 use crate::error::Result;
-use crate::mapping::{Author, Frame, MemoryQuery, Named, shows_plain_use, without_arguments};
+use crate::mapping::{
+    Author, Frame, MemoryQuery, Named, shows_plain_use, shows_use, without_arguments,
+};
 use crate::observe::Arrival;
 use crate::observe::Watched;
 use crate::observe::value_of;
@@ -207,6 +209,12 @@ impl Observation {
         self.plain_line
             .as_ref()
             .is_some_and(|line| is_rust || shows_plain_use(line, &self.name.text))
+    }
+
+    /// Whether it is shown to be plain, but for a call or a macro that has it as an argument.
+    pub fn may_be_plain(&self) -> bool {
+        self.is_shown_plain()
+            || self.plain_line.as_ref().is_some_and(|line| shows_use(line, &self.name.text))
     }
 
     /// The processor loads and stores atomic variables like any others, so only the source can tell.

@@ -47,7 +47,7 @@ impl SilentBug {
 }
 
 /// The two accesses, if both threads stand at them, and they are plain. One that is proved to be so is enough,
-/// beside one that is not known to be anything else.
+/// beside one that its line shows, and that is not known to be anything else.
 fn race(view: &mut View, parties: [(ThreadId, Place); 2]) -> Result<Option<Vec<Witness>>> {
     let (mut seen, mut is_proved) = (Vec::new(), false);
     for (thread, place) in parties {
@@ -66,7 +66,10 @@ fn race(view: &mut View, parties: [(ThreadId, Place); 2]) -> Result<Option<Vec<W
             ..Query::plain(Arrival { thread, place, nth: 0 })
         };
         let observation = Observation::of(view, &query, true)?;
-        if observation.is_atomic(op.kind) || observation.name.is_volatile {
+        if observation.is_atomic(op.kind)
+            || observation.name.is_volatile
+            || !observation.may_be_plain()
+        {
             return Ok(None);
         }
         is_proved |= observation.is_shown_plain();

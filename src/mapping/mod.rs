@@ -23,7 +23,7 @@ pub use self::describe::{
 };
 pub use self::image::Image;
 pub use self::locals::{MemoryQuery, NameQuery};
-pub use self::plain::shows_plain_use;
+pub use self::plain::{shows_plain_use, shows_use};
 pub use self::space::{AddressSpace, Loaded};
 pub use self::sync::{SYNC_FUNCTIONS, SyncFunction};
 pub use self::syscall_map::SyscallMap;

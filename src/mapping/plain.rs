@@ -29,13 +29,19 @@ impl AddressSpace {
     }
 }
 
+fn names_in(code: &str) -> impl DoubleEndedIterator<Item = &str> {
+    let words = code.split(|character| !is_in_name(character));
+    words.filter(|word| word.starts_with(|first: char| first.is_alphabetic() || first == '_'))
+}
+
+/// Whether a line names the last member of an expression at all. One that does not has a macro make the access.
+pub fn shows_use(line: &str, expression: &str) -> bool {
+    names_in(expression).next_back().is_some_and(|name| names_in(line).any(|word| word == name))
+}
+
 /// Whether a line of C or C++ names the last member of an expression, and only where no macro can be around that.
 pub fn shows_plain_use(line: &str, expression: &str) -> bool {
-    let is_name =
-        |word: &&str| word.starts_with(|first: char| first.is_alphabetic() || first == '_');
-    let Some(name) = expression.split(|character| !is_in_name(character)).rfind(is_name) else {
-        return false;
-    };
+    let Some(name) = names_in(expression).next_back() else { return false };
     let (mut brackets, mut word, mut last, mut uses) =
         (Vec::new(), String::new(), String::new(), Vec::new());
     for character in line.chars().chain([' ']) {

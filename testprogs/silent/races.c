@@ -5,10 +5,12 @@
 
 #define PUT(place, value) __atomic_store_n(&(place), value, __ATOMIC_RELAXED)
 #define POKE(place, value) (*(volatile long *)&(place) = (value))
+#define LOADER(name) static long name(long *place) { long value; __asm__ volatile("movq %1, %0" : "=r"(value) : "m"(*place)); return value; }
+LOADER(peek)
 
 static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
 static struct {
-    long plain, by_macro, by_cast, by_assembly, locked;
+    long plain, by_macro, by_cast, by_assembly, by_function, locked;
     volatile long changing;
     atomic_long typed;
 } *shared;
@@ -22,6 +24,10 @@ THREAD(store) {
     PUT(shared->by_macro, id);
     POKE(shared->by_cast, id);
     __asm__("movq %1, %0" : "=m"(shared->by_assembly) : "r"(id));
+    if (id)
+        shared->by_function = 1;
+    else
+        peek(&shared->by_function);
     shared->changing = 0;
     atomic_store_explicit(&shared->typed, shared->typed, memory_order_relaxed);
     pthread_mutex_lock(&lock);
