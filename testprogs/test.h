@@ -21,8 +21,10 @@
 #include <time.h>
 #include <unistd.h>
 
+/* For comparing with sanitizers, at -O0. These programs use `volatile` only to keep their accesses at -O2. */
 #ifdef UNCHECKED
 #define CHECK(condition) ((void)(condition))
+#define volatile
 #else
 #define CHECK(condition)                                                                           \
     ((condition) ? (void)0                                                                         \

@@ -8,7 +8,7 @@ const SECONDS: f64 = 2.0;
 
 /// Whether it reports within the time. A run that hangs or only crashes tells nothing.
 fn reports(dir: &Dir, source: &str, sanitizer: &str) -> bool {
-    let program = build(source, &format!("-O1 -DUNCHECKED -fsanitize={sanitizer}"));
+    let program = build(source, &format!("-O0 -DUNCHECKED -fsanitize={sanitizer}"));
     let script = format!(
         "ASAN_OPTIONS=detect_leaks=0 timeout -s KILL {SECONDS} setarch -R {program} careless"
     );
@@ -24,7 +24,7 @@ pub fn unchecked(dir: &Dir) {
     println!("  program                          prep-gdb         TSan   ASan");
     let sources = ["bugs", "stress"].into_iter().flat_map(programs_in);
     for source in sources.filter(|source| !source.ends_with(".rs")) {
-        let program = build(&source, "-O1 -DUNCHECKED");
+        let program = build(&source, "-O0 -DUNCHECKED");
         dir.run(&format!(
             "explore --time {SECONDS} --jobs 1 --no-shrink --report run.json -- {program} careless"
         ));

@@ -19,7 +19,7 @@ use crate::explore::{
 use crate::observe::Knowledge;
 use crate::observe::Purpose;
 use crate::replay::Follow;
-use crate::schedule::{Finding, Freedom, Freedoms, Schedule, Variation};
+use crate::schedule::{Diagnosis, Finding, Freedom, Freedoms, Schedule, Variation};
 use crate::shrink::{Guided, Segment, Shrinker, segments_of};
 use crate::sys::requests;
 
@@ -104,6 +104,16 @@ impl<'a> Examiner<'a> {
         // Any reversal changes what the clock reads, and so may pass whatever its order means.
         let is_ordered = is_ordered && !(calls.reads_clock && bug.provenance.delay.is_some());
         let mut finding = match misuse.or(calls.finding) {
+            // If one thread does both, another has misled it in an earlier order.
+            Some(own)
+                if is_ordered
+                    && matches!(&own.pair[..], [first, second] if first.thread == second.thread) =>
+            {
+                let Finding { pair, diagnosis, .. } = self.explain(&mut runner, &bug)?;
+                let Diagnosis { kind, summary, .. } = own.diagnosis.clone();
+                let diagnosis = Diagnosis { kind, summary, ..diagnosis };
+                if pair.is_empty() { own } else { Finding { pair, diagnosis, ..own } }
+            }
             Some(finding) => finding,
             None if is_ordered => self.explain(&mut runner, &bug)?,
             None => diagnose(&runner, &bug, None, &TestedOrders::default())?,
