@@ -24,7 +24,9 @@
 /* For comparing with sanitizers, at -O0. These programs use `volatile` only to keep their accesses at -O2. */
 #ifdef UNCHECKED
 #define CHECK(condition) ((void)(condition))
+#ifndef __cplusplus
 #define volatile
+#endif
 #else
 #define CHECK(condition)                                                                           \
     ((condition) ? (void)0                                                                         \

@@ -1,6 +1,7 @@
 //! Finding a schedule that fails.
 
 mod aims;
+mod batches;
 mod bug;
 mod cause;
 mod delays;
@@ -9,6 +10,7 @@ mod failure;
 mod found;
 mod guide;
 mod host;
+mod learning;
 mod limits;
 mod marks;
 pub mod native;
@@ -16,6 +18,7 @@ mod pacer;
 mod plain;
 mod plan;
 pub mod planners;
+mod planning;
 mod progress;
 mod questions;
 mod reduce;
