@@ -209,3 +209,11 @@ fn nothing_is_claimed_that_the_history_does_not_show() {
     let (ran, report) = dir.explore(&format!("-- {program} measured"), 1);
     assert!(report["bug_kind"] == "delay" && report["deciding"] == json!([]), "{}", ran.err);
 }
+
+#[test]
+fn no_operation_of_the_test_harness_decides_a_failure() {
+    let source = "silent/late_count.rs";
+    let (ran, report) =
+        Dir::new().explore(&format!("-- {} --test-threads 1", build(source, "")), 1);
+    assert!(names_racing_lines(source, &report), "{}", ran.err);
+}
