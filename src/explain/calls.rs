@@ -1,5 +1,6 @@
 //! What descriptors, forks, signals and libraries have done to a failing run. One replay shows it, by the rules here.
 
+use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use rustc_hash::FxHashMap;
@@ -11,12 +12,12 @@ use crate::core::Kind;
 use crate::engine::{Choice, Decision, Point, Policy, SliceView, ThreadReport, View};
 use crate::error::Result;
 use crate::explore::{Bug, Failure, Runner};
+use crate::mapping::{Frame, Loaded};
 use crate::model::Restart;
 use crate::observe::{Arrival, is_watched};
 use crate::replay::Follow;
 use crate::schedule::{
-    Diagnosis, Finding, Place, ProcessId, Schedule, Site, Slice, ThreadId, Turn, Witness,
-    signal_name,
+    Diagnosis, Finding, Place, ProcessId, Slice, Source, ThreadId, Turn, Witness, signal_name,
 };
 
 /// The calls that use the descriptor in their first argument, and stop a thread.
@@ -47,6 +48,9 @@ struct CallWatcher {
     finding: Option<Finding>,
     /// For each thread: what a signal has done to its last wait.
     interrupted: FxHashMap<ThreadId, String>,
+    /// The threads that are preempted inside a library, and the first time that another has come into the same function.
+    inside: BTreeMap<ThreadId, LibraryCall>,
+    meeting: Option<String>,
 }
 
 fn witness(view: &mut View, thread: ThreadId, operation: &str) -> Result<Witness> {
@@ -138,6 +142,19 @@ impl Policy for CallWatcher {
                 closes.truncate(1);
                 closes.insert(0, witness(view, thread, "close")?);
             }
+            Point::Watch(address) if self.meeting.is_none() => {
+                let here = (view.current_process(), address);
+                let met = self
+                    .inside
+                    .iter()
+                    .find(|(other, call)| **other != thread && (call.process, call.entry) == here);
+                if let Some((other, LibraryCall { function, from, .. })) = met {
+                    let own = view.site(thread)?.source;
+                    self.meeting = Some(format!(
+                        "Threads {other} and {thread} are inside {function} at once, from {from} and {own}."
+                    ));
+                }
+            }
             Point::BeforeCall(call)
                 if USERS.contains(&call.number) && !view.is_open(thread, call.int(0)) =>
             {
@@ -161,6 +178,14 @@ impl Policy for CallWatcher {
             && !view.thread(thread).has_exited()
         {
             self.forks.insert(newest, witness(view, thread, "fork")?);
+        }
+        self.inside.remove(&thread);
+        if self.meeting.is_none()
+            && slice.end.is_preemption()
+            && let Some(call) = LibraryCall::of(view, thread)
+        {
+            view.observe(call.entry)?;
+            self.inside.insert(thread, call);
         }
         self.follow.closed(view, slice, address)
     }
@@ -193,33 +218,34 @@ fn handler_deadlock(bug: &Bug, view: &mut View) -> Result<Option<Finding>> {
     Ok(None)
 }
 
-/// A thread is preempted inside a function of a system library, and another comes into the same one meanwhile.
-fn shared_library_call(schedule: &Schedule, view: &View) -> Option<String> {
-    let is_library = |place: Place| {
-        let module =
-            view.space().address_of(place).and_then(|address| view.space().locate(address));
-        module.is_some_and(|(module, _)| !module.is_own() && is_watched(module) == Some(true))
-    };
-    let mut inside = FxHashMap::<ThreadId, &Site>::default();
-    schedule.turns().find_map(|turn| {
-        let Turn::Slice(slice) = turn else { return None };
-        let site = &schedule.sites[slice.site as usize];
-        inside.remove(&slice.thread);
-        let other = inside
-            .iter()
-            .filter(|(_, other)| other.operation == site.operation)
-            .min_by_key(|(thread, _)| **thread);
-        let said = other.map(|(thread, other)| {
-            format!(
-                "Threads {thread} and {} are inside {} at once, from {} and {}.",
-                slice.thread, site.operation, other.source, site.source
-            )
-        });
-        inside.extend(
-            (slice.end.is_preemption() && is_library(site.place)).then_some((slice.thread, site)),
-        );
-        said
-    })
+fn is_library(module: &Loaded) -> bool {
+    !module.is_own() && is_watched(module) == Some(true)
+}
+
+/// A function of a system library that a thread is in, as its own code has called it.
+struct LibraryCall {
+    process: ProcessId,
+    entry: u64,
+    function: String,
+    from: Source,
+}
+
+impl LibraryCall {
+    fn of(view: &mut View, thread: ThreadId) -> Option<Self> {
+        view.space().modules().iter().any(is_library).then_some(())?;
+        let (stack, space) = (view.stack(thread).ok()?, view.space());
+        let caller = Frame::most_telling(&stack)?;
+        let Frame { address, function, .. } = stack[caller.checked_sub(1)?].clone();
+        let entry = space
+            .function_entry(address)
+            .filter(|_| space.locate(address).is_some_and(|(module, _)| is_library(module)))?;
+        Some(Self {
+            process: view.current_process(),
+            entry,
+            function,
+            from: stack[caller].source(),
+        })
+    }
 }
 
 #[derive(Default)]
@@ -232,16 +258,17 @@ pub struct Calls {
 }
 
 pub fn explain_calls(runner: &Runner, bug: &Bug, has_harness: bool) -> Result<Calls> {
-    let (closes, forks, finding, interrupted) = Default::default();
+    let (closes, forks, finding, interrupted, inside, meeting) = Default::default();
     let follow = Follow::new(Rc::new(bug.schedule.clone()));
-    let mut watcher = CallWatcher { follow, close: None, closes, forks, finding, interrupted };
+    let mut watcher =
+        CallWatcher { follow, close: None, closes, forks, finding, interrupted, inside, meeting };
     let Ok(mut engine) = bug.replay(runner, &mut watcher, |watcher| &mut watcher.follow)? else {
         return Ok(Calls::default());
     };
     let interrupted = bug.report.last.and_then(|last| watcher.interrupted.remove(&last));
     Ok(Calls {
         finding: handler_deadlock(bug, &mut engine)?.or(watcher.finding),
-        remark: interrupted.or_else(|| shared_library_call(&bug.schedule, &engine)),
+        remark: interrupted.or(watcher.meeting),
         reads_clock: engine
             .threads()
             .iter()

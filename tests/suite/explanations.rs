@@ -217,3 +217,10 @@ fn no_operation_of_the_test_harness_decides_a_failure() {
         Dir::new().explore(&format!("-- {} --test-threads 1", build(source, "")), 1);
     assert!(names_racing_lines(source, &report), "{}", ran.err);
 }
+
+#[test]
+fn two_threads_inside_one_function_of_a_library_are_named() {
+    let (ran, _) = Dir::new()
+        .explore(&format!("--runs 300 -- {}", build("core/connection.c", "-lsqlite3")), 1);
+    ran.says(&["are inside sqlite3_exec at once"]);
+}
