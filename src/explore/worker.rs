@@ -119,10 +119,11 @@ impl Runner {
     fn compare_on_real_threads(&mut self, run: Finished) -> Result<Finished> {
         let real = self.run(RunPlan { branch: None, ..run.plan.clone() }, None)?;
         let course = |Finished { trace, verdict, found, switches, virtual_time, .. }: &Finished| {
+            // A profile's `steps` also has an estimate for later runs.
+            let count = if run.plan.role.is_profile() { found.logged } else { found.steps };
             let steps = trace.ops.iter().enumerate().map(|step| format!("{step:x?}"));
             Vec::from_iter(steps.chain([format!(
-                "{verdict:?}, {} steps, {switches} switches, {virtual_time:?}",
-                found.steps
+                "{verdict:?}, {count} steps, {switches} switches, {virtual_time:?}"
             )]))
         };
         let is_whole = ![&run, &real].iter().any(|run| run.verdict == Verdict::Interrupted);

@@ -9,7 +9,7 @@ static atomic_uint next[SLOTS + 1], owner[SLOTS + 1];
 static unsigned long tagged(unsigned long old, unsigned slot) { return ((old >> 32) + !careless) << 32 | slot; }
 
 static unsigned take(long id) {
-    unsigned long old = head;
+    unsigned long old = head; /* racing */
     while (!atomic_compare_exchange_weak(&head, &old, tagged(old, next[(unsigned)old]))) /* racing */
         ;
     CHECK((unsigned)old != 0 && atomic_exchange(&owner[(unsigned)old], id + 1) == 0);

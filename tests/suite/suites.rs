@@ -93,7 +93,8 @@ fn a_saved_race_is_checked_first_and_guards_its_fix() {
     test("", 1).0.never_says("a saved race");
     let (ran, result) = test("", 1);
     ran.says(&["a saved race"]);
-    assert_eq!(result["runs"], 1);
+    assert_eq!(result["schedule"], "races/Tickets.Two.bin");
+    assert_eq!(result["other_failures"], serde_json::json!([]));
     let saved = dir.bytes("races/Tickets.Two.bin");
     assert_eq!(test("-O1", 1).1["schedule"], "races-latest/Tickets.Two.bin");
     assert_eq!(dir.bytes("races/Tickets.Two.bin"), saved);
