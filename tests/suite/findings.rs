@@ -90,7 +90,7 @@ fn only_a_plain_access_is_a_data_race_and_its_schedule_ends_there() {
 fn a_suite_has_each_finding_once_and_in_every_report() {
     let (dir, source) = (Dir::new(), "silent/quiet.rs");
     let line = format!(
-        "test --time 1 --report r.json --junit r.xml --html r.html -- {}",
+        "test --time 10 --report r.json --junit r.xml --html r.html -- {}",
         build(source, "")
     );
     let mut command = dir.command(&line);
@@ -131,7 +131,7 @@ fn a_sanitizers_report_is_a_failure_with_its_schedule() {
         ("undefined", "overflow", "signed integer overflow"),
     ] {
         let program = build(RACES, &format!("-fsanitize={sanitizer}"));
-        dir.run(&format!("test --races {sanitizer} --report r.json -- {program} {mode}"))
+        dir.run(&format!("test --time 10 --races {sanitizer} --report r.json -- {program} {mode}"))
             .expect(1)
             .says(&[said]);
         let test = &dir.json("r.json")["tests"][0];

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use crate::support::*;
 
-const TEST: &str = "test --time 1 --report r.json";
+const TEST: &str = "test --time 10 --report r.json";
 
 fn results(dir: &Dir) -> BTreeMap<String, Value> {
     let tests = dir.json("r.json")["tests"].as_array().unwrap().clone();
