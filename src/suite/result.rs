@@ -100,18 +100,14 @@ impl TestResult {
         all.append(&mut more.others);
         all.push(more);
         all.sort_by_key(|failure| (failure.verdict.is_mild(), failure.is_known));
-        let Self { verdict, reason, details, saved, cause, is_known, with, .. } = all.remove(0);
-        *self = Self {
-            verdict,
-            reason,
-            details,
-            saved,
-            cause,
-            is_known,
-            with,
-            others: all,
-            ..std::mem::take(self)
-        };
+        let gravest = all.remove(0);
+        *self = std::mem::take(self).judged_as(Self { others: all, ..gravest });
+    }
+
+    /// Its own costs and findings, with the verdict and the failures of another.
+    pub fn judged_as(self, other: Self) -> Self {
+        let Self { verdict, reason, details, saved, cause, is_known, with, others, .. } = other;
+        Self { verdict, reason, details, saved, cause, is_known, with, others, ..self }
     }
 
     pub fn add_cost(&mut self, more: &Self) {

@@ -1,7 +1,7 @@
 //! One `prep-gdb test`: each test alone, then those that share something together, and then more of the same while `--total` lasts.
 
 use std::sync::mpsc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use super::queue::{TestEvent, run_all};
 use super::result::{TestResult, TestVerdict};
@@ -24,14 +24,10 @@ pub struct Session<'a> {
 }
 
 impl Session<'_> {
-    fn time_left(&self) -> Option<Duration> {
-        self.options.deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()))
-    }
-
     /// `tenths` is their part of the time that is left.
     fn run_round(&mut self, tests: &[Test], tenths: u32, tells: bool) -> Vec<TestResult> {
         let (until, mut results) =
-            (self.time_left().map(|left| Instant::now() + left * tenths / 10), Vec::new());
+            (self.options.time_left().map(|left| Instant::now() + left * tenths / 10), Vec::new());
         run_all(tests, self.options, (self.jobs, until), &mut |event| match event {
             TestEvent::Began(index) => (self.tell)(&tests[index], None),
             TestEvent::Ended(index, result) => {
@@ -107,11 +103,9 @@ impl Session<'_> {
                 with.join(" and "),
                 shared[..shared.len().min(4)].join(", ")
             );
-            let is_known = self
-                .options
-                .settings
-                .failures_of(&self.tests[victim])
-                .any(|known| Some(known) == failure.cause.as_ref());
+            let is_known = failure.cause.as_ref().is_some_and(|cause| {
+                self.options.settings.knows_failure(&self.tests[victim], cause)
+            });
             results[victim].add_failures(TestResult {
                 verdict: TestVerdict::Fails,
                 reason,
@@ -139,7 +133,8 @@ impl Session<'_> {
         let mut open = Vec::from_iter((0..results.len()).filter(is_open));
         open.sort_by_key(|&at| (!results[at].has_changed, results[at].total_runs));
         open.truncate(
-            self.time_left()
+            self.options
+                .time_left()
                 .map_or(0, |left| (left.as_millis() / LEAST_SEARCH.as_millis() / 2) as usize),
         );
         let further = |&at: &usize| Test {
@@ -150,7 +145,7 @@ impl Session<'_> {
         let tests = Vec::from_iter(open.iter().map(further));
         for (&at, result) in open.iter().zip(self.run_round(&tests, 6, false)) {
             results[at].add_cost(&result);
-            results[at].shows_new_orders = result.shows_new_orders && result.cause.is_none();
+            results[at].shows_new_orders = result.shows_new_orders;
             results[at].add_findings(&result.findings);
             if result.cause.is_some() {
                 results[at].add_failures(result);
@@ -167,7 +162,7 @@ impl Session<'_> {
 
     /// The result of each test.
     pub fn run(&mut self) -> Vec<TestResult> {
-        let ((done, waiting), left) = (mpsc::channel::<()>(), self.time_left());
+        let ((done, waiting), left) = (mpsc::channel::<()>(), self.options.time_left());
         std::thread::scope(|scope| {
             // Whatever is under way by then ends as it does at Ctrl-C.
             scope.spawn(move || {

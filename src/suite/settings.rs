@@ -151,13 +151,12 @@ impl Settings {
         Ok(Self { text: text.clone(), ..settings })
     }
 
-    /// The causes of its known failures.
-    pub fn failures_of(&self, test: &Test) -> impl Iterator<Item = &String> {
-        let title = test.title();
-        self.known
-            .iter()
-            .filter(move |known| !known.is_finding && known.subject == title)
-            .map(|known| &known.cause)
+    pub fn knows_failure(&self, test: &Test, cause: &str) -> bool {
+        self.known.contains(&Known {
+            is_finding: false,
+            subject: test.title(),
+            cause: cause.to_owned(),
+        })
     }
 
     /// Of the entries for its name, the later ones count.

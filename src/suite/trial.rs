@@ -58,6 +58,11 @@ pub struct SuiteOptions {
 }
 
 impl SuiteOptions {
+    /// Of `--total`.
+    pub fn time_left(&self) -> Option<Duration> {
+        self.deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()))
+    }
+
     /// What the user has allowed for its search, if anything.
     pub fn time_of(&self, test: &Test) -> Option<Duration> {
         self.settings.budget_of(test).time.or(self.time).or(self.settings.usual.time)
@@ -143,24 +148,15 @@ pub fn judge(test: &Test, options: &SuiteOptions, around: &mut SuiteContext) -> 
     }
     let TestTrial { result: gathered, peers, memory, .. } = trial;
     around.files = left.or(around.files.take());
-    let (runs, TestResult { verdict, reason, details, saved, cause, is_known, others, .. }) =
-        (gathered.runs.max(peers.has_been_heard().into()), result);
-    let (total_runs, shows_new_orders) =
-        (memory.runs.max(runs), gathered.shows_new_orders && cause.is_none());
+    let runs = gathered.runs.max(peers.has_been_heard().into());
     TestResult {
-        verdict,
-        reason,
-        details,
-        saved,
-        cause,
-        is_known,
-        others,
         runs,
-        total_runs,
-        shows_new_orders,
+        total_runs: memory.runs.max(runs),
+        shows_new_orders: gathered.shows_new_orders && result.cause.is_none(),
         took: began.elapsed(),
         ..gathered
     }
+    .judged_as(result)
 }
 
 pub fn interrupted() -> TestResult {
@@ -194,17 +190,12 @@ impl TestTrial<'_> {
 
     /// No test may take more than a quarter of what is left of `--total` beyond its share.
     fn within_total(&self, time: Duration) -> Duration {
-        let left = |deadline: Instant| deadline.saturating_duration_since(Instant::now());
-        self.options.deadline.map_or(time, |deadline| time.min(left(deadline) / 4))
+        self.options.time_left().map_or(time, |left| time.min(left / 4))
     }
 
     fn max_delay(&self) -> Option<Duration> {
         let SuiteOptions { settings, max_delay, .. } = self.options;
         settings.budget_of(self.test).max_delay.or(*max_delay).or(settings.usual.max_delay)
-    }
-
-    pub fn known(&self) -> impl Iterator<Item = &String> {
-        self.options.settings.failures_of(self.test)
     }
 
     pub fn cause_of(&self, bug: &Bug) -> String {
@@ -261,7 +252,7 @@ impl TestTrial<'_> {
                 let (cause, reason) =
                     (failure.to_string(), format!("a fixture, which ended with {failure}"));
                 TestResult {
-                    is_known: self.known().any(|known| *known == cause),
+                    is_known: self.options.settings.knows_failure(self.test, &cause),
                     cause: Some(cause),
                     ..TestResult::new(TestVerdict::AlwaysFails, reason)
                 }

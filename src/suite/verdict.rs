@@ -21,7 +21,7 @@ impl TestTrial<'_> {
     fn failed(&self, verdict: TestVerdict, reason: String, bug: &Bug) -> TestResult {
         let cause = self.cause_of(bug);
         TestResult {
-            is_known: self.known().any(|known| *known == cause),
+            is_known: self.options.settings.knows_failure(self.test, &cause),
             cause: Some(cause),
             ..TestResult::new(verdict, reason)
         }
