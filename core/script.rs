@@ -81,12 +81,15 @@ impl Scheduler {
         }
     }
 
-    /// Whether the step at which the running thread stands cannot come to a decision, and is only counted.
+    /// Whether the step at which the running thread stands need not wait for the engine's look: it is only counted,
+    /// unless a script that counts places has a switch there.
     #[inline]
     pub fn is_idle_step(&self) -> bool {
         let run = &self.run;
         let is_heeded = self.threads.get(run.running).is_at_rare_place && !self.is_steered();
-        run.steps < run.ask.steps.min(run.glance.due.steps) && run.script.left == 0 && !is_heeded
+        run.steps < run.ask.steps.min(run.glance.due.steps)
+            && (run.script.left == 0 || self.counts_places())
+            && !is_heeded
     }
 
     fn counts_places(&self) -> bool {

@@ -16,6 +16,7 @@ use crate::core::Op;
 use crate::engine::Advance;
 use crate::engine::{Choice, Decision, Point, Policy, SliceView, View};
 use crate::error::Result;
+use crate::explore::is_long;
 use crate::explore::{Bug, Runner};
 use crate::model::Awaited;
 use crate::observe::Arrival;
@@ -125,8 +126,13 @@ impl HistoryWriter<'_> {
 
     fn observe(&mut self, view: &View, thread: ThreadId) {
         self.rounds.resize(self.stream.sites().len(), (0, 0));
+        let is_wanted = self.is_wanted.get(self.turn) == Some(&true) || self.excerpt.has_left();
         for index in 0..self.stream.steps().len() {
-            self.take_in(view, thread, self.stream.steps()[index]);
+            let step = self.stream.steps()[index];
+            let is_access = |site: u32| self.stream.sites()[site as usize].operand.is_some();
+            if is_wanted || !step.site.is_some_and(is_access) {
+                self.take_in(view, thread, step);
+            }
         }
     }
 
@@ -380,6 +386,7 @@ pub fn history_of(
         wanted_turns(&segments, knowledge.has_long_runs()),
         None,
     );
+    writer.stream.probes.skips_private = is_long(knowledge);
     let engine = match bug.replay(runner, &mut writer, |writer| &mut writer.excerpt.follow)? {
         Ok(engine) => engine,
         Err(why) => {
@@ -390,6 +397,7 @@ pub fn history_of(
     let HistoryWriter { mut events, early, is_wanted, has_gaps, .. } = writer;
     let is_whole = events.len() < MAX_EVENTS
         && !has_gaps
+        && !is_long(knowledge)
         && !is_wanted.contains(&false)
         && engine.retired_probes().next().is_none();
     events.sort_unstable_by_key(|event| event.number);

@@ -44,8 +44,8 @@ impl Visit {
                 .filter(|&left| left > 0 && at.thread == thread)?;
             Some((view.space().address_of(at.place)?, if clear { 0 } else { left }))
         };
-        let countdowns: Vec<(u64, u64)> = self.left.iter().filter_map(countdown).collect();
-        view.set_countdowns(&countdowns);
+        let countdowns: FxHashMap<u64, u64> = self.left.iter().filter_map(countdown).collect();
+        view.set_countdowns(&Vec::from_iter(countdowns));
     }
 
     /// Returns whether the running thread stands at a query.

@@ -3,6 +3,7 @@
 //! Real threads stop at each step that is steered and at each switch. So a long run is first reduced, on one task, to the
 //! few switches that its failure needs, and those are moved to the earliest round that shows it.
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use rustc_hash::FxHashSet;
@@ -17,6 +18,7 @@ use crate::core::script::{Moment, Naming, Switch};
 use crate::core::window::{Coasting, Window};
 use crate::core::{Buffering, Pace};
 use crate::error::Result;
+use crate::observe::Knowledge;
 use crate::schedule::Variation;
 use crate::sys::requests;
 
@@ -35,6 +37,8 @@ struct Reducer<'a> {
     /// A plan that follows a script and otherwise preempts no thread, and the verdict that is wanted of it.
     plan: RunPlan,
     verdict: &'a Verdict,
+    /// That plan's, with what the failing run has shown.
+    knowledge: Arc<Knowledge>,
     until: Instant,
     /// The fewest switches that have led to that verdict, and the work of their run.
     best: Option<Vec<Switch>>,
@@ -99,6 +103,7 @@ impl Reducer<'_> {
             pace,
             window: Window::ending(work),
             script: Script::default(),
+            knowledge: Arc::clone(&self.knowledge),
             ..self.plan.clone()
         };
         let marks = self.runner.run_on(Threads::OneTask, calm.clone(), None).ok()?.trace.marks;
@@ -263,8 +268,11 @@ impl Runner {
             let time =
                 TIME.min(TIME / 4 + WORTH_PER_STOP * (run.asks + run.switches).min(1 << 20) as u32);
             let (until, work) = (Instant::now() + time, run.found.spent.work);
+            let mut knowledge = Arc::clone(&plan.knowledge);
+            Arc::make_mut(&mut knowledge).absorb(&run.found, false);
             let mut reducer = Reducer {
                 runner: self,
+                knowledge,
                 plan: calm,
                 verdict: &run.verdict,
                 until,
@@ -276,8 +284,8 @@ impl Runner {
                 let mut real = self.run(RunPlan { may_cut: false, ..smaller }, None)?;
                 if let Some(bug) = &mut real.bug {
                     // Further edits on real threads would cost far more than they could gain.
-                    bug.provenance.shrunk = is_done
-                        && (bug.schedule.tally.switches > FEW_STOPS || real.took > TIME / 10);
+                    let is_slow = bug.schedule.tally.switches > FEW_STOPS || real.took > TIME / 40;
+                    bug.provenance.shrunk = is_slow && is_done;
                     bug.found_with.switches = run.switches;
                 }
                 return Ok(real);

@@ -81,6 +81,8 @@ pub struct Tree {
     trunk: Option<Trunk>,
     /// The cost of the last whole run that was no profile.
     whole: Option<u64>,
+    /// The work that the last whole profile has got through, which is all if it has come to the end.
+    profiled: u64,
     /// The rare places at which a thread has been held.
     held_at: BTreeSet<u32>,
 }
@@ -110,7 +112,7 @@ impl Tree {
         }
         share.spent.checked_div(share.runs).unwrap_or(match role {
             Role::Sweep => whole,
-            Role::WholeProfile => 2 * whole,
+
             _ => RUN_COST,
         })
     }
@@ -121,16 +123,12 @@ impl Tree {
         sum(|share| share.promised) > sum(|share| share.spent) / 2
     }
 
-    fn runs_of(&self, role: Role) -> u64 {
-        SHARES.iter().position(|&(own, _)| own == role).map_or(0, |index| self.shares[index].runs)
-    }
-
     fn is_possible(&self, role: Role, share: &Share) -> bool {
         match role {
             Role::Search | Role::Profile => true,
             Role::Trunk => share.promised == 0,
-            Role::WholeProfile => share.promised == 0 && self.whole.is_some(),
-            Role::Sweep => self.runs_of(Role::WholeProfile) > 0,
+            Role::WholeProfile => share.promised == 0 && self.trunk.is_some(),
+            Role::Sweep => self.whole.is_some() && self.profiled > 0,
             Role::Rare => self.trunk.as_ref().is_some_and(|trunk| !trunk.marks.is_empty()),
             Role::Last => self.whole.is_some(),
             _ => self.trunk.is_some(),
@@ -143,7 +141,9 @@ impl Tree {
             let is_urgent = match role {
                 Role::Trunk if self.whole.is_none() => true,
                 Role::Trunk | Role::Sweep => share.runs > 0 && share.points != knowledge.points(),
-                Role::WholeProfile => share.runs == 0,
+                Role::WholeProfile => {
+                    self.profiled == 0 || (self.profiled < u64::MAX && self.whole.is_some())
+                }
                 _ => false,
             };
             let weight = if is_urgent { URGENT * weight } else { weight };
@@ -176,7 +176,13 @@ impl Tree {
                 let is_calm = self.whole.is_some() && plan.role == Role::Trunk && rng.one_in(2);
                 plan.coasting.gap = if is_calm { 0 } else { most / 4 * rng.any_size(8) };
                 plan.pace = Pace::Fixed { patience: 16, quantum: Pace::QUANTUM.0 << rng.below(2) };
-                let end = if plan.may_cut && self.whole.is_none() { FIRST_TRUNK } else { u64::MAX };
+                let end = match plan.role {
+                    Role::WholeProfile if plan.may_cut => {
+                        self.profiled.max(FIRST_TRUNK).saturating_mul(4)
+                    }
+                    _ if plan.may_cut && self.whole.is_none() => FIRST_TRUNK,
+                    _ => u64::MAX,
+                };
                 plan.window = Window::ending(end);
                 return plan.branch = (plan.role == Role::Trunk).then_some((plan.number, end));
             }
@@ -262,6 +268,9 @@ impl Tree {
         let Some(index) = SHARES.iter().position(|&(role, _)| role == plan.role) else { return };
         let share = &mut self.shares[index];
         (share.spent, share.runs) = (share.spent + cost, share.runs + 1);
+        if plan.role == Role::WholeProfile {
+            self.profiled = if run.verdict == Verdict::Cut { work } else { u64::MAX };
+        }
         if plan.role == Role::Trunk && matches!(run.verdict, Verdict::Passed | Verdict::Cut) {
             let marks = run.trace.marks.clone();
             self.trunk =

@@ -91,6 +91,10 @@ impl Knowledge {
         self.racing.len() + self.rare.len() + self.in_libc.len()
     }
 
+    pub fn is_private(&self, place: Place, is_on_stack: bool) -> bool {
+        (is_on_stack || self.frequent.contains(&place)) && !self.shared.contains(&place)
+    }
+
     pub fn has_steps_in_libc(&self) -> bool {
         !self.in_libc.is_empty()
     }

@@ -79,6 +79,8 @@ struct ProbeTables {
 #[derive(Clone)]
 pub struct Probes {
     pub purpose: Purpose,
+    /// It leaves out the accesses that have never been shared, if they are frequent or to the stack. They are most of a long run's log.
+    pub skips_private: bool,
     /// These are shared with the snapshot that the run was copied from, until the run enters new code.
     sites: Rc<Vec<ProbeSite>>,
     counters: Rc<FxHashMap<Place, usize>>,
@@ -91,6 +93,7 @@ impl Probes {
     pub fn new(purpose: Purpose) -> Self {
         Self {
             purpose,
+            skips_private: false,
             sites: Rc::default(),
             counters: Rc::default(),
             tables: PerMemory::default(),
@@ -309,6 +312,15 @@ impl Probes {
                 match watched {
                     Watched::Descriptors => steps.push((address, Some(watched))),
                     _ if self.purpose != Purpose::Profile => continue,
+                    Watched::Memory(access)
+                        if self.skips_private
+                            && knowledge.is_private(
+                                view.space().place(address),
+                                access.is_on_stack(false),
+                            ) =>
+                    {
+                        continue;
+                    }
                     _ => probes.push((
                         address,
                         self.probe_for(view, address, Some(watched), Budget::Work),

@@ -4,6 +4,9 @@
 //! orders them: creation, a join, a pthread object, a wake, or a read that has seen a racing write.
 //! That last rule covers atomics and locks of any make, since on x86-64 a store releases and a load
 //! acquires. It hides no bug from a search, which switches threads at the accesses that gave the order.
+//!
+//! Once bytes have been raced for, every access to them races. A rare one would seldom be seen to, since its own
+//! thread's next access takes its place before another thread runs.
 
 use super::recent::Recent;
 use super::shadow::{PastAccess, Shadow, Slots, Touch};
@@ -158,11 +161,11 @@ impl Detector {
     fn access_word(&mut self, site: u32, kind: Kind, word: u64, bytes: u8) -> bool {
         let slots = self.shadow.slots(word);
         let how = Touch::new(self.running, bytes, kind != Kind::Read);
-        let new = PastAccess { site, time: self.time, how };
+        let new = PastAccess { site, time: self.time, how, contested: 0 };
         if let Some(old) = slots.iter_mut().find(|old| old.site == site && old.how == how)
             && old.time > self.began
         {
-            *old = new;
+            old.time = new.time;
             return false;
         }
         let clocks = &mut self.threads[self.running];
@@ -182,7 +185,7 @@ impl Detector {
 #[inline(always)]
 fn compare(
     slots: &mut Slots,
-    new: PastAccess,
+    mut new: PastAccess,
     clocks: &ThreadClocks,
     sites: &mut [Sharing],
 ) -> (bool, Option<PastAccess>) {
@@ -191,6 +194,7 @@ fn compare(
     let mut best = (0, new.time as usize % slots.len());
     for (index, old) in slots.iter().enumerate() {
         let (thread, covered) = (old.how.thread(), new.how.covers(old.how));
+        new.contested |= old.contested;
         let fitness = if old.time == 0 {
             2
         } else if thread == new.how.thread() {
@@ -203,11 +207,15 @@ fn compare(
                     let sharing = &mut sites[access.site as usize];
                     (sharing.is_shared, sharing.races) = (true, sharing.races || !is_ordered);
                 }
+                new.contested |= if is_ordered { 0 } else { old.how.bytes() & new.how.bytes() };
                 racing_write = racing_write.or((old.how.writes() && !is_ordered).then_some(*old));
             }
             u8::from(is_ordered && covered)
         };
         best = if fitness > best.0 { (fitness, index) } else { best };
+    }
+    if new.contested & new.how.bytes() != 0 {
+        sites[new.site as usize] = Sharing { is_shared: true, races: true };
     }
     slots[best.1] = new;
     (is_first, racing_write)
@@ -292,6 +300,16 @@ mod tests {
             access(detector, FIRST, 0, (Kind::Write, DATA, 4));
         });
         assert_eq!(found[0], [0, 1, 2]);
+    }
+
+    #[test]
+    fn an_access_between_two_of_its_own_threads_races_if_those_do() {
+        let detector = &mut Detector::default();
+        access(detector, FIRST, 0, (Kind::Atomic, DATA, 4));
+        access(detector, SECOND_THREAD, 0, (Kind::Atomic, DATA, 4));
+        access(detector, SECOND_THREAD, 1, (Kind::Read, DATA, 4));
+        access(detector, SECOND_THREAD, 2, (Kind::Read, DATA + 4, 4));
+        assert_eq!([1, 2].map(|site| detector.sharing[site].races), [true, false]);
     }
 
     #[test]

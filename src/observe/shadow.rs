@@ -28,13 +28,17 @@ impl Touch {
         (self.0 >> 9) as usize
     }
 
+    pub fn bytes(self) -> u8 {
+        self.0 as u8
+    }
+
     pub fn writes(self) -> bool {
         self.0 >> 8 & 1 == 1
     }
 
     pub fn conflicts_with(self, other: Self) -> bool {
         self.thread() != other.thread()
-            && (self.0 & other.0) as u8 != 0
+            && self.bytes() & other.bytes() != 0
             && (self.writes() || other.writes())
     }
 
@@ -50,8 +54,9 @@ pub struct PastAccess {
     pub site: u32,
     /// Its thread's count of accesses. An empty slot has 0.
     pub time: u32,
-
     pub how: Touch,
+    /// The bytes of its word that had been raced for by then.
+    pub contested: u8,
 }
 
 pub type Slots = [PastAccess; SLOTS];

@@ -32,6 +32,9 @@ const SMALLEST_PART: usize = 16;
 /// An edit of a long run is given up once it has taken this many times as long as the best.
 const SLOWDOWN: u32 = 4;
 
+/// Editing a long run ends once it has gained nothing for this long: it would try few of the edits anyway.
+const PATIENCE: Duration = Duration::from_secs(2);
+
 /// The smallest failing run so far.
 pub struct Best {
     pub segments: Vec<Segment>,
@@ -72,6 +75,7 @@ pub struct Shrinker<'a> {
     watcher: &'a mut dyn Watcher,
     tried: FxHashSet<u64>,
     pub best: Best,
+    gained_at: Instant,
 }
 
 impl<'a> Shrinker<'a> {
@@ -92,6 +96,7 @@ impl<'a> Shrinker<'a> {
             watcher,
             tried: FxHashSet::default(),
             best: Best::NONE,
+            gained_at: Instant::now(),
         };
         Ok(shrinker.run(segments)?.then_some(shrinker))
     }
@@ -104,7 +109,9 @@ impl<'a> Shrinker<'a> {
     }
 
     pub fn is_out_of_time(&self) -> bool {
-        self.time_left().is_zero() || requests::pending().is_some()
+        let is_stuck =
+            is_long(self.knowledge) && self.gained_at.elapsed() > PATIENCE.max(self.best.took * 2);
+        is_stuck || self.time_left().is_zero() || requests::pending().is_some()
     }
 
     /// Returns whether these segments are an improvement, and then keeps them.
@@ -152,6 +159,7 @@ impl<'a> Shrinker<'a> {
                     self.best.work,
                 );
         if better {
+            self.gained_at = Instant::now();
             let provenance = provenance_of(&engine, delay);
             let bug = Bug::of_run(self.runner, &mut engine, self.failure, provenance)?;
             let Guided { ran: segments, decisions, chosen_preemptions: chosen, .. } = guided;
