@@ -38,8 +38,9 @@ pub struct Window {
     /// The work of the run at which it opens.
     pub from: u64,
     pub steering: Steering,
-    /// It closes when it has been asked this often.
+    /// It closes when it has been asked this often, or at this much work: each switch may let a thread spin for a quantum.
     pub asks: u64,
+    pub until: u64,
     /// The run ends soon after that.
     pub is_last: bool,
 }
@@ -50,11 +51,11 @@ impl Window {
 
     /// One that only ends the run, at about this much work.
     pub const fn ending(work: u64) -> Self {
-        Self { from: work, steering: Steering::Gap(0), asks: 0, is_last: true }
+        Self { from: work, steering: Steering::Gap(0), asks: 0, until: u64::MAX, is_last: true }
     }
 
     pub const fn whole(asks: u64) -> Self {
-        Self { from: 0, steering: Steering::Strategy, asks, is_last: false }
+        Self { from: 0, steering: Steering::Strategy, asks, until: u64::MAX, is_last: false }
     }
 }
 
@@ -145,7 +146,7 @@ impl Scheduler {
             (self.run.liveness.spent.work, self.is_opening(), &mut self.run);
         match run.phase {
             Phase::Before if is_opening => run.phase = Phase::Open(work),
-            Phase::Open(since) if run.window.asks == 0 => {
+            Phase::Open(since) if run.window.asks == 0 || work >= run.window.until => {
                 // What has gone wrong in the window gets some time to show.
                 let end =
                     work + (work - since).clamp(Pace::QUANTUM.0.into(), Pace::QUANTUM.1.into());

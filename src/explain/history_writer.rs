@@ -119,7 +119,9 @@ impl HistoryWriter<'_> {
             *self.modules.current(view) = modules;
             self.stream.plant(view)?;
             // Where a replay has many hits to pass, it needs a probe that counts down.
-            self.stream.add_steps(view, self.preempted.iter().copied(), |_| true)?;
+            let skips = self.stream.probes.skips_private;
+            let has_values = |place: Place| !skips || self.knowledge.shared.contains(&place);
+            self.stream.add_steps(view, self.preempted.iter().copied(), has_values)?;
         }
         Ok(())
     }

@@ -58,6 +58,8 @@ pub(super) struct Searching<'a> {
     /// The number of the last run that was planned, by any shard.
     pub planned: u64,
     pub profile_wanted: bool,
+    /// A run that was cut short when it had printed this much, which is more than usual. It may have been about to fail.
+    pub loud: Option<(u64, RunPlan)>,
     /// In real time.
     pub longest_pass: Duration,
     pub one_at_a_time: bool,
@@ -107,6 +109,7 @@ impl Search {
             began: Instant::now(),
             planned: 0,
             profile_wanted: false,
+            loud: None,
             longest_pass: SHORT_RUN,
             one_at_a_time: false,
         };

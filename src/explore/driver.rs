@@ -95,7 +95,7 @@ pub struct Driver<'a> {
     profile: Option<Profile>,
     role: Role,
     is_systematic: bool,
-    /// Whether it may end before the program does, whether it has, and what the program had printed when it was let go on.
+    /// Whether it may end before the program does, whether it has, and what the program had printed since its window opened by then.
     may_cut: bool,
     pub is_cut: bool,
     printed: u64,
@@ -276,18 +276,17 @@ impl<'a> Driver<'a> {
         self.profile_entries(view, &marks)
     }
 
-    /// Whether a long run has had what it is for. One that has printed more than usual may be about to fail.
+    /// Whether a long run has had what it is for.
     fn is_over(&mut self, view: &View) -> bool {
         let (core, profile) = (&mut self.steering.pacer.core, self.profile.as_ref());
         let has_profile = profile.is_some_and(|profile| {
             profile.is_past_first_stretch() || core.spent().work > FIRST_STRETCH
         });
-        let printed = view.output_bytes() - self.steering.printed_before;
-        if core.is_cut()
-            && (!self.may_cut || view.has_effects() || printed > self.steering.knowledge.printed)
-        {
-            core.go_to_end();
-            self.printed = printed;
+        if core.is_cut() {
+            self.printed = view.output_bytes() - self.steering.printed_before;
+            if !self.may_cut || view.has_effects() {
+                core.go_to_end();
+            }
         }
         core.is_cut()
             || (has_profile

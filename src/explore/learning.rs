@@ -112,6 +112,11 @@ impl Searching<'_> {
         }
         let Finished { plan, verdict, took, asks, switches, found, .. } = &run;
         tracing::info!(role = ?plan.role, steps = found.steps, work = found.spent.work, from = plan.window.from, asks, ?took, ?verdict, switches, "run {}:", plan.number);
+        if run.verdict == Verdict::Cut
+            && run.found.printed > self.loud.as_ref().map_or(0, |(most, _)| *most)
+        {
+            self.loud = Some((run.found.printed, run.plan.clone()));
+        }
         self.tree.learn(&run);
         self.varier.learn(&run.trace);
         self.aims.learn(&run.trace);

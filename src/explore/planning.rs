@@ -133,8 +133,21 @@ impl Searching<'_> {
         {
             let number = self.planned + 1;
             if number <= FIRST_PROFILES || number % parts == part || search.is_systematic() {
-                let role = self.role(number, batch.len() as u64);
-                let Some(plan) = self.plan(number, role, limits) else {
+                let loud =
+                    self.loud.take().filter(|(printed, _)| *printed > self.found.knowledge.printed);
+                let plan = match loud {
+                    Some((_, plan)) => Some(RunPlan {
+                        number,
+                        may_cut: false,
+                        limits: Limits { budget: plan.limits.budget, ..limits },
+                        ..plan
+                    }),
+                    None => {
+                        let role = self.role(number, batch.len() as u64);
+                        self.plan(number, role, limits)
+                    }
+                };
+                let Some(plan) = plan else {
                     self.found.exhausted = batch.is_empty();
                     break;
                 };

@@ -1,13 +1,14 @@
 //! Frozen copies of a trunk, so that its branches do not each pay for the way to their windows.
 
 use std::collections::BTreeMap;
+use std::time::Instant;
 
 use super::driver::Steering;
 use crate::engine::{Engine, FrozenEngine};
 use crate::error::Result;
 use crate::machine::Contexts;
 
-/// Bounds on what one worker keeps. A branch that has no snapshot of its own begins at an earlier one.
+/// Bounds on what one worker keeps. The snapshot that has gone unused for longest makes room, and a branch that has no snapshot of its own begins at an earlier one.
 const MAX_SNAPSHOTS: usize = 128;
 const MAX_BYTES: u64 = 1 << 30;
 const MAX_OUTPUT: usize = 1 << 20;
@@ -25,10 +26,12 @@ pub struct Snapshot {
     contexts: Contexts,
     steering: Steering,
     pub output: Vec<u8>,
+    used: Instant,
 }
 
 impl Snapshot {
     pub fn thaw(&mut self) -> Result<(Engine, Steering)> {
+        self.used = Instant::now();
         self.contexts.restore();
         let engine = self.engine.thaw()?;
         let steering = self.steering.for_copy(&engine)?;
@@ -52,6 +55,15 @@ impl Branches {
             .map(|(&(_, anchor), snapshot)| (anchor, snapshot))
     }
 
+    fn make_room(&mut self, size: u64) {
+        let bytes = |all: &Self| all.0.values().map(|snapshot| snapshot.engine.size()).sum::<u64>();
+        while (self.0.len() >= MAX_SNAPSHOTS || bytes(self) + size > MAX_BYTES)
+            && let Some((&oldest, _)) = self.0.iter().min_by_key(|(_, snapshot)| snapshot.used)
+        {
+            self.0.remove(&oldest);
+        }
+    }
+
     /// Keeps a copy of a run, if that can be done.
     pub fn keep(
         &mut self,
@@ -60,17 +72,15 @@ impl Branches {
         steering: &Steering,
         output: Vec<u8>,
     ) -> Result<()> {
-        let bytes: u64 = self.0.values().map(|snapshot| snapshot.engine.size()).sum();
-        let has_room =
-            self.0.len() < MAX_SNAPSHOTS && bytes < MAX_BYTES && output.len() < MAX_OUTPUT;
-        if let Some(frozen) =
-            (has_room && !engine.has_effects()).then(|| engine.freeze()).transpose()?.flatten()
-        {
+        let is_wanted = output.len() < MAX_OUTPUT && !engine.has_effects();
+        if let Some(frozen) = is_wanted.then(|| engine.freeze()).transpose()?.flatten() {
+            self.make_room(frozen.size());
             let snapshot = Snapshot {
                 engine: frozen,
                 contexts: engine.contexts(),
                 steering: steering.clone(),
                 output,
+                used: Instant::now(),
             };
             self.0.insert(branch, snapshot);
         }

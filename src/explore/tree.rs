@@ -37,7 +37,7 @@ const SHARES: [(Role, u64); 8] = [
     (Role::Search, 6),
     (Role::Trunk, 1),
     (Role::WholeProfile, 2),
-    (Role::Profile, 1),
+    (Role::Profile, 3),
     (Role::Sweep, 10),
     (Role::Rare, 5),
     (Role::Last, 2),
@@ -50,6 +50,9 @@ const RUN_COST: u64 = 2_000_000;
 const THREAD_COST: u64 = 40_000;
 const ASK_COST: u64 = 60;
 const INSIDE_CALL_COST: u64 = 200;
+/// A copy of a run costs this for each so many bytes of its memory. Less than that varies from run to run, and is not counted.
+const LARGE_COST: u64 = 6 * RUN_COST;
+const LARGE: u64 = 64 << 20;
 /// The first trunk grows in steps, from this much work by half each time, so that its branches need not wait for its end.
 pub const FIRST_TRUNK: u64 = 1 << 26;
 /// A run is cut short only if a whole one costs more than this.
@@ -161,6 +164,7 @@ impl Tree {
     /// Gives a plan the window, and the way there, that its role calls for.
     pub fn shape(&mut self, plan: &mut RunPlan, rng: &mut Random) {
         let (most, work) = (most_asks(&plan.knowledge), plan.knowledge.work());
+        let until = 2 * self.trunk.as_ref().map_or(work, |trunk| trunk.work) + FIRST_TRUNK;
         let is_last = self.whole.is_none_or(|whole| whole > WORTH_CUTTING);
         let stretch = Window { is_last, ..Window::whole(32 * rng.any_size(most / 64)) };
         // The planners count arrivals from the start of a run, so they aim poorly at a later window.
@@ -193,7 +197,7 @@ impl Tree {
                     plan.course = Strategy::Ambush(Ambush::new(rng.any_size(most))).into();
                     plan.pace = Pace::patient(plan.knowledge.steps(), work);
                 }
-                return plan.window = Window::whole(most * STEERED_SWEEP);
+                return plan.window = Window { until, ..Window::whole(most * STEERED_SWEEP) };
             }
             (Role::Sweep, _) => {
                 // Its switches may make it take a few times as long.
@@ -202,7 +206,8 @@ impl Tree {
                 let covered = (asks * gap / 2).min(plan.knowledge.steps()) as f64
                     / plan.knowledge.steps().max(1) as f64;
                 let from = rng.below(work).saturating_sub((covered * work as f64) as u64);
-                plan.window = Window { from, steering: Steering::Gap(gap), asks, is_last: false };
+                plan.window =
+                    Window { from, steering: Steering::Gap(gap), asks, until, is_last: false };
                 plan.coasting.gap = most * 4;
                 return;
             }
@@ -238,7 +243,21 @@ impl Tree {
             (Role::Last, Some(trunk)) => {
                 let lead = LEAD << rng.below(5);
                 let from = trunk.work.saturating_sub(lead / 2 + rng.below(lead / 2));
-                (trunk, trunk.work.saturating_sub(lead), Window { from, ..Window::whole(4 * most) })
+                (
+                    trunk,
+                    trunk.work.saturating_sub(LEAD << 4),
+                    Window { from, until: trunk.work + FIRST_TRUNK / 4, ..Window::whole(4 * most) },
+                )
+            }
+            // Memory is often freed in batches, so a thread must be held for many rounds to find it dead.
+            (Role::Profile, _)
+                if matches!(*plan.course.strategy, Strategy::Ambush(_)) || rng.one_in(2) =>
+            {
+                return plan.window = stretch;
+            }
+            (Role::Profile, _) => {
+                return plan.window =
+                    Window { steering: Steering::Gap(most), asks: most, ..stretch };
             }
             _ => return plan.window = stretch,
         };
@@ -263,9 +282,12 @@ impl Tree {
             .map_or(0, |(_, anchor)| if plan.role == Role::Trunk { grown } else { anchor })
             .min(work);
         let cost = RUN_COST
+            + run.resident / LARGE * LARGE_COST
             + run.asks * ASK_COST
             + (whole as f64 * (work - shared) as f64 / work.max(1) as f64) as u64;
-        let Some(index) = SHARES.iter().position(|&(role, _)| role == plan.role) else { return };
+        // A short run that has been followed to the end must not starve its kind.
+        let payer = if plan.window.is_last && !plan.may_cut { Role::Sweep } else { plan.role };
+        let Some(index) = SHARES.iter().position(|&(role, _)| role == payer) else { return };
         let share = &mut self.shares[index];
         (share.spent, share.runs) = (share.spent + cost, share.runs + 1);
         if plan.role == Role::WholeProfile {

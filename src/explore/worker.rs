@@ -22,6 +22,7 @@ use crate::engine::{Advance, Engine};
 use crate::error::{Error, Result};
 use crate::machine::Fact;
 use crate::observe::{CLOCK, Discoveries, Purpose, libc_locks};
+use crate::schedule::ThreadId;
 use crate::schedule::Witness;
 use crate::schedule::{Outcome, Place, Schedule, Tally};
 
@@ -53,6 +54,8 @@ pub struct Finished {
     pub calls: u64,
     pub own_switches: u64,
     pub asks: u64,
+    /// The bytes of memory that it has begun with, if it is a branch.
+    pub resident: u64,
     /// What the program's own clock has measured.
     pub virtual_time: Duration,
     pub notes: Vec<String>,
@@ -270,6 +273,7 @@ impl Runner {
         let (is_guided, began) = (guide.is_some(), Instant::now());
 
         let (mut engine, mut driver) = self.start(threads, &plan, guide, mode)?;
+        let resident = plan.branch.map_or(0, |_| engine.procfs_of(ThreadId::MAIN).resident_bytes());
         let shared_switches = driver.pacer.core.run.switches;
         let verdict = self.finish(&mut engine, &mut driver)?;
         let verdict = if driver.is_cut { Verdict::Cut } else { verdict };
@@ -310,6 +314,7 @@ impl Runner {
             facts: engine.facts().iter().copied().chain(beats_time_out).collect(),
             unwatched_code: if is_first { super::unwatched::code(&engine) } else { Vec::new() },
             needs_tasks: None,
+            resident,
             own_switches: switches - shared_switches,
             switches,
             calls,
