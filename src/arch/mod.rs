@@ -6,6 +6,7 @@
 pub mod abi;
 mod access;
 mod call;
+mod dead;
 mod debug_registers;
 mod description;
 mod elf;
@@ -25,6 +26,7 @@ mod unwinding;
 
 pub use self::access::{Access, AccessKind};
 pub use self::call::Call;
+pub use self::dead::Dead;
 pub use self::debug_registers::{DEBUG_CONTROL, DEBUG_STATUS, DebugRegisters, Watchpoint};
 pub use self::description::{RegisterFile, TARGET_TRIPLE, target_description};
 pub use self::elf::unsupported_format;

@@ -1,7 +1,7 @@
 //! The machine code of probes.
 //!
 //! A probe touches no flag and no stack. It borrows `rax` and `rcx`, and keeps them at fixed addresses:
-//! only one thread runs, and none is ever left inside a probe.
+//! only one thread runs, and none is ever left inside a probe. A loop's probe has a shortcut, which uses what is [`Dead`].
 
 use std::ops::Range;
 
@@ -10,6 +10,7 @@ use iced_x86::{Code, Encoder, MemoryOperand, Mnemonic, Register};
 use super::abi::{
     self, CONTROL, LOG, LOG_END, REMAINING, SAVED_RAX, SAVED_RCX, STEPS_LEFT, WORK_LEFT,
 };
+use super::dead::Dead;
 use super::instruction::{Flow, Instruction, TRAP};
 use super::registers::Registers;
 use crate::core::RETURNING_FRAME;
@@ -66,6 +67,7 @@ const STORE_RCX: &[u8] = &[0x48, 0x89, 0x0c, 0x25];
 const LOAD_RAX: &[u8] = &[0x48, 0x8b, 0x04, 0x25];
 const LOAD_RCX: &[u8] = &[0x48, 0x8b, 0x0c, 0x25];
 const JUMP_IF_RCX_ZERO: u8 = 0xe3;
+const JUMP_IF_NOT_ZERO: u8 = 0x75;
 const SHORT_JUMP: u8 = 0xeb;
 const JUMP: u8 = 0xe9;
 
@@ -266,6 +268,41 @@ impl Assembler {
         self.at(LOAD_RAX, address);
         self.code.extend([0x48, 0x8d, 0x40, amount as u8]); // lea rax, [rax + amount]
         self.at(STORE_RAX, address);
+    }
+
+    /// A probe that only counts work. Where the flags are dead, its usual case takes seven instructions.
+    pub fn counter(&mut self, before: &Instruction, cell: u64, dead: Dead) -> Option<()> {
+        const INCREMENT: &[u8] = &[0x48, 0xff, 0x04, 0x25];
+        const DECREMENT: &[u8] = &[0x48, 0xff, 0x0c, 0x25];
+        if !dead.flags {
+            return self.probe(before, cell, (Budget::Work, false), &[]);
+        }
+        let number = dead.register.unwrap_or(Register::RAX).number() as u8;
+        let (wide, operand) = (0x48 | (number >> 3) << 2, (number & 7) << 3 | 4);
+        if dead.register.is_none() {
+            self.at(STORE_RAX, SAVED_RAX);
+        }
+        self.at(&[wide, 0x8b, operand, 0x25], STAMP_BASE); // mov .., [..]
+        if self.has_clock {
+            self.at(&[0x64, wide, 0x03, operand, 0x25], REMAINING); // add .., fs:[..]
+        }
+        self.at(&[wide, 0x03, operand, 0x25], cell);
+        self.code.extend([0x48 | number >> 3, 0xff, 0xc0 | number & 7]); // inc ..
+        if dead.register.is_none() {
+            self.at(LOAD_RAX, SAVED_RAX);
+        }
+        let has_new_stamp = self.leap(JUMP_IF_NOT_ZERO);
+        self.at(INCREMENT, cell + CELL_HITS);
+        self.at(DECREMENT, WORK_LEFT);
+        self.at(&[0x0f, 0x85], 0); // jnz ..
+        let done = self.code.len();
+        self.at(INCREMENT, WORK_LEFT);
+        self.at(DECREMENT, cell + CELL_HITS);
+        self.land(has_new_stamp);
+        self.probe(before, cell, (Budget::Work, false), &[])?;
+        let distance = (self.code.len() - done) as u32;
+        self.code[done - 4..done].copy_from_slice(&distance.to_le_bytes());
+        Some(())
     }
 
     /// The probe ahead of an instruction. It ends with its trap, so a thread that has trapped stands

@@ -33,6 +33,7 @@ pub(super) const CALLS: &[Handled] = &[
 /// Where a real address goes, and its size. The handlers use the room before that.
 const ADDRESS: u64 = abi::SCRATCH + 0x8000;
 const ADDRESS_SIZE: usize = 128;
+const RECEIVED_LENGTH: u64 = ADDRESS + ADDRESS_SIZE as u64;
 /// The longest address of a local socket: its family, and 108 bytes.
 const LOCAL_SIZE: usize = 110;
 /// Lower ports need a privilege.
@@ -302,23 +303,31 @@ pub(super) struct AddressSlot {
 impl AddressSlot {
     /// `None` if the program does not want the address.
     pub fn of(cx: &CallContext, address: u64, length_at: u64) -> Option<Self> {
-        (address != 0 && cx.has(Feature::SocketAddresses))
-            .then(|| Some(Self { address, length_at, room: cx.procfs().int(length_at)? }))?
+        let is_wanted = address != 0 && cx.has(Feature::SocketAddresses);
+        // The kernel refuses a negative length, and memory that is not there.
+        let room = cx.procfs().int(length_at).filter(|&room| is_wanted && room as i32 >= 0)?;
+        cx.procfs().int(address).map(|_| Self { address, length_at, room })
     }
 
-    /// Turns the real address that the call has left into the one that the program is to see.
+    /// Makes room of our own for the real address, which may be longer than the program's. Returns that, and where its length is.
+    pub fn lend(cx: &CallContext) -> Buffer {
+        cx.procfs().write_int(RECEIVED_LENGTH, ADDRESS_SIZE as u32);
+        (ADDRESS, RECEIVED_LENGTH)
+    }
+
+    /// Gives the program the address that it is to see for the real one, which the call has left there.
     pub fn disguise(self, cx: &mut CallContext) {
-        let length = cx.procfs().int(self.length_at).unwrap_or(0).min(self.room);
+        let length = cx.procfs().int(RECEIVED_LENGTH).unwrap_or(0);
         let (real, network) =
-            (SocketAddress::read(cx, self.address, length.into()), &cx.machine.world.network);
+            (SocketAddress::read(cx, ADDRESS, length.into()), &cx.machine.world.network);
         let is_relay = |socket: &&OutsideSocket| {
             socket.relay.as_ref().is_some_and(|relay| SocketAddress::of(relay) == real)
         };
-        if let Some(socket) = network.outside.iter().find(is_relay) {
+        let SocketAddress(seen) = if let Some(socket) = network.outside.iter().find(is_relay) {
             let peer = SocketAddress::of(&socket.peer);
             peer.port().map(|port| cx.agree(port.into()));
-            self.show(cx, peer, &real);
-        } else if let Some(port) = real.port() {
+            peer
+        } else if let Some(port) = real.port().filter(|_| self.room >= 4) {
             let is_local = real.host().is_none_or(|host| network.is_local(host));
             let live = if is_local { network.seen_port(port) } else { port };
             let seen = cx.agree(live.into()) as u16;
@@ -326,24 +335,25 @@ impl AddressSlot {
                 cx.machine.world.network.disguise_port(port, seen);
             }
             cx.machine.world.network.picked.extend((is_local && live == port).then_some(seen));
-            cx.procfs().write(self.address + 2, &seen.to_be_bytes());
-        } else if let Some((name, _)) =
-            network.names.iter().find(|pair| Some(&pair.1[..]) == real.name())
-        {
-            self.show(cx, SocketAddress::named(name), &real);
-        }
+            real.with_port(seen)
+        } else {
+            let known = network.names.iter().find(|pair| Some(&pair.1[..]) == real.name());
+            known.map_or(real, |(name, _)| SocketAddress::named(name))
+        };
+        cx.procfs().write_int(self.length_at, seen.len() as u32);
+        cx.procfs().write(self.address, &seen[..seen.len().min(self.room as usize)]);
     }
 
-    fn show(self, cx: &CallContext, SocketAddress(mut seen): SocketAddress, real: &SocketAddress) {
-        cx.procfs().write_int(self.length_at, seen.len() as u32);
-        seen.resize(seen.len().max(real.0.len()).min(self.room as usize), 0);
-        cx.procfs().write(self.address, &seen);
+    /// A call that has the address and its length in two arguments from `at`, with our room in their place if it has a slot.
+    pub fn lent_to(slot: Option<Self>, cx: &CallContext, call: &Call, at: usize) -> Call {
+        let (address, length_at) = slot.map_or((call[at], call[at + 1]), |_| Self::lend(cx));
+        call.with(at, address).with(at + 1, length_at)
     }
 }
 
 fn tell_address(cx: &mut CallContext, request: &Request) -> Result<Action> {
     let slot = AddressSlot::of(cx, request[1], request[2]);
-    let result = cx.call(request)?;
+    let result = cx.call(&AddressSlot::lent_to(slot, cx, request, 1))?;
     slot.filter(|_| result == 0).into_iter().for_each(|slot| slot.disguise(cx));
     Ok(Action::Return(result))
 }

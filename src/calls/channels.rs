@@ -13,6 +13,7 @@ use super::sockets::{
 };
 use super::transfer::{MESSAGE_BUFFERS, Transfer, is_nonblocking, vectored};
 use super::{Action, Request};
+use crate::arch::Call;
 use crate::arch::abi;
 use crate::error::Result;
 use crate::machine::is;
@@ -160,6 +161,36 @@ fn peek_at_all(
     }))
 }
 
+/// Moves what the recording has moved after the first `before` bytes, or else what can be moved now.
+fn move_next(
+    cx: &mut CallContext,
+    transfer: &Transfer,
+    meta: &Metadata,
+    before: u64,
+    recorded: Option<i64>,
+) -> Result<i64> {
+    match recorded {
+        // What is read from a device is fed back, so nothing may make room in it now.
+        Some(count @ 1..)
+            if !meta.file_type().is_socket()
+                && !meta.file_type().is_fifo()
+                && cx.procfs().descriptor_name(transfer.file).is_absolute() =>
+        {
+            move_part(cx, transfer, before, count as u64).map(|_| count)
+        }
+        Some(count @ 1..) => move_again(cx, transfer, before, count as u64).map(|()| count),
+        // A call that moves nothing can still use up a datagram, or a socket's pending error.
+        Some(result) if !is(result, libc::EAGAIN) => {
+            move_part(cx, transfer, before, transfer.total - before).map(|_| result)
+        }
+        Some(would_block) => Ok(would_block),
+        None => match super::short_transfers::shortened(cx, transfer, meta)? {
+            Some(length) => move_part(cx, transfer, before, length.min(transfer.total - before)),
+            None => move_live(cx, transfer, meta, before),
+        },
+    }
+}
+
 pub(super) fn use_channel(
     cx: &mut CallContext,
     request: &Request,
@@ -167,7 +198,6 @@ pub(super) fn use_channel(
     meta: &Metadata,
 ) -> Result<Action> {
     use_socket(cx, meta.ino())?;
-    cx.machine.world.may_be_ready = true;
     let before = request.earlier.as_ref().map_or(0, |earlier| earlier.done);
     let recorded = cx.recorded_value();
     let incoming = match transfer.call.number {
@@ -175,27 +205,15 @@ pub(super) fn use_channel(
         libc::SYS_recvfrom => Some(Incoming::plain(cx, transfer.call[4], transfer.call[5])),
         _ => None,
     };
-    let result = match recorded {
-        // What is read from a device is fed back, so nothing may make room in it now.
-        Some(count @ 1..)
-            if !meta.file_type().is_socket()
-                && !meta.file_type().is_fifo()
-                && cx.procfs().descriptor_name(transfer.file).is_absolute() =>
-        {
-            move_part(cx, transfer, before, count as u64).map(|_| count)?
-        }
-        Some(count @ 1..) => move_again(cx, transfer, before, count as u64).map(|()| count)?,
-        // A call that moves nothing can still use up a datagram, or a socket's pending error.
-        Some(result) if !is(result, libc::EAGAIN) => {
-            move_part(cx, transfer, before, transfer.total - before).map(|_| result)?
-        }
-        Some(would_block) => would_block,
-        None => match super::short_transfers::shortened(cx, transfer, meta)? {
-            Some(length) => move_part(cx, transfer, before, length.min(transfer.total - before))?,
-            None => move_live(cx, transfer, meta, before)?,
-        },
+    let go = |cx: &mut CallContext, call: Call| {
+        move_next(cx, &transfer.made_as(call), meta, before, recorded)
+    };
+    let result = match incoming {
+        Some(incoming) => incoming.receive(cx, &transfer.call, go)?,
+        None => go(cx, transfer.call)?,
     };
     cx.log(Answer::Live(result));
+    cx.machine.world.may_be_ready |= !is(result, libc::EAGAIN);
     incoming.filter(|_| result >= 0).into_iter().for_each(|message| message.disguise(cx));
     let moved = (result.max(0) as u64).min(transfer.total - before);
     let (sink, part) = (Some(transfer.file), transfer.part(before, moved));
@@ -220,7 +238,17 @@ pub(super) fn use_channel(
         || (asks_for_all && is_stream(cx)?);
     if unfinished && !request.expired && !is_nonblocking(cx, transfer) {
         let wait = wait_on_descriptor(cx, request, transfer.file, transfer.events())?;
-        return Ok(Action::Block(Wait { done, ..wait }));
+        // A socket that is not connected polls as ready, however full the queue is that it sends to.
+        let is_misled = transfer.flags_at.is_some()
+            && transfer.writes
+            && done == 0
+            && !is_tcp(cx, transfer.file)
+            && is_ready(cx, transfer.file, libc::POLLOUT)?;
+        return Ok(Action::Block(Wait {
+            done,
+            what: if is_misled { Awaited::Retry } else { wait.what },
+            ..wait
+        }));
     }
     // TCP has then read all that was asked for.
     let is_content = request.expired

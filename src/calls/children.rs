@@ -20,6 +20,7 @@ use super::redirection::on_real_paths;
 use super::table::{Handled, handled};
 use super::{Action, Request, fail};
 use crate::arch::{Call, RED_ZONE, abi};
+use crate::error::Error;
 use crate::error::Result;
 use crate::files::not_private;
 use crate::machine::{Fact, is};
@@ -40,6 +41,17 @@ pub(super) fn fork(cx: &mut CallContext, request: &Request) -> Result<Action> {
     let Some(cloning) = Cloning::of(cx.procfs(), request) else { return fail(libc::EFAULT) };
     if !cx.machine.follows_children() {
         return fork_outside(cx, request);
+    }
+    let namespace = |name: &str| {
+        std::fs::read_link(
+            cx.procfs().path(format_args!("task/{}/ns/{name}", cx.machine.tid(cx.thread))),
+        )
+        .ok()
+    };
+    let is_unshared = namespace("pid_for_children") != namespace("pid");
+    if cloning.has(libc::CLONE_NEWPID) || is_unshared {
+        return Err(Error::new("the program starts a child in a PID namespace of its own, where we cannot tell its processes apart")
+            .help("`record --live-children` lets child processes run outside the schedule"));
     }
     // The model holds the parent of a `vfork` back, so that its other threads can go on.
     let flags = cloning.flags & !((libc::CLONE_VFORK | libc::CLONE_UNTRACED) as u64);

@@ -130,6 +130,12 @@ pub(super) fn is_unclocked_open(cx: &CallContext, call: &Call) -> bool {
         && describes_process(Path::new(OsStr::from_bytes(&cx.procfs().string(path))))
 }
 
+pub(super) fn is_stream(cx: &CallContext, file: i32) -> bool {
+    cx.procfs()
+        .descriptor_metadata(file)
+        .is_some_and(|meta| cx.process().descriptors.is_stream(&meta))
+}
+
 /// A call whose answer, for an inherited stream, depends on how the program was started.
 pub(super) fn about_stream(
     cx: &mut CallContext,
@@ -137,17 +143,13 @@ pub(super) fn about_stream(
     address: u64,
     size: u64,
 ) -> Result<Action> {
-    let is_stream = cx
-        .procfs()
-        .descriptor_metadata(call.int(0))
-        .is_some_and(|meta| cx.process().descriptors.is_stream(&meta));
     if let Some(result) = cx.feed(&[(address, size)]) {
         if call.number == libc::SYS_lseek && cx.machine.state.written >= cx.machine.options.muted {
             cx.call(call)?;
         }
         return Ok(Action::Return(result));
     }
-    if !is_stream {
+    if !is_stream(cx, call.int(0)) {
         return Ok(Action::Pass);
     }
     let result = cx.call(call)?;

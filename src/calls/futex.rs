@@ -297,7 +297,7 @@ fn hand_on(cx: &mut CallContext, (key, address): Futex, flags: u32) {
 }
 
 /// What the kernel does with the locks of a thread that exits.
-pub(super) fn abandon_locks(cx: &mut CallContext, thread: ThreadId) {
+fn abandon_locks(cx: &mut CallContext, thread: ThreadId) {
     let (world, owner) = (&cx.machine.world, cx.machine.world.thread(thread).seen_tid as u32);
     let awaited = world.waits().filter_map(|(waiter, wait)| match wait.what {
         Awaited::Lock { key, address }
@@ -325,12 +325,26 @@ pub(super) fn abandon_locks(cx: &mut CallContext, thread: ThreadId) {
     }
 }
 
+/// The same, and with the word that its creator may be waiting on.
+pub(super) fn leave_memory(cx: &mut CallContext, thread: ThreadId) {
+    abandon_locks(cx, thread);
+    let address = cx.machine.world.thread(thread).clear_tid;
+    if address != 0 && cx.procfs().write_int(address, 0).is_some() {
+        let key = shared_key(cx, address);
+        cx.machine.world.wake(key, 1, ANY_WAITER);
+    }
+}
+
 /// The same for a process that ends while others go on.
 pub fn abandon_shared_locks(cx: &mut CallContext) {
     let world = &cx.machine.world;
-    let threads: Vec<ThreadId> =
-        world.live_in(cx.own().process).filter(|_| !world.memory().shared.is_empty()).collect();
-    threads.into_iter().for_each(|thread| abandon_locks(cx, thread));
+    let is_lent =
+        world.live_processes().filter(|other| other.memory == world.current_memory()).count() > 1;
+    let threads =
+        world.live_in(cx.own().process).filter(|_| is_lent || !world.memory().shared.is_empty());
+    for thread in Vec::from_iter(threads) {
+        if is_lent { leave_memory(cx, thread) } else { abandon_locks(cx, thread) }
+    }
 }
 
 fn robust_locks(cx: &CallContext, thread: ThreadId) -> Vec<(u64, bool)> {

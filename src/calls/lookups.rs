@@ -11,7 +11,7 @@ use syscalls::Sysno;
 
 use super::context::CallContext;
 use super::file_times::make_virtual;
-use super::files::about_stream;
+use super::files::{about_stream, is_stream};
 use super::inputs::Buffer;
 use super::paths::compare_result;
 use super::redirection::{call_on_real_paths, pass_with_real_paths};
@@ -157,6 +157,8 @@ fn look_up(cx: &mut CallContext, request: &Request) -> Result<Action> {
             make_virtual(cx, inode, &times);
         }
         cx.keep(0, &[answer.buffer]);
+    } else if is_open && is_stream(cx, request.int(0)) {
+        // It leads to something else in each run.
     } else if kind(cx) != live_kind {
         cx.procfs().write(answer.buffer.0, &live);
     } else if let Some(length) = length {

@@ -132,7 +132,29 @@ impl Incoming {
         Self { header: None, sender: AddressSlot::of(cx, address, length_at) }
     }
 
-    /// To be called once it has been.
+    /// Has `receive` make its call while the sender's address goes to our own room.
+    pub fn receive(
+        self,
+        cx: &mut CallContext,
+        call: &Call,
+        receive: impl FnOnce(&mut CallContext, Call) -> Result<i64>,
+    ) -> Result<i64> {
+        let Some((header, own)) = self
+            .header
+            .filter(|_| self.sender.is_some())
+            .and_then(|at| Some((at, cx.procfs().words::<2>(at)?)))
+        else {
+            return receive(cx, AddressSlot::lent_to(self.sender, cx, call, 4));
+        };
+        let (address, length_at) = AddressSlot::lend(cx);
+        cx.procfs().write_words(header, &[address, cx.procfs().int(length_at).unwrap_or(0).into()]);
+        let result = receive(cx, *call)?;
+        cx.procfs().write_int(length_at, cx.procfs().int(header + NAME_LENGTH).unwrap_or(0));
+        cx.procfs().write_words(header, &own);
+        Ok(result)
+    }
+
+    /// To be called once it has been received.
     pub fn disguise(self, cx: &mut CallContext) {
         self.sender.into_iter().for_each(|slot| slot.disguise(cx));
         if let Some(at) = self.header.and_then(|header| pid_in(cx, header)) {

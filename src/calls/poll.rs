@@ -10,6 +10,7 @@ use super::table::{Handled, handled};
 use super::{Action, Request, fail};
 use crate::arch::{Call, EPOLL_EVENT_SIZE, abi};
 use crate::error::Result;
+use crate::model::SECOND;
 use crate::model::{Awaited, Restart, Wait};
 use crate::schedule::Feature;
 
@@ -150,7 +151,19 @@ fn wait_for_any(cx: &mut CallContext, request: &Request) -> Result<Action> {
         .collect();
     process.write_words(abi::SCRATCH, &[0, 0]);
     let result = cx.call(&immediate)?;
-    if result == 0 && !request.expired && length != Some(0) {
+    // Even without waiting, `ppoll` and `pselect` take a signal that their mask lets through.
+    let is_interrupted = length == Some(0)
+        && request.earlier.is_none()
+        && immediate.number != libc::SYS_epoll_wait
+        && wait.mask.is_some_and(|mask| {
+            let sets = cx.machine.signal_sets(cx.thread);
+            (sets.pending | cx.process().signals.held_for(cx.thread)) & sets.blocked & !mask != 0
+        });
+    if is_interrupted {
+        // Another thread may take it first.
+        wait.deadline = Some(cx.time().after(SECOND / 100));
+    }
+    if result == 0 && !request.expired && (length != Some(0) || is_interrupted) {
         for (address, bytes) in questions {
             cx.procfs().write(address, &bytes);
         }

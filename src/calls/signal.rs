@@ -72,6 +72,7 @@ fn leave_handler(cx: &mut CallContext, request: &Request) -> Result<Action> {
     cx.process_mut().signals.recheck = true;
     let saved = cx.procfs().word(request.registers.sp().wrapping_add(SAVED_SIGNAL_MASK));
     cx.machine.world.thread_mut(thread).blocked_traps = saved.unwrap_or(0) & TRAP_SIGNALS;
+    cx.machine.world.thread_mut(thread).has_left_handler = !cx.is_virtual();
     cx.machine.settle(thread)?;
     cx.machine.set_registers(thread, request.at_stub(request.registers, abi::STUB))?;
     while cx.machine.pc(thread)? == abi::STUB {

@@ -5,9 +5,10 @@ use std::time::Duration;
 
 use syscalls::Sysno;
 
+use super::addresses::AddressSlot;
 use super::addresses::real_destination;
 use super::context::CallContext;
-use super::messages::{Incoming, each_message};
+use super::messages::each_message;
 use super::output::check_message;
 use super::peers::use_socket;
 use super::table::{Handled, handled};
@@ -36,9 +37,9 @@ pub(super) const CALLS: &[Handled] = &[
 ];
 
 fn accept(cx: &mut CallContext, request: &Request) -> Result<Action> {
-    let peer = Incoming::plain(cx, request[1], request[2]);
-    let action = when_ready(cx, request, libc::POLLIN, request.call)?;
-    if let Action::Return(0..) = action {
+    let peer = AddressSlot::of(cx, request[1], request[2]);
+    let action = when_ready(cx, request, libc::POLLIN, AddressSlot::lent_to(peer, cx, request, 1))?;
+    if let (Action::Return(0..), Some(peer)) = (&action, peer) {
         peer.disguise(cx);
     }
     Ok(action)

@@ -4,12 +4,12 @@ use syscalls::Sysno;
 
 use super::cloning::{Cloning, call_cloning};
 use super::context::CallContext;
-use super::futex::{abandon_locks, shared_key};
+use super::futex::leave_memory;
 use super::table::{Clocked, Handled, handled};
 use super::{Action, Request, fail};
 use crate::arch::{SET_THREAD_POINTER, START_FUNCTION, abi};
 use crate::error::Result;
-use crate::model::{ANY_WAITER, Thread};
+use crate::model::Thread;
 use crate::schedule::Outcome;
 use crate::tracee::When;
 
@@ -94,12 +94,7 @@ fn exit(cx: &mut CallContext, request: &Request) -> Result<Action> {
     if cx.machine.world.live_in(cx.own().process).nth(1).is_none() {
         return Ok(Action::Finish(Outcome::Exit(request[0] as u8)));
     }
-    abandon_locks(cx, cx.thread);
-    let address = cx.own().clear_tid;
-    if address != 0 && cx.procfs().write_int(address, 0).is_some() {
-        let key = shared_key(cx, address);
-        cx.machine.world.wake(key, 1, ANY_WAITER);
-    }
+    leave_memory(cx, cx.thread);
     Ok(Action::ExitThread)
 }
 

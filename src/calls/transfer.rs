@@ -142,6 +142,10 @@ impl Transfer {
         })
     }
 
+    pub(super) fn made_as(&self, call: Call) -> Self {
+        Self { call, buffers: self.buffers.clone(), ..*self }
+    }
+
     pub(super) fn has_flag(&self, flag: i32) -> bool {
         self.flags_at.is_some_and(|at| self.call.int(at) & flag != 0)
     }

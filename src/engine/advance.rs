@@ -137,6 +137,7 @@ impl Executor<'_> {
             }
         };
         self.slice.spin_check.moved |= !unmoved;
+        self.own_mut().has_left_handler &= unmoved;
         self.machine.watches_mut().stepped &= how == Resume::Step || unmoved;
         if ticked {
             let elapsed = ticks.wrapping_sub(self.own().clock.ticks);
@@ -227,6 +228,14 @@ impl Executor<'_> {
         if info.number == libc::SIGSEGV && info.code == libc::SI_KERNEL && reads_counter {
             self.machine.undo_own_fault(self.slice.thread)?;
             return self.emulate_instruction(registers);
+        }
+        if let Some(onward) = (info.fields[0] == registers.pc())
+            .then(|| self.machine.mend_copied_code(registers.pc()))
+            .flatten()
+        {
+            self.machine.undo_own_fault(self.slice.thread)?;
+            self.lose_position();
+            return self.set_registers(registers.at(onward)).map(|()| Happened::Nothing);
         }
         if self.machine.options.stops_at_faults {
             self.machine.conclude(Outcome::Signal(info.number as u8));

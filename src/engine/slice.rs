@@ -318,6 +318,10 @@ impl<'a> Executor<'a> {
             Effect::Fatal => Some(info),
         };
         if let Some(fatal) = fatal {
+            // The stack has no room for the handler. That of SIGSEGV may have another.
+            if fatal.number != info.number {
+                return self.deliver(fatal, None, then);
+            }
             return Ok(Happened::Over(self.end_process(Outcome::Signal(fatal.number as u8))));
         }
         let pc = self.pc()?;

@@ -81,6 +81,15 @@ impl Machine {
         }
     }
 
+    /// A program that copies its own code copies our jumps, which then lead nowhere. If that is why a thread has come
+    /// to `pc`, gives the copy the original bytes, and returns where to go on.
+    pub fn mend_copied_code(&self, pc: u64) -> Option<u64> {
+        let holds =
+            |address: u64, bytes: &[u8]| self.procfs().read_some(address, bytes.len()) == bytes;
+        let (edits, onward) = self.patcher().in_copy(pc, holds)?;
+        self.edit_code(&edits).is_empty().then_some(onward)
+    }
+
     pub fn countdown(&self, address: u64) -> Option<u64> {
         self.procfs().word(self.patcher().probe(address)?.1 + CELL_COUNTDOWN)
     }

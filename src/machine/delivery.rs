@@ -7,6 +7,7 @@ use super::Machine;
 use super::signals::awaited_signals;
 use crate::arch::{Call, SAVED_SIGNAL_MASK, abi};
 use crate::error::Result;
+use crate::model::Held;
 use crate::model::{Awaited, Effect, Process, TRAP_SIGNALS, Wait, bit, is_fault};
 use crate::schedule::{ProcessId, SignalInfo, ThreadId};
 use crate::tracee::{Event, Resume, StopKind};
@@ -40,6 +41,10 @@ impl Signals<'_> {
     pub fn signal_for_running(&mut self, thread: ThreadId) -> Result<Option<Effect>> {
         let signals = &self.world.process_of(thread).signals;
         if !signals.recheck || !signals.any_held() {
+            return Ok(None);
+        }
+        let is_timers = |held: &Held| [libc::SI_KERNEL, libc::SI_TIMER].contains(&held.info.code);
+        if self.world.thread(thread).has_left_handler && signals.held.iter().all(is_timers) {
             return Ok(None);
         }
         self.complete_passing_call()?;

@@ -61,6 +61,12 @@ impl Machine {
         {
             return;
         }
+        // A fast timer's signals must not take longer to turn away than to come.
+        if info.code == libc::SI_KERNEL
+            && self.world.process_of(thread).signals.held_for(thread) & bit(info.number) != 0
+        {
+            return;
+        }
         let sender = self.world.ids.seen(info.fields[0] as i32);
         if self.options.isolated
             && self.follows_children()

@@ -12,9 +12,13 @@ use crate::schedule::{ProcessId, ThreadId};
 /// In place of [`POLL`], while a thread can run and nothing outside but a signal can end any wait.
 const RARE_POLL: Duration = Duration::from_millis(50);
 
+const FEW_PROCESSES: usize = 16;
+/// The time between two polls is at least this many times as long as one takes.
+const THRIFT: u32 = 8;
+
 #[derive(Clone, Copy)]
 pub struct Polls {
-    /// When the outside world was last looked at.
+    /// The wait for the next look at the outside world counts from here.
     polled: Instant,
     /// The run's check when the calls that wait for a file lock were last tried again.
     retried_at: u64,
@@ -41,8 +45,8 @@ impl Wakeups<'_> {
             || self.world.has_outside_peers()
             || !self.options.isolated;
         let poll = looks_outside && Instant::now() >= self.next_poll();
+        let began = poll.then(Instant::now);
         if poll {
-            self.polls.polled = Instant::now();
             self.world.retry_soon();
         }
         // A lock on a file is also given up by `close`, so any slice may have freed one.
@@ -51,13 +55,22 @@ impl Wakeups<'_> {
             self.world.retry_soon();
         }
         self.world.process_ids().try_for_each(|process| self.fire_timers(process))?;
-        if std::mem::take(&mut self.world.may_be_ready) || thorough || poll {
+        // Each process must be asked for itself. Where they are many, the next poll comes soon enough for a recording.
+        let is_dear = !self.options.isolated
+            && !self.options.survives_interrupt
+            && self.world.live_processes().nth(FEW_PROCESSES).is_some()
+            && self.world.runnable().next().is_some();
+        if poll || (!is_dear && (self.world.may_be_ready || thorough)) {
+            self.world.may_be_ready = false;
             self.poll_files(Duration::ZERO)?;
         }
         self.refresh_memory(poll);
         // A terminal turns some of what is written to it into signals, a little later.
         let poll = poll || (thorough && self.world.network.has_latency);
-        self.refresh_signals(poll)
+        self.refresh_signals(poll)?;
+        self.polls.polled =
+            began.map_or(self.polls.polled, |began| began + THRIFT * began.elapsed());
+        Ok(())
     }
 
     pub fn refresh_signals(&mut self, poll: bool) -> Result<()> {

@@ -149,6 +149,8 @@ pub struct Thread {
     /// The policy has been told of the watch, or the call, at which it stands.
     pub told_of_watch: bool,
     pub told_of_call: bool,
+    /// In real time: it has not moved since a handler returned. A fast timer's next signal must wait for that.
+    pub has_left_handler: bool,
     /// What a split instruction has loaded, and from where.
     pub loaded: Option<(u64, Vec<u8>)>,
     /// The stores in its buffer, which are made when it next runs.

@@ -5,6 +5,7 @@ use std::ops::Range;
 use std::rc::Rc;
 
 use super::stretch::{Stretch, stretches_around};
+use crate::arch::Dead;
 use crate::arch::abi::MAX_RECORDS;
 use crate::arch::{
     Assembler, Budget, CELL_SIZE, CELLS, Instruction, JUMP_LENGTH, Logged, SHORT_JUMP_LENGTH,
@@ -214,6 +215,20 @@ impl Patcher {
         self.windows.values().flat_map(Window::edits)
     }
 
+    /// For a thread that has jumped to `pc`, where nothing is: the edits that undo our jumps in a copy of the code, and where
+    /// to go on. `holds` says whether memory has these bytes at an address.
+    pub fn in_copy(&self, pc: u64, holds: impl Fn(u64, &[u8]) -> bool) -> Option<(Vec<Edit>, u64)> {
+        let shifted = |edit: Edit, by: u64| {
+            let address = edit.address.wrapping_add(by);
+            holds(address, edit.bytes()[1]).then_some(Edit { address, ..edit }.undone())
+        };
+        let (entry, by) = self.windows.values().find_map(|window| {
+            let by = pc.wrapping_sub(window.moved[0].probe);
+            shifted(window.edits().last()?, by).map(|_| (window.entry.address, by))
+        })?;
+        Some((self.edits().filter_map(|edit| shifted(edit, by)).collect(), entry.wrapping_add(by)))
+    }
+
     /// Works out the windows for more probes in one module, with trampolines from `assembler`.
     /// `probes` are in order. With `may_trap`, one that has no room for a jump gets a trap.
     pub fn plan(
@@ -367,8 +382,16 @@ impl Patcher {
         let mut moved = Vec::with_capacity(instructions.len() + 1);
         for instruction in instructions {
             let (original, probe) = (instruction.address(), assembler.here());
-            if let Some((Probe { budget, records, is_eager }, cell)) = self.probes.get(&original) {
-                assembler.probe(instruction, *cell, (*budget, *is_eager), records)?;
+            match self.probes.get(&original) {
+                Some((probe, cell)) if *probe == Probe::COUNTER => {
+                    let onward =
+                        Instruction::decode_all(&code[(original - start) as usize..], original);
+                    assembler.counter(instruction, *cell, Dead::before(onward))?;
+                }
+                Some((Probe { budget, records, is_eager }, cell)) => {
+                    assembler.probe(instruction, *cell, (*budget, *is_eager), records)?
+                }
+                None => {}
             }
             moved.push(Moved { original, probe, copy: assembler.here() });
             assembler.copy(

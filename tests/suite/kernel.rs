@@ -5,7 +5,7 @@ use crate::support::*;
 
 for_each_program! {
     "kernel", is_exact_and_passes,
-        auxiliary_vector before_threads every_signal file_times long_transfers old_conditions own_masks own_traps periodic_timers
+        auxiliary_vector awkward_signals before_threads borrowed_memory local_sockets every_signal file_times long_transfers old_conditions own_masks own_traps periodic_timers
         processor_time  processor_timers rare_waits rendezvous selecting system_v varying_sources
 }
 
