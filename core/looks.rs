@@ -41,8 +41,9 @@ impl Scheduler {
         self.run.liveness.spent.work >= self.run.looks.end
     }
 
-    /// Lets it go on to its own end after all.
+    /// Lets it go on to its own end after all, in the quickest way.
     pub fn go_to_end(&mut self) {
+        self.run.coasting.gap = 0;
         (self.run.window.is_last, self.run.looks.end) = (false, u64::MAX);
     }
 

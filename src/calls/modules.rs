@@ -24,7 +24,7 @@ pub(super) const CALLS: &[Handled] = &[
         ]))
         .clocked(Clocked::Never),
     handled(Sysno::madvise, |cx, _| {
-        cx.learn(Fact::CannotBeCopied);
+        cx.machine.world.memory_mut().has_advice_for_forks = true;
         Ok(Action::Pass)
     })
     .when(When::OneOf(2, &[libc::MADV_DONTFORK as u32, libc::MADV_WIPEONFORK as u32]))

@@ -198,6 +198,7 @@ fn create(cx: &mut CallContext, request: &Request) -> Result<Action> {
     }
     let result = cx.call(&call)?;
     if let Some(id) = cx.procfs().int(request[2]).filter(|_| result == 0) {
+        cx.process_mut().timers.made = id as i32 + 1;
         let timer = timer(cx, TimerKey::Posix(id as i32));
         timer.signal = (notify != Some(libc::SIGEV_NONE)).then_some(signal);
         (timer.base, timer.cpu_clock) =

@@ -13,17 +13,26 @@ const GROWTH: u64 = 16;
 
 /// What a look through the past has come to.
 enum Found {
-    /// The watchpoint was hit by the instruction before the moment.
-    Trap(Moment, Option<usize>),
+    /// A watchpoint was hit by the instruction before the moment.
+    Trap(Moment, StopCause),
     Nothing,
     Interrupted,
 }
 
 impl Timeline<'_> {
+    /// The time at which the program of a moment has begun, unless that is the first that is debugged.
+    fn last_exec(&self, moment: Moment) -> Option<u64> {
+        self.execs.range(..=moment.time).next_back().copied()
+    }
+
     /// The last trap before a moment, and not before the time `earliest`.
     fn last_trap(&mut self, traps: &Traps, mut end: Moment, earliest: u64) -> Result<Found> {
-        let (mut length, start) = (FIRST_STRETCH, self.start()?);
-        let is_armed = !traps.breakpoints.is_empty() || !traps.watchpoints.is_empty();
+        let (mut length, start, origin) = (FIRST_STRETCH, self.start()?, end);
+        let earliest = earliest.max(self.last_exec(end).unwrap_or(0));
+        let is_armed = !traps.breakpoints.is_empty()
+            || !traps.watchpoints.is_empty()
+            || traps.calls.is_some()
+            || (traps.signals != 0 && self.has_signals);
         while is_armed
             && end != start
             && end.time > earliest.max(start.time) - u64::from(earliest <= start.time)
@@ -40,12 +49,15 @@ impl Timeline<'_> {
             };
             let mut found = None;
             self.run()?.set_traps(traps.clone())?;
-            let mut note = |moment: Moment, hit: Option<usize>| {
-                if moment != end && moment.pc().is_some_and(|pc| traps.breakpoints.contains(&pc)) {
-                    found = Some(Found::Trap(moment, None));
-                } else if hit.is_some() {
-                    found = Some(Found::Trap(moment, hit));
-                }
+            let mut note = |moment: Moment, hit: Option<StopCause>| {
+                let is_at_breakpoint =
+                    moment != end && moment.pc().is_some_and(|pc| traps.breakpoints.contains(&pc));
+                let cause = match hit {
+                    Some(StopCause::Signal(_) | StopCause::Call(_)) if moment != origin => hit,
+                    _ if is_at_breakpoint => Some(StopCause::Breakpoint),
+                    _ => hit.filter(|hit| matches!(hit, StopCause::Watchpoint(_))),
+                };
+                found = cause.map(|cause| Found::Trap(moment, cause)).or(found.take());
             };
             if !self.run_to(end, false, Some(&mut note))? {
                 self.here = Some(end);
@@ -98,7 +110,12 @@ impl Timeline<'_> {
             };
             trail.pop_if(|(last, _)| last.pc() == unrun);
             match trail.pop() {
-                Some((moment, hit)) => return Ok(Found::Trap(moment, hit)),
+                Some((moment, hit)) => {
+                    return Ok(Found::Trap(
+                        moment,
+                        hit.map_or(StopCause::Arrived, StopCause::Watchpoint),
+                    ));
+                }
                 None if from == earliest => return Ok(Found::Nothing),
                 None => length = 2 * length + 1,
             }
@@ -112,13 +129,13 @@ impl Timeline<'_> {
         origin: Moment,
         traps: &Traps,
     ) -> Result<Option<Stop>> {
-        let start = self.start()?;
+        let first = self.last_exec(origin).map_or(self.start()?.time, |time| time + 2);
         let run = self.run()?;
         let stands_at = run.has_thread(thread).then(|| run.engine.pc(thread)).transpose()?;
         let mut index = self.slices.partition_point(|(_, times)| times.start <= origin.time);
         while let Some(earlier) = self.slices[..index]
             .iter()
-            .rposition(|(other, times)| *other == thread && times.end > start.time)
+            .rposition(|(other, times)| *other == thread && times.end > first)
         {
             let times = self.slices[earlier].1.clone();
             let (end, unrun) = if times.contains(&origin.time) {
@@ -131,14 +148,9 @@ impl Timeline<'_> {
             {
                 return Ok(Some(stop));
             }
-            match self.last_instruction(thread, end, times.start.max(start.time), unrun, traps)? {
-                Found::Trap(moment, hit) => {
-                    return self
-                        .seek(moment)
-                        .and_then(|()| {
-                            self.stop(hit.map_or(StopCause::Arrived, StopCause::Watchpoint), None)
-                        })
-                        .map(Some);
+            match self.last_instruction(thread, end, times.start.max(first), unrun, traps)? {
+                Found::Trap(moment, cause) => {
+                    return self.seek(moment).and_then(|()| self.stop(cause, None)).map(Some);
                 }
                 Found::Interrupted => return self.stop_here(StopCause::Interrupted).map(Some),
                 Found::Nothing => index = earlier,
@@ -160,24 +172,30 @@ impl Timeline<'_> {
         Ok(match self.last_trap(traps, origin, earliest)? {
             Found::Nothing => None,
             Found::Interrupted => Some(self.stop_here(StopCause::Interrupted)?),
-            Found::Trap(moment, None) => {
-                Some(self.seek(moment).and_then(|()| self.stop(StopCause::Breakpoint, None))?)
-            }
             // As with every reverse debugger, the stop is before the access, where the old value is back.
-            Found::Trap(moment, Some(index)) => {
+            Found::Trap(moment, StopCause::Watchpoint(index)) => {
                 self.seek(moment)?;
                 self.here = Some(moment);
                 let stop = self.instruction_before(moment.thread, moment, &Traps::default())?;
                 let stop = stop.map_or_else(|| self.stop_here(StopCause::Arrived), Ok)?;
                 Some(Stop { cause: StopCause::Watchpoint(index), ..stop })
             }
+            Found::Trap(moment, cause) => {
+                Some(self.seek(moment).and_then(|()| self.stop(cause, None))?)
+            }
         })
     }
 
-    /// Goes back to the last trap, or else to the start.
+    /// Goes back to the last trap, or else to the start of the program.
     pub fn go_backwards(&mut self, traps: &Traps) -> Result<Stop> {
         let origin = self.here.map_or_else(|| self.start(), Ok)?;
-        self.stop_at_last_trap(traps, origin, 0)?.map_or_else(|| self.go_to_start(), Ok)
+        match (self.stop_at_last_trap(traps, origin, 0)?, self.last_exec(origin)) {
+            (Some(stop), _) => Ok(stop),
+            (None, Some(time)) => {
+                self.seek_time(time).and_then(|_| self.stop(StopCause::Start, None))
+            }
+            (None, None) => self.go_to_start(),
+        }
     }
 
     pub fn go_to_start(&mut self) -> Result<Stop> {

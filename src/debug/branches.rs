@@ -4,6 +4,7 @@ use std::path::Path;
 use std::rc::Rc;
 
 use super::landmarks::Landmark;
+use super::marks::Mark;
 use super::policy::DebugPolicy;
 use super::timeline::{Stop, Timeline};
 use crate::engine::Engine;
@@ -15,7 +16,8 @@ use crate::schedule::{End, Entry, Format, Schedule, Slice, ThreadId, Turn};
 pub struct Branches<'a> {
     original: Timeline<'a>,
     /// Each with the last switch that it shares with the one before it.
-    experiments: Vec<(u64, Timeline<'a>)>,
+    pub(super) experiments: Vec<(u64, Timeline<'a>)>,
+    pub(super) marks: Vec<Mark>,
 }
 
 fn is_uncounted(turn: &Turn) -> bool {
@@ -28,6 +30,7 @@ impl<'a> Branches<'a> {
         Self {
             original: Timeline::new(replay, Rc::clone(&replay.schedule), true),
             experiments: Vec::new(),
+            marks: Vec::new(),
         }
     }
 
@@ -46,7 +49,7 @@ impl<'a> Branches<'a> {
                 false,
             );
         }
-        Ok(Self { original, experiments: Vec::new() })
+        Ok(Self { original, experiments: Vec::new(), marks: Vec::new() })
     }
 
     pub fn timeline(&mut self) -> &mut Timeline<'a> {
@@ -135,13 +138,13 @@ impl<'a> Branches<'a> {
         let run = self.timeline().run()?;
         let (switch, shown) = (run.policy.inner.switch, run.engine.output_bytes());
         let (history, _) = self.timelines_journal().and_then(|so_far| self.history(so_far))?;
-        self.branch_off(switch, history, Some(thread), shown);
+        self.branch_off(switch, history.into(), Some(thread), shown);
         self.timeline().go_to_branch_point()
     }
 
-    fn experiment(&self, history: Schedule, next: Option<ThreadId>) -> Timeline<'a> {
+    fn experiment(&self, history: Rc<Schedule>, next: Option<ThreadId>) -> Timeline<'a> {
         let present = self.present();
-        let mut timeline = Timeline::new(present.replay, history.into(), present.is_for_gdb);
+        let mut timeline = Timeline::new(present.replay, history, present.is_for_gdb);
         (timeline.experiment, timeline.interrupter) = (Some(next), Rc::clone(&present.interrupter));
         timeline
     }
@@ -150,7 +153,7 @@ impl<'a> Branches<'a> {
     pub fn branch_off(
         &mut self,
         switch: u64,
-        history: Schedule,
+        history: Rc<Schedule>,
         next: Option<ThreadId>,
         shown: u64,
     ) {
@@ -161,7 +164,7 @@ impl<'a> Branches<'a> {
 
     /// The present experiment has been run further by hand.
     pub fn extend(&mut self, history: Schedule) {
-        let mut timeline = self.experiment(history, None);
+        let mut timeline = self.experiment(history.into(), None);
         timeline.shown = self.present().shown;
         *self.timeline() = timeline;
     }
@@ -171,7 +174,7 @@ impl<'a> Branches<'a> {
         let before = self.experiments.len();
         self.experiments.retain(|&(from, _)| match landmark {
             Landmark::Switch(switch) => switch > from,
-            Landmark::End => true,
+            Landmark::End | Landmark::Mark(_) => true,
             Landmark::Race => false,
         });
         self.experiments.len() < before
@@ -202,7 +205,20 @@ impl<'a> Branches<'a> {
     pub fn go_to(&mut self, landmark: Landmark) -> Result<Stop> {
         self.check(landmark)?;
         self.leave_for(landmark);
-        self.timeline().go_to(landmark)
+        if let Landmark::Mark(index) = landmark {
+            return self.go_to_mark(index);
+        }
+        // Every step back needs the start, which the first run can note on its way.
+        let timeline = self.timeline();
+        if timeline.can_go_backwards() {
+            timeline.start()?;
+        }
+        match landmark {
+            Landmark::Switch(0) => timeline.go_to_start(),
+            Landmark::Switch(number) => timeline.go_to_switch(number),
+            Landmark::Race => timeline.go_to_race(),
+            _ => timeline.go_to_end(),
+        }
     }
 }
 

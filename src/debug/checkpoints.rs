@@ -1,5 +1,6 @@
 //! The checkpoints of a timeline: when to take one, and which to drop.
 
+use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use super::run::{Moment, Run};
@@ -16,6 +17,8 @@ const NEARBY: usize = 6;
 const FIRST_SPACING: Duration = Duration::from_millis(20);
 /// The run between two checkpoints takes at least this many times as long as taking one.
 const THRIFT: u32 = 12;
+/// A stretch without any that takes this long is worth a word.
+const FELT: Duration = Duration::from_millis(300);
 const COST_OF_THREAD: Duration = Duration::from_micros(150);
 
 struct Checkpoint {
@@ -35,6 +38,9 @@ pub struct Checkpoints {
     taken: u64,
     /// The run has not been at a checkpoint, or tried to take one, since then.
     since: Instant,
+    /// For how long none could be taken, and the causes that the user has been told of.
+    without: Duration,
+    told: BTreeSet<String>,
 }
 
 impl Checkpoints {
@@ -45,6 +51,8 @@ impl Checkpoints {
             cost: Duration::ZERO,
             taken: 0,
             since: Instant::now(),
+            without: Duration::ZERO,
+            told: BTreeSet::new(),
         }
     }
 
@@ -74,7 +82,18 @@ impl Checkpoints {
     pub fn take(&mut self, run: &mut Run, moment: Moment, is_nearby: bool) -> Result<()> {
         let (began, index) =
             (Instant::now(), self.all.partition_point(|other| other.moment.time <= moment.time));
-        if let Some(engine) = run.engine.freeze()? {
+        let frozen = run.engine.freeze()?;
+        let without = match frozen {
+            Ok(_) => Duration::ZERO,
+            Err(_) => self.without + self.since.elapsed(),
+        };
+        let is_felt = std::mem::replace(&mut self.without, without) < FELT && without >= FELT;
+        if let Some(obstacle) =
+            frozen.as_ref().err().filter(|&what| is_felt && self.told.insert(what.clone()))
+        {
+            run.engine.note(format!("going back is slow here: no checkpoint can be taken while the program has {obstacle}"));
+        }
+        if let Ok(engine) = frozen {
             let size = engine.size();
             self.all.insert(
                 index,

@@ -11,13 +11,7 @@ impl Timeline<'_> {
     pub fn spoil(&mut self) -> Result<&mut Run> {
         if self.spoiled.is_none() {
             let run = self.run()?;
-            let threads: Vec<ThreadId> = run
-                .engine
-                .live()
-                .iter()
-                .copied()
-                .filter(|&thread| run.has_thread(thread))
-                .collect();
+            let threads = Vec::from_iter(run.threads());
             let stands = threads.into_iter().map(|thread| {
                 run.engine
                     .registers(thread)
@@ -52,6 +46,13 @@ impl Timeline<'_> {
         let thread = stride.as_ref().filter(|it| it.is_alone).map_or(diverted, |it| it.thread);
         self.spoiled.iter_mut().for_each(|all| all.retain(|it| it.0 != thread || it.0 == diverted));
         let run = self.run()?;
+        // To go on from a fatal signal would only raise it again.
+        let standing = (thread, run.engine.registers(thread)?.frame());
+        if let Some(outcome) = run.end().filter(|_| run.killed_at == Some(standing)) {
+            return self
+                .return_here()
+                .and_then(|_| self.stop(StopCause::End(outcome), Some(thread)));
+        }
         run.engine.divert(thread);
         run.policy.diverted = Some(thread);
         self.advance(u64::MAX, false)?;
@@ -62,7 +63,11 @@ impl Timeline<'_> {
             {
                 StopCause::Breakpoint
             }
-            StopCause::End(Outcome::Signal(number)) => StopCause::Signal(number.into()),
+            StopCause::End(Outcome::Signal(number)) if i32::from(number) != libc::SIGKILL => {
+                let run = self.run()?;
+                run.killed_at = Some((thread, run.engine.registers(thread)?.frame()));
+                StopCause::Killed(number)
+            }
             cause @ StopCause::End(_) => {
                 return self.return_here().and_then(|_| self.stop(cause, Some(thread)));
             }

@@ -86,6 +86,7 @@ impl Timeline<'_> {
     }
 
     pub(super) fn run_on(&mut self, traps: &Traps, mut stride: Option<StepRange>) -> Result<Stop> {
+        let reported = self.reported.map(StopCause::Signal);
         let run = self.run()?;
         run.set_traps(traps.clone())?;
         stride.take_if(|stride| !run.has_thread(stride.thread));
@@ -114,6 +115,7 @@ impl Timeline<'_> {
                 || (strides.is_some() && !exits.as_ref().zip(run.pc()?).is_some_and(is_free));
             self.advance(u64::MAX, single)?;
             let run = self.run()?;
+            run.hit.take_if(|hit| Some(*hit) == reported);
             let strides =
                 stride.as_ref().filter(|stride| run.engine.current() == Some(stride.thread));
             // Finding the moment can cost a stop, and most calls are of no interest.
@@ -128,37 +130,35 @@ impl Timeline<'_> {
                     .replace(moment)
                     .is_some_and(|last| last.thread == moment.thread && last.mark.is_some());
                 let has_moved = was_running || moment.pc() != first_pc;
-                let signal = run
-                    .policy
-                    .inner
-                    .next_signal()
-                    .filter(|&(thread, _)| moment.mark.is_none() && run.has_thread(thread));
                 let alone = stride.as_ref().filter(|stride| stride.is_alone).map(|it| it.thread);
-                let (cause, thread) = match (run.hit, moment, strides) {
-                    _ if alone.is_some_and(|alone| alone != moment.thread) => {
+                let is_for_other = |alone: ThreadId| {
+                    alone != moment.thread
+                        || matches!(run.hit, Some(StopCause::Signal(signal)) if signal.thread != alone)
+                };
+                let cause = match (run.hit, moment, strides) {
+                    _ if alone.is_some_and(is_for_other) && moment.mark.is_some() => {
                         run.hit = None;
-                        (None, None)
+                        None
                     }
-                    (Some(index), ..) => (Some(StopCause::Watchpoint(index)), None),
-                    (_, Moment { mark: None, thread, .. }, _) if alone.is_some() => {
+                    (Some(hit), ..) if !alone.is_some_and(is_for_other) => Some(hit),
+                    (_, Moment { mark: None, thread, .. }, _) => {
+                        run.hit = None;
                         let stands_at = run.has_thread(thread).then(|| run.engine.pc(thread));
-                        ((stands_at.transpose()? != first_pc).then_some(StopCause::Arrived), None)
+                        (alone == Some(thread) && stands_at.transpose()? != first_pc)
+                            .then_some(StopCause::Arrived)
                     }
-                    (_, Moment { mark: None, .. }, _) => {
-                        signal.map(|(thread, number)| (StopCause::Signal(number), thread)).unzip()
-                    }
-                    (.., Some(_)) if !has_moved => (None, None),
+                    (.., Some(_)) if !has_moved => None,
                     (_, Moment { mark: Some((pc, _)), .. }, Some(stride))
                         if !stride.code.contains(&pc) =>
                     {
-                        (Some(StopCause::Arrived), None)
+                        Some(StopCause::Arrived)
                     }
                     (_, Moment { mark: Some((pc, _)), .. }, _) => {
-                        (traps.breakpoints.contains(&pc).then_some(StopCause::Breakpoint), None)
+                        traps.breakpoints.contains(&pc).then_some(StopCause::Breakpoint)
                     }
                 };
                 if let Some(cause) = cause {
-                    return self.stop(cause, thread);
+                    return self.stop(cause, None);
                 }
             }
             if self.is_interrupted() {

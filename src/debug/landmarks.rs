@@ -14,6 +14,8 @@ pub enum Landmark {
     End,
     /// The first of the operations that decide the failure.
     Race,
+    /// One of the user's, by its index.
+    Mark(usize),
 }
 
 impl Timeline<'_> {
@@ -45,7 +47,7 @@ impl Timeline<'_> {
 
     /// A panic or a sanitizer's report that the run fails by comes before its stack is unwound. In an
     /// experiment, whose end is not known, the first one does.
-    fn go_to_end(&mut self) -> Result<Stop> {
+    pub(super) fn go_to_end(&mut self) -> Result<Stop> {
         let is_open = self.experiment.is_some();
         self.rewind(|_, policy| !is_open || policy.inner.incidents.seen.is_empty())?;
         let short = self.run_while(|run| {
@@ -70,19 +72,6 @@ impl Timeline<'_> {
             return Err(self.ended_early());
         }
         self.stop(StopCause::Arrived, self.experiment.flatten())
-    }
-
-    pub fn go_to(&mut self, landmark: Landmark) -> Result<Stop> {
-        // Every step back needs the start, which the first run can note on its way.
-        if self.can_go_backwards() {
-            self.start()?;
-        }
-        match landmark {
-            Landmark::Switch(0) => self.go_to_start(),
-            Landmark::Switch(number) => self.go_to_switch(number),
-            Landmark::End => self.go_to_end(),
-            Landmark::Race => self.go_to_race(),
-        }
     }
 
     /// Goes to where another run of the schedule stands: after so many slices, and

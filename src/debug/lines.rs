@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use super::run::Traps;
 use super::timeline::{Stop, StopCause, Timeline};
 use crate::arch::Flow;
+use crate::arch::Instruction;
 use crate::engine::Engine;
 use crate::error::Result;
 use crate::mapping::AddressSpace;
@@ -97,6 +98,53 @@ impl Timeline<'_> {
         }
     }
 
+    /// One instruction. If control has come here from another function by neither a call nor a return, as after a `throw`,
+    /// a `longjmp` or a signal's handler, that is the last instruction of this frame: no stack shows the way back there.
+    pub fn step_backwards_in_frame(&mut self, thread: ThreadId, traps: &Traps) -> Result<Stop> {
+        let origin = self.return_here()?;
+        let run = self.run()?;
+        let pc = run.has_thread(thread).then(|| run.engine.pc(thread)).transpose()?;
+        let own = pc.and_then(|pc| {
+            run.engine.space_of(thread).function_around(pc).filter(|code| code.start != pc)
+        });
+        let stop = self.step_backwards(thread, traps)?;
+        let Some(own) = own.filter(|_| stop.cause == StopCause::Arrived) else { return Ok(stop) };
+        let (plain, engine) = (self.here, &mut self.run()?.engine);
+        let registers = engine.registers(thread)?;
+        let space = engine.space_of(thread);
+        let leaps = |last: Instruction| last.is_indirect_jump() || last.is_system_call();
+        if own.contains(&registers.pc()) || !space.instruction(registers.pc()).is_some_and(leaps) {
+            return Ok(stop);
+        }
+        let (mut all, code) = (traps.clone(), space.code(own.start).unwrap_or_default());
+        let instructions = Instruction::decode_all(code, own.start).map(|next| next.address());
+        all.breakpoints.extend(instructions.take_while(|address| own.contains(address)));
+        self.here = Some(origin);
+        self.return_here()?;
+        let frame = self.step_place(thread, 0)?.frame;
+        loop {
+            let stop = self.go_backwards(&all)?;
+            let pc = self.run()?.engine.pc(stop.thread)?;
+            match stop.cause {
+                StopCause::Breakpoint
+                    if stop.thread == thread
+                        && own.contains(&pc)
+                        && self.step_place(thread, 0)?.frame == frame =>
+                {
+                    return Ok(Stop { cause: StopCause::Arrived, thread });
+                }
+                StopCause::Breakpoint if !traps.breakpoints.contains(&pc) => {}
+                StopCause::Start => {
+                    self.here = plain;
+                    return self
+                        .return_here()
+                        .and_then(|_| self.stop(StopCause::Arrived, Some(thread)));
+                }
+                _ => return Ok(stop),
+            }
+        }
+    }
+
     /// Whether a thread's function has no lines, and was called. A signal's handler was not.
     fn is_in_call_without_lines(&mut self, thread: ThreadId) -> Result<bool> {
         let engine = &mut self.run()?.engine;
@@ -117,7 +165,7 @@ impl Timeline<'_> {
         traps: &Traps,
     ) -> Result<Stop> {
         let frame = self.step_place(thread, ALL_LINES)?.frame;
-        let stop = self.step_backwards(thread, traps)?;
+        let stop = self.step_backwards_in_frame(thread, traps)?;
         let place = (stop.cause == StopCause::Arrived)
             .then(|| self.step_place(thread, ALL_LINES))
             .transpose()?;
@@ -185,7 +233,10 @@ impl Timeline<'_> {
     pub fn step_back(&mut self, thread: ThreadId, step: BackStep, traps: &Traps) -> Result<Stop> {
         self.return_here()?;
         match step {
-            BackStep::Instruction { enters } => self.back_over_call(thread, &|_| enters, traps),
+            BackStep::Instruction { enters: true } => self.step_backwards(thread, traps),
+            BackStep::Instruction { enters: false } => {
+                self.back_over_call(thread, &|_| false, traps)
+            }
             BackStep::Line { enters } => self.back_one_line(thread, enters, traps),
             BackStep::Finish => self.back_to_call(thread, traps),
         }

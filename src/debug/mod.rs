@@ -6,12 +6,14 @@
 
 mod backwards;
 mod branches;
+mod catching;
 mod checkpoints;
 mod diversion;
 mod forwards;
 mod incidents;
 mod landmarks;
 mod lines;
+mod marks;
 mod policy;
 mod race;
 mod run;
@@ -21,10 +23,12 @@ mod timing;
 mod trails;
 
 pub use self::branches::Branches;
+pub use self::catching::Caught;
 pub use self::forwards::StepRange;
 pub use self::incidents::Incident;
 pub use self::landmarks::Landmark;
 pub use self::lines::BackStep;
+pub use self::marks::MarkCommand;
 pub use self::policy::DebugPolicy;
 pub use self::run::{Run, Traps};
 pub use self::timeline::{Stop, StopCause};

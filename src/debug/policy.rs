@@ -5,6 +5,7 @@ use crate::engine::{Choice, Decision, Engine, Point, Policy, SliceView, View};
 use crate::error::Result;
 use crate::policy::RoundRobin;
 use crate::replay::Follow;
+use crate::schedule::SignalInfo;
 use crate::schedule::{End, Outcome, Slice, ThreadId};
 
 #[derive(Clone)]
@@ -74,9 +75,9 @@ impl DebugPolicy {
     }
 
     /// The thread that has been chosen, if its slice begins with a signal.
-    pub fn next_signal(&self) -> Option<(ThreadId, i32)> {
+    pub fn next_signal(&self) -> Option<(ThreadId, SignalInfo)> {
         let Some(Choice::Replay(slice)) = &self.pending else { return None };
-        Some((slice.thread, slice.signal?.number))
+        Some((slice.thread, slice.signal?))
     }
 
     /// If the schedule has ended before the program, lets that go on: with `next`, or else with a thread that was

@@ -4,10 +4,14 @@ use std::collections::BTreeSet;
 
 use xxhash_rust::xxh3::xxh3_64;
 
+use super::catching::{Catcher, call_sites};
+use super::timeline::StopCause;
 use super::timing::Timing;
+use crate::arch::FrameRegisters;
 use crate::arch::{DebugRegisters, Registers, SYSTEM_CALL_LENGTH, Watchpoint, abi, jump_to};
 use crate::engine::{Advance, Engine};
 use crate::error::{Error, Result};
+use crate::model::bit;
 use crate::replay::Follow;
 use crate::schedule::{End, Outcome, ThreadId};
 
@@ -34,6 +38,10 @@ impl Moment {
 pub struct Traps {
     pub breakpoints: BTreeSet<u64>,
     pub watchpoints: Vec<Watchpoint>,
+    /// The signals that stop it, as a mask.
+    pub signals: u64,
+    /// The numbers of the system calls that do. An empty set has them all.
+    pub calls: Option<BTreeSet<u64>>,
 }
 
 pub struct Run {
@@ -45,8 +53,13 @@ pub struct Run {
     hardware: DebugRegisters,
     /// What each watchpoint's bytes held at the last look. The kernel and the engine write without a trap.
     values: Vec<Vec<u8>>,
-    /// The index of a watchpoint that has been hit, until that is taken.
-    pub hit: Option<usize>,
+    catcher: Catcher,
+    /// What has happened that no breakpoint shows, until that is taken.
+    pub hit: Option<StopCause>,
+    /// Whether any signal has come to the debugged process.
+    pub has_had_signal: bool,
+    /// Where a signal has last ended a thread that was sent elsewhere.
+    pub(super) killed_at: Option<(ThreadId, FrameRegisters)>,
 }
 
 impl Run {
@@ -58,7 +71,10 @@ impl Run {
             planted: None,
             hardware: DebugRegisters::default(),
             values: Vec::new(),
+            catcher: Catcher::default(),
             hit: None,
+            has_had_signal: false,
+            killed_at: None,
         }
     }
 
@@ -85,6 +101,15 @@ impl Run {
         self.host().is_some()
             && self.engine.live().binary_search(&thread).is_ok()
             && self.policy.is_debugged(&self.engine, thread)
+    }
+
+    pub fn threads(&self) -> impl Iterator<Item = ThreadId> {
+        self.engine.live().iter().copied().filter(|&thread| self.has_thread(thread))
+    }
+
+    /// How often the debugged process has called `exec`.
+    pub fn execs(&self) -> Option<u32> {
+        self.host().map(|host| self.engine.process_of(host).execs)
     }
 
     /// How the run or its debugged process has ended. That process is still there.
@@ -173,7 +198,10 @@ impl Run {
             self.engine.lift_traps()?;
         }
         (self.traps, self.hit) = (traps, None);
-        self.values = self.watched_values();
+        (self.values, self.catcher) = (self.watched_values(), Catcher::default());
+        for thread in Vec::from_iter(self.threads().filter(|_| self.traps.calls.is_some())) {
+            self.catcher.look(&mut self.engine, thread, &BTreeSet::new())?;
+        }
         Ok(())
     }
 
@@ -191,6 +219,13 @@ impl Run {
         if std::mem::replace(known, modules) == modules {
             return Ok(());
         }
+        // The kernel changes watched memory without a trap, so that is looked at after each call.
+        let (catches, space) = (self.traps.calls.is_some(), self.engine.space());
+        let sides = [(false, catches), (true, catches || !self.traps.watchpoints.is_empty())];
+        let sites =
+            sides.into_iter().filter(|side| side.1).flat_map(|(after, _)| call_sites(space, after));
+        let sites = BTreeSet::from_iter(sites.filter(|&site| planted.insert(site)));
+        self.engine.plant_traps(&Vec::from_iter(sites))?;
         for &address in &self.traps.breakpoints {
             let is_code = self.engine.space().code(address).is_some()
                 || self.engine.is_generated_code(address)
@@ -227,7 +262,7 @@ impl Run {
 
     /// One step of the engine, after which the time is `limit` at most. With `single`, a thread of the debugged process runs one instruction at most.
     pub fn step(&mut self, limit: u64, single: bool) -> Result<()> {
-        let (thread, mut temporary) = (self.thread(), None);
+        let (thread, execs, mut temporary) = (self.thread(), self.execs(), None);
         if let Some(mut slice) = self.engine.slice().filter(|_| self.policy.keeps_time()) {
             slice.cancel_single_step();
             self.policy.bound(&mut slice, limit)?;
@@ -245,6 +280,12 @@ impl Run {
         if let Advance::Closed(_) | Advance::Ended(_) = self.engine.step(&mut self.policy)? {
             self.policy.end_slice();
         }
+        if execs.zip(self.execs()).is_some_and(|(before, now)| before != now) {
+            // The addresses of the traps mean nothing in the new program.
+            (self.planted, temporary) = (None, None);
+            self.set_traps(Traps::default())?;
+            self.hit = Some(StopCause::Exec);
+        }
         temporary
             .filter(|_| self.host().is_some())
             .map_or(Ok(()), |address| self.engine.lift_trap(address))?;
@@ -257,12 +298,36 @@ impl Run {
                 .iter()
                 .zip(&self.values)
                 .position(|(new, old)| new != old && !old.is_empty() && !restores);
-            (self.hit, self.values) =
-                (self.hit.or(self.engine.take_watchpoint_hit(host)?).or(changed), values);
+            let index = self.engine.take_watchpoint_hit(host)?.or(changed);
+            (self.hit, self.values) = (self.hit.or(index.map(StopCause::Watchpoint)), values);
         }
         if self.policy.diverted.is_none() && self.end().is_none() {
             self.engine.bury()?;
             self.policy.inner.notice_switch(&mut self.engine)?;
+        }
+        self.catch()
+    }
+
+    /// Looks whether the last step has come to a signal or a call that is to stop the run.
+    fn catch(&mut self) -> Result<()> {
+        let signal = self.engine.take_signal_news(self.policy.inner.next_signal());
+        if let Some(signal) = signal.filter(|signal| self.has_thread(signal.thread)) {
+            self.has_had_signal = true;
+            let stops = self.traps.signals & bit(signal.info.number) != 0;
+            self.hit = self.hit.or(stops.then_some(StopCause::Signal(signal)));
+        }
+        let thread = self.thread();
+        if self.traps.calls.is_some()
+            && self.pc()?.is_some()
+            && self.engine.thread(thread).entering().is_none()
+        {
+            self.engine.complete_passing_call()?;
+            let wanted = self
+                .traps
+                .calls
+                .as_ref()
+                .map(|wanted| self.catcher.look(&mut self.engine, thread, wanted));
+            self.hit = self.hit.or(wanted.transpose()?.flatten().map(StopCause::Call));
         }
         Ok(())
     }

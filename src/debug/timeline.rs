@@ -1,9 +1,11 @@
 //! One schedule's timeline: its checkpoints, the run that stands somewhere on it, and seeking.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
+use super::catching::Caught;
 use super::checkpoints::Checkpoints;
 use super::policy::DebugPolicy;
 use super::run::{Moment, Run, Traps};
@@ -12,6 +14,7 @@ use super::trails::KnownTrail;
 use crate::engine::{Engine, Journal, Setup};
 use crate::error::{Error, Result};
 use crate::machine::InputSource;
+use crate::machine::Signalled;
 use crate::replay::{AtEnd, Replay};
 use crate::schedule::{Outcome, Schedule, ThreadId};
 use crate::sys::requests;
@@ -29,8 +32,12 @@ pub enum StopCause {
     Breakpoint,
     /// With its index.
     Watchpoint(usize),
-    /// The thread is about to get it.
-    Signal(i32),
+    Signal(Signalled),
+    Call(Caught),
+    /// The process has begun another program.
+    Exec,
+    /// A thread that was sent elsewhere has been killed by this signal, in a copy of the run. With 0, a stop for no cause.
+    Killed(u8),
     Interrupted,
     Start,
     End(Outcome),
@@ -43,7 +50,7 @@ pub struct Stop {
     pub thread: ThreadId,
 }
 
-type Visitor<'v> = &'v mut dyn FnMut(Moment, Option<usize>);
+type Visitor<'v> = &'v mut dyn FnMut(Moment, Option<StopCause>);
 
 pub struct Timeline<'a> {
     pub(super) replay: &'a Replay,
@@ -60,6 +67,11 @@ pub struct Timeline<'a> {
     /// The user has changed the run. These were each thread's program counter and stack pointer before.
     pub(super) spoiled: Option<Vec<(ThreadId, u64, u64)>>,
     pub(super) start: Option<Moment>,
+    /// The times at which the debugged process has called `exec`. Going backwards ends at those.
+    pub(super) execs: BTreeSet<u64>,
+    /// Whether it has had any signal, and the one that the user has last been stopped for.
+    pub(super) has_signals: bool,
+    pub reported: Option<Signalled>,
     /// The last of the debugged process, once a run has come there.
     end: Option<Moment>,
     /// The thread and the times of each slice that has been run.
@@ -86,6 +98,9 @@ impl<'a> Timeline<'a> {
             here: None,
             spoiled: None,
             start: None,
+            execs: BTreeSet::new(),
+            has_signals: false,
+            reported: None,
             end: None,
             slices: Vec::new(),
             known_trail: None,
@@ -101,6 +116,7 @@ impl<'a> Timeline<'a> {
         let mut setup = Setup { supply: InputSource::of(&replay.schedule), ..replay.setup.clone() };
         (setup.options.for_gdb, setup.options.survives_interrupt, setup.options.muted) =
             (self.is_for_gdb, true, muted);
+        setup.options.announces_signals = true;
         replay.start(
             &setup,
             Journal::in_memory(),
@@ -190,12 +206,14 @@ impl<'a> Timeline<'a> {
     /// [`Run::step`], with all that the timeline keeps of it.
     pub(super) fn advance(&mut self, limit: u64, single: bool) -> Result<()> {
         let Self { run: Some(run), slices, checkpoints, .. } = self else { return Err(lost()) };
-        let before = run.time()?;
+        let (before, execs) = (run.time()?, run.execs());
         run.step(limit.min(before + STRETCH), single)?;
         if self.spoiled.is_some() {
             return Ok(());
         }
         let time = run.time()?;
+        self.has_signals |= run.has_had_signal;
+        self.execs.extend((execs.is_some() && run.execs() > execs).then_some(time));
         match slices.last_mut() {
             Some((_, times))
                 if times.end == u64::MAX
@@ -302,7 +320,7 @@ impl<'a> Timeline<'a> {
         self.run_to(goal, false, None).map(drop)
     }
 
-    /// Goes on to a moment, and shows `visit` where the run stops on its way, with any watchpoint that it has
+    /// Goes on to a moment, and shows `visit` where the run stops on its way, with anything that it has
     /// just hit. With `single`, that is at every instruction. Returns false if it was interrupted.
     pub(super) fn run_to(
         &mut self,
@@ -369,7 +387,10 @@ impl<'a> Timeline<'a> {
             if is_gone { self.end.filter(|end| end.time <= time) } else { Some(self.settle()?) };
         if self.spoiled.is_none() {
             self.here = moment;
+            self.reported = if let StopCause::Signal(signal) = cause { Some(signal) } else { None };
         }
+        let thread =
+            if let StopCause::Signal(signal) = cause { Some(signal.thread) } else { thread };
         let run = self.run()?;
         run.set_traps(Traps::default())?;
         let mut threads = thread

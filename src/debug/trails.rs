@@ -1,6 +1,7 @@
 //! The instructions that a thread has run in a short stretch, which are found by single steps.
 
 use super::run::{Moment, Traps};
+use super::timeline::StopCause;
 use super::timeline::Timeline;
 use crate::arch::Watchpoint;
 use crate::error::Result;
@@ -49,7 +50,8 @@ impl Timeline<'_> {
         let watchpoints = traps.watchpoints.clone();
         self.run()?.set_traps(Traps { watchpoints: watchpoints.clone(), ..Traps::default() })?;
         let mut trail = Trail::new();
-        let mut note = |moment: Moment, hit: Option<usize>| {
+        let mut note = |moment: Moment, hit: Option<StopCause>| {
+            let hit = if let Some(StopCause::Watchpoint(index)) = hit { Some(index) } else { None };
             trail.last_mut().into_iter().for_each(|last| last.1 = last.1.or(hit));
             if moment != end
                 && moment.thread == thread

@@ -22,6 +22,10 @@ impl Executor<'_> {
             return Ok(Happened::At(Point::Halted));
         }
         let registers = self.registers()?;
+        // A trap lies behind its thread. Any other fault happens again, with all that the kernel says of it.
+        if let Some(trap) = self.slice.paused_at.filter(|info| info.number == libc::SIGTRAP) {
+            return self.fault(trap, registers);
+        }
         let (pc, passing) = (registers.pc(), self.own().passing().is_some());
         let owners = self.machine.watches().owners(pc);
         if owners.is_reported() && !std::mem::replace(&mut self.own_mut().told_of_watch, true) {
@@ -238,8 +242,15 @@ impl Executor<'_> {
             return self.set_registers(registers.at(onward)).map(|()| Happened::Nothing);
         }
         if self.machine.options.stops_at_faults {
+            self.machine.fatal_signal = Some(info);
             self.machine.conclude(Outcome::Signal(info.number as u8));
             return Ok(Happened::Over(End::Finished));
+        }
+        if self.slice.paused_at.take().is_none()
+            && let Some(signal) = self.machine.survivable(self.slice.thread, info)
+        {
+            (self.slice.paused_at, self.machine.announced) = (Some(info), Some(signal));
+            return Ok(Happened::Nothing);
         }
         self.count_call(-i64::from(info.number));
         self.machine.world.time.spend(CALL_COST);

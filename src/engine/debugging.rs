@@ -10,7 +10,9 @@ use super::{Engine, Phase};
 use crate::arch::{DebugRegisters, RegisterFile};
 use crate::error::Result;
 use crate::machine::FrozenMachine;
+use crate::machine::Signalled;
 use crate::model::{CallState, Owners, State, Watches};
+use crate::schedule::SignalInfo;
 use crate::schedule::ThreadId;
 use crate::tracee::{Breakpoint, Procfs};
 
@@ -40,8 +42,8 @@ impl FrozenEngine {
 }
 
 impl Engine {
-    /// `None` if the run has something that cannot be copied.
-    pub fn freeze(&mut self) -> Result<Option<FrozenEngine>> {
+    /// The inner error is what the run has that cannot be copied.
+    pub fn freeze(&mut self) -> Result<Result<FrozenEngine, String>> {
         let frozen = FrozenMachine::of(&mut self.view.machine)?;
         Ok(frozen.map(|machine| FrozenEngine {
             machine,
@@ -74,6 +76,20 @@ impl Engine {
     /// A breakpoint in the current process.
     pub fn plant_trap(&mut self, address: u64) -> Result<()> {
         self.view.machine.plant(Breakpoint::at(address), Owners::DEBUGGER)
+    }
+
+    pub fn plant_traps(&mut self, sorted: &[u64]) -> Result<()> {
+        self.view.machine.plant_all(sorted, Owners::DEBUGGER)
+    }
+
+    /// The signal that the last step has met or, with `next`, that a thread's next slice begins with.
+    pub fn take_signal_news(&mut self, next: Option<(ThreadId, SignalInfo)>) -> Option<Signalled> {
+        let machine = &mut self.view.machine;
+        machine.announced.take().or_else(|| machine.survivable(next?.0, next?.1))
+    }
+
+    pub fn fatal_signal(&self) -> Option<SignalInfo> {
+        self.view.machine.fatal_signal
     }
 
     pub fn lift_trap(&mut self, address: u64) -> Result<()> {

@@ -47,6 +47,8 @@ pub struct OpenSlice {
     pub deadline: Option<u64>,
     pub alarm: Option<Instant>,
     pub stepping: bool,
+    /// It has paused at this fault of its own, for a debugger.
+    pub paused_at: Option<SignalInfo>,
     /// A watch that ends with it.
     pub goal: Option<u64>,
     /// It is to end at the next place that a position can name: for a switch if `switch_wanted`, and
@@ -99,6 +101,7 @@ impl OpenSlice {
             deadline: None,
             alarm: None,
             stepping: false,
+            paused_at: None,
             goal: None,
             seeking: false,
             switch_wanted: false,
@@ -322,6 +325,7 @@ impl<'a> Executor<'a> {
             if fatal.number != info.number {
                 return self.deliver(fatal, None, then);
             }
+            self.machine.fatal_signal = Some(fatal);
             return Ok(Happened::Over(self.end_process(Outcome::Signal(fatal.number as u8))));
         }
         let pc = self.pc()?;

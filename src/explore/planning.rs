@@ -13,6 +13,7 @@ use crate::core::strategies::Strategy;
 use crate::core::strategies::pct::Pct;
 use crate::core::window::{Steering, Window};
 use crate::core::{Buffering, Pace};
+use crate::observe::Knowledge;
 use crate::schedule::Freedom;
 
 /// A profile of a heavy program costs several plain runs, so only one run in so many is one.
@@ -133,8 +134,9 @@ impl Searching<'_> {
         {
             let number = self.planned + 1;
             if number <= FIRST_PROFILES || number % parts == part || search.is_systematic() {
+                let Knowledge { spent, printed: usual, .. } = *self.found.knowledge;
                 let loud =
-                    self.loud.take().filter(|(printed, _)| *printed > self.found.knowledge.printed);
+                    self.loud.take_if(|_| spent.is_some()).filter(|(printed, _)| *printed > usual);
                 let plan = match loud {
                     Some((_, plan)) => Some(RunPlan {
                         number,

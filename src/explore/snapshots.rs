@@ -73,7 +73,7 @@ impl Branches {
         output: Vec<u8>,
     ) -> Result<()> {
         let is_wanted = output.len() < MAX_OUTPUT && !engine.has_effects();
-        if let Some(frozen) = is_wanted.then(|| engine.freeze()).transpose()?.flatten() {
+        if let Some(frozen) = is_wanted.then(|| engine.freeze()).transpose()?.and_then(Result::ok) {
             self.make_room(frozen.size());
             let snapshot = Snapshot {
                 engine: frozen,

@@ -51,6 +51,7 @@ pub use self::numbering::Numbering;
 pub use self::one_task::{Contexts, Sharing};
 pub use self::options::RunOptions;
 pub use self::probes::{Arrivals, Counting, Log, Probes, Ran};
+pub use self::signals::Signalled;
 pub use self::sources::{InputCursor, InputSource, SharedStdin};
 pub use self::wakeups::{Polls, Wakeups};
 use crate::arch::Registers;
@@ -59,6 +60,7 @@ use crate::files::Files;
 use crate::mapping::{SyscallMap, Threadnum, Tid};
 use crate::model::World;
 use crate::peers::{Endpoint, PeerPlan, Tie};
+use crate::schedule::SignalInfo;
 use crate::schedule::{Entry, Module, Outcome, ProcessId, Refusal, Start, ThreadId, Version};
 use crate::tracee::gdb::SharedSession;
 use crate::tracee::{Alarm, Event, Procfs, Resume, StopKind, Target};
@@ -116,6 +118,9 @@ pub struct Machine {
     pub news: Vec<Entry>,
     /// This thread has ended its process, and the kernel does not know yet.
     pub dying: Option<(ThreadId, Outcome)>,
+    /// A signal that is in no schedule, until a debugger has heard of it; and the last that has ended a process.
+    pub announced: Option<Signalled>,
+    pub fatal_signal: Option<SignalInfo>,
     /// The last process that has come to its end by itself.
     last_to_end: ProcessId,
     debuggee: Option<(SharedSession, Debuggee)>,
@@ -149,6 +154,8 @@ impl Machine {
             ties: Vec::new(),
             news,
             dying,
+            announced: None,
+            fatal_signal: None,
             last_to_end,
             debuggee,
             targets,

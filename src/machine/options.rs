@@ -13,6 +13,8 @@ pub struct RunOptions {
     pub ignores_ticks: bool,
     /// Ctrl-C is left to the prompt.
     pub survives_interrupt: bool,
+    /// A debugger hears of each signal, and the engine pauses before it takes a fault to its handler.
+    pub announces_signals: bool,
     /// A fault ends the run, whatever handler the program has.
     pub stops_at_faults: bool,
     /// This many bytes of output have been shown before, and are dropped.

@@ -11,8 +11,8 @@ use crate::schedule::ThreadId;
 
 /// What the kernel keeps for a task, besides its registers.
 pub(super) struct TaskState {
-    /// That is not carried over.
-    pub has_pending_signal: bool,
+    /// The signals that wait for it alone. They are not carried over.
+    pub pending: u64,
     blocked: u64,
     /// A `stack_t`.
     signal_stack: [u64; 3],
@@ -45,7 +45,7 @@ impl TaskState {
         let (process, tid) = (machine.procfs_of(thread), machine.tid(thread));
         let signals = process.signals(tid);
         Ok(TaskState {
-            has_pending_signal: signals.pending & !crate::model::bit(libc::SIGSTOP) != 0,
+            pending: signals.pending & !signals.shared & !crate::model::bit(libc::SIGSTOP),
             blocked: signals.blocked,
             signal_stack: process.words(abi::SCRATCH).unwrap_or_default(),
             name: process.words(abi::SCRATCH + 24).unwrap_or_default(),

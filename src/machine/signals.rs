@@ -5,6 +5,7 @@ use nix::unistd::{Pid, getsid};
 
 use super::{EndReason, Machine};
 use crate::error::Result;
+use crate::model::FIRST_REAL_TIME;
 use crate::model::{Awaited, Effect, Held, Wait, bit, signal_effect};
 use crate::schedule::{Outcome, ProcessId, SignalInfo, ThreadId};
 use crate::sys::requests;
@@ -21,7 +22,25 @@ pub(super) fn awaited_signals(wait: &Wait) -> u64 {
     }
 }
 
+/// A signal that a thread is about to get, or would get if the program did not ignore it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Signalled {
+    pub thread: ThreadId,
+    /// The thread's calls so far, which tell it from the next one of its kind.
+    pub calls: u64,
+    pub info: SignalInfo,
+}
+
 impl Machine {
+    /// `None` unless the program goes on after it. glibc's own two are no debugger's business.
+    pub fn survivable(&self, thread: ThreadId, info: SignalInfo) -> Option<Signalled> {
+        let is_glibcs = (FIRST_REAL_TIME..FIRST_REAL_TIME + 2).contains(&info.number);
+        let is_told = self.options.announces_signals
+            && !is_glibcs
+            && signal_effect(&self.signal_sets(thread), info.number) != Effect::Fatal;
+        is_told.then(|| Signalled { thread, calls: self.world.thread(thread).clock.calls, info })
+    }
+
     /// With the mask of a call such as `sigsuspend` in place of the thread's own.
     pub fn signal_sets(&self, thread: ThreadId) -> SignalSets {
         let sets = self.as_chosen(thread, self.procfs_of(thread).signals(self.tid(thread)));
@@ -53,6 +72,15 @@ impl Machine {
         let from_terminal = info.number == libc::SIGINT
             && info.code == libc::SI_KERNEL
             && getsid(Some(Pid::from_raw(self.procfs_of(thread).pid))) == getsid(None);
+        if self.options.announces_signals
+            && !from_terminal
+            && info.number != libc::SIGCONT
+            && signal_effect(&self.signal_sets(thread), info.number) == Effect::Ignored
+        {
+            let mut seen = info;
+            self.world.ids.disguise_sender(&mut seen);
+            self.announced = self.survivable(thread, seen);
+        }
         let has_ended = self.world.process_of(thread).outcome().is_some();
         if self.state.replaying
             || has_ended

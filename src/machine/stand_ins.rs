@@ -7,6 +7,7 @@
 use super::Machine;
 use crate::arch::{Call, abi};
 use crate::error::{Error, Result};
+use crate::model::bit;
 use crate::schedule::{Outcome, ProcessId, ThreadId};
 
 impl Machine {
@@ -17,6 +18,21 @@ impl Machine {
         self.world.ids.add_stand_in(stand_in.procfs().pid, self.world.process(child).pid);
         self.stand_ins.insert(child, stand_in);
         Ok(())
+    }
+
+    /// The same for a child that has ended already. Its parent has had its SIGCHLD, and must not get another.
+    pub(super) fn add_ended_stand_in(
+        &mut self,
+        child: ProcessId,
+        parent: ProcessId,
+        outcome: Outcome,
+    ) -> Result<()> {
+        self.add_stand_in(child, parent)?;
+        self.end_stand_in(child, outcome)?;
+        let (host, target) = (self.world.process(parent).main, &mut self.targets[parent.0]);
+        target.procfs().write_words(abi::SCRATCH, &[bit(libc::SIGCHLD), 0, 0]);
+        let take = Call::new(libc::SYS_rt_sigtimedwait, &[abi::SCRATCH, 0, abi::SCRATCH + 8, 8]);
+        target.inject(host, &take, abi::STUB, &mut Vec::new()).map(drop)
     }
 
     /// For a process that has just ended. From here on, its stand-in is all that is left of it.

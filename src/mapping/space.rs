@@ -140,6 +140,12 @@ impl AddressSpace {
         modules.find_map(|m| Some(m.address(m.image.symbols().function_named(name)?.offset)))
     }
 
+    pub fn variable_named(&self, name: &str) -> Option<u64> {
+        self.modules().iter().find_map(|module| {
+            Some(module.address(module.image.symbols().variable_named(name)?.offset))
+        })
+    }
+
     pub fn preload(&self) -> Option<&Loaded> {
         self.modules.iter().find(|module| module.is_preload())
     }

@@ -75,6 +75,10 @@ impl Symbols {
         self.functions.iter().find(|symbol| symbol.raw_name == name).copied()
     }
 
+    pub fn variable_named(&self, name: &str) -> Option<Symbol> {
+        self.variables.iter().find(|symbol| symbol.raw_name == name).copied()
+    }
+
     pub fn slot(&self, offset: Offset) -> Option<&'static str> {
         self.slots.get(&offset).copied()
     }

@@ -39,6 +39,8 @@ pub struct Memory {
     pub shared: Vec<Mapping>,
     /// A process outside the schedule may see some of it.
     pub is_exposed: bool,
+    /// A fork may leave some of it out, or clear it.
+    pub has_advice_for_forks: bool,
     /// The classes of futexes that its table marks as having no waiter.
     pub unawaited: FxHashSet<u64>,
     /// Its threads have glibc's control block, where the clock lives.

@@ -40,3 +40,4 @@ pub use self::watches::{Owners, Watch, Watches};
 pub use self::world::World;
 pub use crate::core::futex::{ANY_WAITER, FutexKey};
 pub use crate::core::time::{Base, SECOND, VIRTUAL_START};
+pub use network::Network;

@@ -77,22 +77,26 @@ impl Timer {
 }
 
 #[derive(Clone, Default)]
-pub struct Timers(Vec<Timer>);
+pub struct Timers {
+    all: Vec<Timer>,
+    /// How many POSIX timers the process has made.
+    pub made: i32,
+}
 
 impl Timers {
     pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.all.is_empty()
     }
 
     /// One that has not been named before is disarmed.
     pub fn get(&mut self, key: TimerKey) -> &mut Timer {
-        let index = self.0.iter().position(|timer| timer.key == key).unwrap_or_else(|| {
+        let index = self.all.iter().position(|timer| timer.key == key).unwrap_or_else(|| {
             let signals = [libc::SIGALRM, libc::SIGVTALRM, libc::SIGPROF];
             let signal = match key {
                 TimerKey::Interval(which) => signals.get(which as usize).copied(),
                 _ => None,
             };
-            self.0.push(Timer {
+            self.all.push(Timer {
                 key,
                 signal,
                 base: Base::Monotonic,
@@ -105,57 +109,53 @@ impl Timers {
                 is_paused: false,
                 quiet_until: 0,
             });
-            self.0.len() - 1
+            self.all.len() - 1
         });
-        &mut self.0[index]
+        &mut self.all[index]
     }
 
     pub fn has(&self, key: TimerKey) -> bool {
-        self.0.iter().any(|timer| timer.key == key)
+        self.all.iter().any(|timer| timer.key == key)
     }
 
     pub fn remove(&mut self, key: TimerKey) {
-        self.0.retain(|timer| timer.key != key);
+        self.all.retain(|timer| timer.key != key);
     }
 
     pub fn will_signal(&self) -> bool {
-        self.0.iter().any(|timer| timer.next.is_some() && timer.signal.is_some())
-    }
-
-    pub fn has_posix_timers(&self) -> bool {
-        self.0.iter().any(|timer| matches!(timer.key, TimerKey::Posix(_)))
+        self.all.iter().any(|timer| timer.next.is_some() && timer.signal.is_some())
     }
 
     /// As an `exec` does.
     pub fn remove_posix_timers(&mut self) {
-        self.0.retain(|timer| !matches!(timer.key, TimerKey::Posix(_)));
+        self.all.retain(|timer| !matches!(timer.key, TimerKey::Posix(_)));
     }
 
     /// A recording shows that these have expired.
     pub fn expire_all(&mut self, time: &Time, which: impl Fn(&Timer) -> bool) {
-        self.0.iter_mut().filter(|timer| which(timer)).for_each(|timer| timer.expire(time));
+        self.all.iter_mut().filter(|timer| which(timer)).for_each(|timer| timer.expire(time));
     }
 
     /// When the armed timers are due. In real time there are none here, since the kernel sets those
     /// off.
     pub fn deadlines(&self, time: &Time) -> impl Iterator<Item = Deadline> {
-        self.0
+        self.all
             .iter()
             .filter(|timer| time.is_virtual() && !timer.is_paused)
             .filter_map(|timer| timer.next)
     }
 
     pub(super) fn deadlines_mut(&mut self) -> impl Iterator<Item = &mut Deadline> {
-        self.0.iter_mut().filter_map(|timer| timer.next.as_mut())
+        self.all.iter_mut().filter_map(|timer| timer.next.as_mut())
     }
 
     pub(super) fn cpu_clocks(&self) -> Vec<(TimerKey, CpuClock)> {
-        self.0.iter().filter_map(|timer| Some((timer.key, timer.cpu_clock?))).collect()
+        self.all.iter().filter_map(|timer| Some((timer.key, timer.cpu_clock?))).collect()
     }
 
     /// The timers whose last signal had not been taken, with that signal.
     pub fn backed_up(&self) -> Vec<(TimerKey, i32)> {
-        let paused = self.0.iter().filter(|timer| timer.is_paused && timer.cpu_clock.is_none());
+        let paused = self.all.iter().filter(|timer| timer.is_paused && timer.cpu_clock.is_none());
         paused.filter_map(|timer| Some((timer.key, timer.signal?))).collect()
     }
 
@@ -163,12 +163,12 @@ impl Timers {
     pub fn due(&self, time: &Time) -> Vec<Timer> {
         let is_due =
             |timer: &&Timer| time.is_virtual() && timer.next.is_some_and(|next| time.is_due(next));
-        self.0.iter().filter(is_due).cloned().collect()
+        self.all.iter().filter(is_due).cloned().collect()
     }
 
     /// Whether one is going to raise a signal of the set `caught`, even if no thread runs.
     pub fn will_raise(&self, time: &Time, caught: u64) -> bool {
-        self.0.iter().any(|timer| {
+        self.all.iter().any(|timer| {
             let is_coming = |next: Deadline| {
                 time.is_virtual() || timer.interval > 0 || Instant::now() < next.real + LATENESS
             };

@@ -7,6 +7,7 @@ use std::process::Stdio;
 use super::goal::{Goal, Halt, StepKind};
 use super::{Debugger, Done, Fault, refuse, say};
 use crate::arch::Registers;
+use crate::debug::MarkCommand;
 use crate::debug::{BackStep, Landmark};
 use crate::error::Result;
 use crate::mi::{Command, Record, StreamKind};
@@ -14,7 +15,7 @@ use crate::report::{console, printable};
 use crate::tracee::gdb::SharedSession;
 
 /// The commands that we must recognise: the name, its shortest prefix, and its aliases.
-const KNOWN: [(&str, usize, &[&str]); 57] = [
+const KNOWN: [(&str, usize, &[&str]); 61] = [
     ("continue", 4, &["c", "fg"]),
     ("next", 3, &["n"]),
     ("step", 3, &["s"]),
@@ -65,6 +66,10 @@ const KNOWN: [(&str, usize, &[&str]); 57] = [
     ("target", 3, &[]),
     ("record", 3, &[]),
     ("checkpoint", 2, &[]),
+    ("restart", 5, &[]),
+    ("bookmark", 2, &[]),
+    ("goto-bookmark", 5, &[]),
+    ("handle", 2, &[]),
     ("core-file", 3, &[]),
     ("reverse-continue", 9, &["rc"]),
     ("reverse-step", 12, &["rs"]),
@@ -76,7 +81,7 @@ const KNOWN: [(&str, usize, &[&str]); 57] = [
 /// So many of [`KNOWN`], from the first, would make GDB run the program.
 const RUNS_THE_PROGRAM: usize = 13;
 
-const HELP: [(&str, &str); 7] = [
+const HELP: [(&str, &str); 9] = [
     (
         "continue",
         "follow the schedule: to the next switch under --controlled, else to a breakpoint or the end",
@@ -92,6 +97,8 @@ const HELP: [(&str, &str); 7] = [
         "go to a switch, to just before the failure or exit, or to the first deciding operation",
     ),
     ("back [N]", "go back N switches"),
+    ("bookmark", "mark this instruction, for `goto-bookmark N`"),
+    ("checkpoint", "the same, for `restart N`"),
     ("save FILE", "write the run so far, experiments included, as a schedule"),
 ];
 
@@ -213,12 +220,15 @@ impl Debugger<'_> {
             None => self.aliased(word)?.unwrap_or(word),
         };
         let runs = runs_the_program(name)
-            || ["next-switch", "goto", "back"].contains(&name)
+            || ["next-switch", "goto", "back", "goto-bookmark", "restart"].contains(&name)
             || name.starts_with("reverse-");
         self.script.has_run |= runs;
         // There is no background to run in.
         let arguments = if runs { arguments.trim_end_matches('&').trim_end() } else { arguments };
         let first = split(arguments).0;
+        if let Some(command) = MarkCommand::of(name, arguments) {
+            return self.mark_command(command, arguments);
+        }
         match name {
             "continue" => self.continue_command(arguments),
             "next" => self.step_command(StepKind::Next, arguments),
@@ -289,7 +299,7 @@ impl Debugger<'_> {
             "signal" | "queue-signal" => refuse(
                 "Signals come from the schedule. Off the schedule, send one with `shell kill`.",
             ),
-            "record" | "checkpoint" => refuse(
+            "record" => refuse(
                 "A replay needs none: use `reverse-continue`, `reverse-next`, `back` or `goto`.",
             ),
             "attach" | "detach" | "target" | "core-file" => {
@@ -341,6 +351,13 @@ impl Debugger<'_> {
         }
         let line = format!("{name} {}", self.breakpoints.translate_command(name, arguments)?);
         let gdb_activity = std::rc::Rc::clone(&self.gdb().gdb_activity);
+        let asks_about = |topic: &str| {
+            name == "info" && topic.starts_with(split(arguments).0) && arguments.len() > 1
+        };
+        let is_about_signals = name == "handle" || asks_about("signals") || asks_about("handle");
+        if is_about_signals {
+            self.gdb().restore_handling()?;
+        }
         self.gdb().keep_news();
         gdb_activity.users_command.set(true);
         let reply = self.gdb().mi.attempt(Command::console(line.trim()));
@@ -388,11 +405,14 @@ impl Debugger<'_> {
                 .collect();
         }
         console::print(&printable(&printed))?;
+        if is_about_signals {
+            self.gdb().note_handling()?;
+        }
         // GDB does not announce every change of a setting.
         let sets = name == "set"
             && arguments.starts_with(char::is_alphabetic)
             && !arguments.starts_with("var");
-        if (sets || happened("cmd-param-changed") || "handle".starts_with(name) || name == "source")
+        if (sets || happened("cmd-param-changed") || is_about_signals || name == "source")
             && !self.engine.live().is_empty()
             && !self.engine.was_killed()
         {

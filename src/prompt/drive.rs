@@ -8,6 +8,7 @@ use super::{Debugger, Done, refuse, say};
 use crate::arch::{SYSTEM_CALL, TRAP, abi};
 use crate::engine::Advance;
 use crate::machine::Debuggee;
+use crate::machine::Signalled;
 use crate::mapping::Runtime;
 use crate::mi::{Command, Fields, Record, StreamKind};
 use crate::report::console;
@@ -51,6 +52,23 @@ impl Debugger<'_> {
         Ok(stops)
     }
 
+    /// The signal that has just come, if the user wants to be stopped for it.
+    fn next_signal(&mut self, alert: bool) -> Done<Option<Signalled>> {
+        let signal = self.engine.take_signal_news(self.policy.next_signal());
+        let Some(signal) =
+            signal.filter(|signal| alert && self.engine.threadnum(signal.thread).is_some())
+        else {
+            return Ok(None);
+        };
+        let is_news = self.branches.timeline().reported.replace(signal) != Some(signal);
+        let handling =
+            self.gdb().handling_of(signal.info.number).map(|own| (own.stops, own.prints));
+        if is_news && handling == Some((false, true)) {
+            say(self.signal_line(signal))?;
+        }
+        Ok((is_news && handling.is_some_and(|(stops, _)| stops)).then_some(signal))
+    }
+
     /// Where `continue` goes.
     pub(super) fn usual_goal(&self) -> Goal<'static> {
         if self.stops_at_switches { Goal::Switch(self.policy.switch + 1) } else { Goal::End }
@@ -73,6 +91,9 @@ impl Debugger<'_> {
                 && matches!(goal, Goal::Switch(wanted) if self.policy.switch >= *wanted)
             {
                 break Halt::Switch;
+            }
+            if let Some(signal) = self.next_signal(alert)? {
+                break Halt::Signal(signal);
             }
             if let Goal::Step(stepping) = goal
                 && self.guide(stepping, &stops)?

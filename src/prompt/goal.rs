@@ -4,6 +4,7 @@ use rustc_hash::FxHashSet;
 
 use crate::arch::Registers;
 use crate::debug::Incident;
+use crate::machine::Signalled;
 use crate::mi::Fields;
 use crate::schedule::{Clock, Outcome, ThreadId};
 
@@ -25,6 +26,7 @@ pub(super) enum Halt {
     /// The goal's breakpoint, or the end of a step.
     Arrived(ThreadId),
     Incident(Incident),
+    Signal(Signalled),
     /// The thread is about to end GDB's process with an error, and others will go on.
     Dying(ThreadId, Outcome),
     Interrupted,

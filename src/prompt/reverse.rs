@@ -36,7 +36,7 @@ impl Debugger<'_> {
     }
 
     /// Brings the timeline to where this run stands.
-    fn find_on_timeline(&mut self) -> Done {
+    pub(super) fn find_on_timeline(&mut self) -> Done {
         if std::mem::take(&mut self.is_on_timeline) {
             return Ok(());
         }
@@ -89,8 +89,12 @@ impl Debugger<'_> {
             .iter()
             .map(|&(trap, expression)| self.watchpoint_of(trap, expression))
             .collect::<Done<_>>()?;
-        let traps =
-            Traps { breakpoints: all.iter().flat_map(UsersTrap::addresses).collect(), watchpoints };
+        let traps = Traps {
+            breakpoints: all.iter().flat_map(UsersTrap::addresses).collect(),
+            watchpoints,
+            signals: self.gdb().stopping_signals(),
+            calls: None,
+        };
         let before: Vec<String> = watching
             .iter()
             .map(|(_, expression)| self.value_of(expression).unwrap_or_default())
@@ -144,6 +148,10 @@ impl Debugger<'_> {
                     )
                 })
             }
+            StopCause::Signal(signal) => {
+                self.show_signal(signal)?;
+                Some(self.signal_line(signal))
+            }
             StopCause::Start => Some("\nNo more reverse-execution history.\n".to_owned()),
             _ => Some(String::new()),
         };
@@ -156,7 +164,7 @@ impl Debugger<'_> {
         for UsersTrap { shown, .. } in self.users_traps()?.into_iter().filter(is_pending) {
             say(format!("warning: breakpoint {shown} is pending, so going backwards passes it"))?;
         }
-        for _ in 0..self.count(argument)? {
+        for left in (0..self.count(argument)?).rev() {
             let (stop, head) = loop {
                 if let Some(stopped) = self.move_back(step)? {
                     break stopped;
@@ -167,11 +175,16 @@ impl Debugger<'_> {
                     .map_err(Into::into)
                     .and_then(|()| self.announce(Halt::Arrived(stop.thread)));
             }
+            // As forwards, a count passes the hits before the last in silence.
+            let is_hit = matches!(stop.cause, StopCause::Breakpoint | StopCause::Watchpoint(_));
+            if step.is_none() && is_hit && left > 0 {
+                continue;
+            }
             crate::report::console::print(&crate::report::printable(&head))?;
             self.ask(Command::select_frame(0))?;
             self.show_frame(false, false)?;
             self.show_displays()?;
-            if step.is_some() && stop.cause != StopCause::Arrived {
+            if stop.cause != StopCause::Arrived {
                 break;
             }
         }

@@ -4,10 +4,12 @@ use super::goal::{Goal, Halt};
 
 use super::{Debugger, Done, say};
 use crate::debug::{Incident, status};
+use crate::machine::Signalled;
 use crate::mapping::Author;
 use crate::mi::{Command, Fields};
 use crate::replay::{AtEnd, standings};
 use crate::report;
+use crate::schedule::signal_name;
 use crate::schedule::{End, Outcome, ThreadId};
 
 /// How deep the user's frame is looked for. Unoptimised Rust can be a hundred calls into a library.
@@ -72,6 +74,16 @@ impl Debugger<'_> {
         Ok(())
     }
 
+    pub(super) fn signal_line(&self, Signalled { thread, info, .. }: Signalled) -> String {
+        let gdb = self.gdb();
+        let description = gdb.handling_of(info.number).map_or("", |own| &own.description);
+        format!("\nThread {thread} received signal {}, {description}.\n", signal_name(info.number))
+    }
+
+    pub(super) fn show_signal(&mut self, Signalled { thread, info, .. }: Signalled) -> Done {
+        Ok(self.engine.debugger().map_or(Ok(()), |gdb| gdb.show_signal(thread, info))?)
+    }
+
     pub(super) fn continue_to(&mut self, mut goal: Goal) -> Done {
         let halt = self.proceed(&mut goal)?;
         self.announce(halt)
@@ -86,6 +98,11 @@ impl Debugger<'_> {
             Halt::Incident(Incident { thread, what }) => {
                 say(format!("\nThread {thread} {what} at {}.", self.engine.site(thread)?.source))?;
                 self.show_thread(Some(thread))?;
+            }
+            Halt::Signal(signal) => {
+                say(self.signal_line(signal))?;
+                self.show_signal(signal)?;
+                self.show_thread(Some(signal.thread))?;
             }
             Halt::Dying(thread, outcome) => {
                 let report = self.engine.report(thread)?;

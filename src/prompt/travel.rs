@@ -7,9 +7,10 @@ use std::path::Path;
 
 use super::goal::{Goal, Halt};
 use super::{Debugger, Done, refuse, say};
+use crate::debug::MarkCommand;
 use crate::debug::{Landmark, Stop, StopCause, status};
 use crate::replay::AtEnd;
-use crate::schedule::{Outcome, Schedule};
+use crate::schedule::Outcome;
 
 /// Up to this many switches ahead, going on under GDB is quicker than a hand-over.
 const NEAR: u64 = 50;
@@ -30,7 +31,7 @@ impl Debugger<'_> {
     pub(super) fn branch_off(&mut self) -> Done {
         if self.policy.follow.is_some() {
             self.note_shown();
-            self.branches.branch_off(self.policy.switch, Schedule::default(), None, 0);
+            self.branches.branch_off(self.policy.switch, std::rc::Rc::default(), None, 0);
         }
         self.engine.options_mut().muted = 0;
         Ok(self.policy.leave_schedule(&mut self.engine)?)
@@ -44,7 +45,7 @@ impl Debugger<'_> {
             && self.policy.go_on(&mut self.engine, None)?;
         if goes_on && !is_experiment {
             self.note_shown();
-            self.branches.branch_off(self.policy.switch, Schedule::default(), None, 0);
+            self.branches.branch_off(self.policy.switch, std::rc::Rc::default(), None, 0);
         }
         Ok(goes_on)
     }
@@ -112,7 +113,16 @@ impl Debugger<'_> {
         let mut silenced = self.silence_breakpoints()?;
         // GDB enables a watchpoint only if it has a process to read.
         self.attach()?;
+        if let Some((thread, gdb)) = self
+            .engine
+            .current()
+            .filter(|&thread| !from_start && self.engine.threadnum(thread).is_some())
+            .zip(self.engine.debugger())
+        {
+            gdb.stop_in_place(thread)?;
+        }
         if from_start {
+            self.branches.timeline().reported = None;
             silenced.extend(self.silence_breakpoints()?);
             self.run_to_main()?;
         }
@@ -138,9 +148,34 @@ impl Debugger<'_> {
                 say(status::race_lines(&self.replay.schedule))?;
                 self.announce(Halt::Arrived(thread))
             }
+            (StopCause::Arrived, ..) if matches!(landmark, Landmark::Mark(_)) => {
+                self.announce(Halt::Arrived(thread))
+            }
             (StopCause::Arrived, ..) => self.announce(Halt::Switch),
             _ => self.announce(Halt::Interrupted),
         }
+    }
+
+    pub(super) fn mark_command(&mut self, command: MarkCommand, argument: &str) -> Done {
+        let said = match command {
+            MarkCommand::Set(kind) => {
+                let thread = self.selected_thread().unwrap_or(crate::schedule::ThreadId::MAIN);
+                self.find_on_timeline()?;
+                self.is_on_timeline = true;
+                self.branches.mark(kind, thread)
+            }
+            MarkCommand::Go(kind) => match self.branches.marked(kind, argument) {
+                Ok(landmark) => return self.go_to(landmark),
+                Err(error) => Err(error),
+            },
+            MarkCommand::List(kind) => Ok(self.branches.list_marks(kind)),
+            MarkCommand::Delete(kind, number) => {
+                self.branches.unmark(kind, number).map(|()| String::new())
+            }
+        };
+        Ok(crate::report::console::print(&crate::report::printable(
+            &said.or_else(|error| refuse(error.to_string()))?,
+        ))?)
     }
 
     pub(super) fn go_to(&mut self, landmark: Landmark) -> Done {

@@ -1,7 +1,13 @@
 //! Choosing the one process of a schedule that GDB holds.
 
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
 use crate::error::{Error, Result};
 use crate::machine::Debuggee;
+use crate::mapping::Image;
+use crate::schedule::Module;
 use crate::schedule::{Outcome, ProcessId, Schedule};
 
 /// The process in which the schedule's failure lies, or else the first.
@@ -17,28 +23,55 @@ fn failing(schedule: &Schedule) -> ProcessId {
     .unwrap_or(ProcessId::FIRST)
 }
 
-/// `wanted` is a process's number, or the name of its last program. GDB gets it once that has begun.
-pub fn choose_debuggee(schedule: &Schedule, wanted: Option<&str>) -> Result<Debuggee> {
-    let all = || (0..schedule.processes.all.len()).map(ProcessId);
-    let process = match wanted {
-        None => failing(schedule),
-        Some(wanted) => {
-            let by_number = all().find(|process| process.to_string() == wanted);
-            let by_name = || {
-                [failing(schedule)]
-                    .into_iter()
-                    .chain(all())
-                    .find(|&process| schedule.program_name(process) == wanted)
-            };
-            by_number.or_else(by_name).ok_or_else(|| {
-                let known: Vec<String> = all()
-                    .take(20)
-                    .map(|process| format!("{process} ({})", schedule.program_name(process)))
-                    .collect();
-                Error::new(format!("the schedule has no process `{wanted}`"))
-                    .help(format!("it has {}", known.join(", ")))
-            })?
-        }
+/// The modules of a process's programs, in their order.
+fn programs(schedule: &Schedule, process: ProcessId) -> Vec<Option<&Module>> {
+    let record = &schedule.processes.all[process.0];
+    record
+        .earlier
+        .iter()
+        .chain([&record.program])
+        .map(|&index| schedule.modules.get(index as usize))
+        .collect()
+}
+
+/// A child has mostly forked only to begin its last program. The first process is debugged from the first of its own.
+fn usual(schedule: &Schedule, process: ProcessId) -> Debuggee {
+    let is_own = |module: &Module| {
+        Image::open(Path::new(OsStr::from_bytes(&module.path)))
+            .is_ok_and(|image| image.debug_info().is_some())
     };
-    Ok(Debuggee { process, execs: schedule.processes.all[process.0].execs })
+    let all = programs(schedule, process);
+    let earlier = &all[..all.len() - 1];
+    let own =
+        earlier.iter().position(|module| process == ProcessId::FIRST && module.is_some_and(is_own));
+    Debuggee { process, execs: own.unwrap_or(earlier.len()) as u32 }
+}
+
+/// `wanted` is a process's number, `2.1` for its first program, or the name of a program. GDB gets it once that has begun.
+pub fn choose_debuggee(schedule: &Schedule, wanted: Option<&str>) -> Result<Debuggee> {
+    let Some(wanted) = wanted else { return Ok(usual(schedule, failing(schedule))) };
+    let all = || (0..schedule.processes.all.len()).map(ProcessId);
+    let likeliest = || [failing(schedule)].into_iter().chain(all());
+    let by_number =
+        all().find(|process| process.to_string() == wanted).map(|process| usual(schedule, process));
+    let last_by_name = || {
+        let process = likeliest().find(|&process| schedule.program_name(process) == wanted)?;
+        Some(Debuggee { process, execs: schedule.processes.all[process.0].earlier.len() as u32 })
+    };
+    let any = |process: ProcessId| {
+        let is_it = |(nth, module): (u32, Option<&Module>)| {
+            format!("{process}.{nth}") == wanted
+                || module.is_some_and(|module| module.name() == wanted)
+        };
+        Some(Debuggee {
+            process,
+            execs: (1..).zip(programs(schedule, process)).position(is_it)? as u32,
+        })
+    };
+    by_number.or_else(last_by_name).or_else(|| likeliest().find_map(any)).ok_or_else(|| {
+        let known =
+            all().take(20).map(|process| format!("{process} ({})", schedule.program_name(process)));
+        Error::new(format!("the schedule has no process `{wanted}`"))
+            .help(format!("it has {}", Vec::from_iter(known).join(", ")))
+    })
 }

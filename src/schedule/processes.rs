@@ -37,10 +37,9 @@ pub enum ProcessChange {
 
 #[derive(Clone, Debug, Default)]
 pub struct ProcessRecord {
-    /// The module of its last program.
+    /// The module of its last program, and of those that it has left by `exec`.
     pub program: u32,
-    /// How often it has called `exec`.
-    pub execs: u32,
+    pub earlier: Vec<u32>,
     pub outcome: Option<Outcome>,
     /// The thread that has ended it.
     pub ended_by: Option<ThreadId>,
@@ -85,7 +84,7 @@ impl ProcessTree {
                 self.all.push(child);
             }
             ProcessChange::Executed { module, .. } => {
-                (record.program, record.execs) = (module, record.execs + 1)
+                record.earlier.push(std::mem::replace(&mut record.program, module))
             }
             ProcessChange::Ended(outcome) => {
                 (record.outcome, record.ended_by) = (Some(outcome), Some(thread));

@@ -13,7 +13,7 @@ impl Schedule {
     /// The module that the first process has ended with, if it did not begin with that.
     pub(crate) fn last_program(&self) -> Option<&super::Module> {
         let first = &self.processes.all[ProcessId::FIRST.0];
-        self.modules.get(first.program as usize).filter(|_| first.execs > 0)
+        self.modules.get(first.program as usize).filter(|_| !first.earlier.is_empty())
     }
 
     /// The run from the first process's last `exec` on. `None` if a thread from before that runs after it.
@@ -30,7 +30,7 @@ impl Schedule {
                     if self.processes.of(thread) == ProcessId::FIRST =>
                 {
                     execs += 1;
-                    return (execs == first.execs).then_some((thread, arguments));
+                    return (execs == first.earlier.len()).then_some((thread, arguments));
                 }
                 _ => {}
             }

@@ -66,6 +66,52 @@ document save
 Write the run so far, experiments included, as a schedule.
 Usage: save FILE
 end
+define bookmark
+  monitor bookmark
+end
+document bookmark
+Mark this instruction of the run, for `goto-bookmark N`.
+end
+define goto-bookmark
+  if $argc == 0
+    monitor and-report goto-bookmark
+  else
+    monitor and-report goto-bookmark $arg0
+  end
+  continue
+end
+document goto-bookmark
+Return to a bookmark. Usage: goto-bookmark N
+end
+define info bookmarks
+  monitor info bookmarks
+end
+define delete bookmark
+  monitor delete bookmark $arg0
+end
+define checkpoint
+  monitor checkpoint
+end
+document checkpoint
+Mark this instruction of the run, for `restart N`.
+end
+define restart
+  if $argc == 0
+    monitor and-report restart
+  else
+    monitor and-report restart $arg0
+  end
+  continue
+end
+document restart
+Return to a checkpoint. Usage: restart N
+end
+define info checkpoints
+  monitor info checkpoints
+end
+define delete checkpoint
+  monitor delete checkpoint $arg0
+end
 if $prep_gdb_confirms
   set confirm on
 end

@@ -42,6 +42,10 @@ impl host_io::HostIo for Server<'_> {
         Some(self)
     }
 
+    fn support_readlink(&mut self) -> Option<host_io::HostIoReadlinkOps<'_, Self>> {
+        Some(self)
+    }
+
     fn support_fstat(&mut self) -> Option<host_io::HostIoFstatOps<'_, Self>> {
         Some(self)
     }
@@ -82,6 +86,14 @@ impl host_io::HostIoPread for Server<'_> {
     ) -> HostIoResult<usize, Self> {
         let length = length.min(room.len());
         Ok(self.open_file(number)?.read_at(&mut room[..length], offset)?)
+    }
+}
+
+impl host_io::HostIoReadlink for Server<'_> {
+    fn readlink(&mut self, name: &[u8], mut room: &mut [u8]) -> HostIoResult<usize, Self> {
+        let real = std::fs::read_link(self.real_path(name))?;
+        let seen = self.process().map(|(run, _)| run.engine.files().as_seen(real.clone()));
+        Ok(std::io::Write::write(&mut room, seen.unwrap_or(real).as_os_str().as_bytes())?)
     }
 }
 

@@ -78,22 +78,54 @@ pub fn is_our_name(engine: &Engine, thread: ThreadId, address: u64) -> bool {
     named.and_then(|map| module_of(engine, thread, &map)).is_some_and(Loaded::is_preload)
 }
 
-/// Where a thread has its block of the variables of the module with this link map, or with 0 of the program.
-/// The loader numbers the modules that have any in the order of its list.
-pub fn thread_locals(engine: &mut Engine, thread: ThreadId, link_map: u64) -> Option<u64> {
-    let maps = link_maps(engine, thread);
-    let mut with_locals = maps.iter().filter(|map| {
-        module_of(engine, thread, map).is_some_and(|module| module.image.has_thread_locals())
+/// The offset of one of the loader's fields, which glibc publishes for debuggers.
+fn field_offset(engine: &Engine, thread: ThreadId, field: &str) -> Option<u64> {
+    let description = engine.space_of(thread).variable_named(&format!("_thread_db_{field}"))?;
+    engine.procfs_of(thread).int(description + 8).map(u64::from)
+}
+
+/// A module's number among those with thread-local variables, and the generation of the threads' tables that has it.
+/// The loader gives the number of a closed library to the next.
+fn slot_of(engine: &Engine, thread: ThreadId, link_map: u64) -> Option<(u64, u64)> {
+    let (memory, loader) =
+        (engine.procfs_of(thread), engine.space_of(thread).variable_named("_rtld_global")?);
+    let first = memory
+        .word(loader + field_offset(engine, thread, "rtld_global__dl_tls_dtv_slotinfo_list")?);
+    // Each part of that list has its length, the next part, and pairs of a generation and a link map.
+    let parts =
+        std::iter::successors(first, |part| memory.word(part.wrapping_add(8))).take(MOST_ENTRIES);
+    let slots = parts.flat_map(|part| {
+        (1..=memory.word(part).unwrap_or(0)).map(move |nth| part.wrapping_add(16 * nth))
     });
-    let number = 1 + if link_map == 0 {
-        0
-    } else {
-        with_locals.position(|map| map.address == link_map)? as u64
-    };
+    let mut slots = (0..).zip(slots.take(MOST_ENTRIES).map_while(|slot| memory.words(slot)));
+    slots
+        .find(|(_, [_, own])| *own == link_map)
+        .map(|(number, [generation, _])| (number, generation))
+}
+
+/// Where a thread has its block of the variables of the module with this link map, or with 0 of the program.
+pub fn thread_locals(engine: &mut Engine, thread: ThreadId, link_map: u64) -> Option<u64> {
     let pointer = engine.registers(thread).ok()?.thread_pointer();
     let memory = engine.procfs_of(thread);
+    // Those of the libraries that a program begins with lie below the thread pointer.
+    let fixed = field_offset(engine, thread, "link_map_l_tls_offset")
+        .and_then(|at| memory.word(link_map.wrapping_add(at)));
+    if let Some(distance) = fixed.filter(|&distance| distance as i64 > 0) {
+        return Some(pointer.wrapping_sub(distance));
+    }
+    // Before glibc 2.34, the order of the loader's list must do.
+    let by_order = || {
+        let has_any = |map: &LinkMap| {
+            module_of(engine, thread, map).is_some_and(|module| module.image.has_thread_locals())
+        };
+        let mut maps = link_maps(engine, thread).into_iter().filter(has_any);
+        Some((1 + maps.position(|map| map.address == link_map)? as u64, 0))
+    };
+    let (number, generation) =
+        if link_map == 0 { (1, 0) } else { slot_of(engine, thread, link_map).or_else(by_order)? };
     let table = memory.word(pointer.wrapping_add(THREAD_VECTOR))?;
-    // The word before the table is its length. A block that is made on first use is -1 until then.
-    (number <= memory.word(table.wrapping_sub(16))?).then_some(())?;
+    // A table begins with its generation, and its length comes before that. A block that is made on first use is -1 until then.
+    let [length, _, own_generation] = memory.words(table.wrapping_sub(16))?;
+    (number <= length && generation <= own_generation).then_some(())?;
     memory.word(table.wrapping_add(16 * number)).filter(|&block| block != 0 && block != u64::MAX)
 }

@@ -3,6 +3,7 @@
 use std::path::Path;
 
 use super::server::Server;
+use crate::debug::MarkCommand;
 use crate::debug::{Landmark, Stop, StopCause, status};
 use crate::error::{Error, Result};
 
@@ -16,6 +17,7 @@ back [N]          go back N switches
 next-switch [N]   go on N switches
 switch T          leave the schedule: thread T runs next
 info schedule     where we are, what comes next, which threads can run, and what the others wait for
+bookmark          mark this instruction; `goto-bookmark N` returns. So do `checkpoint` and `restart N`
 save FILE         write the run so far, experiments included, as a schedule
 ";
 
@@ -70,6 +72,17 @@ impl Server<'_> {
     fn run_command(&mut self, word: &str, argument: &str) -> Result<String> {
         let (total, is_experiment) =
             (self.branches.total_switches(), self.branches.is_experiment());
+        match MarkCommand::of(word, argument) {
+            Some(MarkCommand::Set(kind)) => return self.branches.mark(kind, self.selected),
+            Some(MarkCommand::Go(kind)) => {
+                return self.go_to(self.branches.marked(kind, argument)?);
+            }
+            Some(MarkCommand::List(kind)) => return Ok(self.branches.list_marks(kind)),
+            Some(MarkCommand::Delete(kind, number)) => {
+                return self.branches.unmark(kind, number).map(|()| String::new());
+            }
+            None => {}
+        }
         let run = self.run()?;
         let policy = &run.policy.inner;
         let landmark = match (word, argument) {

@@ -4,12 +4,17 @@ use gdbstub::common::{Signal, Tid};
 use gdbstub::stub::MultiThreadStopReason as Reply;
 use gdbstub::target::ext::base::reverse_exec::ReplayLogPosition;
 
+use super::server::Overdue;
 use super::server::{Resumption, Server};
 use super::signals;
+use super::wire::hex;
+use crate::debug::{Caught, Traps};
 use crate::debug::{StepRange, Stop, StopCause};
 use crate::error::Result;
 use crate::report;
+use crate::schedule::{Clock, SignalInfo};
 use crate::schedule::{Outcome, ThreadId};
+use gdbstub::target::ext::catch_syscalls::CatchSyscallPosition;
 
 pub(super) fn tid_of(thread: ThreadId) -> Tid {
     Tid::MIN.saturating_add(thread.index())
@@ -44,16 +49,59 @@ impl Server<'_> {
         is_there.then_some((thread, lifted))
     }
 
+    fn place_of(&mut self, thread: ThreadId) -> Result<(ThreadId, Clock, Vec<u8>)> {
+        let engine = &mut self.run()?.engine;
+        let registers = engine.registers(thread)?;
+        Ok((
+            thread,
+            engine.thread(thread).clock,
+            [&registers.pc().to_le_bytes()[..], &registers.state_bytes()].concat(),
+        ))
+    }
+
+    /// Passes a breakpoint that has been reported already.
+    fn go_forwards(&mut self, traps: &Traps, stride: Option<StepRange>) -> Result<Stop> {
+        loop {
+            let stop = self.branches.timeline().go_forwards(traps, stride.clone())?;
+            if stop.cause != StopCause::Breakpoint || self.overdue.is_empty() {
+                return Ok(stop);
+            }
+            let place = self.place_of(stop.thread)?;
+            let own = Vec::from_iter(
+                self.overdue.extract_if(.., |overdue| overdue.place.0 == stop.thread),
+            );
+            if !own.last().is_some_and(|overdue| overdue.is_forgotten && overdue.place == place) {
+                return Ok(stop);
+            }
+        }
+    }
+
+    /// Has the next answer say that the process runs another program than the debugger knows of, if it does.
+    fn introduce_program(&mut self, thread: ThreadId) -> Result<bool> {
+        let execs = self.run()?.execs().or(self.execs_met);
+        let is_new = std::mem::replace(&mut self.execs_met, execs) != execs && !self.is_lldb;
+        if let Some(program) = self.program().filter(|_| is_new) {
+            let path = hex(program.as_os_str().as_encoded_bytes());
+            self.exec_reply = Some(format!("T05exec:{path};thread:p1.{:x};", tid_of(thread)));
+            // The debugger forgets all other threads, and sets its breakpoints anew.
+            (self.keeps_numbers, self.modules_met) = (false, 0);
+            self.breakpoints.clear();
+            self.watchpoints.clear();
+        }
+        Ok(is_new)
+    }
+
     fn move_as_asked(&mut self, said: &mut String) -> Result<Stop> {
         let (mut traps, thread) = (self.traps(), self.to_resume.unwrap_or(self.selected));
         if let Some((stepper, lifted)) = self.reverse_stepper() {
             traps.breakpoints.insert(lifted);
-            let stop = self.branches.timeline().step_backwards(stepper, &traps)?;
+            let stop = self.branches.timeline().step_backwards_in_frame(stepper, &traps)?;
             // GDB must hear that its step is over before it hears of another thread.
             let over = Reply::SignalWithThread { tid: tid_of(stepper), signal: Signal::SIGTRAP };
             self.replies.extend((stop.thread != stepper).then_some(over));
             return Ok(stop);
         }
+        self.overdue.retain(|_| matches!(self.resumption, Resumption::Forwards(_)));
         let timeline = self.branches.timeline();
         match (
             std::mem::replace(&mut self.resumption, Resumption::Forwards(None)),
@@ -65,11 +113,11 @@ impl Server<'_> {
                     return Ok(stop);
                 }
                 *said += "The thread has ended, or would wait for another, in a copy of the run where only it runs. The replay is back where it was.\n";
-                Ok(Stop { cause: StopCause::Signal(0), ..stop })
+                Ok(Stop { cause: StopCause::Killed(0), ..stop })
             }
-            (Resumption::Forwards(stride), None) => timeline.go_forwards(&traps, stride),
+            (Resumption::Forwards(stride), None) => self.go_forwards(&traps, stride),
             (Resumption::Backwards, _) => timeline.go_backwards(&traps),
-            (Resumption::StepBackwards, _) => timeline.step_backwards(thread, &traps),
+            (Resumption::StepBackwards, _) => timeline.step_backwards_in_frame(thread, &traps),
         }
     }
 
@@ -98,6 +146,8 @@ impl Server<'_> {
     fn reply_for(&mut self, Stop { cause, thread }: Stop) -> Reply<u64> {
         let (tid, earlier) = (tid_of(thread), self.last_signal.take());
         let signal = |signal: Signal| Reply::SignalWithThread { tid, signal };
+        let known = self.branches.present().present_run().and_then(|run| run.engine.fatal_signal());
+        let fatal = |number: u8| SignalInfo { number: number.into(), ..known.unwrap_or_default() };
         match cause {
             StopCause::Arrived => signal(Signal::SIGTRAP),
             StopCause::Breakpoint => Reply::SwBreak(tid),
@@ -107,11 +157,24 @@ impl Server<'_> {
                 addr: self.watchpoints[index].0.bytes.start,
             },
             StopCause::Interrupted => signal(Signal::SIGINT),
-            StopCause::Signal(0) => signal(Signal::SIGZERO),
-            StopCause::Signal(number) => signal(signals::for_gdb(*self.last_signal.insert(number))),
+            StopCause::Exec | StopCause::Killed(0) => signal(Signal::SIGZERO),
+            StopCause::Call(Caught { number, has_returned }) => {
+                let position = if has_returned {
+                    CatchSyscallPosition::Return
+                } else {
+                    CatchSyscallPosition::Entry
+                };
+                Reply::CatchSyscall { tid: Some(tid), number, position }
+            }
+            StopCause::Signal(signalled) => {
+                signal(signals::for_gdb(self.last_signal.insert(signalled.info).number))
+            }
+            StopCause::Killed(number) => {
+                signal(signals::for_gdb(self.last_signal.insert(fatal(number)).number))
+            }
             // A fault is first reported as what it is. From then on it is the end, like any other.
-            StopCause::End(Outcome::Signal(number)) if earlier != Some(number.into()) => {
-                signal(signals::for_gdb(*self.last_signal.insert(number.into())))
+            StopCause::End(Outcome::Signal(number)) if earlier != Some(fatal(number)) => {
+                signal(signals::for_gdb(self.last_signal.insert(fatal(number)).number))
             }
             StopCause::End(_) => {
                 self.last_signal = earlier;
@@ -129,10 +192,15 @@ impl Server<'_> {
     pub(super) fn resume_as_asked(&mut self) -> Result<(Reply<u64>, String)> {
         let mut said = String::new();
         let only_reports = self.unreported.is_some_and(|(_, only_reports)| only_reports);
+        if self.replies.is_empty() && !only_reports && self.introduce_program(self.selected)? {
+            return Ok((Reply::DoneStep, said));
+        }
         if self.replies.is_empty()
             && !only_reports
             && let Some(thread) = self.early_stepper()?
         {
+            let place = self.place_of(thread)?;
+            self.overdue.push(Overdue { place, is_forgotten: false });
             // After a signal that it passes in silence, GDB lets all threads run until this one is back, and steps then.
             return Ok((
                 Reply::SignalWithThread { tid: tid_of(thread), signal: Signal::SIGPRIO },
@@ -141,13 +209,18 @@ impl Server<'_> {
         }
         if self.replies.is_empty() {
             let stop = match self.unreported.take().filter(|_| only_reports) {
-                Some((stop, _)) => Stop { cause: StopCause::Signal(0), ..stop },
+                Some((stop, _)) => Stop { cause: StopCause::Killed(0), ..stop },
                 None => self.move_as_asked(&mut said)?,
             };
             let reply = self.reply_for(stop);
             let is_fault = matches!(stop.cause, StopCause::End(Outcome::Signal(_)))
                 && matches!(reply, Reply::SignalWithThread { .. });
             said += &self.news(if is_fault { StopCause::Arrived } else { stop.cause })?;
+            if self.introduce_program(stop.thread)? {
+                self.selected = stop.thread;
+                self.replies.extend((stop.cause != StopCause::Exec).then_some(reply));
+                return Ok((Reply::DoneStep, said));
+            }
             // A change of libraries is the one stop that GDB takes in silence, whichever thread it is in.
             let unmet = (self.threads_met..stop.thread.index())
                 .filter(|_| self.keeps_numbers)

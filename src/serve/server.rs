@@ -1,6 +1,6 @@
 //! What a debugger is told of a run that stands still.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::fs::File;
 use std::path::PathBuf;
 
@@ -11,6 +11,7 @@ use crate::arch::{DebugRegisters, RegisterFile, Watchpoint};
 use crate::debug::{Branches, Run, StepRange, Stop, Traps};
 use crate::error::{Error, Result};
 use crate::replay::Replay;
+use crate::schedule::{Clock, SignalInfo};
 use crate::schedule::{ProcessId, ThreadId};
 
 /// What the debugger has asked the program to do.
@@ -20,12 +21,23 @@ pub(super) enum Resumption {
     StepBackwards,
 }
 
+/// A thread at a breakpoint that the debugger has heard of, although others run before it gets there.
+pub(super) struct Overdue {
+    pub place: (ThreadId, Clock, Vec<u8>),
+    /// The debugger has since stopped for its user, and so no longer expects to hear of it again.
+    pub is_forgotten: bool,
+}
+
 pub struct Server<'a> {
     pub(super) branches: Branches<'a>,
     pub(super) breakpoints: Vec<u64>,
     /// The breakpoint that the debugger has last taken out, if it has set none and resumed nothing since.
     pub(super) lifted: Option<u64>,
     pub(super) watchpoints: Vec<(Watchpoint, WatchKind)>,
+    /// As in [`Traps`].
+    pub(super) signals: u64,
+    pub(super) calls: Option<BTreeSet<u64>>,
+    pub(super) overdue: Vec<Overdue>,
     pub(super) resumption: Resumption,
     /// The thread that the debugger last looked at, and the one that it has said is to move.
     pub(super) selected: ThreadId,
@@ -38,6 +50,9 @@ pub struct Server<'a> {
     pub(super) replies: VecDeque<MultiThreadStopReason<u64>>,
     /// How many modules there were at the last stop.
     pub(super) modules_met: usize,
+    /// The program that the debugger knows of, by the calls of `exec` before it, and the answer that tells it of another.
+    pub(super) execs_met: Option<u32>,
+    pub(super) exec_reply: Option<String>,
     pub(super) is_lldb: bool,
     /// A GDB that was built without XML cannot read our description of the registers, nor our list of libraries.
     pub(super) lacks_xml: bool,
@@ -48,7 +63,7 @@ pub struct Server<'a> {
     /// Where a monitor command has gone, and whether the next resumption is only to report that.
     pub(super) unreported: Option<(Stop, bool)>,
     /// The last thing reported was this signal.
-    pub(super) last_signal: Option<i32>,
+    pub(super) last_signal: Option<SignalInfo>,
     /// Whether the run has been found to leave its schedule.
     pub has_diverged: bool,
 }
@@ -61,6 +76,11 @@ impl<'a> Server<'a> {
             breakpoints: Vec::new(),
             lifted: None,
             watchpoints: Vec::new(),
+            signals: u64::MAX,
+            calls: None,
+            overdue: Vec::new(),
+            execs_met: Some(replay.debuggee.execs),
+            exec_reply: None,
             resumption: Resumption::Forwards(None),
             selected: ThreadId::MAIN,
             to_resume: None,
@@ -120,6 +140,8 @@ impl<'a> Server<'a> {
                 .iter()
                 .map(|(watchpoint, _)| watchpoint.clone())
                 .collect(),
+            signals: self.signals,
+            calls: self.calls.clone(),
         }
     }
 
@@ -136,8 +158,7 @@ impl<'a> Server<'a> {
             return Ok(Vec::new());
         }
         let run = self.run()?;
-        let live: Vec<ThreadId> =
-            run.engine.live().iter().copied().filter(|&thread| run.has_thread(thread)).collect();
+        let live = Vec::from_iter(run.threads());
         if !self.keeps_numbers {
             return Ok(live);
         }

@@ -2,6 +2,9 @@
 
 use gdbstub::common::Signal;
 
+use crate::model::bit;
+use crate::schedule::SignalInfo;
+
 /// For Linux's signals 1 to 31. GDB has none for SIGSTKFLT.
 const STANDARD: [u8; 31] = [
     1, 2, 3, 4, 5, 6, 10, 8, 9, 30, 11, 31, 13, 14, 15, 143, 20, 19, 17, 18, 21, 22, 16, 24, 25,
@@ -16,6 +19,23 @@ pub fn for_gdb(number: i32) -> Signal {
         64 => Signal::SIG64,
         _ => Signal::UNKNOWN,
     }
+}
+
+/// The mask of the signals that are not in a list such as `e;14;`, which a debugger wants to hear nothing of.
+pub fn all_but(passed: &str) -> u64 {
+    let passed =
+        Vec::from_iter(passed.split(';').filter_map(|number| u8::from_str_radix(number, 16).ok()));
+    (1..=64)
+        .filter(|&number| !passed.contains(&for_gdb(number).0))
+        .fold(0, |mask, number| mask | bit(number))
+}
+
+/// A `siginfo_t`.
+pub fn info_bytes(SignalInfo { number, code, fields }: SignalInfo) -> Vec<u8> {
+    let words = [number as u64, u64::from(code as u32), fields[0], fields[1]];
+    let mut bytes = words.map(u64::to_le_bytes).concat();
+    bytes.resize(size_of::<libc::siginfo_t>(), 0);
+    bytes
 }
 
 #[cfg(test)]

@@ -7,6 +7,7 @@ use gdbstub::common::{Endianness, Pid, Signal, Tid};
 use gdbstub::target::ext::base::multithread as threads;
 use gdbstub::target::ext::base::{BaseOps, reverse_exec, single_register_access};
 use gdbstub::target::ext::breakpoints::{self, WatchKind};
+use gdbstub::target::ext::catch_syscalls;
 use gdbstub::target::ext::{
     auxv, exec_file, extended_mode, host_info, libraries, monitor_cmd,
     target_description_xml_override as description, thread_extra_info,
@@ -104,6 +105,7 @@ impl Target for Server<'_> {
 
     supports! {
         support_breakpoints: breakpoints::BreakpointsOps<'_, Self>,
+        support_catch_syscalls: catch_syscalls::CatchSyscallsOps<'_, Self>,
         support_monitor_cmd: monitor_cmd::MonitorCmdOps<'_, Self>,
         support_extended_mode: extended_mode::ExtendedModeOps<'_, Self>,
         support_target_description_xml_override: description::TargetDescriptionXmlOverrideOps<'_, Self>,
@@ -273,7 +275,10 @@ impl breakpoints::SwBreakpoint for Server<'_> {
     }
 
     fn remove_sw_breakpoint(&mut self, address: u64, _: usize) -> TargetResult<bool, Self> {
-        self.lifted = Some(address);
+        // It takes all of them out when it stops for its user, and one to step over that.
+        if self.lifted.replace(address).is_some() && self.breakpoints.len() == 1 {
+            self.overdue.iter_mut().for_each(|overdue| overdue.is_forgotten = true);
+        }
         let index = self.breakpoints.iter().position(|&other| other == address);
         Ok(index.map(|index| self.breakpoints.swap_remove(index)).is_some())
     }
@@ -312,6 +317,21 @@ impl breakpoints::HwWatchpoint for Server<'_> {
             watchpoint.bytes == (address..address.saturating_add(length)) && *other == kind
         });
         Ok(index.map(|index| self.watchpoints.remove(index)).is_some())
+    }
+}
+
+impl catch_syscalls::CatchSyscalls for Server<'_> {
+    fn enable_catch_syscalls(
+        &mut self,
+        numbers: Option<catch_syscalls::SyscallNumbers<'_, u64>>,
+    ) -> TargetResult<(), Self> {
+        self.calls = Some(numbers.into_iter().flatten().collect());
+        Ok(())
+    }
+
+    fn disable_catch_syscalls(&mut self) -> TargetResult<(), Self> {
+        self.calls = None;
+        Ok(())
     }
 }
 

@@ -26,10 +26,23 @@ struct Streams {
     received: VecDeque<u8>,
     unsent: Vec<u8>,
     is_closed: bool,
+    rewrite: Option<Rewrite>,
 }
+
+/// From the body of a packet that the crate has made, to the one that is sent.
+type Rewrite = Box<dyn FnOnce(&[u8]) -> Vec<u8>>;
 
 #[derive(Clone)]
 pub struct Wire(Rc<RefCell<Streams>>);
+
+pub(super) fn hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
+}
+
+fn packet(body: &[u8]) -> Vec<u8> {
+    let sum = body.iter().copied().fold(0, u8::wrapping_add);
+    [b"$", body, b"#", hex(&[sum]).as_bytes()].concat()
+}
 
 impl Streams {
     fn receive(&mut self, milliseconds: u8) {
@@ -63,6 +76,7 @@ impl Wire {
             received: VecDeque::new(),
             unsent: Vec::new(),
             is_closed: false,
+            rewrite: None,
         })))
     }
 
@@ -105,16 +119,19 @@ impl Wire {
     }
 
     /// A packet of our own, whose body needs no escapes.
-    pub(super) fn send(&mut self, body: &str) -> io::Result<()> {
-        let sum = body.bytes().fold(0_u8, u8::wrapping_add);
-        self.0.borrow_mut().unsent.extend(format!("${body}#{sum:02x}").bytes());
+    pub(super) fn send(&mut self, body: impl AsRef<[u8]>) -> io::Result<()> {
+        self.0.borrow_mut().unsent.extend(packet(body.as_ref()));
         gdbstub::conn::Connection::flush(self)
+    }
+
+    /// For what the crate cannot say: changes the next packet.
+    pub(super) fn rewrite_next(&self, rewrite: impl FnOnce(&[u8]) -> Vec<u8> + 'static) {
+        self.0.borrow_mut().rewrite = Some(Box::new(rewrite));
     }
 
     /// Has the debugger print some text, while it waits for the program or for a command's answer.
     pub(super) fn print(&mut self, text: &str) -> io::Result<()> {
-        let hex = |piece: &[u8]| piece.iter().map(|byte| format!("{byte:02x}")).collect::<String>();
-        text.as_bytes().chunks(256).try_for_each(|piece| self.send(&format!("O{}", hex(piece))))
+        text.as_bytes().chunks(256).try_for_each(|piece| self.send(format!("O{}", hex(piece))))
     }
 }
 
@@ -127,7 +144,13 @@ impl gdbstub::conn::Connection for Wire {
     }
 
     fn flush(&mut self) -> io::Result<()> {
-        let Streams { output, unsent, .. } = &mut *self.0.borrow_mut();
+        let Streams { output, unsent, rewrite, .. } = &mut *self.0.borrow_mut();
+        if let Some(start) = unsent.iter().position(|&byte| byte == b'$')
+            && let Some(rewrite) = rewrite.take()
+        {
+            let old = unsent.split_off(start);
+            unsent.extend(packet(&rewrite(&old[1..old.len() - 3])));
+        }
         output.write_all(&std::mem::take(unsent))
     }
 }

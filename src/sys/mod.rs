@@ -12,7 +12,7 @@ use std::ffi::CString;
 use std::fs::File;
 use std::io;
 use std::mem::MaybeUninit;
-use std::os::fd::{AsRawFd, BorrowedFd};
+use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
 
 /// Maps a file for the rest of the process's life.
 pub fn map_for_ever(file: &File) -> io::Result<&'static [u8]> {
@@ -93,6 +93,14 @@ pub fn robust_list(tid: i32) -> Option<u64> {
     // SAFETY: both pointers are to live words, which is all that the kernel writes.
     let result = unsafe { libc::syscall(libc::SYS_get_robust_list, tid, &mut head, &mut length) };
     (result == 0 && head != 0).then_some(head)
+}
+
+/// How many bytes written to a socket its peer has not yet taken over.
+pub fn unsent_bytes(socket: &OwnedFd) -> Option<libc::c_int> {
+    let mut count: libc::c_int = 0;
+    // SAFETY: the request writes one `int`, to a live one.
+    let result = unsafe { libc::ioctl(socket.as_raw_fd(), libc::TIOCOUTQ, &mut count) };
+    (result == 0).then_some(count)
 }
 
 /// `TCP`, `UDP`, `UNIX-STREAM` and so on, for a socket's link under /proc.

@@ -84,6 +84,10 @@ pub trait Debugging {
 
     /// Lets the debugger see a thread as the engine does.
     fn show_registers(&mut self, thread: ThreadId) -> Result<()>;
+    /// Has the debugger take a thread to have stopped where it stands, so that no breakpoint there is hit again.
+    fn stop_in_place(&mut self, thread: ThreadId) -> Result<()>;
+    /// Has `$_siginfo` show this signal.
+    fn show_signal(&mut self, thread: ThreadId, info: SignalInfo) -> Result<()>;
     /// Makes the debugger's view the true one, and takes everything of ours out of it.
     fn yield_to_user(&mut self) -> Result<()>;
 }

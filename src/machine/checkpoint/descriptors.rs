@@ -7,6 +7,7 @@ use std::os::unix::fs::{FileTypeExt, MetadataExt};
 
 use super::adjustments::{Adjustment, adjustments_of, number};
 use super::contents::Contents;
+use super::network;
 use super::objects::{Channels, Object};
 use crate::error::{Context, Result};
 use crate::machine::Machine;
@@ -49,23 +50,34 @@ pub struct OpenFiles {
 type Borrowed = Vec<(OwnedFd, FileIdentity)>;
 
 impl OpenFiles {
-    /// `None` if a process has one that cannot be made again, such as a TCP socket.
-    pub fn of(machine: &Machine, contents: &mut Contents) -> Option<Self> {
+    /// The error names one that cannot be made again, such as a terminal.
+    pub fn of(machine: &Machine, contents: &mut Contents) -> Result<Self, String> {
         let (mut all, mut borrowed) = (Self::default(), Borrowed::new());
         for process in machine.world.live_processes() {
             let (procfs, mut table) = (machine.procfs_of(process.main), DescriptorTable::default());
             for file in procfs.descriptors() {
-                let meta = procfs.descriptor_metadata(file)?;
+                let named = || {
+                    format!(
+                        "descriptor {file} open on {}",
+                        machine.files.as_seen(procfs.descriptor_name(file)).display()
+                    )
+                };
+                let meta = procfs.descriptor_metadata(file).ok_or_else(named)?;
                 table.unused = file + 1;
                 if !process.descriptors.is_stream(&meta) {
                     let found =
                         OpenDescriptor { procfs, file, info: procfs.descriptor_info(file), meta };
-                    all.add(machine, &found, &mut table, &mut borrowed, contents)?;
+                    all.add(machine, &found, &mut table, &mut borrowed, contents)
+                        .ok_or_else(named)?;
                 }
             }
             all.tables.push((process.main, table));
         }
-        Some(all)
+        if all.channels.is_closed() {
+            Ok(all)
+        } else {
+            Err("a connection whose other end it does not hold".to_owned())
+        }
     }
 
     fn add(
@@ -130,11 +142,26 @@ impl OpenFiles {
                 self.channels.add_pipe(meta.ino(), ours, access != libc::O_WRONLY)
             }
             _ if meta.file_type().is_socket() => {
+                if let Some(local) = network::local_address(ours) {
+                    let is_outside = machine
+                        .world
+                        .network
+                        .outside
+                        .iter()
+                        .any(|socket| socket.inode == meta.ino());
+                    (machine.files.is_private && !is_outside).then_some(())?;
+                    return network::object(
+                        ours,
+                        local,
+                        &machine.world.network,
+                        &mut self.channels,
+                    );
+                }
                 let pairs = &machine.world.network.socket_pairs;
                 let peer = pairs.get(pairs.iter().rposition(|&inode| inode == meta.ino())? ^ 1)?;
                 // Descriptors may be on their way in it.
                 (number(info, "scm_fds:", 10)? == 0).then_some(())?;
-                self.channels.add_socket([meta.ino(), *peer], ours)
+                self.channels.add_socket([meta.ino(), *peer], ours, None)
             }
             _ => {
                 let position = procfs.descriptor_position(*file);
@@ -162,6 +189,11 @@ impl OpenFiles {
             object.make(*flags, &channels, &machine.files.overlay).context(WHAT)
         };
         let open = self.open.iter().map(make).collect::<Result<Vec<OwnedFd>>>()?;
+        let ports = self.open.iter().zip(&open).filter_map(|((object, _), new)| match object {
+            Object::Port(port) => Some((port, new)),
+            _ => None,
+        });
+        network::bind_all(&Vec::from_iter(ports), &mut machine.world.network).context(WHAT)?;
         machine.world.network.socket_pairs.clone_from(&channels.pairs);
         for (host, table) in &self.tables {
             if !table.slots.is_empty() {

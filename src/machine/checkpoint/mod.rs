@@ -6,23 +6,29 @@
 mod adjustments;
 mod contents;
 mod descriptors;
+mod network;
 mod objects;
 mod snapshot;
+mod timers;
 
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
+use nix::sys::signal::Signal;
 use nix::unistd::{Pid, getpgid};
 
 use self::contents::Contents;
 use self::descriptors::OpenFiles;
 pub use self::snapshot::{can_duplicate, duplicate};
+use self::timers::PosixTimers;
 use super::Machine;
 use super::facts::Fact;
 use super::reorder::TaskState;
 use crate::arch::{Call, RegisterFile, abi};
 use crate::error::{Error, Result};
 use crate::model::Process;
+use crate::model::{FIRST_REAL_TIME, bit};
+use crate::schedule::Outcome;
 use crate::schedule::{ProcessId, ThreadId};
 use crate::tracee::{Inspecting, Returned};
 
@@ -39,11 +45,16 @@ struct FrozenProcess {
     /// Its working folder as it knows that, if it is a private one.
     folder: Option<PathBuf>,
     tasks: Vec<(ThreadId, RegisterFile, TaskState)>,
+    timers: PosixTimers,
+    /// The signals that wait for any of its threads, as a mask.
+    pending: u64,
 }
 
 pub struct FrozenMachine {
     copy: Machine,
     processes: Vec<FrozenProcess>,
+    /// The children that have ended and have not been waited for, with their parents.
+    ended: Vec<(ProcessId, ProcessId, Outcome)>,
     descriptors: OpenFiles,
     contents: Contents,
     /// The memory that it may come to own.
@@ -70,33 +81,45 @@ impl Machine {
     }
 }
 
-/// Whether forks would give the same processes again, their descriptors and threads aside.
-fn can_copy_processes(machine: &Machine) -> bool {
-    let real = |id: ProcessId| machine.targets[id.0].procfs().pid;
-    let group = |id: ProcessId| getpgid(Some(Pid::from_raw(real(id))));
-    let is_plain = |(id, process): (ProcessId, &Process)| {
-        if process.outcome().is_some() {
-            return id != ProcessId::FIRST && machine.world.ids.is_retired(real(id));
-        }
-        // The child of a `vfork` has its parent's memory.
-        machine.world.live_processes().filter(|other| other.memory == process.memory).count() == 1
-            && group(id) == group(ProcessId::FIRST)
-            && !process.has_forked
-            && !process.timers.has_posix_timers()
+/// What keeps forks from giving the same processes again, their descriptors and threads aside.
+fn obstacle(machine: &Machine) -> Option<&'static str> {
+    let group = |id: ProcessId| getpgid(Some(Pid::from_raw(machine.targets[id.0].procfs().pid)));
+    let of_process = |id: ProcessId| {
+        let (process, all) = (machine.world.process(id), machine.world.live_processes());
+        let causes = [
+            (
+                all.filter(|other| other.memory == process.memory).count() > 1,
+                "a child that shares its memory",
+            ),
+            (group(id) != group(ProcessId::FIRST), "a child in another process group"),
+            (process.has_forked, "a child outside the schedule"),
+        ];
+        causes.into_iter().find_map(|(holds, cause)| holds.then_some(cause))
     };
-    (machine.outcome.is_none() && machine.dying.is_none())
-        && !machine.state.facts.contains(&Fact::CannotBeCopied)
-        && (0..).map(ProcessId).zip(machine.world.processes()).all(is_plain)
+    if machine.outcome.is_some() || machine.dying.is_some() || machine.first_outcome().is_some() {
+        Some("ended")
+    } else if machine.state.facts.contains(&Fact::CannotBeCopied) {
+        Some("used System V IPC or kernel AIO")
+    } else {
+        machine.world.process_ids().find_map(of_process)
+    }
+}
+
+fn signals_in(mask: u64) -> impl Iterator<Item = i32> {
+    (1..FIRST_REAL_TIME).filter(move |&number| mask & bit(number) != 0)
 }
 
 impl FrozenProcess {
-    fn of(machine: &mut Machine, id: ProcessId) -> Result<Option<Self>> {
+    fn of(machine: &mut Machine, id: ProcessId) -> Result<Result<Self, String>> {
         let (link, changes) = (machine.targets[id.0].procfs().path("cwd"), &machine.files.overlay);
         let private = std::fs::read_link(&link).ok().filter(|name| changes.is_in_scratch(name));
         let folder = private.map(|name| changes.path_of(&name, &std::fs::metadata(&link).ok()?));
         if folder == Some(None) {
-            return Ok(None);
+            return Ok(Err("a working folder that has been removed".to_owned()));
         }
+        let Some(timers) = PosixTimers::of(machine, id) else {
+            return Ok(Err("made very many POSIX timers, or one on processor time".to_owned()));
+        };
         let mut tasks = Vec::new();
         // A fork copies all the threads that share its task.
         let threads = if machine.shares_tasks() {
@@ -106,12 +129,24 @@ impl FrozenProcess {
         };
         for thread in threads {
             let task = TaskState::read(machine, thread)?;
-            if task.has_pending_signal {
-                return Ok(None);
-            }
             tasks.push((thread, machine.register_file(thread)?, task));
         }
-        Ok(Some(Self { id, parent: machine.parent_of(id), folder: folder.flatten(), tasks }))
+        let main = machine.world.process(id).main;
+        let pending =
+            machine.procfs_of(main).signals(machine.tid(main)).shared & !bit(libc::SIGSTOP);
+        // What a signal carries is lost when it is sent again. In a replay, the schedule has that.
+        let all = tasks.iter().fold(pending, |all, (.., task)| all | task.pending);
+        if all >= if machine.state.replaying { bit(FIRST_REAL_TIME) } else { 1 } {
+            return Ok(Err("a signal pending".to_owned()));
+        }
+        Ok(Ok(Self {
+            id,
+            parent: machine.parent_of(id),
+            folder: folder.flatten(),
+            tasks,
+            timers,
+            pending,
+        }))
     }
 
     fn thaw(&self, machine: &mut Machine) -> Result<()> {
@@ -137,25 +172,48 @@ impl FrozenProcess {
             task.write(machine, *thread)?;
             machine.set_register_file(*thread, registers.clone())?;
         }
+        self.timers.restore(machine, main)?;
+        let procfs = machine.procfs_of(main);
+        for (thread, _, task) in &self.tasks {
+            signals_in(task.pending).for_each(|number| {
+                crate::sys::signal_thread(procfs.pid, machine.tid(*thread).0, number)
+            });
+        }
+        signals_in(self.pending)
+            .flat_map(Signal::try_from)
+            .for_each(|signal| procfs.signal(signal));
         Ok(())
     }
 }
 
 impl FrozenMachine {
-    /// `None` if the run has something that cannot be made again. No thread may be in a call.
-    pub fn of(machine: &mut Machine) -> Result<Option<Self>> {
+    /// The inner error is what the run has that cannot be made again. No thread may be in a call.
+    pub fn of(machine: &mut Machine) -> Result<Result<Self, String>> {
         let mut contents = Contents::default();
-        let Some(descriptors) = (can_copy_processes(machine))
-            .then(|| OpenFiles::of(machine, &mut contents))
-            .flatten()
-            .filter(|descriptors| contents.add_mappings(machine, &descriptors.written).is_some())
-        else {
-            return Ok(None);
+        let descriptors = match obstacle(machine)
+            .map_or_else(|| OpenFiles::of(machine, &mut contents), |what| Err(what.to_owned()))
+        {
+            Ok(descriptors) => descriptors,
+            Err(what) => return Ok(Err(what)),
         };
+        if contents.add_mappings(machine, &descriptors.written).is_none() {
+            return Ok(Err(
+                "very much shared memory, or a shared mapping of a file that it writes".to_owned(),
+            ));
+        }
         let processes = machine.world.process_ids().map(|id| FrozenProcess::of(machine, id));
-        let Some(processes) = processes.collect::<Result<Option<Vec<_>>>>()? else {
-            return Ok(None);
+        let processes = match processes.collect::<Result<Result<Vec<_>, _>>>()? {
+            Ok(processes) => processes,
+            Err(what) => return Ok(Err(what)),
         };
+        let unreaped = |(id, process): (ProcessId, &Process)| {
+            let outcome = process
+                .outcome()
+                .filter(|_| !machine.world.ids.is_retired(machine.targets[id.0].procfs().pid))?;
+            Some((id, machine.parent_of(id)?, outcome))
+        };
+        let ended =
+            (0..).map(ProcessId).zip(machine.world.processes()).filter_map(unreaped).collect();
         let resident =
             |process: &FrozenProcess| machine.targets[process.id.0].procfs().resident_bytes();
         let size = contents.size
@@ -163,7 +221,7 @@ impl FrozenMachine {
             + processes.iter().map(resident).sum::<u64>();
         let mut copy = duplicate(machine)?;
         descriptors.close_in(&mut copy)?;
-        Ok(Some(Self { copy, processes, descriptors, contents, size }))
+        Ok(Ok(Self { copy, processes, ended, descriptors, contents, size }))
     }
 
     pub fn thaw(&mut self) -> Result<Machine> {
@@ -171,6 +229,9 @@ impl FrozenMachine {
         // These come first, so that they hold none of the descriptors.
         for process in &self.processes {
             process.parent.map_or(Ok(()), |parent| machine.add_stand_in(process.id, parent))?;
+        }
+        for &(child, parent, outcome) in &self.ended {
+            machine.add_ended_stand_in(child, parent, outcome)?;
         }
         self.descriptors.restore(&mut machine)?;
         self.contents.restore(&machine)?;

@@ -19,6 +19,7 @@ use rustix::net::{AddressFamily, RecvFlags, Shutdown, SocketFlags, SocketType};
 use rustix::pipe::{PipeFlags, SpliceFlags, fcntl_getpipe_size, fcntl_setpipe_size, pipe_with};
 use rustix::time::{Itimerspec, TimerfdClockId, TimerfdFlags, TimerfdTimerFlags};
 
+use super::network::{Port, connection};
 use crate::files::Overlay;
 
 const TIMEOUTS: [Timeout; 2] = [Timeout::Recv, Timeout::Send];
@@ -33,6 +34,7 @@ pub enum Object {
     /// An end of the pipe, or of the pair of sockets, that has this inode.
     Pipe(u64),
     Socket(u64),
+    Port(Port),
     Event {
         count: u64,
         is_semaphore: bool,
@@ -56,6 +58,8 @@ struct Pipe {
 struct Socket {
     kind: SocketType,
     peer: u64,
+    /// For a TCP connection: whether it is over IPv6.
+    over_tcp: Option<bool>,
     unread: Vec<u8>,
     /// Nothing more will come.
     is_at_end: bool,
@@ -97,7 +101,12 @@ impl Channels {
     }
 
     /// The same for one of a pair of sockets. Messages cannot be looked at beyond the first.
-    pub fn add_socket(&mut self, [inode, peer]: [u64; 2], end: &OwnedFd) -> Option<Object> {
+    pub fn add_socket(
+        &mut self,
+        [inode, peer]: [u64; 2],
+        end: &OwnedFd,
+        over_tcp: Option<bool>,
+    ) -> Option<Object> {
         let kind = sockopt::socket_type(end).ok()?;
         let mut polled = [PollFd::new(end, PollFlags::IN | PollFlags::RDHUP)];
         poll(&mut polled, Some(&Timespec::default())).ok()?;
@@ -112,14 +121,22 @@ impl Channels {
         let socket = Socket {
             kind,
             peer,
+            over_tcp,
             unread,
             is_at_end: polled[0].revents().contains(PollFlags::RDHUP),
             timeouts: [receiving?, sending?],
             send_buffer: sockopt::socket_send_buffer_size(end).ok()?,
-            passes_credentials: sockopt::socket_passcred(end).ok()?,
+            passes_credentials: sockopt::socket_passcred(end).unwrap_or(false),
         };
         self.sockets.insert(inode, socket);
         Some(Object::Socket(inode))
+    }
+
+    /// Whether each TCP connection has both its ends here, or has lost the other for good.
+    pub fn is_closed(&self) -> bool {
+        self.sockets.values().all(|own| {
+            own.over_tcp.is_none() || own.is_at_end || self.sockets.contains_key(&own.peer)
+        })
     }
 
     pub fn make(&self) -> io::Result<NewChannels> {
@@ -134,17 +151,22 @@ impl Channels {
         for (&inode, socket) in &self.sockets {
             if !new.sockets.contains_key(&inode) {
                 let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
-                let ends = rustix::net::socketpair(AddressFamily::UNIX, socket.kind, flags, None)?;
+                let ends = match socket.over_tcp {
+                    Some(is_ipv6) => connection(is_ipv6)?,
+                    None => rustix::net::socketpair(AddressFamily::UNIX, socket.kind, flags, None)?,
+                };
                 for (old, end) in [(inode, ends.0), (socket.peer, ends.1)] {
                     let end = File::from(end);
-                    new.pairs.push(end.metadata()?.ino());
+                    new.pairs.extend(socket.over_tcp.is_none().then_some(end.metadata()?.ino()));
                     new.sockets.insert(old, end);
                 }
             }
             let end = &new.sockets[&inode];
-            // The kernel doubles what it is given.
-            sockopt::set_socket_send_buffer_size(end, socket.send_buffer / 2)?;
-            sockopt::set_socket_passcred(end, socket.passes_credentials)?;
+            if socket.over_tcp.is_none() {
+                // The kernel doubles what it is given.
+                sockopt::set_socket_send_buffer_size(end, socket.send_buffer / 2)?;
+                sockopt::set_socket_passcred(end, socket.passes_credentials)?;
+            }
             for (which, length) in TIMEOUTS.into_iter().zip(socket.timeouts) {
                 sockopt::set_socket_timeout(end, which, length)?;
             }
@@ -178,6 +200,7 @@ impl Object {
                 open(format!("/proc/self/fd/{}", channels.pipes[&inode][0].as_raw_fd()).into())?
             }
             Self::Socket(inode) => channels.sockets[&inode].try_clone()?.into(),
+            Self::Port(ref port) => port.make()?,
             Self::Event { count, is_semaphore } => {
                 let mode =
                     if is_semaphore { EventfdFlags::SEMAPHORE } else { EventfdFlags::empty() };

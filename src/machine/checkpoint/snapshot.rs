@@ -1,10 +1,12 @@
 //! Copying a run, so that the runs of a search share what the program does before it has threads.
 
+use std::ops::Range;
 use std::rc::Rc;
 
 use crate::error::{Error, Result};
 use crate::machine::{Fact, Machine};
 use crate::model::{Process, bit};
+use crate::schedule::ThreadId;
 use crate::tracee::Target;
 
 /// Whether a copy would share nothing with this run that either could change.
@@ -22,6 +24,7 @@ pub fn can_duplicate(machine: &Machine) -> bool {
             })
             && !process.has_forked
             && process.timers.is_empty()
+            && process.timers.made == 0
             && std::fs::read_link(procfs.path("cwd"))
                 .is_ok_and(|folder| !machine.files.overlay.is_in_scratch(&folder))
             && procfs.signals(machine.tid(process.main)).pending & !bit(libc::SIGSTOP) == 0
@@ -34,9 +37,52 @@ pub fn can_duplicate(machine: &Machine) -> bool {
         && machine.world.processes().iter().all(is_self_contained)
 }
 
+/// The memory that a fork would leave out or clear: a thread that sees it, the advice that says so, and that which takes it back.
+fn advised(machine: &Machine) -> Vec<(ThreadId, Range<u64>, [i32; 2])> {
+    let mut all = Vec::new();
+    for Process { main, .. } in machine
+        .world
+        .live_processes()
+        .filter(|process| machine.world.memory_of(process.main).has_advice_for_forks)
+    {
+        let procfs = machine.procfs_of(*main);
+        let text =
+            String::from_utf8_lossy(&std::fs::read(procfs.path("smaps")).unwrap_or_default())
+                .into_owned();
+        for (mapping, flags) in procfs
+            .mappings()
+            .into_iter()
+            .zip(text.lines().filter(|line| line.starts_with("VmFlags:")))
+        {
+            let kinds = [
+                (" dc", [libc::MADV_DONTFORK, libc::MADV_DOFORK]),
+                (" wf", [libc::MADV_WIPEONFORK, libc::MADV_KEEPONFORK]),
+            ];
+            let own = kinds.into_iter().filter(|(flag, _)| flags.contains(flag));
+            all.extend(own.map(|(_, advice)| (*main, mapping.addresses.clone(), advice)));
+        }
+    }
+    all
+}
+
 /// Each process of the copy has one task.
 pub fn duplicate(machine: &mut Machine) -> Result<Machine> {
     machine.complete_passing_call()?;
+    let advised = advised(machine);
+    let advise = |machine: &mut Machine, is_undone: bool| {
+        advised.iter().try_for_each(|(host, memory, advice)| {
+            let arguments =
+                [memory.start, memory.end - memory.start, advice[usize::from(is_undone)] as u64];
+            machine.must_call(*host, libc::SYS_madvise, &arguments).map(drop)
+        })
+    };
+    advise(machine, true)?;
+    let copy = fork_all(machine);
+    advise(machine, false)?;
+    copy.and_then(|mut copy| advise(&mut copy, false).map(|()| copy))
+}
+
+fn fork_all(machine: &mut Machine) -> Result<Machine> {
     let (mut targets, mut tracer) = (Vec::<Box<dyn Target>>::new(), None);
     for target in &mut machine.targets {
         let copying =

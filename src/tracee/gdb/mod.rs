@@ -3,6 +3,7 @@
 //! `docs/architecture.md` lists the behaviours of GDB that this code works around.
 
 mod attach;
+mod handling;
 mod libraries;
 mod run;
 mod session;
@@ -24,6 +25,7 @@ use crate::arch::{Registers, abi};
 use crate::error::{Error, Result};
 use crate::mapping::{ThreadMap, Threadnum, Tid};
 use crate::mi::{Command, Fields, Token};
+use crate::schedule::SignalInfo;
 use crate::schedule::{Outcome, ThreadId};
 use crate::sys::ptrace::{self, Status, Waited};
 
@@ -370,6 +372,30 @@ impl Debugging for Gdb {
     fn show_registers(&mut self, thread: ThreadId) -> Result<()> {
         self.write_registers(thread)?;
         self.check_replies()
+    }
+
+    fn stop_in_place(&mut self, thread: ThreadId) -> Result<()> {
+        let (Some(Tid(tid)), before) = (self.names.tid(thread), self.registers(thread)?) else {
+            return Ok(());
+        };
+        crate::sys::signal_thread(self.process.pid, tid, libc::SIGSTOP);
+        self.run(thread, Resume::Continue)?;
+        debug_assert!(self.registers(thread)?.same_state(&before));
+        Ok(())
+    }
+
+    fn show_signal(
+        &mut self,
+        thread: ThreadId,
+        SignalInfo { number, code, fields }: SignalInfo,
+    ) -> Result<()> {
+        let values = [number as u64, code as u64, fields[0], fields[1]];
+        for (member, value) in run::SIGNAL_MEMBERS.into_iter().zip(values) {
+            let assignment = Command::evaluate_c(&format!("$_siginfo.{member}={value:#x}"))
+                .in_thread(self.threadnum(thread)?);
+            let _ = self.session.borrow_mut().mi.attempt(assignment)?;
+        }
+        Ok(())
     }
 
     /// Our breakpoints are thereby always younger than the user's. Of several that stop a thread

@@ -9,6 +9,10 @@ use crate::schedule::{SignalInfo, ThreadId, signal_name, signal_number};
 use crate::tracee::filter::is_unfiltered;
 use crate::tracee::{Event, Resume, StopKind, Target};
 
+/// Those of `$_siginfo` that cover a [`SignalInfo`].
+pub(super) const SIGNAL_MEMBERS: [&str; 4] =
+    ["si_signo", "si_code", "_sifields._sigpoll.si_band", "_sifields._rt.si_sigval.sival_ptr"];
+
 impl Gdb {
     pub(super) fn run(&mut self, thread: ThreadId, how: Resume) -> Result<Event> {
         let threadnum = self.threadnum(thread)?;
@@ -216,13 +220,7 @@ impl Gdb {
     fn signal_info(&mut self, thread: ThreadId) -> Result<SignalInfo> {
         let threadnum = self.threadnum(thread)?;
         let mut session = self.session.borrow_mut();
-        let members = [
-            "si_signo",
-            "si_code",
-            "_sifields._sigpoll.si_band",
-            "_sifields._rt.si_sigval.sival_ptr",
-        ];
-        let tokens = members.map(|member| {
+        let tokens = SIGNAL_MEMBERS.map(|member| {
             session.mi.send(
                 Command::evaluate_c(&format!("(long)$_siginfo.{member}")).in_thread(threadnum),
             )

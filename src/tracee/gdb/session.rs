@@ -58,6 +58,7 @@ pub struct Session {
     pub(super) in_force: rustc_hash::FxHashMap<&'static str, String>,
     /// Those whose symbols GDB has read for the last run.
     pub(super) libraries: Vec<String>,
+    pub(super) handling: Vec<super::handling::Handling>,
 }
 
 pub type SharedSession = Rc<RefCell<Session>>;
@@ -104,6 +105,7 @@ impl Session {
             hidden,
             in_force,
             libraries,
+            handling: Vec::new(),
         };
         session.set_up().map_err(|error| error.detail("gdb", path.display().to_string()))?;
         session.numbers_backwards = interactive && session.major_version()? >= 15;

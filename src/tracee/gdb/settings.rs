@@ -66,6 +66,9 @@ impl Session {
         }
         // A crash of GDB's would leave its core in the user's folder.
         let _ = self.mi.attempt(Command::console("maintenance set internal-error corefile no"))?;
+        if self.interactive {
+            self.note_handling()?;
+        }
         self.note_users_settings()
     }
 
