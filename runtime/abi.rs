@@ -35,7 +35,7 @@ pub const PAGE: u64 = 0x7ff0_0000;
 pub const STUB: u64 = PAGE;
 /// `int3`: the guard, and the way out of the kernel for a thread stopped in a call.
 pub const GUARD: u64 = PAGE + 0x08;
-/// A `syscall` after which the parent traps and the child spins, so that a new thread does nothing
+/// A `syscall` after which the parent traps and the child sleeps, so that a new thread does nothing
 /// even where GDB lets it run.
 pub const CLONE_STUB: u64 = PAGE + 0x10;
 /// A `syscall` after which the parent traps and the child process jumps to [`CHILD_RESUMES`].

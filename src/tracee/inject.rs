@@ -25,7 +25,9 @@ impl dyn Target + '_ {
         let saved = self.registers(thread)?;
         let entering =
             self.stop(thread) == StopKind::Entry && Call::entering(&saved).number == call.number;
-        let event = if entering && stub == abi::STUB {
+        // GDB is told not to report the returns of this one.
+        let shows_return = call.number != libc::SYS_rt_sigprocmask;
+        let event = if entering && shows_return && stub == abi::STUB {
             self.set_registers(thread, call.load_arguments(saved))?;
             self.resume(thread, Resume::Return)?
         } else {

@@ -254,6 +254,22 @@ impl Procfs {
         String::from_utf8_lossy(&maps).lines().filter_map(parse).collect()
     }
 
+    /// Each mapping, with the kernel's two-letter flags for it.
+    pub fn memory_flags(&self) -> Vec<(Range<u64>, String)> {
+        let details = fs::read(self.path("smaps")).unwrap_or_default();
+        let (mut all, mut addresses) = (Vec::new(), None);
+        for line in String::from_utf8_lossy(&details).lines() {
+            let hex = |digits: &str| u64::from_str_radix(digits, 16).ok();
+            let bounds = line.split(' ').next().and_then(|bounds| bounds.split_once('-'));
+            if let Some(flags) = line.strip_prefix("VmFlags:") {
+                all.extend(addresses.take().map(|addresses| (addresses, flags.to_owned())));
+            } else if let Some((start, end)) = bounds {
+                addresses = hex(start).zip(hex(end)).map(|(start, end)| start..end);
+            }
+        }
+        all
+    }
+
     /// The state letter and processor time of one thread.
     pub fn thread_activity(&self, tid: Tid) -> Option<(char, Duration)> {
         activity(&self.path(format_args!("task/{tid}/stat")))

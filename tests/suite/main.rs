@@ -38,6 +38,7 @@ mod interruptions;
 mod kernel;
 mod languages;
 mod layout;
+mod like_gdb;
 mod machines;
 mod page;
 mod peers;

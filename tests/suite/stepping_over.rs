@@ -37,10 +37,9 @@ fn gdb_misses_no_hit_beside_a_switch() {
         |hits: &[(&str, u32)]| Vec::from_iter(hits.iter().map(|(who, at)| format!("{who}:{at}")));
     assert_ne!(held, other);
     assert_eq!(forwards, order(&[(held, 1), (other, 1), (other, 2), (held, 2)]));
-    // GDB finds the held thread at its store before the other runs, and again when it goes on.
     assert_eq!(
         session(&[&before, &store], "continue"),
-        order(&[(held, 1), (held, 2), (other, 1), (other, 2), (held, 2)])
+        order(&[(held, 1), (held, 2), (other, 1), (other, 2)])
     );
     let only_other = format!("{store} if $_thread == {other}");
     assert_eq!(session(&["goto end", &only_other], "reverse-continue"), order(&[(other, 1)]));

@@ -45,21 +45,13 @@ fn advised(machine: &Machine) -> Vec<(ThreadId, Range<u64>, [i32; 2])> {
         .live_processes()
         .filter(|process| machine.world.memory_of(process.main).has_advice_for_forks)
     {
-        let procfs = machine.procfs_of(*main);
-        let text =
-            String::from_utf8_lossy(&std::fs::read(procfs.path("smaps")).unwrap_or_default())
-                .into_owned();
-        for (mapping, flags) in procfs
-            .mappings()
-            .into_iter()
-            .zip(text.lines().filter(|line| line.starts_with("VmFlags:")))
-        {
+        for (memory, flags) in machine.procfs_of(*main).memory_flags() {
             let kinds = [
                 (" dc", [libc::MADV_DONTFORK, libc::MADV_DOFORK]),
                 (" wf", [libc::MADV_WIPEONFORK, libc::MADV_KEEPONFORK]),
             ];
             let own = kinds.into_iter().filter(|(flag, _)| flags.contains(flag));
-            all.extend(own.map(|(_, advice)| (*main, mapping.addresses.clone(), advice)));
+            all.extend(own.map(|(_, advice)| (*main, memory.clone(), advice)));
         }
     }
     all

@@ -46,7 +46,7 @@ impl Gdb {
         Ok(target)
     }
 
-    /// GDB lets every thread go when it detaches, so all but `spared` are sent to spin in the page.
+    /// GDB lets every thread go when it detaches, so all but `spared` are sent to sleep in the page.
     /// Returns their true registers.
     pub(super) fn detach(
         &mut self,

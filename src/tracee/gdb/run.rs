@@ -139,6 +139,11 @@ impl Gdb {
             return Err(Error::new("the program has ended"));
         }
         let stopped_thread = stopped.number("thread-id").map(|number| number as u32);
+        // A user who catches every call also catches the one that a new thread sleeps in.
+        if self.newest.is_some_and(|newest| stopped_thread == Some(newest.0)) {
+            self.session.borrow_mut().news.pop();
+            return self.until_stop(thread, Command::resume(self.threadnum(thread)?));
+        }
         if stopped_thread != Some(self.threadnum(thread)?) {
             return Err(Error::new(format!(
                 "GDB ran another thread than {thread}, although scheduler-locking is on"

@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use std::rc::Rc;
 use std::time::Duration;
 
+use crate::arch::abi;
 use crate::arch::{Registers, runtime};
 use crate::error::{Error, Result};
 use crate::mi::{Command, Connection, Fields, MiError, Record, SilenceLimit, StreamKind};
@@ -119,6 +120,9 @@ impl Session {
 
     /// Once it has loaded libthread_db, GDB passes glibc's two signals on without a stop.
     pub(super) fn reclaim_thread_signals(&mut self) -> Result<()> {
+        if !self.interactive {
+            return Ok(());
+        }
         self.quietly(&["handle SIG32 SIG33 stop print pass"])
     }
 
@@ -131,21 +135,35 @@ impl Session {
         Ok(())
     }
 
-    /// The most frequent calls have catchpoints of their own, whose hits cost least.
+    /// The most frequent calls have catchpoints of their own, whose hits cost least. A condition
+    /// saves the round trip at a stop that the engine would pass over.
     pub(super) fn catch_calls(&mut self, filter: &Filter) -> Result<Vec<u32>> {
         let (mut catchpoints, mut rest) = (Vec::new(), Vec::new());
+        let is_entry = format!("$rax==-{:#x}", libc::ENOSYS);
+        let is_programs = format!("(long)$rip>>0xc!={:#x}", abi::PAGE >> 12);
         for (call, when) in filter.calls() {
-            match (call as i64, when) {
-                (libc::SYS_futex | libc::SYS_getpid, _) => catchpoints.push(self.catch(&[call])?),
+            let wanted = match call as i64 {
+                libc::SYS_futex | libc::SYS_getpid => None,
                 // Allocators make thousands of these, of which few matter.
-                (libc::SYS_mmap | libc::SYS_mprotect, when) => {
-                    let number = self.catch(&[call])?;
-                    self.execute(Command::break_condition(number, &condition(when)))?;
-                    self.mi.take_records();
-                    catchpoints.push(number);
+                libc::SYS_mmap | libc::SYS_mprotect | libc::SYS_madvise => Some(condition(when)),
+                // A new thread sleeps in the stub that has made it.
+                libc::SYS_pause => Some(is_programs.clone()),
+                // Each thread makes these, and the last two again in a stub.
+                libc::SYS_rt_sigprocmask if !self.interactive => Some(is_entry.clone()),
+                libc::SYS_clone3 | libc::SYS_exit if !self.interactive => {
+                    Some(format!("!({is_entry})||{is_programs}"))
                 }
-                _ => rest.push(call),
+                _ => {
+                    rest.push(call);
+                    continue;
+                }
+            };
+            let number = self.catch(&[call])?;
+            if let Some(wanted) = wanted {
+                self.execute(Command::break_condition(number, &wanted))?;
+                self.mi.take_records();
             }
+            catchpoints.push(number);
         }
         for calls in rest.chunks(CALLS_PER_CATCHPOINT) {
             catchpoints.push(self.catch(calls)?);

@@ -1,0 +1,199 @@
+//! Both debuggers do what plain GDB does.
+
+use crate::reverse::{assert_in_order, gdb};
+use crate::support::*;
+
+const SOURCE: &str = "core/debugged.c";
+const SCENES: &str = "core/awkward_to_debug.cpp";
+
+/// The session under `prep-gdb gdb`, and at the prompt.
+fn both(dir: &Dir, program: &str, commands: &[&str]) -> [Ran; 2] {
+    let typed = commands.join("\n") + "\n";
+    let prompt = format!("prep-gdb replay {program} so.bin --debug 2>&1");
+    [
+        gdb(dir, program, "so.bin", commands),
+        finish(dir.tool("sh", &["-c", &prompt]), typed.as_bytes()),
+    ]
+}
+
+#[track_caller]
+fn both_say(dir: &Dir, program: &str, commands: &[&str], pieces: &[&str]) {
+    for ran in both(dir, program, commands) {
+        assert_in_order(&ran, pieces);
+        ran.never_says("error:");
+    }
+}
+
+fn recorded(source: &str, arguments: &str) -> (Dir, String) {
+    let (dir, program) = (Dir::new(), build(source, ""));
+    dir.run(&format!("record -- {program} {arguments}")).expect(0);
+    (dir, program)
+}
+
+/// Commands that go forwards, each followed by a look at where it has led.
+fn script(rng: &mut Seeded) -> Vec<String> {
+    let mut commands = Vec::from(["break begin", "continue"].map(str::to_owned));
+    for _ in 0..30 {
+        let place = rng.pick(&["mix", "descend", "trouble", "on_signal", "on_fault"]);
+        let signal = rng.pick(&["SIGUSR1", "SIGUSR2", "SIGSEGV"]);
+        commands.push(match rng.below(14) {
+            0 => format!("tbreak {place}"),
+            1 => format!("tbreak {place} if state % 3 == 0"),
+            2 => format!("handle {signal} {}", rng.pick(&["stop", "nostop", "noprint"])),
+            3 => rng.pick(&["watch rare", "watch signals", "tcatch syscall getuid"]).to_owned(),
+            4 => format!("next {}", 1 + rng.below(4)),
+            5 => format!("ignore 1 {}", rng.below(3)),
+            6 => "finish".to_owned(),
+            7 | 8 => "next".to_owned(),
+            _ => "continue".to_owned(),
+        });
+        let repeats = commands.iter().filter(|command| Some(*command) == commands.last()).count();
+        if commands.last().unwrap().starts_with("watch") && repeats > 1 {
+            commands.pop();
+        }
+        commands.push("echo @".to_owned());
+        commands.push("printf \"%d %d %d %d \", state, rare, signals, own".to_owned());
+        commands.push("info symbol $pc".to_owned());
+    }
+    commands
+}
+
+fn looks(ran: &Ran) -> Vec<String> {
+    let pattern =
+        regex::Regex::new(r"@\D*(\d+ \d+ \d+ \d+ ).*?(\S+( \+ \d+)?) in section").unwrap();
+    let text = ran.out.replace("(prep-gdb) ", "").replace('\n', "");
+    pattern.captures_iter(&text).map(|look| format!("{}{}", &look[1], &look[2])).collect()
+}
+
+#[test]
+fn seeded_scripts_give_the_same_stops_and_values_in_all_three() {
+    let (dir, program) = recorded(SOURCE, "");
+    let first = setting("PREP_GDB_SOAK_SEED", 1);
+    for seed in cases(6, first..first + 60) {
+        let commands = script(&mut Seeded(seed));
+        let commands = Vec::from_iter(commands.iter().map(String::as_str));
+        let stock = std::env::var("PREP_GDB_GDB").unwrap_or("gdb".to_owned());
+        let mut plain = dir.tool(stock, &["-batch", "-nx", &program, "-ex", "starti"]);
+        plain.args(commands.iter().flat_map(|command| ["-ex", command]));
+        let expected = looks(&finish(plain, b""));
+        assert_eq!(expected.len(), 30);
+        for ran in both(&dir, &program, &commands) {
+            assert_eq!(looks(&ran), expected, "seed {seed}: {commands:?}\n{}", ran.out);
+        }
+    }
+}
+
+#[test]
+fn a_handled_fault_stops_in_both_directions_and_can_be_read() {
+    let (dir, program) = recorded(SOURCE, "");
+    let address = "print $_siginfo._sifields._sigfault.si_addr";
+    let commands = [
+        "handle SIGUSR1 SIGUSR2 noprint",
+        "continue",
+        address,
+        "tbreak begin",
+        "continue",
+        "reverse-continue",
+        address,
+    ];
+    let fault = ["SIGSEGV", "*nowhere", "0x18"];
+    both_say(&dir, &program, &commands, &[&fault[..], &["begin (round=4)"], &fault].concat());
+}
+
+#[test]
+fn marks_lead_back_and_counts_hold_after_going_back() {
+    let (dir, program) = recorded(SOURCE, "");
+    let mut commands = vec!["break begin", "handle all noprint", "continue", "continue 2"];
+    commands.extend(["bookmark", "continue", "checkpoint", "goto-bookmark 1", "print round"]);
+    commands.extend([
+        "restart 1",
+        "print round",
+        "reverse-continue 3",
+        "continue 2",
+        "print round",
+    ]);
+    both_say(&dir, &program, &commands, &["$1 = 2", "$2 = 3", "$3 = 2"]);
+}
+
+#[test]
+fn a_called_function_that_kills_the_process_ends_and_the_run_can_go_on() {
+    let (dir, program) = recorded(SOURCE, "");
+    let commands = [
+        "break begin",
+        "continue",
+        "handle SIGKILL nostop",
+        "call give_up()",
+        "run",
+        "continue",
+        "print round",
+    ];
+    for ran in both(&dir, &program, &commands) {
+        assert_in_order(&ran, &["give_up", "begin (round=", "$1 = "]);
+        assert!(ran.out.matches("SIGKILL").count() < 5, "{}", ran.out);
+    }
+}
+
+#[test]
+fn a_watchpoint_stops_at_a_system_call_that_changes_its_memory() {
+    let (dir, program) = recorded(SCENES, "discards");
+    let commands = ["break ready", "continue", "watch -l *page", "continue", "info symbol $pc"];
+    let forwards = ["Old value = 7", "New value = 0", "madvise + "];
+    both_say(&dir, &program, &commands, &forwards);
+    let commands = [&commands[..], &["goto end", "reverse-continue", "info symbol $pc"]].concat();
+    both_say(
+        &dir,
+        &program,
+        &commands,
+        &[&forwards[..], &["New value = 7", "madvise + "]].concat(),
+    );
+}
+
+#[test]
+fn system_calls_are_caught_and_the_process_is_described() {
+    let (dir, program) = recorded(SCENES, "cancels");
+    let commands = ["tbreak pthread_create", "continue", "catch syscall", "continue 12", "delete"];
+    let commands = [&commands[..], &["catch syscall pause", "info proc", "continue"]].concat();
+    both_say(
+        &dir,
+        &program,
+        &commands,
+        &["Catchpoint 2 (", "cmdline = '", "cancels", "syscall pause)"],
+    );
+}
+
+#[test]
+fn the_signals_of_glibc_are_silent() {
+    let (dir, program) = recorded(SCENES, "cancels");
+    for ran in both(&dir, &program, &["continue"]) {
+        assert_in_order(&ran.never_says("SIG32"), &["exit status 0"]);
+    }
+}
+
+#[test]
+fn reverse_next_out_of_a_catch_block_stays_in_its_function() {
+    let (dir, program) = recorded(SCENES, "catches");
+    let caught = format!("tbreak {}", marked(SCENES, "caught"));
+    let commands = [&caught, "continue", "reverse-next", "reverse-next", "print stage", "bt 1"];
+    both_say(&dir, &program, &commands, &["mark: caught", "mark: tries", "$1 = 1", "main ("]);
+}
+
+#[test]
+fn a_program_is_debugged_before_its_exec_and_followed_across_it() {
+    let (dir, program) =
+        recorded(SCENES, &format!("executes {}", build(SCENES, "-O1 -fno-inline")));
+    let commands =
+        ["tbreak ready", "continue", "print stage", "break main", "continue", "print arguments[1]"];
+    both_say(&dir, &program, &commands, &["$1 = 3", "executing new program", "\"last\""]);
+}
+
+#[test]
+fn thread_locals_are_right_after_a_library_is_closed() {
+    let (dir, program) = (Dir::new(), build("core/reloads.c", ""));
+    for (value, name) in (1..).zip(["first", "second", "third"]) {
+        let how = format!("-shared -fPIC -DOWN={name} -DVALUE={value}");
+        compile(&project("testprogs/core/reloads.c"), &how, &dir.path(format!("{name}.so")));
+    }
+    dir.run(&format!("record -- {program}")).expect(0);
+    let commands = ["break ready", "continue", "print second", "print third"];
+    both_say(&dir, &program, &commands, &["$1 = 2", "$2 = 3"]);
+}
