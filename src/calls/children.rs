@@ -141,7 +141,10 @@ fn exec(cx: &mut CallContext, request: &Request) -> Result<Action> {
             at + 2,
             environment_for(cx, Image::open(&path).ok(), call[at + 2], request.registers.sp()),
         );
-        if cx.machine.options.follows_exec && cx.machine.world.threads().len() == 1 {
+        let options = cx.machine.options;
+        let is_kept =
+            options.keeps_own_programs && cx.space().program().image.debug_info().is_some();
+        if options.follows_exec && !is_kept && cx.machine.world.threads().len() == 1 {
             return replace_wrapper(cx, &call);
         }
         if !cx.machine.follows_children() {

@@ -137,7 +137,7 @@ pub fn plan_replay(
     setup.options.warn = Some(|text| console::warn(text));
     Ok(Replay {
         setup,
-        debuggee: choose_debuggee(&schedule, process)?,
+        debuggee: choose_debuggee(&schedule, &subject.file()?, process)?,
         schedule: Rc::new(schedule),
         target: TargetKind::Ptrace,
         gdb: None,

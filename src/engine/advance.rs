@@ -81,7 +81,7 @@ impl Executor<'_> {
         if how == Resume::Step && self.machine.stop_kind(thread) != StopKind::Signal {
             self.machine.settle(thread)?;
             // A signal that the thread has just sent itself comes before its next instruction.
-            if self.machine.has_signal(thread) {
+            if self.machine.has_signal(thread) || self.machine.announced.is_some() {
                 let before = self.registers()?;
                 return self.interpret(thread, how, Event::Interrupted, &before);
             }

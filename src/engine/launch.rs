@@ -64,7 +64,12 @@ impl Launched {
         let target = Ptrace::of_new(pid, &setup.launch, call_filter(calls), may_filter)?;
         let mut launched = Self { target: Box::new(target), alarm, execs: 0, files };
         while launched.execs < setup.execs {
-            let options = RunOptions { follows_exec: true, muted: 0, ..setup.options };
+            let options = RunOptions {
+                follows_exec: true,
+                keeps_own_programs: false,
+                muted: 0,
+                ..setup.options
+            };
             let live = Setup {
                 time: TimeMode::Real,
                 live_children: true,

@@ -7,6 +7,8 @@ pub struct RunOptions {
     pub for_gdb: bool,
     /// An `exec` before the first thread makes the program a wrapper, and starts the schedule anew.
     pub follows_exec: bool,
+    /// But a program with debug information is no wrapper: somebody may want to debug it.
+    pub keeps_own_programs: bool,
     /// Nobody outside is going to send a signal or type anything.
     pub isolated: bool,
     /// Ticks take no logical time, since the scheduler inside the program does not see them.

@@ -29,16 +29,18 @@ pub struct Signalled {
     /// The thread's calls so far, which tell it from the next one of its kind.
     pub calls: u64,
     pub info: SignalInfo,
+    pub is_handled: bool,
 }
 
 impl Machine {
     /// `None` unless the program goes on after it. glibc's own two are no debugger's business.
     pub fn survivable(&self, thread: ThreadId, info: SignalInfo) -> Option<Signalled> {
         let is_glibcs = (FIRST_REAL_TIME..FIRST_REAL_TIME + 2).contains(&info.number);
-        let is_told = self.options.announces_signals
-            && !is_glibcs
-            && signal_effect(&self.signal_sets(thread), info.number) != Effect::Fatal;
-        is_told.then(|| Signalled { thread, calls: self.world.thread(thread).clock.calls, info })
+        (self.options.announces_signals && !is_glibcs).then_some(())?;
+        let effect = signal_effect(&self.signal_sets(thread), info.number);
+        let (calls, is_handled) =
+            (self.world.thread(thread).clock.calls, effect == Effect::Handled);
+        (effect != Effect::Fatal).then_some(Signalled { thread, calls, info, is_handled })
     }
 
     /// With the mask of a call such as `sigsuspend` in place of the thread's own.

@@ -78,6 +78,15 @@ impl AddressSpace {
         self.in_function(address, Instruction::is_system_call)
     }
 
+    /// Where control comes back into the function without a return: after `setjmp`, and in `catch` blocks.
+    pub fn landings_in_function(&self, address: u64) -> impl Iterator<Item = u64> {
+        let ends = self.in_function(address, Instruction::is_call);
+        ends.filter_map(|call| Some(self.instruction(call)?.end())).filter(|&end| {
+            self.callee_name(end)
+                .is_some_and(|name| name.contains("setjmp") || name.contains("__cxa_begin_catch"))
+        })
+    }
+
     pub fn tick_traps_in_function(&self, address: u64) -> impl Iterator<Item = u64> {
         self.in_function(address, Instruction::is_trap)
             .filter(|&trap| self.tick_exit(trap) == Some(trap + 1))

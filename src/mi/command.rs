@@ -72,6 +72,10 @@ impl Command {
         Self::plain("target-attach").word(pid)
     }
 
+    pub fn program(path: &[u8]) -> Self {
+        Self::plain("file-exec-and-symbols").text(path)
+    }
+
     pub fn resume(threadnum: u32) -> Self {
         Self::plain("exec-continue --thread").word(threadnum)
     }

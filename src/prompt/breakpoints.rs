@@ -22,7 +22,7 @@ pub(super) struct Breakpoints {
     numbers: Vec<u32>,
     commands: FxHashMap<u32, Vec<String>>,
     /// For a watchpoint, an expression that needs no frame.
-    by_address: FxHashMap<u32, String>,
+    pub(super) by_address: FxHashMap<u32, String>,
     /// GDB deletes these when their thread exits, and going back must bring them back.
     of_threads: Vec<Fields>,
     /// As they were when the program was last ended.

@@ -79,7 +79,7 @@ impl Debugger<'_> {
         self.engine.set_timeout(
             self.replay.timeout.and_then(|timeout| Instant::now().checked_add(timeout)),
         );
-        self.is_on_timeline = false;
+        (self.is_on_timeline, self.about_to_handle) = (false, None);
         let mut stops = Vec::new();
         let halt = loop {
             self.engine.bury()?;
@@ -104,7 +104,14 @@ impl Debugger<'_> {
                 break Halt::Interrupted;
             }
             let (thread, incidents) = (self.engine.current(), self.policy.incidents.seen.len());
+            let program = under_gdb.then(|| self.debugged_space().program().image);
             let progress = self.engine.step(&mut self.policy)?;
+            let now = self.debugged_space().program().image;
+            if alert && program.is_some_and(|before| !std::ptr::eq(before, now)) {
+                let path = now.path.canonicalize().unwrap_or_else(|_| now.path.clone());
+                let process = self.replay.debuggee.process;
+                say(format!("process {process} is executing new program: {}", path.display()))?;
+            }
             if under_gdb {
                 self.gdb().motion = None;
                 stops = self.relay_news()?;
@@ -130,7 +137,11 @@ impl Debugger<'_> {
             if let Some(hit) = stops.iter().find(|stop| self.gdb().is_users_stop(stop)) {
                 break Halt::Hit(hit.clone());
             }
-
+            if let Some(thread) = thread.or(self.engine.current())
+                && let Some(head) = self.change_by_call(thread)?
+            {
+                break Halt::Changed(head);
+            }
             if let Some(incident) = self.policy.incidents.seen.get(incidents).filter(|_| alert) {
                 break Halt::Incident(*incident);
             }
@@ -164,8 +175,10 @@ impl Debugger<'_> {
                 false => Ok(Halt::Ended(outcome)),
             };
         }
-        let traps = self.trap_calls_for_watchpoints()?;
+        let mut traps = self.trap_calls_for_watchpoints()?;
+        traps.extend(self.watch_calls()?);
         let halt = self.drive(goal, true);
+        self.gdb().watched.clear();
         self.delete_hidden(&traps)?;
         halt
     }

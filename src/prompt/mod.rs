@@ -16,6 +16,7 @@ mod scripts;
 mod status;
 mod step;
 mod travel;
+mod watching;
 
 use std::cell::RefMut;
 use std::rc::Rc;
@@ -30,6 +31,7 @@ use crate::mi::{Command, Fields};
 use crate::replay::{Replay, TargetKind};
 use crate::report::{console, printable};
 use crate::schedule::Outcome;
+use crate::schedule::ThreadId;
 use crate::sys::requests;
 use crate::tracee::gdb::{FULL_LISTS, Session, SharedSession};
 use crate::tracee::pin_to_cpu;
@@ -85,6 +87,8 @@ struct Debugger<'a> {
     branches: Branches<'a>,
     /// The run stands where the timeline has left it.
     is_on_timeline: bool,
+    /// The run has stopped at a signal that this thread has a handler for.
+    about_to_handle: Option<ThreadId>,
     /// The user has been told how the run ended.
     told_of_end: bool,
     diverged: bool,
@@ -175,6 +179,7 @@ pub fn run(replay: &Replay, opening: Opening, given: &[String]) -> Result<(RunRe
         stops_at_switches: opening == Opening::Controlled,
         branches,
         is_on_timeline: false,
+        about_to_handle: None,
         told_of_end: false,
         diverged: false,
         tampered: false,

@@ -3,10 +3,11 @@
 
 use super::breakpoints::UsersTrap;
 use super::goal::Halt;
+use super::watching::watchpoint_hit;
 use super::{Debugger, Done, refuse, say};
-use crate::arch::Watchpoint;
 use crate::debug::{BackStep, Stop, StopCause, Traps};
 use crate::mi::Command;
+use crate::schedule::ThreadId;
 
 impl UsersTrap {
     fn addresses(&self) -> impl Iterator<Item = u64> {
@@ -15,26 +16,6 @@ impl UsersTrap {
 }
 
 impl Debugger<'_> {
-    fn value_of(&self, expression: &str) -> Done<String> {
-        Ok(self.ask(Command::evaluate(expression))?.text("value").unwrap_or_default().into_owned())
-    }
-
-    fn watchpoint_of(&self, trap: &UsersTrap, expression: &str) -> Done<Watchpoint> {
-        let number = |expression: String| {
-            self.ask(Command::evaluate_c(&expression))
-                .map(|reply| reply.number("value").unwrap_or(0))
-        };
-        let (start, size) = (
-            number(format!("(unsigned long) &{expression}"))?,
-            number(format!("sizeof ({expression})"))?,
-        );
-        let sees_reads = trap
-            .row
-            .text("type")
-            .is_some_and(|kind| kind.starts_with("read") || kind.starts_with("acc"));
-        Ok(Watchpoint { bytes: start..start.saturating_add(size), sees_reads })
-    }
-
     /// Brings the timeline to where this run stands.
     pub(super) fn find_on_timeline(&mut self) -> Done {
         if std::mem::take(&mut self.is_on_timeline) {
@@ -56,19 +37,17 @@ impl Debugger<'_> {
     }
 
     /// Whether a trap's thread and condition let it stop the program here.
-    fn applies(&self, trap: &UsersTrap, stop: Stop) -> bool {
+    pub(super) fn applies(&self, trap: &UsersTrap, by: ThreadId) -> bool {
         let is_true = |condition: &str| {
             self.value_of(condition)
                 .map_or(true, |value| !["0", "false", "0x0"].contains(&value.as_str()))
         };
-        trap.row
-            .number("thread")
-            .is_none_or(|thread| thread == u64::from(self.threadnum(stop.thread)))
+        trap.row.number("thread").is_none_or(|thread| thread == u64::from(self.threadnum(by)))
             && trap.row.text("cond").is_none_or(|condition| is_true(&condition))
     }
 
     /// Counts a hit that [applies](Self::applies), as GDB would going forwards. Returns whether it stops the program.
-    fn counts_hit(&self, trap: &UsersTrap) -> Done<bool> {
+    pub(super) fn counts_hit(&self, trap: &UsersTrap) -> Done<bool> {
         let number = trap.row.number("number").unwrap_or(0) as u32;
         let ignored = trap.row.number("ignore").unwrap_or(0);
         if ignored > 0 {
@@ -113,7 +92,7 @@ impl Debugger<'_> {
         let present = self.users_traps()?;
         let stops = |trap: &UsersTrap| {
             let same = present.iter().find(|other| other.shown == trap.shown).unwrap_or(trap);
-            if self.applies(trap, stop) { self.counts_hit(same) } else { Ok(false) }
+            if self.applies(trap, stop.thread) { self.counts_hit(same) } else { Ok(false) }
         };
         let head = match stop.cause {
             StopCause::Breakpoint => {
@@ -126,27 +105,14 @@ impl Debugger<'_> {
             }
             StopCause::Watchpoint(index) => {
                 let ((trap, expression), old) = (watching[index], &before[index]);
-                let (new, what) = (
-                    self.value_of(expression).unwrap_or_default(),
-                    trap.row.text("what").unwrap_or_default(),
-                );
-                let values = if new == *old {
-                    format!("Value = {new}")
-                } else {
-                    format!("Old value = {old}\nNew value = {new}")
-                };
+                let new = self.value_of(expression).unwrap_or_default();
                 // The processor cannot tell a read from a write that changes nothing.
                 let is_wanted = match trap.row.text("type").unwrap_or_default().as_ref() {
                     "read watchpoint" => new == *old,
                     kind => new != *old || kind == "acc watchpoint",
                 };
                 let counts = is_wanted && stops(trap)?;
-                counts.then(|| {
-                    format!(
-                        "\nThread {} hit watchpoint {}: {what}\n\n{values}\n",
-                        stop.thread, trap.shown
-                    )
-                })
+                counts.then(|| watchpoint_hit(stop.thread, trap, old, &new))
             }
             StopCause::Signal(signal) => {
                 self.show_signal(signal)?;

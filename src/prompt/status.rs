@@ -80,7 +80,11 @@ impl Debugger<'_> {
         format!("\nThread {thread} received signal {}, {description}.\n", signal_name(info.number))
     }
 
-    pub(super) fn show_signal(&mut self, Signalled { thread, info, .. }: Signalled) -> Done {
+    pub(super) fn show_signal(
+        &mut self,
+        Signalled { thread, info, is_handled, .. }: Signalled,
+    ) -> Done {
+        self.about_to_handle = is_handled.then_some(thread);
         Ok(self.engine.debugger().map_or(Ok(()), |gdb| gdb.show_signal(thread, info))?)
     }
 
@@ -94,6 +98,11 @@ impl Debugger<'_> {
         match halt {
             Halt::Switch => self.announce_switch()?,
             Halt::Hit(stop) => return self.announce_hit(&stop),
+            Halt::Changed(head) => {
+                crate::report::console::print(&report::printable(&head))?;
+                self.show_frame(false, false)?;
+                self.show_displays()?;
+            }
             Halt::Arrived(thread) => self.show_thread(Some(thread))?,
             Halt::Incident(Incident { thread, what }) => {
                 say(format!("\nThread {thread} {what} at {}.", self.engine.site(thread)?.source))?;
@@ -102,7 +111,9 @@ impl Debugger<'_> {
             Halt::Signal(signal) => {
                 say(self.signal_line(signal))?;
                 self.show_signal(signal)?;
-                self.show_thread(Some(signal.thread))?;
+                self.ask(Command::thread_select(self.threadnum(signal.thread)))?;
+                self.show_frame(false, false)?;
+                self.show_displays()?;
             }
             Halt::Dying(thread, outcome) => {
                 let report = self.engine.report(thread)?;
@@ -214,7 +225,11 @@ impl Debugger<'_> {
             (_, Some("breakpoint-hit")) => format!("Thread {thread} hit Breakpoint {number}, "),
             (_, reason) => format!(
                 "Thread {thread} hit Catchpoint {number} ({} {}), ",
-                reason.unwrap_or_default(),
+                match reason.unwrap_or_default() {
+                    "syscall-entry" => "call to syscall",
+                    "syscall-return" => "returned from syscall",
+                    other => other,
+                },
                 stop.text("syscall-name").unwrap_or_default()
             ),
         };

@@ -87,6 +87,10 @@ impl Debugger<'_> {
                 return self.continue_to(Goal::End);
             }
             let (mut stepping, switch) = (self.begin_step(kind, argument)?, self.policy.switch);
+            // As in GDB, a step from the stop at a signal ends at its handler.
+            if counted && self.about_to_handle == Some(stepping.thread) {
+                stepping.kind = StepKind::StepInstruction;
+            }
             let (thread, before) = (stepping.thread, self.frame_identity()?);
             if kind == StepKind::Finish {
                 say(format!(
@@ -221,7 +225,16 @@ impl Debugger<'_> {
             return Ok(true);
         }
         if below > 0 {
-            return self.stop_at(stepping, [frames[below].pc]).map(|()| false);
+            if stepping.trapped.contains(&frames[below].pc) {
+                return Ok(false);
+            }
+            // An exception or a `longjmp` may pass the return address.
+            let reach = if stepping.kind == StepKind::Finish { 1 } else { TRAPPED_FRAMES };
+            let outer = frames[below..].iter().take(reach);
+            let space = self.debugged_space();
+            let landings = outer.flat_map(|frame| space.landings_in_function(frame.inside()));
+            let places = Vec::from_iter(landings.chain([frames[below].pc]));
+            return self.stop_at(stepping, places).map(|()| false);
         }
         self.step_in_frame(stepping, registers.pc(), moved, by_gdb, is_running)
     }
@@ -267,8 +280,9 @@ impl Debugger<'_> {
             .iter()
             .take(TRAPPED_FRAMES)
             .map(|frame| space.tick_traps_in_function(frame.inside()));
-        let mut entries: Vec<u64> =
-            traps.flatten().chain(space.transitions_in_function(pc)).collect();
+        // A signal's handler returns to a system call.
+        let calls = frames.iter().take(2).flat_map(|frame| space.transitions_in_function(frame.pc));
+        let mut entries: Vec<u64> = traps.flatten().chain(calls).collect();
         entries.retain(|&address| stepping.trapped.insert(address));
         // These are for every thread: GDB would single-step the others over them.
         stepping.hidden.extend(self.plant_hidden_at(entries)?);

@@ -101,6 +101,7 @@ impl Debugger<'_> {
         if std::mem::take(&mut self.tampered) {
             say("note: your changes to memory, and your function calls, are not made again")?;
         }
+        self.about_to_handle = None;
         self.remember_breakpoints()?;
         self.engine.finish();
         let timeline = self.branches.timeline();

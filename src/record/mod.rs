@@ -58,7 +58,11 @@ impl Recording {
             seed: Some(self.seed).filter(|_| self.scheduler != Scheduler::Os),
             time,
             live_children: self.live_children,
-            options: RunOptions { follows_exec: true, ..RunOptions::default() },
+            options: RunOptions {
+                follows_exec: true,
+                keeps_own_programs: true,
+                ..RunOptions::default()
+            },
             ..Setup::default()
         };
         let time_limit = self.timeout.and_then(|timeout| Instant::now().checked_add(timeout));

@@ -1,7 +1,5 @@
 //! Choosing the one process of a schedule that GDB holds.
 
-use std::ffi::OsStr;
-use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use crate::error::{Error, Result};
@@ -34,26 +32,20 @@ fn programs(schedule: &Schedule, process: ProcessId) -> Vec<Option<&Module>> {
         .collect()
 }
 
-/// A child has mostly forked only to begin its last program. The first process is debugged from the first of its own.
-fn usual(schedule: &Schedule, process: ProcessId) -> Debuggee {
-    let is_own = |module: &Module| {
-        Image::open(Path::new(OsStr::from_bytes(&module.path)))
-            .is_ok_and(|image| image.debug_info().is_some())
-    };
-    let all = programs(schedule, process);
-    let earlier = &all[..all.len() - 1];
-    let own =
-        earlier.iter().position(|module| process == ProcessId::FIRST && module.is_some_and(is_own));
-    Debuggee { process, execs: own.unwrap_or(earlier.len()) as u32 }
-}
-
 /// `wanted` is a process's number, `2.1` for its first program, or the name of a program. GDB gets it once that has begun.
-pub fn choose_debuggee(schedule: &Schedule, wanted: Option<&str>) -> Result<Debuggee> {
-    let Some(wanted) = wanted else { return Ok(usual(schedule, failing(schedule))) };
+/// `file` is what the first process begins with.
+pub fn choose_debuggee(schedule: &Schedule, file: &Path, wanted: Option<&str>) -> Result<Debuggee> {
+    // A child or a script has mostly run only to begin its last program.
+    let usual = |process: ProcessId| {
+        let execs = schedule.processes.all[process.0].earlier.len() as u32;
+        let is_own = || Image::open(file).is_ok_and(|image| image.debug_info().is_some());
+        let from_start = process == ProcessId::FIRST && execs > 0 && is_own();
+        Debuggee { process, execs: if from_start { 0 } else { execs } }
+    };
+    let Some(wanted) = wanted else { return Ok(usual(failing(schedule))) };
     let all = || (0..schedule.processes.all.len()).map(ProcessId);
     let likeliest = || [failing(schedule)].into_iter().chain(all());
-    let by_number =
-        all().find(|process| process.to_string() == wanted).map(|process| usual(schedule, process));
+    let by_number = all().find(|process| process.to_string() == wanted).map(usual);
     let last_by_name = || {
         let process = likeliest().find(|&process| schedule.program_name(process) == wanted)?;
         Some(Debuggee { process, execs: schedule.processes.all[process.0].earlier.len() as u32 })

@@ -49,7 +49,7 @@ impl Server<'_> {
             (StopCause::Interrupted, ..) => "Interrupted.\n".to_owned(),
             _ => String::new(),
         };
-        (self.unreported, self.last_signal) = (Some((stop, false)), None);
+        (self.unreported, self.last_signal, self.entering) = (Some((stop, false)), None, None);
         Ok(text + &self.news(stop.cause)?)
     }
 

@@ -81,6 +81,7 @@ impl Server<'_> {
         let execs = self.run()?.execs().or(self.execs_met);
         let is_new = std::mem::replace(&mut self.execs_met, execs) != execs && !self.is_lldb;
         if let Some(program) = self.program().filter(|_| is_new) {
+            let program = program.canonicalize().unwrap_or(program);
             let path = hex(program.as_os_str().as_encoded_bytes());
             self.exec_reply = Some(format!("T05exec:{path};thread:p1.{:x};", tid_of(thread)));
             // The debugger forgets all other threads, and sets its breakpoints anew.
@@ -145,6 +146,8 @@ impl Server<'_> {
 
     fn reply_for(&mut self, Stop { cause, thread }: Stop) -> Reply<u64> {
         let (tid, earlier) = (tid_of(thread), self.last_signal.take());
+        self.entering =
+            matches!(cause, StopCause::Call(Caught { has_returned: false, .. })).then_some(thread);
         let signal = |signal: Signal| Reply::SignalWithThread { tid, signal };
         let known = self.branches.present().present_run().and_then(|run| run.engine.fatal_signal());
         let fatal = |number: u8| SignalInfo { number: number.into(), ..known.unwrap_or_default() };

@@ -64,6 +64,8 @@ pub struct Server<'a> {
     pub(super) unreported: Option<(Stop, bool)>,
     /// The last thing reported was this signal.
     pub(super) last_signal: Option<SignalInfo>,
+    /// It stands before a call that was caught, and is shown inside that, as a live thread would be.
+    pub(super) entering: Option<ThreadId>,
     /// Whether the run has been found to leave its schedule.
     pub has_diverged: bool,
 }
@@ -94,6 +96,7 @@ impl<'a> Server<'a> {
             files: BTreeMap::new(),
             unreported: None,
             last_signal: None,
+            entering: None,
             has_diverged: false,
         };
         server.restart().map(|()| server)
@@ -180,12 +183,17 @@ impl<'a> Server<'a> {
     /// A thread that is not there has zeros. So do all while something is being introduced, lest a breakpoint seem hit.
     pub(super) fn registers(&mut self, thread: ThreadId) -> Result<RegisterFile> {
         let is_introducing = !self.replies.is_empty();
+        let is_entering = self.entering == Some(thread);
         let run = self.run()?;
-        if run.has_thread(thread) && !is_introducing {
-            run.engine.register_file(thread)
-        } else {
-            Ok(RegisterFile::default())
+        if !run.has_thread(thread) || is_introducing {
+            return Ok(RegisterFile::default());
         }
+        let mut file = run.engine.register_file(thread)?;
+        let pc = file.general.pc();
+        if is_entering && run.engine.space_of(thread).is_system_call(pc) {
+            file.general = file.general.at(pc + crate::arch::SYSTEM_CALL_LENGTH);
+        }
+        Ok(file)
     }
 
     /// `change` is given the registers' bytes.

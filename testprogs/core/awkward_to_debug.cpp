@@ -10,7 +10,10 @@ volatile int stage;
 
 void ready() {}
 
-static void fail() { throw std::runtime_error("thrown"); } // mark: throws
+static void fail() {
+    usleep(1);
+    throw std::runtime_error("thrown");
+}
 
 static void *rest(void *unused) {
     pause();
@@ -27,9 +30,9 @@ int main(int, char **arguments) {
     } else if (!strcmp(scene, "catches")) {
         try {
             stage = 1;
-            fail(); // mark: tries
+            fail(); /* mark: tries */
         } catch (const std::exception &) {
-            stage = 2; // mark: caught
+            stage = 2; /* mark: caught */
         }
     } else if (!strcmp(scene, "cancels")) {
         pthread_t thread;

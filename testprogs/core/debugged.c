@@ -1,17 +1,15 @@
 /* Rounds of all that a debugger stops at, with the same values in every run. One thread works while main waits. */
 #include "../test.h"
-#include <setjmp.h>
 
-static volatile int state, rare, signals;
+static volatile int state, rare, signals, traps;
 static __thread int own = 5;
-static sigjmp_buf way_out;
-static int *volatile nowhere = (int *)24;
+static _Alignas(4096) char guarded[4096];
 
 static void on_signal(int number) { signals += number; }
 
 static void on_fault(int number) {
     signals += number;
-    siglongjmp(way_out, 1);
+    mprotect(guarded, sizeof guarded, PROT_READ);
 }
 
 static int descend(int depth) {
@@ -35,11 +33,12 @@ static void trouble(int round) {
         raise(SIGUSR2);
         break;
     case 3:
-        if (!sigsetjmp(way_out, 1))
-            state = *nowhere;
+        mprotect(guarded, sizeof guarded, PROT_NONE);
+        state += guarded[0];
         break;
     case 4:
-        __asm__("int3");
+        if (traps)
+            __asm__("int3");
         break;
     case 5:
         state += getuid() > 0x7fffffff;
@@ -62,11 +61,11 @@ static void *work(void *unused) {
 
 void give_up(void) { kill(getpid(), SIGKILL); }
 
-int main(void) {
+int main(int count, char **arguments) {
     pthread_t thread;
+    traps = count > 1 && !strcmp(arguments[1], "traps");
     signal(SIGUSR1, on_signal), signal(SIGUSR2, SIG_IGN), signal(SIGSEGV, on_fault);
-    /* Plain GDB keeps SIGTRAP from the program, so this handler must leave no trace. */
-    signal(SIGTRAP, (void (*)(int))abs);
+    signal(SIGTRAP, on_signal);
     CHECK(pthread_create(&thread, NULL, work, NULL) == 0);
     CHECK(pthread_join(thread, NULL) == 0);
 }

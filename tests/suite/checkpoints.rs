@@ -33,6 +33,8 @@ fn wander(how: &str, recording: &str, seed: u64) {
         ]
         .join(" ")
     };
+    // SIGCHLD
+    remote.ask("QPassSignals:14");
     remote.ask(&format!("Z0,{milestone},1"));
     let mut places = Vec::new();
     while let (stop, thread) = remote.resume("c")

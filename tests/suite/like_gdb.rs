@@ -47,9 +47,10 @@ fn script(rng: &mut Seeded) -> Vec<String> {
             7 | 8 => "next".to_owned(),
             _ => "continue".to_owned(),
         });
-        let repeats = commands.iter().filter(|command| Some(*command) == commands.last()).count();
-        if commands.last().unwrap().starts_with("watch") && repeats > 1 {
-            commands.pop();
+        // The processor has few registers for watchpoints.
+        let (last, earlier) = commands.split_last().unwrap();
+        if last.starts_with("watch") && earlier.contains(last) {
+            *commands.last_mut().unwrap() = "continue".to_owned();
         }
         commands.push("echo @".to_owned());
         commands.push("printf \"%d %d %d %d \", state, rare, signals, own".to_owned());
@@ -78,7 +79,16 @@ fn seeded_scripts_give_the_same_stops_and_values_in_all_three() {
         let expected = looks(&finish(plain, b""));
         assert_eq!(expected.len(), 30);
         for ran in both(&dir, &program, &commands) {
-            assert_eq!(looks(&ran), expected, "seed {seed}: {commands:?}\n{}", ran.out);
+            let seen = looks(&ran);
+            let agreed =
+                seen.iter().zip(&expected).take_while(|(ours, plain)| ours == plain).count();
+            let typed = Vec::from_iter(commands.iter().skip(2).step_by(4).take(agreed + 1));
+            assert_eq!(
+                seen.get(agreed),
+                expected.get(agreed),
+                "seed {seed}: {typed:?}\n{}",
+                ran.out
+            );
         }
     }
 }
@@ -96,8 +106,15 @@ fn a_handled_fault_stops_in_both_directions_and_can_be_read() {
         "reverse-continue",
         address,
     ];
-    let fault = ["SIGSEGV", "*nowhere", "0x18"];
+    let fault = ["SIGSEGV", "guarded[0]", "<guarded>"];
     both_say(&dir, &program, &commands, &[&fault[..], &["begin (round=4)"], &fault].concat());
+}
+
+#[test]
+fn a_trap_in_the_program_stops_it() {
+    let (dir, program) = recorded(SOURCE, "traps");
+    let commands = ["handle SIGUSR1 SIGUSR2 SIGSEGV noprint", "continue", "continue"];
+    both_say(&dir, &program, &commands, &["SIGTRAP", "(round=4)", "SIGTRAP", "(round=12)"]);
 }
 
 #[test]
@@ -108,11 +125,12 @@ fn marks_lead_back_and_counts_hold_after_going_back() {
     commands.extend([
         "restart 1",
         "print round",
+        "continue",
         "reverse-continue 3",
         "continue 2",
         "print round",
     ]);
-    both_say(&dir, &program, &commands, &["$1 = 2", "$2 = 3", "$3 = 2"]);
+    both_say(&dir, &program, &commands, &["$1 = 2", "$2 = 3", "$3 = 3"]);
 }
 
 #[test]
@@ -175,6 +193,18 @@ fn reverse_next_out_of_a_catch_block_stays_in_its_function() {
     let caught = format!("tbreak {}", marked(SCENES, "caught"));
     let commands = [&caught, "continue", "reverse-next", "reverse-next", "print stage", "bt 1"];
     both_say(&dir, &program, &commands, &["mark: caught", "mark: tries", "$1 = 1", "main ("]);
+}
+
+#[test]
+fn next_over_a_call_that_throws_ends_in_the_catch_block() {
+    let (dir, program) = recorded(SCENES, "catches");
+    let tries = format!("tbreak {}", marked(SCENES, "tries"));
+    both_say(
+        &dir,
+        &program,
+        &[&tries, "continue", "next", "print stage", "bt 1"],
+        &["$1 = 1", "main ("],
+    );
 }
 
 #[test]

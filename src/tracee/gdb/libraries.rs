@@ -43,6 +43,11 @@ impl Session {
 
     /// Attaches, and waits for the stop. GDB may refuse.
     pub(super) fn attach(&mut self, pid: i32) -> Result<Result<Fields, String>> {
+        // If GDB finds out about another program by itself, it leaves the breakpoints where they were.
+        let program = std::fs::read_link(format!("/proc/{pid}/exe")).unwrap_or_default();
+        if self.program.replace(program.clone()).is_some_and(|earlier| earlier != program) {
+            let _ = self.mi.attempt(Command::program(program.as_os_str().as_encoded_bytes()))?;
+        }
         let holder = self.hold_libraries()?;
         let reply = self.mi.attempt(Command::attach(pid))?;
         while reply.is_ok() && self.mi.next_record()?.event("stopped").is_none() {}

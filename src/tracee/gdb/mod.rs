@@ -14,7 +14,7 @@ use std::ops::Range;
 use nix::sys::signal::Signal;
 use rustc_hash::FxHashMap;
 
-pub use self::session::{Session, SharedSession};
+pub use self::session::{Session, SharedSession, WatchedMemory};
 pub use self::settings::FULL_LISTS;
 use super::capabilities::Debugging;
 use super::filter::Filter;

@@ -30,7 +30,9 @@ impl Gdb {
                 _ => motion.take().unwrap_or_else(|| Command::resume(threadnum)),
             };
             let Some((stopped, registers)) = self.until_stop(thread, command)? else {
-                return Ok(Event::Interrupted);
+                // A stub would be tried for ever.
+                let why = self.session.borrow().aborted.clone().filter(|_| how == Resume::Stub);
+                return why.map_or(Ok(Event::Interrupted), |why| Err(Error::new(why)));
             };
             let (stop, mut event) = self.classify(thread, how, &stopped, &registers)?;
             let in_program =
@@ -54,7 +56,13 @@ impl Gdb {
                 event = Some(Event::Interrupted);
             }
             let mut session = self.session.borrow_mut();
-            let prompt_must_look = in_program && (stepping || session.is_users_stop(&stopped));
+            let is_return = stopped.text("reason").is_some_and(|reason| reason == "syscall-return");
+            for watched in session.watched.iter_mut().filter(|_| in_program && !is_return) {
+                watched.before =
+                    self.process.read_some(watched.bytes.start, watched.bytes.clone().count());
+            }
+            let prompt_must_look = in_program
+                && (stepping || session.is_users_stop(&stopped) || !session.watched.is_empty());
             if (repeated || !in_program) && session.interactive {
                 session.news.pop();
             }
@@ -63,7 +71,12 @@ impl Gdb {
                 Some(event) => return Ok(event),
                 None if !prompt_must_look => {}
                 None if stop == StopKind::Entry => {
-                    return self.run(thread, Resume::Return).map(|_| Event::Interrupted);
+                    // The catchpoint that has stopped it may be gone, or only for entries.
+                    let call = Call::entering(&registers).number as usize;
+                    let catchpoint = self.session.borrow_mut().catch(&[call])?;
+                    self.run(thread, Resume::Return)?;
+                    self.send(Command::break_delete(&[catchpoint]));
+                    return Ok(Event::Interrupted);
                 }
                 None => return Ok(Event::Interrupted),
             }

@@ -57,9 +57,21 @@ pub struct Session {
     pub hidden: rustc_hash::FxHashSet<u32>,
     /// The present values of the settings that some commands of ours set aside.
     pub(super) in_force: rustc_hash::FxHashMap<&'static str, String>,
+    /// While there is any, the prompt hears of every system call.
+    pub watched: Vec<WatchedMemory>,
     /// Those whose symbols GDB has read for the last run.
     pub(super) libraries: Vec<String>,
+    /// The program of the last process that it has attached to.
+    pub(super) program: Option<PathBuf>,
     pub(super) handling: Vec<super::handling::Handling>,
+}
+
+/// The memory of a user's watchpoint.
+pub struct WatchedMemory {
+    pub number: u32,
+    pub bytes: std::ops::Range<u64>,
+    /// As the program's own code last left it.
+    pub before: Vec<u8>,
 }
 
 pub type SharedSession = Rc<RefCell<Session>>;
@@ -107,6 +119,8 @@ impl Session {
             in_force,
             libraries,
             handling: Vec::new(),
+            watched: Vec::new(),
+            program: None,
         };
         session.set_up().map_err(|error| error.detail("gdb", path.display().to_string()))?;
         session.numbers_backwards = interactive && session.major_version()? >= 15;
@@ -171,7 +185,8 @@ impl Session {
         Ok(catchpoints)
     }
 
-    fn catch(&mut self, calls: &[usize]) -> Result<u32> {
+    /// With no calls, it catches all.
+    pub fn catch(&mut self, calls: &[usize]) -> Result<u32> {
         self.keep_news();
         let numbers: Vec<String> = calls.iter().map(usize::to_string).collect();
         self.execute(Command::console(format!("catch syscall {}", numbers.join(" "))))?;
