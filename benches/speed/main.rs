@@ -16,11 +16,12 @@ mod support;
 
 type Section = (&'static str, fn(&support::Dir));
 
-const SECTIONS: [Section; 21] = [
+const SECTIONS: [Section; 22] = [
     ("programs", recording::programs),
     ("loops", recording::loops),
     ("switch-rate", recording::switch_rate),
     ("scale", recording::scale),
+    ("crowds", recording::crowds),
     ("slices", replaying::slices),
     ("switches", replaying::switches_between_threads),
     ("goto", replaying::goto),

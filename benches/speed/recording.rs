@@ -8,9 +8,19 @@ pub fn programs(dir: &Dir) {
     let line = |_| format!("{:x} {} entry\n", dice.below(1 << 30), dice.below(100_000));
     dir.write("large", String::from_iter((0..1_000_000).map(line)));
     once(dir, "head -c 5000000 large > small");
-    for command in
-        ["pigz -p 4 -c large", "xz -T4 -2 --block-size=1M -c small", "sort --parallel=4 large"]
-    {
+    once(dir, "cat large large large > huge");
+    dir.write(
+        "query.sql",
+        "create table lines(text);\n.import large lines\nselect count(distinct text) from lines;\n",
+    );
+    for command in [
+        "pigz -p 4 -c large",
+        "xz -T4 -2 --block-size=1M -c small",
+        "zstd -T4 -9 -c huge",
+        "lz4 -9 -c huge",
+        "sqlite3 :memory: '.read query.sql'",
+        "sort --parallel=4 large",
+    ] {
         let name = command.split(' ').next().unwrap_or_default();
         let [one, all, recorded, replayed, valgrind] = side_by_side(
             dir,
@@ -22,7 +32,7 @@ pub fn programs(dir: &Dir) {
                 &format!("valgrind -q --tool=none {command} > out"),
             ],
         );
-        ratio(&format!("{name}: record / native on one CPU"), recorded, one, Some(1.3));
+        ratio(&format!("{name}: record / native on one CPU"), recorded, one, Some(1.25));
         ratio(&format!("{name}: record / native on all CPUs"), recorded, all, None);
         ratio(&format!("{name}: Valgrind / native on one CPU"), valgrind, one, None);
         ratio(&format!("{name}: ptrace replay / record"), replayed, recorded, Some(1.2));
@@ -55,6 +65,21 @@ pub fn switch_rate(dir: &Dir) {
     });
     ratio("switches a second: recorded / native on one CPU", recorded, native, None);
     figure("difference, in per cent", (recorded / native - 1.0).abs() * 100.0, Some(25.0));
+}
+
+pub fn crowds(dir: &Dir) {
+    let program = build("speed/crowd.c", "");
+    let record =
+        |size: &str| format!("prep-gdb record -o {} -- {program} {size}", size.replace(' ', "-"));
+    let [tenth, whole] = side_by_side(dir, [&record("processes 20"), &record("processes 200")]);
+    ratio("200 children: record / a tenth of them", whole, tenth, Some(12.0));
+    let [tenth, whole] = ["threads 100", "threads 1000"].map(|size| {
+        once(dir, &record(size));
+        format!("prep-gdb replay {program} {}", size.replace(' ', "-"))
+    });
+    let [tenth, whole] = side_by_side(dir, [&tenth, &whole]);
+    figure("1,000 threads: seconds of replay under GDB", whole, Some(5.0));
+    ratio("1,000 threads: replay under GDB / a tenth of them", whole, tenth, Some(12.0));
 }
 
 pub fn scale(dir: &Dir) {

@@ -359,13 +359,7 @@ impl TestTrial<'_> {
                         || is_mild(&failure.bug)
                         || !self.never_passes(&search)? =>
                 {
-                    let is_same = |known: &TestFailure| {
-                        self.cause_of(&known.bug) == self.cause_of(&failure.bug)
-                            && is_mild(&known.bug) == is_mild(&failure.bug)
-                    };
-                    if !failures.iter().any(is_same) {
-                        failures.push(failure);
-                    }
+                    self.add_if_new(&mut failures, failure)
                 }
                 Ok(_) => {}
                 Err(error) if self.peers.has_been_heard() => return Err(error),
@@ -386,6 +380,13 @@ impl TestTrial<'_> {
         Ok(result)
     }
 
+    fn add_if_new(&self, failures: &mut Vec<TestFailure>, failure: TestFailure) {
+        let kind = |bug: &Bug| (self.cause_of(bug), is_mild(bug));
+        if failures.iter().all(|known| kind(&known.bug) != kind(&failure.bug)) {
+            failures.push(failure);
+        }
+    }
+
     /// Goes on after a failure, so that none hides another. Returns the verdict if there is no race.
     fn search_for_failures(
         &mut self,
@@ -393,7 +394,8 @@ impl TestTrial<'_> {
         mut time: Duration,
         failures: &mut Vec<TestFailure>,
     ) -> Result<Option<TestResult>> {
-        loop {
+        // Shrinking can turn a failure into one that is known, so not every round adds one.
+        for _ in failures.len().min(MOST_FAILURES - 1)..MOST_FAILURES {
             let (mild, grave): (Vec<&Bug>, Vec<&Bug>) =
                 failures.iter().map(|failure| &*failure.bug).partition(|bug| is_mild(bug));
             // One mild failure is enough, and a grave one with the same cause is news.
@@ -429,17 +431,14 @@ impl TestTrial<'_> {
             } else {
                 run.bug.clone()
             };
-            failures.push(TestFailure { bug: Box::new(bug), origin: Origin::Search });
+            self.add_if_new(failures, TestFailure { bug: Box::new(bug), origin: Origin::Search });
             time = time.saturating_sub(found.progress.failed_after.unwrap_or(time));
-            if time.is_zero()
-                || failures.len() >= MOST_FAILURES
-                || found.failure.is_none()
-                || requests::pending().is_some()
-            {
-                return Ok(None);
+            if time.is_zero() || found.failure.is_none() || requests::pending().is_some() {
+                break;
             }
             search.knowledge = Arc::clone(&found.knowledge);
         }
+        Ok(None)
     }
 
     /// Only a grave failure is worth much more time than its search.

@@ -187,3 +187,11 @@ fn reverse_next_leaves_a_library_in_a_few_moves_however_long_that_has_run() {
     let moves = ran.err.split_once("echo on").unwrap().1.matches("restored a checkpoint").count();
     assert!((1..40).contains(&moves), "{moves}");
 }
+
+#[test]
+fn a_note_names_what_keeps_checkpoints_from_being_taken() {
+    let (dir, program) = (Dir::new(), build("core/wander.c", ""));
+    dir.run(&format!("record --seed 1 -- {program} /proc/self/cmdline 10000000")).expect(0);
+    let ran = gdb(&dir, &program, "so.bin", &["continue", "reverse-stepi"]).expect(0);
+    assert_in_order(&ran, &["no checkpoint can be taken", "cmdline"]);
+}

@@ -77,3 +77,9 @@ fn a_program_that_is_in_the_way_of_our_page_is_refused_with_the_remedy() {
     compile(&dir.path("big.c"), "-pie -mcmodel=medium", &dir.path("big"));
     dir.run("record -- ./big").expect(0);
 }
+
+#[test]
+fn a_child_in_a_pid_namespace_is_refused_with_the_cause() {
+    let ran = Dir::new().run("record -- unshare --map-root-user --pid --fork true");
+    ran.expect(125).says(&["PID namespace"]);
+}

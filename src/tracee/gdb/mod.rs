@@ -1,6 +1,39 @@
 //! The GDB target: stock GDB, attached to the program, with scheduler-locking on.
 //!
-//! `docs/architecture.md` lists the behaviours of GDB that this code works around.
+//! What GDB does that is in the way, and our answer to each:
+//!
+//! - Writes a byte at a time if `PYTHONUNBUFFERED` is set, and always reads so. The variable is removed, and
+//!   commands are kept short.
+//! - Steps other threads over a thread-specific breakpoint. Those on a system call or a tick are for every
+//!   thread.
+//! - Without `mi-async`, reads no command while the program runs. A thread is interrupted with SIGSTOP. The
+//!   register request is sent with the `continue`, and a reply before any stop means that the thread never ran.
+//! - Lets a new thread run, despite scheduler-locking. The `clone` is made in a stub, where the child sleeps
+//!   until it is adopted.
+//! - Catches no system call and no `int3` while it steps. Those places get hidden breakpoints during a user's
+//!   step.
+//! - Steps over a breakpoint only if the thread last stopped at it. A hit that repeats after a stub is dropped.
+//! - Names the oldest of several breakpoints at one address. Ours are deleted at every prompt, and so are
+//!   always the youngest. The user's are numbered apart.
+//! - Passes signals 32 and 33 silently once it has loaded libthread_db. They are claimed again for each new
+//!   thread.
+//! - Can take longer to resume a thread than an alarm allows. The alarm waits until the thread has run, or it
+//!   would be stopped at the same place for ever.
+//! - From version 15, numbers the threads that it attaches to from the youngest. The threads change kernel
+//!   tasks first.
+//! - Reads a condition in the language of the code that it is set on, and numbers in the user's radix. The
+//!   language is C for that one command, and our numbers are in hex.
+//! - Does not pass SIGTRAP on. It is told to, for the one step that delivers it.
+//! - Gives no reason, or no thread, when the only running thread exits. Any stop without a signal or call
+//!   counts as the exit.
+//! - Deletes a thread's breakpoints and a frame's watchpoints with them. They are set again after going back.
+//! - Reads the libraries' debug information again at each attach. A second, empty inferior holds those files
+//!   until it has attached.
+//! - Before version 14, cannot write the vector registers of a processor with AMX, and so cannot restore them
+//!   after a function call. On such a processor, the prompt's GDB gets a preloaded `ptrace` that completes the
+//!   write.
+//! - Would run the `continue` of a script behind the engine's back. The prompt interprets `define`, `commands`,
+//!   `if`, `while` and `source`.
 
 mod attach;
 mod handling;
