@@ -82,6 +82,10 @@ impl Registers {
         Self::NAMES[Self::ARGUMENTS[index] as usize]
     }
 
+    pub fn result_name() -> &'static str {
+        Self::NAMES[Reg::Rax as usize]
+    }
+
     /// Whether GDB knows a register by this name.
     pub fn is_name(name: &str) -> bool {
         let others = ["pc", "sp", "fp", "eax", "ebx", "ecx", "edx", "esi", "edi"];

@@ -96,8 +96,7 @@ pub(super) fn check(
         Arc::clone(&first.knowledge),
     );
     let general = Search { runs, knowledge, ..search.clone() }.run(&mut ())?;
-    if let Some(run) = general.failure.as_ref().or(general.unconfirmed.as_ref().map(|(run, _)| run))
-    {
+    if let Some(run) = general.failed_run() {
         let bug = Examiner::new(&search, &general)?.examine(
             run.bug.clone(),
             Some(SHRINK_TIME),

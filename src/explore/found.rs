@@ -64,6 +64,11 @@ pub struct Found {
 }
 
 impl Found {
+    /// Confirmed or not.
+    pub fn failed_run(&self) -> Option<&FailedRun> {
+        self.failure.as_ref().or(self.unconfirmed.as_ref().map(|(run, _)| run))
+    }
+
     pub fn has_concurrency(&self) -> bool {
         !self.is_sequential && (self.progress.size.threads > 1 || self.has_async_signals)
     }

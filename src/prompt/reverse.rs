@@ -10,7 +10,7 @@ use crate::mi::Command;
 use crate::schedule::ThreadId;
 
 impl UsersTrap {
-    fn addresses(&self) -> impl Iterator<Item = u64> {
+    pub(super) fn addresses(&self) -> impl Iterator<Item = u64> {
         self.row.rows("locations").chain([&self.row]).filter_map(|place| place.number("addr"))
     }
 }
@@ -115,6 +115,8 @@ impl Debugger<'_> {
                 counts.then(|| watchpoint_hit(stop.thread, trap, old, &new))
             }
             StopCause::Signal(signal) => {
+                self.stop_in_place(signal.thread)?;
+                self.prepare_for_prompt()?;
                 self.show_signal(signal)?;
                 Some(self.signal_line(signal))
             }

@@ -11,6 +11,7 @@ use crate::debug::MarkCommand;
 use crate::debug::{Landmark, Stop, StopCause, status};
 use crate::replay::AtEnd;
 use crate::schedule::Outcome;
+use crate::schedule::ThreadId;
 
 /// Up to this many switches ahead, going on under GDB is quicker than a hand-over.
 const NEAR: u64 = 50;
@@ -114,19 +115,32 @@ impl Debugger<'_> {
         let mut silenced = self.silence_breakpoints()?;
         // GDB enables a watchpoint only if it has a process to read.
         self.attach()?;
-        if let Some((thread, gdb)) = self
-            .engine
-            .current()
-            .filter(|&thread| !from_start && self.engine.threadnum(thread).is_some())
-            .zip(self.engine.debugger())
-        {
-            gdb.stop_in_place(thread)?;
-        }
         if from_start {
             self.branches.timeline().reported = None;
             silenced.extend(self.silence_breakpoints()?);
             self.run_to_main()?;
         }
+        self.unsilence(&silenced)?;
+        if from_start { Ok(()) } else { self.pass_breakpoint_here() }
+    }
+
+    /// GDB would count a hit of a breakpoint that the thread stands at, unless it has seen it stop there.
+    /// Elsewhere that is left out, since such a stop hides the frames of inlined calls.
+    fn pass_breakpoint_here(&mut self) -> Done {
+        let Some(thread) =
+            self.engine.current().filter(|&own| self.engine.threadnum(own).is_some())
+        else {
+            return Ok(());
+        };
+        let pc = self.engine.pc(thread)?;
+        let is_there = self.users_traps()?.iter().any(|trap| trap.addresses().any(|at| at == pc));
+        if is_there { self.stop_in_place(thread) } else { Ok(()) }
+    }
+
+    /// Lets GDB see a thread stop where it stands.
+    pub(super) fn stop_in_place(&mut self, thread: ThreadId) -> Done {
+        let silenced = self.silence_breakpoints()?;
+        self.engine.debugger().map_or(Ok(()), |gdb| gdb.stop_in_place(thread))?;
         self.unsilence(&silenced)
     }
 
@@ -160,7 +174,7 @@ impl Debugger<'_> {
     pub(super) fn mark_command(&mut self, command: MarkCommand, argument: &str) -> Done {
         let said = match command {
             MarkCommand::Set(kind) => {
-                let thread = self.selected_thread().unwrap_or(crate::schedule::ThreadId::MAIN);
+                let thread = self.selected_thread().unwrap_or(ThreadId::MAIN);
                 self.find_on_timeline()?;
                 self.is_on_timeline = true;
                 self.branches.mark(kind, thread)
@@ -211,7 +225,7 @@ impl Debugger<'_> {
         match halt {
             Halt::Ended(outcome) => self.announce_landmark(
                 landmark,
-                Stop { cause: StopCause::End(outcome), thread: crate::schedule::ThreadId::MAIN },
+                Stop { cause: StopCause::End(outcome), thread: ThreadId::MAIN },
             ),
             halt => self.announce(halt),
         }

@@ -417,11 +417,8 @@ impl TestTrial<'_> {
             if failures.is_empty() {
                 ended?;
             }
-            let failed = found.failure.as_ref().or(found
-                .unconfirmed
-                .as_ref()
-                .map(|(run, _)| run)
-                .filter(|_| failures.is_empty()));
+            let failed =
+                if failures.is_empty() { found.failed_run() } else { found.failure.as_ref() };
             let Some(run) = failed.filter(|_| found.progress.survivors > 0 || !failures.is_empty())
             else {
                 return failures.is_empty().then(|| self.without_race(&search, &found)).transpose();

@@ -135,8 +135,7 @@ impl TestTrial<'_> {
         if requests::pending().is_some() && (!found.is_sequential || progress.passes == 0) {
             return Ok(interrupted());
         }
-        if let Some(run) = found.failure.as_ref().or(found.unconfirmed.as_ref().map(|(run, _)| run))
-        {
+        if let Some(run) = found.failed_run() {
             return self.always_failing(search, found, &run.bug);
         }
         let unsearched = summary::unsearched(search, found, false);

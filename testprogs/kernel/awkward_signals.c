@@ -28,8 +28,10 @@ int main(void) {
     CHECK(ppoll(NULL, 0, &zero, &none) == 0);
 
     setitimer(ITIMER_REAL, &(struct itimerval){{0, 100}, {0, 100}}, NULL);
-    while (seen < 20) {
-    }
+    /* `--scheduler sync` gives a signal only at a call. */
+    for (long round = 1; seen < 20; round++)
+        if (round % 100 == 0)
+            usleep(50);
     setitimer(ITIMER_REAL, &(struct itimerval){{0, 0}, {0, 0}}, NULL);
 
     mask_one(SIG_UNBLOCK, SIGUSR1);

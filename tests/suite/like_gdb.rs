@@ -195,16 +195,13 @@ fn reverse_next_out_of_a_catch_block_stays_in_its_function() {
     both_say(&dir, &program, &commands, &["mark: caught", "mark: tries", "$1 = 1", "main ("]);
 }
 
+/// Plain GDB does so only with a libgcc that has its probes.
 #[test]
-fn next_over_a_call_that_throws_ends_in_the_catch_block() {
+fn next_at_the_prompt_over_a_call_that_throws_ends_in_the_catch_block() {
     let (dir, program) = recorded(SCENES, "catches");
-    let tries = format!("tbreak {}", marked(SCENES, "tries"));
-    both_say(
-        &dir,
-        &program,
-        &[&tries, "continue", "next", "print stage", "bt 1"],
-        &["$1 = 1", "main ("],
-    );
+    let commands = format!("tbreak {}\ncontinue\nnext\nbt 1\n", marked(SCENES, "tries"));
+    let ran = dir.feed(&format!("replay {program} so.bin --debug"), &commands).expect(0);
+    assert_in_order(&ran, &["mark: tries", "mark: caught", "#0  main ("]);
 }
 
 #[test]

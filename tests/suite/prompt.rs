@@ -254,7 +254,10 @@ fn threads_keep_their_masks_and_locks_after_a_hand_over() {
         let session = Session::of(&format!("behaviour/{source}"), "-O1", "--seed 1", "");
         let switches = session.dir.show("so.bin")["switches"].as_u64().unwrap();
         for switch in [switches / 3, switches / 2] {
-            let ran = session.script("--debug", &format!("goto end; goto {switch}; continue"));
+            let ran = session.script(
+                "--debug",
+                &format!("handle all SIGINT noprint; goto end; goto {switch}; continue"),
+            );
             ran.expect(0).says(&["ended with exit status 0"]);
         }
     }

@@ -2,7 +2,6 @@
 
 use super::session::Session;
 use crate::error::Result;
-use crate::model::bit;
 use crate::schedule::signal_number;
 
 /// A row of `info signals`.
@@ -53,6 +52,6 @@ impl Session {
     pub fn stopping_signals(&self) -> u64 {
         let stopping =
             self.handling.iter().filter(|own| own.stops).filter_map(|own| signal_number(&own.name));
-        stopping.fold(0, |mask, number| mask | bit(number))
+        stopping.fold(0, |mask, number| mask | 1 << (number - 1))
     }
 }

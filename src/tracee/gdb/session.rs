@@ -153,8 +153,8 @@ impl Session {
     /// saves the round trip at a stop that the engine would pass over.
     pub(super) fn catch_calls(&mut self, filter: &Filter) -> Result<Vec<u32>> {
         let (mut catchpoints, mut rest) = (Vec::new(), Vec::new());
-        let is_entry = format!("$rax==-{:#x}", libc::ENOSYS);
-        let is_programs = format!("(long)$rip>>0xc!={:#x}", abi::PAGE >> 12);
+        let is_entry = format!("${}==-{:#x}", Registers::result_name(), libc::ENOSYS);
+        let is_programs = format!("(long)$pc>>0xc!={:#x}", abi::PAGE >> 12);
         for (call, when) in filter.calls() {
             let wanted = match call as i64 {
                 libc::SYS_futex | libc::SYS_getpid => None,
