@@ -170,12 +170,12 @@ fn a_watchpoint_stops_at_a_system_call_that_changes_its_memory() {
 fn system_calls_are_caught_and_the_process_is_described() {
     let (dir, program) = recorded(SCENES, "cancels");
     let commands = ["tbreak pthread_create", "continue", "catch syscall", "continue 12", "delete"];
-    let commands = [&commands[..], &["catch syscall pause", "info proc", "continue"]].concat();
+    let commands = [&commands[..], &["catch syscall 34", "info proc", "continue"]].concat();
     both_say(
         &dir,
         &program,
         &commands,
-        &["Catchpoint 2 (", "cmdline = '", "cancels", "syscall pause)"],
+        &["Catchpoint 2 (", "cmdline = '", "cancels", "(call to syscall"],
     );
 }
 

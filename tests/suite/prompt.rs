@@ -35,7 +35,7 @@ impl Session {
             .filter(|line| line.starts_with("a took") || line.starts_with("b took"))
             .map(|line| format!("{line}\n"))
             .collect();
-        assert_eq!(taken, self.recorded.out, "{}", ran.out);
+        assert_eq!(taken, self.recorded.out, "{}{}", ran.out, ran.err);
         ran.expect(0).says(&["ended with exit status 0"])
     }
 }

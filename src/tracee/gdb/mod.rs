@@ -282,7 +282,8 @@ impl Target for Gdb {
             self.newest.take().ok_or_else(|| Error::new("GDB did not announce a new thread"))?;
         self.names.insert(thread, Tid(tid));
         self.names.set_threadnum(thread, threadnum);
-        self.threads.insert(thread, GdbThread::stopped());
+        // GDB may have stopped it on the way into its sleep.
+        self.threads.insert(thread, GdbThread { stop: StopKind::Kernel, ..GdbThread::stopped() });
         self.session.borrow_mut().reclaim_thread_signals()
     }
 

@@ -27,13 +27,21 @@ impl Gdb {
         loop {
             let command = match how {
                 Resume::Step => Command::step_instruction(threadnum),
-                _ => motion.take().unwrap_or_else(|| Command::resume(threadnum)),
+                _ => motion.clone().unwrap_or_else(|| Command::resume(threadnum)),
             };
             let Some((stopped, registers)) = self.until_stop(thread, command)? else {
                 // A stub would be tried for ever.
                 let why = self.session.borrow().aborted.clone().filter(|_| how == Resume::Stub);
                 return why.map_or(Ok(Event::Interrupted), |why| Err(Error::new(why)));
             };
+            // The end of a call that we have skipped, or the one that a new thread was to sleep in.
+            let at_call =
+                stopped.text("reason").is_some_and(|reason| reason.starts_with("syscall"));
+            if at_call && !registers.in_call() && how != Resume::Return {
+                self.session.borrow_mut().news.pop();
+                continue;
+            }
+            motion = None;
             let (stop, mut event) = self.classify(thread, how, &stopped, &registers)?;
             let in_program =
                 matches!(how, Resume::Continue | Resume::Step) && !is_unfiltered(registers.pc());
