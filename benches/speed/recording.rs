@@ -11,7 +11,7 @@ pub fn programs(dir: &Dir) {
     once(dir, "cat large large large > huge");
     dir.write(
         "query.sql",
-        "create table lines(text);\n.import large lines\nselect count(distinct text) from lines;\n",
+        "pragma temp_store = memory;\ncreate table lines(text);\n.import large lines\nselect count(distinct text) from lines;\n",
     );
     for command in [
         "pigz -p 4 -c large",
