@@ -67,7 +67,8 @@ mod tests {
 
     #[test]
     fn only_what_is_wholly_overwritten_before_any_use_is_dead() {
-        let cases: [(&[&[u8]], bool, Option<Register>); 8] = [
+        type Code = &'static [&'static [u8]];
+        let cases: [(Code, bool, Option<Register>); 8] = [
             (&[LOAD_EDX, ADD], true, Some(Register::RDX)),
             (&[ADD, LOAD_EDX], true, None),
             (&[LOAD_DL, LOAD_EDX], false, None),
