@@ -115,7 +115,6 @@ impl Tree {
         }
         share.spent.checked_div(share.runs).unwrap_or(match role {
             Role::Sweep => whole,
-
             _ => RUN_COST,
         })
     }

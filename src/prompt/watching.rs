@@ -40,17 +40,24 @@ impl Debugger<'_> {
 
     /// While the user watches memory, every call stops the program. Returns the catchpoint for that.
     pub(super) fn watch_calls(&mut self) -> Done<Option<u32>> {
-        let traps =
-            if self.breakpoints.by_address.is_empty() { Vec::new() } else { self.users_traps()? };
+        if self.breakpoints.by_address.is_empty() {
+            return Ok(None);
+        }
+        let traps = self.users_traps()?;
         // GDB steps for a software watchpoint, and then sees every change itself.
         let in_hardware = |trap: &&UsersTrap| {
             trap.row
                 .text("type")
                 .is_some_and(|kind| kind == "hw watchpoint" || kind == "acc watchpoint")
         };
+        let mut live = self.engine.live().iter().copied();
+        let Some(host) = live.find(|&thread| self.engine.threadnum(thread).is_some()) else {
+            return Ok(None);
+        };
         let watched = traps.iter().filter(in_hardware).filter_map(|trap| {
             let bytes = self.watchpoint_of(trap, trap.watched.as_deref()?).ok()?.bytes;
-            Some(WatchedMemory { number: trap.shown, bytes, before: Vec::new() })
+            let before = self.engine.procfs_of(host).read_some(bytes.start, bytes.clone().count());
+            Some(WatchedMemory { number: trap.shown, bytes, before })
         });
         let watched = Vec::from_iter(watched);
         let catchpoint = (!watched.is_empty()).then(|| self.gdb().catch(&[])).transpose()?;

@@ -27,6 +27,13 @@ int main(int, char **arguments) {
         *page = 7;
         ready();
         madvise(page, 4096, MADV_DONTNEED);
+    } else if (!strcmp(scene, "reads")) {
+        int ends[2];
+        page = new int(7);
+        if (pipe(ends) || write(ends[1], "\0\0\0", 4) != 4)
+            return 1;
+        ready();
+        return read(ends[0], page, 4) != 4;
     } else if (!strcmp(scene, "catches")) {
         try {
             stage = 1;

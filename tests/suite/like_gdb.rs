@@ -167,6 +167,13 @@ fn a_watchpoint_stops_at_a_system_call_that_changes_its_memory() {
 }
 
 #[test]
+fn a_watchpoint_stops_at_a_read_into_its_memory() {
+    let (dir, program) = recorded(SCENES, "reads");
+    let commands = ["break ready", "continue", "watch -l *page", "continue", "info symbol $pc"];
+    both_say(&dir, &program, &commands, &["Old value = 7", "New value = 0", "read + "]);
+}
+
+#[test]
 fn system_calls_are_caught_and_the_process_is_described() {
     let (dir, program) = recorded(SCENES, "cancels");
     let commands = ["tbreak pthread_create", "continue", "catch syscall", "continue 12", "delete"];
