@@ -1,7 +1,7 @@
 //! One `prep-gdb test`: each test alone, then those that share something together, and then more of the same while `--total` lasts.
 
 use std::sync::mpsc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::queue::{TestEvent, run_all};
 use super::result::{TestResult, TestVerdict};
@@ -14,6 +14,9 @@ use crate::sys::requests;
 const FIRST_TENTHS: u32 = 7;
 /// A test that runs changed code gets this many times the time of another.
 const CHANGED_WEIGHT: u32 = 3;
+
+/// Without `--total`, groups get as long as the single tests have taken, or this if it is more.
+const LEAST_FOR_GROUPS: Duration = Duration::from_secs(60);
 
 pub struct Session<'a> {
     pub tests: &'a [Test],
@@ -66,6 +69,26 @@ impl Session<'_> {
         (members, failure)
     }
 
+    /// The results of the first groups, since hundreds of tests can share one thing.
+    fn run_groups(&mut self, groups: &[Test], singles: &[TestResult]) -> Vec<TestResult> {
+        if self.options.deadline.is_some() {
+            return self.run_round(groups, 5, false);
+        }
+        let taken = singles.iter().map(|result| result.took).sum::<Duration>() / self.jobs as u32;
+        let (until, mut results) = (Instant::now() + taken.max(LEAST_FOR_GROUPS), Vec::new());
+        for part in groups.chunks(8 * self.jobs).take_while(|_| Instant::now() < until) {
+            results.extend(self.run_round(part, 5, false));
+        }
+        if results.len() < groups.len() {
+            crate::report::console::note(format!(
+                "there was time for {} of {} ways to run tests that share something in one process; --total sets another bound",
+                results.len(),
+                groups.len()
+            ));
+        }
+        results
+    }
+
     fn search_together(&mut self, results: &mut [TestResult]) {
         let turn = results.iter().map(|result| result.total_runs).sum();
         let (mut members, mut tests) = (Vec::new(), Vec::new());
@@ -73,7 +96,7 @@ impl Session<'_> {
             tests.extend(as_one(&Vec::from_iter(group.iter().map(|&at| &self.tests[at]))));
             members.resize(tests.len(), group);
         }
-        for (group, result) in members.into_iter().zip(self.run_round(&tests, 5, false)) {
+        for (group, result) in members.into_iter().zip(self.run_groups(&tests, results)) {
             results[group[0]].add_cost(&result);
             // An order of tests that always fails is one that some runs of the suite have.
             let is_news = |at: &usize| results[*at].failures().all(|own| own.cause != result.cause);
