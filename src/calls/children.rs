@@ -143,8 +143,8 @@ fn exec(cx: &mut CallContext, request: &Request) -> Result<Action> {
         );
         let options = cx.machine.options;
         let is_kept =
-            options.keeps_own_programs && cx.space().program().image.debug_info().is_some();
-        if options.follows_exec && !is_kept && cx.machine.world.threads().len() == 1 {
+            || options.keeps_own_programs && cx.space().program().image.debug_info().is_some();
+        if options.follows_exec && cx.machine.world.threads().len() == 1 && !is_kept() {
             return replace_wrapper(cx, &call);
         }
         if !cx.machine.follows_children() {

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use super::queue::{TestEvent, run_all};
 use super::result::{TestResult, TestVerdict};
 use super::test::Test;
-use super::together::{as_one, groups, shared_by};
+use super::together::{ORDERS, as_one, groups, shared_by};
 use super::trial::{LEAST_SEARCH, SuiteContext, SuiteOptions, judge};
 use crate::sys::requests;
 
@@ -76,7 +76,9 @@ impl Session<'_> {
         }
         let taken = singles.iter().map(|result| result.took).sum::<Duration>() / self.jobs as u32;
         let (until, mut results) = (Instant::now() + taken.max(LEAST_FOR_GROUPS), Vec::new());
-        for part in groups.chunks(8 * self.jobs).take_while(|_| Instant::now() < until) {
+        for part in
+            groups.chunks(ORDERS as usize * self.jobs).take_while(|_| Instant::now() < until)
+        {
             results.extend(self.run_round(part, 5, false));
         }
         if results.len() < groups.len() {

@@ -11,7 +11,7 @@ use super::test::{Test, Word};
 const LARGEST_GROUP: usize = 8;
 /// A runner that takes tests one by one is given so many orders, the first its own. A pair then keeps its order in
 /// all of them once in a hundred times.
-const ORDERS: u32 = 8;
+pub const ORDERS: u32 = 8;
 
 /// How a framework runs several tests in one process.
 #[derive(Clone, Copy)]
