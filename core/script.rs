@@ -61,16 +61,23 @@ pub(super) struct Progress {
     naming: Naming,
     /// The given switches that are still to come.
     left: usize,
-    pub records: bool,
+    records: bool,
     /// The thread that the script has go next.
     pub wants: Option<ThreadId>,
     pub holds: u64,
 }
 
+impl Progress {
+    pub fn records_picks(&self) -> bool {
+        self.records && self.naming == Naming::ByStep
+    }
+}
+
 pub(super) type Counts = List<(ThreadId, u64, u64), COUNTS>;
 
 impl Scheduler {
-    /// Has the run make these switches. If it `records`, [`Self::taken`] gets those that it really makes.
+    /// Has the run make these switches. If it `records`, [`Self::taken`] gets all that it makes, under both names.
+    /// Of a script by place it gets those that it comes to instead, since one that has no effect still makes a decision.
     pub fn follow(&mut self, switches: &[Switch], naming: Naming, records: bool) {
         self.script.set(switches);
         self.script.sort_unstable_by_key(|switch| naming.key(switch.at));
@@ -134,6 +141,9 @@ impl Scheduler {
         for switch in found {
             *if switch.splits { &mut own.splits_for } else { &mut script.wants } = Some(switch.to);
             (script.holds, count) = (switch.holds, count + 1);
+            if script.records && naming == Naming::ByPlace {
+                self.taken.push_or_drop(Switch { at: here, ..*switch });
+            }
         }
         script.left = match naming {
             Naming::ByStep => self.script.len() - first - count,

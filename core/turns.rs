@@ -6,7 +6,7 @@ use super::script::{BLOCKED, Switch};
 use super::strategies::{Candidate, ChoicePoint};
 use super::threads::Cause;
 use super::window::Phase;
-use super::{Host, Kind, Op, Scheduler, ThreadId};
+use super::{Host, Kind, Op, Pace, Scheduler, ThreadId};
 
 /// A run that coasts picks among this many of the threads that can run, so that a switch costs the same however many there are.
 const FEW_THREADS: usize = 8;
@@ -150,7 +150,13 @@ impl Scheduler {
         let is_open = matches!(self.run.phase, Phase::Open(_));
         let drawn =
             if is_running && self.run.preempts { core::mem::take(&mut self.run.holds) } else { 0 };
-        let holds = drawn.max(core::mem::take(&mut self.run.script.holds));
+        let given = core::mem::take(&mut self.run.script.holds);
+        // Threads that never block would otherwise keep it out for good.
+        if given > 0 {
+            let quantum = &mut self.run.liveness.quantum;
+            *quantum = given.max(Pace::QUANTUM.0.into()).min(*quantum);
+        }
+        let holds = drawn.max(given);
         if is_running && holds > 0 {
             self.rules().hold(last, holds);
         }
@@ -171,7 +177,7 @@ impl Scheduler {
         };
         let is_preemption =
             is_running && thread != last && (is_steered || wanted.is_some() || holds > 0);
-        if self.run.script.records && (is_preemption || thread != self.in_order(running)) {
+        if self.run.script.records_picks() && (is_preemption || thread != self.in_order(running)) {
             let (at, splits) = (
                 if is_running { self.own().stood } else { self.run.left_at },
                 self.run.between_halves,

@@ -211,19 +211,16 @@ impl<'a> Examiner<'a> {
         let allow = |runner: &mut Runner, time: Duration| {
             runner.limits.deadline = Some(Instant::now() + time)
         };
-        allow(runner, self.explain_time);
+        // Each run that still hangs takes seconds.
+        let time = match failure {
+            Failure::Timeout => PART_TIME.min(self.explain_time),
+            _ => self.explain_time,
+        };
+        allow(runner, time);
         let history = segments_of(runner, schedule)?
             .map(|segments| history_of(runner, knowledge, bug, segments));
         let (history, mut found) = (history.transpose()?.flatten(), TestedOrders::default());
-        // Each run that still hangs takes seconds.
-        allow(
-            runner,
-            if *failure == Failure::Timeout {
-                PART_TIME.min(self.explain_time)
-            } else {
-                self.explain_time
-            },
-        );
+        allow(runner, time);
         if let Some(history) = &history {
             let mut reverser = Reverser {
                 runner,

@@ -18,27 +18,32 @@ use crate::core::script::{Moment, Naming, Switch};
 use crate::core::window::{Coasting, Window};
 use crate::core::{Buffering, Pace};
 use crate::error::Result;
-use crate::observe::Knowledge;
 use crate::schedule::Variation;
 use crate::sys::requests;
 
 /// A run with no more stops than this takes real threads under 0.1 s as it is.
 const FEW_STOPS: u64 = 1 << 13;
+/// One with more switches than this takes too many edits for real threads.
+const FEW_SWITCHES: u64 = 64;
 /// Reducing ends after this long, with the best that it has.
 const TIME: Duration = Duration::from_secs(10);
 /// It ends sooner if real threads would not stop often anyway.
 const WORTH_PER_STOP: Duration = Duration::from_micros(200);
-/// How many of the last switches are each tried alone in the first rounds, and how much work those rounds are.
+/// A script with no more switches than this is short.
 const LAST_SWITCHES: usize = 8;
+/// How many places of the last preemptions are each tried alone in the first rounds, and how much work those rounds are.
+const LAST_PLACES: usize = 48;
 const FIRST_ROUNDS: u64 = 1 << 21;
+/// It lets a worker go through the rounds in which it looks for work before it sleeps.
+const CALM_PACE: Pace = Pace::Fixed { patience: 256, quantum: u32::MAX };
 
 struct Reducer<'a> {
     runner: &'a mut Runner,
     /// A plan that follows a script and otherwise preempts no thread, and the verdict that is wanted of it.
     plan: RunPlan,
     verdict: &'a Verdict,
-    /// That plan's, with what the failing run has shown.
-    knowledge: Arc<Knowledge>,
+    /// One without the failing run's pace, and with all that that has shown.
+    calm: RunPlan,
     until: Instant,
     /// The fewest switches that have led to that verdict, and the work of their run.
     best: Option<Vec<Switch>>,
@@ -50,29 +55,27 @@ fn in_round(switch: Switch, nth: u64) -> Switch {
 }
 
 impl Reducer<'_> {
-    /// The run, if it fails in the same way within this much work.
+    /// The run, if it fails in the same way within this much work. Only one that records is still made after its time.
     fn run(&mut self, script: Script, work: u64) -> Option<Finished> {
-        let window = Window::ending(work);
-        let plan = RunPlan { script, window, ..self.plan.clone() };
-        self.runner
-            .run_on(Threads::OneTask, plan, None)
-            .ok()
-            .filter(|run| run.verdict == *self.verdict)
+        (script.records || !self.is_out_of_time()).then_some(())?;
+        let plan = RunPlan { script, window: Window::ending(work), ..self.plan.clone() };
+        let run = self.runner.run_on(Threads::OneTask, plan, None).ok()?;
+        (run.verdict == *self.verdict).then_some(run)
     }
 
     fn is_out_of_time(&self) -> bool {
         Instant::now() >= self.until || requests::pending().is_some()
     }
 
+    fn keep(&mut self, switches: Vec<Switch>, work: u64) {
+        tracing::info!(work, "reducing: {} switches do", switches.len());
+        (self.best, self.work) = (Some(switches), work);
+    }
+
     /// Returns whether these switches do, and then keeps them.
     fn attempt(&mut self, switches: Vec<Switch>, work: u64) -> bool {
         let script = Script { switches: switches.clone(), naming: Naming::ByPlace, records: false };
-        let Some(run) = (!self.is_out_of_time()).then(|| self.run(script, work)).flatten() else {
-            return false;
-        };
-        tracing::info!(work = run.found.spent.work, "reducing: {} switches do", switches.len());
-        (self.best, self.work) = (Some(switches), run.found.spent.work);
-        true
+        self.run(script, work).map(|run| self.keep(switches, run.found.spent.work)).is_some()
     }
 
     /// The same, for an edit that leaves the run about as long as it is.
@@ -80,43 +83,49 @@ impl Reducer<'_> {
         self.attempt(switches, 2 * self.work + FIRST_ROUNDS)
     }
 
-    /// Tries the last preemptions alone, each in its first rounds.
-    fn try_first_rounds(&mut self, all: &[Switch]) -> bool {
+    /// Makes some attempts under the calm plan, and stays with that if they succeed.
+    fn calmly(&mut self, attempts: impl FnOnce(&mut Self) -> bool) -> bool {
+        let own = std::mem::replace(&mut self.plan, self.calm.clone());
+        let succeeds = attempts(self);
+        if !succeeds {
+            self.plan = own;
+        }
+        succeeds
+    }
+
+    /// Tries the last preemptions alone, each in its first rounds, and with its thread held while the others go on. The
+    /// failure must show within `work`.
+    fn try_first_rounds(&mut self, all: &[Switch], holds: u64, work: u64) -> bool {
         let mut places = FxHashSet::default();
-        let last = all
-            .iter()
-            .rev()
-            .filter(|switch| switch.is_preemption() && places.insert(switch.at.place));
-        let last = Vec::from_iter(last.take(LAST_SWITCHES));
-        (1..=2).any(|nth| {
-            last.iter().any(|&&switch| self.attempt(vec![in_round(switch, nth)], FIRST_ROUNDS))
+        let last = all.iter().rev().filter(|switch| {
+            switch.is_preemption() && places.insert((switch.at.place, switch.splits))
+        });
+        let last = Vec::from_iter(last.take(LAST_PLACES));
+        self.calmly(|own| {
+            (1..=2).any(|nth| {
+                let held = |switch: Switch| Switch { holds, ..in_round(switch, nth) };
+                last.iter().any(|&&switch| own.attempt(vec![held(switch)], work))
+            })
         })
     }
 
-    /// Tries runs whose only preemption holds a thread at a rare place. Those need no names for their switches, which is
-    /// what fails where work moves between threads.
-    fn try_rare_places(&mut self) -> Option<RunPlan> {
-        let (pace, work) =
-            (Pace::Fixed { patience: 16, quantum: u32::MAX }, 2 * self.work + FIRST_ROUNDS);
-        let calm = RunPlan {
-            role: Role::Trunk,
-            pace,
-            window: Window::ending(work),
-            script: Script::default(),
-            knowledge: Arc::clone(&self.knowledge),
-            ..self.plan.clone()
-        };
-        let marks = self.runner.run_on(Threads::OneTask, calm.clone(), None).ok()?.trace.marks;
-        for mark in marks.iter().take(LAST_SWITCHES) {
-            let plan = RunPlan { script: holding(mark.step, work), ..calm.clone() };
-            let run = (!self.is_out_of_time())
-                .then(|| self.runner.run_on(Threads::OneTask, plan, None))?
-                .ok()?;
-            if run.verdict == *self.verdict {
-                return Some(run.plan);
-            }
-        }
-        None
+    /// Tries runs whose only preemption holds a thread at a rare place. That finds the thread that comes there in a calm
+    /// run, which is another where work moves between threads.
+    fn try_rare_places(&mut self) -> bool {
+        let work = 2 * self.work + FIRST_ROUNDS;
+        let calm = RunPlan { window: Window::ending(work), ..self.calm.clone() };
+        let marks = self
+            .runner
+            .run_on(Threads::OneTask, calm, None)
+            .map_or(Vec::new(), |run| run.trace.marks);
+        self.calmly(|own| {
+            let mut scripts = marks.iter().take(LAST_SWITCHES).map(|mark| holding(mark.step, work));
+            scripts
+                .find(|script| own.run(script.clone(), work).is_some())
+                .and_then(|script| own.run(Script { records: true, ..script }, work))
+                .map(|run| own.keep(run.trace.switches, run.found.spent.work))
+                .is_some()
+        })
     }
 
     /// Tries the last switch, the last eight, and so on, up to `most` of them.
@@ -174,37 +183,28 @@ impl Reducer<'_> {
 
     /// A plan for the same failure in which real threads stop only where they switch.
     fn reduce(&mut self, all: &[Switch]) -> Option<RunPlan> {
-        if !self.try_first_rounds(all) {
-            if let Some(plan) = self.try_rare_places() {
-                return Some(plan);
-            }
+        if !self.try_first_rounds(all, FIRST_ROUNDS / 4, FIRST_ROUNDS) && !self.try_rare_places() {
             if !self.try_last(all, LAST_SWITCHES) {
                 let first = self.up_to_the_harm(all);
-                _ = self.try_first_rounds(first) || self.try_last(first, usize::MAX);
+                self.try_last(first, usize::MAX);
             }
             self.drop_chunks();
-            self.move_earlier();
+            let best = self.best.clone()?;
+            if !self.try_first_rounds(&best, self.work, self.work + FIRST_ROUNDS) {
+                self.move_earlier();
+            }
         }
         // Each time that a thread is made to yield is a preemption too.
-        let (best, pace) = (
-            self.best.clone()?,
-            std::mem::replace(
-                &mut self.plan.pace,
-                Pace::Fixed { patience: 1 << 12, quantum: u32::MAX },
-            ),
-        );
-        let work = 2 * self.work + FIRST_ROUNDS;
-        if self
-            .run(Script { switches: best.clone(), naming: Naming::ByPlace, records: false }, work)
-            .is_none()
-        {
+        let script =
+            Script { switches: self.best.clone()?, naming: Naming::ByPlace, records: true };
+        let run = [Pace::UNPREEMPTED, self.plan.pace].into_iter().find_map(|pace| {
             self.plan.pace = pace;
-        }
-        let switches = self
-            .run(Script { switches: best, naming: Naming::ByPlace, records: true }, work)?
-            .trace
-            .switches;
-        Some(self.run(Script { switches, naming: Naming::ByStep, records: false }, work)?.plan)
+            self.run(script.clone(), self.work + self.work / 8 + FIRST_ROUNDS)
+        })?;
+        Some(RunPlan {
+            script: Script { switches: run.trace.switches, ..Script::default() },
+            ..run.plan
+        })
     }
 }
 
@@ -251,7 +251,9 @@ impl Runner {
         // A run under a script has no profile, which alone sees dead memory.
         let is_reducible =
             !matches!(run.verdict, Verdict::Failed(Failure::Timeout | Failure::Misuse(_)));
-        if (run.asks + run.switches > FEW_STOPS || run.found.spent.work > 4 * FIRST_ROUNDS)
+        if (run.switches > FEW_SWITCHES
+            || run.asks + run.switches > FEW_STOPS
+            || run.found.spent.work > 4 * FIRST_ROUNDS)
             && is_reducible
             && plan.buffering == Buffering::default()
             && !run.has_effects
@@ -263,17 +265,18 @@ impl Runner {
                 .run_on(Threads::OneTask, recording, None)
                 .map_or(Vec::new(), |run| run.trace.switches);
             let role = if plan.role.is_profile() { Role::WholeProfile } else { Role::Search };
-            let calm =
+            let scripted =
                 RunPlan { role, coasting: Coasting::default(), may_cut: true, ..plan.clone() };
             let time =
-                TIME.min(TIME / 4 + WORTH_PER_STOP * (run.asks + run.switches).min(1 << 20) as u32);
+                TIME.min(TIME / 2 + WORTH_PER_STOP * (run.asks + run.switches).min(1 << 20) as u32);
             let (until, work) = (Instant::now() + time, run.found.spent.work);
             let mut knowledge = Arc::clone(&plan.knowledge);
             Arc::make_mut(&mut knowledge).absorb(&run.found, false);
+            let (pace, script) = (CALM_PACE, Script::default());
             let mut reducer = Reducer {
                 runner: self,
-                knowledge,
-                plan: calm,
+                calm: RunPlan { role: Role::Trunk, pace, script, knowledge, ..scripted.clone() },
+                plan: scripted,
                 verdict: &run.verdict,
                 until,
                 best: None,

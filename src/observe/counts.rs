@@ -76,10 +76,13 @@ impl Counts {
 
     fn note(&mut self, view: &SliceView) {
         for (Arrival { thread, place, nth }, value) in &mut self.noted {
-            let is_there = |site: u32| self.stream.sites()[site as usize].place == *place;
-            let mut own = self.stream.arrivals().iter().filter(|_| *thread == view.running());
-            let found = own.find(|step| step.nth == *nth && step.site.is_some_and(is_there));
-            *value = found.map(|step| step.values[0]).or(*value);
+            let has_come = *thread == view.running() && self.stream.count(*thread, *place) >= *nth;
+            if has_come && value.is_none() {
+                let is_there = |site: u32| self.stream.sites()[site as usize].place == *place;
+                let mut own = self.stream.arrivals().iter();
+                let found = own.find(|step| step.nth == *nth && step.site.is_some_and(is_there));
+                *value = found.map(|step| step.values[0]);
+            }
         }
     }
 }

@@ -123,7 +123,9 @@ impl Stream {
         let nth = site.map_or(0, |site| {
             let (counter, counts) =
                 (self.probes.sites()[site as usize].counter, &mut self.by_thread[thread.index()]);
-            counts.resize(counts.len().max(counter + 1), 0);
+            if counts.len() <= counter {
+                counts.resize(counter + 1, 0);
+            }
             counts[counter] += 1;
             counts[counter]
         });

@@ -3,7 +3,6 @@
 //! Each edit is tried by running it, and kept if the same failure happens with less. The last pass
 //! finds no single preemption that can be taken out.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -14,14 +13,10 @@ use super::segments::{Preemption, Segment};
 use crate::error::Result;
 use crate::explore::{Bug, Failure, Runner, Size, Verdict, Watcher, is_long, provenance_of};
 use crate::observe::Knowledge;
-use crate::schedule::ThreadId;
 use crate::sys::requests;
 
 /// How many later places a preempted segment is tried in. Each is a run, and the nearest mostly do.
 const MOVES: usize = 8;
-/// How many rare places are tried, and for how long. Each is a run too.
-const RARE_PLACES: usize = 64;
-const RARE_TIME: Duration = Duration::from_secs(2);
 
 /// Taking out a switch that the program forces costs a run and seldom helps, so it is tried only in a
 /// schedule of up to this many segments. Nobody would read more.
@@ -265,28 +260,6 @@ impl<'a> Shrinker<'a> {
         edits
     }
 
-    /// Tries holding up whichever threads come to one rare place. No edit finds that if it takes many
-    /// preemptions for one particular thread to get there.
-    fn stop_at_rare_places(&mut self) -> Result<()> {
-        let threads: BTreeSet<ThreadId> =
-            self.best.segments.iter().map(|segment| segment.thread).collect();
-        let until = Instant::now() + RARE_TIME;
-        for &place in
-            self.knowledge.rare.iter().take(RARE_PLACES).take_while(|_| Instant::now() < until)
-        {
-            let stop = Some(Preemption { place, nth: 1, split: false, passes: 0 });
-            let segments = Vec::from_iter(threads.iter().map(|&thread| Segment {
-                thread,
-                stop,
-                timed_out: false,
-            }));
-            if self.attempt(&segments)? && self.best.preemptions <= 1 {
-                break;
-            }
-        }
-        Ok(())
-    }
-
     /// Finds, by halving, how little of the start the failure needs.
     fn drop_tail(&mut self) -> Result<()> {
         let all = self.best.segments.clone();
@@ -317,9 +290,6 @@ impl<'a> Shrinker<'a> {
     }
 
     pub fn shrink(&mut self) -> Result<()> {
-        if self.best.preemptions > MOVES as u64 {
-            self.stop_at_rare_places()?;
-        }
         if self.best.preemptions > MOVES as u64 {
             self.drop_tail()?;
             self.keep_one_preemption()?;

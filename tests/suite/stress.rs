@@ -26,6 +26,15 @@ fn a_bug_of_every_round_is_shown_in_the_first_and_explained() {
 }
 
 #[test]
+fn a_failure_among_workers_that_yield_is_shrunk_to_the_preemption_that_it_needs() {
+    let report = is_found("stress/dozing_pool.c", "");
+    assert!(
+        names_racing_lines("stress/dozing_pool.c", &report) && report["preemptions"] == 1,
+        "{report:#}"
+    );
+}
+
+#[test]
 fn a_bug_of_one_round_in_thousands_is_found() {
     for source in
         cases(2, ["stress/growing_queue.cpp", "stress/ledger.rs", "stress/rotating_log.c"])
