@@ -36,8 +36,10 @@ pub enum StopCause {
     Call(Caught),
     /// The process has begun another program.
     Exec,
-    /// A thread that was sent elsewhere has been killed by this signal, in a copy of the run. With 0, a stop for no cause.
+    /// A thread that was sent elsewhere has been killed by this signal, in a copy of the run.
     Killed(u8),
+    /// GDB is to find the thread stopped, and is told no cause.
+    Paused,
     Interrupted,
     Start,
     End(Outcome),

@@ -157,7 +157,7 @@ impl Breakpoints {
 }
 
 impl Debugger<'_> {
-    fn list_breakpoints(&self) -> Done<Vec<Fields>> {
+    pub(super) fn list_breakpoints(&self) -> Done<Vec<Fields>> {
         let reply = self.ask(Command::break_list())?;
         let rows = reply.nested("BreakpointTable").into_iter().flat_map(|table| table.rows("body"));
         Ok(rows.filter(|row| !self.gdb().hidden.contains(&number_of(row))).cloned().collect())

@@ -315,7 +315,7 @@ impl Debugger<'_> {
         loop {
             let halt = self.proceed(&mut self.usual_goal())?;
             left = left.saturating_sub(1);
-            if left == 0 || !matches!(halt, Halt::Hit(_) | Halt::Changed(..) | Halt::Switch) {
+            if left == 0 || !matches!(halt, Halt::Hit(_) | Halt::Noticed(..) | Halt::Switch) {
                 return self.announce(halt);
             }
         }

@@ -92,6 +92,9 @@ impl Debugger<'_> {
             {
                 break Halt::Switch;
             }
+            if let Some(hit) = self.catch_call(&[])? {
+                break hit;
+            }
             if let Some(signal) = self.next_signal(alert)? {
                 break Halt::Signal(signal);
             }
@@ -138,9 +141,12 @@ impl Debugger<'_> {
                 break Halt::Hit(hit.clone());
             }
             if let Some(thread) = thread.or(self.engine.current())
-                && let Some(head) = self.change_by_call(thread)?
+                && let Some(change) = self.change_by_call(thread)?
             {
-                break Halt::Changed(head);
+                break change;
+            }
+            if let Some(hit) = self.catch_call(&stops)? {
+                break hit;
             }
             if let Some(incident) = self.policy.incidents.seen.get(incidents).filter(|_| alert) {
                 break Halt::Incident(*incident);
@@ -176,9 +182,13 @@ impl Debugger<'_> {
             };
         }
         let mut traps = self.trap_calls_for_watchpoints()?;
-        traps.extend(self.watch_calls()?);
+        let users = self.users_traps()?;
+        traps.extend(self.watch_calls(&users)?);
+        traps.extend(self.begin_catching(users, goal)?);
         let halt = self.drive(goal, true);
         self.gdb().watched.clear();
+        self.gdb().reports_calls = false;
+        self.end_catching()?;
         self.delete_hidden(&traps)?;
         halt
     }

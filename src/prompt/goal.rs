@@ -23,8 +23,8 @@ pub(super) enum Halt {
     Switch,
     /// A breakpoint, catchpoint or watchpoint of the user's.
     Hit(Fields),
-    /// A system call of the selected thread has changed watched memory, and this is to be said.
-    Changed(String),
+    /// The same for one that GDB cannot see, in the selected thread: its number, and what to say.
+    Noticed(u32, String),
     /// The goal's breakpoint, or the end of a step.
     Arrived(ThreadId),
     Incident(Incident),

@@ -5,6 +5,7 @@
 //! ours is left in GDB.
 
 mod breakpoints;
+mod catching;
 mod commands;
 mod drive;
 mod goal;
@@ -97,6 +98,7 @@ struct Debugger<'a> {
     /// The engine's notes that the user has seen.
     notes: Vec<String>,
     breakpoints: breakpoints::Breakpoints,
+    catching: catching::Catching,
     script: scripts::Script,
 }
 
@@ -185,6 +187,7 @@ pub fn run(replay: &Replay, opening: Opening, given: &[String]) -> Result<(RunRe
         tampered: false,
         breakpoints: breakpoints::Breakpoints::default(),
         notes: Vec::new(),
+        catching: catching::Catching::default(),
         script: scripts::Script::default(),
     };
     let fatal = |fault: Fault| match fault {

@@ -2,6 +2,7 @@
 //! breakpoints and watchpoints as GDB lists them.
 
 use super::breakpoints::UsersTrap;
+use super::catching::caught_by;
 use super::goal::Halt;
 use super::watching::watchpoint_hit;
 use super::{Debugger, Done, refuse, say};
@@ -10,6 +11,11 @@ use crate::mi::Command;
 use crate::schedule::ThreadId;
 
 impl UsersTrap {
+    /// GDB's number for it.
+    pub(super) fn number(&self) -> u32 {
+        self.row.number("number").unwrap_or(0) as u32
+    }
+
     pub(super) fn addresses(&self) -> impl Iterator<Item = u64> {
         self.row.rows("locations").chain([&self.row]).filter_map(|place| place.number("addr"))
     }
@@ -48,7 +54,7 @@ impl Debugger<'_> {
 
     /// Counts a hit that [applies](Self::applies), as GDB would going forwards. Returns whether it stops the program.
     pub(super) fn counts_hit(&self, trap: &UsersTrap) -> Done<bool> {
-        let number = trap.row.number("number").unwrap_or(0) as u32;
+        let number = trap.number();
         let ignored = trap.row.number("ignore").unwrap_or(0);
         if ignored > 0 {
             self.ask(Command::break_after(number, ignored - 1))?;
@@ -72,7 +78,7 @@ impl Debugger<'_> {
             breakpoints: all.iter().flat_map(UsersTrap::addresses).collect(),
             watchpoints,
             signals: self.gdb().stopping_signals(),
-            calls: None,
+            calls: caught_by(&all),
         };
         let before: Vec<String> = watching
             .iter()
@@ -120,6 +126,11 @@ impl Debugger<'_> {
                 self.show_signal(signal)?;
                 Some(self.signal_line(signal))
             }
+            StopCause::Call(caught) => {
+                let entered = (!caught.has_returned).then_some((stop.thread, (pc, caught.number)));
+                self.catching.entered.extend(entered);
+                self.hit_by_call(&present, stop.thread, caught)?.map(|(_, head)| head)
+            }
             StopCause::Start => Some("\nNo more reverse-execution history.\n".to_owned()),
             _ => Some(String::new()),
         };
@@ -144,7 +155,10 @@ impl Debugger<'_> {
                     .and_then(|()| self.announce(Halt::Arrived(stop.thread)));
             }
             // As forwards, a count passes the hits before the last in silence.
-            let is_hit = matches!(stop.cause, StopCause::Breakpoint | StopCause::Watchpoint(_));
+            let is_hit = matches!(
+                stop.cause,
+                StopCause::Breakpoint | StopCause::Watchpoint(_) | StopCause::Call(_)
+            );
             if step.is_none() && is_hit && left > 0 {
                 continue;
             }

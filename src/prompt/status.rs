@@ -98,11 +98,7 @@ impl Debugger<'_> {
         match halt {
             Halt::Switch => self.announce_switch()?,
             Halt::Hit(stop) => return self.announce_hit(&stop),
-            Halt::Changed(head) => {
-                crate::report::console::print(&report::printable(&head))?;
-                self.show_frame(false, false)?;
-                self.show_displays()?;
-            }
+            Halt::Noticed(number, head) => return self.announce_trap(number, &head),
             Halt::Arrived(thread) => self.show_thread(Some(thread))?,
             Halt::Incident(Incident { thread, what }) => {
                 say(format!("\nThread {thread} {what} at {}.", self.engine.site(thread)?.source))?;
@@ -191,16 +187,6 @@ impl Debugger<'_> {
             .or(stop.number("wpnum"))
             .or(stop.number("bkptno"));
         let number = self.breakpoints.shown(gdb_number.unwrap_or(0) as u32);
-        self.script.queued = self.breakpoints.commands(number);
-        if let Some(lines) = self
-            .script
-            .queued
-            .as_mut()
-            .filter(|lines| lines.first().is_some_and(|first| first.trim() == "silent"))
-        {
-            lines.remove(0);
-            return Ok(());
-        }
         let value = |key: &str, label: &str| {
             Some(format!("{label} = {}\n", stop.nested("value")?.text(key)?))
         };
@@ -223,17 +209,28 @@ impl Debugger<'_> {
                 format!("Thread {thread} hit Temporary breakpoint {number}, ")
             }
             (_, Some("breakpoint-hit")) => format!("Thread {thread} hit Breakpoint {number}, "),
-            (_, reason) => format!(
-                "Thread {thread} hit Catchpoint {number} ({} {}), ",
-                match reason.unwrap_or_default() {
-                    "syscall-entry" => "call to syscall",
-                    "syscall-return" => "returned from syscall",
-                    other => other,
-                },
-                stop.text("syscall-name").unwrap_or_default()
-            ),
+            (_, reason) => {
+                format!(
+                    "Thread {thread} hit Catchpoint {number} ({}), ",
+                    reason.unwrap_or_default()
+                )
+            }
         };
-        crate::report::console::print(&format!("\n{}", report::printable(&head)))?;
+        self.announce_trap(number, &format!("\n{head}"))
+    }
+
+    fn announce_trap(&mut self, number: u32, head: &str) -> Done {
+        self.script.queued = self.breakpoints.commands(number);
+        if let Some(lines) = self
+            .script
+            .queued
+            .as_mut()
+            .filter(|lines| lines.first().is_some_and(|first| first.trim() == "silent"))
+        {
+            lines.remove(0);
+            return Ok(());
+        }
+        crate::report::console::print(&report::printable(head))?;
         self.show_frame(false, false)?;
         self.show_displays()
     }

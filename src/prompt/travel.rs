@@ -103,6 +103,7 @@ impl Debugger<'_> {
             say("note: your changes to memory, and your function calls, are not made again")?;
         }
         self.about_to_handle = None;
+        self.catching.entered.clear();
         self.remember_breakpoints()?;
         self.engine.finish();
         let timeline = self.branches.timeline();

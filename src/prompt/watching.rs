@@ -1,6 +1,7 @@
 //! Watchpoints whose memory a system call changes. The processor does not see those writes, so GDB misses them.
 
 use super::breakpoints::UsersTrap;
+use super::goal::Halt;
 use super::{Debugger, Done};
 use crate::arch::Watchpoint;
 use crate::mi::Command;
@@ -39,11 +40,7 @@ impl Debugger<'_> {
     }
 
     /// While the user watches memory, every call stops the program. Returns the catchpoint for that.
-    pub(super) fn watch_calls(&mut self) -> Done<Option<u32>> {
-        if self.breakpoints.by_address.is_empty() {
-            return Ok(None);
-        }
-        let traps = self.users_traps()?;
+    pub(super) fn watch_calls(&mut self, traps: &[UsersTrap]) -> Done<Option<u32>> {
         // GDB steps for a software watchpoint, and then sees every change itself.
         let in_hardware = |trap: &&UsersTrap| {
             trap.row
@@ -61,12 +58,13 @@ impl Debugger<'_> {
         });
         let watched = Vec::from_iter(watched);
         let catchpoint = (!watched.is_empty()).then(|| self.gdb().catch(&[])).transpose()?;
+        self.gdb().reports_calls = catchpoint.is_some();
         self.gdb().watched = watched;
         Ok(catchpoint)
     }
 
-    /// What to say, if watched memory has changed since the program's own code last ran.
-    pub(super) fn change_by_call(&mut self, thread: ThreadId) -> Done<Option<String>> {
+    /// A hit, if watched memory has changed since the program's own code last ran.
+    pub(super) fn change_by_call(&mut self, thread: ThreadId) -> Done<Option<Halt>> {
         if self.engine.threadnum(thread).is_none() {
             return Ok(None);
         }
@@ -95,10 +93,10 @@ impl Debugger<'_> {
             self.value_of(trap.watched.as_deref().unwrap_or_default()).unwrap_or_default()
         };
         let (old, new) = (value(&before), value(&now));
-        let number = trap.row.number("number").unwrap_or(0) as u32;
+        let number = trap.number();
         self.ask(Command::break_enable(number, false))?;
         self.unsilence(&[number])?;
         let counts = self.applies(&trap, thread) && self.counts_hit(&trap)?;
-        Ok(counts.then(|| watchpoint_hit(thread, &trap, &old, &new)))
+        Ok(counts.then(|| Halt::Noticed(shown, watchpoint_hit(thread, &trap, &old, &new))))
     }
 }

@@ -63,6 +63,11 @@ impl Server<'_> {
     fn go_forwards(&mut self, traps: &Traps, stride: Option<StepRange>) -> Result<Stop> {
         loop {
             let stop = self.branches.timeline().go_forwards(traps, stride.clone())?;
+            // GDB does not stop at the return from a call that it steps out of.
+            let has_returned = matches!(stop.cause, StopCause::Call(call) if call.has_returned);
+            if has_returned && stride.is_some() && self.entering == Some(stop.thread) {
+                return Ok(Stop { cause: StopCause::Arrived, ..stop });
+            }
             if stop.cause != StopCause::Breakpoint || self.overdue.is_empty() {
                 return Ok(stop);
             }
@@ -114,9 +119,13 @@ impl Server<'_> {
                     return Ok(stop);
                 }
                 *said += "The thread has ended, or would wait for another, in a copy of the run where only it runs. The replay is back where it was.\n";
-                Ok(Stop { cause: StopCause::Killed(0), ..stop })
+                Ok(Stop { cause: StopCause::Paused, ..stop })
             }
-            (Resumption::Forwards(stride), None) => self.go_forwards(&traps, stride),
+            (Resumption::Forwards(stride), None) => {
+                // GDB must hear of every signal during a step, or that would end in the handler.
+                traps.signals = if stride.is_some() { u64::MAX } else { traps.signals };
+                self.go_forwards(&traps, stride)
+            }
             (Resumption::Backwards, _) => timeline.go_backwards(&traps),
             (Resumption::StepBackwards, _) => timeline.step_backwards_in_frame(thread, &traps),
         }
@@ -160,7 +169,7 @@ impl Server<'_> {
                 addr: self.watchpoints[index].0.bytes.start,
             },
             StopCause::Interrupted => signal(Signal::SIGINT),
-            StopCause::Exec | StopCause::Killed(0) => signal(Signal::SIGZERO),
+            StopCause::Exec | StopCause::Paused => signal(Signal::SIGZERO),
             StopCause::Call(Caught { number, has_returned }) => {
                 let position = if has_returned {
                     CatchSyscallPosition::Return
@@ -212,7 +221,7 @@ impl Server<'_> {
         }
         if self.replies.is_empty() {
             let stop = match self.unreported.take().filter(|_| only_reports) {
-                Some((stop, _)) => Stop { cause: StopCause::Killed(0), ..stop },
+                Some((stop, _)) => Stop { cause: StopCause::Paused, ..stop },
                 None => self.move_as_asked(&mut said)?,
             };
             let reply = self.reply_for(stop);

@@ -41,6 +41,7 @@ fn script(rng: &mut Seeded) -> Vec<String> {
             1 => format!("tbreak {place} if state % 3 == 0"),
             2 => format!("handle {signal} {}", rng.pick(&["stop", "nostop", "noprint"])),
             3 => rng.pick(&["watch rare", "watch signals", "tcatch syscall getuid"]).to_owned(),
+            9 => format!("catch syscall {}", rng.pick(&["getuid", "mprotect"])),
             4 => format!("next {}", 1 + rng.below(4)),
             5 => format!("ignore 1 {}", rng.below(3)),
             6 => "finish".to_owned(),
@@ -54,7 +55,8 @@ fn script(rng: &mut Seeded) -> Vec<String> {
         }
         commands.push("echo @".to_owned());
         commands.push("printf \"%d %d %d %d \", state, rare, signals, own".to_owned());
-        commands.push("info symbol $pc".to_owned());
+        // The prompt may show a thread that enters a call on its `syscall` instruction, and not past it.
+        commands.push("info symbol $pc + 2 * (*(short *) $pc == 0x050f)".to_owned());
     }
     commands
 }
@@ -184,6 +186,32 @@ fn system_calls_are_caught_and_the_process_is_described() {
         &commands,
         &["Catchpoint 2 (", "cmdline = '", "cancels", "(call to syscall"],
     );
+}
+
+#[test]
+fn a_caught_call_stops_once_on_each_side_in_both_directions() {
+    let (dir, program) = recorded(SCENES, "reads");
+    let mut commands = vec!["break ready", "continue", "delete", "catch syscall read"];
+    commands.extend(["continue", "continue", "print *page", "reverse-continue", "print *page"]);
+    commands.extend(["continue", "continue"]);
+    let (entry, back) = ("(call to syscall read)", "(returned from syscall read)");
+    for ran in both(&dir, &program, &commands) {
+        assert_in_order(&ran, &[entry, back, "$1 = 0", entry, "$2 = 7", back, "exit status 0"]);
+        assert_eq!(ran.out.matches(" syscall read)").count(), 4, "{}", ran.out);
+    }
+}
+
+#[test]
+fn a_call_that_a_thread_is_blocked_in_is_caught_at_its_return() {
+    let (dir, program) = (Dir::new(), build(SOURCE, ""));
+    let main_waits = |seed: &u32| {
+        dir.run(&format!("record --seed {seed} -- {program}")).expect(0);
+        dir.run("show so.bin").out.contains("thread 1 blocks in pthread_join")
+    };
+    (1..50).find(main_waits).unwrap();
+    let mut commands = vec!["handle all noprint", "tbreak begin if round == 599", "continue"];
+    commands.extend(["catch syscall futex", "continue", "print $_thread", "continue"]);
+    both_say(&dir, &program, &commands, &["(returned from syscall futex)", "$1 = 1", "status 0"]);
 }
 
 #[test]

@@ -70,7 +70,7 @@ impl Gdb {
                     self.process.read_some(watched.bytes.start, watched.bytes.clone().count());
             }
             let prompt_must_look = in_program
-                && (stepping || session.is_users_stop(&stopped) || !session.watched.is_empty());
+                && (stepping || session.is_users_stop(&stopped) || session.reports_calls);
             if (repeated || !in_program) && session.interactive {
                 session.news.pop();
             }

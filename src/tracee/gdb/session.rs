@@ -59,6 +59,8 @@ pub struct Session {
     pub(super) in_force: rustc_hash::FxHashMap<&'static str, String>,
     /// While there is any, the prompt hears of every system call.
     pub watched: Vec<WatchedMemory>,
+    /// The prompt is to hear of each call that stops the program.
+    pub reports_calls: bool,
     /// Those whose symbols GDB has read for the last run.
     pub(super) libraries: Vec<String>,
     /// The program of the last process that it has attached to.
@@ -120,6 +122,7 @@ impl Session {
             libraries,
             handling: Vec::new(),
             watched: Vec::new(),
+            reports_calls: false,
             program: None,
         };
         session.set_up().map_err(|error| error.detail("gdb", path.display().to_string()))?;
