@@ -80,7 +80,8 @@ impl ChildWait {
         };
         if found > 0 && options & libc::WNOWAIT == 0 {
             cx.process_mut().children = cx.process().children.saturating_sub(1);
-            cx.machine.reap_orphans();
+            let child = cx.ids().seen(found as i32);
+            cx.machine.reap_orphans(|process| process.pid == child);
         }
         if found > 0 && !wants_exits {
             cx.procfs().write_words(abi::SCRATCH, &[0; 4]);

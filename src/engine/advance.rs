@@ -172,6 +172,10 @@ impl Executor<'_> {
             }
             Event::Signal(info) => self.machine.receive(thread, info),
             Event::Trap if self.space().tick_exit(registers.pc()).is_none() => {
+                if let Some(onward) = self.machine.mend_copied_trap(registers.pc()) {
+                    self.lose_position();
+                    return self.set_registers(registers.at(onward)).map(|()| Happened::Nothing);
+                }
                 let info =
                     SignalInfo { number: libc::SIGTRAP, code: libc::SI_KERNEL, fields: [0; 2] };
                 return self.fault(info, registers);

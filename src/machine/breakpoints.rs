@@ -4,7 +4,7 @@
 use std::rc::Rc;
 
 use super::Machine;
-use crate::arch::{CELL_COUNTDOWN, Registers};
+use crate::arch::{CELL_COUNTDOWN, Registers, TRAP};
 use crate::error::Result;
 use crate::model::{Owners, Thread, Watches};
 use crate::probe::{Edit, Patcher};
@@ -88,6 +88,21 @@ impl Machine {
             |address: u64, bytes: &[u8]| self.procfs().read_some(address, bytes.len()) == bytes;
         let (edits, onward) = self.patcher().in_copy(pc, holds)?;
         self.edit_code(&edits).is_empty().then_some(onward)
+    }
+
+    /// The same for a breakpoint of ours, which the thread has run to come to `pc`. It is known by the code that follows it.
+    /// One at the entry of a function may have been lifted since it was copied.
+    pub fn mend_copied_trap(&self, pc: u64) -> Option<u64> {
+        let (space, trap) = (self.world.space(), pc.wrapping_sub(1));
+        let [following] = self.procfs().words(pc).filter(|_| space.code(trap).is_none())?;
+        let entries = space.modules().iter().filter(|module| module.is_own()).flat_map(|module| {
+            module.image.symbols().functions().iter().map(|symbol| module.address(symbol.offset))
+        });
+        let mut originals =
+            self.watches().addresses().into_iter().chain(entries).filter_map(|at| space.code(at));
+        let original = originals
+            .find(|code| code[0] != TRAP && code[1..].starts_with(&following.to_le_bytes()))?;
+        self.procfs().write(trap, &original[..1]).map(|()| trap)
     }
 
     pub fn countdown(&self, address: u64) -> Option<u64> {

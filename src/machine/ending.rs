@@ -64,7 +64,7 @@ impl Machine {
             self.world.process_ids().filter(|&process| process != self.last_to_end).count();
         // Parents go first, so that their children come to us to be reaped.
         let outside: usize = self.targets.iter_mut().map(|target| target.finish(waits)).sum();
-        self.reap_orphans();
+        self.reap_orphans(|_| true);
         let ended = outside + survivors;
         if ended > 0 && ended_itself {
             self.note(format!("{ended} child process(es) outlived the program, and were ended; `record --live-children` lets them run on"));
@@ -127,6 +127,6 @@ impl Drop for Machine {
             };
             crate::sys::remove_ipc_object(control, object.real);
         }
-        self.reap_orphans();
+        self.reap_orphans(|_| true);
     }
 }

@@ -6,7 +6,7 @@ use nix::unistd::Pid;
 use super::Machine;
 use crate::arch::{Call, abi};
 use crate::error::{Error, Result};
-use crate::model::{Held, Life, Memory};
+use crate::model::{Held, Life, Memory, Process};
 use crate::schedule::{
     Entry, Feature, Outcome, ProcessChange, ProcessId, SignalInfo, Start, ThreadId,
 };
@@ -155,7 +155,8 @@ impl Machine {
         self.end_stand_in(id, outcome)?;
         self.forget_lingering(id);
         self.world.end_process(id, outcome);
-        self.reap_orphans();
+        let pid = self.world.process(id).pid;
+        self.reap_orphans(|process| process.pid == pid || process.parent == pid);
         parent.into_iter().for_each(|parent| self.world.wake_parent(parent));
         // Its parent gets SIGCHLD, and any other may get SIGHUP.
         self.world
@@ -168,11 +169,12 @@ impl Machine {
         Ok(())
     }
 
-    /// Takes note of the ended processes that have been reaped, and reaps those that have come to us.
-    pub fn reap_orphans(&mut self) {
+    /// Among these processes, takes note of the ended ones that have been reaped, and reaps those that have come to us.
+    pub fn reap_orphans(&mut self, among: impl Fn(&Process) -> bool) {
         for (index, target) in self.targets.iter().enumerate() {
-            let procfs = target.procfs();
-            if self.world.process(ProcessId(index)).outcome().is_none()
+            let (procfs, process) = (target.procfs(), self.world.process(ProcessId(index)));
+            if process.outcome().is_none()
+                || !among(process)
                 || self.world.ids.is_retired(procfs.pid)
             {
                 continue;

@@ -1,6 +1,7 @@
 //! Finding out which waits have ended, where no call that the engine handles has said so. Only the engine has this
 //! part, and no call's handler.
 
+use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use super::inject::POLL;
@@ -118,47 +119,33 @@ impl Wakeups<'_> {
     /// Polls the descriptors of every waiting thread, for up to `timeout`. Only one process can wait
     /// at a time, so that is the one whose thread has last blocked on a descriptor, or else any.
     pub fn poll_files(&mut self, timeout: Duration) -> Result<()> {
-        let waits = || {
-            self.world.waits().map(|(thread, wait)| {
-                (self.world.thread(thread).process, matches!(wait.what, Awaited::Files(_)))
-            })
-        };
-        let patient = (!timeout.is_zero())
-            .then(|| {
-                waits().max_by_key(|&(process, polls)| {
-                    (polls, process == self.world.current_process())
-                })
-            })
-            .flatten();
-        for process in self.world.process_ids() {
-            self.poll_files_of(
-                process,
-                if patient.is_some_and(|(patient, _)| patient == process) {
-                    timeout
-                } else {
-                    Duration::ZERO
-                },
-            )?;
-        }
-        Ok(())
-    }
-
-    fn poll_files_of(&mut self, process: ProcessId, timeout: Duration) -> Result<()> {
-        let is_own =
-            |&(thread, _): &(ThreadId, &Wait)| self.world.thread(thread).process == process;
-        let mut entries = Vec::new();
-        for (thread, wait) in self.world.polled_waits().filter(is_own) {
+        let process_of = |thread: ThreadId| self.world.thread(thread).process;
+        let mut polls = BTreeMap::<ProcessId, Vec<(ThreadId, (i32, i16))>>::new();
+        for (thread, wait) in self.world.polled_waits() {
             if let Awaited::Files(files) = &wait.what {
-                entries.extend(files.iter().map(|&file| (thread, file)));
+                let own = polls.entry(process_of(thread)).or_default();
+                own.extend(files.iter().map(|&file| (thread, file)));
             }
         }
-        let first = self.world.waits().find(is_own).map(|(thread, _)| thread);
-        let Some(host) = first.filter(|_| !entries.is_empty() || !timeout.is_zero()) else {
-            return Ok(());
+        let patience = |&(thread, wait): &(ThreadId, &Wait)| {
+            let process = process_of(thread);
+            (
+                matches!(wait.what, Awaited::Files(_)),
+                process == self.world.current_process(),
+                thread,
+            )
         };
-        let files: Vec<_> = entries.iter().map(|&(_, file)| file).collect();
-        for ((thread, _), ready) in entries.iter().zip(self.poll(host, &files, timeout)?) {
-            if ready {
+        let waits = (!timeout.is_zero()).then(|| self.world.waits()).into_iter().flatten();
+        let patient = waits.max_by_key(patience).map(|(thread, _)| (process_of(thread), thread));
+        patient.into_iter().for_each(|(process, _)| _ = polls.entry(process).or_default());
+        for (process, entries) in polls {
+            let waiter = patient.filter(|(own, _)| *own == process).map(|(_, thread)| thread);
+            let Some(host) = waiter.or(entries.first().map(|(thread, _)| *thread)) else {
+                continue;
+            };
+            let files = Vec::from_iter(entries.iter().map(|&(_, file)| file));
+            let polled = self.poll(host, &files, waiter.map_or(Duration::ZERO, |_| timeout))?;
+            for ((thread, _), _) in entries.iter().zip(polled).filter(|(_, is_ready)| *is_ready) {
                 self.world.make_ready(*thread);
             }
         }

@@ -7,11 +7,13 @@
 #include <sys/epoll.h>
 #include <sys/eventfd.h>
 #include <sys/msg.h>
+#include <sys/resource.h>
 #include <sys/sem.h>
 #include <sys/sendfile.h>
 #include <sys/socket.h>
 #include <sys/timerfd.h>
 #include <sys/uio.h>
+#include <sys/un.h>
 #include <termios.h>
 
 /* The first few carry a stream of bytes, and the next few whole messages. */
@@ -265,8 +267,90 @@ static void naming(void) {
         CHECK(nftw(names[index], remove_entry, 8, FTW_DEPTH | FTW_PHYS) == 0 || errno == ENOENT);
 }
 
+/* Datagrams between named sockets, until the queue is full. The first carries a descriptor. */
+static void posting(void) {
+    struct sockaddr_un names[2] = {{AF_UNIX, ""}, {AF_UNIX, ""}}, seen;
+    socklen_t sizes[2];
+    int ends[2], sent = 0, is_named = below(4);
+    for (int index = 0; index < 2; index++) {
+        sizes[index] = 3 + sprintf(names[index].sun_path + 1, "%d %*d", index, 9 + below(40), getpid());
+        ends[index] = socket(AF_UNIX, SOCK_DGRAM, 0);
+        CHECK((index && !is_named) || !bind(ends[index], (void *)&names[index], sizes[index]));
+    }
+    Channel passed = make(below(KINDS));
+    char room[CMSG_SPACE(sizeof(int))] = {0};
+    struct msghdr message = {&names[0], sizes[0], NULL, 0, room, sizeof room, 0};
+    *CMSG_FIRSTHDR(&message) = (struct cmsghdr){CMSG_LEN(sizeof(int)), SOL_SOCKET, SCM_RIGHTS};
+    int *carried = (int *)CMSG_DATA(CMSG_FIRSTHDR(&message)), own = *carried = PICK(passed.from, passed.to, 2);
+    SHOW(sendmsg(ends[1], &message, 0));
+    int flags = PICK(0, MSG_DONTWAIT);
+    setsockopt(ends[1], SOL_SOCKET, SO_SNDTIMEO, &(struct timeval){0, 1000}, sizeof(struct timeval));
+    while (sendto(ends[1], "x", 1, flags, (void *)&names[0], sizes[0]) == 1)
+        sent++;
+    SHOW(sent > 0 ? -1 : 0);
+    struct stat before, after;
+    message.msg_name = &seen, message.msg_namelen = PICK(0, 2, 8, sizeof seen);
+    SHOW(recvmsg(ends[0], &message, 0)), SHOW(message.msg_namelen);
+    CHECK(!fstat(own, &before) && !fstat(*carried, &after));
+    SHOW(before.st_dev == after.st_dev && before.st_ino == after.st_ino && before.st_mode == after.st_mode);
+    socklen_t length = PICK(0, 2, 8, sizeof seen), given = length;
+    SHOW(recvfrom(ends[0], bytes, 1, 0, (void *)&seen, &length)), SHOW(length);
+    SHOW(!memcmp(&seen, &names[1], length < given ? length : given));
+    close(*carried), close(passed.from), close(passed.to), close(ends[0]), close(ends[1]);
+}
+
+static char stack[1 << 16];
+static volatile int handled;
+static void count_signal(int number) { handled += number; }
+static void leave(int number) { _exit(number); }
+static int kill_self(void *number) { return syscall(SYS_kill, syscall(SYS_getpid), (long)number); }
+
+static void signal_without_stack(int flags) {
+    sigaltstack(&(stack_t){stack, 0, sizeof stack}, NULL), handle(SIGSEGV, leave, flags);
+    setrlimit(RLIMIT_CORE, &(struct rlimit){0, 0});
+    __asm__ volatile("mov $4096, %%rsp; syscall; ud2" : : "a"(SYS_kill), "D"(getpid()), "S"(SIGUSR1));
+}
+
+/* Signals that are pending as a wait begins, that find no stack, or that end a child in its parent's memory. */
+static void signalling(void) {
+    struct timespec length = {0, PICK(0, 300000)};
+    sigset_t blocked = mask_one(SIG_BLOCK, SIGUSR1), none, *during = below(3) ? &none : &blocked;
+    int all = epoll_create1(0), variant = below(3);
+    sigemptyset(&none), handle(SIGUSR1, count_signal, PICK(0, SA_RESTART));
+    if (below(4))
+        raise(SIGUSR1);
+    SHOW(variant == 0   ? ppoll(NULL, 0, &length, during)
+         : variant == 1 ? pselect(0, NULL, NULL, NULL, &length, during)
+                        : epoll_pwait(all, &(struct epoll_event){0}, 1, 1, during));
+    SHOW(handled), mask_one(SIG_UNBLOCK, SIGUSR1), SHOW(handled), close(all);
+
+    volatile int word = 1;
+    int clears = PICK(0, CLONE_CHILD_CLEARTID), flags = PICK(0, SA_ONSTACK);
+    void *number = (void *)PICK(SIGKILL, SIGTERM, 0);
+    SHOW(reap(clone(kill_self, stack + sizeof stack, CLONE_VM | SIGCHLD | clears, number, NULL, NULL, &word)) & 0xff7f);
+    SHOW(word);
+    SHOW(reap(FORK(signal_without_stack(flags))) & 0xff7f);
+}
+
+/* Counts down from its argument, and needs nothing outside itself. */
+extern char countdown[], countdown_end[];
+__asm__(".text; .type countdown, @function\n"
+        "countdown: .cfi_startproc; mov $7, %eax\n"
+        "1: imul $3, %eax; xor %edi, %eax; sub $1, %rdi; jnz 1b; ret; .cfi_endproc\n"
+        "countdown_end: .size countdown, countdown_end - countdown");
+
+/* A copy of the program's own code, which may have run before, at any address. */
+static void copying(void) {
+    char *page = mmap(NULL, 8192, PROT_READ | PROT_WRITE | PROT_EXEC, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    if (below(4))
+        SHOW(((unsigned (*)(long))countdown)(1 + below(5000)));
+    char *copy = memcpy(page + below(4096), countdown, countdown_end - countdown);
+    SHOW(((unsigned (*)(long))copy)(1 + below(5000)));
+    munmap(page, 8192);
+}
+
 int main(int argc, char **argv) {
-    void (*scenes[])(void) = {alone, alone, alone, together, together, timing, naming};
+    void (*scenes[])(void) = {alone, alone, alone, together, together, timing, naming, posting, signalling, copying};
     static char printed[1 << 16], expected[1 << 16];
     CHECK(argc >= 2);
     if (argc > 2)
@@ -274,7 +358,7 @@ int main(int argc, char **argv) {
     dice = atol(argv[1]) * 0x9e3779b97f4a7c15u;
     signal(SIGPIPE, SIG_IGN);
     for (int round = 0; round < 8; round++)
-        scenes[below(7)]();
+        scenes[below(sizeof scenes / sizeof *scenes)]();
     if (argc > 2) {
         CHECK(fflush(stdout) == 0 && read(open(argv[2], O_RDONLY), expected, sizeof expected) > 0);
         CHECK(!strcmp(printed, expected) || !fputs(printed, stderr));

@@ -164,7 +164,7 @@ impl Session {
                 // Allocators make thousands of these, of which few matter.
                 libc::SYS_mmap | libc::SYS_mprotect | libc::SYS_madvise => Some(condition(when)),
                 // A new thread sleeps in the stub that has made it.
-                libc::SYS_pause => Some(is_programs.clone()),
+                libc::SYS_pause => Some(format!("{is_entry}&&{is_programs}")),
                 // Each thread makes these, and the last two again in a stub.
                 libc::SYS_rt_sigprocmask if !self.interactive => Some(is_entry.clone()),
                 libc::SYS_clone3 | libc::SYS_exit if !self.interactive => {
