@@ -103,7 +103,8 @@ impl Searching<'_> {
             }
         }
         if is_first && run.bug.is_none() {
-            tracing::info!(role = ?run.plan.role, "run {} has failed on one task", run.plan.number);
+            let (role, verdict, work) = (run.plan.role, &run.verdict, run.found.spent.work);
+            tracing::info!(?role, ?verdict, work, "run {} has failed on one task", run.plan.number);
             run = self.on_real_threads(run)?;
         }
         if run.verdict == Verdict::Interrupted {

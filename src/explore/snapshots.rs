@@ -6,7 +6,6 @@ use std::time::Instant;
 use super::driver::Steering;
 use crate::engine::{Engine, FrozenEngine};
 use crate::error::Result;
-use crate::machine::Contexts;
 
 /// Bounds on what one worker keeps. The snapshot that has gone unused for longest makes room, and a branch that has no snapshot of its own begins at an earlier one.
 const MAX_SNAPSHOTS: usize = 128;
@@ -23,7 +22,6 @@ pub fn anchors() -> impl Iterator<Item = u64> {
 /// Windows that open at its anchor or later can be reached from it.
 pub struct Snapshot {
     engine: FrozenEngine,
-    contexts: Contexts,
     steering: Steering,
     pub output: Vec<u8>,
     used: Instant,
@@ -32,7 +30,6 @@ pub struct Snapshot {
 impl Snapshot {
     pub fn thaw(&mut self) -> Result<(Engine, Steering)> {
         self.used = Instant::now();
-        self.contexts.restore();
         let engine = self.engine.thaw()?;
         let steering = self.steering.for_copy(&engine)?;
         Ok((engine, steering))
@@ -77,7 +74,6 @@ impl Branches {
             self.make_room(frozen.size());
             let snapshot = Snapshot {
                 engine: frozen,
-                contexts: engine.contexts(),
                 steering: steering.clone(),
                 output,
                 used: Instant::now(),

@@ -80,6 +80,26 @@ fn branches_from_snapshots_take_the_steps_of_whole_runs_on_real_threads() {
 }
 
 #[test]
+fn a_snapshot_of_a_program_with_open_descriptors_leaves_the_run_unharmed() {
+    let dir = Dir::new();
+    let source = "#include <pthread.h>
+        #include <unistd.h>
+        static _Atomic long count;
+        static void *work(void *end) { for (int i = 0; i < 500000; i++) count++; return end; }
+        int main(void) {
+            int ends[2];
+            pthread_t threads[2];
+            for (int i = 0; i < 2; i++) pthread_create(&threads[i], 0, work, 0);
+            int has_failed = pipe(ends);
+            for (int i = 0; i < 2; i++) pthread_join(threads[i], 0);
+            return has_failed;
+        }";
+    dir.write("main.c", source);
+    compile(&dir.path("main.c"), "-O1", &dir.path("main"));
+    dir.explore("--runs 40 -- ./main", 0).0.says(&["program's end"]).never_says("real threads");
+}
+
+#[test]
 fn a_program_that_needs_a_task_for_each_thread_gets_them() {
     let (ran, _) = Dir::new()
         .explore(&format!("--runs 20 -- {}", build("behaviour/signal_thread.c", "-O1")), 0);

@@ -21,6 +21,7 @@ use self::contents::Contents;
 use self::descriptors::OpenFiles;
 pub use self::snapshot::{can_duplicate, duplicate};
 use self::timers::PosixTimers;
+use super::Contexts;
 use super::Machine;
 use super::facts::Fact;
 use super::reorder::TaskState;
@@ -52,6 +53,7 @@ struct FrozenProcess {
 
 pub struct FrozenMachine {
     copy: Machine,
+    contexts: Contexts,
     processes: Vec<FrozenProcess>,
     /// The children that have ended and have not been waited for, with their parents.
     ended: Vec<(ProcessId, ProcessId, Outcome)>,
@@ -220,11 +222,16 @@ impl FrozenMachine {
             + machine.files.overlay.size()
             + processes.iter().map(resident).sum::<u64>();
         let mut copy = duplicate(machine)?;
+        // A call in the copy changes the contexts, which the two share.
+        let own = machine.contexts();
         descriptors.close_in(&mut copy)?;
-        Ok(Ok(Self { copy, processes, ended, descriptors, contents, size }))
+        let contexts = copy.contexts();
+        own.restore();
+        Ok(Ok(Self { copy, contexts, processes, ended, descriptors, contents, size }))
     }
 
     pub fn thaw(&mut self) -> Result<Machine> {
+        self.contexts.restore();
         let mut machine = duplicate(&mut self.copy)?;
         // These come first, so that they hold none of the descriptors.
         for process in &self.processes {
