@@ -156,6 +156,8 @@ impl Account {
 pub struct Liveness {
     pub(super) patience: u32,
     pub(super) quantum: u64,
+    /// Those two are the run's own choice.
+    pub(super) is_drawn: bool,
     budget: Spent,
     pub(super) spent: Spent,
     words: Words,
@@ -179,6 +181,12 @@ pub struct Liveness {
 impl Liveness {
     pub(super) fn new(budget: Spent) -> Self {
         Self { budget, ..Self::default() }
+    }
+
+    /// Whether it has done twice the work of any run that has passed. That may be our doing: each of many threads can spin for
+    /// as long as one is kept out. So it then takes short turns and holds no thread, lest it be called a hang.
+    pub(super) fn is_overlong(&self) -> bool {
+        self.spent.work / 2 > self.budget.work / MARGIN
     }
 
     /// Whether it has polled or idled beyond its budget or, with `soon`, will have after one more poll.
@@ -207,6 +215,9 @@ impl Rules<'_> {
         if self.run.spent.work / 2 > self.run.quantum {
             self.run.patience = self.run.patience.min(Pace::SHORT_PATIENCE);
             self.run.quantum = self.run.quantum.min(Pace::QUANTUM.1.into());
+        }
+        if self.run.is_drawn && self.run.is_overlong() {
+            self.run.quantum = Pace::QUANTUM.0.into();
         }
         if let Some(account) = thread.map(|thread| self.account(thread)) {
             account.quantum_used += length;

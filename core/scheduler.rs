@@ -246,7 +246,8 @@ impl Scheduler {
 
     pub fn set_pace(&mut self, pace: Pace) {
         let mut choice = pace.choice(&mut self.run.random);
-        if let Pace::Drawn { .. } = pace {
+        self.run.liveness.is_drawn = matches!(pace, Pace::Drawn { .. });
+        if self.run.liveness.is_drawn {
             choice = self.choose(choice, |_, given| matches!(given, Choice::Pace { .. }));
         }
         if let Choice::Pace { patience, quantum } = choice {

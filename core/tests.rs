@@ -318,6 +318,17 @@ fn great_patience_makes_no_hang_of_many_real_waits() {
 }
 
 #[test]
+fn a_run_that_is_far_longer_than_those_that_passed_takes_short_turns() {
+    let usual = Spent { work: SECOND, ..Spent::default() };
+    for seed in 0..SEEDS {
+        let mut run = Run::new(&[], seed, Spent::budget(Some(usual), None), &[]);
+        run.scheduler.set_pace(Pace::Drawn { steps: 1 << 20, work: SECOND });
+        run.scheduler.rules().worked(None, 3 * SECOND);
+        assert_eq!(run.scheduler.run.liveness.quantum, Pace::QUANTUM.0.into());
+    }
+}
+
+#[test]
 fn a_thread_gives_way_to_one_that_it_wakes_but_not_at_each_later_wake() {
     let mut run = Run::new(&[], 0, usual_budget(), &[]);
     let both @ [producer, consumer] = [ThreadId(1), ThreadId(2)];

@@ -166,7 +166,8 @@ impl Scheduler {
             step: self.run.steps,
             work: self.run.liveness.spent.work,
         });
-        if !self.is_steered() && self.gap() > 0 && self.source().one_in(2) {
+        let may_hold = !self.is_steered() && self.gap() > 0 && !self.run.liveness.is_overlong();
+        if may_hold && self.source().one_in(2) {
             let soon = self.run.steps + self.source().any_size(AFTER_RARE_PLACE) - 1;
             self.run.ask.steps = self.run.ask.steps.min(soon);
             let (work, (since, until)) = (self.run.liveness.spent.work, self.run.last_hold);
