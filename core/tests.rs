@@ -324,7 +324,7 @@ fn a_run_that_is_far_longer_than_those_that_passed_takes_short_turns() {
         let mut run = Run::new(&[], seed, Spent::budget(Some(usual), None), &[]);
         run.scheduler.set_pace(Pace::Drawn { steps: 1 << 20, work: SECOND });
         run.scheduler.rules().worked(None, 3 * SECOND);
-        assert_eq!(run.scheduler.run.liveness.quantum, Pace::QUANTUM.0.into());
+        assert_eq!(run.scheduler.run.liveness.quantum, u64::from(Pace::QUANTUM.0));
     }
 }
 

@@ -46,7 +46,7 @@ pub struct Setup {
 /// What the user lets every run use for real.
 #[derive(Clone, Copy, Debug, Default, clap::Args)]
 pub struct Live {
-    /// Use and change the real files [default: each run has private ones, which are dropped]
+    /// Use and change the real files [default: private ones, which are dropped, except in a recording and its plain replay]
     #[arg(long = "live-files")]
     pub files: bool,
     /// Let every run talk to peers outside the program [default: they hear it once]

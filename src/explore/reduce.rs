@@ -8,11 +8,10 @@ use std::time::{Duration, Instant};
 
 use rustc_hash::FxHashSet;
 
-use super::failure::Failure;
-use super::failure::Verdict;
+use super::failure::{Failure, Verdict};
 use super::plan::{Role, RunPlan, Script};
 use super::runner::{Runner, Threads};
-use super::tree::holding;
+use super::tree::{holding, is_long};
 use super::worker::Finished;
 use crate::core::script::{Moment, Naming, Switch};
 use crate::core::window::{Coasting, Window};
@@ -23,7 +22,7 @@ use crate::sys::requests;
 
 /// A run with no more stops than this takes real threads under 0.1 s as it is.
 const FEW_STOPS: u64 = 1 << 13;
-/// One with more switches than this takes too many edits for real threads.
+/// In a long program, one with more switches than this takes more edits than real threads have time for.
 const FEW_SWITCHES: u64 = 64;
 /// Reducing ends after this long, with the best that it has.
 const TIME: Duration = Duration::from_secs(10);
@@ -197,10 +196,11 @@ impl Reducer<'_> {
         // Each time that a thread is made to yield is a preemption too.
         let script =
             Script { switches: self.best.clone()?, naming: Naming::ByPlace, records: true };
-        let run = [Pace::UNPREEMPTED, self.plan.pace].into_iter().find_map(|pace| {
-            self.plan.pace = pace;
-            self.run(script.clone(), self.work + self.work / 8 + FIRST_ROUNDS)
-        })?;
+        let run =
+            [Pace::patient(u64::MAX, u64::MAX), self.plan.pace].into_iter().find_map(|pace| {
+                self.plan.pace = pace;
+                self.run(script.clone(), self.work + self.work / 8 + FIRST_ROUNDS)
+            })?;
         Some(RunPlan {
             script: Script { switches: run.trace.switches, ..Script::default() },
             ..run.plan
@@ -251,7 +251,7 @@ impl Runner {
         // A run under a script has no profile, which alone sees dead memory.
         let is_reducible =
             !matches!(run.verdict, Verdict::Failed(Failure::Timeout | Failure::Misuse(_)));
-        if (run.switches > FEW_SWITCHES
+        if ((run.switches > FEW_SWITCHES && is_long(&plan.knowledge))
             || run.asks + run.switches > FEW_STOPS
             || run.found.spent.work > 4 * FIRST_ROUNDS)
             && is_reducible
@@ -290,8 +290,8 @@ impl Runner {
                     let is_slow = bug.schedule.tally.switches > FEW_STOPS || real.took > TIME / 40;
                     bug.provenance.shrunk = is_slow && is_done;
                     bug.found_with.switches = run.switches;
+                    return Ok(real);
                 }
-                return Ok(real);
             }
         }
         self.run(plan, None)
