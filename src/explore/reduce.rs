@@ -268,7 +268,7 @@ impl Runner {
             let scripted =
                 RunPlan { role, coasting: Coasting::default(), may_cut: true, ..plan.clone() };
             let time =
-                TIME.min(TIME / 2 + WORTH_PER_STOP * (run.asks + run.switches).min(1 << 20) as u32);
+                TIME.min(TIME / 4 + WORTH_PER_STOP * (run.asks + run.switches).min(1 << 20) as u32);
             let (until, work) = (Instant::now() + time, run.found.spent.work);
             let mut knowledge = Arc::clone(&plan.knowledge);
             Arc::make_mut(&mut knowledge).absorb(&run.found, false);

@@ -3,6 +3,7 @@
 //! Each edit is tried by running it, and kept if the same failure happens with less. The last pass
 //! finds no single preemption that can be taken out.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -13,10 +14,13 @@ use super::segments::{Preemption, Segment};
 use crate::error::Result;
 use crate::explore::{Bug, Failure, Runner, Size, Verdict, Watcher, is_long, provenance_of};
 use crate::observe::Knowledge;
+use crate::schedule::ThreadId;
 use crate::sys::requests;
 
 /// How many later places a preempted segment is tried in. Each is a run, and the nearest mostly do.
 const MOVES: usize = 8;
+/// How many rare places are tried. Each is a run too.
+const RARE_PLACES: usize = 64;
 
 /// Taking out a switch that the program forces costs a run and seldom helps, so it is tried only in a
 /// schedule of up to this many segments. Nobody would read more.
@@ -260,6 +264,25 @@ impl<'a> Shrinker<'a> {
         edits
     }
 
+    /// Tries holding up whichever threads come to one rare place. No edit finds that if it takes many
+    /// preemptions for one particular thread to get there.
+    fn stop_at_rare_places(&mut self) -> Result<()> {
+        let threads: BTreeSet<ThreadId> =
+            self.best.segments.iter().map(|segment| segment.thread).collect();
+        for &place in self.knowledge.rare.iter().take(RARE_PLACES) {
+            let stop = Some(Preemption { place, nth: 1, split: false, passes: 0 });
+            let segments = Vec::from_iter(threads.iter().map(|&thread| Segment {
+                thread,
+                stop,
+                timed_out: false,
+            }));
+            if self.attempt(&segments)? && self.best.preemptions <= 1 {
+                break;
+            }
+        }
+        Ok(())
+    }
+
     /// Finds, by halving, how little of the start the failure needs.
     fn drop_tail(&mut self) -> Result<()> {
         let all = self.best.segments.clone();
@@ -290,9 +313,14 @@ impl<'a> Shrinker<'a> {
     }
 
     pub fn shrink(&mut self) -> Result<()> {
-        if self.best.preemptions > MOVES as u64 {
-            self.drop_tail()?;
-            self.keep_one_preemption()?;
+        for shortcut in [Self::drop_tail, Self::keep_one_preemption, Self::stop_at_rare_places] {
+            if self.best.preemptions > MOVES as u64 {
+                // That one has gained nothing says little about the next, if there is time for many runs.
+                if self.tried.len() >= MOVES {
+                    self.gained_at = Instant::now();
+                }
+                shortcut(self)?;
+            }
         }
         self.drop_chunks()?;
         loop {
