@@ -232,6 +232,8 @@ impl Files {
                 return errno(libc::EXDEV);
             }
             let follows = !is_last || if walk.has_slash { !intent.is_on_entry() } else { follows };
+            // What is wrong with the source of a link comes before anything about its new name.
+            let needs_folder = !is_last || (walk.has_slash && intent == Intent::Link);
             match meta {
                 Some(meta) if meta.is_symlink() && follows => {
                     let goes_on = self.follow_link(&mut walk, intent)?;
@@ -241,7 +243,7 @@ impl Files {
                     }
                 }
                 None if !is_last || intent == Intent::Link => return errno(libc::ENOENT),
-                Some(meta) if !is_last && !meta.is_dir() => return errno(libc::ENOTDIR),
+                Some(meta) if needs_folder && !meta.is_dir() => return errno(libc::ENOTDIR),
                 _ => {}
             }
         }

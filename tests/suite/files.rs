@@ -135,7 +135,7 @@ fn made_up_calls_on_older_and_new_files_give_their_native_results_and_change_non
         ln file twin; truncate -s 1M big; ln -s old link; ln -s nowhere dangling; chmod 444 locked; chmod 555 closed
         chgrp 100 group 2>/dev/null; chmod g+s group; find . -exec touch -h -d 2001-01-01 {} +";
     let (program, first) = (build("core/file_operations.c", ""), setting("PREP_GDB_SOAK_SEED", 0));
-    for seed in first..first + setting("PREP_GDB_DIFFERENTIAL_SEEDS", 60) {
+    for seed in first..first + setting("PREP_GDB_DIFFERENTIAL_SEEDS", 80) {
         let command = format!("{program} {seed}");
         searched_as_natively(furnish, &command, &format!("--runs 2 -- {command} ../expected"));
     }
