@@ -272,10 +272,15 @@ impl Runner {
             let (until, work) = (Instant::now() + time, run.found.spent.work);
             let mut knowledge = Arc::clone(&plan.knowledge);
             Arc::make_mut(&mut knowledge).absorb(&run.found, false);
-            let (pace, script) = (CALM_PACE, Script::default());
             let mut reducer = Reducer {
                 runner: self,
-                calm: RunPlan { role: Role::Trunk, pace, script, knowledge, ..scripted.clone() },
+                calm: RunPlan {
+                    role: Role::Trunk,
+                    pace: CALM_PACE,
+                    script: Script::default(),
+                    knowledge,
+                    ..scripted.clone()
+                },
                 plan: scripted,
                 verdict: &run.verdict,
                 until,

@@ -16,6 +16,13 @@ pub(super) struct UsersTrap {
     pub watched: Option<String>,
 }
 
+impl UsersTrap {
+    /// GDB's number for it.
+    pub(super) fn number(&self) -> u32 {
+        number_of(&self.row)
+    }
+}
+
 #[derive(Default)]
 pub(super) struct Breakpoints {
     /// GDB's number for each of the user's, from 1.
@@ -29,7 +36,7 @@ pub(super) struct Breakpoints {
     remembered: Vec<Fields>,
 }
 
-fn number_of(breakpoint: &Fields) -> u32 {
+pub(super) fn number_of(breakpoint: &Fields) -> u32 {
     breakpoint.number("number").unwrap_or(0) as u32
 }
 

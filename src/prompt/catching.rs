@@ -6,7 +6,7 @@ use std::collections::BTreeSet;
 use rustc_hash::FxHashMap;
 use syscalls::Sysno;
 
-use super::breakpoints::UsersTrap;
+use super::breakpoints::{UsersTrap, number_of};
 use super::goal::{Goal, Halt, StepKind};
 use super::{Debugger, Done};
 use crate::arch::{Call, SYSTEM_CALL_LENGTH, abi};
@@ -31,6 +31,10 @@ impl UsersTrap {
         let number =
             |word: &str| word.parse().or(word.parse().map(|name: Sysno| name.id() as u64)).ok();
         Some(self.row.text("what")?.split(", ").filter_map(number).collect())
+    }
+
+    fn catches(&self, number: u64) -> bool {
+        self.calls().is_some_and(|calls| calls.is_empty() || calls.contains(&number))
     }
 }
 
@@ -100,7 +104,7 @@ impl Debugger<'_> {
         let entry = stops.iter().rfind(is_entry).and_then(|stop| {
             let after = stop.nested("frame")?.number("addr")?;
             // Natively, the vDSO answers those.
-            (after >> 12 != abi::PAGE >> 12).then_some(())?;
+            (!(abi::PAGE..abi::DATA).contains(&after)).then_some(())?;
             Some((after - SYSTEM_CALL_LENGTH, stop.number("syscall-number")?))
         });
         let own = self.engine.thread(thread);
@@ -120,13 +124,17 @@ impl Debugger<'_> {
             }
             _ => return Ok(None),
         };
+        // The engine's own catchpoints stop at many more calls.
+        if !self.catching.traps.iter().any(|trap| trap.catches(caught.number)) {
+            return Ok(None);
+        }
         self.prepare_for_prompt()?;
         self.ask(Command::thread_select(self.threadnum(thread)))?;
         let listed = self.list_breakpoints()?;
         for trap in &mut self.catching.traps {
-            let number = Some(u64::from(trap.number()));
-            let present = listed.iter().find(|row| row.number("number") == number);
-            present.into_iter().for_each(|row| trap.row = row.clone());
+            if let Some(row) = listed.iter().find(|row| number_of(row) == trap.number()) {
+                trap.row = row.clone();
+            }
         }
         let hit = self.hit_by_call(&self.catching.traps, thread, caught)?;
         Ok(hit.map(|(shown, head)| Halt::Noticed(shown, head)))
@@ -141,9 +149,8 @@ impl Debugger<'_> {
     ) -> Done<Option<(u32, String)>> {
         let mut hit = None;
         for trap in traps {
-            let catches =
-                trap.calls().is_some_and(|calls| calls.is_empty() || calls.contains(&number));
-            let stops = catches && self.applies(trap, thread) && self.counts_hit(trap)?;
+            let stops =
+                trap.catches(number) && self.applies(trap, thread) && self.counts_hit(trap)?;
             hit = hit.or(stops.then_some(trap.shown));
         }
         let name = Sysno::new(number as usize).map_or(number.to_string(), |name| name.to_string());

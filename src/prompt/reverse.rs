@@ -11,11 +11,6 @@ use crate::mi::Command;
 use crate::schedule::ThreadId;
 
 impl UsersTrap {
-    /// GDB's number for it.
-    pub(super) fn number(&self) -> u32 {
-        self.row.number("number").unwrap_or(0) as u32
-    }
-
     pub(super) fn addresses(&self) -> impl Iterator<Item = u64> {
         self.row.rows("locations").chain([&self.row]).filter_map(|place| place.number("addr"))
     }

@@ -6,6 +6,7 @@
 
 use rustc_hash::FxHashSet;
 
+use super::breakpoints::number_of;
 use super::goal::{Goal, Halt, StepKind, Stepping};
 use super::{Debugger, Done, refuse, say};
 use crate::arch::FrameRegisters;
@@ -72,7 +73,7 @@ impl Debugger<'_> {
     pub(super) fn addresses_of(&self, location: &str) -> Done<Vec<u64>> {
         let reply = self.ask(Command::break_at_location(location))?;
         let breakpoint = reply.nested("bkpt").cloned().unwrap_or_default();
-        self.delete_hidden(&[breakpoint.number("number").unwrap_or(0) as u32])?;
+        self.delete_hidden(&[number_of(&breakpoint)])?;
         Ok(breakpoint
             .rows("locations")
             .chain([&breakpoint])

@@ -57,7 +57,6 @@ pub struct Session {
     pub hidden: rustc_hash::FxHashSet<u32>,
     /// The present values of the settings that some commands of ours set aside.
     pub(super) in_force: rustc_hash::FxHashMap<&'static str, String>,
-    /// While there is any, the prompt hears of every system call.
     pub watched: Vec<WatchedMemory>,
     /// The prompt is to hear of each call that stops the program.
     pub reports_calls: bool,
